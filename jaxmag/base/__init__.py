@@ -1,0 +1,1 @@
+"""Helpers that every layer uses. They know no physics."""

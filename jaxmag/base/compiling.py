@@ -1,0 +1,2 @@
+import equinox as eqx
+compiled = eqx.filter_jit

@@ -1,0 +1,152 @@
+"""Settings: dataclass fields that know their meaning, unit and allowed values."""
+
+import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .messages import shown, suggestion
+
+
+class Rule(NamedTuple):
+    """What a setting may hold. `convert` gives the stored form, or raises for anything else."""
+
+    allowed: str
+    convert: Callable[[Any], Any]
+    numeric: bool = False
+    lower: float = -math.inf
+    upper: float = math.inf
+    options: tuple[str, ...] = ()
+
+
+def _require(condition: Any) -> None:
+    if not condition:
+        raise ValueError
+
+
+def _scalar(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray | jax.Array) and value.ndim == 0:
+        return value.item()
+    return value
+
+
+def _real(value: Any) -> float:
+    value = _scalar(value)
+    _require(isinstance(value, numbers.Real) and not isinstance(value, bool))
+    _require(math.isfinite(value))
+    return float(value)
+
+
+def number(allowed: str, lower: float, upper: float = math.inf, *, strict: bool = False) -> Rule:
+    def convert(value: Any) -> float:
+        value = _real(value)
+        _require(lower <= value <= upper and not (strict and value == lower))
+        return value
+
+    return Rule(allowed, convert, True, lower, upper)
+
+
+def count(lower: int, upper: int) -> Rule:
+    def convert(value: Any) -> int:
+        _require(_real(value).is_integer() and lower <= int(value) <= upper)
+        return int(value)
+
+    return Rule(f"a whole number from {lower:,} to {upper:,}", convert)
+
+
+def choice(*options: str) -> Rule:
+    def convert(value: Any) -> str:
+        _require(isinstance(value, str) and value in options)
+        return str(value)
+
+    return Rule("one of " + ", ".join(map(repr, options)), convert, options=options)
+
+
+def instance(allowed: str, *types: type) -> Rule:
+    def convert(value: Any) -> Any:
+        value = os.fspath(value) if isinstance(value, os.PathLike) else _scalar(value)
+        _require(type(value) in types)
+        return value
+
+    return Rule(allowed, convert)
+
+
+def _series(value: Any) -> np.ndarray:
+    _require(np.asarray(value).dtype.kind in "fiu")
+    array = np.array(value, dtype=float)
+    _require(array.ndim == 1 and array.size >= 2 and not np.isinf(array).any())
+    return array
+
+
+REAL = number("a finite number", -math.inf)
+NON_NEGATIVE = number("a finite number, 0 or more", 0.0)
+POSITIVE = number("a finite number above 0", 0.0, strict=True)
+FLAG = instance("true or false", bool)
+TEXT = instance("text", str)
+SERIES = Rule("a one-dimensional array of two or more real numbers, none infinite", _series)
+
+
+def setting(default: Any, rule: Rule, doc: str, *, static: bool = False) -> Any:
+    """Declare a setting. `doc` gives the paper's symbol, the meaning and the unit."""
+    return eqx.field(
+        default=default, static=static, kw_only=True, metadata={"rule": rule, "doc": doc}
+    )
+
+
+def declared(module: Any) -> dict[str, dataclasses.Field]:
+    """The settings of a module or of its class, by name."""
+    return {field.name: field for field in dataclasses.fields(module)}
+
+
+def modified(module: Any, values: dict[str, Any]) -> Any:
+    """A copy of a module, or a new one of a class, with these values and without `__init__`."""
+    fresh = isinstance(module, type)
+    copy = object.__new__(module if fresh else type(module))
+    for name, field in declared(module).items():
+        own = default_of(field) if fresh else getattr(module, name)
+        object.__setattr__(copy, name, values.get(name, own))
+    return copy
+
+
+def default_of(field: dataclasses.Field) -> Any:
+    if field.default_factory is not dataclasses.MISSING:
+        return field.default_factory()
+    return None if field.default is dataclasses.MISSING else field.default
+
+
+def rule_of(field: dataclasses.Field) -> Rule:
+    """A setting's rule; for a plain field of a user's model, the one that its type suggests."""
+    plain = {
+        "float": REAL,
+        "int": count(-(2**31), 2**31),
+        "bool": FLAG,
+        "str": TEXT,
+    }
+    anything = REAL if isinstance(field.default, float) else Rule("anything", lambda value: value)
+    name = getattr(field.type, "__name__", str(field.type))
+    return field.metadata.get("rule", plain.get(name, anything))
+
+
+def checked(name: str, value: Any, rule: Rule) -> Any:
+    """The value in its stored form, or a ValueError that says what is allowed."""
+    if is_traced(value):
+        if rule.numeric:
+            return value
+        raise ValueError(f"{name} fixes the shape of the computation, so it cannot be traced.")
+    try:
+        return rule.convert(value)
+    except (ValueError, TypeError, OverflowError):
+        hint = suggestion(value, rule.options) if isinstance(value, str) else ""
+        raise ValueError(
+            f"{name} = {shown(_scalar(value))} is not allowed: it must be {rule.allowed}.{hint}"
+        ) from None
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]

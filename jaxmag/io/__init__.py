@@ -1,0 +1,1 @@
+"""Files: experiments, presets, results and records."""

@@ -1,0 +1,87 @@
+"""Experiment files and presets."""
+
+import os
+import tomllib
+from importlib import resources
+from typing import Any
+
+from ..base.files import PathLike, encoding_of, read_start
+from ..base.messages import shown, suggestion
+from ..loop import describe, names
+from ..loop.experiment import Experiment
+from ..physics import waveform
+
+MOST_BYTES = 2**29
+
+
+def _read_record(*args: Any, **kwargs: Any) -> Any:
+    from .records import read_record  # only a waveform needs it, and it is slow to import
+
+    return read_record(*args, **kwargs)
+
+
+waveform.read_file = _read_record
+
+
+def presets() -> dict[str, str]:
+    """Each preset's TOML, whose first line describes it."""
+    files = (resources.files("jaxmag.io") / "presets").iterdir()
+    texts = {file.name.removesuffix(".toml"): file.read_text("utf-8") for file in files}
+    return dict(sorted(texts.items()))
+
+
+def preset_settings(name: str) -> dict[str, Any]:
+    known = presets()
+    if not isinstance(name, str) or name not in known:
+        raise ValueError(
+            f"There is no preset {shown(name)}.{suggestion(str(name), known)} "
+            f"The presets are {', '.join(known)}."
+        )
+    return parsed(known[name], name)
+
+
+def preset(name: str) -> Experiment:
+    """One of the experiments that come with jaxmag; `jaxmag show` lists them."""
+    return Experiment().replace(preset_settings(name))
+
+
+def parsed(text: str, source: str) -> dict[str, Any]:
+    """The dotted names in a TOML text."""
+    try:
+        settings = names.flattened(tomllib.loads(text))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"{shown(source)} is not valid TOML: {error}.") from None
+    version = settings.pop("format_version", 1)
+    if type(version) is not int or not 1 <= version <= describe.FORMAT_VERSION:
+        raise ValueError(
+            f"{shown(source)} has format_version = {shown(version)}, but this jaxmag reads "
+            f"versions 1 to {describe.FORMAT_VERSION}. If the file is from a newer one, upgrade."
+        )
+    return settings
+
+
+def file_settings(path: PathLike) -> dict[str, Any]:
+    path, data = os.fspath(path), read_start(path, -1, MOST_BYTES)
+    if data.startswith(b"\x89HDF"):
+        from .results import load_result
+
+        return parsed(load_result(path).attrs["experiment"], path)
+    text = data.decode(encoding_of(data), errors="replace")
+    settings = parsed(text.replace("\r\n", "\n").replace("\r", "\n"), path)
+    if not settings and "format_version" not in text:
+        raise ValueError(f"{shown(path)} holds no settings. `jaxmag show ou` prints a full file.")
+    if isinstance(recording := settings.get("field.path"), str):
+        settings["field.path"] = os.path.join(os.path.dirname(os.path.abspath(path)), recording)
+    return settings
+
+
+def load_experiment(source: Any) -> Experiment:
+    """The experiment in a TOML file, in a result file, or in a result.
+
+    What a file leaves out has its default. A relative `field.path` counts from the file's folder.
+    """
+    if "experiment" in getattr(source, "attrs", ()):
+        return Experiment().replace(parsed(source.attrs["experiment"], "The result's experiment"))
+    if not isinstance(source, str | os.PathLike):
+        raise ValueError(f"Expected a path or a jaxmag result, not a {type(source).__name__}.")
+    return Experiment().replace(file_settings(source))

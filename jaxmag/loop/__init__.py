@@ -1,0 +1,1 @@
+"""The experiment and its closed loop, as pure functions."""

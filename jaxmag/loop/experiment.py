@@ -1,0 +1,56 @@
+"""The one description of an experiment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+
+from ..estimation.control import LQR, Controller
+from ..physics.fields import Field, OrnsteinUhlenbeck
+from ..physics.sensor import Sensor
+from . import checks, describe, names
+from .parts import Filter, Readout, Run
+
+
+class Experiment(eqx.Module):
+    """A sensor, a field, a filter, a controller, a readout and a run.
+
+    Start from `preset` or `load_experiment`, read a setting as `experiment["field.q"]`, and
+    change settings with `replace`. `Experiment()` holds the defaults, which are preset `ou`.
+    """
+
+    sensor: Sensor = eqx.field(default_factory=Sensor)
+    field: Field = eqx.field(default_factory=OrnsteinUhlenbeck)
+    filter: Filter = eqx.field(default_factory=Filter)
+    control: Controller = eqx.field(default_factory=LQR)
+    readout: Readout = eqx.field(default_factory=Readout)
+    run: Run = eqx.field(default_factory=Run)
+
+    def replace(self, changes: Mapping[str, Any]) -> "Experiment":
+        """A copy with these dotted names changed; None unsets one. Values may be traced.
+
+        "field", "filter.field" and "control" also take an instance of a model of your own.
+        """
+        experiment = names.replaced(self, changes)
+        checks.check_consistent(experiment)
+        return experiment
+
+    def __getitem__(self, name: str) -> Any:
+        """The value of a dotted name. For a belief that is not set, the one that it follows."""
+        return names.value_of(self, name)
+
+    def to_toml(self) -> str:
+        """The experiment as commented TOML, which `load_experiment` reads back."""
+        return describe.as_toml(self)
+
+    def _repr_html_(self) -> str:
+        return describe.as_html(self)
+
+
+def verified(experiment: Any) -> Experiment:
+    """The experiment with every setting checked, however it was put together."""
+    if not isinstance(experiment, Experiment):
+        raise ValueError(
+            f"Expected an Experiment, such as jaxmag.preset('ou'), not a {type(experiment).__name__}."
+        )
+    return experiment.replace({})

@@ -1,0 +1,210 @@
+"""The time grid: which steps are taken, and which times are saved."""
+
+import math
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..base.settings import is_traced, modified
+from ..physics.sensor import Sensor
+from .closed_loop import close_loop
+from .parts import Run
+from .rates import Rates, rates
+from .step import Stretch, stage_count
+
+if TYPE_CHECKING:
+    from .experiment import Experiment
+
+MOST_STEPS = 10**9
+MOST_CYCLES = 10**5
+MOST_DELAYED_SAMPLES = 10**4
+_STEPS_IN_A_STRETCH = 512
+_GRADING = 0.35  # after pumping, a step is at most this fraction of the time since
+_AUTOMATIC_PERIOD = 0.2  # in default steps; sampling this fast adds under 0.5 % to the error
+
+
+class Grid(eqx.Module):
+    """The steps of a run, made by `time_grid`. `times` are the saved times; `dt` is the longest step."""
+
+    times: Float[Array, " time"]
+    dt: float
+    stretches: Stretch
+    saved: Bool[Array, " stretches"]
+    saved_rows: Int[Array, " time"]
+    period: float | None = eqx.field(static=True)
+    bounds: tuple[int, int] = eqx.field(static=True)
+
+
+def loop_rates(experiment: "Experiment") -> Rates:
+    """The rates of an experiment whose numbers are known, even inside a JAX transformation."""
+    with jax.ensure_compile_time_eval():
+        if is_traced(experiment):  # under `grad` alone the values are still there
+            experiment = jax.tree.map(
+                lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, experiment
+            )
+        if is_traced(experiment):
+            raise ValueError(
+                "The step is chosen from the experiment's numbers, which are traced here. Call "
+                "time_grid(experiment) outside jit and vmap, and pass its result as `grid`."
+            )
+        double = modified(experiment, {"run": modified(experiment.run, {"precision": "double"})})
+        loop = close_loop(double, experiment.readout.sample_period)
+        return rates(loop, experiment.run.duration)
+
+
+def sample_period(experiment: "Experiment") -> float | None:
+    """The readout's period. A latency or a record needs samples, so they get fast ones."""
+    readout = experiment.readout
+    period = readout.sample_period
+    if period is None and (readout.latency > 0 or experiment.run.record):
+        fast = _AUTOMATIC_PERIOD * loop_rates(experiment).dt
+        decade = 10.0 ** math.floor(math.log10(fast))
+        period = float(f"{max(n for n in (1, 2, 2.5, 5) if n * decade <= fast * 1.001) * decade:g}")
+    if period is not None and readout.latency > MOST_DELAYED_SAMPLES * period:
+        raise ValueError(
+            f"readout.latency = {readout.latency:g} is not allowed: it must be at most "
+            f"{MOST_DELAYED_SAMPLES:,} sample periods of {period:g} s."
+        )
+    return period
+
+
+def saved_times(run: Run) -> np.ndarray:
+    if run.spacing == "linear" or run.points == 1:
+        return np.linspace(0, run.duration, run.points + 1)[1:]
+    return np.geomspace(run.first_time or run.duration / 1e4, run.duration, run.points)
+
+
+def whole_steps(span: np.ndarray | float, dt: np.ndarray | float) -> np.ndarray:
+    """The fewest steps of at most `dt`; rounding in the ratio must not add one."""
+    return np.maximum(np.ceil(np.divide(span, dt) * (1 - 1e-9)), 1).astype(np.int64)
+
+
+def time_grid(experiment: "Experiment") -> Grid:
+    """Choose the steps for an experiment. This needs its numbers, so call it outside `jit`.
+
+    The grid then serves `rollout` for any experiment that differs in numbers alone.
+    """
+    run, period, scales = experiment.run, sample_period(experiment), loop_rates(experiment)
+    dt = run.dt or scales.dt
+    if not run.duration <= MOST_STEPS * min(dt, period or dt):
+        raise ValueError(
+            f"run.duration = {run.duration:g} s at a step of {min(dt, period or dt):.3g} s is over "
+            f"the limit of {MOST_STEPS:.0e} steps a trajectory. Shorten it, or lower the rates."
+        )
+    times = saved_times(run)
+    pumps, darks = _all_cycles(experiment)
+    if period is None:
+        fineness = _GRADING * min(1.0, dt / scales.dt)
+        stretches, saved = _continuous(times, pumps, darks, dt, 1 / scales.initial, fineness)
+    else:
+        if run.duration < period * (1 - 1e-9):
+            raise ValueError(
+                f"readout.sample_period = {period:g} is not allowed: it must be at most "
+                f"run.duration = {run.duration:g}."
+            )
+        times, stretches, saved = _sampled(times, pumps, darks, dt, period)
+    stages = stretches.samples * stage_count(stretches.steps)
+    stretches = stretches._replace(counter=np.cumsum(stages) - stages)
+    bounds = (int(stretches.steps.max()), int(stretches.samples.max()))
+    rows = np.flatnonzero(saved)
+    return Grid(times, float(stretches.dt.max()), stretches, saved, rows, period, bounds)  # pyright: ignore[reportArgumentType]
+
+
+def every_sample(grid: Grid) -> Grid:
+    """The same steps of a sampled readout, with every sample saved."""
+    assert grid.period is not None
+    samples, stages = grid.stretches.samples, stage_count(grid.stretches.steps[0])
+    each, index = Stretch(*(np.repeat(c, samples) for c in grid.stretches)), np.arange(samples.sum())
+    opens = np.isin(index, np.cumsum(samples) - samples)
+    stretches = each._replace(
+        start=index * grid.period, samples=np.ones_like(index), counter=index * stages, pump=each.pump & opens
+    )
+    times, bounds = (index + 1) * grid.period, (grid.bounds[0], 1)
+    return Grid(times, grid.dt, stretches, index >= 0, index, grid.period, bounds)  # pyright: ignore[reportArgumentType]
+
+
+def sample_events(sensor: Sensor, period: float, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether these samples start with a pumping, and whether the probe is on in them."""
+    if sensor.repump_period is None:
+        return np.zeros(index.shape, bool), np.ones(index.shape, bool)
+    first, last = (int(i * period / sensor.repump_period) for i in (index[0], index[-1] + 1))
+    pumps, darks = _on_samples(*_cycles(sensor, max(first - 1, 0), last + 2), period)
+    probing = index < darks[np.searchsorted(pumps, index, side="right") - 1]
+    return np.isin(index, pumps) & (index > 0), probing
+
+
+def _on_samples(pumps: np.ndarray, darks: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+    pumps, darks = np.rint(pumps / period), np.rint(darks / period)
+    if np.any(darks <= pumps):
+        raise ValueError(
+            f"readout.sample_period = {period:g} is not allowed: it must be shorter than the "
+            "probed part of a cycle, sensor.repump_period − sensor.dead_time."
+        )
+    return pumps, darks
+
+
+def _cycles(sensor: Sensor, first: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    """When each of these cycles is pumped, and when its probe goes off."""
+    edges = np.arange(first, stop + 1) * np.asarray(sensor.repump_period)
+    return edges[:-1], edges[1:] - float(sensor.dead_time)
+
+
+def _all_cycles(experiment: "Experiment") -> tuple[np.ndarray, np.ndarray]:
+    period, duration = experiment.sensor.repump_period, experiment.run.duration
+    if period is None:
+        return np.zeros(1), np.full(1, np.inf)
+    if duration > MOST_CYCLES * period:
+        raise ValueError(
+            f"sensor.repump_period = {period:g} is not allowed: run.duration = {duration:g} s "
+            f"may hold at most {MOST_CYCLES:,} cycles."
+        )
+    return _cycles(experiment.sensor, 0, int(whole_steps(duration, period)))
+
+
+def _snapped(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Values that differ from a target by rounding alone become that target."""
+    nearest = targets[np.minimum(np.searchsorted(targets, values * (1 - 1e-12)), len(targets) - 1)]
+    return np.where(np.isclose(nearest, values, rtol=1e-12, atol=0), nearest, values)
+
+
+def _edges(end: float, longest: float, *events: np.ndarray) -> np.ndarray:
+    """The events up to the end, with long gaps cut up so that a run can report and be stopped."""
+    edges = np.unique(np.concatenate([[0], *events]))
+    edges = edges[edges <= end]
+    parts = np.concatenate([[0], np.cumsum(whole_steps(np.diff(edges), longest))])
+    return np.interp(np.arange(parts[-1] + 1), parts, edges)
+
+
+def _continuous(
+    times: np.ndarray, pumps: np.ndarray, darks: np.ndarray, dt: float, first: float, fineness: float
+) -> tuple[Stretch, np.ndarray]:
+    pumps, darks = _snapped(pumps, times), _snapped(darks, times)
+    ages = first * 2.0 ** np.arange(max(0, math.ceil(math.log2(2 * dt / (fineness * first)))))
+    graded = (pumps[:, None] + ages[ages < darks[0]]).ravel()
+    edges = _edges(times[-1], _STEPS_IN_A_STRETCH * dt, times, pumps, darks, graded)
+    start, span = edges[:-1], np.diff(edges)
+    cycle = np.searchsorted(pumps, start, side="right") - 1
+    steps = whole_steps(span, np.minimum(dt, fineness * np.maximum(start - pumps[cycle], first)))
+    pump, probing = np.isin(start, pumps[1:]), start < darks[cycle]
+    stretches = Stretch(start, span / steps, steps, np.ones_like(steps), None, pump, probing)
+    return stretches, np.isin(edges[1:], times)
+
+
+def _sampled(
+    times: np.ndarray, pumps: np.ndarray, darks: np.ndarray, dt: float, period: float
+) -> tuple[np.ndarray, Stretch, np.ndarray]:
+    """Every event moves to the nearest sample time, and the run ends at its last whole sample."""
+    last = math.floor(times[-1] / period * (1 + 1e-9))
+    saves = np.unique(np.clip(np.rint(times / period), 1, last))
+    pumps, darks = _on_samples(pumps, darks, period)
+    steps = int(whole_steps(period, dt))
+    edges = np.rint(_edges(last, max(_STEPS_IN_A_STRETCH // steps, 1), saves, pumps, darks))
+    start, samples = edges[:-1], np.diff(edges).astype(np.int64)
+    probing = start < darks[np.searchsorted(pumps, start, side="right") - 1]
+    each = np.ones_like(samples)
+    pump = np.isin(start, pumps[1:])
+    stretches = Stretch(start * period, each * period / steps, each * steps, samples, None, pump, probing)
+    return saves * period, stretches, np.isin(edges[1:], saves)

@@ -1,0 +1,194 @@
+"""The loop linearised about lock, whose covariances obey ordinary differential equations.
+
+The fluctuating state is v = (ρ⟨Y⟩ − Ỹ, ω − ω̃, Ỹ, ω), with ρ the true responsivity over the
+believed one. It obeys dv = (Av + b) dt + B dW, so its second moments follow a Lyapunov equation,
+driven by the filter's Riccati equation and by the spin's variances. Carrying the errors
+themselves keeps them precise however far the field wanders.
+"""
+
+from typing import Any, NamedTuple, cast
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from ..base import speed
+from ..base.speed import Scalar, Vector
+from ..estimation.control import LQR
+from ..physics import gaussian
+from ..physics.continuous import moment_drift
+from ..physics.fields import OrnsteinUhlenbeck
+from ..physics.gaussian import Moments
+from ..physics.sensor import Sensor, decay_rate, information_rate, responsivity, with_atoms
+from .closed_loop import Loop
+from .rosenbrock import Rodas
+
+_TOLERANCE = 1e-5
+_MOST_STEPS = 2000
+
+
+class Curves(eqx.Module):
+    """Means over trajectories, at the saved times; read them as attributes or by name.
+
+    `spin_deviation` is the mean of ⟨Y⟩², and `control_effort` that of (u + ω̃)².
+    """
+
+    amse: Float[Array, " time"]
+    filter_variance: Float[Array, " time"]
+    squeezing: Float[Array, " time"]
+    squeezing_estimate: Float[Array, " time"]
+    spin_x: Float[Array, " time"]
+    spin_y_variance: Float[Array, " time"]
+    spin_deviation: Float[Array, " time"]
+    control_effort: Float[Array, " time"]
+    time: Float[Array, " time"] | None = None
+    quantum_limit: Float[Array, " time"] | None = None
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+
+class _State(NamedTuple):
+    spin: Vector  # ⟨X⟩, V_X, V_Y, V_Z; in lock ⟨Y⟩ and C_XY are negligible beside them
+    believed_spin: Vector
+    sigma: Vector  # the filter's covariance of (Ỹ, ω̃)
+    second: Vector  # E[vvᵀ]
+    first: Vector  # E[v], if the filter is wrong about the Larmor frequency
+
+
+def _moments(spin: Vector) -> Moments:
+    return Moments(spin[0], 0.0, *spin[1:], 0.0)
+
+
+def _upright(m: Moments) -> Vector:
+    return m.x, m.vx, m.vy, m.vz
+
+
+def _change(loop: Loop, sensor: Sensor, state: _State) -> _State:
+    belief = loop.ekf.sensor
+    field, model = cast(OrnsteinUhlenbeck, loop.field), cast(OrnsteinUhlenbeck, loop.ekf.field)
+    true, seen, lam = _moments(state.spin), _moments(state.believed_spin), cast(LQR, loop.control).gain
+    (syy, syw, sww), information = state.sigma, information_rate(belief)
+    decay, believed_decay = decay_rate(sensor), decay_rate(belief)
+    # The Kalman gain times the believed responsivity, and the shot noise in units of ⟨Y⟩.
+    ky, kw = information * (syy + seen.vy), information * syw
+    shot = sensor.efficiency / responsivity(belief) ** 2
+    sigma = (
+        2 * (seen.x * syw - believed_decay * syy)
+        + model.white_noise * seen.x**2
+        - information * syy * (syy + 2 * seen.vy),
+        seen.x * sww - (believed_decay + model.chi + ky) * syw,
+        model.q - 2 * model.chi * sww - kw * syw,
+    )
+    ratio = responsivity(sensor) / responsivity(belief)
+    x = ratio * true.x
+    a = (
+        (-decay - ky, x, lam * (seen.x - x) + believed_decay - decay, 0.0),
+        (-kw, -model.chi, 0.0, model.chi - field.chi),
+        (ky, 0.0, -lam * seen.x - believed_decay, 0.0),
+        (0.0, 0.0, 0.0, -field.chi),
+    )
+    noises = (
+        (shot, (information_rate(sensor) * true.vy - ky, -kw, ky, 0.0)),
+        (field.q, (0.0, 1.0, 0.0, 1.0)),
+        (field.white_noise, (x, 0.0, 0.0, 0.0)),
+    )
+    second, b = speed.unpack(state.second), (x * loop.carriers()[0], 0.0, 0.0, 0.0)
+    half, first = speed.matmul(a, second), state.first or (0.0,) * 4
+
+    def lyapunov(i: int, j: int) -> Scalar:
+        driven = (speed.times(density, speed.times(g[i], g[j])) for density, g in noises)
+        offset = (speed.times(b[i], first[j]), speed.times(b[j], first[i]))
+        return speed.total((half[i][j], half[j][i], *driven, *offset))
+
+    return _State(
+        _upright(moment_drift(sensor, true, 0.0)),
+        _upright(moment_drift(belief, seen, 0.0)),
+        sigma,
+        speed.pack(4, lyapunov),
+        state.first and tuple(speed.dot(row, first) + c for row, c in zip(a, b, strict=True)),
+    )
+
+
+def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curves:
+    sensor, belief = with_atoms(loop.sensor, n_atoms), loop.ekf.sensor
+    spread, prior = loop.field.initial()[1][0] ** 2, loop.ekf.field.initial()[1][0] ** 2
+    start = _State(
+        *(_upright(gaussian.coherent_state(s)) for s in (sensor, belief)),  # pyright: ignore[reportArgumentType]
+        sigma=(0.0, 0.0, prior),
+        second=speed.pack(4, lambda i, j: spread if i % 2 and j % 2 else 0.0),
+        first=(0.0,) * 4 if detuned else (),
+    )
+    y0, unravel = ravel_pytree(start)
+    # Only what is reported steers the step. Those values are positive, so their relative error
+    # serves at any scale; the others pass through zero.
+    spin = (True, False, True, False)
+    steering = _State(spin, spin, (False, False, True), speed.pack(4, lambda i, j: i == j == 1), (False,) * len(start.first))
+    watched = np.array(jax.tree.leaves(steering))
+    fastest = jnp.maximum(information_rate(sensor), information_rate(belief))
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, args: ravel_pytree(_change(loop, sensor, unravel(y)))[0]),
+        Rodas(),
+        0.0,
+        times[-1],
+        jax.lax.stop_gradient(jnp.minimum(0.01 / fastest, times[0])),
+        y0,
+        saveat=diffrax.SaveAt(ts=times),
+        stepsize_controller=diffrax.PIDController(
+            rtol=_TOLERANCE,
+            atol=np.where(watched, np.finfo(y0.dtype).tiny, np.inf),  # pyright: ignore[reportArgumentType]
+            norm=lambda error: jnp.max(jnp.abs(error)),
+        ),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=_MOST_STEPS,
+        throw=False,
+    )
+    state: _State = jax.vmap(unravel)(solution.ys)
+    second, offset = speed.unpack(state.second), loop.carriers()[0]
+    true, seen = _moments(state.spin), _moments(state.believed_spin)
+    values: dict[str, Any] = {
+        "amse": second[1][1] + (offset * (2 * state.first[1] + offset) if detuned else 0.0),
+        "filter_variance": state.sigma[2],
+        "squeezing": gaussian.squeezing(n_atoms, true, co_rotating=False),
+        "squeezing_estimate": gaussian.squeezing(belief.n_atoms, seen, co_rotating=False),
+        "spin_x": true.x,
+        "spin_y_variance": true.vy,
+        "spin_deviation": (second[0][0] + 2 * second[0][2] + second[2][2])
+        * (responsivity(belief) / responsivity(sensor)) ** 2,
+        "control_effort": cast(LQR, loop.control).gain ** 2 * second[2][2],
+    }
+    return Curves(**values)
+
+
+def _solve(loop: Loop, times: Array, detuned: bool) -> Curves:
+    # N̄ ± σ is the two-point Gauss–Hermite rule for the mean over atom numbers.
+    draws = loop.sensor.n_atoms + loop.sensor.n_atoms_std * jnp.array([-1.0, 1.0])
+    curves = jax.lax.map(lambda n_atoms: _solve_one(loop, n_atoms, times, detuned), draws)
+    return jax.tree.map(lambda pair: pair.mean(axis=0), curves)
+
+
+@eqx.filter_custom_jvp
+def _either_mode(loop: Loop, *, times: Array, detuned: bool) -> Curves:
+    return _solve(loop, times, detuned)
+
+
+@_either_mode.def_jvp
+def _either_mode_jvp(primals: Any, tangents: Any, *, times: Array, detuned: bool) -> Any:
+    # There are few parameters, so a forward Jacobian is cheap, and reverse mode can transpose it.
+    moved = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
+    varied, fixed = eqx.partition(primals[0], moved)
+    point, unravel = ravel_pytree(varied)
+    jacobian, curves = jax.jacfwd(
+        lambda p: (_solve(eqx.combine(unravel(p), fixed), times, detuned),) * 2, has_aux=True
+    )(point)
+    return curves, jax.tree.map(lambda j: j @ ravel_pytree(tangents[0])[0], jacobian)
+
+
+@eqx.filter_jit
+def linear_curves(loop: Loop, times: Float[Array, " time"], detuned: bool) -> Curves:
+    """The curves of an `ou` field under the LQR. They are infinite or NaN where the solve fails."""
+    return _either_mode(loop, times=jax.lax.stop_gradient(times), detuned=detuned)

@@ -1,0 +1,110 @@
+"""The paper's continuous loop, with dense matrices: the reference for the fast step.
+
+It shares only the parameters with the fast step. It is slow, and is for tests and benchmarks.
+"""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..base.speed import Scalar
+from ..physics import fields
+from ..physics.continuous import moment_drift, moment_kick
+from ..physics.fields import Field
+from ..physics.gaussian import Moments, coherent_state
+from ..physics.sensor import Sensor, responsivity, with_atoms
+from .closed_loop import Loop
+
+
+class Dense(NamedTuple):
+    """The true state, x̃ and Σ. A state is the six moments, then the field's components."""
+
+    truth: Float[Array, " n"]
+    estimate: Float[Array, " m"]
+    covariance: Float[Array, "m m"]
+
+
+def _f(sensor: Sensor, field: Field, x: Array, u: Scalar, t: Scalar, xi: Array) -> Array:
+    """f(x, u, t, ξ), with ξ = (shot noise, white noise, the noise of each field component)."""
+    spin, signal = Moments(*x[:6]), tuple(x[6:])
+    drift = jnp.array(moment_drift(sensor, spin, signal[field.omega_index] + u))
+    turned = jnp.array([-spin.y, spin.x, 0, 0, 0, 0])
+    atoms = drift + jnp.array(moment_kick(sensor, spin)) * xi[0] + turned * xi[1]
+    return jnp.concatenate([atoms, jnp.array(field.drift(signal, t)) + xi[2:]])
+
+
+def _densities(field: Field) -> Array:
+    return jnp.array([1.0, field.white_noise, *field.noise()])
+
+
+def change(loop: Loop, n_atoms: Scalar, t: Scalar, state: Dense, noise: Array) -> Dense:
+    """The time derivative of everything, given the white noises dW/dt."""
+    sensor, belief, model = with_atoms(loop.sensor, n_atoms), loop.ekf.sensor, loop.ekf.field
+    truth, estimate, sigma = state
+    carrier, believed_carrier = loop.carriers()
+    u = loop.control.law(estimate[0], estimate[1], estimate[6 + model.omega_index], 0.0)
+    xi = jnp.sqrt(_densities(loop.field)) * noise
+    photocurrent = responsivity(sensor) * truth[1] + jnp.sqrt(sensor.efficiency) * noise[0]
+
+    def believed_f(x: Array, xi: Array) -> Array:
+        return _f(belief, model, x, u + believed_carrier, t, xi)
+
+    q, r = _densities(model), belief.efficiency
+    quiet = jnp.zeros_like(q)
+    f, g = jax.jacfwd(believed_f, (0, 1))(estimate, quiet)
+    h = jnp.zeros_like(estimate).at[1].set(responsivity(belief))
+    gain = (sigma @ h + g[:, 0] * jnp.sqrt(r)) / r
+    f_sigma = f @ sigma
+    return Dense(
+        _f(sensor, loop.field, truth, u + carrier, t, xi),
+        believed_f(estimate, quiet) + gain * (photocurrent - h @ estimate),
+        f_sigma + f_sigma.T + (g * q) @ g.T - r * jnp.outer(gain, gain),
+    )
+
+
+def begin(loop: Loop, key: PRNGKeyArray) -> tuple[Scalar, Dense]:
+    """The atom number and the state at t = 0."""
+    mean, std = map(jnp.array, fields.start(loop.field, float))
+    draws = jax.random.normal(key, (1 + len(mean),))
+    n_atoms = loop.sensor.n_atoms + loop.sensor.n_atoms_std * draws[0]
+    truth = jnp.array([*coherent_state(with_atoms(loop.sensor, n_atoms)), *(mean + std * draws[1:])])
+    spin, (mean, std) = coherent_state(loop.ekf.sensor), fields.start(loop.ekf.field, float)
+    spreads = jnp.array([loop.ekf.spin_spread[0] * spin.x, 0, 0, 0, 0, 0, *std])
+    return n_atoms, Dense(truth, jnp.array([*spin, *mean]), jnp.diag(spreads**2))
+
+
+@eqx.filter_jit
+def solve(loop: Loop, key: PRNGKeyArray, times: Float[Array, " time"], dt: Scalar) -> Dense:
+    """One trajectory by Diffrax's Heun method.
+
+    Heun's method solves the Stratonovich equation, which is the Itô one here: the noise of the
+    means depends on the covariances, which carry none.
+    """
+    start_key, path_key = jax.random.split(key)
+    n_atoms, state = begin(loop, start_key)
+    shape = _densities(loop.field).shape
+    path = diffrax.UnsafeBrownianPath(shape, path_key)
+
+    def drift(t: Any, state: Dense, args: None) -> Dense:
+        return change(loop, n_atoms, t, state, jnp.zeros(shape))
+
+    def diffusion(t: Any, state: Dense, args: None) -> Dense:
+        return jax.jacfwd(lambda noise: change(loop, n_atoms, t, state, noise))(jnp.zeros(shape))
+
+    terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path))
+    solution = diffrax.diffeqsolve(
+        terms,
+        diffrax.Heun(),
+        0.0,
+        times[-1],
+        dt,
+        state,
+        saveat=diffrax.SaveAt(ts=times),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=None,
+    )
+    return Dense(*solution.ys)  # pyright: ignore[reportOptionalIterable]

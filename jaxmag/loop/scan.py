@@ -1,0 +1,114 @@
+"""The scan over a grid's stretches, and what is seen at the end of each."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..base.speed import Vector
+from ..estimation import smoother
+from ..estimation.smoother import Trail
+from ..physics import gaussian
+from .closed_loop import Loop
+from .step import Stretch, Trajectory, advance
+
+
+class Observables(eqx.Module):
+    """One trajectory, at one time or at each saved time. What does not apply is None.
+
+    Frequencies are deviations from the true Larmor frequency (rad/s). The spin's moments are
+    those of X = J_x/√N and Y = J_y/√N, `white_phase` is the integral of the field's white
+    noise (rad), and `lost` is true once lock has been lost.
+    """
+
+    time: Float[Array, "*time"]
+    omega: Float[Array, "*time"]
+    omega_estimate: Float[Array, "*time"]
+    filter_variance: Float[Array, "*time"]
+    control: Float[Array, "*time"]
+    spin_x: Float[Array, "*time"]
+    spin_y: Float[Array, "*time"]
+    spin_y_variance: Float[Array, "*time"]
+    squeezing: Float[Array, "*time"]
+    squeezing_estimate: Float[Array, "*time"]
+    white_phase: Float[Array, "*time"]
+    lost: Bool[Array, "*time"]
+    photocurrent: Float[Array, "*time"] | None = None
+    omega_smoothed: Float[Array, "*time"] | None = None
+    smoothed_variance: Float[Array, "*time"] | None = None
+
+
+class Snapshot(NamedTuple):
+    """The observables, and what the smoother's backward pass will need."""
+
+    seen: Observables
+    trail: Trail | None
+    omega_covariance: Vector | None
+
+
+def observe(loop: Loop, state: Trajectory, t: Any) -> Observables:
+    ekf, estimate, spin = loop.ekf, state.estimate, loop.atoms.moments(state.atoms)
+    omega = ekf.omega(estimate)
+    if state.detector is None:
+        control = loop.control.law(estimate.spin.x, estimate.spin.y, omega, jnp.zeros_like(omega))
+    else:
+        control = state.detector.queue[0]
+    shift = ekf.field.larmor - loop.field.larmor
+    values: dict[str, Any] = {
+        "time": t,
+        "omega": state.field[loop.field.omega_index],
+        "omega_estimate": omega + shift,
+        "filter_variance": ekf.omega_variance(estimate),
+        "control": control,
+        "spin_x": spin.x,
+        "spin_y": spin.y,
+        "spin_y_variance": spin.vy,
+        "squeezing": gaussian.squeezing(state.n_atoms, spin, co_rotating=loop.free),
+        "squeezing_estimate": gaussian.squeezing(
+            ekf.sensor.n_atoms, estimate.spin, co_rotating=loop.free
+        ),
+        "white_phase": state.white_phase,
+        "lost": state.lost,
+        "photocurrent": state.detector and state.detector.photocurrent,
+    }
+    return Observables(**values)
+
+
+def scan_stretches(
+    loop: Loop,
+    state: Trajectory,
+    stretches: Stretch,
+    saved: Bool[Array, " stretches"],
+    bounds: tuple[int, int] | None = None,
+) -> tuple[Trajectory, Snapshot]:
+    """Run the stretches in turn. The caller keeps the snapshots where `saved` is true."""
+
+    def run(state: Trajectory, row: tuple[Stretch, Any]) -> tuple[Trajectory, Snapshot]:
+        stretch, saved = row
+        state = advance(loop, state, stretch, bounds)
+        seen = observe(loop, state, stretch.start + stretch.samples * stretch.steps * stretch.dt)
+        estimate = state.estimate
+        if not loop.ekf.smooth:
+            return state, Snapshot(seen, None, None)
+        snapshot = Snapshot(seen, estimate.trail, loop.ekf.omega_covariance(estimate))
+        estimate = jax.lax.cond(saved, lambda e: loop.ekf.restart_trail(e), lambda e: e, estimate)
+        return state._replace(estimate=estimate), snapshot
+
+    body = jax.checkpoint(run, prevent_cse=False) if bounds else run  # pyright: ignore[reportPrivateImportUsage]
+    return jax.lax.scan(body, state, (stretches, saved))
+
+
+def smoothed(snapshots: Snapshot) -> Observables:
+    """The observables at the saved times, with the smoother's estimate if it ran."""
+    seen, trails, covariances = snapshots
+    if trails is None or covariances is None:
+        return seen
+    _, correction, reduction = smoother.look_back(trails, covariances)
+    return eqx.tree_at(
+        lambda o: (o.omega_smoothed, o.smoothed_variance),
+        seen,
+        (seen.omega_estimate + correction, seen.filter_variance - reduction),
+        is_leaf=lambda leaf: leaf is None,
+    )

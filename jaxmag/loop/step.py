@@ -1,0 +1,194 @@
+"""The closed loop's step.
+
+A step precesses for part of `dt`, measures, precesses, measures and precesses, with the two
+measurements at the step's Gauss–Legendre points. That makes it fourth order, and since each
+part is solved exactly it is stable at any length. A precession with the measurement after it
+is a *stage*. Neighbouring steps share a precession, so n steps take 2n + 1 stages.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from ..base import speed
+from ..base.speed import Key, Scalar, Vector
+from ..estimation.ekf import Estimate
+from ..physics import fields
+from ..physics.gaussian import Probe
+from ..physics.sensor import with_atoms
+from . import electronics
+from .closed_loop import Loop
+
+_Carry = TypeVar("_Carry")
+_FIRST_POINT = 1 / 2 - 3**0.5 / 6
+_ATOM_NUMBER, _FIELD_START = 1, 2  # streams of random numbers
+
+
+class Stretch(NamedTuple):
+    """`samples` × `steps` equal steps from `start`; a continuous readout has one sample.
+
+    `counter` numbers its first stage, for the random numbers. `pump` acts at its start.
+    """
+
+    start: Any
+    dt: Any
+    steps: Any
+    samples: Any
+    counter: Any
+    pump: Any
+    probing: Any
+
+
+class Stage(NamedTuple):
+    """Precession for `span` from `start` (counted from the first step), then a measurement."""
+
+    start: Scalar
+    span: Scalar
+    probe: Probe
+
+
+class Detector(NamedTuple):
+    integral: Scalar
+    photocurrent: Scalar
+    queue: Float[Array, " slots"]
+
+
+class Trajectory(NamedTuple):
+    key: Key
+    n_atoms: Scalar
+    atoms: Any
+    field: Vector
+    estimate: Estimate
+    detector: Detector | None
+    white_phase: Scalar
+    lost: Bool[Array, ""]
+
+
+def stage_count(steps: Any) -> Any:
+    return 2 * steps + (steps > 0)
+
+
+def stage_at(index: Any, stretch: Stretch, dtype: Any) -> Stage:
+    first, last, odd = index == 0, index == 2 * stretch.steps, index % 2 == 1
+    span = jnp.where(odd, 1 - 2 * _FIRST_POINT, jnp.where(first | last, 1, 2) * _FIRST_POINT)
+    start = jnp.where(first, 0, index // 2 + jnp.where(odd, _FIRST_POINT, -_FIRST_POINT))
+    exposure = jnp.where(last | ~stretch.probing, 0, 1 / 2)
+    start, span, exposure, dt = (
+        jnp.asarray(part * stretch.dt, dtype) for part in (start, span, exposure, 1)
+    )
+    return speed.settled(Stage(start, span, Probe(exposure, dt)))
+
+
+def repeat(
+    count: Any, bound: int | None, body: Callable[[Any, _Carry], _Carry], carry: _Carry
+) -> _Carry:
+    """A loop of `count` turns. With a static bound, it allows reverse-mode differentiation."""
+    if bound is None:
+        return jax.lax.fori_loop(0, count, body, carry)
+
+    def turn(index: Any, carry: _Carry) -> _Carry:
+        return jax.lax.cond(index < count, body, lambda _, same: same, index, carry)
+
+    return jax.lax.fori_loop(0, bound, jax.checkpoint(turn, prevent_cse=False), carry)  # pyright: ignore[reportPrivateImportUsage]
+
+
+def begin(loop: Loop, key: PRNGKeyArray) -> Trajectory:
+    """A trajectory at t = 0. The key decides all of its noise."""
+    words = jax.random.bits(key, (2,), jnp.uint32)
+    own: Key = (words[0], words[1])
+    mean, std = fields.start(loop.field, loop.dtype)
+    draws = speed.normals(own, 0, len(mean), loop.dtype, _FIELD_START)
+    field = tuple(m + s * n for m, s, n in zip(mean, std, draws, strict=True))
+    zero = jnp.zeros((), loop.dtype)
+    detector = loop.sampling and Detector(zero, zero, jnp.zeros(loop.sampling.slots, loop.dtype))
+    return Trajectory(own, *_pumped(loop, own, 0), field, loop.ekf.init(), detector, zero, jnp.array(False))
+
+
+def _pumped(loop: Loop, key: Key, counter: Any) -> tuple[Scalar, Any]:
+    (draw,) = speed.normals(key, counter, 1, loop.dtype, _ATOM_NUMBER)
+    n_atoms = loop.sensor.n_atoms + loop.sensor.n_atoms_std * draw
+    return n_atoms, loop.atoms.pump(with_atoms(loop.sensor, n_atoms))
+
+
+def advance(
+    loop: Loop, state: Trajectory, stretch: Stretch, bounds: tuple[int, int] | None = None
+) -> Trajectory:
+    """Run one stretch. `bounds` on its steps and samples allow reverse-mode differentiation."""
+    most_stages, most_samples = (stage_count(bounds[0]), bounds[1]) if bounds else (None, None)
+
+    def pump(state: Trajectory) -> Trajectory:
+        n_atoms, atoms = _pumped(loop, state.key, stretch.counter)
+        return state._replace(n_atoms=n_atoms, atoms=atoms, estimate=loop.ekf.pump(state.estimate))
+
+    def run_steps(sample: Any, state: Trajectory) -> Trajectory:
+        stages = stage_count(stretch.steps)
+        t = jnp.asarray(stretch.start + sample * stretch.steps * stretch.dt, loop.dtype)
+        coil = None
+        if loop.sampling and state.detector:
+            coil = electronics.coil(loop.sampling, state.detector.queue)
+
+        def run_stage(index: Any, state: Trajectory) -> Trajectory:
+            stage = stage_at(index, stretch, loop.dtype)
+            angle = coil(stage.start, stage.span) if coil else _feedback(loop, state, stage, t)
+            return _stage(loop, state, stage, t, angle, stretch.counter + sample * stages + index)
+
+        return _close_sample(loop, repeat(stages, most_stages, run_stage, state), t, stretch.probing)
+
+    state = jax.lax.cond(stretch.pump, pump, lambda same: same, state)
+    if loop.sampling is None:
+        return run_steps(0, state)
+    return repeat(stretch.samples, most_samples, run_steps, state)
+
+
+def _feedback(loop: Loop, state: Trajectory, stage: Stage, t: Scalar) -> Scalar:
+    """∫u dt over a stage, for a controller that acts at once."""
+    spin = state.estimate.spin
+    omega = loop.ekf.field_angle(state.estimate, t + stage.start, stage.span) * (1 / stage.span)
+    return loop.control.law(spin.x, spin.y, omega, stage.span) * stage.span
+
+
+def _stage(
+    loop: Loop, state: Trajectory, stage: Stage, t: Scalar, control_angle: Scalar, counter: Any
+) -> Trajectory:
+    sensor, (carrier, believed_carrier) = with_atoms(loop.sensor, state.n_atoms), loop.carriers()
+    control_angle = speed.settled(control_angle)
+    t, span, probe = t + stage.start, stage.span, stage.probe
+    spreads = [speed.root(speed.times(q, span)) for q in fields.noise_densities(loop.field)]
+    needed = 1 + sum(not speed.is_zero(spread) for spread in spreads)
+    draws = iter(speed.normals(state.key, counter, needed, loop.dtype))
+    shot = next(draws)
+    noise = tuple(0.0 if speed.is_zero(spread) else spread * next(draws) for spread in spreads)
+
+    field, field_angle = fields.flow(loop.field, state.field, t, span, noise)
+    atoms = loop.atoms.precess(sensor, state.atoms, field_angle + control_angle + carrier * span, span)
+    atoms, reading = loop.atoms.measure(sensor, speed.settled(atoms), probe, shot)
+
+    known_angle = speed.total((control_angle, speed.times(believed_carrier, span)))
+    estimate, detector = loop.ekf.precess(state.estimate, t, span, known_angle), state.detector
+    if detector is None:
+        estimate = loop.ekf.observe(estimate, probe, speed.settled(reading))
+    else:
+        estimate = loop.ekf.integrate(estimate, probe)
+        detector = detector._replace(integral=detector.integral + jnp.sqrt(probe.exposure) * reading)
+
+    # Lock is lost once the true spin is more than a quarter turn from the estimated one.
+    true, seen = loop.atoms.moments(state.atoms), state.estimate.spin
+    lost = state.lost | (true.x * seen.x + true.y * seen.y < 0)
+    white_phase = state.white_phase + noise[-1]
+    return Trajectory(state.key, state.n_atoms, atoms, field, estimate, detector, white_phase, lost)
+
+
+def _close_sample(loop: Loop, state: Trajectory, t: Scalar, probing: Any) -> Trajectory:
+    """Hand the detector's integral to the filter, and send the next control on its way."""
+    if loop.sampling is None or state.detector is None:
+        return state
+    integral, _, queue = state.detector
+    period = loop.sampling.period
+    estimate, _, _ = loop.ekf.read_sample(state.estimate, integral, probing)
+    command = electronics.command(loop, loop.sampling, estimate, queue, t + period)
+    photocurrent = jnp.where(probing, integral / period, jnp.nan)
+    detector = Detector(jnp.zeros_like(integral), photocurrent, electronics.pushed(queue, command))
+    return state._replace(estimate=estimate, detector=detector)

@@ -1,0 +1,1 @@
+"""The sensor, its atoms, the fields and the quantum limit."""

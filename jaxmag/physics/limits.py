@@ -1,0 +1,50 @@
+"""The quantum limit on the error of tracking an Ornstein–Uhlenbeck field."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..base.speed import Scalar
+from .fields import Field, OrnsteinUhlenbeck
+from .sensor import Sensor
+
+
+def effective_dephasing(sensor: Sensor) -> Scalar:
+    """κ = κ_coll + 2κ_loc/N (1/s)."""
+    return sensor.kappa_coll + 2 * sensor.kappa_loc / sensor.n_atoms
+
+
+def variance_limit(
+    t: ArrayLike, q: Scalar, chi: Scalar, kappa: Scalar, prior_variance: Scalar
+) -> Float[Array, "..."]:
+    """The solution of dV/dt = q − 2χV − V²/κ from V(0) = prior_variance, which may be infinite.
+
+    With γ² = χ² + q/κ and T = tanh(γt)/γ it is (V₀(1 − χT) + qT)/(1 + χT + V₀T/κ), in which
+    nothing overflows. Without dephasing there is no limit, and the result is 0 after t = 0.
+    """
+    t = jnp.asarray(t, dtype=float)
+    noiseless, flat = kappa == 0, jnp.isinf(prior_variance)
+    # Each `where` also keeps the branch that is not taken finite, for the gradient's sake.
+    kappa = jnp.where(noiseless, 1.0, kappa)
+    v0 = jnp.where(flat, 1.0, prior_variance)
+    rate_squared = chi * chi + q / kappa
+    x = rate_squared * t * t
+    early = x < 1e-6
+    rate = jnp.sqrt(jnp.where(early, 1.0, rate_squared))
+    span = jnp.where(early, t * (1 - x / 3 + 2 * x * x / 15), jnp.tanh(rate * t) / rate)
+    # 1 − χT, as a sum of positive terms where the difference would cancel.
+    late = 2 * jax.nn.sigmoid(-2 * rate * t) + span * q / kappa / (rate + chi)
+    kept = jnp.where(early, 1 - chi * span, late)
+    finite = (v0 * kept + q * span) / (1 + chi * span + v0 * span / kappa)
+    limit = jnp.where(flat, kept * kappa / jnp.where(t == 0, 1.0, span), finite)
+    return jnp.where(t == 0, prior_variance, jnp.where(noiseless, 0.0, limit))
+
+
+def steady_limit(sensor: Sensor, field: Field) -> float:
+    """The limit at long times, √(qκ) for slow decay; 0 where none is known."""
+    kappa = effective_dephasing(sensor)
+    if not isinstance(field, OrnsteinUhlenbeck) or kappa == 0 or field.q == 0:
+        return 0.0
+    return field.q / (field.chi + math.sqrt(field.chi**2 + field.q / kappa))

@@ -1,0 +1,1 @@
+"""Whole jobs, driven from the host: simulate, predict, sweep, tune and track."""

@@ -1,0 +1,92 @@
+"""Results as labelled datasets."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..base.version import __version__
+from ..loop import names
+from ..loop.experiment import Experiment
+from ..loop.pure import has_limit, quantum_limit
+
+FORMAT_VERSION = 1
+
+_RATE, _VARIANCE, _RATIO = "rad/s", "rad^2/s^2", "1"
+_SETTING_UNITS = ("s", "1/s", "Hz", "rad", "rad/s", "rad²/s", "rad²/s³", "rad/(s·T)")
+_LABELS = {
+    "time": ("s", "time"),
+    "example": (_RATIO, "index of the trajectory"),
+    "amse": (_VARIANCE, "average squared error of the estimate"),
+    "amse_stderr": (_VARIANCE, "standard error of amse"),
+    "smoothed_amse": (_VARIANCE, "average squared error of the smoothed estimate"),
+    "smoothed_amse_stderr": (_VARIANCE, "standard error of smoothed_amse"),
+    "filter_variance": (_VARIANCE, "the filter's own variance of the frequency"),
+    "smoothed_variance": (_VARIANCE, "the smoother's own variance of the frequency"),
+    "quantum_limit": (_VARIANCE, "quantum limit on the average squared error"),
+    "squeezing": (_RATIO, "spin squeezing parameter"),
+    "squeezing_stderr": (_RATIO, "standard error of squeezing"),
+    "squeezing_estimate": (_RATIO, "the filter's estimate of the squeezing parameter"),
+    "spin_x": (_RATIO, "mean of <J_x>/sqrt(N)"),
+    "spin_y_variance": (_RATIO, "mean conditional variance of J_y/sqrt(N)"),
+    "omega": (_RATE, "true frequency, less the Larmor frequency"),
+    "omega_noisy": (_RATE, "true frequency with its white noise, averaged between saved times"),
+    "omega_estimate": (_RATE, "estimated frequency, less the Larmor frequency"),
+    "omega_smoothed": (_RATE, "smoothed frequency, less the Larmor frequency"),
+    "control": (_RATE, "control, on top of the bias that cancels the Larmor frequency"),
+    "sample_time": ("s", "end of each sample of the record"),
+    "photocurrent": ("s^-0.5", "mean photocurrent over each sample"),
+    "recorded_control": (_RATE, "control commanded after each sample"),
+    "recorded_omega": (_RATE, "true frequency after each sample"),
+    "recorded_estimate": (_RATE, "the loop's estimate after each sample"),
+    "innovation": (_RATIO, "innovation over its standard deviation"),
+    "field_estimate": ("T", "estimated magnetic field"),
+    "field_std": ("T", "standard deviation of field_estimate"),
+    "field_smoothed": ("T", "smoothed magnetic field"),
+    "field_smoothed_std": ("T", "standard deviation of field_smoothed"),
+    "failed_trajectories": (_RATIO, "trajectories that lost lock or turned non-finite"),
+    "trajectories": (_RATIO, "number of trajectories"),
+    "dt": ("s", "longest step"),
+    "saved_time": ("s", "time, where it differs between the points of a sweep"),
+    "objective": (_RATIO, "objective of the tuning"),
+    "iteration": (_RATIO, "iteration of the optimiser"),
+    "score": (_RATIO, "mean over the window of amse, relative to the limit if there is one"),
+    "score_stderr": (_RATIO, "standard error of score"),
+    "sensitivity": (_RATIO, "largest relative change of the objective on doubling or halving"),
+}
+
+
+def labelled(name: str, dims: str | tuple[str, ...], values: Any) -> xr.Variable:
+    units, long_name = _LABELS[name]
+    return xr.Variable(dims, np.asarray(values), {"units": units, "long_name": long_name})
+
+
+def over(dims: str | tuple[str, ...], values: dict[str, Any]) -> dict[str, xr.Variable]:
+    return {name: labelled(name, dims, v) for name, v in values.items() if v is not None}
+
+
+def setting_axis(experiment: Experiment, name: str, dim: str, values: Any) -> xr.Variable:
+    """Values of a setting, labelled with the unit that its description gives in brackets."""
+    field = names.catalogue(experiment).get(name)
+    doc = field.metadata.get("doc", "") if field else ""
+    unit = next((u for u in _SETTING_UNITS if f"({u})" in doc), "1")
+    return xr.Variable(dim, np.asarray(values), {"units": unit, "long_name": name})
+
+
+def limit_curve(experiment: Experiment, times: np.ndarray) -> np.ndarray | None:
+    return np.asarray(quantum_limit(experiment, times)) if has_limit(experiment) else None
+
+
+def result(
+    job: str, experiment: Experiment, variables: dict[str, xr.Variable], notes: list[str], **attrs: Any
+) -> xr.Dataset:
+    common = {
+        "job": job,
+        "experiment": experiment.to_toml(),
+        "format_version": FORMAT_VERSION,
+        "jaxmag_version": __version__,
+        "larmor": float(experiment.field.larmor),
+        "gyromagnetic_ratio": float(experiment.sensor.gyromagnetic_ratio),
+        "warnings": "\n".join(dict.fromkeys(notes)),
+    }
+    return xr.Dataset(variables, attrs=common | attrs)
