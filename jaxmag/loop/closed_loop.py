@@ -64,30 +64,42 @@ def true_field(experiment: "Experiment") -> Field:
     return experiment.field
 
 
-def close_loop(experiment: "Experiment", period: float | None) -> Loop:
-    """The loop of an experiment, read every `period` seconds, or continuously for None."""
-    untimed = {"repump_period": None, "dead_time": 0.0}  # the grid sees to these
-    sensor = modified(experiment.sensor, untimed)
-    belief = believed(sensor, experiment.filter.sensor)
+def _untimed(sensor: Sensor) -> Sensor:
+    return modified(sensor, {"repump_period": None, "dead_time": 0.0})  # the grid sees to these
+
+
+def filter_for(experiment: "Experiment", *, sampled: bool, free: bool) -> EKF:
+    belief = believed(_untimed(experiment.sensor), experiment.filter.sensor)
     # In free precession the signal's amplitude, which is proportional to N, must be learned, or
     # its error would pass for phase. Under feedback the filter knows the mean N alone.
-    free = isinstance(experiment.control, NoControl)
-    ekf = EKF(
+    return EKF(
         sensor=belief,
         field=believed(experiment.field, experiment.filter.field),
         spin_spread=(belief.n_atoms_std / belief.n_atoms if free else 0.0, 0.0),
         phase=0.0,
         all_moments=experiment.filter.covariance == "all",
-        sampled=period is not None,
+        sampled=sampled,
         smooth=experiment.run.smooth,
     )
-    sampling = None
-    if period is not None:
-        latency = experiment.readout.latency
-        sampling = Sampling(period, latency, 2 ** math.ceil(math.log2(latency // period + 3)))
-    atoms = exact.atoms_for(sensor) if experiment.run.atoms == "exact" else GaussianAtoms()
-    loop = Loop(sensor, atoms, true_field(experiment), ekf, experiment.control, sampling)
-    return as_arrays(loop, np.float32 if experiment.run.precision == "single" else float)
+
+
+def sampling_for(experiment: "Experiment", period: float) -> Sampling:
+    latency = experiment.readout.latency
+    return Sampling(period, latency, 2 ** math.ceil(math.log2(latency // period + 3)))
+
+
+def close_loop(experiment: "Experiment", period: float | None) -> Loop:
+    """The loop of an experiment, read every `period` seconds, or continuously for None."""
+    sensor, control, run = _untimed(experiment.sensor), experiment.control, experiment.run
+    loop = Loop(
+        sensor,
+        exact.atoms_for(sensor) if run.atoms == "exact" else GaussianAtoms(),
+        true_field(experiment),
+        filter_for(experiment, sampled=period is not None, free=isinstance(control, NoControl)),
+        control,
+        None if period is None else sampling_for(experiment, period),
+    )
+    return as_arrays(loop, np.float32 if run.precision == "single" else float)
 
 
 def as_arrays(tree: Any, dtype: Any) -> Any:

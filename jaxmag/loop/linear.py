@@ -45,6 +45,7 @@ class Curves(eqx.Module):
     spin_y_variance: Float[Array, " time"]
     spin_deviation: Float[Array, " time"]
     control_effort: Float[Array, " time"]
+    smoothed_amse: Float[Array, " time"] | None = None
     time: Float[Array, " time"] | None = None
     quantum_limit: Float[Array, " time"] | None = None
 

@@ -79,7 +79,7 @@ def _advance(
 _smoothed = eqx.filter_jit(jax.vmap(smoothed))
 
 
-def _calls(job: Job, size: int) -> Iterator[tuple[Stretch, np.ndarray, float]]:
+def calls(job: Job, size: int) -> Iterator[tuple[Stretch, np.ndarray, float]]:
     """The grid in pieces of one shape, each with its share of the work."""
     stretches = job.grid.stretches
     done = np.concatenate([[0], np.cumsum(stretches.steps * stretches.samples)])
@@ -104,7 +104,7 @@ def _started(job: Job, first: int, size: int, device: Any) -> tuple[Loop, Trajec
 
 def warm_up(job: Job, size: int, device: Any) -> None:
     """Compile before the threads start, so that they do not each do it."""
-    stretches, saved, _ = next(_calls(job, size))
+    stretches, saved, _ = next(calls(job, size))
     _advance(*_started(job, 0, size, device), jax.tree.map(np.zeros_like, stretches), saved)
 
 
@@ -118,7 +118,7 @@ def trajectories(
     """Trajectories first … first + size − 1 at the saved times, and their final states."""
     loop, state = _started(job, first, size, device)
     pieces = []
-    for stretches, saved, share in _calls(job, size):
+    for stretches, saved, share in calls(job, size):
         state, snapshots = _advance(loop, state, stretches, saved)
         kept = jax.tree.map(lambda leaf, saved=saved: np.asarray(leaf)[:, saved], snapshots)
         pieces += [kept] if saved.any() else []

@@ -1,0 +1,41 @@
+"""The `jaxmag` command."""
+
+import io
+import sys
+import warnings
+from typing import Any
+
+from ..base.messages import JaxmagWarning
+from . import arguments
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Exit with 0, with 2 for bad input, 1 for a fault of the system, or 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console that lacks ω must not end the job
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", JaxmagWarning)
+        warnings.showwarning = _show_warning
+        try:
+            options = arguments.parse(sys.argv[1:] if argv is None else argv)
+            from . import commands
+
+            return commands.execute(options)
+        except ValueError as error:
+            return _fail(f"error: {error}", 2)
+        except BrokenPipeError:
+            return 1
+        except OSError as error:
+            return _fail(f"error: {error.strerror or error}. Earlier results are untouched.", 1)
+        except KeyboardInterrupt:
+            return _fail("interrupted. The same command resumes a run or a sweep.", 130)
+
+
+def _show_warning(message: Any, *where: Any, **more: Any) -> None:
+    print(f"jaxmag: warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"jaxmag: {message}", file=sys.stderr)
+    return code

@@ -1,0 +1,188 @@
+"""What each command does."""
+
+import contextlib
+import hashlib
+import itertools
+import os
+import re
+import shlex
+import time
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ..base import compiling
+from ..base.files import read_start
+from ..base.messages import shown
+from ..io import experiments
+from ..io.folders import Folder
+from ..io.results import as_netcdf, load_result
+from ..loop import describe, names
+from ..loop.experiment import Experiment
+from . import arguments, summaries
+
+_OUTPUTS = ["result.nc", "result.png", "experiment.toml", "state.png"]
+_NOT_OF_THE_JOB = ("experiment", "set", "out", "force", "scheduler", "record")
+
+
+def execute(options: Namespace) -> int:
+    if options.command == "show":
+        return _show(options)
+    os.environ["MPLBACKEND"] = "agg"
+    compiling.keep_compiled_code()
+    if options.command == "paper":
+        from ..paper import reproduce
+
+        print(reproduce(options.out or "paper", quick=options.quick, force=options.force))
+        return 0
+    record = _record(options) if options.command == "track" else None
+    experiment, label = _experiment(options, record and record[0])
+    identity = repr(sorted(item for item in vars(options).items() if item[0] not in _NOT_OF_THE_JOB))
+    if record:
+        with open(options.record, "rb") as file:
+            identity += hashlib.file_digest(file, "sha256").hexdigest()
+    path, began = options.out or f"{options.command}-{label}", time.perf_counter()
+    with Folder(path, identity + experiment.to_toml(), _OUTPUTS, force=options.force) as folder:
+        result = _track(options, experiment, *record) if record else _JOBS[options.command](options, experiment, folder)
+        result.attrs["job_id"] = folder.job_id
+        seconds = time.perf_counter() - began
+        folder.fill(_files(options, experiment, result))
+    print(summaries.summary(result))
+    print(f"Took {seconds:.1f} s, of which {compiling.seconds_spent():.2f} s compiling. Results are in {folder.path}{os.sep}")
+    return 130 if result.attrs.get("stopped") == "interrupted" else 0
+
+
+def _show(options: Namespace) -> int:
+    if options.experiment is None and not options.set:
+        for name, text in experiments.presets().items():
+            print(f"{name:<15}{text.splitlines()[0].lstrip('# ')}")
+        return 0
+    experiment, _ = _experiment(options, None)
+    for line in experiments.presets().get(options.experiment, "").splitlines():
+        if line.startswith("#"):
+            print(line)
+    for name, text in describe.scales(experiment).items():
+        print(f"# {name}: {text}")
+    print(experiment.to_toml(), end="")
+    return 0
+
+
+def _experiment(options: Namespace, record: Any) -> tuple[Experiment, str]:
+    """The experiment, and the word that names the job's folder."""
+    source = options.experiment or "ou"
+    if options.experiment is None and isinstance(record, xr.Dataset):
+        settings = experiments.parsed(record.attrs["experiment"], options.record)
+    elif options.experiment is None and record is not None and not (options.fit or options.set):
+        raise ValueError("track needs a preset or a file that describes the sensor, or --fit.")
+    elif source not in experiments.presets() and (os.path.exists(source) or re.search(r"[./\\]", source)):
+        settings = experiments.file_settings(source)
+    else:
+        settings = experiments.preset_settings(source)
+    texts = arguments.assignments("--set", options.set)
+    changes = {name: arguments.value(name, text) for name, text in texts.items()}
+    # The file's values need to fit together only once --set has had its say.
+    experiment = names.replaced(Experiment(), settings).replace(changes)
+    return experiment, Path(source if record is None else options.record).stem
+
+
+@contextlib.contextmanager
+def _client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("--scheduler needs Dask, which jaxmag's extra `dask` installs.") from None
+    try:
+        client = Client(address, timeout="10s")
+    except (OSError, ValueError) as error:
+        raise ValueError(f"Cannot reach a Dask scheduler at {shown(address)}: {error}") from None
+    with client:
+        yield client
+
+
+def _run(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
+    from ..studies.simulate import simulate
+
+    with _client(options.scheduler) as client:
+        return simulate(experiment, checkpoint=folder.checkpoint, client=client)
+
+
+def _predict(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
+    from ..studies.predict import predict
+
+    return predict(experiment)
+
+
+def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
+    from ..studies.sweep import sweep
+
+    over = arguments.lists("--over", options.over)
+    with _client(options.scheduler) as client:
+        return sweep(experiment, over, method=options.method, checkpoint=folder.checkpoint, client=client)
+
+
+def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
+    from ..studies.tune import tune
+
+    axes: dict[str, Any] = arguments.lists("--truth", options.truth)
+    truths = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    passed = ("route", "aggregate", "spin_weight", "control_weight", "steps", "trajectories")
+    given: dict[str, Any] = {name: getattr(options, name) for name in passed}
+    given["bounds"] = arguments.lists("--bound", options.bound)
+    given["window"] = options.window and arguments.listed("window", options.window)
+    free = [name.strip() for text in options.free for name in text.split(",")]
+    return tune(experiment, free or None, truths=truths if axes else None, **given).to_dataset()
+
+
+_JOBS: dict[str, Callable[[Namespace, Experiment, Folder], xr.Dataset]] = {
+    "run": _run,
+    "predict": _predict,
+    "sweep": _sweep,
+    "tune": _tune,
+}
+
+
+def _record(options: Namespace) -> tuple[Any, Any]:
+    """The photocurrent, or the result that holds it, and the control."""
+    from ..io.records import read_record
+
+    if read_start(options.record, 4, 2**40) == b"\x89HDF" and options.column is None:
+        with contextlib.suppress(ValueError):  # any other HDF5 file is a recording
+            return load_result(options.record), None
+    given = {name: getattr(options, name) for name in ("sample_rate", "time_unit", "decimal")}
+    try:
+        record = read_record(options.record, options.column, **given)
+        if options.control_column is None:
+            return record, None
+        return record, read_record(options.record, options.control_column, unit="rad/s", **given)
+    except ValueError as error:
+        text = re.sub(r"`(column|sample_rate|time_unit|decimal)`", lambda m: "--" + m[1].replace("_", "-"), str(error))
+        raise ValueError(text.replace("Leave `unit` out.", "The control must be in rad/s.")) from None
+
+
+def _track(options: Namespace, experiment: Experiment, record: Any, control: Any) -> xr.Dataset:
+    from ..studies.track import track
+
+    return track(record, experiment, control=control, fit=options.fit)
+
+
+def _files(options: Namespace, experiment: Experiment, result: xr.Dataset) -> dict[str, bytes]:
+    from ..plots import plot
+    from ..plots.sphere import plot_state
+    from ..plots.style import rendered
+
+    text = result.attrs["experiment"]
+    if options.command == "sweep":
+        words = ["--method", options.method, *(f"--over={over}" for over in options.over)]
+        command = "".join(c if c.isprintable() else " " for c in shlex.join(words))
+        text = f"# Repeat with: jaxmag sweep experiment.toml {command}\n{text}"
+    files = {"experiment.toml": text.encode(), "result.nc": as_netcdf(result)}
+    files["result.png"] = rendered(plot(result), "png")[0]
+    if options.command == "run" and experiment.run.atoms == "exact":
+        files["state.png"] = rendered(plot_state(experiment), "png")[0]
+    return files

@@ -1,0 +1,70 @@
+"""The few lines that a job prints when it is done."""
+
+import math
+
+import numpy as np
+import xarray as xr
+
+from ..plots.studies import late_error
+
+_MOST_ROWS = 20
+
+
+def summary(result: xr.Dataset) -> str:
+    job = result.attrs["job"]
+    if job == "tune":
+        return result.attrs["report"]
+    lines = {"sweep": _sweep, "track": _track}.get(job, _run)(result)
+    if "trajectories" in result.attrs:
+        lines.append(
+            f"{result.attrs['trajectories']} trajectories{' a point' if job == 'sweep' else ''}, at a step of "
+            f"{result.attrs['dt']:.3g} s; {result.attrs['failed_trajectories']} lost lock or turned non-finite."
+        )
+    return "\n".join(lines)
+
+
+def _run(result: xr.Dataset) -> list[str]:
+    last, to_pt = result.isel(time=-1), 1e12 / result.attrs["gyromagnetic_ratio"]
+    lines = [f"At t = {float(last['time']):g} s:"]
+    errors = {
+        "amse": "error, √aMSE",
+        "filter_variance": "the filter's prediction",
+        "quantum_limit": "quantum limit",
+    }
+    for name, label in errors.items():
+        if name in result:
+            error = float(last[name] ** 0.5)
+            spread = f" ± {float(last['amse_stderr']) / (2 * error):.2g}" if name == "amse" and "amse_stderr" in result and error else ""
+            lines.append(f"  {label:<25}{error:.4g}{spread} rad/s ({error * to_pt:.4g} pT)")
+    squeezing = result["squeezing"].values
+    if (squeezing > 0).any():
+        best = int(np.nanargmin(np.where(squeezing > 0, squeezing, np.nan)))
+        lines.append(f"Least ξ²: {10 * math.log10(squeezing[best]):.2f} dB at t = {float(result['time'][best]):.3g} s.")
+    if "smoothed_amse" in result:
+        ratio = result["smoothed_amse"].sum(skipna=False) / result["amse"].sum(skipna=False)
+        lines.append(f"Smoothing leaves {float(ratio):.3g} of the aMSE.")
+    return lines
+
+
+def _sweep(result: xr.Dataset) -> list[str]:
+    table = late_error(result).to_dataframe("rms error in the later half (rad/s)").reset_index()
+    return [table.to_string(index=False, max_rows=_MOST_ROWS, float_format=lambda x: f"{x:.4g}")]
+
+
+def _track(result: xr.Dataset) -> list[str]:
+    attrs, last = result.attrs, result.isel(time=-1)
+    lines = [f"{result.sizes['time']} samples at {1 / attrs['sample_period']:.6g} Hz, {attrs['missing_samples']} missing."]
+    if "fitted_q" in attrs:
+        unit = attrs["record_units"]
+        lines += [
+            f"  frequency    {attrs['larmor'] / (2 * math.pi):.8g} Hz (field.larmor = {attrs['larmor']:.8g} rad/s)",
+            f"  decay time   {attrs['fitted_decay_time']:.4g} s",
+            *(f"  {name.replace('_', ' '):<13}{attrs[f'fitted_{name}']:.4g} {unit}" for name in ("amplitude", "offset", "noise_level")),
+            f"  q_K          {attrs['fitted_q']:.3g} rad²/s³",
+        ]
+    frequency = (attrs["larmor"] + float(last["omega_estimate"])) / (2 * math.pi)
+    lines.append(
+        f"At the end: {frequency:.8g} ± {float(last['filter_variance'] ** 0.5) / (2 * math.pi):.2g} Hz, "
+        f"or {float(last['field_estimate']):.8g} ± {float(last['field_std']):.2g} T."
+    )
+    return [*lines, f"Log-likelihood {attrs['log_likelihood']:.1f}."]

@@ -1,0 +1,147 @@
+"""NumPy, MATLAB, HDF5, netCDF and TDMS files, each through its own library."""
+
+import io
+import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ...base.messages import shown
+from . import labels
+from .table import Column, Note, Table
+
+MOST_VALUES = 5 * 10**8
+
+_Entry = tuple[str, Any, Mapping[str, Any]]  # a name, an array and its attributes
+
+
+def read(path: str, start: bytes) -> Table | None:
+    """The table in a binary file, or None for a file of no such kind."""
+    hdf = b"\x89HDF" in (start[:4], start[512:516])
+    readers: list[tuple[bool, Callable[[str], Iterator[_Entry]]]] = [
+        (start.startswith((b"\x93NUMPY", b"PK\x03\x04")), _numpy),
+        (hdf, _hdf5),
+        (start.startswith(b"MATLAB 5"), _matlab),
+        (start.startswith((b"CDF\x01", b"CDF\x02")), lambda path: _netcdf(path, "scipy")),
+        (start.startswith(b"TDSm"), _tdms),
+    ]
+    reader = next((reader for matches, reader in readers if matches), None)
+    if reader is None:
+        return None
+    try:
+        entries = list(reader(path))
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise ValueError(f"it cannot be read: {error}") from None
+    return _table(entries)
+
+
+def _within_limit(size: float) -> None:
+    if size > MOST_VALUES:
+        raise ValueError(f"it holds more than the limit of {MOST_VALUES:,} values.")
+
+
+def _numpy(path: str) -> Iterator[_Entry]:
+    if not zipfile.is_zipfile(path):
+        yield "", np.load(path, allow_pickle=False), {}
+        return
+    with zipfile.ZipFile(path) as archive:
+        _within_limit(sum(member.file_size for member in archive.infolist()) / 8)
+        for member in archive.namelist():
+            if not member.endswith(".npy"):
+                raise ValueError("it is a zip archive or a spreadsheet. Save the data as CSV.")
+            yield member[:-4], np.load(io.BytesIO(archive.read(member)), allow_pickle=False), {}
+
+
+def _matlab(path: str) -> Iterator[_Entry]:
+    from scipy.io import loadmat
+
+    def walk(prefix: str, members: dict[str, Any]) -> Iterator[_Entry]:
+        for name, value in members.items():
+            if isinstance(value, dict):
+                yield from walk(f"{prefix}{name}/", value)
+            elif not name.startswith("__"):
+                yield prefix + name, value, {}
+
+    yield from walk("", loadmat(path, simplify_cells=True))
+
+
+def _netcdf(path: str, engine: str) -> Iterator[_Entry]:
+    import xarray as xr
+
+    with xr.open_datatree(path, engine=engine, decode_timedelta=False) if engine != "scipy" else xr.open_dataset(path, engine=engine, decode_timedelta=False) as opened:
+        for node in getattr(opened, "subtree", [opened]):
+            _within_limit(sum(variable.size for variable in node.variables.values()))
+            yield from ((str(key), value, {}) for key, value in node.attrs.items())
+            for name, variable in node.variables.items():
+                unnamed = name == "__xarray_dataarray_variable__"
+                yield "" if unnamed else str(name), variable.values, variable.attrs
+
+
+def _hdf5(path: str) -> Iterator[_Entry]:
+    import h5py
+
+    with h5py.File(path, "r") as file:
+        if "_NCProperties" in file.attrs:
+            yield from _netcdf(path, "h5netcdf")
+            return
+        nodes: list[Any] = [file]
+        file.visititems(lambda name, node: nodes.append(node))
+        _within_limit(sum(node.size or 0 for node in nodes if isinstance(node, h5py.Dataset)))
+        for node in nodes:
+            if isinstance(node, h5py.Group):
+                yield from ((key, value, {}) for key, value in node.attrs.items())
+            elif isinstance(node, h5py.Dataset) and node.attrs.get("MATLAB_class") != b"char":
+                yield str(node.name).lstrip("/"), node[()], dict(node.attrs)
+
+
+def _tdms(path: str) -> Iterator[_Entry]:
+    try:
+        from nptdms import TdmsFile
+    except ImportError:
+        raise ValueError("TDMS needs the package nptdms, which jaxmag's extra `tdms` installs.") from None
+    for group in TdmsFile.read(path).groups():
+        yield from ((channel.name, channel[:], channel.properties) for channel in group.channels())
+
+
+def _as_text(value: Any) -> str:
+    value = np.asarray(value).reshape(-1)[:1].tolist()
+    return "".join(v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in value)
+
+
+def _series(name: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    """The channels in an array. The longer axis of a matrix is time."""
+    array = np.squeeze(array)
+    if array.dtype.names:
+        for field in array.dtype.names:
+            yield from _series(field, array[field])
+    elif array.dtype.kind == "c":
+        raise ValueError(f"{shown(name or 'the array')} is complex. Save its real and imaginary parts apart.")
+    elif array.dtype.kind in "fiuMm" and array.ndim == 1:
+        yield name, array
+    elif array.dtype.kind in "fiu" and array.ndim == 2:
+        rows = array if array.shape[0] < array.shape[1] else array.T
+        yield from ((f"{name}:{i}" if name else "", row) for i, row in enumerate(rows))
+
+
+def _table(entries: list[_Entry]) -> Table:
+    arrays: list[np.ndarray] = []
+    table = Table([], [], lambda wanted: [arrays[column.position].astype(float) for column in wanted])
+    for entry, value, attrs in entries:
+        array = np.asarray(value)
+        if array.size <= 1:
+            table.notes.append(Note(entry, _as_text(array)))
+            continue
+        for name, series in _series(entry, array):
+            notes = [Note(key, _as_text(note), len(arrays)) for key, note in attrs.items()]
+            stated = next((note.value for note in notes if labels.topic(note.key) == "unit"), "")
+            unit, dated = labels.standard(stated) or labels.split_unit(name.rpartition("/")[2])[1], series.dtype.kind == "M"
+            if dated:
+                table.first_stamp = str(series[0])
+            if series.dtype.kind in "Mm":
+                series, unit = (series - series[0] if dated else series) / np.timedelta64(1, "s"), "s"
+            head = series[:2000].astype(float)
+            table.columns.append(Column(name, unit, head, len(arrays), len(series), dated))
+            table.notes += notes
+            arrays.append(series)
+    return table

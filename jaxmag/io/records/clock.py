@@ -1,0 +1,157 @@
+"""Finding a table's time: a column, a start and an increment, or the caller's sample rate."""
+
+import re
+
+import numpy as np
+
+from ...base.messages import shown
+from ...base.sampling import even_clock
+from . import labels
+from .table import Column, Note, Table
+
+
+def _counts(column: Column) -> bool:
+    by_ones = len(column.head) > 1 and bool(np.all(np.diff(column.head) == 1))
+    return by_ones and not labels.is_unit(column.unit)
+
+
+def _is_index(table: Table, column: Column) -> bool:
+    peers = [c for c in table.columns if c.group == column.group]
+    leads = column is peers[0] and not labels.is_time(column.name) and column.head[:1].sum() in (0, 1)
+    named = bool(column.name) and labels.is_counter(column.name)
+    return len(peers) > 1 and _counts(column) and (leads or named)
+
+
+def _time_of(table: Table, group: object) -> Column | None:
+    peers = [c for c in table.columns if c.group == group and not _is_index(table, c)]
+    named = [c for c in peers if not c.stamps and labels.is_time(labels.stem(c.name))]
+    stamped = [column for column in peers if column.stamps]
+    # Elapsed seconds are finer than the clock times that loggers put beside them.
+    found = [c for c in named if c.unit in labels.SECONDS] + stamped + named
+    found += [c for c in peers if c.unit in labels.SECONDS and _rises(c.head)]
+    if found or len(peers) < 2:
+        return next(iter(found), None)
+    first = peers[0]
+    steps = np.abs(np.diff(first.head[np.isfinite(first.head)]))
+    steady = len(steps) > 0 and np.mean(np.abs(steps - np.median(steps)) < 0.5 * np.median(steps)) > 0.7
+    unnamed_rise = _rises(first.head) and (steady or not first.name)
+    backwards = steady and _rises(first.head[::-1])
+    return first if not first.unit and (unnamed_rise or backwards) else None
+
+
+def _rises(values: np.ndarray) -> bool:
+    steps = np.diff(values[np.isfinite(values)])
+    return bool(np.sum(steps > 0) > 4 * np.sum(steps < 0))
+
+
+def signals(table: Table) -> list[Column]:
+    """The columns that are neither time nor a count of rows."""
+    times = [_time_of(table, group) for group in {column.group for column in table.columns}]
+    return [
+        column
+        for column in table.columns
+        if not (column in times or column.stamps or _is_index(table, column))
+        and not labels.is_time(labels.stem(column.name))
+    ]
+
+
+def timed(
+    table: Table, signal: Column, sample_rate: float | None, time_unit: str | None
+) -> tuple[np.ndarray, np.ndarray, dict[str, str]]:
+    """The signal's times in seconds, its values, and the date of time zero if there is one."""
+    column = _time_of(table, signal.group)
+    # Where each channel has a time column of its own, it stands on the channel's left.
+    twins = [c for c in table.columns if column and c.group == signal.group and c.name and c.name == column.name]
+    column = next((c for c in reversed(twins) if c.position < signal.position), column)
+    values, *stamps = table.load([signal, column] if column else [signal])
+    if len(values) < 2:
+        raise ValueError("there are fewer than two samples.")
+    if column is None:
+        return _from_notes(table, signal, len(values), sample_rate, time_unit), values, {}
+    times = stamps[0] if column.stamps else stamps[0] * _seconds(table, column, stamps[0], time_unit)
+    filled = np.isfinite(times) | np.isfinite(values)
+    times, values = times[filled], values[filled]
+    origin = {"start": table.first_stamp} if column.stamps else {}
+    try:
+        times = _regular(times)
+    except ValueError as error:
+        if sample_rate is None:
+            raise ValueError(f"{error} Correct the file, or set `sample_rate` to take the rows as evenly spaced.") from None
+        return np.arange(len(values)) / sample_rate, values, origin
+    _check_rate(float(np.median(np.diff(times))), sample_rate)
+    return times, values, origin
+
+
+def _regular(times: np.ndarray) -> np.ndarray:
+    if not np.isfinite(times).all():
+        raise ValueError(f"sample {np.argmin(np.isfinite(times)) + 1} has no time.")
+    steps = np.diff(times)
+    if np.any(steps < 0):
+        i = int(np.argmax(steps < 0))
+        raise ValueError(f"time runs backwards at sample {i + 2}, from {times[i]:.10g} to {times[i + 1]:.10g} s.")
+    if clock := even_clock(times):
+        start, step, index = clock
+        even = start + step * index
+        return times if np.abs(even - times).max() < 1e-9 * step else even
+    if np.any(steps == 0):
+        i = int(np.argmax(steps == 0))
+        raise ValueError(f"time stands still at sample {i + 2}, at {times[i]:.10g} s.")
+    return times
+
+
+def _check_rate(step: float, sample_rate: float | None) -> None:
+    if sample_rate is not None and abs(step * sample_rate - 1) > 0.01:
+        raise ValueError(
+            f"sample_rate = {sample_rate:g} Hz, but the file's own times give {1 / step:g} Hz. "
+            "Leave it out, or set `time_unit` if those times are not in seconds."
+        )
+
+
+def _seconds(table: Table, column: Column, values: np.ndarray, given: str | None) -> float:
+    """The seconds in one unit of a time column."""
+    stated = column.unit or labels.standard(table.note("time_unit", column))
+    if given and stated in labels.SECONDS and labels.SECONDS[stated] != labels.SECONDS[given]:
+        raise ValueError(f"time_unit = {shown(given)}, but the file says {shown(stated)}. Leave it out.")
+    doubt = None
+    if stated not in ("", *labels.SECONDS):
+        doubt = f"is in {shown(stated)}, which is no unit of time that is known here"
+    elif not stated and np.nanmax(np.abs(values)) > 1e11:
+        doubt = "states no unit, and its values are too large for seconds"
+    elif not stated and re.search(r"(?<![a-zA-Z0-9 ])[muµμn]s(ec)?\b|in [muµμn]s\b", f"{table.unread_header} {column.name}"):
+        doubt = "may not be in seconds, to judge by the header"
+    elif not stated and re.search(r"[\s_/(]", column.name) and not labels.is_time(column.name):
+        doubt = f"is taken to be {shown(column.name)}, which states no unit that is known here"
+    if doubt and not given:
+        raise ValueError(f"the time column {doubt}. Set `time_unit`.")
+    return labels.SECONDS[given or stated or "s"]
+
+
+def _quantity(note: Note, units: dict[str, float], default: float) -> float | None:
+    match = re.fullmatch(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(\S*)", note.value.strip())
+    if not match or re.fullmatch(r"[1-9]\d{0,2},000", match[1]):  # a thousand, or one?
+        return None
+    bracket = re.search(r"[(\[](.*)[)\]]", note.key)
+    unit = labels.standard(match[2] or (bracket[1] if bracket else labels.split_unit(note.key)[1]))
+    scale = units.get(unit) if unit else default
+    return None if scale is None else float(match[1].replace(",", ".")) * scale
+
+
+def _from_notes(
+    table: Table, signal: Column, size: int, sample_rate: float | None, time_unit: str | None
+) -> np.ndarray:
+    unit = time_unit or labels.standard(table.note("time_unit", signal)) or "s"
+
+    def stated(topic: str, units: dict[str, float], default: float) -> list[float]:
+        found = [_quantity(note, units, default) for note in table.about(topic, signal)]
+        return [value for value in found if value is not None and np.isfinite(value)]
+
+    second = labels.SECONDS.get(unit, np.nan)
+    steps = [step for step in stated("step", labels.SECONDS, second) if step > 0]
+    steps += [1 / rate for rate in stated("rate", labels.HERTZ, 1.0) if rate > 0]
+    if steps and max(steps) < 1.01 * min(steps):
+        _check_rate(steps[0], sample_rate)
+    elif sample_rate is None:
+        cause = "the header gives conflicting sample rates" if steps else "there is no time column, and no stated sample rate"
+        raise ValueError(f"{cause}. Set `sample_rate` (Hz).")
+    start = next(iter(stated("start", labels.SECONDS, second)), 0.0)
+    return start + np.arange(size) * (1 / sample_rate if sample_rate else steps[0])

@@ -1,0 +1,76 @@
+"""Dates and clock times."""
+
+import array
+import re
+import warnings
+
+import numpy as np
+
+from ...base.messages import shown
+
+_MONTH = r"[A-Za-z]{3,9}\.?"
+_DATE = (
+    r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
+    rf"|\d\d?[- ]{_MONTH}[- ,]+(?:\d{{4}}|\d\d)|{_MONTH} \d\d?,? \d{{4}}"
+)
+STAMP = re.compile(
+    rf"(?:(?P<date>{_DATE})(?:[T_ ,]+|$))?"
+    r"(?:(?P<h>\d\d?):(?P<m>\d\d)(?::(?P<s>\d\d))?(?:[.,](?P<fraction>\d+))? ?(?P<half>[AaPp][Mm])?"
+    r" ?(?:Z|UTC|GMT)?(?:(?P<sign>[+-])(?P<zh>\d\d):?(?P<zm>\d\d)?)?)?"
+)
+
+
+class Stamps:
+    """Collects stamps row by row. Each distinct date is parsed only once."""
+
+    def __init__(self) -> None:
+        self.dates: dict[str | None, int] = {}
+        self.day, self.clock = array.array("i"), array.array("d")
+
+    def add(self, stamp: str) -> None:
+        found = STAMP.fullmatch(stamp.strip())
+        if not found or not stamp.strip():
+            raise ValueError
+        hours, minutes, seconds = (int(found[part] or 0) for part in "hms")
+        if found["fraction"] and found["s"] is None:  # mm:ss.f, as spreadsheets show it
+            hours, minutes, seconds = 0, hours, minutes
+        if found["half"]:
+            hours = hours % 12 + 12 * (found["half"][0] in "Pp")
+        if found["sign"]:
+            minutes -= int(found["sign"] + "1") * (60 * int(found["zh"]) + int(found["zm"] or 0))
+        self.day.append(self.dates.setdefault(found["date"], len(self.dates)))
+        self.clock.append(3600 * hours + 60 * minutes + seconds + float(f"0.{found['fraction'] or 0}"))
+
+    def seconds(self) -> np.ndarray:
+        """Seconds since the first stamp."""
+        clock = np.array(self.clock) - self.clock[0]
+        if list(self.dates) == [None]:  # a clock alone passes midnight
+            return clock + 86400 * np.cumsum(np.diff(clock, prepend=0) < -43200)
+        readings = [days for first in (False, True) if (days := self._days(first)) is not None]
+        if not readings:
+            raise ValueError(f"the dates from {shown(next(iter(self.dates)))} on cannot be read.")
+        options = [clock + 86400 * days[np.array(self.day)] for days in readings]
+        options = [t for t in options if np.all(np.diff(t) >= 0)] or options[:1]
+        if len(options) > 1 and not np.array_equal(*options):
+            # In the wrong order of day and month, the step over midnight takes a month.
+            options = [t for t in options if np.diff(t).max() < 86400]
+            if len(options) != 1:
+                raise ValueError(
+                    f"dates such as {shown(next(iter(self.dates)))} may have the day or the month "
+                    "first. Save them as year-month-day."
+                )
+        return options[0]
+
+    def _days(self, day_first: bool) -> np.ndarray | None:
+        import pandas as pd
+
+        dates = list(self.dates)
+        if None in dates or (day_first and str(dates[0])[:4].isdecimal()):
+            return None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # pandas remarks on the order, and both are tried
+            try:
+                parsed = pd.to_datetime(dates, dayfirst=day_first)
+            except ValueError:
+                return None
+        return np.asarray((parsed - parsed[0]).days)

@@ -1,0 +1,52 @@
+"""What every kind of file is reduced to before time and signal are picked out."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from . import labels
+
+
+@dataclasses.dataclass(eq=False)
+class Column:
+    """`head` holds the first numbers. Columns of one `group` have their rows in common.
+
+    A column of dates or clock times has `stamps` set, and loads as seconds.
+    """
+
+    name: str
+    unit: str
+    head: np.ndarray
+    position: int
+    group: object = None
+    stamps: bool = False
+
+
+class Note(NamedTuple):
+    """A `key: value` from outside the data, about the column at `position` or about them all."""
+
+    key: str
+    value: str
+    position: int | None = None
+
+
+@dataclasses.dataclass
+class Table:
+    columns: list[Column]
+    notes: list[Note]
+    load: Callable[[list[Column]], list[np.ndarray]]
+    marks_missing: bool = False  # the format itself says that rows of nines are missing values
+    first_row: str = ""
+    first_stamp: str = ""
+    unread_header: str = ""  # a last line of text that could not be matched with the columns
+
+    def about(self, topic: str, column: Column) -> list[Note]:
+        """The notes on a topic: the column's own, or else the general ones."""
+        found = [n for n in self.notes if labels.topic(n.key) == topic and n.value.strip()]
+        own = [note for note in found if note.position == column.position]
+        return own or [note for note in found if note.position is None]
+
+    def note(self, topic: str, column: Column) -> str:
+        return next((note.value for note in self.about(topic, column)), "")

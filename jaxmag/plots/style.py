@@ -1,0 +1,71 @@
+"""What all figures share."""
+
+import io
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which the colour-blind can tell apart.
+BLUE, RED, GREEN, ORANGE, SKY, PURPLE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#56B4E9", "#CC79A7"
+CYCLE = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
+_MOST_DRAWN = 20_000
+
+
+def panels(rows: int, *, height: float = 2.3, **options: Any) -> tuple[Figure, list[Axes]]:
+    figure, axes = plt.subplots(
+        rows, figsize=(7, 0.5 + height * rows), layout="constrained", squeeze=False, **options
+    )
+    for ax in axes[:, 0]:
+        ax.grid(alpha=0.25, linewidth=0.5)
+    return figure, list(axes[:, 0])
+
+
+def legend(ax: Axes, columns: int = 4) -> None:
+    """Above the panel, where it cannot cover data."""
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9,
+        borderaxespad=0.1, columnspacing=1.2, handlelength=1.8,
+    )  # fmt: skip
+
+
+def literal(text: Any) -> str:
+    """A user's text, which Matplotlib must not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def axis_label(variable: Any) -> str:
+    unit = variable.attrs.get("units", "1")
+    return literal(variable.name) + ("" if unit == "1" else f" ({unit})")
+
+
+def time_axis(times: np.ndarray) -> tuple[np.ndarray, str]:
+    """Times in a unit that suits them, and the axis's label."""
+    last = np.nanmax(np.abs(times))
+    scale, unit = (1.0, "s") if last >= 0.5 else (1e3, "ms") if last >= 5e-4 else (1e6, "µs")
+    return times * scale, f"time ({unit})"
+
+
+def is_geometric(values: np.ndarray) -> bool:
+    """Whether values are spread more evenly on a logarithmic axis."""
+    if values.dtype.kind not in "fiu" or len(values) < 2 or not np.all(values > 0):
+        return False
+    ordered = np.sort(values)
+    gaps, ratios = np.diff(ordered), np.diff(np.log(ordered))
+    return bool(ordered[-1] > 8 * ordered[0] and ratios.std() / ratios.mean() <= gaps.std() / gaps.mean())
+
+
+def thinned(size: int) -> slice:
+    return slice(None, None, size // _MOST_DRAWN + 1)
+
+
+def rendered(figure: Figure, *formats: str) -> list[bytes]:
+    """The figure in each format. It is closed afterwards."""
+    buffers = [io.BytesIO() for _ in formats]
+    with plt.rc_context({"pdf.fonttype": 42}):
+        for buffer, kind in zip(buffers, formats, strict=True):
+            figure.savefig(buffer, format=kind, dpi=200)
+    plt.close(figure)
+    return [buffer.getvalue() for buffer in buffers]

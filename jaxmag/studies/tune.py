@@ -1,0 +1,215 @@
+"""Gradient tuning of the filter, the controller or the sensor."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import optax
+import xarray as xr
+
+from ..base.messages import shown, warn
+from ..base.settings import NON_NEGATIVE, checked, choice, count
+from ..loop import names
+from ..loop.experiment import Experiment, verified
+from ..loop.grid import sample_period
+from . import datasets, descent, parameters, predict
+from .descent import Descent
+from .objective import Objective, pinned
+from .progress import progress_bar
+from .tuned import Tuned, checked_on_fresh_noise
+
+_FLAT = 1e-3  # a parameter whose doubling changes the objective by less is undetermined
+_TOLERANCE = 2e-6
+_STIFFNESS = 5.0  # the inverse curvature of log aMSE in log q_K, as L-BFGS's first guess
+
+
+def tune(
+    experiment: Experiment,
+    free: Sequence[str] | None = None,
+    *,
+    route: str = "auto",
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    window: tuple[float, float] | None = None,
+    spin_weight: float = 0.0,
+    control_weight: float = 0.0,
+    truths: Sequence[Mapping[str, Any]] | None = None,
+    aggregate: str = "mean",
+    loss: Callable[[Any], Any] | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 60,
+    trajectories: int = 64,
+    progress: bool | None = None,
+) -> Tuned:
+    """Move the `free` settings (by default q_K, χ_K and λ) to lower the error.
+
+    The objective is the mean, over the saved times in `window` (by default the last nine tenths
+    of the run), of aMSE + spin_weight·⟨Y⟩² + control_weight·(u + ω̃)², divided by the quantum
+    limit if there is one. `loss(curves)` replaces it. `truths` lists changes to the truth that
+    one filter must serve, for their "mean" or "worst" `aggregate`.
+
+    `route` is "predict", "simulate" (on `trajectories` trajectories) or "auto", which takes
+    the first where it holds. The default optimiser is L-BFGS; any Optax `optimizer` that needs
+    gradients alone runs for `steps` steps. An interrupt returns the best point so far.
+    """
+    experiment = verified(experiment)
+    checked("route", route, choice("auto", "predict", "simulate"))
+    steps = checked("steps", steps, count(0, 10**6))
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise ValueError(f"optimizer = {shown(optimizer)} must be an Optax optimiser.")
+    if (period := sample_period(experiment)) is not None:  # it must not move with the rates
+        experiment = experiment.replace({"readout.sample_period": period})
+    moving = parameters.chosen(experiment, free, bounds or {})
+    cases = _truths(truths, [parameter.name for parameter in moving])
+    objective = Objective(
+        pinned(experiment) if truths else experiment,
+        moving,
+        cases,
+        _window(window, experiment.run.duration),
+        (checked("spin_weight", spin_weight, NON_NEGATIVE), checked("control_weight", control_weight, NON_NEGATIVE)),
+        checked("aggregate", aggregate, choice("mean", "worst")) == "worst",
+        loss,
+        min(checked("trajectories", trajectories, count(1, 10**6)), experiment.run.trajectories),
+    )
+    ends = np.array([[p.coordinate(p.lower), p.coordinate(p.upper)] for p in moving])
+    path, start = Descent(*ends.T), np.zeros(len(moving))  # pyright: ignore[reportArgumentType]
+    _choose_route(objective, route, start)
+    sensitivity, check = {}, None
+    try:
+        with progress_bar(steps, "steps", progress) as path.report:
+            stopped = _descend(objective, path, start, optimizer, steps)
+            sensitivity = _settle_the_undetermined(objective, path)
+        stages = (objective.experiment, objective.at(_best(path).point))
+        check = checked_on_fresh_noise(stages, cases, objective.window, experiment.run.trajectories, progress)
+    except KeyboardInterrupt:
+        if not path.history:
+            raise
+        stopped = descent.INTERRUPTED
+    if stopped == descent.NON_FINITE:
+        warn("The tuning met a non-finite step; the best point before it is kept.")
+    undetermined = tuple(name for name, change in sensitivity.items() if change < _FLAT)
+    tuned = objective.at(_best(path).point)
+    return Tuned(tuned, _history(objective, path), check, sensitivity, undetermined, stopped)
+
+
+def _truths(truths: Sequence[Mapping[str, Any]] | None, free: list[str]) -> list[Mapping[str, Any]]:
+    if truths is None:
+        return [{}]
+    if not truths or not all(isinstance(truth, Mapping) for truth in truths):
+        raise ValueError("truths must be a list of changes, such as [{'field.q': 1e5}, {'field.q': 1e7}].")
+    cases: list[Mapping[str, Any]] = [names.flattened(truth) for truth in truths]
+    for name in (name for case in cases for name in case):
+        if name in free or name.partition(".")[0] not in ("field", "sensor"):
+            raise ValueError(f"A truth cannot set {name}: only field and sensor settings that are not tuned.")
+    if any(case in cases[:i] for i, case in enumerate(cases)):
+        raise ValueError("The truths must all be different.")
+    return cases
+
+
+def _window(window: Any, duration: float) -> tuple[float, float]:
+    if window is None:
+        return duration / 10, duration
+    if np.shape(window) != (2,):
+        raise ValueError(f"window = {shown(window)} is not allowed: it must be (start, end) in seconds.")
+    return checked("window", window[0], NON_NEGATIVE), checked("window", window[1], NON_NEGATIVE)
+
+
+def _choose_route(objective: Objective, route: str, start: np.ndarray) -> None:
+    cases = [objective.at(start).replace(truth) for truth in objective.truths]
+    smooths = objective.loss is not None and objective.experiment.run.smooth
+    if route == "predict" or (route == "auto" and not smooths and not any(map(predict.obstacle, cases))):
+        sampled, objective.trajectories = objective.trajectories, None
+        objective.plan(start)
+        if math.isfinite(objective.evaluate(start)[0]):
+            return
+        if route == "predict":
+            raise ValueError(
+                "The objective is not finite at the start, as when the loop is out of lock, "
+                'where predict does not hold. Start elsewhere, or use route "simulate".'
+            )
+        objective.trajectories, objective.scale = sampled, None
+    objective.plan(start)
+    if not math.isfinite(objective.evaluate(start)[0]):
+        raise ValueError("The objective is not finite at the start. See what `jaxmag run` reports for these settings.")
+
+
+def _best(path: Descent) -> descent.Iterate:
+    return path.best or next(it for it in reversed(path.history) if math.isfinite(it.value))
+
+
+def _descend(objective: Objective, path: Descent, point: np.ndarray, optimizer: Any, steps: int) -> str:
+    """Descend in rounds, each on a grid that suits its start."""
+    own = optimizer is not None
+    while True:
+        stopped = path.run(
+            objective,
+            point,
+            optimizer or optax.chain(optax.scale(_STIFFNESS), optax.scale_by_lbfgs(scale_init_precond=False), optax.scale(-1.0)),
+            max(steps + 1 - max(len(path.history), 1), 0),
+            tolerance=None if own else _TOLERANCE,
+            pause=lambda point: objective.outgrown(point, 1.5, 2.0),
+        )
+        point = path.history[-1].point if stopped == descent.PAUSED else _best(path).point
+        if stopped == descent.CONVERGED and not objective.outgrown(point, 1.2, math.inf):
+            escape = _off_the_plateau(objective, path)
+            if escape is None:
+                return stopped
+            point = escape
+        elif stopped not in (descent.CONVERGED, descent.PAUSED):
+            return stopped
+        objective.plan(point)
+
+
+def _nudged(objective: Objective, path: Descent, index: int, factor: float) -> tuple[np.ndarray, float]:
+    """The best point with one parameter scaled, and the rise of the objective there."""
+    point = _best(path).point.copy()
+    point[index] = np.clip(point[index] + math.log(factor), path.lower[index], path.upper[index])
+    if point[index] == _best(path).point[index]:
+        return point, 0.0
+    return point, objective(point)[0] - _best(path).value
+
+
+def _sensitivity(objective: Objective, path: Descent, index: int) -> float:
+    rises = [_nudged(objective, path, index, factor)[1] for factor in (2, 0.5)]
+    return max(abs(math.expm1(rise)) if rise < 100 else math.inf for rise in rises)
+
+
+def _off_the_plateau(objective: Objective, path: Descent) -> np.ndarray | None:
+    """A parameter that is flat here may matter decades away, as χ_K does near the bandwidth."""
+    trials = [
+        _nudged(objective, path, index, factor)
+        for index, parameter in enumerate(objective.parameters)
+        if parameter.logarithmic and _sensitivity(objective, path, index) < _FLAT
+        for factor in (1e-4, 1e-2, 1e2, 1e4)
+    ]
+    trials = [(point, rise) for point, rise in trials if rise < -5 * _FLAT and not objective.outgrown(point, 4.0, math.inf)]
+    return min(trials, key=lambda trial: trial[1])[0] if trials else None
+
+
+def _settle_the_undetermined(objective: Objective, path: Descent) -> dict[str, float]:
+    """Each parameter's sensitivity. One that hardly matters goes back to where it started."""
+    found = {}
+    for index, parameter in enumerate(objective.parameters):
+        found[parameter.name] = _sensitivity(objective, path, index)
+        point = _best(path).point.copy()
+        if found[parameter.name] < _FLAT and point[index] != 0:
+            point[index] = 0.0
+            value = objective(point)[0]
+            if value < _best(path).value + _FLAT:
+                path.best = descent.Iterate(point, value)
+    return found
+
+
+def _history(objective: Objective, path: Descent) -> xr.Dataset:
+    costs = [objective.cost(iterate.value) for iterate in path.history]
+    variables = datasets.over("iteration", {"iteration": np.arange(len(costs)), "objective": costs})
+    for index, parameter in enumerate(objective.parameters):
+        values = [parameter.exact_value(iterate.point[index]) for iterate in path.history]
+        variables[parameter.name] = datasets.setting_axis(objective.experiment, parameter.name, "iteration", values)
+    attrs = {
+        "route": "predict" if objective.trajectories is None else "simulate",
+        "free": ",".join(parameter.name for parameter in objective.parameters),
+        "window": list(objective.window),
+        "objective": objective.cost(_best(path).value),
+    }
+    return xr.Dataset(variables, attrs=attrs)
