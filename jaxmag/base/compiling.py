@@ -1,24 +1,119 @@
-"""Compiling once: counting the time that it takes, and keeping its results between processes."""
+"""Compiling once: counting the time that it takes, and keeping its results between processes.
 
+JAX's persistent cache spares XLA's work, but each process would still trace the loop again,
+which takes half as long. So the traced program is kept too, as exported StableHLO.
+"""
+
+import contextlib
+import functools
+import hashlib
 import os
+import pickle
 import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
 
-compiled = eqx.filter_jit
-_seconds: list[float] = []
+from .files import write_whole
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_MOST_BYTES = 2**28
+
+_folder: Path | None = None
+_spans: list[tuple[float, float]] = []
 
 
 def keep_compiled_code() -> None:
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmag"
-    folder.mkdir(parents=True, exist_ok=True)
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    jax.monitoring.register_event_duration_secs_listener(lambda e,s,**k: (_seconds.append(s), s>.05 and print(e,s,k)) if "/compile/" in e else None)
+    """Start using the cache. It is for the command line, where no model is a user's own code."""
+    global _folder
+    if _folder is not None:
+        return
+    _spans.clear()
+    jax.monitoring.register_event_time_span_listener(_note_span)
+    try:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmag"
+        chosen = os.environ.get("JAXMAG_CACHE", str(home))
+        if not chosen:
+            return
+        Path(chosen).mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=chosen).close()
+        _trim(Path(chosen))
+    except (OSError, RuntimeError):  # without a cache, a job only starts more slowly
+        return
+    _folder = Path(chosen)
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        jax.config.update("jax_compilation_cache_dir", chosen)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def _trim(folder: Path) -> None:
+    files = [file for pattern in ("*.traced", "jit_*-cache") for file in folder.glob(pattern)]
+    if sum(file.stat().st_size for file in files) > _MOST_BYTES:
+        for file in files:
+            file.unlink(missing_ok=True)
+
+
+def _note_span(event: str, start_time: float, end_time: float, **details: Any) -> None:
+    if "/compile/" in event:
+        _spans.append((start_time, end_time))
 
 
 def seconds_spent() -> float:
-    return sum(_seconds)
+    """The time spent tracing, compiling and loading compiled code. Spans may nest."""
+    total, reached = 0.0, 0.0
+    for start, end in sorted(_spans):
+        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
+    return total
+
+
+@functools.cache
+def _environment() -> bytes:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    versions = (jax.__version__, eqx.__version__, jax.default_backend(), jax.config.values["jax_enable_x64"])
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources)) + repr(versions).encode()).digest()
+
+
+def compiled(function: _Function) -> _Function:
+    """`equinox.filter_jit` for a function of arrays that only the host calls."""
+    plain, loaded = eqx.filter_jit(function), {}
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        if _folder is None:
+            return plain(*args)
+        leaves, structure = jax.tree.flatten(args)
+        key = (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        if key not in loaded:
+            began = time.time()
+            loaded[key] = _traced(function, key, _folder)
+            _spans.append((began, time.time()))
+        program, result = loaded[key]
+        return result.unflatten(program(*leaves))
+
+    return cast(_Function, call)
+
+
+def _traced(function: Any, key: Any, folder: Path) -> tuple[Any, Any]:
+    name = f"{function.__module__}.{function.__name__} {key}".encode()
+    path, stored = folder / f"{hashlib.sha256(_environment() + name).hexdigest()}.traced", b""
+    with contextlib.suppress(OSError):
+        stored = path.read_bytes()
+    digest, content = stored[:32], stored[32:]
+    if hashlib.sha256(content).digest() != digest:
+        outlines = []
+
+        def flat(*leaves: Any) -> Any:
+            result = function(*key[0].unflatten(leaves))
+            outlines.append(jax.tree.map(lambda _: 0, result))
+            return jax.tree.leaves(result)
+
+        exported = jax.export.export(jax.jit(flat))(*(jax.ShapeDtypeStruct(*leaf) for leaf in key[1]))
+        content = pickle.dumps((exported.serialize(), outlines[0]))
+        with contextlib.suppress(OSError):
+            write_whole({path: hashlib.sha256(content).digest() + content})
+    program, outline = pickle.loads(content)
+    return jax.jit(jax.export.deserialize(program).call), jax.tree.structure(outline)

@@ -1,6 +1,7 @@
 """Settings: dataclass fields that know their meaning, unit and allowed values."""
 
 import dataclasses
+import functools
 import math
 import numbers
 import os
@@ -101,7 +102,12 @@ def setting(default: Any, rule: Rule, doc: str, *, static: bool = False) -> Any:
 
 def declared(module: Any) -> dict[str, dataclasses.Field]:
     """The settings of a module or of its class, by name."""
-    return {field.name: field for field in dataclasses.fields(module)}
+    return _declared(module if isinstance(module, type) else type(module))
+
+
+@functools.lru_cache(maxsize=256)
+def _declared(kind: Any) -> dict[str, dataclasses.Field]:
+    return {field.name: field for field in dataclasses.fields(kind)}
 
 
 def modified(module: Any, values: dict[str, Any]) -> Any:
@@ -122,6 +128,8 @@ def default_of(field: dataclasses.Field) -> Any:
 
 def rule_of(field: dataclasses.Field) -> Rule:
     """A setting's rule; for a plain field of a user's model, the one that its type suggests."""
+    if "rule" in field.metadata:
+        return field.metadata["rule"]
     plain = {
         "float": REAL,
         "int": count(-(2**31), 2**31),
@@ -130,7 +138,7 @@ def rule_of(field: dataclasses.Field) -> Rule:
     }
     anything = REAL if isinstance(field.default, float) else Rule("anything", lambda value: value)
     name = getattr(field.type, "__name__", str(field.type))
-    return field.metadata.get("rule", plain.get(name, anything))
+    return plain.get(name, anything)
 
 
 def checked(name: str, value: Any, rule: Rule) -> Any:

@@ -16,6 +16,7 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, UInt32
 
 Scalar: TypeAlias = Float[Array, ""] | float
@@ -69,6 +70,22 @@ def unpack(triangle: Vector) -> Matrix:
     return tuple(tuple(entries[min(i, j), max(i, j)] for j in range(size)) for i in range(size))
 
 
+def inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Gauss–Jordan elimination with row pivoting: a LAPACK call would keep XLA from compiling
+    the loop around it as a whole."""
+    size = len(matrix)
+    rows = jnp.arange(size)
+
+    def eliminate(k: Any, both: Array) -> Array:
+        column = both[:, k]
+        p = jax.lax.argmax(jnp.where(rows >= k, jnp.abs(column), -1), 0, jnp.int32)
+        pivot, displaced = both[p] / column[p], both[k] - column[k] * both[p] / column[p]
+        others = jnp.where((rows == p)[:, None], displaced, both - column[:, None] * pivot)
+        return jnp.where((rows == k)[:, None], pivot, others)
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+
+
 def jacobian(function: Callable[[Vector], Vector], point: Vector) -> Matrix:
     """∂function/∂point by forward-mode differentiation, with its structural zeros marked."""
     point = tuple(jnp.asarray(value) for value in point)
@@ -93,14 +110,16 @@ def jacobian(function: Callable[[Vector], Vector], point: Vector) -> Matrix:
     return transpose(tuple(columns))
 
 
-@jax.custom_jvp
-def _settle(value: Scalar) -> Scalar:
-    return value / (1 + 0 * value)
-
-
-@_settle.defjvp
-def _settle_jvp(primals: Any, tangents: Any) -> Any:
-    return _settle(*primals), tangents[0] / (1 + 0 * primals[0])
+# The identity, as a linear primitive, so that derivatives are settled along with their values.
+_settle = jax.extend.core.Primitive("settle")
+_settle.def_impl(lambda value: value)
+_settle.def_abstract_eval(lambda value: value)
+ad.deflinear2(_settle, lambda cotangent, _: [cotangent if isinstance(cotangent, ad.Zero) else _settle.bind(cotangent)])
+batching.defvectorized(_settle)
+mlir.register_lowering(_settle, lambda context, value: [value])
+mlir.register_lowering(
+    _settle, mlir.lower_fun(lambda value: value / (1 + 0 * value), multiple_results=False), "cpu"
+)
 
 
 def settled(tree: _Tree) -> _Tree:
@@ -112,7 +131,7 @@ def settled(tree: _Tree) -> _Tree:
     """
 
     def settle(leaf: Any) -> Any:
-        return _settle(leaf) if eqx.is_inexact_array(leaf) and leaf.ndim == 0 else leaf
+        return _settle.bind(leaf) if eqx.is_inexact_array(leaf) and leaf.ndim == 0 else leaf
 
     return jax.tree.map(settle, tree)
 
@@ -140,7 +159,7 @@ def cos_sin(angle: Scalar) -> tuple[Scalar, Scalar]:
     real = 1 + square * (square * (1 / 1008) - 1 / 9)
     imaginary = angle * (1 / 2 + square * (square * (1 / 30240) - 1 / 72))
     scale = 2 * imaginary / (real * real + imaginary * imaginary)
-    return 1 - scale * imaginary, scale * real
+    return settled((1 - scale * imaginary, scale * real))
 
 
 @cos_sin.defjvp

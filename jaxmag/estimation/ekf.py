@@ -112,7 +112,7 @@ class EKF(eqx.Module):
         """Predict over `span` seconds, in which bias and control turn the spin by `known_angle`."""
 
         def precessed(mean: Vector, noise: Vector) -> Vector:
-            signal, angle = fields.flow(self.field, mean[self._signal], t, span, noise)
+            signal, angle = speed.settled(fields.flow(self.field, mean[self._signal], t, span, noise))
             spin = gaussian.precess(self.sensor, Moments(*mean[:_SPIN]), angle + known_angle, span)
             return (*spin, *signal, *mean[self._signal.stop :])
 
@@ -144,7 +144,7 @@ class EKF(eqx.Module):
             spin = gaussian.condition(self.sensor, spin, probe, surprise)
             return (*spin, *mean[self._signal], integral)
 
-        return self._propagate(estimate, probed, (variance,))
+        return speed.settled(self._propagate(estimate, probed, (variance,)))
 
     def read_sample(
         self, estimate: Estimate, integral: Scalar, present: Scalar | bool

@@ -28,7 +28,7 @@ from .closed_loop import Loop
 from .rosenbrock import Rodas
 
 _TOLERANCE = 1e-5
-_MOST_STEPS = 2000
+_MOST_STEPS = 1000
 
 
 class Curves(eqx.Module):
@@ -138,7 +138,7 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
         times[-1],
         jax.lax.stop_gradient(jnp.minimum(0.01 / fastest, times[0])),
         y0,
-        saveat=diffrax.SaveAt(ts=times),
+        saveat=diffrax.SaveAt(dense=True),
         stepsize_controller=diffrax.PIDController(
             rtol=_TOLERANCE,
             atol=np.where(watched, np.finfo(y0.dtype).tiny, np.inf),  # pyright: ignore[reportArgumentType]
@@ -148,7 +148,8 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
         max_steps=_MOST_STEPS,
         throw=False,
     )
-    state: _State = jax.vmap(unravel)(solution.ys)
+    solved = jnp.where(solution.result == diffrax.RESULTS.successful, 1.0, jnp.nan)
+    state: _State = jax.vmap(lambda t: unravel(solved * solution.evaluate(t)))(times)
     second, offset = speed.unpack(state.second), loop.carriers()[0]
     true, seen = _moments(state.spin), _moments(state.believed_spin)
     values: dict[str, Any] = {

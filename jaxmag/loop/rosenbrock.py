@@ -1,7 +1,7 @@
 """Hairer and Wanner's Rosenbrock method RODAS, as a Diffrax solver for autonomous equations.
 
-It needs no Newton iteration, which makes it several times faster on the small stiff system of
-`linear.py` than Diffrax's own implicit solvers.
+Unlike Diffrax's own implicit solvers it needs no Newton iteration and calls no LAPACK, so XLA
+compiles the whole solve of the small stiff system in `linear.py` into one function.
 """
 
 from typing import Any, ClassVar
@@ -9,8 +9,9 @@ from typing import Any, ClassVar
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array
+
+from ..base.speed import inverse
 
 _GAMMA = 0.25
 _A5 = (1.221224509226641, 6.019134481288629, 12.53708332932089, -0.6878860361058950)
@@ -73,11 +74,11 @@ class Rodas(diffrax.AbstractAdaptiveSolver):
     ) -> Any:
         h = t1 - t0
         jacobian = jax.jacfwd(lambda y: terms.vf(t0, y, args))(y0)
-        factors = lu_factor(jnp.eye(y0.size) / (_GAMMA * h) - jacobian)
+        implicit = inverse(jnp.eye(y0.size) / (_GAMMA * h) - jacobian)
         stages: list[Array] = []
         for a, c in zip(_A, _C, strict=True):
             slope = terms.vf(t0, y0 + _combined(a, stages), args)
-            stages.append(lu_solve(factors, slope + _combined(c, stages) / h))
+            stages.append(jnp.sum(implicit * (slope + _combined(c, stages) / h), axis=1))
         y1 = y0 + _combined((*_A[-1], 1.0), stages)
         bend, twist = (_combined(weights, stages) for weights in _DENSE)
         dense = {"y0": y0, "y1": y1, "bend": bend, "twist": twist}

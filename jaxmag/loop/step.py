@@ -162,7 +162,7 @@ def _stage(
     shot = next(draws)
     noise = tuple(0.0 if speed.is_zero(spread) else spread * next(draws) for spread in spreads)
 
-    field, field_angle = fields.flow(loop.field, state.field, t, span, noise)
+    field, field_angle = speed.settled(fields.flow(loop.field, state.field, t, span, noise))
     atoms = loop.atoms.precess(sensor, state.atoms, field_angle + control_angle + carrier * span, span)
     atoms, reading = loop.atoms.measure(sensor, speed.settled(atoms), probe, shot)
 

@@ -24,8 +24,8 @@ _CARDIAC = (
 )
 _RANGE = "The paper's range is a round one that encloses the waveform."
 _PROBE = (
-    "The paper gives orders of magnitude. Its formulas give a least M about ten times its lower end, "
-    "and a greatest about three times its upper end."
+    "The paper gives orders of magnitude. Its own formulas put the lower end four times higher, "
+    "and agree with the upper end."
 )
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .style import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, is_geometric, legend, panels, time_axis
+from .style import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, finished, is_geometric, legend, panels, time_axis
 
 
 def _times(ax: Axes, result: xr.Dataset) -> tuple[np.ndarray, dict[str, Any]]:
@@ -74,4 +74,4 @@ def run_figure(result: xr.Dataset, examples: xr.Dataset | None = None) -> Figure
             tesla_axis(ax, data, "error (pT)" if draw is error else "field (pT)")
     if failed := result.attrs.get("failed_trajectories"):
         figure.suptitle(f"{failed} of {result.attrs['trajectories']} trajectories lost lock or diverged", color=RED)
-    return figure
+    return finished(figure)

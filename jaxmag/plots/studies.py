@@ -45,7 +45,7 @@ def sweep_figure(result: xr.Dataset) -> Figure:
         notes.append(f"{failed} trajectories lost lock or diverged")
     if notes:
         figure.suptitle("; ".join(notes), fontsize=10)
-    return figure
+    return style.finished(figure)
 
 
 def _short(value: Any) -> str:
@@ -86,7 +86,7 @@ def tuning_figure(result: xr.Dataset) -> Figure:
         ax.set(xlabel=label, ylabel="error (rad/s)", yscale="log")
         ax.set_xscale("log" if style.is_geometric(times) else "linear")
         legend(ax)
-    return figure
+    return style.finished(figure)
 
 
 def track_figure(result: xr.Dataset) -> Figure:
@@ -112,4 +112,4 @@ def track_figure(result: xr.Dataset) -> Figure:
     bottom.set(xlabel="lag (samples)", ylabel="autocorrelation")
     for ax in (top, middle, bottom):
         legend(ax)
-    return figure
+    return style.finished(figure)

@@ -5,7 +5,9 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which the colour-blind can tell apart.
@@ -29,6 +31,23 @@ def legend(ax: Axes, columns: int = 4) -> None:
         loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9,
         borderaxespad=0.1, columnspacing=1.2, handlelength=1.8,
     )  # fmt: skip
+
+
+def _plain_ticks(axis: Axis) -> None:
+    """On a logarithmic axis that spans little, ticks such as 0.5, 1, 2 instead of powers of ten."""
+    low, high = sorted(axis.get_view_interval())
+    if axis.get_scale() == "log" and high < 300 * low:
+        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(5))
+        axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        axis.set_minor_locator(ticker.NullLocator())
+
+
+def finished(figure: Figure) -> Figure:
+    figure.draw_without_rendering()  # secondary axes learn their limits when drawn
+    for ax in figure.axes:
+        for each in (ax, *ax.child_axes):  # pyright: ignore[reportAttributeAccessIssue]
+            _plain_ticks(each.yaxis)
+    return figure
 
 
 def literal(text: Any) -> str:
