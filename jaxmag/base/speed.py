@@ -110,6 +110,11 @@ def jacobian(function: Callable[[Vector], Vector], point: Vector) -> Matrix:
     return transpose(tuple(columns))
 
 
+def _over_one(value: Array) -> Array:
+    bits = jax.lax.bitcast_convert_type(value, f"int{8 * value.dtype.itemsize}")
+    return value / ((bits | 1) & 1).astype(value.dtype)
+
+
 # The identity, as a linear primitive, so that derivatives are settled along with their values.
 _settle = jax.extend.core.Primitive("settle")
 _settle.def_impl(lambda value: value)
@@ -117,17 +122,15 @@ _settle.def_abstract_eval(lambda value: value)
 ad.deflinear2(_settle, lambda cotangent, _: [cotangent if isinstance(cotangent, ad.Zero) else _settle.bind(cotangent)])
 batching.defvectorized(_settle)
 mlir.register_lowering(_settle, lambda context, value: [value])
-mlir.register_lowering(
-    _settle, mlir.lower_fun(lambda value: value / (1 + 0 * value), multiple_results=False), "cpu"
-)
+mlir.register_lowering(_settle, mlir.lower_fun(_over_one, multiple_results=False), "cpu")
 
 
 def settled(tree: _Tree) -> _Tree:
-    """The same numbers, computed once. (An infinity becomes NaN.)
+    """The same numbers, computed once.
 
     XLA's CPU backend repeats a cheap chain of operations inside each of its users, but never a
-    division. Dividing by a 1 that it cannot see through makes the step ten times faster.
-    JAX 0.10 drops `optimization_barrier` before this choice is made.
+    division. Dividing by a 1 that XLA cannot see through, but LLVM can, is free and makes the
+    step ten times faster. JAX 0.10 drops `optimization_barrier` before this choice is made.
     """
 
     def settle(leaf: Any) -> Any:

@@ -41,6 +41,7 @@ class Loop(eqx.Module):
     ekf: EKF
     control: Controller
     sampling: Sampling | None
+    repumped: bool = eqx.field(static=True)
 
     @property
     def free(self) -> bool:
@@ -98,6 +99,7 @@ def close_loop(experiment: "Experiment", period: float | None) -> Loop:
         filter_for(experiment, sampled=period is not None, free=isinstance(control, NoControl)),
         control,
         None if period is None else sampling_for(experiment, period),
+        experiment.sensor.repump_period is not None,
     )
     return as_arrays(loop, np.float32 if run.precision == "single" else float)
 

@@ -98,7 +98,9 @@ def time_grid(experiment: "Experiment") -> Grid:
     pumps, darks = _all_cycles(experiment)
     if period is None:
         fineness = _GRADING * min(1.0, dt / scales.dt)
-        stretches, saved = _continuous(times, pumps, darks, dt, 1 / scales.initial, fineness)
+        if run.dt is not None:
+            scales = scales._replace(steps=np.full_like(scales.steps, dt))
+        stretches, saved = _continuous(times, pumps, darks, scales, fineness)
     else:
         if run.duration < period * (1 - 1e-9):
             raise ValueError(
@@ -179,15 +181,18 @@ def _edges(end: float, longest: float, *events: np.ndarray) -> np.ndarray:
 
 
 def _continuous(
-    times: np.ndarray, pumps: np.ndarray, darks: np.ndarray, dt: float, first: float, fineness: float
+    times: np.ndarray, pumps: np.ndarray, darks: np.ndarray, scales: Rates, fineness: float
 ) -> tuple[Stretch, np.ndarray]:
+    dt, first = scales.dt, 1 / scales.initial
     pumps, darks = _snapped(pumps, times), _snapped(darks, times)
     ages = first * 2.0 ** np.arange(max(0, math.ceil(math.log2(2 * dt / (fineness * first)))))
     graded = (pumps[:, None] + ages[ages < darks[0]]).ravel()
     edges = _edges(times[-1], _STEPS_IN_A_STRETCH * dt, times, pumps, darks, graded)
     start, span = edges[:-1], np.diff(edges)
     cycle = np.searchsorted(pumps, start, side="right") - 1
-    steps = whole_steps(span, np.minimum(dt, fineness * np.maximum(start - pumps[cycle], first)))
+    age = start - pumps[cycle]
+    longest = np.minimum(scales.between(age, age + span), fineness * np.maximum(age, first))
+    steps = whole_steps(span, longest)
     pump, probing = np.isin(start, pumps[1:]), start < darks[cycle]
     stretches = Stretch(start, span / steps, steps, np.ones_like(steps), None, pump, probing)
     return stretches, np.isin(edges[1:], times)

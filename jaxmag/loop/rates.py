@@ -13,24 +13,33 @@ from ..estimation.control import LQR
 from ..physics import fields
 from ..physics.exact import ExactAtoms
 from ..physics.fields import Field, OrnsteinUhlenbeck
-from ..physics.sensor import Sensor, decay_rate, information_rate, responsivity, spin_length
+from ..physics.sensor import Sensor, decay_rate, information_rate
 from ..physics.waveform import Spline
 from .closed_loop import Loop
 
-# A step of this many inverse rates keeps every curve within about 0.3 % of the continuous loop.
+# A step of this many inverse rates keeps every curve within about 0.4 % of the continuous loop.
 _STEP = 1.25
+_AGES = 6
 
 
 class Rates(NamedTuple):
-    """`bandwidth` is the filter's own; `fastest` sets the step, and `initial` the first steps."""
+    """`bandwidth` is the filter's own, and `initial` is the rate of the first transient.
+
+    The loop slows as the spin decays, so the `steps` that suit it vary with the time since pumping.
+    """
 
     bandwidth: float
-    fastest: float
     initial: float
+    ages: np.ndarray
+    steps: np.ndarray
 
     @property
     def dt(self) -> float:
-        return _STEP / self.fastest
+        """A step that suits the whole run."""
+        return float(self.steps.min())
+
+    def between(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        return np.minimum(*(np.interp(age, self.ages, self.steps) for age in (start, end)))
 
 
 @eqx.filter_jit
@@ -77,17 +86,23 @@ def _field_rate(field: Field, duration: float) -> float:
     return _STEP / float(np.median(steps[9:] or steps))  # the first ones only grow
 
 
-def _spin_diffusion(sensor: Sensor) -> float:
-    return float(sensor.kappa_coll * sensor.n_atoms / 4 + sensor.kappa_loc / 2)
+def _length(sensor: Sensor, age: float) -> float:
+    """⟨X⟩ at this time after pumping."""
+    return math.sqrt(sensor.n_atoms) / 2 * math.exp(-float(decay_rate(sensor)) * age)
 
 
-def _filter_rate(sensor: Sensor, field: Field, slopes: np.ndarray) -> float:
+def _spin_diffusion(sensor: Sensor, age: float) -> float:
+    return float(sensor.kappa_coll * _length(sensor, age) ** 2 + sensor.kappa_loc / 2)
+
+
+def _filter_rate(loop: Loop, slopes: np.ndarray, age: float) -> float:
     """The fastest pole of the steady Kalman filter on (⟨Y⟩, field), from its Hamiltonian."""
-    x, size = float(spin_length(sensor)), 1 + len(slopes)
+    sensor, field = loop.ekf.sensor, loop.ekf.field
+    x, size = _length(sensor, age), 1 + len(slopes)
     drift, gain = np.zeros((size, size)), np.zeros((size, size))
     drift[1:, 1:], drift[0, 1 + field.omega_index] = slopes, x
     gain[0, 0] = information_rate(sensor)
-    spin = _spin_diffusion(sensor) + float(field.white_noise) * x * x
+    spin = _spin_diffusion(sensor, age) + float(field.white_noise) * x * x
     noise = np.diag([spin, *map(float, field.noise())])
     hamiltonian = np.block([[drift, noise], [gain, -drift.T]])
     if not np.isfinite(hamiltonian).all():
@@ -95,39 +110,41 @@ def _filter_rate(sensor: Sensor, field: Field, slopes: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(hamiltonian)).max())
 
 
-def rates(loop: Loop, duration: float) -> Rates:
-    """The rates of a loop whose numbers are known."""
-    sensor, belief, field = loop.sensor, loop.ekf.sensor, loop.ekf.field
-    slopes, prior = _linearised(field)
-    bandwidth = _filter_rate(belief, field, slopes)
-    signal, expected = (float(responsivity(s) * spin_length(s)) for s in (sensor, belief))
+def _fastest(loop: Loop, slopes: np.ndarray, floor: float, age: float) -> float:
+    sensor, belief = loop.sensor, loop.ekf.sensor
+    response = math.sqrt(information_rate(sensor) * sensor.efficiency)
+    response /= math.sqrt(information_rate(belief) * belief.efficiency)
+    length = _length(sensor, age) / _length(belief, age)
     # A signal that is stronger than the filter expects speeds the loop up.
     tracking = max(
-        bandwidth * max(1.0, signal / expected),
-        math.sqrt(information_rate(sensor) * _spin_diffusion(sensor)),
-        *(_field_rate(model, duration) for model in (loop.field, field)),
-        *(8 * float(decay_rate(s) + s.measurement_strength) for s in (sensor, belief)),
-        4 / duration,
+        _filter_rate(loop, slopes, age) * max(1.0, response * length),
+        math.sqrt(information_rate(sensor) * _spin_diffusion(sensor, age)),
+        floor,
     )
     fastest = max(tracking, *(abs(float(carrier)) for carrier in loop.carriers()))
     if loop.free and loop.sampling is None:
-        fastest = tracking + 2 * abs(float(field.larmor))
+        fastest = tracking + 2 * abs(float(loop.ekf.field.larmor))
     elif isinstance(loop.control, LQR) and loop.sampling is None:
         # The held gain is right at any step; this only keeps the control's own noise true.
-        control = float(loop.control.gain * spin_length(belief))
+        control = float(loop.control.gain) * _length(belief, age)
         fastest = max(fastest, min(control / 2, 3 * tracking))
-    if _mismatched(loop):
-        fastest *= 2
+    if max(abs(response - 1), abs(length - 1)) > 0.05:
+        fastest *= 2  # a filter that misjudges the spin's response makes the step second order
     if isinstance(loop.atoms, ExactAtoms):
         fastest = max(2.5 * fastest, float(sensor.kappa_loc * sensor.n_atoms))
+    return fastest
+
+
+def rates(loop: Loop, duration: float) -> Rates:
+    """The rates of a loop whose numbers are known."""
+    sensors = (loop.sensor, loop.ekf.sensor)
+    slopes, prior = _linearised(loop.ekf.field)
+    decay = max(float(decay_rate(s) + s.measurement_strength) for s in sensors)
+    floor = max(8 * decay, 4 / duration, *(_field_rate(f, duration) for f in (loop.field, loop.ekf.field)))
+    ages = np.linspace(0, min(duration, 4 / decay), _AGES)
+    fastest = np.array([_fastest(loop, slopes, floor, age) for age in ages])
     spread = max(float(prior.max()), float(np.abs(loop.field.initial()[1]).max()))
-    learning = (spread * spread * signal * expected / float(belief.efficiency)) ** (1 / 3)
-    collapse = max(float(information_rate(s)) / 4 for s in (sensor, belief))
-    return Rates(bandwidth, fastest, max(fastest, learning, collapse, 4 * spread))
-
-
-def _mismatched(loop: Loop) -> bool:
-    """Whether the filter is wrong about the spin's response, which costs the step its order."""
-    sensor, belief = loop.sensor, loop.ekf.sensor
-    ratios = [f(sensor) / f(belief) for f in (responsivity, spin_length)]
-    return any(abs(float(ratio) - 1) > 0.05 for ratio in ratios)
+    signal = max(float(information_rate(s)) * _length(s, 0) ** 2 for s in sensors)
+    collapse = max(float(information_rate(s)) / 4 for s in sensors)
+    initial = max(fastest[0], (spread * spread * signal) ** (1 / 3), collapse, 4 * spread)
+    return Rates(_filter_rate(loop, slopes, 0), initial, ages, _STEP / fastest)

@@ -9,6 +9,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..base.speed import Scalar
@@ -86,14 +87,18 @@ def solve(loop: Loop, key: PRNGKeyArray, times: Float[Array, " time"], dt: Scala
     """
     start_key, path_key = jax.random.split(key)
     n_atoms, state = begin(loop, start_key)
+    y0, unravel = ravel_pytree(state)
     shape = _densities(loop.field).shape
     path = diffrax.UnsafeBrownianPath(shape, path_key)
 
-    def drift(t: Any, state: Dense, args: None) -> Dense:
-        return change(loop, n_atoms, t, state, jnp.zeros(shape))
+    def flat_change(t: Any, y: Array, noise: Array) -> Array:
+        return ravel_pytree(change(loop, n_atoms, t, unravel(y), noise))[0]
 
-    def diffusion(t: Any, state: Dense, args: None) -> Dense:
-        return jax.jacfwd(lambda noise: change(loop, n_atoms, t, state, noise))(jnp.zeros(shape))
+    def drift(t: Any, y: Array, args: None) -> Array:
+        return flat_change(t, y, jnp.zeros(shape))
+
+    def diffusion(t: Any, y: Array, args: None) -> Array:
+        return jax.jacfwd(flat_change, 2)(t, y, jnp.zeros(shape))
 
     terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path))
     solution = diffrax.diffeqsolve(
@@ -102,9 +107,9 @@ def solve(loop: Loop, key: PRNGKeyArray, times: Float[Array, " time"], dt: Scala
         0.0,
         times[-1],
         dt,
-        state,
+        y0,
         saveat=diffrax.SaveAt(ts=times),
         adjoint=diffrax.ForwardMode(),
         max_steps=None,
     )
-    return Dense(*solution.ys)  # pyright: ignore[reportOptionalIterable]
+    return jax.vmap(unravel)(solution.ys)

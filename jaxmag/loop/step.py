@@ -24,7 +24,7 @@ from .closed_loop import Loop
 
 _Carry = TypeVar("_Carry")
 _FIRST_POINT = 1 / 2 - 3**0.5 / 6
-_ATOM_NUMBER, _FIELD_START = 1, 2  # streams of random numbers
+_ATOM_NUMBER, _FIELD_START, _WHITE_NOISE = 1, 2, 3  # streams of random numbers
 
 
 class Stretch(NamedTuple):
@@ -137,7 +137,8 @@ def advance(
 
         return _close_sample(loop, repeat(stages, most_stages, run_stage, state), t, stretch.probing)
 
-    state = jax.lax.cond(stretch.pump, pump, lambda same: same, state)
+    if loop.repumped:
+        state = jax.lax.cond(stretch.pump, pump, lambda same: same, state)
     if loop.sampling is None:
         return run_steps(0, state)
     return repeat(stretch.samples, most_samples, run_steps, state)
@@ -150,17 +151,27 @@ def _feedback(loop: Loop, state: Trajectory, stage: Stage, t: Scalar) -> Scalar:
     return loop.control.law(spin.x, spin.y, omega, stage.span) * stage.span
 
 
+def _noise(loop: Loop, key: Key, counter: Any, span: Scalar) -> tuple[Scalar, Vector]:
+    """A stage's standard normal number for the measurement, and its noise for the field."""
+    *spreads, white = (speed.root(speed.times(q, span)) for q in fields.noise_densities(loop.field))
+    needed = 1 + sum(not speed.is_zero(spread) for spread in spreads)
+    shot, *draws = speed.normals(key, counter, needed, loop.dtype)
+    noise = [0.0 if speed.is_zero(spread) else spread * draws.pop() for spread in spreads]
+    draw = jax.lax.cond(  # random numbers are a fifth of the cost, and most fields need no more
+        white > 0,
+        lambda: speed.normals(key, counter, 1, loop.dtype, _WHITE_NOISE)[0],
+        lambda: jnp.zeros_like(shot),
+    )
+    return shot, (*noise, white * draw)
+
+
 def _stage(
     loop: Loop, state: Trajectory, stage: Stage, t: Scalar, control_angle: Scalar, counter: Any
 ) -> Trajectory:
     sensor, (carrier, believed_carrier) = with_atoms(loop.sensor, state.n_atoms), loop.carriers()
     control_angle = speed.settled(control_angle)
     t, span, probe = t + stage.start, stage.span, stage.probe
-    spreads = [speed.root(speed.times(q, span)) for q in fields.noise_densities(loop.field)]
-    needed = 1 + sum(not speed.is_zero(spread) for spread in spreads)
-    draws = iter(speed.normals(state.key, counter, needed, loop.dtype))
-    shot = next(draws)
-    noise = tuple(0.0 if speed.is_zero(spread) else spread * next(draws) for spread in spreads)
+    shot, noise = _noise(loop, state.key, counter, span)
 
     field, field_angle = speed.settled(fields.flow(loop.field, state.field, t, span, noise))
     atoms = loop.atoms.precess(sensor, state.atoms, field_angle + control_angle + carrier * span, span)

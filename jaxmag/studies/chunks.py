@@ -48,8 +48,8 @@ def chunk_size(job: Job, platform: str, workers: int) -> int:
     sizes, memory = (128, 16, 1), _CHUNK_BYTES
     if platform != "cpu":
         sizes, memory = (16384, 2048, *sizes), 8 * _CHUNK_BYTES
-    if isinstance(atoms, ExactAtoms):  # on a CPU, matrices that stay in the cache run fastest
-        each += atoms.basis.nbytes * (128 if platform == "cpu" else 16)
+    if isinstance(atoms, ExactAtoms):  # on a CPU, a chunk must stay in the cache
+        each += atoms.basis.nbytes * (768 if platform == "cpu" else 16)
     if platform != "cpu":
         enough = [size for size in sizes if size * workers >= trajectories] or [sizes[0]]
         sizes = [size for size in sizes if size <= enough[-1]]

@@ -1,0 +1,46 @@
+"""Timing. Each figure is the best of a few runs, because other load only ever adds time."""
+
+import json
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+
+
+def once(function):
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return time.perf_counter() - began, result
+
+
+def timed(function, repeats=3):
+    """(best time, the first call's extra time, the result)."""
+    first, result = once(function)
+    best = min(once(function)[0] for _ in range(repeats))
+    return best, max(first - best, 0.0), result
+
+
+def apart(code, cores=None):
+    """Run code in a new process, on so many cores. Gives its `answer` and its peak memory in GB."""
+    pin = f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])" if cores else ""
+    script = "\n".join(
+        [
+            "import json, os",
+            pin,
+            "import jaxmag as jm",
+            "from benchmarks.timing import once, timed",
+            code,
+            "peak = next(x for x in open('/proc/self/status') if x.startswith('VmHWM'))",
+            "print(json.dumps([answer, int(peak.split()[1]) * 1024 / 1e9]))",
+        ]
+    )
+    output = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parents[1], text=True)
+    return json.loads(output.splitlines()[-1])
+
+
+def table(title, header, rows):
+    print(f"\n{title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row) + " |", flush=True)
