@@ -28,7 +28,12 @@ def run(rng, numbers, dt, steps, points):
     n, n_std, strength, local, collective, q, chi, std, gain = numbers
     s, errors = np.zeros((20, LANES)), np.empty((points, LANES))
     drawn = n + n_std * rng.standard_normal(LANES)
-    s[0], s[6], s[12], s[19] = np.sqrt(drawn) / 2, np.sqrt(n) / 2, std * rng.standard_normal(LANES), std**2
+    s[0], s[6], s[12], s[19] = (
+        np.sqrt(drawn) / 2,
+        np.sqrt(n) / 2,
+        std * rng.standard_normal(LANES),
+        std**2,
+    )
     s[3:5], s[9:11] = 0.25, 0.25
     root, g = np.sqrt(4 * strength * drawn), 4 * strength * n
     h, decay, root_dt, wander = np.sqrt(g), local + collective / 2, np.sqrt(dt), np.sqrt(q * dt)
@@ -41,7 +46,9 @@ def run(rng, numbers, dt, steps, points):
                 vy, c, rate, dw = s[9, i], s[11, i], -gain * y, root_dt * noise[k, 0, i]
                 news = h * ((root[i] * s[1, i] - h * y) * dt + dw)
                 true_rate = omega - seen + rate
-                _atoms(s, 0, i, true_rate, root[i] ** 2, strength, local, collective, dt, root[i] * dw)
+                _atoms(
+                    s, 0, i, true_rate, root[i] ** 2, strength, local, collective, dt, root[i] * dw
+                )
                 _atoms(s, 6, i, rate, g, strength, local, collective, dt, news)
                 s[6, i] += xy * news
                 s[7, i] += yy * news

@@ -22,7 +22,9 @@ DURATION, OMEGA, RECORDS, TOLERANCE = 2e-4, 500.0, 4, 0.01
 def experiment(n_atoms, kappa_loc):
     sensor = {"n_atoms": n_atoms, "kappa_loc": kappa_loc, "kappa_coll": 20.0, "efficiency": 0.8}
     run = {"duration": DURATION, "points": 1, "trajectories": 16}
-    return jm.preset("ou-exact").replace({"sensor": sensor | {"measurement_strength": 3e4 / n_atoms}, "run": run})
+    return jm.preset("ou-exact").replace(
+        {"sensor": sensor | {"measurement_strength": 3e4 / n_atoms}, "run": run}
+    )
 
 
 @jax.jit
@@ -34,7 +36,9 @@ def on_record(loop, readings):
     def stage(state, row):
         _, span, probe = stage_at(row[0], stretch, float)
         state = loop.atoms.precess(loop.sensor, state, OMEGA * span, span)
-        return loop.atoms.condition(loop.sensor, state, probe, row[1] / (stretch.dt / 2) ** 0.5), None
+        return loop.atoms.condition(
+            loop.sensor, state, probe, row[1] / (stretch.dt / 2) ** 0.5
+        ), None
 
     rows = (jnp.arange(2 * steps + 1), jnp.append(readings, 0))
     moments = loop.atoms.moments(jax.lax.scan(stage, loop.atoms.pump(loop.sensor), rows)[0])
@@ -68,11 +72,24 @@ def qutip_solver(sensor, method):
     start = piqs.css(n).to("dense")
 
     def solve(steps, record):
-        options = {"method": method, "dt": DURATION / steps, "store_measurement": "start", "progress_bar": False}
-        solver = qutip.SMESolver(OMEGA * jz, [(eta * strength) ** 0.5 * jy], False, c_ops=unseen, options=options | {"keep_runs_results": True})
+        options = {
+            "method": method,
+            "dt": DURATION / steps,
+            "store_measurement": "start",
+            "progress_bar": False,
+        }
+        solver = qutip.SMESolver(
+            OMEGA * jz,
+            [(eta * strength) ** 0.5 * jy],
+            False,
+            c_ops=unseen,
+            options=options | {"keep_runs_results": True},
+        )
         times = np.linspace(0, DURATION, steps + 1 if record else 2)
         result = solver.run(start, times, RECORDS, e_ops=[jx, jy, jy * jy], seeds=1)
-        finals = [final(n, *(values[i][-1] for values in result.runs_expect)) for i in range(RECORDS)]
+        finals = [
+            final(n, *(values[i][-1] for values in result.runs_expect)) for i in range(RECORDS)
+        ]
         return np.real(result.measurement)[:, 0] * eta**0.5 * DURATION / steps, finals
 
     return solve
@@ -118,7 +135,9 @@ def compare(n_atoms, kappa_loc, peer, methods):
             except (ArithmeticError, np.linalg.LinAlgError):
                 continue
             if (reached := error(loop, found, finals)) < TOLERANCE:
-                seconds = timed(lambda solve=solve, steps=steps: solve(int(steps), False), 1)[0] / RECORDS
+                seconds = (
+                    timed(lambda solve=solve, steps=steps: solve(int(steps), False), 1)[0] / RECORDS
+                )
                 rows.append([n_atoms, f"{peer}, {method}", int(steps), 100 * reached, seconds])
                 records = max(records, found, key=np.size)
                 break
@@ -127,19 +146,36 @@ def compare(n_atoms, kappa_loc, peer, methods):
         if (reached := error(loop, records, finals)) < TOLERANCE:
             break
     fixed = own.replace({"run.dt": min(DURATION / steps, jm.time_grid(own).dt)})
-    seconds, taken = timed(lambda: jm.simulate(fixed))[0] / 16, int(jm.time_grid(fixed).stretches.steps.sum())
+    seconds, taken = (
+        timed(lambda: jm.simulate(fixed))[0] / 16,
+        int(jm.time_grid(fixed).stretches.steps.sum()),
+    )
     rows.append([n_atoms, "jaxmag", taken, 100 * reached, seconds])
     return [(*row, row[-1] / seconds) for row in rows]
 
 
 def large(n_atoms, kappa_loc):
-    return once(lambda: jm.simulate(experiment(n_atoms, kappa_loc).replace({"run.trajectories": 4})))[0]
+    return once(
+        lambda: jm.simulate(experiment(n_atoms, kappa_loc).replace({"run.trajectories": 4}))
+    )[0]
 
 
 def main():
     rows = []
-    for case in ((30, 100.0, "QuTiP", ("euler", "milstein", "platen")), (100, 0.0, "dynamiqs", ("Rouchon1", "EulerMaruyama"))):
+    for case in (
+        (30, 100.0, "QuTiP", ("euler", "milstein", "platen")),
+        (100, 0.0, "dynamiqs", ("Rouchon1", "EulerMaruyama")),
+    ):
         rows += apart(f"from benchmarks.exact import compare\nanswer = compare{case}", cores=1)[0]
-    table("One trajectory, on one core.", ("N", "Solver", "Steps", "Error (%)", "Time (s)", "Over jaxmag"), rows)
-    rows = [(*case, *apart(f"from benchmarks.exact import large\nanswer = large{case}")) for case in ((100, 100), (500, 0))]
-    table("Four trajectories, with compilation.", ("N", "κ_loc", "Time (s)", "Peak memory (GB)"), rows)
+    table(
+        "One trajectory, on one core.",
+        ("N", "Solver", "Steps", "Error (%)", "Time (s)", "Over jaxmag"),
+        rows,
+    )
+    rows = [
+        (*case, *apart(f"from benchmarks.exact import large\nanswer = large{case}"))
+        for case in ((100, 100), (500, 0))
+    ]
+    table(
+        "Four trajectories, with compilation.", ("N", "κ_loc", "Time (s)", "Peak memory (GB)"), rows
+    )

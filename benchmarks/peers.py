@@ -22,7 +22,9 @@ from .timing import once, table, timed
 OU = jm.preset("ou")
 LOOP = close_loop(OU, None)
 NAMES = "sensor.n_atoms sensor.n_atoms_std sensor.measurement_strength sensor.kappa_loc sensor.kappa_coll"
-NUMBERS = tuple(OU[name] for name in f"{NAMES} field.q field.chi field.initial_std control.gain".split())
+NUMBERS = tuple(
+    OU[name] for name in f"{NAMES} field.q field.chi field.initial_std control.gain".split()
+)
 CHUNKS = 8  # of 128 trajectories
 
 
@@ -48,7 +50,9 @@ def plain(dt, steps):
             change = reference.change(LOOP, n_atoms, 0.0, state, noise / dt**0.5)
             return jax.tree.map(lambda x, dx: x + dt * dx, state, change), None
 
-        return jax.lax.scan(step, state, jax.random.normal(jax.random.fold_in(key, 1), (steps, 3)))[0]
+        return jax.lax.scan(step, state, jax.random.normal(jax.random.fold_in(key, 1), (steps, 3)))[
+            0
+        ]
 
     run, keys = jax.jit(jax.vmap(trajectory)), jax.random.split(jax.random.key(0), 1000)
     seconds, compiling, _ = timed(lambda: run(keys), 2)
@@ -65,7 +69,11 @@ def with_diffrax(dt):
 
 def with_numba(dt):
     def job(points):
-        return on_all_cores(lambda i: euler_numba.run(np.random.default_rng(i), NUMBERS, dt, round(2e-6 / dt), points))
+        return on_all_cores(
+            lambda i: euler_numba.run(
+                np.random.default_rng(i), NUMBERS, dt, round(2e-6 / dt), points
+            )
+        )
 
     compiling = once(lambda: job(1))[0]
     seconds, _, errors = timed(lambda: job(1000), 2)
@@ -75,16 +83,27 @@ def with_numba(dt):
 def with_c(grid):
     steps = np.diff(np.cumsum(grid.stretches.steps)[grid.saved], prepend=0).astype(np.int32)
     with tempfile.TemporaryDirectory() as folder:
-        flags = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp-simd -fPIC -c".split()
+        flags = (
+            ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp-simd", "-fPIC", "-c"]
+        )
         source, began = Path(__file__).with_name("split.c"), time.perf_counter()
         subprocess.run(["gcc", *flags, source, "-o", "split.o"], cwd=folder, check=True)
-        subprocess.run(["gcc", "-shared", "split.o", "-o", "split.so", "-lm"], cwd=folder, check=True)
+        subprocess.run(
+            ["gcc", "-shared", "split.o", "-o", "split.so", "-lm"], cwd=folder, check=True
+        )
         library, compiling = ctypes.CDLL(f"{folder}/split.so"), time.perf_counter() - began
 
     def chunk(i):
         errors = np.empty((500, 128))
         numbers = (ctypes.c_double * len(NUMBERS))(*NUMBERS)
-        library.run(128 * i, numbers, ctypes.c_double(2e-5), ctypes.c_void_p(steps.ctypes.data), 500, ctypes.c_void_p(errors.ctypes.data))
+        library.run(
+            128 * i,
+            numbers,
+            ctypes.c_double(2e-5),
+            ctypes.c_void_p(steps.ctypes.data),
+            500,
+            ctypes.c_void_p(errors.ctypes.data),
+        )
         return errors
 
     seconds, _, errors = timed(lambda: on_all_cores(chunk), 5)
@@ -97,15 +116,29 @@ def main():
     busy = (time.process_time() - began) / wall
     whole = jm.simulate(OU.replace({"run.examples": 1000}))
     rows = [
-        ("jaxmag", result.dt, ours, compiling, bias((whole.omega - whole.omega_estimate).T ** 2, 2e-5)),
+        (
+            "jaxmag",
+            result.dt,
+            ours,
+            compiling,
+            bias((whole.omega - whole.omega_estimate).T ** 2, 2e-5),
+        ),
         ("the same steps in C", result.dt, *with_c(jm.time_grid(OU))),
         ("Numba, Euler", 8e-9, *with_numba(8e-9)),
         ("Diffrax, dense Heun", 1e-7, *with_diffrax(1e-7)),
         ("vmap(scan), dense Euler", 8e-9, *plain(8e-9, 1000), "as Numba's"),
-        ("vmap(scan), dense Euler", 25e-9, *plain(25e-9, 1000), with_numba(25e-9)[2] + " (by Numba)"),
+        (
+            "vmap(scan), dense Euler",
+            25e-9,
+            *plain(25e-9, 1000),
+            with_numba(25e-9)[2] + " (by Numba)",
+        ),
     ]
     table(
         f"1000 trajectories of 10 ms. jaxmag kept {busy:.2f} cores busy. Euler and Heun are scaled from shorter spans.",
         ("Method", "Longest step (ns)", "Time (s)", "Over jaxmag", "Compiling (s)", "aMSE bias"),
-        [(name, round(dt * 1e9), f"{t:.2f}", f"{t / ours:.2f}", f"{c:.1f}", b) for name, dt, t, c, b in rows],
+        [
+            (name, round(dt * 1e9), f"{t:.2f}", f"{t / ours:.2f}", f"{c:.1f}", b)
+            for name, dt, t, c, b in rows
+        ],
     )

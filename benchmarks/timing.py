@@ -36,11 +36,16 @@ def apart(code, cores=None):
             "print(json.dumps([answer, int(peak.split()[1]) * 1024 / 1e9]))",
         ]
     )
-    output = subprocess.check_output([sys.executable, "-c", script], cwd=Path(__file__).parents[1], text=True)
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=Path(__file__).parents[1], text=True
+    )
     return json.loads(output.splitlines()[-1])
 
 
 def table(title, header, rows):
     print(f"\n{title}\n")
     for row in (header, ["---"] * len(header), *rows):
-        print("| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row) + " |", flush=True)
+        print(
+            "| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row) + " |",
+            flush=True,
+        )

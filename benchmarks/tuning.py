@@ -18,16 +18,27 @@ def gradient_cost(duration, repeats):
         return experiment.replace({n: experiment[n] * jnp.exp(x[i]) for i, n in enumerate(names)})
 
     route = gradients.Sampled(family, chunks.prepared(experiment))
-    return [timed(f, repeats)[0] for f in (lambda: route(np.zeros(3)), lambda: jm.simulate(experiment))]
+    return [
+        timed(f, repeats)[0] for f in (lambda: route(np.zeros(3)), lambda: jm.simulate(experiment))
+    ]
 
 
 def main():
     ou = jm.preset("ou")
-    simulated, predicted = timed(lambda: jm.simulate(ou), 5)[0], timed(lambda: jm.predict(ou), 50)[0]
-    print(f"\n`predict` takes {1e3 * predicted:.1f} ms on `ou`: {simulated / predicted:.0f} times less than `simulate`.")
+    simulated, predicted = (
+        timed(lambda: jm.simulate(ou), 5)[0],
+        timed(lambda: jm.predict(ou), 50)[0],
+    )
+    print(
+        f"\n`predict` takes {1e3 * predicted:.1f} ms on `ou`: {simulated / predicted:.0f} times less than `simulate`."
+    )
     rows = []
     for duration, repeats in ((0.01, 5), (0.1, 2)):
         code = f"from benchmarks.tuning import gradient_cost\nanswer = gradient_cost({duration}, {repeats})"
         (gradient, forward), memory = apart(code)
         rows.append((round(1e3 * duration), gradient, gradient / forward, memory))
-    table("A gradient in three parameters.", ("Duration (ms)", "Time (s)", "Forward runs", "Peak memory (GB)"), rows)
+    table(
+        "A gradient in three parameters.",
+        ("Duration (ms)", "Time (s)", "Forward runs", "Peak memory (GB)"),
+        rows,
+    )

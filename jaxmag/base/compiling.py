@@ -73,8 +73,15 @@ def seconds_spent() -> float:
 @functools.cache
 def _environment() -> bytes:
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    versions = (jax.__version__, eqx.__version__, jax.default_backend(), jax.config.values["jax_enable_x64"])
-    return hashlib.sha256(b"".join(map(Path.read_bytes, sources)) + repr(versions).encode()).digest()
+    versions = (
+        jax.__version__,
+        eqx.__version__,
+        jax.default_backend(),
+        jax.config.values["jax_enable_x64"],
+    )
+    return hashlib.sha256(
+        b"".join(map(Path.read_bytes, sources)) + repr(versions).encode()
+    ).digest()
 
 
 def compiled(function: _Function) -> _Function:
@@ -111,7 +118,9 @@ def _traced(function: Any, key: Any, folder: Path) -> tuple[Any, Any]:
             outlines.append(jax.tree.map(lambda _: 0, result))
             return jax.tree.leaves(result)
 
-        exported = jax.export.export(jax.jit(flat))(*(jax.ShapeDtypeStruct(*leaf) for leaf in key[1]))
+        exported = jax.export.export(jax.jit(flat))(
+            *(jax.ShapeDtypeStruct(*leaf) for leaf in key[1])
+        )
         content = pickle.dumps((exported.serialize(), outlines[0]))
         with contextlib.suppress(OSError):
             write_whole({path: hashlib.sha256(content).digest() + content})

@@ -42,6 +42,8 @@ def _line(index: np.ndarray, elapsed: np.ndarray) -> tuple[float, float, float]:
     if abs(offset) <= worst / 4 or worst < 1e-9 * step:
         # The first stamp is on the line, and is often a round number worth keeping.
         exact = worst < 1e-9 * step
-        slope = elapsed[-1] / index[-1] if exact else (index * 1.0) @ elapsed / ((index * 1.0) @ index)
+        slope = (
+            elapsed[-1] / index[-1] if exact else (index * 1.0) @ elapsed / ((index * 1.0) @ index)
+        )
         return 0.0, float(slope), worst
     return offset, step, worst

@@ -119,7 +119,10 @@ def _over_one(value: Array) -> Array:
 _settle = jax.extend.core.Primitive("settle")
 _settle.def_impl(lambda value: value)
 _settle.def_abstract_eval(lambda value: value)
-ad.deflinear2(_settle, lambda cotangent, _: [cotangent if isinstance(cotangent, ad.Zero) else _settle.bind(cotangent)])
+ad.deflinear2(
+    _settle,
+    lambda cotangent, _: [cotangent if isinstance(cotangent, ad.Zero) else _settle.bind(cotangent)],
+)
 batching.defvectorized(_settle)
 mlir.register_lowering(_settle, lambda context, value: [value])
 mlir.register_lowering(_settle, mlir.lower_fun(_over_one, multiple_results=False), "cpu")

@@ -18,7 +18,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
-    top = _Parser(prog="jaxmag", description="Simulate a spin-squeezed atomic magnetometer under feedback.")
+    top = _Parser(
+        prog="jaxmag", description="Simulate a spin-squeezed atomic magnetometer under feedback."
+    )
     top.add_argument("--version", action="version", version=f"jaxmag {__version__}")
     adder = top.add_subparsers(dest="command", metavar="COMMAND")
     helps = {
@@ -30,7 +32,9 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         "paper": "reproduce the paper's figures and numbers",
         "show": "list the presets, or print an experiment as commented TOML",
     }
-    commands = {name: adder.add_parser(name, help=text, description=text) for name, text in helps.items()}
+    commands = {
+        name: adder.add_parser(name, help=text, description=text) for name, text in helps.items()
+    }
 
     def add(names: str, *flags: str, **options: Any) -> None:
         for name in names.split():
@@ -39,29 +43,100 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     jobs = "run predict sweep tune track"
     several = {"action": "append", "default": []}
     add("track", "record", metavar="RECORD", help="a recording, or a result with run.record")
-    add(f"{jobs} show", "experiment", nargs="?", metavar="PRESET | FILE.toml", help="the experiment to start from")
-    add(f"{jobs} show", "--set", metavar="NAME=VALUE", help="change a setting; 'unset' unsets it", **several)
-    add(f"{jobs} paper", "--out", metavar="DIR", help="output folder (default: named after the job)")
-    add(f"{jobs} paper", "--force", action="store_true", help="replace a different job in the folder")
-    add("sweep", "--over", metavar="NAME=V1,V2,...", required=True, help="one dimension of the grid", **several)
+    add(
+        f"{jobs} show",
+        "experiment",
+        nargs="?",
+        metavar="PRESET | FILE.toml",
+        help="the experiment to start from",
+    )
+    add(
+        f"{jobs} show",
+        "--set",
+        metavar="NAME=VALUE",
+        help="change a setting; 'unset' unsets it",
+        **several,
+    )
+    add(
+        f"{jobs} paper", "--out", metavar="DIR", help="output folder (default: named after the job)"
+    )
+    add(
+        f"{jobs} paper",
+        "--force",
+        action="store_true",
+        help="replace a different job in the folder",
+    )
+    add(
+        "sweep",
+        "--over",
+        metavar="NAME=V1,V2,...",
+        required=True,
+        help="one dimension of the grid",
+        **several,
+    )
     add("sweep", "--method", choices=("simulate", "predict"), default="simulate")
     add("run sweep", "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
-    add("tune", "--free", metavar="NAME,NAME,...", help="settings to tune (default: q_K, χ_K and λ)", **several)
+    add(
+        "tune",
+        "--free",
+        metavar="NAME,NAME,...",
+        help="settings to tune (default: q_K, χ_K and λ)",
+        **several,
+    )
     add("tune", "--route", choices=("auto", "predict", "simulate"), default="auto")
     add("tune", "--window", metavar="START,END", help="times that count (s)")
     add("tune", "--bound", metavar="NAME=LOW,HIGH", help="bounds on a tuned setting", **several)
-    add("tune", "--truth", metavar="NAME=V1,V2,...", help="truths that one filter must serve", **several)
+    add(
+        "tune",
+        "--truth",
+        metavar="NAME=V1,V2,...",
+        help="truths that one filter must serve",
+        **several,
+    )
     add("tune", "--aggregate", choices=("mean", "worst"), default="mean", help="over the truths")
     add("tune", "--spin-weight", type=float, default=0.0, metavar="W", help="weight on <Y>^2")
-    add("tune", "--control-weight", type=float, default=0.0, metavar="W", help="weight on the control's effort")
-    add("tune", "--steps", type=float, default=60, metavar="N", help="most steps of the optimiser (default: 60)")
-    add("tune", "--trajectories", type=float, default=64, metavar="N", help="in each Monte Carlo gradient (default: 64)")
-    add("track", "--column", metavar="C", help="the photocurrent's column: a name or a position from 0")
-    add("track", "--control-column", metavar="C", help="the control's column (rad/s), if there is one")
+    add(
+        "tune",
+        "--control-weight",
+        type=float,
+        default=0.0,
+        metavar="W",
+        help="weight on the control's effort",
+    )
+    add(
+        "tune",
+        "--steps",
+        type=float,
+        default=60,
+        metavar="N",
+        help="most steps of the optimiser (default: 60)",
+    )
+    add(
+        "tune",
+        "--trajectories",
+        type=float,
+        default=64,
+        metavar="N",
+        help="in each Monte Carlo gradient (default: 64)",
+    )
+    add(
+        "track",
+        "--column",
+        metavar="C",
+        help="the photocurrent's column: a name or a position from 0",
+    )
+    add(
+        "track",
+        "--control-column",
+        metavar="C",
+        help="the control's column (rad/s), if there is one",
+    )
     add("track", "--sample-rate", type=float, metavar="HZ", help="for a file without times")
     add("track", "--time-unit", metavar="UNIT", help="for a time column that states none")
     add("track", "--decimal", metavar="MARK", help="'.' or ',', where the file leaves it open")
-    add("track", "--fit", action="store_true", help="find the settings from a free-precession decay")
+    add(
+        "track", "--fit", action="store_true", help="find the settings from a free-precession decay"
+    )
     add("paper", "--quick", action="store_true", help="use 64 trajectories instead of 1000")
     return top, commands
 
@@ -89,7 +164,11 @@ def value(name: str, text: str) -> Any:
             return float(text)
         except ValueError:
             return {"True": True, "False": False}.get(text, text)
-    return parsed if isinstance(parsed, int | float | str | list) and "#" not in text.split('"')[-1] else text
+    return (
+        parsed
+        if isinstance(parsed, int | float | str | list) and "#" not in text.split('"')[-1]
+        else text
+    )
 
 
 def assignments(flag: str, texts: list[str]) -> dict[str, str]:
@@ -97,7 +176,9 @@ def assignments(flag: str, texts: list[str]) -> dict[str, str]:
     for text in texts:
         name, equals, rest = text.partition("=")
         if not equals or not name.strip():
-            raise ValueError(f"{flag} {shown(text)} is not allowed: it must have the form NAME=VALUE.")
+            raise ValueError(
+                f"{flag} {shown(text)} is not allowed: it must have the form NAME=VALUE."
+            )
         if found.setdefault(name.strip(), rest) != rest:
             raise ValueError(f"{flag} gives {shown(name.strip())} twice, with different values.")
     return found

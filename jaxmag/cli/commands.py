@@ -40,18 +40,28 @@ def execute(options: Namespace) -> int:
         return 0
     record = _record(options) if options.command == "track" else None
     experiment, label = _experiment(options, record and record[0])
-    identity = repr(sorted(item for item in vars(options).items() if item[0] not in _NOT_OF_THE_JOB))
+    identity = repr(
+        sorted(item for item in vars(options).items() if item[1] and item[0] not in _NOT_OF_THE_JOB)
+    )
     if record:
         with open(options.record, "rb") as file:
             identity += hashlib.file_digest(file, "sha256").hexdigest()
     path, began = options.out or f"{options.command}-{label}", time.perf_counter()
-    with Folder(path, identity + experiment.to_toml(), _OUTPUTS, force=options.force) as folder:
-        result = _track(options, experiment, *record) if record else _JOBS[options.command](options, experiment, folder)
+    with Folder(
+        path, identity + describe.fingerprint(experiment), _OUTPUTS, force=options.force
+    ) as folder:
+        result = (
+            _track(options, experiment, *record)
+            if record
+            else _JOBS[options.command](options, experiment, folder)
+        )
         result.attrs["job_id"] = folder.job_id
         seconds = time.perf_counter() - began
         folder.fill(_files(options, experiment, result))
     print(summaries.summary(result))
-    print(f"Took {seconds:.1f} s, of which {compiling.seconds_spent():.2f} s compiling. Results are in {folder.path}{os.sep}")
+    print(
+        f"Took {seconds:.1f} s, of which {compiling.seconds_spent():.2f} s compiling. Results are in {folder.path}{os.sep}"
+    )
     return 130 if result.attrs.get("stopped") == "interrupted" else 0
 
 
@@ -77,7 +87,9 @@ def _experiment(options: Namespace, record: Any) -> tuple[Experiment, str]:
         settings = experiments.parsed(record.attrs["experiment"], options.record)
     elif options.experiment is None and record is not None and not (options.fit or options.set):
         raise ValueError("track needs a preset or a file that describes the sensor, or --fit.")
-    elif source not in experiments.presets() and (os.path.exists(source) or re.search(r"[./\\]", source)):
+    elif source not in experiments.presets() and (
+        os.path.exists(source) or re.search(r"[./\\]", source)
+    ):
         settings = experiments.file_settings(source)
     else:
         settings = experiments.preset_settings(source)
@@ -123,7 +135,9 @@ def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dat
 
     over = arguments.lists("--over", options.over)
     with _client(options.scheduler) as client:
-        return sweep(experiment, over, method=options.method, checkpoint=folder.checkpoint, client=client)
+        return sweep(
+            experiment, over, method=options.method, checkpoint=folder.checkpoint, client=client
+        )
 
 
 def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
@@ -161,8 +175,14 @@ def _record(options: Namespace) -> tuple[Any, Any]:
             return record, None
         return record, read_record(options.record, options.control_column, unit="rad/s", **given)
     except ValueError as error:
-        text = re.sub(r"`(column|sample_rate|time_unit|decimal)`", lambda m: "--" + m[1].replace("_", "-"), str(error))
-        raise ValueError(text.replace("Leave `unit` out.", "The control must be in rad/s.")) from None
+        text = re.sub(
+            r"`(column|sample_rate|time_unit|decimal)`",
+            lambda m: "--" + m[1].replace("_", "-"),
+            str(error),
+        )
+        raise ValueError(
+            text.replace("Leave `unit` out.", "The control must be in rad/s.")
+        ) from None
 
 
 def _track(options: Namespace, experiment: Experiment, record: Any, control: Any) -> xr.Dataset:

@@ -34,12 +34,18 @@ def _run(result: xr.Dataset) -> list[str]:
     for name, label in errors.items():
         if name in result:
             error = float(last[name] ** 0.5)
-            spread = f" ± {float(last['amse_stderr']) / (2 * error):.2g}" if name == "amse" and "amse_stderr" in result and error else ""
+            spread = (
+                f" ± {float(last['amse_stderr']) / (2 * error):.2g}"
+                if name == "amse" and "amse_stderr" in result and error
+                else ""
+            )
             lines.append(f"  {label:<25}{error:.4g}{spread} rad/s ({error * to_pt:.4g} pT)")
     squeezing = result["squeezing"].values
     if (squeezing > 0).any():
         best = int(np.nanargmin(np.where(squeezing > 0, squeezing, np.nan)))
-        lines.append(f"Least ξ²: {10 * math.log10(squeezing[best]):.2f} dB at t = {float(result['time'][best]):.3g} s.")
+        lines.append(
+            f"Least ξ²: {10 * math.log10(squeezing[best]):.2f} dB at t = {float(result['time'][best]):.3g} s."
+        )
     if "smoothed_amse" in result:
         ratio = result["smoothed_amse"].sum(skipna=False) / result["amse"].sum(skipna=False)
         lines.append(f"Smoothing leaves {float(ratio):.3g} of the aMSE.")
@@ -53,13 +59,18 @@ def _sweep(result: xr.Dataset) -> list[str]:
 
 def _track(result: xr.Dataset) -> list[str]:
     attrs, last = result.attrs, result.isel(time=-1)
-    lines = [f"{result.sizes['time']} samples at {1 / attrs['sample_period']:.6g} Hz, {attrs['missing_samples']} missing."]
+    lines = [
+        f"{result.sizes['time']} samples at {1 / attrs['sample_period']:.6g} Hz, {attrs['missing_samples']} missing."
+    ]
     if "fitted_q" in attrs:
         unit = attrs["record_units"]
         lines += [
             f"  frequency    {attrs['larmor'] / (2 * math.pi):.8g} Hz (field.larmor = {attrs['larmor']:.8g} rad/s)",
             f"  decay time   {attrs['fitted_decay_time']:.4g} s",
-            *(f"  {name.replace('_', ' '):<13}{attrs[f'fitted_{name}']:.4g} {unit}" for name in ("amplitude", "offset", "noise_level")),
+            *(
+                f"  {name.replace('_', ' '):<13}{attrs[f'fitted_{name}']:.4g} {unit}"
+                for name in ("amplitude", "offset", "noise_level")
+            ),
             f"  q_K          {attrs['fitted_q']:.3g} rad²/s³",
         ]
     frequency = (attrs["larmor"] + float(last["omega_estimate"])) / (2 * math.pi)

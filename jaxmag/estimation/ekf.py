@@ -112,7 +112,9 @@ class EKF(eqx.Module):
         """Predict over `span` seconds, in which bias and control turn the spin by `known_angle`."""
 
         def precessed(mean: Vector, noise: Vector) -> Vector:
-            signal, angle = speed.settled(fields.flow(self.field, mean[self._signal], t, span, noise))
+            signal, angle = speed.settled(
+                fields.flow(self.field, mean[self._signal], t, span, noise)
+            )
             spin = gaussian.precess(self.sensor, Moments(*mean[:_SPIN]), angle + known_angle, span)
             return (*spin, *signal, *mean[self._signal.stop :])
 
@@ -177,7 +179,10 @@ class EKF(eqx.Module):
         f: Matrix = tuple(row[:size] for row in both)
         f_sigma = speed.matmul(f, speed.unpack(estimate.covariance))
         scaled = [
-            (*f_sigma[i], *(speed.times(g, variances[k]) for g, k in zip(row[size:], noisy, strict=True)))
+            (
+                *f_sigma[i],
+                *(speed.times(g, variances[k]) for g, k in zip(row[size:], noisy, strict=True)),
+            )
             for i, row in enumerate(both)
         ]
         return Estimate(

@@ -78,7 +78,9 @@ def look_back(
         phi_t = speed.transpose(trail.transition)
         left, own = speed.matmul(phi_t, information), speed.unpack(trail.information)
         earlier = Hindsight(
-            tuple(a + speed.dot(row, later.score) for a, row in zip(trail.score, phi_t, strict=True)),
+            tuple(
+                a + speed.dot(row, later.score) for a, row in zip(trail.score, phi_t, strict=True)
+            ),
             speed.pack(len(phi_t), lambda i, j: own[i][j] + speed.dot(left[i], phi_t[j])),
         )
         return earlier, (correction, reduction)

@@ -16,7 +16,15 @@ class Folder:
     The job's `identity` is kept in its `marker` result, and in the name of its checkpoint.
     """
 
-    def __init__(self, path: str, identity: str, outputs: list[str], *, force: bool, marker: str = "result.nc") -> None:
+    def __init__(
+        self,
+        path: str,
+        identity: str,
+        outputs: list[str],
+        *,
+        force: bool,
+        marker: str = "result.nc",
+    ) -> None:
         self.path, self.marker = Path(path), marker
         self.job_id = hashlib.sha256(identity.encode(errors="replace")).hexdigest()[:16]
         self.checkpoint = self.path / f"checkpoint-{self.job_id}"

@@ -20,7 +20,10 @@ def check_consistent(experiment: "Experiment") -> None:
     if run.atoms == "exact":
         exact.check_fits(sensor)
     # The normal numbers end at 5.4 standard deviations.
-    if not is_traced((sensor.n_atoms, sensor.n_atoms_std)) and sensor.n_atoms_std > sensor.n_atoms / 6:
+    if (
+        not is_traced((sensor.n_atoms, sensor.n_atoms_std))
+        and sensor.n_atoms_std > sensor.n_atoms / 6
+    ):
         raise ValueError(
             f"sensor.n_atoms_std = {sensor.n_atoms_std:g} could draw N ≤ 0: with sensor.n_atoms = "
             f"{sensor.n_atoms:g} it must be at most a sixth of that, {sensor.n_atoms / 6:g}."

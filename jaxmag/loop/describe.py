@@ -1,10 +1,12 @@
 """An experiment as text: commented TOML, and a table with its derived scales."""
 
+import hashlib
 import html
 import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import numpy as np
 import tomli_w
 
@@ -31,7 +33,9 @@ _TITLES = {
 def _entries(experiment: "Experiment", section: str) -> Iterator[tuple[str, Any, str]]:
     """(name, value, meaning) of each setting in a section."""
     module = names.part(experiment, section)
-    if section in ("field", "control") or (section == "filter.field" and experiment.filter.own_kind):
+    if section in ("field", "control") or (
+        section == "filter.field" and experiment.filter.own_kind
+    ):
         yield "kind", names.kind_of(module), " or ".join(names.built_in_kinds(section))
     if isinstance(module, Waveform) and len(module.values) > _MOST_SAMPLES_KEPT_WHOLE:
         times, values = waveform.used_samples(module, experiment.run.duration)
@@ -59,12 +63,38 @@ def as_toml(experiment: "Experiment") -> str:
     for section in names.SECTIONS:
         lines += ["", _commented(f"[{section}]", _TITLES.get(section, ""))]
         for name, value, meaning in _entries(experiment, section):
-            lines.append(_commented(f"# {name}" if value is None else _assignment(name, value), meaning))
+            lines.append(
+                _commented(f"# {name}" if value is None else _assignment(name, value), meaning)
+            )
     return "\n".join(lines) + "\n"
 
 
 def _commented(text: str, comment: str) -> str:
     return f"{text:<31} # {comment}" if comment else text
+
+
+def fingerprint(experiment: "Experiment") -> str:
+    """A name for all that decides an experiment's numbers.
+
+    Defaults are left out, so that it outlives a release that adds a setting.
+    """
+    digest = hashlib.sha256()
+    for section in names.SECTIONS:
+        module = names.part(experiment, section)
+        for name, field in sorted(names.settings_of(section, module).items()):
+            value, default = getattr(module, name), None if "." in section else field.default
+            if eqx.is_array(value):
+                digest.update(f"{section}.{name}".encode() + np.asarray(value).tobytes())
+            elif value != default:
+                digest.update(f"{section}.{name}={value!r}".encode(errors="replace"))
+    for model in (experiment.field, experiment.filter.field, experiment.control):
+        digest.update(names.kind_of(model).encode())
+        if not type(model).__module__.startswith("jaxmag."):  # a user may edit a model's code
+            for method in ("initial", "drift", "noise", "law"):
+                if code := getattr(getattr(type(model), method, None), "__code__", None):
+                    plain = [c for c in code.co_consts if not hasattr(c, "co_code")]
+                    digest.update(code.co_code + repr((code.co_names, plain)).encode())
+    return digest.hexdigest()[:24]
 
 
 def scales(experiment: "Experiment") -> dict[str, str]:
@@ -79,7 +109,9 @@ def scales(experiment: "Experiment") -> dict[str, str]:
     }
     if limit := steady_limit(sensor, experiment.field):
         error = math.sqrt(limit)
-        found["steady quantum limit"] = f"{error:.3g} rad/s ({error / sensor.gyromagnetic_ratio * 1e12:.3g} pT)"
+        found["steady quantum limit"] = (
+            f"{error:.3g} rad/s ({error / sensor.gyromagnetic_ratio * 1e12:.3g} pT)"
+        )
     return found
 
 

@@ -22,6 +22,7 @@ MOST_STEPS = 10**9
 MOST_CYCLES = 10**5
 MOST_DELAYED_SAMPLES = 10**4
 _STEPS_IN_A_STRETCH = 512
+_STEEPEST_START = 1e20
 _GRADING = 0.35  # after pumping, a step is at most this fraction of the time since
 _AUTOMATIC_PERIOD = 0.2  # in default steps; sampling this fast adds under 0.5 % to the error
 
@@ -94,6 +95,11 @@ def time_grid(experiment: "Experiment") -> Grid:
             f"run.duration = {run.duration:g} s at a step of {min(dt, period or dt):.3g} s is over "
             f"the limit of {MOST_STEPS:.0e} steps a trajectory. Shorten it, or lower the rates."
         )
+    if not scales.initial * dt < _STEEPEST_START:
+        raise ValueError(
+            f"The loop's first transient is over the limit of {_STEEPEST_START:.0e} times faster "
+            "than its step. Lower field.initial_std or sensor.measurement_strength."
+        )
     times = saved_times(run)
     pumps, darks = _all_cycles(experiment)
     if period is None:
@@ -119,16 +125,24 @@ def every_sample(grid: Grid) -> Grid:
     """The same steps of a sampled readout, with every sample saved."""
     assert grid.period is not None
     samples, stages = grid.stretches.samples, stage_count(grid.stretches.steps[0])
-    each, index = Stretch(*(np.repeat(c, samples) for c in grid.stretches)), np.arange(samples.sum())
+    each, index = (
+        Stretch(*(np.repeat(c, samples) for c in grid.stretches)),
+        np.arange(samples.sum()),
+    )
     opens = np.isin(index, np.cumsum(samples) - samples)
     stretches = each._replace(
-        start=index * grid.period, samples=np.ones_like(index), counter=index * stages, pump=each.pump & opens
+        start=index * grid.period,
+        samples=np.ones_like(index),
+        counter=index * stages,
+        pump=each.pump & opens,
     )
     times, bounds = (index + 1) * grid.period, (grid.bounds[0], 1)
     return Grid(times, grid.dt, stretches, index >= 0, index, grid.period, bounds)  # pyright: ignore[reportArgumentType]
 
 
-def sample_events(sensor: Sensor, period: float, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def sample_events(
+    sensor: Sensor, period: float, index: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Whether these samples start with a pumping, and whether the probe is on in them."""
     if sensor.repump_period is None:
         return np.zeros(index.shape, bool), np.ones(index.shape, bool)
@@ -138,7 +152,9 @@ def sample_events(sensor: Sensor, period: float, index: np.ndarray) -> tuple[np.
     return np.isin(index, pumps) & (index > 0), probing
 
 
-def _on_samples(pumps: np.ndarray, darks: np.ndarray, period: float) -> tuple[np.ndarray, np.ndarray]:
+def _on_samples(
+    pumps: np.ndarray, darks: np.ndarray, period: float
+) -> tuple[np.ndarray, np.ndarray]:
     pumps, darks = np.rint(pumps / period), np.rint(darks / period)
     if np.any(darks <= pumps):
         raise ValueError(
@@ -211,5 +227,7 @@ def _sampled(
     probing = start < darks[np.searchsorted(pumps, start, side="right") - 1]
     each = np.ones_like(samples)
     pump = np.isin(start, pumps[1:])
-    stretches = Stretch(start * period, each * period / steps, each * steps, samples, None, pump, probing)
+    stretches = Stretch(
+        start * period, each * period / steps, each * steps, samples, None, pump, probing
+    )
     return saves * period, stretches, np.isin(edges[1:], saves)

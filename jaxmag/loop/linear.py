@@ -72,7 +72,11 @@ def _upright(m: Moments) -> Vector:
 def _change(loop: Loop, sensor: Sensor, state: _State) -> _State:
     belief = loop.ekf.sensor
     field, model = cast(OrnsteinUhlenbeck, loop.field), cast(OrnsteinUhlenbeck, loop.ekf.field)
-    true, seen, lam = _moments(state.spin), _moments(state.believed_spin), cast(LQR, loop.control).gain
+    true, seen, lam = (
+        _moments(state.spin),
+        _moments(state.believed_spin),
+        cast(LQR, loop.control).gain,
+    )
     (syy, syw, sww), information = state.sigma, information_rate(belief)
     decay, believed_decay = decay_rate(sensor), decay_rate(belief)
     # The Kalman gain times the believed responsivity, and the shot noise in units of ⟨Y⟩.
@@ -128,7 +132,13 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
     # Only what is reported steers the step. Those values are positive, so their relative error
     # serves at any scale; the others pass through zero.
     spin = (True, False, True, False)
-    steering = _State(spin, spin, (False, False, True), speed.pack(4, lambda i, j: i == j == 1), (False,) * len(start.first))
+    steering = _State(
+        spin,
+        spin,
+        (False, False, True),
+        speed.pack(4, lambda i, j: i == j == 1),
+        (False,) * len(start.first),
+    )
     watched = np.array(jax.tree.leaves(steering))
     fastest = jnp.maximum(information_rate(sensor), information_rate(belief))
     solution = diffrax.diffeqsolve(

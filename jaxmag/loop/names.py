@@ -16,7 +16,16 @@ from .parts import unset
 if TYPE_CHECKING:
     from .experiment import Experiment
 
-SECTIONS = ("sensor", "field", "filter", "filter.field", "filter.sensor", "control", "readout", "run")
+SECTIONS = (
+    "sensor",
+    "field",
+    "filter",
+    "filter.field",
+    "filter.sensor",
+    "control",
+    "readout",
+    "run",
+)
 _BASES: dict[str, type] = {"field": Field, "filter.field": Field, "control": Controller}
 _BUILT_IN: dict[type, str] = {
     OrnsteinUhlenbeck: "ou",
@@ -165,7 +174,11 @@ def _with_samples(own: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any
 
 
 def _assembled(experiment: "Experiment", parts: dict[str, Any], own_kind: bool) -> "Experiment":
-    beliefs = {"field": parts["filter.field"], "sensor": parts["filter.sensor"], "own_kind": own_kind}
+    beliefs = {
+        "field": parts["filter.field"],
+        "sensor": parts["filter.sensor"],
+        "own_kind": own_kind,
+    }
     return modified(experiment, parts | {"filter": modified(parts["filter"], beliefs)})
 
 

@@ -41,7 +41,10 @@ class Readout(eqx.Module):
     """The electronics between the photodiode and the coil."""
 
     sample_period: float | None = setting(
-        None, POSITIVE, "Δ, time over which the detector integrates (s); unset: continuous", static=True
+        None,
+        POSITIVE,
+        "Δ, time over which the detector integrates (s); unset: continuous",
+        static=True,
     )
     latency: float = setting(0.0, NON_NEGATIVE, "delay of the control (s)", static=True)
     gain: float | None = setting(
@@ -49,7 +52,9 @@ class Readout(eqx.Module):
     )
     offset: float | None = setting(None, REAL, "in the record's unit; unset: `track` finds it")
     phase: float | None = setting(
-        None, REAL, "for `track`: the spin's angle from x when a record starts (rad); unset: unknown"
+        None,
+        REAL,
+        "for `track`: the spin's angle from x when a record starts (rad); unset: unknown",
     )
 
 
@@ -65,12 +70,16 @@ class Run(eqx.Module):
         None, POSITIVE, "first saved time of log spacing (s); unset: duration/10⁴", static=True
     )
     examples: int = setting(3, count(0, 10**4), "trajectories that are kept whole", static=True)
-    atoms: str = setting("gaussian", choice("gaussian", "exact"), '"gaussian" or "exact"', static=True)
+    atoms: str = setting(
+        "gaussian", choice("gaussian", "exact"), '"gaussian" or "exact"', static=True
+    )
     smooth: bool = setting(False, FLAG, "also run the smoother", static=True)
     record: bool = setting(
         False, FLAG, "keep the first trajectory's photocurrent and control for `track`", static=True
     )
-    precision: str = setting("double", choice("double", "single"), '"double" or "single"', static=True)
+    precision: str = setting(
+        "double", choice("double", "single"), '"double" or "single"', static=True
+    )
     dt: float | None = setting(
         None, POSITIVE, "longest step (s); unset: chosen from the loop's rates", static=True
     )

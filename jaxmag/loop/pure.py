@@ -76,7 +76,14 @@ def rollout(experiment: Experiment, key: PRNGKeyArray, grid: Grid | None = None)
     Trajectory i of `simulate` has the key `jax.random.fold_in(jax.random.key(seed), i)`.
     """
     grid = time_grid(experiment) if grid is None else grid
-    return _rollout(close_loop(experiment, grid.period), key, grid.stretches, grid.saved, grid.saved_rows, grid.bounds)
+    return _rollout(
+        close_loop(experiment, grid.period),
+        key,
+        grid.stretches,
+        grid.saved,
+        grid.saved_rows,
+        grid.bounds,
+    )
 
 
 @eqx.filter_jit
@@ -106,7 +113,9 @@ def quantum_limit(
         raise ValueError(f"initial_std = {initial_std} is not allowed: it must be 0 or more.")
     std = field.initial_std if initial_std is None else initial_std
     numbers = (time, field.q, field.chi, effective_dephasing(experiment.sensor), std * std)
-    return _variance_limit(*numbers if is_traced(numbers) else (np.asarray(n, float) for n in numbers))
+    return _variance_limit(
+        *numbers if is_traced(numbers) else (np.asarray(n, float) for n in numbers)
+    )
 
 
 _variance_limit = jax.jit(variance_limit)

@@ -17,7 +17,7 @@ from ..physics.sensor import Sensor, decay_rate, information_rate
 from ..physics.waveform import Spline
 from .closed_loop import Loop
 
-# A step of this many inverse rates keeps every curve within about 0.4 % of the continuous loop.
+# A step of this many inverse rates keeps every curve within about 0.5 % of the continuous loop.
 _STEP = 1.25
 _AGES = 6
 
@@ -91,8 +91,9 @@ def _length(sensor: Sensor, age: float) -> float:
     return math.sqrt(sensor.n_atoms) / 2 * math.exp(-float(decay_rate(sensor)) * age)
 
 
-def _spin_diffusion(sensor: Sensor, age: float) -> float:
-    return float(sensor.kappa_coll * _length(sensor, age) ** 2 + sensor.kappa_loc / 2)
+def _spin_diffusion(sensor: Sensor, field: Field, age: float) -> float:
+    phase_noise = float(sensor.kappa_coll + field.white_noise)
+    return phase_noise * _length(sensor, age) ** 2 + float(sensor.kappa_loc) / 2
 
 
 def _filter_rate(loop: Loop, slopes: np.ndarray, age: float) -> float:
@@ -102,8 +103,7 @@ def _filter_rate(loop: Loop, slopes: np.ndarray, age: float) -> float:
     drift, gain = np.zeros((size, size)), np.zeros((size, size))
     drift[1:, 1:], drift[0, 1 + field.omega_index] = slopes, x
     gain[0, 0] = information_rate(sensor)
-    spin = _spin_diffusion(sensor, age) + float(field.white_noise) * x * x
-    noise = np.diag([spin, *map(float, field.noise())])
+    noise = np.diag([_spin_diffusion(sensor, field, age), *map(float, field.noise())])
     hamiltonian = np.block([[drift, noise], [gain, -drift.T]])
     if not np.isfinite(hamiltonian).all():
         return math.inf
@@ -118,7 +118,7 @@ def _fastest(loop: Loop, slopes: np.ndarray, floor: float, age: float) -> float:
     # A signal that is stronger than the filter expects speeds the loop up.
     tracking = max(
         _filter_rate(loop, slopes, age) * max(1.0, response * length),
-        math.sqrt(information_rate(sensor) * _spin_diffusion(sensor, age)),
+        math.sqrt(information_rate(sensor) * _spin_diffusion(sensor, loop.field, age)),
         floor,
     )
     fastest = max(tracking, *(abs(float(carrier)) for carrier in loop.carriers()))
@@ -128,19 +128,31 @@ def _fastest(loop: Loop, slopes: np.ndarray, floor: float, age: float) -> float:
         # The held gain is right at any step; this only keeps the control's own noise true.
         control = float(loop.control.gain) * _length(belief, age)
         fastest = max(fastest, min(control / 2, 3 * tracking))
-    if max(abs(response - 1), abs(length - 1)) > 0.05:
-        fastest *= 2  # a filter that misjudges the spin's response makes the step second order
+    # The step is only second order in a misjudged response of the spin, and in white noise,
+    # which matters where it is misjudged or rivals the shot noise.
+    white = (float(loop.field.white_noise), float(loop.ekf.field.white_noise))
+    expected, noise = (float(max(field.noise())) for field in (loop.ekf.field, loop.field))
+    signal = float(information_rate(sensor)) * _length(sensor, age) ** 2
+    if max(abs(response - 1), abs(length - 1)) > 0.05 or not math.isclose(*white, rel_tol=0.1):
+        fastest *= 2.5
+    elif white[0] > 0:
+        fastest = max(fastest, 2.2 * min((signal * white[0]) ** 0.5, (signal * expected) ** 0.25))
+    if expected > 2 * noise:  # the error is then mostly shot noise, which the step gets less well
+        fastest = max(fastest, 1.25 * tracking)
     if isinstance(loop.atoms, ExactAtoms):
         fastest = max(2.5 * fastest, float(sensor.kappa_loc * sensor.n_atoms))
     return fastest
 
 
+@np.errstate(all="ignore")  # absurd settings give infinite rates, which the grid refuses
 def rates(loop: Loop, duration: float) -> Rates:
     """The rates of a loop whose numbers are known."""
     sensors = (loop.sensor, loop.ekf.sensor)
     slopes, prior = _linearised(loop.ekf.field)
     decay = max(float(decay_rate(s) + s.measurement_strength) for s in sensors)
-    floor = max(8 * decay, 4 / duration, *(_field_rate(f, duration) for f in (loop.field, loop.ekf.field)))
+    floor = max(
+        8 * decay, 4 / duration, *(_field_rate(f, duration) for f in (loop.field, loop.ekf.field))
+    )
     ages = np.linspace(0, min(duration, 4 / decay), _AGES)
     fastest = np.array([_fastest(loop, slopes, floor, age) for age in ages])
     spread = max(float(prior.max()), float(np.abs(loop.field.initial()[1]).max()))

@@ -72,7 +72,9 @@ def begin(loop: Loop, key: PRNGKeyArray) -> tuple[Scalar, Dense]:
     mean, std = map(jnp.array, fields.start(loop.field, float))
     draws = jax.random.normal(key, (1 + len(mean),))
     n_atoms = loop.sensor.n_atoms + loop.sensor.n_atoms_std * draws[0]
-    truth = jnp.array([*coherent_state(with_atoms(loop.sensor, n_atoms)), *(mean + std * draws[1:])])
+    truth = jnp.array(
+        [*coherent_state(with_atoms(loop.sensor, n_atoms)), *(mean + std * draws[1:])]
+    )
     spin, (mean, std) = coherent_state(loop.ekf.sensor), fields.start(loop.ekf.field, float)
     spreads = jnp.array([loop.ekf.spin_spread[0] * spin.x, 0, 0, 0, 0, 0, *std])
     return n_atoms, Dense(truth, jnp.array([*spin, *mean]), jnp.diag(spreads**2))

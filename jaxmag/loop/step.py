@@ -104,7 +104,9 @@ def begin(loop: Loop, key: PRNGKeyArray) -> Trajectory:
     field = tuple(m + s * n for m, s, n in zip(mean, std, draws, strict=True))
     zero = jnp.zeros((), loop.dtype)
     detector = loop.sampling and Detector(zero, zero, jnp.zeros(loop.sampling.slots, loop.dtype))
-    return Trajectory(own, *_pumped(loop, own, 0), field, loop.ekf.init(), detector, zero, jnp.array(False))
+    return Trajectory(
+        own, *_pumped(loop, own, 0), field, loop.ekf.init(), detector, zero, jnp.array(False)
+    )
 
 
 def _pumped(loop: Loop, key: Key, counter: Any) -> tuple[Scalar, Any]:
@@ -135,7 +137,9 @@ def advance(
             angle = coil(stage.start, stage.span) if coil else _feedback(loop, state, stage, t)
             return _stage(loop, state, stage, t, angle, stretch.counter + sample * stages + index)
 
-        return _close_sample(loop, repeat(stages, most_stages, run_stage, state), t, stretch.probing)
+        return _close_sample(
+            loop, repeat(stages, most_stages, run_stage, state), t, stretch.probing
+        )
 
     if loop.repumped:
         state = jax.lax.cond(stretch.pump, pump, lambda same: same, state)
@@ -174,7 +178,9 @@ def _stage(
     shot, noise = _noise(loop, state.key, counter, span)
 
     field, field_angle = speed.settled(fields.flow(loop.field, state.field, t, span, noise))
-    atoms = loop.atoms.precess(sensor, state.atoms, field_angle + control_angle + carrier * span, span)
+    atoms = loop.atoms.precess(
+        sensor, state.atoms, field_angle + control_angle + carrier * span, span
+    )
     atoms, reading = loop.atoms.measure(sensor, speed.settled(atoms), probe, shot)
 
     known_angle = speed.total((control_angle, speed.times(believed_carrier, span)))
@@ -183,7 +189,9 @@ def _stage(
         estimate = loop.ekf.observe(estimate, probe, speed.settled(reading))
     else:
         estimate = loop.ekf.integrate(estimate, probe)
-        detector = detector._replace(integral=detector.integral + jnp.sqrt(probe.exposure) * reading)
+        detector = detector._replace(
+            integral=detector.integral + jnp.sqrt(probe.exposure) * reading
+        )
 
     # Lock is lost once the true spin is more than a quarter turn from the estimated one.
     true, seen = loop.atoms.moments(state.atoms), state.estimate.spin

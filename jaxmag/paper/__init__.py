@@ -36,7 +36,10 @@ def reproduce(path: str, *, quick: bool, force: bool) -> str:
             figures.limit_map(results[titles[-1]]),
         )
         table = numbers.table(results)
-        files = {f"{name}.nc": as_netcdf(r.assign_attrs(job_id=folder.job_id)) for name, r in results.items()}
+        files = {
+            f"{name}.nc": as_netcdf(r.assign_attrs(job_id=folder.job_id))
+            for name, r in results.items()
+        }
         for title, figure in zip(titles, drawn, strict=True):
             files[f"{title}.png"], files[f"{title}.pdf"] = rendered(figure, "png", "pdf")
         folder.fill(files | {"numbers.txt": table.encode()})

@@ -25,7 +25,15 @@ def at_the_limit(results: dict[str, xr.Dataset]) -> Figure:
         inset.tick_params(labelsize=7)
         for label in (inset.xaxis.label, inset.yaxis.label):
             label.set_fontsize(8)
-    figure.legend(*axes[0].child_axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False, fontsize=9, title="insets", title_fontsize=9)  # pyright: ignore[reportAttributeAccessIssue]
+    figure.legend(
+        *axes[0].child_axes[0].get_legend_handles_labels(),
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+        fontsize=9,
+        title="insets",
+        title_fontsize=9,
+    )  # pyright: ignore[reportAttributeAccessIssue]
     return figure
 
 
@@ -44,9 +52,14 @@ def limit_data() -> xr.Dataset:
     """The limit for an infinitely wide prior, over N and t."""
     experiment = preset("ou").replace({"sensor.n_atoms_std": 0.0})
     atoms, times = np.geomspace(1e3, 1e15, 97), np.geomspace(1e-10, 1e-2, 81)
-    limits = [quantum_limit(experiment.replace({"sensor.n_atoms": n}), times, initial_std=np.inf) for n in atoms]
+    limits = [
+        quantum_limit(experiment.replace({"sensor.n_atoms": n}), times, initial_std=np.inf)
+        for n in atoms
+    ]
     variables = {
-        "sensor.n_atoms": datasets.setting_axis(experiment, "sensor.n_atoms", "sensor.n_atoms", atoms),
+        "sensor.n_atoms": datasets.setting_axis(
+            experiment, "sensor.n_atoms", "sensor.n_atoms", atoms
+        ),
         "time": datasets.labelled("time", "time", times),
         "quantum_limit": datasets.labelled("quantum_limit", ("sensor.n_atoms", "time"), limits),
     }

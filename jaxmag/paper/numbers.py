@@ -50,24 +50,63 @@ def _last(result: xr.Dataset, name: str) -> float:
 def _rows(results: dict[str, xr.Dataset]) -> list[_Row]:
     ou, sensor, field = results["ou"], preset("ou").sensor, results["ou"].attrs["larmor"]
     best = ou.isel(time=int(np.argmin(ou["squeezing"].values)))
-    decibels = 10 * math.log10(best["squeezing"]), float(10 / math.log(10) * best["squeezing_stderr"] / best["squeezing"])
+    decibels = (
+        10 * math.log10(best["squeezing"]),
+        float(10 / math.log(10) * best["squeezing_stderr"] / best["squeezing"]),
+    )
     wander = 100 * math.sqrt(preset("ou")["field.q"] * float(ou["time"][-1])) / field
     return [
         *_errors(ou, "ou", "≈ 1", _RISES),
         ("ou: quantum limit (rad/s)", "0.045", _last(ou, "quantum_limit"), None, _LIMIT),
         ("ou: best squeezing (dB)", "−13", *decibels, ""),
         ("ou: its time (ms)", "≈ 0.5", 1e3 * float(best["time"]), None, ""),
-        ("ou: backaction time 1/MN (ms)", "0.01", 1e3 / (sensor.measurement_strength * sensor.n_atoms), None, ""),
+        (
+            "ou: backaction time 1/MN (ms)",
+            "0.01",
+            1e3 / (sensor.measurement_strength * sensor.n_atoms),
+            None,
+            "",
+        ),
         ("ou: the field's wander over T₂ (%)", "≈ 0.05", wander, None, ""),
         *_errors(results["ou-collective"], "ou-collective", "1.94", _RISES),
-        ("ou-collective: quantum limit (rad/s)", "1.78", _last(results["ou-collective"], "quantum_limit"), None, ""),
+        (
+            "ou-collective: quantum limit (rad/s)",
+            "1.78",
+            _last(results["ou-collective"], "quantum_limit"),
+            None,
+            "",
+        ),
         *_errors(results["ou-mismatched"], "ou-mismatched", "–", _MISMATCH),
-        ("ou-mismatched: the filter's claim at 10 ms (rad/s)", "–", _last(results["ou-mismatched"], "filter_variance"), None, _MISMATCH),
+        (
+            "ou-mismatched: the filter's claim at 10 ms (rad/s)",
+            "–",
+            _last(results["ou-mismatched"], "filter_variance"),
+            None,
+            _MISMATCH,
+        ),
         *_errors(results["ou-strong"], "ou-strong", "0.066", _RISES),
-        ("ou-strong: quantum limit (rad/s)", "0.056", _last(results["ou-strong"], "quantum_limit"), None, _STRONG),
+        (
+            "ou-strong: quantum limit (rad/s)",
+            "0.056",
+            _last(results["ou-strong"], "quantum_limit"),
+            None,
+            _STRONG,
+        ),
         *_cardiac(results["mcg"]),
-        ("probe: M at 0.5 mW and 64 GHz (1/s)", "1e-10", measurement_strength(0.5e-3, 64e9), None, _PROBE),
-        ("probe: M at 2 mW and 24 GHz (1/s)", "1e-8", measurement_strength(2e-3, 24e9), None, _PROBE),
+        (
+            "probe: M at 0.5 mW and 64 GHz (1/s)",
+            "1e-10",
+            measurement_strength(0.5e-3, 64e9),
+            None,
+            _PROBE,
+        ),
+        (
+            "probe: M at 2 mW and 24 GHz (1/s)",
+            "1e-8",
+            measurement_strength(2e-3, 24e9),
+            None,
+            _PROBE,
+        ),
     ]
 
 
@@ -75,10 +114,22 @@ def _cardiac(result: xr.Dataset) -> list[_Row]:
     third = result.sel(time=slice(0.045, 0.07))
     worst = third.isel(time=int(np.argmax(third["amse"].values)))
     root, clean = math.sqrt(worst["amse"]), result["omega"][0]
-    peaks = [float(clean.sel(time=slice(*span)).idxmax()) for span in ((0.022, 0.045), (0.045, 0.07))]
-    to_pt, low, high = 1e12 / result.attrs["gyromagnetic_ratio"], float(clean.min()), float(clean.max())
+    peaks = [
+        float(clean.sel(time=slice(*span)).idxmax()) for span in ((0.022, 0.045), (0.045, 0.07))
+    ]
+    to_pt, low, high = (
+        1e12 / result.attrs["gyromagnetic_ratio"],
+        float(clean.min()),
+        float(clean.max()),
+    )
     return [
-        ("mcg: largest 3√aMSE in the third cycle (rad/s)", "2.6", 3 * root, 1.5 * float(worst["amse_stderr"]) / root, _CARDIAC),
+        (
+            "mcg: largest 3√aMSE in the third cycle (rad/s)",
+            "2.6",
+            3 * root,
+            1.5 * float(worst["amse_stderr"]) / root,
+            _CARDIAC,
+        ),
         ("mcg: period (ms)", "≈ 20", 1e3 * (peaks[1] - peaks[0]), None, ""),
         ("mcg: least field (rad/s)", "−2.5", low, None, _RANGE),
         ("mcg: greatest field (rad/s)", "7.5", high, None, _RANGE),
@@ -93,8 +144,16 @@ def table(results: dict[str, xr.Dataset]) -> str:
     lines = [f"{'':<52}{'paper':<9}{'jaxmag':<20}note"]
     for what, quoted, value, error, why in rows:
         computed = f"{value:.4g}" + ("" if error is None else f" ± {error:.2g}")
-        lines.append(f"{what:<52}{quoted:<9}{computed:<20}{reasons.index(why) + 1 if why else ''}".rstrip())
+        lines.append(
+            f"{what:<52}{quoted:<9}{computed:<20}{reasons.index(why) + 1 if why else ''}".rstrip()
+        )
     failed = sum(result.attrs.get("failed_trajectories", 0) for result in results.values())
-    lines += ["", f"± is one standard error, from {results['ou'].attrs['trajectories']} trajectories a run. {failed} lost lock or diverged."]
-    lines += [textwrap.fill(f"{i}. {why}", 90, subsequent_indent="   ") for i, why in enumerate(reasons, 1)]
+    lines += [
+        "",
+        f"± is one standard error, from {results['ou'].attrs['trajectories']} trajectories a run. {failed} lost lock or diverged.",
+    ]
+    lines += [
+        textwrap.fill(f"{i}. {why}", 90, subsequent_indent="   ")
+        for i, why in enumerate(reasons, 1)
+    ]
     return "\n".join(lines) + "\n"

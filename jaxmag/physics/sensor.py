@@ -10,7 +10,9 @@ from ..base.speed import Scalar, root
 class Sensor(eqx.Module):
     """N spin-½ atoms, pumped along x, precessing about z and probed along y."""
 
-    n_atoms: float = setting(1e13, number("a number from 1 to 1e30", 1.0, 1e30), "N, mean atom number")
+    n_atoms: float = setting(
+        1e13, number("a number from 1 to 1e30", 1.0, 1e30), "N, mean atom number"
+    )
     n_atoms_std: float = setting(1e11, NON_NEGATIVE, "spread of N from shot to shot")
     measurement_strength: float = setting(1e-8, POSITIVE, "M, measurement strength (1/s)")
     efficiency: float = setting(

@@ -10,7 +10,11 @@ from .studies import sweep_figure, track_figure, tuning_figure
 
 def plot(result: Any) -> Figure:
     """The standard figure of a result of `simulate`, `predict`, `sweep`, `tune` or `track`."""
-    result = result.to_dataset() if hasattr(result, "undetermined") and hasattr(result, "to_dataset") else result
+    result = (
+        result.to_dataset()
+        if hasattr(result, "undetermined") and hasattr(result, "to_dataset")
+        else result
+    )
     job = getattr(result, "attrs", {}).get("job")
     if job not in ("run", "predict", "sweep", "tune", "track"):
         raise ValueError(f"plot needs a result of jaxmag, not this {type(result).__name__}.")

@@ -7,7 +7,19 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .style import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, finished, is_geometric, legend, panels, time_axis
+from .style import (
+    BLUE,
+    GREEN,
+    ORANGE,
+    PURPLE,
+    RED,
+    SKY,
+    finished,
+    is_geometric,
+    legend,
+    panels,
+    time_axis,
+)
 
 
 def _times(ax: Axes, result: xr.Dataset) -> tuple[np.ndarray, dict[str, Any]]:
@@ -20,7 +32,9 @@ def _times(ax: Axes, result: xr.Dataset) -> tuple[np.ndarray, dict[str, Any]]:
 
 def tesla_axis(ax: Axes, result: xr.Dataset, label: str) -> None:
     scale = 1e12 / result.attrs["gyromagnetic_ratio"]
-    ax.secondary_yaxis("right", functions=(lambda w: w * scale, lambda b: b / scale)).set_ylabel(label)  # pyright: ignore[reportOperatorIssue]
+    ax.secondary_yaxis("right", functions=(lambda w: w * scale, lambda b: b / scale)).set_ylabel(
+        label
+    )  # pyright: ignore[reportOperatorIssue]
 
 
 def trajectory(ax: Axes, result: xr.Dataset) -> None:
@@ -31,16 +45,32 @@ def trajectory(ax: Axes, result: xr.Dataset) -> None:
     if noisy:
         ax.plot(times, first["omega_noisy"], color=SKY, linewidth=0.7, label="noisy field")
     band, estimate = width * np.sqrt(result["amse"].values), first["omega_estimate"].values
-    ax.plot(times, first["omega"], color="k" if noisy else BLUE, label="clean waveform" if noisy else "true field", **line)
+    ax.plot(
+        times,
+        first["omega"],
+        color="k" if noisy else BLUE,
+        label="clean waveform" if noisy else "true field",
+        **line,
+    )
     ax.plot(times, estimate, color=RED, linestyle="--", label="estimate", **line)
-    ax.fill_between(times, estimate - band, estimate + band, color=GREEN, alpha=0.35, linewidth=0, label=f"±{width}√aMSE")
+    ax.fill_between(
+        times,
+        estimate - band,
+        estimate + band,
+        color=GREEN,
+        alpha=0.35,
+        linewidth=0,
+        label=f"±{width}√aMSE",
+    )
     ax.set_ylabel(r"$\omega-\bar\omega$ (rad/s)")
 
 
 def squeezing(ax: Axes, result: xr.Dataset) -> None:
     times, line = _times(ax, result)
     with np.errstate(all="ignore"):
-        true, estimated = (10 * np.log10(result[name].values) for name in ("squeezing", "squeezing_estimate"))
+        true, estimated = (
+            10 * np.log10(result[name].values) for name in ("squeezing", "squeezing_estimate")
+        )
     ax.plot(times, true, color=BLUE, label="true", **line)
     ax.plot(times, estimated, color=RED, linestyle="--", label="the filter's estimate", **line)
     ax.set_ylabel("squeezing ξ² (dB)")
@@ -65,7 +95,10 @@ def error(ax: Axes, result: xr.Dataset) -> None:
 def run_figure(result: xr.Dataset, examples: xr.Dataset | None = None) -> Figure:
     """`examples` is a run of the same experiment that supplies the top panel instead."""
     examples = result if examples is None else examples
-    drawn = [(trajectory, examples)] * ("omega" in examples) + [(squeezing, result), (error, result)]
+    drawn = [(trajectory, examples)] * ("omega" in examples) + [
+        (squeezing, result),
+        (error, result),
+    ]
     figure, axes = panels(len(drawn))
     for ax, (draw, data) in zip(axes, drawn, strict=True):
         draw(ax, data)
@@ -73,5 +106,8 @@ def run_figure(result: xr.Dataset, examples: xr.Dataset | None = None) -> Figure
         if draw is not squeezing:
             tesla_axis(ax, data, "error (pT)" if draw is error else "field (pT)")
     if failed := result.attrs.get("failed_trajectories"):
-        figure.suptitle(f"{failed} of {result.attrs['trajectories']} trajectories lost lock or diverged", color=RED)
+        figure.suptitle(
+            f"{failed} of {result.attrs['trajectories']} trajectories lost lock or diverged",
+            color=RED,
+        )
     return finished(figure)

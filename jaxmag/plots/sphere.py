@@ -13,21 +13,39 @@ from ..studies import chunks
 def plot_state(experiment: Experiment, trajectory: int = 0) -> Figure:
     """Husimi's Q of one trajectory of an exact run: when pumped, and at `run.duration`."""
     if verified(experiment).run.atoms != "exact":
-        raise ValueError('plot_state needs run.atoms = "exact": the Gaussian model has no density matrix.')
+        raise ValueError(
+            'plot_state needs run.atoms = "exact": the Gaussian model has no density matrix.'
+        )
     job = chunks.prepared(experiment)
-    final = chunks.trajectories(job, checked("trajectory", trajectory, count(0, 10**9)), 1)[1].atoms[0]
-    states = {"pumped": job.loop.atoms.pump(job.loop.sensor), f"at t = {experiment.run.duration:g} s": final}
+    final = chunks.trajectories(job, checked("trajectory", trajectory, count(0, 10**9)), 1)[
+        1
+    ].atoms[0]
+    states = {
+        "pumped": job.loop.atoms.pump(job.loop.sensor),
+        f"at t = {experiment.run.duration:g} s": final,
+    }
     polar, azimuth = np.linspace(0, np.pi, 121), np.linspace(-np.pi, np.pi, 241)
     densities = [husimi(np.asarray(state), polar, azimuth) for state in states.values()]
-    figure, axes = plt.subplots(2, figsize=(7, 6.4), layout="constrained", subplot_kw={"projection": "hammer"})
+    figure, axes = plt.subplots(
+        2, figsize=(7, 6.4), layout="constrained", subplot_kw={"projection": "hammer"}
+    )
     image = None
     for ax, title, density in zip(axes, states, densities, strict=True):
         image = ax.pcolormesh(
-            azimuth, np.pi / 2 - polar, density, shading="gouraud", cmap="Blues", vmin=0, vmax=np.max(densities)
+            azimuth,
+            np.pi / 2 - polar,
+            density,
+            shading="gouraud",
+            cmap="Blues",
+            vmin=0,
+            vmax=np.max(densities),
         )
         ax.set_xticks(np.radians([-90, 0, 90]), ["−y", "", "+y"])
         ax.set_yticks(np.radians([-60, -30, 0, 30, 60]))
-        ax.set_title(f"N = {experiment.sensor.n_atoms:g}, {title} (+x at the centre, +z at the top)", fontsize=10)
+        ax.set_title(
+            f"N = {experiment.sensor.n_atoms:g}, {title} (+x at the centre, +z at the top)",
+            fontsize=10,
+        )
         ax.grid(alpha=0.4, linewidth=0.5)
     figure.colorbar(image or axes[0], ax=axes, label="Husimi Q (1/sr)", shrink=0.7)
     return figure

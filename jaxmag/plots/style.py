@@ -11,7 +11,14 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which the colour-blind can tell apart.
-BLUE, RED, GREEN, ORANGE, SKY, PURPLE = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#56B4E9", "#CC79A7"
+BLUE, RED, GREEN, ORANGE, SKY, PURPLE = (
+    "#0072B2",
+    "#D55E00",
+    "#009E73",
+    "#E69F00",
+    "#56B4E9",
+    "#CC79A7",
+)
 CYCLE = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
 _MOST_DRAWN = 20_000
 
@@ -37,7 +44,9 @@ def _plain_ticks(axis: Axis) -> None:
     """On a logarithmic axis that spans little, ticks such as 0.5, 1, 2 instead of powers of ten."""
     low, high = sorted(axis.get_view_interval())
     if axis.get_scale() == "log" and high < 300 * low:
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(5))
+        axis.set_major_locator(
+            ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(5)
+        )
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_locator(ticker.NullLocator())
 
@@ -73,7 +82,9 @@ def is_geometric(values: np.ndarray) -> bool:
         return False
     ordered = np.sort(values)
     gaps, ratios = np.diff(ordered), np.diff(np.log(ordered))
-    return bool(ordered[-1] > 8 * ordered[0] and ratios.std() / ratios.mean() <= gaps.std() / gaps.mean())
+    return bool(
+        ordered[-1] > 8 * ordered[0] and ratios.std() / ratios.mean() <= gaps.std() / gaps.mean()
+    )
 
 
 def thinned(size: int) -> slice:

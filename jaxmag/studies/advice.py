@@ -84,7 +84,11 @@ def _single_precision(experiment: Experiment, loop: Loop, grid: Grid) -> list[st
         reason = "the spin's decay in one step is near its rounding"
     elif experiment.run.smooth or experiment.run.atoms == "exact" or isinstance(field, Waveform):
         reason = "it is not validated for the smoother, the exact model or waveforms"
-    remedy = 'Use run.precision = "double"' if jax.config.values["jax_enable_x64"] else "Unset JAX_ENABLE_X64"
+    remedy = (
+        'Use run.precision = "double"'
+        if jax.config.values["jax_enable_x64"]
+        else "Unset JAX_ENABLE_X64"
+    )
     return [f"Single precision may not be good enough here: {reason}. {remedy}."] if reason else []
 
 

@@ -1,15 +1,14 @@
 """Checkpoints: for each experiment, the merged statistics of its first trajectories."""
 
-import hashlib
 import io
 import time
 from pathlib import Path
 
-import jax
 import numpy as np
 
 from ..base.files import PathLike, write_whole
 from ..base.messages import shown, warn
+from ..loop.describe import fingerprint
 from .chunks import Job
 from .tally import Tally
 
@@ -26,16 +25,12 @@ class Checkpoints:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise ValueError(f"Cannot use {shown(str(folder))} for checkpoints: {error.strerror}.") from None
+            raise ValueError(
+                f"Cannot use {shown(str(folder))} for checkpoints: {error.strerror}."
+            ) from None
 
     def _path(self, job: Job) -> Path:
-        """Named after all that decides the numbers, so that no other job can pick it up."""
-        digest = hashlib.sha256(job.experiment.to_toml().encode())
-        digest.update(str(job.loop.dtype).encode())
-        digest.update(job.grid.stretches.steps.tobytes())
-        for leaf in jax.tree.leaves((job.loop.field, job.loop.ekf.field, job.loop.control)):
-            digest.update(b"" if callable(leaf) else np.asarray(leaf).tobytes())
-        return self.folder / f"{digest.hexdigest()[:24]}.npz"
+        return self.folder / f"{fingerprint(job.experiment)}-{job.loop.dtype}.npz"
 
     def load(self, job: Job) -> Tally | None:
         path = self._path(job)

@@ -91,7 +91,11 @@ def calls(job: Job, size: int) -> Iterator[tuple[Stretch, np.ndarray, float]]:
         def piece(column: Any, first: int = first, last: int = last) -> np.ndarray:
             return np.pad(column[first:last], (0, _STRETCHES - (last - first)))
 
-        yield Stretch(*map(piece, stretches)), piece(job.grid.saved), (done[last] - done[first]) / done[-1]
+        yield (
+            Stretch(*map(piece, stretches)),
+            piece(job.grid.saved),
+            (done[last] - done[first]) / done[-1],
+        )
         first = last
 
 
@@ -138,6 +142,8 @@ def run_chunk(
     """The statistics of a chunk. Trajectories beyond the run's last only pad it."""
     run = job.experiment.run
     real = min(size, run.trajectories - first)
-    seen, _ = trajectories(job, first, size, device, report and (lambda share: report(share * real)))
+    seen, _ = trajectories(
+        job, first, size, device, report and (lambda share: report(share * real))
+    )
     seen = jax.tree.map(lambda leaf: np.asarray(leaf)[:real], seen)
     return tally(seen, max(run.examples - first, 0), job.weights)

@@ -81,7 +81,11 @@ def limit_curve(experiment: Experiment, times: np.ndarray) -> np.ndarray | None:
 
 
 def result(
-    job: str, experiment: Experiment, variables: dict[str, xr.Variable], notes: list[str], **attrs: Any
+    job: str,
+    experiment: Experiment,
+    variables: dict[str, xr.Variable],
+    notes: list[str],
+    **attrs: Any,
 ) -> xr.Dataset:
     common = {
         "job": job,

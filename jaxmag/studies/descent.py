@@ -57,7 +57,9 @@ class Descent:
         for _ in range(steps):
             if not np.isfinite([value, *gradient]).all():
                 return NON_FINITE
-            held = ((point <= self.lower) & (gradient > 0)) | ((point >= self.upper) & (gradient < 0))
+            held = ((point <= self.lower) & (gradient > 0)) | (
+                (point >= self.upper) & (gradient < 0)
+            )
             gradient = np.where(held, 0.0, gradient)
             update, state = propose(gradient, state, point, value=value, grad=gradient)
             update, before = np.asarray(update), value
@@ -67,7 +69,9 @@ class Descent:
                 point = np.clip(point + update, self.lower, self.upper)
                 value, gradient = objective(point)
             else:
-                found = self._downhill(objective, point, value, np.where(held, 0.0, update), gradient)
+                found = self._downhill(
+                    objective, point, value, np.where(held, 0.0, update), gradient
+                )
                 if found is None:
                     return CONVERGED
                 point, value, gradient = found

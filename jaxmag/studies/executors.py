@@ -109,7 +109,9 @@ def run_jobs(
                 if resumed[index] < totals[index]:
                     size = chunk_size or chunks.chunk_size(job, executor.platform, executor.workers)
                     submit = executor.open(job, size)
-                    yield from ((index, submit(i)) for i in range(resumed[index], totals[index], size))
+                    yield from (
+                        (index, submit(i)) for i in range(resumed[index], totals[index], size)
+                    )
 
         def merge_oldest() -> None:
             index, future = under_way.popleft()

@@ -34,12 +34,26 @@ def _scored(varied: Varied, samples: Samples) -> tuple[Any, Any, Any]:
 
     (z, log_spread), (dz, ds) = push(innovations, varied, None, None)
     mean_slope = dz + ds * z
-    return jnp.sum(z * z / 2 + log_spread), dz @ z + ds.sum(axis=1), mean_slope @ mean_slope.T + 2 * ds @ ds.T
+    return (
+        jnp.sum(z * z / 2 + log_spread),
+        dz @ z + ds.sum(axis=1),
+        mean_slope @ mean_slope.T + 2 * ds @ ds.T,
+    )
 
 
 class _Likelihood:
-    def __init__(self, experiment: Experiment, settings: Settings, values: np.ndarray, control: np.ndarray | None) -> None:
-        self.experiment, self.settings, self.moving = experiment.replace({"run.smooth": False}), settings, None
+    def __init__(
+        self,
+        experiment: Experiment,
+        settings: Settings,
+        values: np.ndarray,
+        control: np.ndarray | None,
+    ) -> None:
+        self.experiment, self.settings, self.moving = (
+            experiment.replace({"run.smooth": False}),
+            settings,
+            None,
+        )
         self.template = stream.listening(self.experiment)
         values, control = values[:MOST_SAMPLES], None if control is None else control[:MOST_SAMPLES]
         size = 2 ** math.ceil(math.log2(max(len(values), stream.BLOCK)))
@@ -70,7 +84,9 @@ class _Likelihood:
         path = Descent(-unbounded, unbounded)
         stopped = path.run(lambda x: self(x, free), point, optax.sgd(1.0), _STEPS, tolerance=0.02)
         if path.best is None:
-            raise ValueError("The filter's likelihood is not finite on this record with these settings.")
+            raise ValueError(
+                "The filter's likelihood is not finite on this record with these settings."
+            )
         return *path.best, stopped == CONVERGED
 
 
@@ -79,7 +95,11 @@ def _plain(settings: dict[str, Any]) -> dict[str, float]:
 
 
 def _unfinished(converged: bool) -> list[str]:
-    return [] if converged else [f"The fit had not converged after {_STEPS} steps; its best point is used."]
+    return (
+        []
+        if converged
+        else [f"The fit had not converged after {_STEPS} steps; its best point is used."]
+    )
 
 
 def calibrated(
@@ -91,7 +111,9 @@ def calibrated(
     if readout.gain is not None and readout.offset is not None:
         return experiment, []
     if not spread > 0:
-        raise ValueError("The record is constant: it has no oscillation, and no noise to find its gain from.")
+        raise ValueError(
+            "The record is constant: it has no oscillation, and no noise to find its gain from."
+        )
     belief = names.believed(experiment.sensor, experiment.filter.sensor)
     offset = float(known.mean())  # in lock, the record is mostly shot noise
     if control is None:
@@ -104,11 +126,15 @@ def calibrated(
         return {"readout.gain": gain * jnp.exp(x[0]), "readout.offset": offset + spread * x[1]}
 
     free = [readout.gain is None, readout.offset is None]
-    point, _, converged = _Likelihood(experiment, settings, values, control).maximise(np.zeros(2), free)
+    point, _, converged = _Likelihood(experiment, settings, values, control).maximise(
+        np.zeros(2), free
+    )
     return experiment.replace(_plain(settings(point))), _unfinished(converged)
 
 
-def fitted(experiment: Experiment, values: np.ndarray) -> tuple[Experiment, dict[str, float], list[str]]:
+def fitted(
+    experiment: Experiment, values: np.ndarray
+) -> tuple[Experiment, dict[str, float], list[str]]:
     """The experiment that describes a free-precession decay, what was found, and any doubts.
 
     The frequency is first held constant, which fixes `larmor`. Only then may it wander, so that
@@ -121,7 +147,11 @@ def fitted(experiment: Experiment, values: np.ndarray) -> tuple[Experiment, dict
     record = len(first_cycle) * period
     rate = max(guess.decay / period, 1e-3 / record)
     span = min(record, 1 / rate)
-    beliefs = [name for name in names.catalogue(Experiment()) if name.startswith(("filter.field", "filter.sensor"))]
+    beliefs = [
+        name
+        for name in names.catalogue(Experiment())
+        if name.startswith(("filter.field", "filter.sensor"))
+    ]
     base = experiment.replace(
         dict.fromkeys([*beliefs, "filter.field.kind"])
         | {"field.kind": "ou", "field.chi": 0.0, "field.white_noise": 0.0, "run.atoms": "gaussian"}
@@ -142,15 +172,21 @@ def fitted(experiment: Experiment, values: np.ndarray) -> tuple[Experiment, dict
 
     def settings(x: Any) -> dict[str, Any]:
         own = found(x)
-        half, gain = own["larmor"] * period / 2, own["noise_level"] * jnp.sqrt(period / sensor.efficiency)
+        half, gain = (
+            own["larmor"] * period / 2,
+            own["noise_level"] * jnp.sqrt(period / sensor.efficiency),
+        )
         # A sample is the mean over its period: it lags by half of that, and is a little smaller.
-        amplitude = own["amplitude"] * half / jnp.sin(half) * jnp.exp(period / own["decay_time"] / 2)
+        amplitude = (
+            own["amplitude"] * half / jnp.sin(half) * jnp.exp(period / own["decay_time"] / 2)
+        )
         return {
             "field.larmor": own["larmor"],
             "field.q": own["q"],
             "field.initial_std": jnp.sqrt(own["q"] * span / 2),
             "sensor.kappa_loc": 1 / own["decay_time"],
-            "sensor.measurement_strength": (amplitude / (gain * sensor.efficiency * sensor.n_atoms)) ** 2,
+            "sensor.measurement_strength": (amplitude / (gain * sensor.efficiency * sensor.n_atoms))
+            ** 2,
             "readout.gain": gain,
             "readout.offset": own["offset"],
             "readout.phase": (own["phase"] - half + math.pi) % (2 * math.pi) - math.pi,
@@ -162,10 +198,16 @@ def fitted(experiment: Experiment, values: np.ndarray) -> tuple[Experiment, dict
     scores = [likelihood(trial, index == 6)[0] for trial in trials]
     if wanders := min(scores) < value - _WORTH_A_PARAMETER:
         point, _, converged = likelihood.maximise(trials[int(np.argmin(scores))], index > 0)
-    still = {} if wanders else {"field.q": 0.0, "field.initial_std": _frequency_doubt(found(point), period, span)}
+    still = (
+        {}
+        if wanders
+        else {"field.q": 0.0, "field.initial_std": _frequency_doubt(found(point), period, span)}
+    )
     summary, notes = _plain(found(point)) | ({} if wanders else {"q": 0.0}), _unfinished(converged)
     if summary["decay_time"] > 20 * record:
-        notes.append("The oscillation hardly decays in this record, so its decay time is not determined.")
+        notes.append(
+            "The oscillation hardly decays in this record, so its decay time is not determined."
+        )
     del summary["phase"], summary["larmor"]
     return base.replace(_plain(settings(point)) | still), summary, notes
 

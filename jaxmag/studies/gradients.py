@@ -118,13 +118,17 @@ class Sampled(Route):
     def _chunk(self, varied: Varied, first: int) -> Any:
         run, indices = self.job.experiment.run, np.arange(first, first + self.size, dtype=np.uint32)
         # The padding repeats a real trajectory, so that a weight of zero removes it.
-        state, slopes = _begin(varied, chunks.keys_for(run.seed, np.minimum(indices, run.trajectories - 1)))
+        state, slopes = _begin(
+            varied, chunks.keys_for(run.seed, np.minimum(indices, run.trajectories - 1))
+        )
         pieces = []
         for stretches, saved, _ in chunks.calls(self.job, 8 * self.size):
             if self.stopping:
                 return None
             (state, seen), (slopes, seen_slopes) = _advance(varied, state, slopes, stretches, saved)
-            pieces.append(jax.tree.map(lambda x, saved=saved: np.asarray(x)[..., saved], (seen, seen_slopes)))
+            pieces.append(
+                jax.tree.map(lambda x, saved=saved: np.asarray(x)[..., saved], (seen, seen_slopes))
+            )
         whole = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *pieces)
         return _means(*whole, (indices < run.trajectories) / run.trajectories)
 

@@ -78,7 +78,9 @@ class Objective:
         weighed = any(self.weights) or self.loss is not None
         if weighed and isinstance(experiment.control, LQR) and experiment.run.dt is None:
             # The costs of spin and control depend on the fast jitter that the feedback damps.
-            dt = min(dt, 1 / max(float(experiment.control.gain * spin_length(experiment.sensor)), 1 / dt))
+            dt = min(
+                dt, 1 / max(float(experiment.control.gain * spin_length(experiment.sensor)), 1 / dt)
+            )
         return dt
 
     def plan(self, point: np.ndarray) -> None:

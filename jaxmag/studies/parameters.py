@@ -68,10 +68,18 @@ def chosen(
     for name in free or [""]:
         if name not in known:
             exists = name in names.catalogue(experiment) or name.endswith(".kind")
-            cause = "it cannot be differentiated." if exists else f"there is no such setting.{suggestion(name, known)}"
-            raise ValueError(f"Cannot tune {shown(name)}: {cause} These can be tuned: {', '.join(known)}.")
+            cause = (
+                "it cannot be differentiated."
+                if exists
+                else f"there is no such setting.{suggestion(name, known)}"
+            )
+            raise ValueError(
+                f"Cannot tune {shown(name)}: {cause} These can be tuned: {', '.join(known)}."
+            )
     for name in bounds.keys() - set(free):
-        raise ValueError(f"There are bounds on {shown(name)}, which is not among {', '.join(free)}.")
+        raise ValueError(
+            f"There are bounds on {shown(name)}, which is not among {', '.join(free)}."
+        )
     return [_parameter(experiment, name, bounds.get(name, (None, None))) for name in free]
 
 

@@ -21,7 +21,14 @@ from . import advice, datasets
 
 _WIDEST_ANGLE = 0.1  # rms, in rad: the terms that the linearisation drops are then about 1 %
 _REMEDY = "Use `jaxmag run` (simulate) instead."
-_REPORTED = ("amse", "filter_variance", "squeezing", "squeezing_estimate", "spin_x", "spin_y_variance")
+_REPORTED = (
+    "amse",
+    "filter_variance",
+    "squeezing",
+    "squeezing_estimate",
+    "spin_x",
+    "spin_y_variance",
+)
 
 
 def predict(experiment: Experiment) -> Any:
@@ -58,7 +65,8 @@ def obstacle(experiment: Experiment) -> str | None:
     obstacles = {
         f"field.kind = {names.kind_of(field)!r}": type(field) is not OrnsteinUhlenbeck,
         f"filter.field.kind = {names.kind_of(belief)!r}": type(belief) is not OrnsteinUhlenbeck,
-        f"control.kind = {names.kind_of(experiment.control)!r}": type(experiment.control) is not LQR,
+        f"control.kind = {names.kind_of(experiment.control)!r}": type(experiment.control)
+        is not LQR,
         "run.atoms = 'exact'": experiment.run.atoms == "exact",
         "sensor.repump_period": experiment.sensor.repump_period is not None,
         "readout.sample_period": readout.sample_period is not None,

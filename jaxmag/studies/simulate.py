@@ -95,7 +95,9 @@ def _record(job: Job) -> dict[str, xr.Variable]:
     """The first trajectory once more, kept at every sample."""
     grid, readout = every_sample(job.grid), job.experiment.readout
     seen, _ = chunks.trajectories(job._replace(grid=grid), 0, 1)
-    photocurrent = (readout.gain or 1.0) * np.asarray(seen.photocurrent)[0] + (readout.offset or 0.0)
+    photocurrent = (readout.gain or 1.0) * np.asarray(seen.photocurrent)[0] + (
+        readout.offset or 0.0
+    )
     record = {
         "sample_time": grid.times,
         "photocurrent": photocurrent,

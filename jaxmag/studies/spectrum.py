@@ -25,7 +25,9 @@ def find_oscillation(values: np.ndarray, period: float) -> Oscillation:
     """The strongest line that stands out of the noise around it and is not mains hum."""
     present = np.flatnonzero(np.isfinite(values))
     if len(present) < _FEWEST_SAMPLES:
-        raise ValueError(f"A fit needs at least {_FEWEST_SAMPLES} samples, but the record has {len(present)}.")
+        raise ValueError(
+            f"A fit needs at least {_FEWEST_SAMPLES} samples, but the record has {len(present)}."
+        )
     rest, hum, tried = values.copy(), [], []
     rest -= np.polynomial.Polynomial.fit(present, values[present], 1)(np.arange(len(values)))
     rounding = 1e-12 * np.abs(values[present]).max()
@@ -37,7 +39,9 @@ def find_oscillation(values: np.ndarray, period: float) -> Oscillation:
         gained = np.sum((rest[present] - steady) ** 2) - np.sum((rest[present] - wave) ** 2)
         span = min(len(values), 3 / max(line.decay, 1e-300))
         hertz, resolution = line.angle / (2 * np.pi * period), 1 / (len(values) * period)
-        mains = any(abs(hertz - f * round(hertz / f)) < 1e-3 * hertz + resolution / 4 for f in (50, 60))
+        mains = any(
+            abs(hertz - f * round(hertz / f)) < 1e-3 * hertz + resolution / 4 for f in (50, 60)
+        )
         # Another line close by can fake a slight decay, so hum must show a clear one to pass.
         if mains and hertz > 25 and (gained < 20 * floor or line.decay * len(values) < 0.3):
             hum.append(f"{hertz:.0f}")
@@ -89,7 +93,9 @@ def _peak(values: np.ndarray) -> tuple[float, float, float] | None:
         medians = np.pad([np.median(band) for band in bands], 1, mode="edge") / np.log(2)
         floors = np.max([medians[:-2], medians[1:-1], medians[2:]], axis=0)
         floor = np.repeat(floors, [len(band) for band in bands])
-        significant = (power > (2 * np.log(size) + 10) * floor) & (np.arange(len(power)) > 2 * width)
+        significant = (power > (2 * np.log(size) + 10) * floor) & (
+            np.arange(len(power)) > 2 * width
+        )
         strength = np.where(significant, power / colour, 0)
         i = int(np.argmax(strength))
         if significant[i] and (best is None or strength[i] > best[0]):
@@ -97,7 +103,9 @@ def _peak(values: np.ndarray) -> tuple[float, float, float] | None:
     return best and best[1:]
 
 
-def _projected(k: np.ndarray, y: np.ndarray, angle: float, decay: float) -> tuple[np.ndarray, np.ndarray]:
+def _projected(
+    k: np.ndarray, y: np.ndarray, angle: float, decay: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The best (sine, cosine, constant) coefficients at this angle and decay, and their sum."""
     envelope = np.exp(-decay * k)
     basis = np.stack([envelope * np.sin(angle * k), envelope * np.cos(angle * k), np.ones(len(k))])
@@ -105,7 +113,9 @@ def _projected(k: np.ndarray, y: np.ndarray, angle: float, decay: float) -> tupl
     return coefficients, coefficients @ basis
 
 
-def _refined(k: np.ndarray, y: np.ndarray, angle: float, decay: float) -> tuple[Oscillation, np.ndarray]:
+def _refined(
+    k: np.ndarray, y: np.ndarray, angle: float, decay: float
+) -> tuple[Oscillation, np.ndarray]:
     width, scale = max(decay, 1 / k[-1]), y.std()
 
     def misfit(x: np.ndarray) -> np.ndarray:
@@ -114,4 +124,6 @@ def _refined(k: np.ndarray, y: np.ndarray, angle: float, decay: float) -> tuple[
     x = optimize.least_squares(misfit, [0, 0.5], bounds=([-6, 0], [6, 20]), max_nfev=30).x
     angle, decay = angle + width * x[0], width * x[1]
     (sine, cosine, offset), wave = _projected(k, y, angle, decay)
-    return Oscillation(angle, decay, np.hypot(sine, cosine), np.arctan2(cosine, sine), offset, 0.0), wave
+    return Oscillation(
+        angle, decay, np.hypot(sine, cosine), np.arctan2(cosine, sine), offset, 0.0
+    ), wave

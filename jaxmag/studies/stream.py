@@ -39,9 +39,18 @@ def block_of(
     experiment: Experiment, first: int, values: np.ndarray, control: np.ndarray | None, size: int
 ) -> Samples:
     """Samples number first, first + 1, …, padded to `size`."""
-    period, index = checked("period", experiment.readout.sample_period, POSITIVE), first + np.arange(len(values))
+    period, index = (
+        checked("period", experiment.readout.sample_period, POSITIVE),
+        first + np.arange(len(values)),
+    )
     command = np.zeros_like(values) if control is None else control
-    columns = (index * period, values, command, *sample_events(experiment.sensor, period, index), index >= 0)
+    columns = (
+        index * period,
+        values,
+        command,
+        *sample_events(experiment.sensor, period, index),
+        index >= 0,
+    )
     return Samples(*(np.pad(column, (0, size - len(values))) for column in columns))
 
 
@@ -55,9 +64,13 @@ def series(name: str, values: Any, like: np.ndarray | None = None) -> np.ndarray
     """A checked row of numbers. A control, which is `like` a photocurrent, may not have gaps."""
     array = np.atleast_1d(np.asarray(values))
     if array.ndim != 1 or array.dtype.kind not in "fiu":
-        raise ValueError(f"The {name} must be one row of real numbers, not {array.dtype} of shape {array.shape}.")
+        raise ValueError(
+            f"The {name} must be one row of real numbers, not {array.dtype} of shape {array.shape}."
+        )
     if like is not None and len(array) != len(like):
-        raise ValueError(f"The {name} has {len(array)} samples, but the photocurrent has {len(like)}.")
+        raise ValueError(
+            f"The {name} has {len(array)} samples, but the photocurrent has {len(like)}."
+        )
     if like is not None and not np.isfinite(array).all():
         raise ValueError(
             f"The {name} is missing at sample {np.argmin(np.isfinite(array)) + 1}. The filter can "
@@ -88,7 +101,10 @@ class Tracker:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        changes = {"run.smooth": False, "readout.sample_period": sample_period(verified(experiment))}
+        changes = {
+            "run.smooth": False,
+            "readout.sample_period": sample_period(verified(experiment)),
+        }
         self._experiment = experiment.replace(changes)
         self._listener, self._memory, self._count = listening(self._experiment), None, 0
 
@@ -101,7 +117,10 @@ class Tracker:
             )
         values, memory = series("photocurrent", photocurrent), self._memory
         control = None if control is None else series("control", control, values)
-        found = {name: np.empty(len(values)) for name in ("omega_estimate", "filter_variance", "innovation")}
+        found = {
+            name: np.empty(len(values))
+            for name in ("omega_estimate", "filter_variance", "innovation")
+        }
         for first in range(0, len(values), BLOCK):
             own = slice(first, first + BLOCK)
             commands = None if control is None else control[own]
@@ -111,4 +130,6 @@ class Tracker:
                 found[name][own] = part
         found["time"] = (self._count + 1 + np.arange(len(values))) * self._listener.sampling.period
         self._memory, self._count = memory, self._count + len(values)
-        return xr.Dataset(datasets.over("time", found), attrs={"larmor": self._experiment.field.larmor})
+        return xr.Dataset(
+            datasets.over("time", found), attrs={"larmor": self._experiment.field.larmor}
+        )

@@ -51,7 +51,9 @@ def sweep(
     plans = [_at(p, simulate.planned, e) for p, e in zip(points, experiments, strict=True)]
     notes = advice.announce(_placed(points, [found for _, found in plans]))
     jobs = [job for job, _ in plans]
-    tallies = run_jobs(jobs, progress=progress, **simulate.execution(chunk_size, checkpoint, client))
+    tallies = run_jobs(
+        jobs, progress=progress, **simulate.execution(chunk_size, checkpoint, client)
+    )
     notes += advice.announce(_placed(points, [simulate.failures(tally) for tally in tallies]))
     parts = [simulate.as_dataset(job, tally, []) for job, tally in zip(jobs, tallies, strict=True)]
     return _joined(experiment, axes, parts, notes, method)
@@ -63,7 +65,11 @@ def _axes(experiment: Experiment, over: Mapping[str, Iterable[Any]]) -> dict[str
     axes = {}
     for name, values in over.items():
         listed = isinstance(values, Iterable) and not isinstance(values, str)
-        axes[name] = [np.asarray(value).item() if np.ndim(value) == 0 else value for value in values] if listed else []
+        axes[name] = (
+            [np.asarray(value).item() if np.ndim(value) == 0 else value for value in values]
+            if listed
+            else []
+        )
         plain = all(isinstance(value, str | int | float) for value in axes[name])
         if not axes[name] or not plain or len(set(axes[name])) < len(axes[name]):
             raise ValueError(
@@ -91,7 +97,9 @@ def _at(point: dict[str, Any], function: Any, argument: Any) -> Any:
 
 
 def _placed(points: list[dict[str, Any]], notes: list[list[str]]) -> list[str]:
-    return [f"{_where(p)}: {note}" for p, found in zip(points, notes, strict=True) for note in found]
+    return [
+        f"{_where(p)}: {note}" for p, found in zip(points, notes, strict=True) for note in found
+    ]
 
 
 def _joined(
@@ -126,13 +134,19 @@ def _joined(
         dims = (*axes, *largest.dims)
         variables[name] = xr.Variable(dims, stack.reshape(*shape, *sizes), largest.attrs)
     if method == "simulate":
-        each = {name: np.reshape([part.attrs[name] for part in parts], shape) for name in _PER_POINT}
+        each = {
+            name: np.reshape([part.attrs[name] for part in parts], shape) for name in _PER_POINT
+        }
         variables |= datasets.over(tuple(axes), each)
         attrs = {
             "trajectories": int(each["trajectories"].max()),
             "failed_trajectories": int(each["failed_trajectories"].sum()),
             "dt": float(each["dt"].max()),
         }
-    variables |= {name: datasets.setting_axis(experiment, name, name, values) for name, values in axes.items()}
+    variables |= {
+        name: datasets.setting_axis(experiment, name, name, values) for name, values in axes.items()
+    }
     notes = [note for note in notes if note]
-    return datasets.result("sweep", experiment, variables, notes, method=method, swept=",".join(axes), **attrs)
+    return datasets.result(
+        "sweep", experiment, variables, notes, method=method, swept=",".join(axes), **attrs
+    )

@@ -44,7 +44,9 @@ def track(
     curves, log_likelihood = _filtered(experiment, values, control, progress)
     checks, doubts = _innovation_checks(curves["innovation"])
     if broken := int(np.sum(~np.isfinite(curves["omega_estimate"]))):
-        doubts = [f"The estimate is non-finite at {broken} of {len(values)} samples: the filter diverged."]
+        doubts = [
+            f"The estimate is non-finite at {broken} of {len(values)} samples: the filter diverged."
+        ]
     larmor, ratio = experiment.field.larmor, experiment.sensor.gyromagnetic_ratio
     curves["field_estimate"] = (larmor + curves["omega_estimate"]) / ratio
     curves["field_std"] = np.sqrt(curves["filter_variance"]) / ratio
@@ -71,7 +73,11 @@ def _unpacked(record: Any, control: Any) -> tuple[xr.DataArray, Any, bool]:
             raise ValueError("This result holds no photocurrent. Simulate with run.record = true.")
         control = record.get("recorded_control") if control is None else control
         return record["photocurrent"], control, True
-    if not isinstance(record, xr.DataArray) or record.ndim != 1 or record.dims[0] not in record.coords:
+    if (
+        not isinstance(record, xr.DataArray)
+        or record.ndim != 1
+        or record.dims[0] not in record.coords
+    ):
         raise ValueError(
             "The record must be a DataArray over time in seconds, as read_record gives: "
             'xarray.DataArray(values, {"time": times}).'
@@ -96,9 +102,13 @@ def _evenly(
     start, period, index = clock
     stated = experiment.readout.sample_period
     if stated is not None and abs(stated / period - 1) > 1e-3:
-        raise ValueError(f"readout.sample_period = {stated:g} s, but the record's is {period:g} s. Unset it.")
+        raise ValueError(
+            f"readout.sample_period = {stated:g} s, but the record's is {period:g} s. Unset it."
+        )
     # A period that differs by rounding alone is the same one, and its exact value matters.
-    period = next(p for p in (stated, float(f"{period:.9g}"), period) if p and abs(p / period - 1) < 1e-10)
+    period = next(
+        p for p in (stated, float(f"{period:.9g}"), period) if p and abs(p / period - 1) < 1e-10
+    )
     if control is not None:
         control = stream.series("control", control, values)
     if index[-1] >= len(times):
@@ -180,7 +190,8 @@ def _filtered(
             size = len(values[block])
             smoothed = {
                 "omega_smoothed": curves["omega_estimate"][block] + np.asarray(correction)[:size],
-                "smoothed_variance": curves["filter_variance"][block] - np.asarray(reduction)[:size],
+                "smoothed_variance": curves["filter_variance"][block]
+                - np.asarray(reduction)[:size],
             }
             store(block, smoothed)
             report(size)
@@ -206,4 +217,8 @@ def _innovation_checks(innovation: np.ndarray) -> tuple[dict[str, float], list[s
             f"The innovations are {rms:.3g} times the size that the filter expects, so the error "
             f"bands are too {'narrow' if rms > 1 else 'wide'}. Check readout.gain and the sensor's settings."
         )
-    return {"whiteness_p": chance, "innovation_lag_one": float(correlations[0]), "innovation_rms": rms}, notes
+    return {
+        "whiteness_p": chance,
+        "innovation_lag_one": float(correlations[0]),
+        "innovation_rms": rms,
+    }, notes

@@ -66,7 +66,10 @@ def tune(
         moving,
         cases,
         _window(window, experiment.run.duration),
-        (checked("spin_weight", spin_weight, NON_NEGATIVE), checked("control_weight", control_weight, NON_NEGATIVE)),
+        (
+            checked("spin_weight", spin_weight, NON_NEGATIVE),
+            checked("control_weight", control_weight, NON_NEGATIVE),
+        ),
         checked("aggregate", aggregate, choice("mean", "worst")) == "worst",
         loss,
         min(checked("trajectories", trajectories, count(1, 10**6)), experiment.run.trajectories),
@@ -80,7 +83,9 @@ def tune(
             stopped = _descend(objective, path, start, optimizer, steps)
             sensitivity = _settle_the_undetermined(objective, path)
         stages = (objective.experiment, objective.at(_best(path).point))
-        check = checked_on_fresh_noise(stages, cases, objective.window, experiment.run.trajectories, progress)
+        check = checked_on_fresh_noise(
+            stages, cases, objective.window, experiment.run.trajectories, progress
+        )
     except KeyboardInterrupt:
         if not path.history:
             raise
@@ -96,11 +101,15 @@ def _truths(truths: Sequence[Mapping[str, Any]] | None, free: list[str]) -> list
     if truths is None:
         return [{}]
     if not truths or not all(isinstance(truth, Mapping) for truth in truths):
-        raise ValueError("truths must be a list of changes, such as [{'field.q': 1e5}, {'field.q': 1e7}].")
+        raise ValueError(
+            "truths must be a list of changes, such as [{'field.q': 1e5}, {'field.q': 1e7}]."
+        )
     cases: list[Mapping[str, Any]] = [names.flattened(truth) for truth in truths]
     for name in (name for case in cases for name in case):
         if name in free or name.partition(".")[0] not in ("field", "sensor"):
-            raise ValueError(f"A truth cannot set {name}: only field and sensor settings that are not tuned.")
+            raise ValueError(
+                f"A truth cannot set {name}: only field and sensor settings that are not tuned."
+            )
     if any(case in cases[:i] for i, case in enumerate(cases)):
         raise ValueError("The truths must all be different.")
     return cases
@@ -110,14 +119,18 @@ def _window(window: Any, duration: float) -> tuple[float, float]:
     if window is None:
         return duration / 10, duration
     if np.shape(window) != (2,):
-        raise ValueError(f"window = {shown(window)} is not allowed: it must be (start, end) in seconds.")
+        raise ValueError(
+            f"window = {shown(window)} is not allowed: it must be (start, end) in seconds."
+        )
     return checked("window", window[0], NON_NEGATIVE), checked("window", window[1], NON_NEGATIVE)
 
 
 def _choose_route(objective: Objective, route: str, start: np.ndarray) -> None:
     cases = [objective.at(start).replace(truth) for truth in objective.truths]
     smooths = objective.loss is not None and objective.experiment.run.smooth
-    if route == "predict" or (route == "auto" and not smooths and not any(map(predict.obstacle, cases))):
+    if route == "predict" or (
+        route == "auto" and not smooths and not any(map(predict.obstacle, cases))
+    ):
         sampled, objective.trajectories = objective.trajectories, None
         objective.plan(start)
         if math.isfinite(objective.evaluate(start)[0]):
@@ -130,21 +143,30 @@ def _choose_route(objective: Objective, route: str, start: np.ndarray) -> None:
         objective.trajectories, objective.scale = sampled, None
     objective.plan(start)
     if not math.isfinite(objective.evaluate(start)[0]):
-        raise ValueError("The objective is not finite at the start. See what `jaxmag run` reports for these settings.")
+        raise ValueError(
+            "The objective is not finite at the start. See what `jaxmag run` reports for these settings."
+        )
 
 
 def _best(path: Descent) -> descent.Iterate:
     return path.best or next(it for it in reversed(path.history) if math.isfinite(it.value))
 
 
-def _descend(objective: Objective, path: Descent, point: np.ndarray, optimizer: Any, steps: int) -> str:
+def _descend(
+    objective: Objective, path: Descent, point: np.ndarray, optimizer: Any, steps: int
+) -> str:
     """Descend in rounds, each on a grid that suits its start."""
     own = optimizer is not None
     while True:
         stopped = path.run(
             objective,
             point,
-            optimizer or optax.chain(optax.scale(_STIFFNESS), optax.scale_by_lbfgs(scale_init_precond=False), optax.scale(-1.0)),
+            optimizer
+            or optax.chain(
+                optax.scale(_STIFFNESS),
+                optax.scale_by_lbfgs(scale_init_precond=False),
+                optax.scale(-1.0),
+            ),
             max(steps + 1 - max(len(path.history), 1), 0),
             tolerance=None if own else _TOLERANCE,
             pause=lambda point: objective.outgrown(point, 1.5, 2.0),
@@ -160,7 +182,9 @@ def _descend(objective: Objective, path: Descent, point: np.ndarray, optimizer: 
         objective.plan(point)
 
 
-def _nudged(objective: Objective, path: Descent, index: int, factor: float) -> tuple[np.ndarray, float]:
+def _nudged(
+    objective: Objective, path: Descent, index: int, factor: float
+) -> tuple[np.ndarray, float]:
     """The best point with one parameter scaled, and the rise of the objective there."""
     point = _best(path).point.copy()
     point[index] = np.clip(point[index] + math.log(factor), path.lower[index], path.upper[index])
@@ -182,7 +206,11 @@ def _off_the_plateau(objective: Objective, path: Descent) -> np.ndarray | None:
         if parameter.logarithmic and _sensitivity(objective, path, index) < _FLAT
         for factor in (1e-4, 1e-2, 1e2, 1e4)
     ]
-    trials = [(point, rise) for point, rise in trials if rise < -5 * _FLAT and not objective.outgrown(point, 4.0, math.inf)]
+    trials = [
+        (point, rise)
+        for point, rise in trials
+        if rise < -5 * _FLAT and not objective.outgrown(point, 4.0, math.inf)
+    ]
     return min(trials, key=lambda trial: trial[1])[0] if trials else None
 
 
@@ -205,7 +233,9 @@ def _history(objective: Objective, path: Descent) -> xr.Dataset:
     variables = datasets.over("iteration", {"iteration": np.arange(len(costs)), "objective": costs})
     for index, parameter in enumerate(objective.parameters):
         values = [parameter.exact_value(iterate.point[index]) for iterate in path.history]
-        variables[parameter.name] = datasets.setting_axis(objective.experiment, parameter.name, "iteration", values)
+        variables[parameter.name] = datasets.setting_axis(
+            objective.experiment, parameter.name, "iteration", values
+        )
     attrs = {
         "route": "predict" if objective.trajectories is None else "simulate",
         "free": ",".join(parameter.name for parameter in objective.parameters),

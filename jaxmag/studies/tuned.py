@@ -60,14 +60,21 @@ class Tuned:
     def to_dataset(self) -> xr.Dataset:
         """Everything in one result, for `save_result`."""
         variables: dict[Any, xr.Variable] = dict(self.history.variables)
-        attrs = self.history.attrs | {"report": repr(self), "undetermined": ",".join(self.undetermined), "stopped": self.stopped}
+        attrs = self.history.attrs | {
+            "report": repr(self),
+            "undetermined": ",".join(self.undetermined),
+            "stopped": self.stopped,
+        }
         notes = []
         if self.check is not None:
             variables |= self.check.variables
             attrs |= self.check.attrs
             notes = attrs.pop("warnings").splitlines()
         if self.sensitivity:
-            moved = {"parameter": list(self.sensitivity), "sensitivity": list(self.sensitivity.values())}
+            moved = {
+                "parameter": list(self.sensitivity),
+                "sensitivity": list(self.sensitivity.values()),
+            }
             variables |= datasets.over("parameter", moved)
         return datasets.result("tune", self.experiment, variables, notes, **attrs)
 
@@ -87,7 +94,9 @@ def checked_on_fresh_noise(
             job, found = simulate.planned(stage.replace(truth).replace(fresh))
             times = np.asarray(job.grid.times)
             inside, limit = in_window(times, window), datasets.limit_curve(job.experiment, times)
-            jobs.append(job._replace(weights=inside / inside.sum() / (1.0 if limit is None else limit)))
+            jobs.append(
+                job._replace(weights=inside / inside.sum() / (1.0 if limit is None else limit))
+            )
             limits.append(limit)
             notes += found
     if len({job.grid.times.tobytes() for job in jobs}) > 1:
@@ -105,7 +114,11 @@ def checked_on_fresh_noise(
     }
     if all(limit is not None for limit in limits):
         each["quantum_limit"] = limits
-    labels = [", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in t.items()) or "as given" for t in truths]
+    labels = [
+        ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in t.items())
+        or "as given"
+        for t in truths
+    ]
     axes = {"stage": ["before", "after"], "truth": labels, "time": jobs[0].grid.times}
     variables = {name: datasets.labelled(name, name, values) for name, values in axes.items()}
     for name, values in each.items():

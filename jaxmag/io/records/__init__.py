@@ -70,7 +70,9 @@ def _chosen(table: Table, column: str | int | None) -> Column:
         for spelling in (str.strip, labels.stem, lambda name: labels.stem(name).casefold()):
             found = [c for c in signals if spelling(c.name) in (column.strip(), column.casefold())]
             if len(found) > 1:
-                raise ValueError(f"several channels are named {shown(column)} ({listing}). Give `column` a position.")
+                raise ValueError(
+                    f"several channels are named {shown(column)} ({listing}). Give `column` a position."
+                )
             if found:
                 return found[0]
     if str(column).isdecimal() and int(column) < len(signals):
@@ -83,7 +85,9 @@ def _unit(table: Table, signal: Column, given: str | None) -> str:
     stated = signal.unit or labels.standard(table.note("unit", signal))
     given = labels.standard(given or "")
     if stated and given and stated != given:
-        raise ValueError(f"unit = {shown(given)}, but the file says {shown(stated)}. Leave `unit` out.")
+        raise ValueError(
+            f"unit = {shown(given)}, but the file says {shown(stated)}. Leave `unit` out."
+        )
     return stated or given
 
 
@@ -96,6 +100,8 @@ def _without_markers(values: np.ndarray, declared: bool) -> np.ndarray:
         marked &= (values > 2 * high - low) | (values < 2 * low - high)
     marked |= np.abs(values) >= 9e37
     if marked.any() and not declared:
-        warn(f"{marked.sum()} values such as {values[marked][0]:g} look like markers, and were read as missing.")
+        warn(
+            f"{marked.sum()} values such as {values[marked][0]:g} look like markers, and were read as missing."
+        )
     values[marked] = np.nan
     return values

@@ -69,7 +69,11 @@ def _matlab(path: str) -> Iterator[_Entry]:
 def _netcdf(path: str, engine: str) -> Iterator[_Entry]:
     import xarray as xr
 
-    with xr.open_datatree(path, engine=engine, decode_timedelta=False) if engine != "scipy" else xr.open_dataset(path, engine=engine, decode_timedelta=False) as opened:
+    with (
+        xr.open_datatree(path, engine=engine, decode_timedelta=False)
+        if engine != "scipy"
+        else xr.open_dataset(path, engine=engine, decode_timedelta=False) as opened
+    ):
         for node in getattr(opened, "subtree", [opened]):
             _within_limit(sum(variable.size for variable in node.variables.values()))
             yield from ((str(key), value, {}) for key, value in node.attrs.items())
@@ -99,7 +103,9 @@ def _tdms(path: str) -> Iterator[_Entry]:
     try:
         from nptdms import TdmsFile
     except ImportError:
-        raise ValueError("TDMS needs the package nptdms, which jaxmag's extra `tdms` installs.") from None
+        raise ValueError(
+            "TDMS needs the package nptdms, which jaxmag's extra `tdms` installs."
+        ) from None
     for group in TdmsFile.read(path).groups():
         yield from ((channel.name, channel[:], channel.properties) for channel in group.channels())
 
@@ -116,7 +122,9 @@ def _series(name: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         for field in array.dtype.names:
             yield from _series(field, array[field])
     elif array.dtype.kind == "c":
-        raise ValueError(f"{shown(name or 'the array')} is complex. Save its real and imaginary parts apart.")
+        raise ValueError(
+            f"{shown(name or 'the array')} is complex. Save its real and imaginary parts apart."
+        )
     elif array.dtype.kind in "fiuMm" and array.ndim == 1:
         yield name, array
     elif array.dtype.kind in "fiu" and array.ndim == 2:
@@ -126,7 +134,9 @@ def _series(name: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
 
 def _table(entries: list[_Entry]) -> Table:
     arrays: list[np.ndarray] = []
-    table = Table([], [], lambda wanted: [arrays[column.position].astype(float) for column in wanted])
+    table = Table(
+        [], [], lambda wanted: [arrays[column.position].astype(float) for column in wanted]
+    )
     for entry, value, attrs in entries:
         array = np.asarray(value)
         if array.size <= 1:
@@ -135,11 +145,17 @@ def _table(entries: list[_Entry]) -> Table:
         for name, series in _series(entry, array):
             notes = [Note(key, _as_text(note), len(arrays)) for key, note in attrs.items()]
             stated = next((note.value for note in notes if labels.topic(note.key) == "unit"), "")
-            unit, dated = labels.standard(stated) or labels.split_unit(name.rpartition("/")[2])[1], series.dtype.kind == "M"
+            unit, dated = (
+                labels.standard(stated) or labels.split_unit(name.rpartition("/")[2])[1],
+                series.dtype.kind == "M",
+            )
             if dated:
                 table.first_stamp = str(series[0])
             if series.dtype.kind in "Mm":
-                series, unit = (series - series[0] if dated else series) / np.timedelta64(1, "s"), "s"
+                series, unit = (
+                    (series - series[0] if dated else series) / np.timedelta64(1, "s"),
+                    "s",
+                )
             head = series[:2000].astype(float)
             table.columns.append(Column(name, unit, head, len(arrays), len(series), dated))
             table.notes += notes

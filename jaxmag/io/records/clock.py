@@ -17,7 +17,9 @@ def _counts(column: Column) -> bool:
 
 def _is_index(table: Table, column: Column) -> bool:
     peers = [c for c in table.columns if c.group == column.group]
-    leads = column is peers[0] and not labels.is_time(column.name) and column.head[:1].sum() in (0, 1)
+    leads = (
+        column is peers[0] and not labels.is_time(column.name) and column.head[:1].sum() in (0, 1)
+    )
     named = bool(column.name) and labels.is_counter(column.name)
     return len(peers) > 1 and _counts(column) and (leads or named)
 
@@ -33,7 +35,9 @@ def _time_of(table: Table, group: object) -> Column | None:
         return next(iter(found), None)
     first = peers[0]
     steps = np.abs(np.diff(first.head[np.isfinite(first.head)]))
-    steady = len(steps) > 0 and np.mean(np.abs(steps - np.median(steps)) < 0.5 * np.median(steps)) > 0.7
+    steady = (
+        len(steps) > 0 and np.mean(np.abs(steps - np.median(steps)) < 0.5 * np.median(steps)) > 0.7
+    )
     unnamed_rise = _rises(first.head) and (steady or not first.name)
     backwards = steady and _rises(first.head[::-1])
     return first if not first.unit and (unnamed_rise or backwards) else None
@@ -61,14 +65,20 @@ def timed(
     """The signal's times in seconds, its values, and the date of time zero if there is one."""
     column = _time_of(table, signal.group)
     # Where each channel has a time column of its own, it stands on the channel's left.
-    twins = [c for c in table.columns if column and c.group == signal.group and c.name and c.name == column.name]
+    twins = [
+        c
+        for c in table.columns
+        if column and c.group == signal.group and c.name and c.name == column.name
+    ]
     column = next((c for c in reversed(twins) if c.position < signal.position), column)
     values, *stamps = table.load([signal, column] if column else [signal])
     if len(values) < 2:
         raise ValueError("there are fewer than two samples.")
     if column is None:
         return _from_notes(table, signal, len(values), sample_rate, time_unit), values, {}
-    times = stamps[0] if column.stamps else stamps[0] * _seconds(table, column, stamps[0], time_unit)
+    times = (
+        stamps[0] if column.stamps else stamps[0] * _seconds(table, column, stamps[0], time_unit)
+    )
     filled = np.isfinite(times) | np.isfinite(values)
     times, values = times[filled], values[filled]
     origin = {"start": table.first_stamp} if column.stamps else {}
@@ -76,7 +86,9 @@ def timed(
         times = _regular(times)
     except ValueError as error:
         if sample_rate is None:
-            raise ValueError(f"{error} Correct the file, or set `sample_rate` to take the rows as evenly spaced.") from None
+            raise ValueError(
+                f"{error} Correct the file, or set `sample_rate` to take the rows as evenly spaced."
+            ) from None
         return np.arange(len(values)) / sample_rate, values, origin
     _check_rate(float(np.median(np.diff(times))), sample_rate)
     return times, values, origin
@@ -88,7 +100,9 @@ def _regular(times: np.ndarray) -> np.ndarray:
     steps = np.diff(times)
     if np.any(steps < 0):
         i = int(np.argmax(steps < 0))
-        raise ValueError(f"time runs backwards at sample {i + 2}, from {times[i]:.10g} to {times[i + 1]:.10g} s.")
+        raise ValueError(
+            f"time runs backwards at sample {i + 2}, from {times[i]:.10g} to {times[i + 1]:.10g} s."
+        )
     if clock := even_clock(times):
         start, step, index = clock
         even = start + step * index
@@ -111,13 +125,17 @@ def _seconds(table: Table, column: Column, values: np.ndarray, given: str | None
     """The seconds in one unit of a time column."""
     stated = column.unit or labels.standard(table.note("time_unit", column))
     if given and stated in labels.SECONDS and labels.SECONDS[stated] != labels.SECONDS[given]:
-        raise ValueError(f"time_unit = {shown(given)}, but the file says {shown(stated)}. Leave it out.")
+        raise ValueError(
+            f"time_unit = {shown(given)}, but the file says {shown(stated)}. Leave it out."
+        )
     doubt = None
     if stated not in ("", *labels.SECONDS):
         doubt = f"is in {shown(stated)}, which is no unit of time that is known here"
     elif not stated and np.nanmax(np.abs(values)) > 1e11:
         doubt = "states no unit, and its values are too large for seconds"
-    elif not stated and re.search(r"(?<![a-zA-Z0-9 ])[muµμn]s(ec)?\b|in [muµμn]s\b", f"{table.unread_header} {column.name}"):
+    elif not stated and re.search(
+        r"(?<![a-zA-Z0-9 ])[muµμn]s(ec)?\b|in [muµμn]s\b", f"{table.unread_header} {column.name}"
+    ):
         doubt = "may not be in seconds, to judge by the header"
     elif not stated and re.search(r"[\s_/(]", column.name) and not labels.is_time(column.name):
         doubt = f"is taken to be {shown(column.name)}, which states no unit that is known here"
@@ -127,7 +145,9 @@ def _seconds(table: Table, column: Column, values: np.ndarray, given: str | None
 
 
 def _quantity(note: Note, units: dict[str, float], default: float) -> float | None:
-    match = re.fullmatch(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(\S*)", note.value.strip())
+    match = re.fullmatch(
+        r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?)\s*(\S*)", note.value.strip()
+    )
     if not match or re.fullmatch(r"[1-9]\d{0,2},000", match[1]):  # a thousand, or one?
         return None
     bracket = re.search(r"[(\[](.*)[)\]]", note.key)
@@ -151,7 +171,11 @@ def _from_notes(
     if steps and max(steps) < 1.01 * min(steps):
         _check_rate(steps[0], sample_rate)
     elif sample_rate is None:
-        cause = "the header gives conflicting sample rates" if steps else "there is no time column, and no stated sample rate"
+        cause = (
+            "the header gives conflicting sample rates"
+            if steps
+            else "there is no time column, and no stated sample rate"
+        )
         raise ValueError(f"{cause}. Set `sample_rate` (Hz).")
     start = next(iter(stated("start", labels.SECONDS, second)), 0.0)
     return start + np.arange(size) * (1 / sample_rate if sample_rate else steps[0])

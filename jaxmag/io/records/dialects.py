@@ -11,7 +11,23 @@ from .stamps import STAMP
 _COMMENTS = ("#", "%", "//", "!")
 SEPARATORS = ("\t", ";", "|", ",", " ")  # in order of preference; " " is any run of blanks
 MISSING = frozenset(
-    ("", "nan", "-nan", "na", "n/a", "n.a.", "null", "none", "missing", "-", "--", "---", "?", "–", "—")
+    (
+        "",
+        "nan",
+        "-nan",
+        "na",
+        "n/a",
+        "n.a.",
+        "null",
+        "none",
+        "missing",
+        "-",
+        "--",
+        "---",
+        "?",
+        "–",
+        "—",
+    )
     + ("#n/a", "#nv", "#num!", "#value!", "#div/0!", "inf", "-inf", "+inf", "∞", "-∞", "overload")
 )
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")
@@ -39,7 +55,9 @@ class Dialect(NamedTuple):
     def reader(self) -> Callable[[str], float]:
         """A function from a cell to its number, which raises ValueError for anything else."""
         other = "," if self.decimal == "." else "."
-        grouping = re.compile(rf"[-+−]?[1-9]\d{{0,2}}([{other}{_GAPS}]\d{{3}})+([{self.decimal}]\d*)?")
+        grouping = re.compile(
+            rf"[-+−]?[1-9]\d{{0,2}}([{other}{_GAPS}]\d{{3}})+([{self.decimal}]\d*)?"
+        )
         # The other mark becomes a letter, so that it fails instead of passing for a decimal point.
         plain = str.maketrans({"−": "-", "_": "x", "D": "e", other: "x", self.decimal: "."})
         ungroup = str.maketrans("", "", other + _GAPS)
@@ -99,10 +117,14 @@ def detect(lines: list[str], decimal: str | None) -> Dialect:
         and (d.separator != d.decimal or '"' in numeric[0])
     ]
     single = [d for d in dialects if d.separator == ";"]  # nothing to split: one column
-    best = max([d for d in used if d.separator == used[0].separator] or single, key=total.__getitem__)
+    best = max(
+        [d for d in used if d.separator == used[0].separator] or single, key=total.__getitem__
+    )
     if decimal is not None:
         return best
-    if best.separator == "," and all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*", x) for x in numeric):
+    if best.separator == "," and all(
+        re.fullmatch(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*", x) for x in numeric
+    ):
         return _one_column_or_two(lines, numeric)
     if best.decimal == "," and best.separator != ";" and _only_thousands(best, late):
         raise ValueError(
@@ -113,7 +135,12 @@ def detect(lines: list[str], decimal: str | None) -> Dialect:
 
 
 def _only_thousands(dialect: Dialect, lines: list[str]) -> bool:
-    commas = [cell for line in lines for cell in dialect.cells(line) if re.fullmatch(r"[-+\d.]*,[\deE+-]*", cell)]
+    commas = [
+        cell
+        for line in lines
+        for cell in dialect.cells(line)
+        if re.fullmatch(r"[-+\d.]*,[\deE+-]*", cell)
+    ]
     return bool(commas) and all(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell) for cell in commas)
 
 

@@ -31,7 +31,9 @@ def names_and_units(
     """Each column's name and unit, or empty text, and notes that stand beside them."""
     lines = [line for line in preamble if re.search(r"[^\W_]", line)][-4:]
     rows = [_aligned(line, dialect, width, valued[-1]) for line in reversed(lines)]
-    rows = rows[: (rows + [None]).index(None)] or [row for row in rows[1:2] if row and _has_time(row)]
+    rows = rows[: (rows + [None]).index(None)] or [
+        row for row in rows[1:2] if row and _has_time(row)
+    ]
     rows = [row + [""] * (width - len(row)) for row in rows if row]
     rows = [row for row in rows if not (labels.topic(row[0]) and len(row) > 1)]
 
@@ -42,13 +44,22 @@ def names_and_units(
 
     # A lone row of letters such as 'A, B' names channels; it gives units only under a time unit.
     unit_rows = [row for row in rows[:-1] if holds_units(row)]
-    unit_rows = unit_rows or [row for row in rows[-1:] if labels.standard(row[0]) in labels.SECONDS and holds_units(row)]
+    unit_rows = unit_rows or [
+        row for row in rows[-1:] if labels.standard(row[0]) in labels.SECONDS and holds_units(row)
+    ]
     name_rows = [row for row in rows if row not in unit_rows[:1]]
     names = next((row for row in name_rows if _has_time(row)), (name_rows + [[""] * width])[0])
     units = (unit_rows + [[""] * width])[0]
     # Some oscilloscopes put a setting's name in the first row, and its value below it.
-    notes = [Note(key, value) for i, (key, value) in enumerate(zip(names, units, strict=False)) if i > valued[-1]]
-    units = [labels.standard(u.strip("-")) or labels.split_unit(n)[1] for n, u in zip(names[:width], units, strict=False)]
+    notes = [
+        Note(key, value)
+        for i, (key, value) in enumerate(zip(names, units, strict=False))
+        if i > valued[-1]
+    ]
+    units = [
+        labels.standard(u.strip("-")) or labels.split_unit(n)[1]
+        for n, u in zip(names[:width], units, strict=False)
+    ]
     return names[:width], ["" if labels.is_counter(u) else u for u in units], notes
 
 

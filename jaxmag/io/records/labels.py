@@ -28,7 +28,9 @@ _TIME = re.compile(
     r" ?(time|times|timestamps?|time stamps?|zeit|temps|tiempo|tempo|czas|tid|tijd)"
     r"( (elapsed|axis|utc|vector))?|elapsed|seconds?|secs?|millis|micros|(milli|micro)seconds"
 )
-_COUNTER = re.compile(r"|#|n|i|k|no|nr|index|idx|row|id|seq|sequence|(sample|point|frame|scan)s?( ?(#|no|number|index))?")
+_COUNTER = re.compile(
+    r"|#|n|i|k|no|nr|index|idx|row|id|seq|sequence|(sample|point|frame|scan)s?( ?(#|no|number|index))?"
+)
 _TOPICS = {
     "step": r"d ?t|delta ?[xt]|(x|wf|time)? ?(incr?|increment)|(sampl(e|ing)|time) ?(interval|period|step)|interval|tinterval",
     "rate": r"fs|sr|sfreq|srate|rate|sampl(e|ing) ?(rate|freq|frequency)",
@@ -47,7 +49,11 @@ def standard(unit: str) -> str:
     prefixes = {"": ""} | _PREFIXES | {p: p for p in "fpnµmk"} | {"u": "µ"}
     for symbol, words in _WORDS.items():
         for prefix, short in prefixes.items():
-            spelt = unit.lower().removeprefix(prefix) if len(prefix) > 1 else unit.removeprefix(prefix).lower()
+            spelt = (
+                unit.lower().removeprefix(prefix)
+                if len(prefix) > 1
+                else unit.removeprefix(prefix).lower()
+            )
             if unit.lower().startswith(prefix) and spelt.removesuffix("s") in words:
                 return short + symbol
     return re.sub(r"^u(?=(s|V|T|G|A|W)$)", "µ", unit)
@@ -61,7 +67,9 @@ def split_unit(name: str) -> tuple[str, str]:
     """'B_pT', 'B (pT)', 'B / pT' and 'B in pT' are all ('B', 'pT')."""
     name = name.strip()
     if match := _BRACKETED.fullmatch(name):
-        plausible = is_unit(match[2]) or is_time(match[1]) or re.fullmatch(r"\D{1,3}|.*/.*", match[2])
+        plausible = (
+            is_unit(match[2]) or is_time(match[1]) or re.fullmatch(r"\D{1,3}|.*/.*", match[2])
+        )
         return (match[1], standard(match[2])) if plausible else (name, "")
     if (match := _SUFFIXED.fullmatch(name)) and is_unit(match[3]):
         # A single letter more often names a channel, as in 'Channel A' and 'coil_d'.

@@ -39,7 +39,9 @@ class Stamps:
         if found["sign"]:
             minutes -= int(found["sign"] + "1") * (60 * int(found["zh"]) + int(found["zm"] or 0))
         self.day.append(self.dates.setdefault(found["date"], len(self.dates)))
-        self.clock.append(3600 * hours + 60 * minutes + seconds + float(f"0.{found['fraction'] or 0}"))
+        self.clock.append(
+            3600 * hours + 60 * minutes + seconds + float(f"0.{found['fraction'] or 0}")
+        )
 
     def seconds(self) -> np.ndarray:
         """Seconds since the first stamp."""

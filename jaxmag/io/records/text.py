@@ -103,13 +103,17 @@ def _layout(lines: list[str], dialect: Dialect) -> tuple[_Layout, list[Note]]:
     kinds[:aside] = ["text"] * aside
     layout = _Layout(dialect, kinds, 0)
     if not layout.where("number"):
-        raise ValueError(f"there is no column of plain numbers in {shown(lines[late[-1]].strip())}.")
+        raise ValueError(
+            f"there is no column of plain numbers in {shown(lines[late[-1]].strip())}."
+        )
     data = [i for i in rows if _is_data(lines[i], layout, opening=True)]
     if not data:
         raise ValueError("the rows of numbers have no layout in common.")
     first = _first_row(data, lines, layout)
     for column in layout.where("missing", "text"):  # numbers with gaps, or with words attached
-        cells = [c[column] for i in data if i >= first and len(c := dialect.cells(lines[i])) > column]
+        cells = [
+            c[column] for i in data if i >= first and len(c := dialect.cells(lines[i])) > column
+        ]
         cells = [cell for cell in cells if cell.casefold() not in MISSING]
         if column >= aside and cells and all(re.match(r"[-+−]?[.,]?\d", cell) for cell in cells):
             kinds[column] = "number"
@@ -121,7 +125,11 @@ def _settings_columns(
     rows: dict[int, list[str]], kinds: list[str], lines: list[str], dialect: Dialect
 ) -> int:
     """How many leading columns hold 'name, value' settings beside the data instead of data."""
-    full = {i: row for i, row in rows.items() if len(row) >= 4 and row[3] in _VALUES or len(row) >= 5 and row[4] in _VALUES}
+    full = {
+        i: row
+        for i, row in rows.items()
+        if len(row) >= 4 and row[3] in _VALUES or len(row) >= 5 and row[4] in _VALUES
+    }
     keys = [dialect.cells(lines[i])[0] for i, row in full.items() if row[0] == "text"]
     blank = [row for row in full.values() if row[:2] == ["missing"] * 2]
     if len(set(keys)) < max(len(keys), 2) or not blank:
@@ -136,26 +144,39 @@ def _is_data(line: str, layout: _Layout, opening: bool = False) -> bool:
     valued = layout.where(*_VALUES)
     if dialects.is_comment(line) or not any(a == b and a in _VALUES for a, b in pairs):
         return False
-    if opening and (len(found) <= valued[-1] or pairs[valued[0]][0] == "missing" and len(valued) > 2):
+    if opening and (
+        len(found) <= valued[-1] or pairs[valued[0]][0] == "missing" and len(valued) > 2
+    ):
         return False
-    return all(a in (b, "missing") or b == "text" or (b == "missing" and (a == "number" or i > valued[-1])) for i, (a, b) in enumerate(pairs))
+    return all(
+        a in (b, "missing") or b == "text" or (b == "missing" and (a == "number" or i > valued[-1]))
+        for i, (a, b) in enumerate(pairs)
+    )
 
 
 def _first_row(data: list[int], lines: list[str], layout: _Layout) -> int:
     dialect, valued = layout.dialect, layout.where(*_VALUES)
     for row, following in itertools.pairwise(data[:20]):
         cells, after = dialect.cells(lines[row]), dialect.cells(lines[following])
-        between = [dialect.kinds(line) for line in lines[row + 1 : following] if not dialects.is_comment(line)]
+        between = [
+            dialect.kinds(line)
+            for line in lines[row + 1 : following]
+            if not dialects.is_comment(line)
+        ]
         titled = any("text" in kinds and not set(kinds) & set(_VALUES) for kinds in between)
         # A table saved without names may be headed by its columns' numbers.
-        counted = [cell for cell in cells if cell] == [str(i) for i in range(len(valued) - (not cells[0]))]
+        counted = [cell for cell in cells if cell] == [
+            str(i) for i in range(len(valued) - (not cells[0]))
+        ]
         restarts = not cells[0] or _or_nan(dialect.reader(), after[valued[0]]) <= 0
         if not titled and not (counted and restarts and len(valued) > 1):
             break
     else:
         return data[0]
     # A damaged first row must raise an error, not pass for part of the header.
-    while row and (kinds := dialect.kinds(lines[row - 1])) and not dialects.is_comment(lines[row - 1]):
+    while (
+        row and (kinds := dialect.kinds(lines[row - 1])) and not dialects.is_comment(lines[row - 1])
+    ):
         lead = "".join(dialect.cells(lines[row - 1])[valued[0] :][:1])
         filled = any(kind in _VALUES for kind in kinds) and not labels.topic(lead)
         timed = len(valued) > 1 and filled and re.search(r"\d", lead)
@@ -192,9 +213,16 @@ def _load(
                     continue
                 if dialects.is_comment(text):
                     continue
-                wordy = dialect.kinds(text)[anchor:][:1] in (["text"], []) or anchor > 0 and text[0].isalpha()
+                wordy = (
+                    dialect.kinds(text)[anchor:][:1] in (["text"], [])
+                    or anchor > 0
+                    and text[0].isalpha()
+                )
                 if wordy and not _is_data(text, layout) and not re.match(r"[-+.]?\d", text):
-                    footer = footer or f"line {line}, {shown(text)}, interrupts the data. Remove it, or split the file there."
+                    footer = (
+                        footer
+                        or f"line {line}, {shown(text)}, interrupts the data. Remove it, or split the file there."
+                    )
                     continue
                 if footer:
                     raise ValueError(footer) from None

@@ -1,0 +1,53 @@
+import os
+from pathlib import Path
+
+import pytest
+
+import jaxmag as jm
+
+os.environ["MPLBACKEND"] = "agg"
+
+
+@pytest.fixture(autouse=True, scope="session")
+def private_cache(tmp_path_factory):
+    """Commands in other processes share one cache, which is not the user's."""
+    os.environ["JAXMAG_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def shared():
+    """Reference values and real recordings, which are not part of the project."""
+    folder = Path(__file__).parents[2] / "shared"
+    if not (folder / "reference.csv").exists():
+        pytest.skip("the reference data are not beside the checkout")
+    return folder
+
+
+@pytest.fixture
+def short():
+    return jm.preset("ou").replace(
+        {"run.duration": 1e-4, "run.points": 10, "run.trajectories": 128}
+    )
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run a command in this process, in an empty folder: (exit code, stdout, stderr)."""
+    from jaxmag.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxmag.base.compiling.keep_compiled_code", lambda: None)
+
+    def run(*words):
+        code = main([str(word) for word in words])
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

@@ -1,0 +1,181 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import rough_decay
+
+import jaxmag as jm
+
+SMALL = ["--set", "run.duration=1e-4", "--set", "run.trajectories=1.28e2", "--set", "run.points=10"]
+
+
+def test_run_writes_what_repeats_it(cli):
+    code, output, errors = cli("run", "ou", *SMALL, "--set", "run.spacing=log")
+    assert (code, errors) == (0, "") and "128 trajectories" in output
+    assert sorted(os.listdir("run-ou")) == ["experiment.toml", "result.nc", "result.png"]
+    assert cli("run", "run-ou/experiment.toml", "--out", "again")[0] == 0
+    xr.testing.assert_identical(
+        jm.load_result("again/result.nc"), jm.load_result("run-ou/result.nc")
+    )
+
+
+def test_a_different_job_needs_force_and_other_files_stay(cli):
+    assert cli("run", *SMALL)[0] == cli("run", *SMALL)[0] == 0
+    Path("run-ou/notes.txt").write_text("mine")
+    for other in (["run", "--set", "run.seed=1"], ["predict", "--out", "run-ou"]):
+        code, _, errors = cli(*other, *SMALL)
+        assert code == 2 and "--force" in errors
+    assert cli("run", *SMALL, "--set", "run.seed=1", "--force")[0] == 0
+    assert (
+        jm.load_experiment("run-ou/result.nc").run.seed == 1 and Path("run-ou/notes.txt").exists()
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("run ou --set sensor.kappa_loc=-1", "sensor.kappa_loc = -1"),
+        ("run ou --set field.q=nan", "field.q = nan"),
+        ("run ou --set field.q=1#5", "field.q = '1#5'"),
+        ("run ou --set field.q=", "field.q = ''"),
+        ("run ou --set field.q", "NAME=VALUE"),
+        ("run ou --set field.q=1 --set field.q=2", "twice"),
+        ("run ou --set run.duration=1e9", "limit"),
+        ("run ou-strng", "Did you mean ou-strong?"),
+        ("run missing.toml", "No such file"),
+        ("run ou --out file/below", "Cannot write to the folder"),
+        ("run ou --fast", "--help"),
+        ("rn", "invalid choice"),
+        ("predict mcg", "jaxmag run"),
+        ("sweep ou", "--over"),
+        ("tune ou --free run.seed", "can be tuned"),
+        ("tune ou --window 1", "(start, end)"),
+        ("track file --fit", "--column"),
+        ("track file --column a", "--fit"),
+    ],
+)
+def test_bad_input_exits_with_one_message(cli, words, message):
+    Path("file").write_text("t,a,b\n0,1.5,2\n1,2,3\n2,1,4\n")
+    code, output, errors = cli(*words.split())
+    assert (code, output) == (2, "") and message in errors and errors.count("\n") == 1
+    assert os.listdir() == ["file"]
+
+
+def test_show_lists_and_prints_loadable_presets(cli):
+    listing = cli("show")[1].splitlines()
+    assert len(listing) == 6
+    for name in (line.split()[0] for line in listing):
+        Path("shown.toml").write_text(cli("show", name)[1], "utf-8")
+        assert jm.load_experiment("shown.toml") == jm.preset(name)
+
+
+def test_sweep_and_tune(cli):
+    assert cli("sweep", "ou", *SMALL, "--over", "field.q=1e5,1e6", "--method", "predict")[0] == 0
+    assert jm.load_result("sweep-ou/result.nc").amse.shape == (2, 10)
+    code, output, _ = cli(
+        "tune",
+        "ou-mismatched",
+        *SMALL,
+        "--free",
+        "filter.field.q",
+        "--bound",
+        "filter.field.q=1,8e5",
+    )
+    assert code == 0 and "before" in output
+    assert jm.load_experiment("tune-ou-mismatched/experiment.toml")[
+        "filter.field.q"
+    ] == pytest.approx(8e5)
+    assert len(jm.plot(jm.load_result("tune-ou-mismatched/result.nc")).axes) == 3
+
+
+def test_track_a_simulated_record(cli):
+    assert (
+        cli("run", *SMALL, "--set", "run.record=true")[0]
+        == cli("track", "run-ou/result.nc")[0]
+        == 0
+    )
+    run = jm.load_result("run-ou/result.nc")
+    np.testing.assert_allclose(
+        jm.load_result("track-result/result.nc").omega_estimate, run.recorded_estimate, atol=1e-8
+    )
+    np.savetxt(
+        "lab.csv",
+        np.c_[run.sample_time, run.photocurrent, run.recorded_control],
+        delimiter=",",
+        header="t,y,u",
+    )
+    assert (
+        cli(
+            "track",
+            "lab.csv",
+            "ou",
+            "--column=y",
+            "--control-column=u",
+            "--set=readout.gain=1",
+            "--set=readout.offset=0",
+        )[0]
+        == 0
+    )
+    np.testing.assert_allclose(
+        jm.load_result("track-lab/result.nc").omega_estimate, run.recorded_estimate, atol=1e-8
+    )
+
+
+def test_fit_needs_nothing_but_the_file(cli):
+    record = rough_decay(0)
+    np.savetxt(
+        "decay.csv", np.c_[record.time, record], fmt="%.6g", delimiter=",", header="t,$\\bad{ (V)"
+    )
+    code, output, errors = cli("track", "decay.csv", "--fit")
+    assert code == 0 and "frequency    181" in output and "not white" in errors
+    assert cli("track", "decay.csv", "track-decay/experiment.toml", "--out", "again")[0] == 0
+    xr.testing.assert_allclose(
+        jm.load_result("again/result.nc"), jm.load_result("track-decay/result.nc")
+    )
+
+
+def test_paper(cli):
+    code, output, _ = cli("paper", "--quick")
+    assert code == 0 and "0.06687" in output and "-13.0" in output
+    assert [len(list(Path("paper").glob(f"*.{kind}"))) for kind in ("png", "pdf", "nc")] == [
+        5,
+        5,
+        10,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("environment", "code"),
+    [
+        (
+            {},
+            "from jaxmag.cli import main\ntry: main(['--help'])\nexcept SystemExit: assert 'jax' not in sys.modules",
+        ),
+        ({}, "import jax, jaxmag; assert jax.numpy.ones(1).dtype == 'float64'"),
+        (
+            {"JAX_ENABLE_X64": "0"},
+            "import jaxmag as jm, jax; assert jax.numpy.ones(1).dtype == 'float32'\n"
+            "assert abs(jm.simulate(jm.preset('ou').replace({'run.trajectories': 1})).filter_variance[-1] / 2.3315 - 1) < 0.01",
+        ),
+        (
+            {"XLA_FLAGS": "--xla_cpu_ftz=true"},
+            "import jaxmag; assert '--xla_cpu_ftz=true' in os.environ['XLA_FLAGS']",
+        ),
+    ],
+)
+def test_side_effects_of_importing(environment, code):
+    clean = {
+        name: value
+        for name, value in os.environ.items()
+        if name not in ("JAX_ENABLE_X64", "XLA_FLAGS")
+    }
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", f"import os, sys\n{code}"], env=clean | environment
+        ).returncode
+        == 0
+    )
