@@ -16,7 +16,8 @@ if unknown := set(chosen) - set(PARTS):
 importlib.import_module("jaxmag")  # sets XLA's flags before JAX starts
 jax = importlib.import_module("jax")
 print(
-    f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.default_backend()}, {os.cpu_count()} cores"
+    f"Python {platform.python_version()}, JAX {jax.__version__}, {jax.default_backend()}, "
+    f"{os.cpu_count()} cores"
 )
 for part in chosen:
     importlib.import_module(f"benchmarks.{part}").main()

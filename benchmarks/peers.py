@@ -21,7 +21,10 @@ from .timing import once, table, timed
 
 OU = jm.preset("ou")
 LOOP = close_loop(OU, None)
-NAMES = "sensor.n_atoms sensor.n_atoms_std sensor.measurement_strength sensor.kappa_loc sensor.kappa_coll"
+NAMES = (
+    "sensor.n_atoms sensor.n_atoms_std sensor.measurement_strength sensor.kappa_loc "
+    "sensor.kappa_coll"
+)
 NUMBERS = tuple(
     OU[name] for name in f"{NAMES} field.q field.chi field.initial_std control.gain".split()
 )
@@ -83,9 +86,15 @@ def with_numba(dt):
 def with_c(grid):
     steps = np.diff(np.cumsum(grid.stretches.steps)[grid.saved], prepend=0).astype(np.int32)
     with tempfile.TemporaryDirectory() as folder:
-        flags = (
-            ["-O3", "-march=native", "-mprefer-vector-width=512", "-ffast-math", "-fopenmp-simd", "-fPIC", "-c"]
-        )
+        flags = [
+            "-O3",
+            "-march=native",
+            "-mprefer-vector-width=512",
+            "-ffast-math",
+            "-fopenmp-simd",
+            "-fPIC",
+            "-c",
+        ]
         source, began = Path(__file__).with_name("split.c"), time.perf_counter()
         subprocess.run(["gcc", *flags, source, "-o", "split.o"], cwd=folder, check=True)
         subprocess.run(
@@ -135,7 +144,8 @@ def main():
         ),
     ]
     table(
-        f"1000 trajectories of 10 ms. jaxmag kept {busy:.2f} cores busy. Euler and Heun are scaled from shorter spans.",
+        f"1000 trajectories of 10 ms. jaxmag kept {busy:.2f} cores busy. Euler and Heun "
+        "are scaled from shorter spans.",
         ("Method", "Longest step (ns)", "Time (s)", "Over jaxmag", "Compiling (s)", "aMSE bias"),
         [
             (name, round(dt * 1e9), f"{t:.2f}", f"{t / ours:.2f}", f"{c:.1f}", b)

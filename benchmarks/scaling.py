@@ -11,7 +11,8 @@ from .timing import apart, table
 
 def job(changes, cores=None, repeats=3):
     return apart(
-        f"e = jm.preset('ou').replace({changes})\nanswer = timed(lambda: jm.simulate(e), {repeats})[0]",
+        f"e = jm.preset('ou').replace({changes})\nanswer = timed(lambda: jm.simulate(e), "
+        f"{repeats})[0]",
         cores,
     )
 
@@ -46,5 +47,6 @@ def main():
     table("Each in a new process.", ("Job", "Time (s)", "Over `ou`", "Peak memory (GB)"), rows)
     first, second = seconds_compiling()
     print(
-        f"\n`jaxmag run` compiles for {first:.2f} s, then {second:.2f} s with other numbers: {second / first:.2f} of it."
+        f"\n`jaxmag run` compiles for {first:.2f} s, then {second:.2f} s with other "
+        f"numbers: {second / first:.2f} of it."
     )

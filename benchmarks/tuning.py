@@ -10,7 +10,7 @@ from .timing import apart, table, timed
 
 
 def gradient_cost(duration, repeats):
-    """Seconds for the gradient in q_K, χ_K and λ, and for a forward run of the same 256 trajectories."""
+    """Seconds for the gradient in q_K, χ_K and λ, and for a forward run of the same size."""
     experiment = jm.preset("ou").replace({"run.trajectories": 256, "run.duration": duration})
 
     def family(x):
@@ -30,11 +30,15 @@ def main():
         timed(lambda: jm.predict(ou), 50)[0],
     )
     print(
-        f"\n`predict` takes {1e3 * predicted:.1f} ms on `ou`: {simulated / predicted:.0f} times less than `simulate`."
+        f"\n`predict` takes {1e3 * predicted:.1f} ms on `ou`: {simulated / predicted:.0f} "
+        "times less than `simulate`."
     )
     rows = []
     for duration, repeats in ((0.01, 5), (0.1, 2)):
-        code = f"from benchmarks.tuning import gradient_cost\nanswer = gradient_cost({duration}, {repeats})"
+        code = (
+            f"from benchmarks.tuning import gradient_cost\nanswer = gradient_cost({duration}, "
+            f"{repeats})"
+        )
         (gradient, forward), memory = apart(code)
         rows.append((round(1e3 * duration), gradient, gradient / forward, memory))
     table(

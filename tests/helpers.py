@@ -46,7 +46,7 @@ def textbook_filter(experiment, times):
 
 
 def rough_decay(seed, *, hertz=1813.0, amplitude=9.0, hum=0.7, memory=0.7):
-    """1.5 s at 11 kHz, in volts, with coloured noise, mains harmonics, an offset and rounded stamps."""
+    """1.5 s at 11 kHz, with coloured noise, mains harmonics, an offset and rounded stamps."""
     rng, t = np.random.default_rng(seed), np.arange(16500) / 11e3
     y = amplitude * np.exp(-t / 0.7) * np.sin(2 * np.pi * hertz * t + rng.uniform(0, 7)) + 3.3
     y += lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=t.size))

@@ -153,13 +153,15 @@ def test_paper(cli):
     [
         (
             {},
-            "from jaxmag.cli import main\ntry: main(['--help'])\nexcept SystemExit: assert 'jax' not in sys.modules",
+            "from jaxmag.cli import main\ntry: main(['--help'])\nexcept SystemExit: "
+            "assert 'jax' not in sys.modules",
         ),
         ({}, "import jax, jaxmag; assert jax.numpy.ones(1).dtype == 'float64'"),
         (
             {"JAX_ENABLE_X64": "0"},
             "import jaxmag as jm, jax; assert jax.numpy.ones(1).dtype == 'float32'\n"
-            "assert abs(jm.simulate(jm.preset('ou').replace({'run.trajectories': 1})).filter_variance[-1] / 2.3315 - 1) < 0.01",
+            "assert abs(jm.simulate(jm.preset('ou').replace({'run.trajectories': "
+            "1})).filter_variance[-1] / 2.3315 - 1) < 0.01",
         ),
         (
             {"XLA_FLAGS": "--xla_cpu_ftz=true"},

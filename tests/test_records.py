@@ -62,14 +62,7 @@ LAYOUTS = {
     "stated step": ("dt (ms),2\nX0,0\nB [pT]\n" + rows("{v}"), {}),
     "step beside": ("X,CH1,Start,Increment,\nSequence,pT,0,2e-3\n" + rows("{i},{v},"), {}),
     "iso dates": ("when,B_pT\n" + rows("2024-03-01T10:00:{t:06.3f}+01:00,{v}"), {}),
-    "date and clock": (
-        "Date;Time;B_pT\n"
-        + rows("01.02.2024;23:59:{t:06.3f};{v}")
-        .replace(".0", ",0")
-        .replace("01,02", "01.02")
-        .replace(",0\n", ".0\n"),
-        {},
-    ),
+    "date and clock": ("Date;Time;B_pT\n" + rows("01.02.2024;23:59:{t:06.3f};{v}"), {}),
     "no time unit": ("t,B_pT\n" + rows("{t:.0f},{v}", 1e3), {"time_unit": "ms"}),
 }
 

@@ -49,7 +49,7 @@ def test_q_and_chi_are_recovered_where_chi_matters(chi):
 
 @pytest.mark.parametrize("route", ["predict", "simulate"])
 def test_gain_goes_to_the_root_of_the_weight(route):
-    tuned = jm.tune(BASE, spin_weight=9, control_weight=1, route=route)
+    tuned = jm.tune(BASE, ["control.gain"], spin_weight=9, control_weight=1, route=route)
     assert tuned.experiment["control.gain"] == pytest.approx(3, rel=0.1)
 
 

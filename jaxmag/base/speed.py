@@ -5,9 +5,7 @@ scalar becomes one contiguous array over trajectories, which vectorises well. An
 zero by construction is the Python number 0, and products with it are never emitted.
 """
 
-import functools
 import math
-import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
@@ -32,7 +30,7 @@ def is_zero(value: Any) -> bool:
 
 def total(terms: Iterable[Scalar]) -> Scalar:
     terms = [term for term in terms if not is_zero(term)]
-    return functools.reduce(operator.add, terms) if terms else 0.0
+    return sum(terms[1:], terms[0]) if terms else 0.0
 
 
 def times(a: Scalar, b: Scalar) -> Scalar:

@@ -60,7 +60,8 @@ def execute(options: Namespace) -> int:
         folder.fill(_files(options, experiment, result))
     print(summaries.summary(result))
     print(
-        f"Took {seconds:.1f} s, of which {compiling.seconds_spent():.2f} s compiling. Results are in {folder.path}{os.sep}"
+        f"Took {seconds:.1f} s, of which {compiling.seconds_spent():.2f} s compiling. "
+        f"Results are in {folder.path}{os.sep}"
     )
     return 130 if result.attrs.get("stopped") == "interrupted" else 0
 
@@ -71,7 +72,7 @@ def _show(options: Namespace) -> int:
             print(f"{name:<15}{text.splitlines()[0].lstrip('# ')}")
         return 0
     experiment, _ = _experiment(options, None)
-    for line in experiments.presets().get(options.experiment, "").splitlines():
+    for line in experiments.presets().get(str(options.experiment), "").splitlines():
         if line.startswith("#"):
             print(line)
     for name, text in describe.scales(experiment).items():
@@ -110,7 +111,7 @@ def _client(address: str | None) -> Iterator[Any]:
     except ImportError:
         raise ValueError("--scheduler needs Dask, which jaxmag's extra `dask` installs.") from None
     try:
-        client = Client(address, timeout="10s")
+        client = Client(address, timeout="10s", set_as_default=False)
     except (OSError, ValueError) as error:
         raise ValueError(f"Cannot reach a Dask scheduler at {shown(address)}: {error}") from None
     with client:

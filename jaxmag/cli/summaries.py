@@ -17,8 +17,10 @@ def summary(result: xr.Dataset) -> str:
     lines = {"sweep": _sweep, "track": _track}.get(job, _run)(result)
     if "trajectories" in result.attrs:
         lines.append(
-            f"{result.attrs['trajectories']} trajectories{' a point' if job == 'sweep' else ''}, at a step of "
-            f"{result.attrs['dt']:.3g} s; {result.attrs['failed_trajectories']} lost lock or turned non-finite."
+            f"{result.attrs['trajectories']} "
+            f"trajectories{' a point' if job == 'sweep' else ''}, at a step of "
+            f"{result.attrs['dt']:.3g} s; {result.attrs['failed_trajectories']} lost lock "
+            "or turned non-finite."
         )
     return "\n".join(lines)
 
@@ -44,7 +46,8 @@ def _run(result: xr.Dataset) -> list[str]:
     if (squeezing > 0).any():
         best = int(np.nanargmin(np.where(squeezing > 0, squeezing, np.nan)))
         lines.append(
-            f"Least ξ²: {10 * math.log10(squeezing[best]):.2f} dB at t = {float(result['time'][best]):.3g} s."
+            f"Least ξ²: {10 * math.log10(squeezing[best]):.2f} dB at t = "
+            f"{float(result['time'][best]):.3g} s."
         )
     if "smoothed_amse" in result:
         ratio = result["smoothed_amse"].sum(skipna=False) / result["amse"].sum(skipna=False)
@@ -60,12 +63,14 @@ def _sweep(result: xr.Dataset) -> list[str]:
 def _track(result: xr.Dataset) -> list[str]:
     attrs, last = result.attrs, result.isel(time=-1)
     lines = [
-        f"{result.sizes['time']} samples at {1 / attrs['sample_period']:.6g} Hz, {attrs['missing_samples']} missing."
+        f"{result.sizes['time']} samples at {1 / attrs['sample_period']:.6g} Hz, "
+        f"{attrs['missing_samples']} missing."
     ]
     if "fitted_q" in attrs:
         unit = attrs["record_units"]
         lines += [
-            f"  frequency    {attrs['larmor'] / (2 * math.pi):.8g} Hz (field.larmor = {attrs['larmor']:.8g} rad/s)",
+            f"  frequency    {attrs['larmor'] / (2 * math.pi):.8g} Hz (field.larmor = "
+            f"{attrs['larmor']:.8g} rad/s)",
             f"  decay time   {attrs['fitted_decay_time']:.4g} s",
             *(
                 f"  {name.replace('_', ' '):<13}{attrs[f'fitted_{name}']:.4g} {unit}"
@@ -75,7 +80,8 @@ def _track(result: xr.Dataset) -> list[str]:
         ]
     frequency = (attrs["larmor"] + float(last["omega_estimate"])) / (2 * math.pi)
     lines.append(
-        f"At the end: {frequency:.8g} ± {float(last['filter_variance'] ** 0.5) / (2 * math.pi):.2g} Hz, "
+        f"At the end: {frequency:.8g} ± "
+        f"{float(last['filter_variance'] ** 0.5) / (2 * math.pi):.2g} Hz, "
         f"or {float(last['field_estimate']):.8g} ± {float(last['field_std']):.2g} T."
     )
     return [*lines, f"Log-likelihood {attrs['log_likelihood']:.1f}."]

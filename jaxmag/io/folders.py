@@ -35,7 +35,8 @@ class Folder:
                 trial.write(b"0")
         except OSError as error:
             raise ValueError(
-                f"Cannot write to the folder {shown(path)}: {error.strerror}. Choose another with --out."
+                f"Cannot write to the folder {shown(path)}: {error.strerror}. Choose "
+                "another with --out."
             ) from None
         self.outputs = [self.path / name for name in outputs]
         for output in filter(Path.is_dir, self.outputs):

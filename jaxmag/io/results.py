@@ -1,7 +1,9 @@
 """Result files."""
 
+import contextlib
 import io
 import os
+import sys
 from pathlib import Path
 
 import xarray as xr
@@ -14,7 +16,9 @@ from ..studies.datasets import FORMAT_VERSION
 def as_netcdf(result: xr.Dataset) -> bytes:
     # Built in memory, because HDF5 can take the process down when a disk fills up under it.
     buffer = io.BytesIO()
-    result.to_netcdf(buffer, engine="h5netcdf")  # pyright: ignore[reportArgumentType, reportCallIssue]
+    dask = sys.modules.get("dask")  # with a client about, xarray would lock through its cluster
+    with dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext():
+        result.to_netcdf(buffer, engine="h5netcdf")  # pyright: ignore[reportArgumentType, reportCallIssue]
     return buffer.getvalue()
 
 
@@ -34,6 +38,7 @@ def load_result(path: PathLike) -> xr.Dataset:
         raise ValueError(f"{name} is damaged, or is not a result of jaxmag.") from None
     if version > FORMAT_VERSION:
         raise ValueError(
-            f"{name} has format version {version}, but this jaxmag reads up to {FORMAT_VERSION}. Upgrade it."
+            f"{name} has format version {version}, but this jaxmag reads up to "
+            f"{FORMAT_VERSION}. Upgrade it."
         )
     return result

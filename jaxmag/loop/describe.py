@@ -129,4 +129,5 @@ def as_html(experiment: "Experiment") -> str:
         return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
     derived = table(list(scales(experiment).items()))
-    return f"<b>Experiment</b>{derived}<details open><summary>Settings</summary>{table(rows)}</details>"
+    settings = f"<details open><summary>Settings</summary>{table(rows)}</details>"
+    return f"<b>Experiment</b>{derived}{settings}"

@@ -51,6 +51,7 @@ def verified(experiment: Any) -> Experiment:
     """The experiment with every setting checked, however it was put together."""
     if not isinstance(experiment, Experiment):
         raise ValueError(
-            f"Expected an Experiment, such as jaxmag.preset('ou'), not a {type(experiment).__name__}."
+            "Expected an Experiment, such as jaxmag.preset('ou'), not a "
+            f"{type(experiment).__name__}."
         )
     return experiment.replace({})

@@ -28,7 +28,7 @@ _AUTOMATIC_PERIOD = 0.2  # in default steps; sampling this fast adds under 0.5 %
 
 
 class Grid(eqx.Module):
-    """The steps of a run, made by `time_grid`. `times` are the saved times; `dt` is the longest step."""
+    """A run's steps, from `time_grid`. `times` are the saved times; `dt` is the longest step."""
 
     times: Float[Array, " time"]
     dt: float

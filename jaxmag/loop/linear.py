@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from ..base import speed
 from ..base.speed import Scalar, Vector
@@ -62,7 +62,7 @@ class _State(NamedTuple):
 
 
 def _moments(spin: Vector) -> Moments:
-    return Moments(spin[0], 0.0, *spin[1:], 0.0)
+    return Moments(spin[0], 0.0, spin[1], spin[2], spin[3], 0.0)
 
 
 def _upright(m: Moments) -> Vector:
@@ -201,6 +201,6 @@ def _either_mode_jvp(primals: Any, tangents: Any, *, times: Array, detuned: bool
 
 
 @eqx.filter_jit
-def linear_curves(loop: Loop, times: Float[Array, " time"], detuned: bool) -> Curves:
+def linear_curves(loop: Loop, times: Float[ArrayLike, " time"], detuned: bool) -> Curves:
     """The curves of an `ou` field under the LQR. They are infinite or NaN where the solve fails."""
-    return _either_mode(loop, times=jax.lax.stop_gradient(times), detuned=detuned)
+    return _either_mode(loop, times=jnp.asarray(times), detuned=detuned)

@@ -49,7 +49,7 @@ def step(experiment: Experiment, state: State, dt: Scalar) -> State:
     if period is not None:
         if is_traced(dt):
             raise ValueError("With a sampled readout, dt counts the steps and cannot be traced.")
-        steps = int(whole_steps(period, dt))
+        steps = int(whole_steps(period, float(dt)))
         dt = period / steps
     t, sensor = state.observables.time, experiment.sensor
     cycle, probing = state._cycle, jnp.array(True)

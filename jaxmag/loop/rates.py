@@ -1,14 +1,13 @@
 """How fast things happen in the loop, and so how long a step may be. All rates are in 1/s."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.speed import Scalar, Vector
 from ..estimation.control import LQR
 from ..physics import fields
 from ..physics.exact import ExactAtoms
@@ -43,7 +42,7 @@ class Rates(NamedTuple):
 
 
 @eqx.filter_jit
-def _drift(field: Field, t: Scalar, state: Vector) -> jax.Array:
+def _drift(field: Field, t: Any, state: Any) -> jax.Array:
     return jnp.asarray(field.drift(tuple(state), t))
 
 
@@ -155,7 +154,7 @@ def rates(loop: Loop, duration: float) -> Rates:
     )
     ages = np.linspace(0, min(duration, 4 / decay), _AGES)
     fastest = np.array([_fastest(loop, slopes, floor, age) for age in ages])
-    spread = max(float(prior.max()), float(np.abs(loop.field.initial()[1]).max()))
+    spread = max(float(prior.max()), *map(float, loop.field.initial()[1]))
     signal = max(float(information_rate(s)) * _length(s, 0) ** 2 for s in sensors)
     collapse = max(float(information_rate(s)) / 4 for s in sensors)
     initial = max(fastest[0], (spread * spread * signal) ** (1 / 3), collapse, 4 * spread)

@@ -114,4 +114,4 @@ def solve(loop: Loop, key: PRNGKeyArray, times: Float[Array, " time"], dt: Scala
         adjoint=diffrax.ForwardMode(),
         max_steps=None,
     )
-    return jax.vmap(unravel)(solution.ys)
+    return jax.vmap(unravel)(jnp.asarray(solution.ys))

@@ -178,7 +178,7 @@ def _stage(
     shot, noise = _noise(loop, state.key, counter, span)
 
     field, field_angle = speed.settled(fields.flow(loop.field, state.field, t, span, noise))
-    atoms = loop.atoms.precess(
+    atoms: Any = loop.atoms.precess(
         sensor, state.atoms, field_angle + control_angle + carrier * span, span
     )
     atoms, reading = loop.atoms.measure(sensor, speed.settled(atoms), probe, shot)

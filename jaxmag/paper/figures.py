@@ -15,6 +15,7 @@ from ..studies import datasets
 def at_the_limit(results: dict[str, xr.Dataset]) -> Figure:
     figure, axes = panels(2, height=3.0)
     titles = {"ou-collective": "matched filter", "ou-mismatched": r"$q_K=q/2$, $\chi_K=10\chi$"}
+    entries = ([], [])
     for ax, (name, title) in zip(axes, titles.items(), strict=True):
         runs.error(ax, results[f"{name}-log"])
         ax.set(yscale="linear", ylim=(1.3, 4.2))
@@ -22,18 +23,19 @@ def at_the_limit(results: dict[str, xr.Dataset]) -> Figure:
         legend(ax)
         inset = ax.inset_axes((0.42, 0.52, 0.55, 0.44))
         runs.trajectory(inset, results[name].sel(time=slice(0, 2e-3)))
+        entries = inset.get_legend_handles_labels()
         inset.tick_params(labelsize=7)
         for label in (inset.xaxis.label, inset.yaxis.label):
             label.set_fontsize(8)
     figure.legend(
-        *axes[0].child_axes[0].get_legend_handles_labels(),
+        *entries,
         loc="outside lower center",
         ncols=3,
         frameon=False,
         fontsize=9,
         title="insets",
         title_fontsize=9,
-    )  # pyright: ignore[reportAttributeAccessIssue]
+    )
     return figure
 
 

@@ -15,9 +15,15 @@ _RISES = (
     "The error rises as the spin decays, and the paper quotes one level for the whole curve. "
     "Here are the means over the first and the last half millisecond."
 )
-_LIMIT = "The paper's own formula, (qκ)^¼, gives 0.0669 at its stated values; the square of that is 0.0045."
+_LIMIT = (
+    "The paper's own formula, (qκ)^¼, gives 0.0669 at its stated values; the square of that "
+    "is 0.0045."
+)
 _STRONG = "The paper does not restate q for this figure. Its limit of 0.056 needs q = 1e4, not 1e6."
-_MISMATCH = "The paper gives no number: it says that the error is hardly worse, and that the filter underestimates it."
+_MISMATCH = (
+    "The paper gives no number: it says that the error is hardly worse, and that the filter "
+    "underestimates it."
+)
 _CARDIAC = (
     "The paper does not give the filter's q_K or its prior, and they decide this number. "
     "Preset mcg has a tuned q_K and models the white noise as phase noise."
@@ -150,7 +156,8 @@ def table(results: dict[str, xr.Dataset]) -> str:
     failed = sum(result.attrs.get("failed_trajectories", 0) for result in results.values())
     lines += [
         "",
-        f"± is one standard error, from {results['ou'].attrs['trajectories']} trajectories a run. {failed} lost lock or diverged.",
+        f"± is one standard error, from {results['ou'].attrs['trajectories']} "
+        f"trajectories a run. {failed} lost lock or diverged.",
     ]
     lines += [
         textwrap.fill(f"{i}. {why}", 90, subsequent_indent="   ")

@@ -209,7 +209,7 @@ def _dicke(n_atoms: int, dephased: bool) -> ExactAtoms:
 
 
 def husimi(state: np.ndarray, polar: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
-    """Husimi's Q over (polar, azimuth), summed over the blocks; it integrates to 1 on the sphere."""
+    """Husimi's Q over (polar, azimuth), summed over the blocks; its integral is 1."""
     from scipy.stats import binom
 
     size, q = state.shape[-1], np.zeros((polar.size, azimuth.size))

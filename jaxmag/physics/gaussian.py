@@ -98,7 +98,7 @@ def _probe_dephasing(sensor: Sensor, m: Moments, exposure: Scalar) -> Moments:
 
 
 def reading_model(sensor: Sensor, m: Moments, probe: Probe) -> tuple[Scalar, Scalar]:
-    """(slope, variance): the reading is slope·⟨Y⟩ plus shot and projection noise of that variance."""
+    """(slope, variance): a reading is slope·⟨Y⟩ plus shot and projection noise."""
     slope = responsivity(sensor) * jnp.sqrt(probe.exposure)
     diffusion = sensor.kappa_coll * (m.vx + m.x * m.x) + sensor.kappa_loc / 2
     correction = _CORRECTOR * probe.dt * probe.dt * information_rate(sensor) * diffusion

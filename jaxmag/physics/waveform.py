@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -69,10 +70,10 @@ class Waveform(Field):
 class Spline(Field):
     """A waveform as the loop runs it: factor·(cubic − offset), with times from the run's start."""
 
-    knots: Float[Array, " pieces"]
-    coefficients: Float[Array, "pieces 4"]
-    factor: Scalar
-    offset: Scalar
+    knots: Float[Array, " pieces"] = eqx.field(kw_only=True)
+    coefficients: Float[Array, "pieces 4"] = eqx.field(kw_only=True)
+    factor: Scalar = 1.0
+    offset: Scalar = 0.0
 
     def _at(self, t: Scalar) -> Scalar:
         piece = jnp.searchsorted(self.knots, t, side="right", method="scan_unrolled") - 1

@@ -75,7 +75,10 @@ def _single_precision(experiment: Experiment, loop: Loop, grid: Grid) -> list[st
     field, reason = experiment.field, None
     bandwidth = loop_rates(experiment).bandwidth
     noise = max(float(q) for q in loop.ekf.field.noise())
-    size = max(float(np.abs(loop.field.initial()).max()), np.sqrt(noise * experiment.run.duration))
+    size = max(
+        float(np.abs(np.asarray(loop.field.initial())).max()),
+        np.sqrt(noise * experiment.run.duration),
+    )
     if loop.free:
         reason = "a precessing spin's rounding is as large as its quantum noise"
     elif noise == 0 or size > 1e5 * np.sqrt(noise / bandwidth):

@@ -1,105 +1,18 @@
 """Settings from a record alone, by maximising the filter's likelihood."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from ..base.compiling import compiled
 from ..loop import names
 from ..loop.experiment import Experiment
-from ..loop.listener import Listener, Samples, first_memory, listen, listener_for
-from . import stream
-from .descent import CONVERGED, Descent
-from .forward import Varied, linearise, push
+from ..loop.grid import loop_rates, whole_steps
+from .likelihood import MOST_SAMPLES, Likelihood, plain, unfinished
 from .spectrum import baseline, find_oscillation
 
-MOST_SAMPLES = 2**20  # a fit reads this many from the start of a record
-_STEPS = 80
 _WORTH_A_PARAMETER = 8.0  # the rise in log-likelihood that shows the frequency to wander
-
-Settings = Callable[[Any], dict[str, Any]]  # from coordinates to dotted names
-
-
-@compiled
-def _scored(varied: Varied, samples: Samples) -> tuple[Any, Any, Any]:
-    """The negative log-likelihood, its gradient, and Fisher's information."""
-
-    def innovations(listener: Listener, _: None) -> Any:
-        heard = listen(listener, first_memory(listener), samples)[1]
-        return heard.innovation, heard.log_spread
-
-    (z, log_spread), (dz, ds) = push(innovations, varied, None, None)
-    mean_slope = dz + ds * z
-    return (
-        jnp.sum(z * z / 2 + log_spread),
-        dz @ z + ds.sum(axis=1),
-        mean_slope @ mean_slope.T + 2 * ds @ ds.T,
-    )
-
-
-class _Likelihood:
-    def __init__(
-        self,
-        experiment: Experiment,
-        settings: Settings,
-        values: np.ndarray,
-        control: np.ndarray | None,
-    ) -> None:
-        self.experiment, self.settings, self.moving = (
-            experiment.replace({"run.smooth": False}),
-            settings,
-            None,
-        )
-        self.template = stream.listening(self.experiment)
-        values, control = values[:MOST_SAMPLES], None if control is None else control[:MOST_SAMPLES]
-        size = 2 ** math.ceil(math.log2(max(len(values), stream.BLOCK)))
-        self.samples = stream.block_of(experiment, 0, values, control, size)
-
-    def _listener(self, point: Any) -> Listener:
-        period, steps = float(self.template.sampling.period), int(self.template.steps)
-        changed = self.experiment.replace(self.settings(point))
-        return listener_for(changed, period, steps, self.template.controlled)
-
-    def __call__(self, point: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value, and the gradient in Fisher's metric, in which a step of 1 is Newton's."""
-        try:
-            varied, self.moving = linearise(self._listener, point, self.moving)
-        except ValueError:  # a step has left what the settings allow
-            return math.inf, np.zeros_like(point)
-        value, gradient, fisher = map(np.asarray, _scored(varied, self.samples))
-        if not np.isfinite([value, *gradient, *fisher.ravel()]).all():
-            return math.inf, np.zeros_like(point)
-        # A ridge keeps each step short along whatever the record hardly determines.
-        damped = fisher + np.diag(np.abs(gradient) / 2 + 1e-3 + 1e-10 * np.diag(fisher))
-        natural = np.zeros_like(point)
-        natural[free] = np.linalg.solve(damped[np.ix_(free, free)], gradient[free])
-        return float(value), natural
-
-    def maximise(self, point: np.ndarray, free: Any) -> tuple[np.ndarray, float, bool]:
-        unbounded, free = np.full(len(point), np.inf), np.asarray(free, bool)
-        path = Descent(-unbounded, unbounded)
-        stopped = path.run(lambda x: self(x, free), point, optax.sgd(1.0), _STEPS, tolerance=0.02)
-        if path.best is None:
-            raise ValueError(
-                "The filter's likelihood is not finite on this record with these settings."
-            )
-        return *path.best, stopped == CONVERGED
-
-
-def _plain(settings: dict[str, Any]) -> dict[str, float]:
-    return {name: float(value) for name, value in settings.items()}
-
-
-def _unfinished(converged: bool) -> list[str]:
-    return (
-        []
-        if converged
-        else [f"The fit had not converged after {_STEPS} steps; its best point is used."]
-    )
 
 
 def calibrated(
@@ -115,21 +28,29 @@ def calibrated(
             "The record is constant: it has no oscillation, and no noise to find its gain from."
         )
     belief = names.believed(experiment.sensor, experiment.filter.sensor)
-    offset = float(known.mean())  # in lock, the record is mostly shot noise
+    offset, phase = float(known.mean()), None  # in lock, the record is mostly shot noise
     if control is None:
         angle = experiment["filter.field.larmor"] * period
-        offset, spread = baseline(values[:MOST_SAMPLES], angle) or (offset, spread)
+        offset, spread, phase = baseline(values[:MOST_SAMPLES], angle) or (offset, spread, None)
     gain = spread * math.sqrt(period / belief.efficiency) if readout.gain is None else readout.gain
     offset = offset if readout.offset is None else readout.offset
+    # A filter that starts at a wrong phase misreads its first samples, which would bias the gain.
+    phase = phase if readout.phase is None else None
+    if phase is not None:  # the amplitude stays as open as it is under an unknown phase
+        experiment = experiment.replace({"filter.sensor.n_atoms_std": belief.n_atoms})
 
     def settings(x: Any) -> dict[str, Any]:
-        return {"readout.gain": gain * jnp.exp(x[0]), "readout.offset": offset + spread * x[1]}
+        found = {"readout.gain": gain * jnp.exp(x[0]), "readout.offset": offset + spread * x[1]}
+        return found if phase is None else found | {"readout.phase": _wrapped(phase + x[2])}
 
-    free = [readout.gain is None, readout.offset is None]
-    point, _, converged = _Likelihood(experiment, settings, values, control).maximise(
-        np.zeros(2), free
-    )
-    return experiment.replace(_plain(settings(point))), _unfinished(converged)
+    free = [readout.gain is None, readout.offset is None, phase is not None]
+    likelihood = Likelihood(experiment, settings, values, control)
+    point, _, converged = likelihood.maximise(np.zeros(3), free)
+    return experiment.replace(plain(settings(point))), unfinished(converged)
+
+
+def _wrapped(angle: Any) -> Any:
+    return (angle + math.pi) % (2 * math.pi) - math.pi
 
 
 def fitted(
@@ -172,44 +93,48 @@ def fitted(
 
     def settings(x: Any) -> dict[str, Any]:
         own = found(x)
-        half, gain = (
-            own["larmor"] * period / 2,
-            own["noise_level"] * jnp.sqrt(period / sensor.efficiency),
-        )
+        gain = own["noise_level"] * jnp.sqrt(period / sensor.efficiency)
         # A sample is the mean over its period: it lags by half of that, and is a little smaller.
-        amplitude = (
-            own["amplitude"] * half / jnp.sin(half) * jnp.exp(period / own["decay_time"] / 2)
-        )
+        half = own["larmor"] * period / 2
+        undone = half / jnp.sin(half) * jnp.exp(period / own["decay_time"] / 2)
+        root_strength = own["amplitude"] * undone / (gain * sensor.efficiency * sensor.n_atoms)
         return {
             "field.larmor": own["larmor"],
             "field.q": own["q"],
             "field.initial_std": jnp.sqrt(own["q"] * span / 2),
             "sensor.kappa_loc": 1 / own["decay_time"],
-            "sensor.measurement_strength": (amplitude / (gain * sensor.efficiency * sensor.n_atoms))
-            ** 2,
+            "sensor.measurement_strength": root_strength**2,
             "readout.gain": gain,
             "readout.offset": own["offset"],
-            "readout.phase": (own["phase"] - half + math.pi) % (2 * math.pi) - math.pi,
+            "readout.phase": _wrapped(own["phase"] - half),
         }
 
-    likelihood, index = _Likelihood(base, settings, values, None), np.arange(7)
+    likelihood, index = Likelihood(base, settings, values, None), np.arange(7)
     point, value, converged = likelihood.maximise(np.where(index == 6, -80.0, 0.0), index < 6)
     trials = [np.where(index == 6, level, point) for level in np.arange(-32.0, 13.0, 3.0)]
     scores = [likelihood(trial, index == 6)[0] for trial in trials]
-    if wanders := min(scores) < value - _WORTH_A_PARAMETER:
+    if min(scores) < value - _WORTH_A_PARAMETER:
         point, _, converged = likelihood.maximise(trials[int(np.argmin(scores))], index > 0)
-    still = (
-        {}
-        if wanders
-        else {"field.q": 0.0, "field.initial_std": _frequency_doubt(found(point), period, span)}
-    )
-    summary, notes = _plain(found(point)) | ({} if wanders else {"q": 0.0}), _unfinished(converged)
+        # A quiet record makes the filter faster than the samples, and then needs finer steps.
+        bandwidth = loop_rates(base.replace(plain(settings(point)))).bandwidth
+        if (
+            steps := min(int(whole_steps(period * bandwidth, 1.0)), 64)
+        ) > likelihood.template.steps:
+            base = base.replace({"run.dt": period / steps})
+            point, _, converged = Likelihood(base, settings, values, None).maximise(
+                point, index > 0
+            )
+        chosen = plain(settings(point))
+    else:
+        doubt = _frequency_doubt(found(point), period, span)
+        chosen = plain(settings(point)) | {"field.q": 0.0, "field.initial_std": doubt}
+    summary, notes = plain(found(point)) | {"q": chosen["field.q"]}, unfinished(converged)
     if summary["decay_time"] > 20 * record:
         notes.append(
             "The oscillation hardly decays in this record, so its decay time is not determined."
         )
     del summary["phase"], summary["larmor"]
-    return base.replace(_plain(settings(point)) | still), summary, notes
+    return base.replace(chosen), summary, notes
 
 
 def _frequency_doubt(found: dict[str, Any], period: float, span: float) -> float:

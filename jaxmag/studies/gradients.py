@@ -130,7 +130,7 @@ class Sampled(Route):
                 jax.tree.map(lambda x, saved=saved: np.asarray(x)[..., saved], (seen, seen_slopes))
             )
         whole = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *pieces)
-        return _means(*whole, (indices < run.trajectories) / run.trajectories)
+        return _means(whole[0], whole[1], (indices < run.trajectories) / run.trajectories)
 
     def solve(self, varied: Varied) -> tuple[Curves, Curves]:
         firsts = range(0, self.job.experiment.run.trajectories, self.size)

@@ -24,7 +24,7 @@ _SHARPNESS = 200.0  # of the smooth maximum, which exceeds the true one by at mo
 
 
 def pinned(experiment: Experiment) -> Experiment:
-    """The experiment with the filter's beliefs written out, so that they stay when the truth moves."""
+    """The experiment with its beliefs written out, so that they stay when the truth moves."""
     beliefs = [name for name in names.catalogue(experiment) if name.startswith("filter.")]
     return experiment.replace({name: experiment[name] for name in [*beliefs, "filter.field.kind"]})
 
@@ -96,7 +96,7 @@ class Objective:
             self.routes.append(Sampled(family, chunks.prepared(family(point).replace(changes))))
 
     def outgrown(self, point: np.ndarray, finer: float, coarser: float) -> bool:
-        """Whether the step that suits the point is this many times finer or coarser than planned."""
+        """Whether the point calls for a step this many times finer or coarser than planned."""
         if self.trajectories is None:
             return False
         return not 1 / finer < self._step(self.at(point)) / self.planned_step < coarser

@@ -92,7 +92,8 @@ def _parameter(experiment: Experiment, name: str, bound: Any) -> Parameter:
         upper = rule.upper if ends[1] is None else min(float(ends[1]), rule.upper)
     if not lower < upper:
         raise ValueError(
-            f"The bounds {shown(bound)} on {name} are not allowed: they must be (lower, upper) with "
+            f"The bounds {shown(bound)} on {name} are not allowed: they must be (lower, "
+            "upper) with "
             f"lower < upper, or None for no bound, and leave room for {rule.allowed}."
         )
     start = min(max(float(experiment[name]), lower), upper)

@@ -47,7 +47,8 @@ def predict(experiment: Experiment) -> Any:
     if not np.all(locked := in_lock(curves)):
         raise ValueError(
             f"predict needs a loop in lock, but by t = {times[np.argmin(locked)]:.3g} s the spin "
-            f"strays from x by more than {_WIDEST_ANGLE} rad rms, or the equations diverge. {_REMEDY}"
+            f"strays from x by more than {_WIDEST_ANGLE} rad rms, or the equations "
+            f"diverge. {_REMEDY}"
         )
     return _as_dataset(experiment, times, curves)
 

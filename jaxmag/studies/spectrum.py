@@ -1,9 +1,10 @@
 """A first guess at a decaying oscillation, from the record's spectrum."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, optimize
+from scipy import optimize
 
 _BAND = 32  # lines' widths over which the noise floor is taken
 _MOST_LINES = 60
@@ -57,21 +58,25 @@ def find_oscillation(values: np.ndarray, period: float) -> Oscillation:
     )
 
 
-def baseline(values: np.ndarray, angle: float) -> tuple[float, float] | None:
-    """The offset and the noise under an oscillation of about this angle per sample.
+def baseline(values: np.ndarray, angle: float) -> tuple[float, float, float] | None:
+    """The offset, noise and starting phase of an oscillation of about this angle per sample.
 
     They come from pieces a few cycles long, in which a wandering frequency does not show.
     """
     size = max(16, int(min(4 * np.pi / max(abs(angle), 1e-300), len(values))))
     pieces = values[: len(values) // size * size].reshape(-1, size)
-    pieces, k = pieces[np.isfinite(pieces).all(axis=1)], np.arange(size)
+    whole = np.isfinite(pieces).all(axis=1)
+    pieces, k = pieces[whole], np.arange(size)
     waves = [wave(angle * k) * (k / size) ** n for wave in (np.sin, np.cos) for n in range(3)]
     basis = np.stack([np.ones(size), *waves], axis=1)
     coefficients = np.linalg.lstsq(basis, pieces.T, rcond=None)[0]
     scatter = np.sum((pieces.T - basis @ coefficients) ** 2, axis=0) / (size - len(basis.T))
     if not len(pieces) or not np.median(scatter) > 0:
         return None
-    return float(np.median(coefficients[0])), float(np.sqrt(np.median(scatter)))
+    # The first sample is the mean over its period, so the start is half of one before it.
+    lead = angle * (size * np.argmax(whole) + 1 / 2)
+    phase = np.arctan2(coefficients[4, 0], coefficients[1, 0]) - lead
+    return float(np.median(coefficients[0])), float(np.sqrt(np.median(scatter))), float(phase)
 
 
 def _peak(values: np.ndarray) -> tuple[float, float, float] | None:
@@ -80,15 +85,15 @@ def _peak(values: np.ndarray) -> tuple[float, float, float] | None:
     # A first-order whitening flattens drift, whose steep spectrum would pass for a line.
     memory = float(filled[1:] @ filled[:-1] / (filled @ filled))
     whitened = np.nan_to_num(values[1:] - memory * values[:-1])
-    best, length = None, fft.next_fast_len(4 * size, real=True)
-    angles = 2 * np.pi * np.arange(length // 2 + 1) / length  # pyright: ignore[reportOptionalOperand]
+    best, length = None, 2 ** math.ceil(math.log2(4 * size))
+    angles = 2 * np.pi * np.arange(length // 2 + 1) / length
     colour = np.abs(1 - memory * np.exp(-1j * angles)) ** 2 + 1 / size**2
     for decay in np.array([0, 2, 6, 20, 60, 200, 600, 2000, 6000]) / size:
         if decay > 0.1:
             break
         window = np.exp(-decay * np.arange(size - 1)) * np.minimum(np.linspace(10, 0, size - 1), 1)
-        power = np.abs(fft.rfft(whitened * window, length)) ** 2 / (window @ window)  # pyright: ignore
-        width = 4 * max(1.0, decay * size / 2)
+        power = np.abs(np.fft.rfft(whitened * window, length)) ** 2 / (window @ window)
+        width = length / size * max(1.0, decay * size / 2)
         bands = np.array_split(power, max(int(len(power) / (_BAND * width)), 1))
         medians = np.pad([np.median(band) for band in bands], 1, mode="edge") / np.log(2)
         floors = np.max([medians[:-2], medians[1:-1], medians[2:]], axis=0)

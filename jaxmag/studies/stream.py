@@ -117,7 +117,7 @@ class Tracker:
             )
         values, memory = series("photocurrent", photocurrent), self._memory
         control = None if control is None else series("control", control, values)
-        found = {
+        found: dict[str, np.ndarray] = {
             name: np.empty(len(values))
             for name in ("omega_estimate", "filter_variance", "innovation")
         }

@@ -186,6 +186,7 @@ def _filtered(
         later = None
         for block, memory in reversed(list(zip(blocks, starts, strict=False))):
             heard = stream.hear(listener, memory, samples_in(block))[1]
+            assert heard.trail and heard.omega_covariance
             later, correction, reduction = _look_back(heard.trail, heard.omega_covariance, later)
             size = len(values[block])
             smoothed = {
@@ -215,7 +216,8 @@ def _innovation_checks(innovation: np.ndarray) -> tuple[dict[str, float], list[s
     if abs(rms - 1) > 0.05 + 4 / math.sqrt(2 * size):
         notes.append(
             f"The innovations are {rms:.3g} times the size that the filter expects, so the error "
-            f"bands are too {'narrow' if rms > 1 else 'wide'}. Check readout.gain and the sensor's settings."
+            f"bands are too {'narrow' if rms > 1 else 'wide'}. Check readout.gain and the "
+            "sensor's settings."
         )
     return {
         "whiteness_p": chance,

@@ -144,7 +144,8 @@ def _choose_route(objective: Objective, route: str, start: np.ndarray) -> None:
     objective.plan(start)
     if not math.isfinite(objective.evaluate(start)[0]):
         raise ValueError(
-            "The objective is not finite at the start. See what `jaxmag run` reports for these settings."
+            "The objective is not finite at the start. See what `jaxmag run` reports for "
+            "these settings."
         )
 
 

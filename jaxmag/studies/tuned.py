@@ -34,13 +34,15 @@ class Tuned:
         history = self.history
         lines = [
             f"Tuning through {history.attrs['route']} {self.stopped} after "
-            f"{history.sizes['iteration'] - 1} steps: objective {float(history['objective'][0]):.5g} "
+            f"{history.sizes['iteration'] - 1} steps: objective "
+            f"{float(history['objective'][0]):.5g} "
             f"→ {history.attrs['objective']:.5g}."
         ]
         for name in history.attrs["free"].split(","):
             line = f"  {name:<24} {float(history[name][0]):.5g} → {self.experiment[name]:.5g}"
             if name in self.sensitivity:
-                line += f"; doubling or halving it moves the objective by {100 * self.sensitivity[name]:.2g} %"
+                percent = 100 * self.sensitivity[name]
+                line += f"; doubling or halving it moves the objective by {percent:.2g} %"
             lines.append(line)
         if self.undetermined:
             lines.append(f"The objective leaves undetermined: {', '.join(self.undetermined)}.")

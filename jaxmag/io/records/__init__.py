@@ -30,7 +30,7 @@ def read_record(
     `time_unit` and `decimal` ("." or ",") supply what the file does not say. Missing values are
     NaN. Whatever is ambiguous raises a ValueError that names the option which settles it.
     """
-    path = checked("path", path, TEXT)
+    path = str(checked("path", path, TEXT))
     options = (
         ("column", column, instance("a name or a position", str, int)),
         ("sample_rate", sample_rate, POSITIVE),
@@ -71,7 +71,8 @@ def _chosen(table: Table, column: str | int | None) -> Column:
             found = [c for c in signals if spelling(c.name) in (column.strip(), column.casefold())]
             if len(found) > 1:
                 raise ValueError(
-                    f"several channels are named {shown(column)} ({listing}). Give `column` a position."
+                    f"several channels are named {shown(column)} ({listing}). Give "
+                    "`column` a position."
                 )
             if found:
                 return found[0]
@@ -101,7 +102,8 @@ def _without_markers(values: np.ndarray, declared: bool) -> np.ndarray:
     marked |= np.abs(values) >= 9e37
     if marked.any() and not declared:
         warn(
-            f"{marked.sum()} values such as {values[marked][0]:g} look like markers, and were read as missing."
+            f"{marked.sum()} values such as {values[marked][0]:g} look like markers, and "
+            "were read as missing."
         )
     values[marked] = np.nan
     return values

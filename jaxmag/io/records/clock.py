@@ -151,7 +151,9 @@ def _quantity(note: Note, units: dict[str, float], default: float) -> float | No
     if not match or re.fullmatch(r"[1-9]\d{0,2},000", match[1]):  # a thousand, or one?
         return None
     bracket = re.search(r"[(\[](.*)[)\]]", note.key)
-    unit = labels.standard(match[2] or (bracket[1] if bracket else labels.split_unit(note.key)[1]))
+    unit = labels.standard(
+        match[2] or (bracket[1] if bracket else labels.split_unit(note.key.replace("/fs", ""))[1])
+    )
     scale = units.get(unit) if unit else default
     return None if scale is None else float(match[1].replace(",", ".")) * scale
 

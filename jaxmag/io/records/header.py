@@ -72,6 +72,8 @@ def notes_in(preamble: list[str], dialect: Dialect) -> list[Note]:
     notes = []
     for line in map(_bare, preamble):
         key, *values = dialect.cells(line) or [""]
+        if not values and "," in key and labels.topic(key.partition(",")[0]):  # over a lone column
+            key, *values = key.split(",", 1)
         while values and not values[-1]:
             values.pop()
         if dialect.separator != " " and values and not re.search("[:=].", key):

@@ -29,10 +29,12 @@ _TIME = re.compile(
     r"( (elapsed|axis|utc|vector))?|elapsed|seconds?|secs?|millis|micros|(milli|micro)seconds"
 )
 _COUNTER = re.compile(
-    r"|#|n|i|k|no|nr|index|idx|row|id|seq|sequence|(sample|point|frame|scan)s?( ?(#|no|number|index))?"
+    r"|#|n|i|k|no|nr|index|idx|row|id|seq|sequence"
+    r"|(sample|point|frame|scan)s?( ?(#|no|number|index))?"
 )
 _TOPICS = {
-    "step": r"d ?t|delta ?[xt]|(x|wf|time)? ?(incr?|increment)|(sampl(e|ing)|time) ?(interval|period|step)|interval|tinterval",
+    "step": r"d ?t|delta ?[xt]|(x|wf|time)? ?(incr?|increment)"
+    r"|(sampl(e|ing)|time) ?(interval|period|step)|interval|tinterval",
     "rate": r"fs|sr|sfreq|srate|rate|sampl(e|ing) ?(rate|freq|frequency)",
     "start": r"[xt] ?0|(t|x)? ?start|start ?time|x ?(zero|org|origin)|wf start offset",
     "unit": r"(y|vertical|signal)? ?units?( (label|string))?",
@@ -100,5 +102,8 @@ def is_counter(name: str) -> bool:
 
 def topic(key: str) -> str | None:
     """What a note with this key is about, if it matters."""
-    bare = match[1] if (match := _BRACKETED.fullmatch(key)) else stem(key)
-    return next((t for t, keys in _TOPICS.items() if re.fullmatch(keys, _plain(bare))), None)
+    bare = match[1] if (match := _BRACKETED.fullmatch(key)) else key
+    spellings = (_plain(bare), _plain(stem(bare)))
+    return next(
+        (t for t, keys in _TOPICS.items() if any(re.fullmatch(keys, s) for s in spellings)), None
+    )

@@ -26,6 +26,7 @@ class Stamps:
     def __init__(self) -> None:
         self.dates: dict[str | None, int] = {}
         self.day, self.clock = array.array("i"), array.array("d")
+        self.origin: int | None = None  # kept apart, so that fractions keep their precision
 
     def add(self, stamp: str) -> None:
         found = STAMP.fullmatch(stamp.strip())
@@ -39,9 +40,9 @@ class Stamps:
         if found["sign"]:
             minutes -= int(found["sign"] + "1") * (60 * int(found["zh"]) + int(found["zm"] or 0))
         self.day.append(self.dates.setdefault(found["date"], len(self.dates)))
-        self.clock.append(
-            3600 * hours + 60 * minutes + seconds + float(f"0.{found['fraction'] or 0}")
-        )
+        whole = 3600 * hours + 60 * minutes + seconds
+        self.origin = whole if self.origin is None else self.origin
+        self.clock.append(whole - self.origin + float(f"0.{found['fraction'] or 0}"))
 
     def seconds(self) -> np.ndarray:
         """Seconds since the first stamp."""
@@ -53,7 +54,7 @@ class Stamps:
             raise ValueError(f"the dates from {shown(next(iter(self.dates)))} on cannot be read.")
         options = [clock + 86400 * days[np.array(self.day)] for days in readings]
         options = [t for t in options if np.all(np.diff(t) >= 0)] or options[:1]
-        if len(options) > 1 and not np.array_equal(*options):
+        if len(options) > 1 and not np.array_equal(options[0], options[1]):
             # In the wrong order of day and month, the step over midnight takes a month.
             options = [t for t in options if np.diff(t).max() < 86400]
             if len(options) != 1:
@@ -75,4 +76,4 @@ class Stamps:
                 parsed = pd.to_datetime(dates, dayfirst=day_first)
             except ValueError:
                 return None
-        return np.asarray((parsed - parsed[0]).days)
+        return np.asarray(parsed - parsed[0]) / np.timedelta64(1, "D")

@@ -117,7 +117,7 @@ def _layout(lines: list[str], dialect: Dialect) -> tuple[_Layout, list[Note]]:
         cells = [cell for cell in cells if cell.casefold() not in MISSING]
         if column >= aside and cells and all(re.match(r"[-+−]?[.,]?\d", cell) for cell in cells):
             kinds[column] = "number"
-    notes = [Note(*dialect.cells(lines[i])[:2]) for i in data[:100] if aside]
+    notes = [Note(c[0], c[1]) for c in (dialect.cells(lines[i]) for i in data[:100]) if aside]
     return layout._replace(first=first), notes
 
 
@@ -221,7 +221,7 @@ def _load(
                 if wordy and not _is_data(text, layout) and not re.match(r"[-+.]?\d", text):
                     footer = (
                         footer
-                        or f"line {line}, {shown(text)}, interrupts the data. Remove it, or split the file there."
+                        or f"line {line}, {shown(text)}, interrupts the data. Remove it, or cut there."
                     )
                     continue
                 if footer:

@@ -1,0 +1,56 @@
+"""The notebooks, and the Python examples in the README and the manual."""
+
+import re
+import shlex
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import jaxmag as jm
+from jaxmag.cli import arguments
+from jaxmag.loop import names
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_notebook_runs(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXMAG_QUICK", "1")
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute(cwd=tmp_path)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert '"output_type": "error"' not in nbformat.writes(notebook)  # as inside a widget
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.stem)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for text in blocks(page, "toml"):
+        Path("example.toml").write_text(text, "utf-8")
+        jm.load_experiment("example.toml")
+    scope = {"__name__": "__main__"}
+    for code in blocks(page, "python"):
+        exec(compile(code, str(page), "exec"), scope)
+    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
+        if line.startswith("jaxmag "):
+            assert arguments.parse(shlex.split(line, comments=True)[1:]).command
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists()
+
+
+def test_every_public_name_setting_and_flag_is_documented():
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    words = [name for name in jm.__all__ if getattr(jm, name)]
+    wave = {"field.kind": "waveform", "field.values": [0, 1], "field.sample_rate": 1}
+    for experiment in (jm.preset("ou"), jm.preset("mcg"), jm.preset("ou").replace(wave)):
+        words += [name.rpartition(".")[2] for name in names.catalogue(experiment)]
+    words += re.findall(r'"(--[a-z-]+)"', (ROOT / "jaxmag/cli/arguments.py").read_text("utf-8"))
+    assert [w for w in words if not re.search(rf"[`.]{re.escape(w)}\b", manual)] == []
