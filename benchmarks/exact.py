@@ -3,6 +3,7 @@
 The peers have no feedback, so they solve the atoms alone, in a constant field; jaxmag is timed
 with its filter and controller too. Each solver's step is halved until, on its own measurement
 record, its final ⟨X⟩ and V_Y are within 1 % rms of a converged solution on that record.
+Of QuTiP's methods this takes Platen's: Euler's is still 3.5 % off at 1024 steps.
 """
 
 import jax
@@ -129,10 +130,10 @@ def compare(n_atoms, kappa_loc, peer, methods):
     loop = close_loop(own, None)
     for method in methods:
         solve = globals()[f"{peer.lower()}_solver"](own.sensor, method)
-        for steps in 2 ** np.arange(5, 14):
+        for steps in 2 ** np.arange(5, 13):
             try:
                 found, finals = solve(int(steps), True)
-            except (ArithmeticError, np.linalg.LinAlgError):
+            except TypeError:  # how QuTiP fails when a trajectory blows up
                 continue
             if (reached := error(loop, found, finals)) < TOLERANCE:
                 seconds = (
@@ -163,8 +164,8 @@ def large(n_atoms, kappa_loc):
 def main():
     rows = []
     for case in (
-        (30, 100.0, "QuTiP", ("euler", "milstein", "platen")),
-        (100, 0.0, "dynamiqs", ("Rouchon1", "EulerMaruyama")),
+        (30, 100.0, "QuTiP", ("platen",)),
+        (100, 0.0, "dynamiqs", ("Rouchon1",)),
     ):
         rows += apart(f"from benchmarks.exact import compare\nanswer = compare{case}", cores=1)[0]
     table(

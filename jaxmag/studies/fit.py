@@ -10,7 +10,7 @@ from ..loop import names
 from ..loop.experiment import Experiment
 from ..loop.grid import loop_rates, whole_steps
 from .likelihood import MOST_SAMPLES, Likelihood, plain, unfinished
-from .spectrum import baseline, find_oscillation
+from .spectrum import find_oscillation, piece_by_piece
 
 _WORTH_A_PARAMETER = 8.0  # the rise in log-likelihood that shows the frequency to wander
 
@@ -31,7 +31,8 @@ def calibrated(
     offset, phase = float(known.mean()), None  # in lock, the record is mostly shot noise
     if control is None:
         angle = experiment["filter.field.larmor"] * period
-        offset, spread, phase = baseline(values[:MOST_SAMPLES], angle) or (offset, spread, None)
+        if local := piece_by_piece(values[:MOST_SAMPLES], angle):
+            offset, spread, phase = local.offset, local.noise, local.phase - angle / 2
     gain = spread * math.sqrt(period / belief.efficiency) if readout.gain is None else readout.gain
     offset = offset if readout.offset is None else readout.offset
     # A filter that starts at a wrong phase misreads its first samples, which would bias the gain.
@@ -111,19 +112,33 @@ def fitted(
 
     likelihood, index = Likelihood(base, settings, values, None), np.arange(7)
     point, value, converged = likelihood.maximise(np.where(index == 6, -80.0, 0.0), index < 6)
-    trials = [np.where(index == 6, level, point) for level in np.arange(-32.0, 13.0, 3.0)]
+    starts, local = [point], piece_by_piece(first_cycle, guess.angle)
+    if local and local.noise < guess.noise / 2:  # the misfit so far is wander, and not noise
+        ratios = (
+            local.amplitude / guess.amplitude,
+            rate * period / max(local.decay, 1e-3 * rate * period),
+            local.noise / guess.noise,
+        )
+        amplitude, decay, noise = np.log(ratios)
+        offset = (local.offset - guess.offset) / guess.amplitude
+        rough = [point[0], amplitude, local.phase - guess.phase, offset, decay]
+        # Noise above the true level forgives this guess its errors.
+        starts += [np.array([*rough, level, 0]) for level in np.linspace(noise, 0, 4)[:-1]]
+    trials = [
+        np.where(index == 6, q, start) for start in starts for q in np.arange(-32.0, 13.0, 3.0)
+    ]
     scores = [likelihood(trial, index == 6)[0] for trial in trials]
     if min(scores) < value - _WORTH_A_PARAMETER:
-        point, _, converged = likelihood.maximise(trials[int(np.argmin(scores))], index > 0)
+        start = trials[int(np.argmin(scores))]
+        point, value, converged = likelihood.maximise(start, index > 0)
         # A quiet record makes the filter faster than the samples, and then needs finer steps.
         bandwidth = loop_rates(base.replace(plain(settings(point)))).bandwidth
-        if (
-            steps := min(int(whole_steps(period * bandwidth, 1.0)), 64)
-        ) > likelihood.template.steps:
-            base = base.replace({"run.dt": period / steps})
-            point, _, converged = Likelihood(base, settings, values, None).maximise(
-                point, index > 0
-            )
+        steps = min(int(whole_steps(period * bandwidth, 1.0)), 64)
+        if steps > likelihood.template.steps:
+            finer = base.replace({"run.dt": period / steps})
+            again = Likelihood(finer, settings, values, None).maximise(start, index > 0)
+            if again[1] < value:
+                base, (point, value, converged) = finer, again
         chosen = plain(settings(point))
     else:
         doubt = _frequency_doubt(found(point), period, span)

@@ -58,25 +58,27 @@ def find_oscillation(values: np.ndarray, period: float) -> Oscillation:
     )
 
 
-def baseline(values: np.ndarray, angle: float) -> tuple[float, float, float] | None:
-    """The offset, noise and starting phase of an oscillation of about this angle per sample.
+def piece_by_piece(values: np.ndarray, angle: float) -> Oscillation | None:
+    """An oscillation of about this angle per sample, as it is at the start.
 
-    They come from pieces a few cycles long, in which a wandering frequency does not show.
+    It is judged from pieces a few cycles long, in which a wandering frequency does not show.
     """
     size = max(16, int(min(4 * np.pi / max(abs(angle), 1e-300), len(values))))
-    pieces = values[: len(values) // size * size].reshape(-1, size)
-    whole = np.isfinite(pieces).all(axis=1)
-    pieces, k = pieces[whole], np.arange(size)
-    waves = [wave(angle * k) * (k / size) ** n for wave in (np.sin, np.cos) for n in range(3)]
-    basis = np.stack([np.ones(size), *waves], axis=1)
-    coefficients = np.linalg.lstsq(basis, pieces.T, rcond=None)[0]
-    scatter = np.sum((pieces.T - basis @ coefficients) ** 2, axis=0) / (size - len(basis.T))
-    if not len(pieces) or not np.median(scatter) > 0:
+    pieces, k = values[: len(values) // size * size].reshape(-1, size), np.arange(size)
+    whole = np.flatnonzero(np.isfinite(pieces).all(axis=1))
+    if len(whole) < 2:
         return None
-    # The first sample is the mean over its period, so the start is half of one before it.
-    lead = angle * (size * np.argmax(whole) + 1 / 2)
-    phase = np.arctan2(coefficients[4, 0], coefficients[1, 0]) - lead
-    return float(np.median(coefficients[0])), float(np.sqrt(np.median(scatter))), float(phase)
+    waves = [wave(angle * k) * (k / size) ** n for n in range(3) for wave in (np.sin, np.cos)]
+    basis = np.stack([np.ones(size), *waves], axis=1)
+    coefficients = np.linalg.lstsq(basis, pieces[whole].T, rcond=None)[0]
+    scatter = np.sum((pieces[whole].T - basis @ coefficients) ** 2, axis=0) / (size - len(basis.T))
+    (offset, sine, cosine), noise = coefficients[:3], math.sqrt(np.median(scatter))
+    if not noise > 0:
+        return None
+    height = np.hypot(np.hypot(sine, cosine), 1e-9 * noise)
+    slope, level = np.polyfit(size * whole, np.log(height), 1, w=height / height.max())
+    phase = math.atan2(cosine[0], sine[0]) - angle * size * whole[0]
+    return Oscillation(angle, -slope, math.exp(level), phase, float(np.median(offset)), noise)
 
 
 def _peak(values: np.ndarray) -> tuple[float, float, float] | None:

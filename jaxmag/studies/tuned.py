@@ -42,7 +42,7 @@ class Tuned:
             line = f"  {name:<24} {float(history[name][0]):.5g} → {self.experiment[name]:.5g}"
             if name in self.sensitivity:
                 percent = 100 * self.sensitivity[name]
-                line += f"; doubling or halving it moves the objective by {percent:.2g} %"
+                line += f"; doubling or halving it moves the objective by {percent:.3g} %"
             lines.append(line)
         if self.undetermined:
             lines.append(f"The objective leaves undetermined: {', '.join(self.undetermined)}.")

@@ -36,6 +36,8 @@ def names_and_units(
     ]
     rows = [row + [""] * (width - len(row)) for row in rows if row]
     rows = [row for row in rows if not (labels.topic(row[0]) and len(row) > 1)]
+    timed = [i for i, row in enumerate(rows) if _has_time(row, 1)]
+    rows = rows[: timed[0] + 1] if timed else rows  # units stand below the names
 
     def holds_units(row: list[str]) -> bool:
         cells = [row[i] for i in valued if row[i]]

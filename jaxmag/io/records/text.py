@@ -220,8 +220,7 @@ def _load(
                 )
                 if wordy and not _is_data(text, layout) and not re.match(r"[-+.]?\d", text):
                     footer = (
-                        footer
-                        or f"line {line}, {shown(text)}, interrupts the data. Remove it, or cut there."
+                        footer or f"line {line}, {shown(text)}, interrupts the data. Remove it."
                     )
                     continue
                 if footer:
