@@ -1,12 +1,15 @@
 """The manual's accuracy tables, and its figures, which this writes to docs/."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 import jaxmag as jm
+from jaxmag.loop.closed_loop import close_loop
 from jaxmag.plots import style
+from jaxmag.studies import chunks
+from jaxmag.studies.executors import run_jobs
+from jaxmag.studies.simulate import as_dataset
 
 from .timing import table
 
@@ -26,13 +29,17 @@ def step_and_precision():
         double, single = (
             jm.simulate(experiment.replace({"run.precision": p})) for p in ("double", "single")
         )
-        finer = experiment.replace({"run.dt": double.dt / 8})
-        converged = jm.simulate(finer) if name == "mcg" else jm.predict(experiment)
+        if name == "mcg":  # from a right start the variance hardly depends on the noise
+            calm = {"filter.field.initial_value": None, "filter.field.initial_std": 1e-3}
+            calm = experiment.replace(calm | {"run.trajectories": 16, "run.spacing": "linear"})
+            default, converged = (jm.simulate(calm.replace({"run.dt": dt})) for dt in (None, 4e-7))
+        else:
+            default, converged = double, jm.predict(experiment)
         curves = ("filter_variance", "squeezing")
         rows.append(
             (
                 f"`{name}`",
-                *(worst(double[c], converged[c]) for c in curves),
+                *(worst(default[c], converged[c]) for c in curves),
                 *(worst(single[c], double[c]) for c in ("amse", *curves)),
             )
         )
@@ -49,16 +56,16 @@ def step_and_precision():
 
 def gaussian_against_exact(n, strength, kappa_loc):
     """The preset, rescaled so that the filter's bandwidth and the control's rate stay."""
-    scale, size = 30 / n, 192
+    scale, size = 30 / n, 512
     sensor = {"n_atoms": n, "measurement_strength": strength, "kappa_loc": kappa_loc}
     field = {"q": 3e9 * scale**2 * 1e3 / strength, "initial_std": 2e3 * scale**0.5}
     run = {"trajectories": size, "examples": size, "points": 10}
     exact = jm.preset("ou-exact").replace(
         {"sensor": sensor, "field": field, "run": run, "control.gain": 1e4 * scale**0.5}
     )
-    exact = exact.replace({"run.dt": jm.time_grid(exact).dt / 2})
-    with warnings.catch_warnings(action="ignore", category=jm.JaxmagWarning):
-        true, model = jm.simulate(exact), jm.simulate(exact.replace({"run.atoms": "gaussian"}))
+    job = chunks.prepared(exact)  # one grid gives both models the same noise
+    jobs = [job, job._replace(loop=close_loop(exact.replace({"run.atoms": "gaussian"}), None))]
+    true, model = map(as_dataset, jobs, run_jobs(jobs), ([], []))
     a, b = (
         ((r.omega - r.omega_estimate) ** 2 / r.filter_variance)[:, 5:].mean("time").values
         for r in (true, model)

@@ -58,7 +58,7 @@ def plain(dt, steps):
         ]
 
     run, keys = jax.jit(jax.vmap(trajectory)), jax.random.split(jax.random.key(0), 1000)
-    seconds, compiling, _ = timed(lambda: run(keys), 2)
+    seconds, compiling, _ = timed(lambda: run(keys), 10)
     return seconds * OU.run.duration / (dt * steps), compiling
 
 
@@ -120,7 +120,7 @@ def with_c(grid):
 
 
 def main():
-    ours, compiling, result = timed(lambda: jm.simulate(OU), 5)
+    ours, compiling, result = timed(lambda: jm.simulate(OU), 10)
     began, wall = time.process_time(), once(lambda: jm.simulate(OU))[0]
     busy = (time.process_time() - began) / wall
     whole = jm.simulate(OU.replace({"run.examples": 1000}))
@@ -146,7 +146,7 @@ def main():
     table(
         f"1000 trajectories of 10 ms. jaxmag kept {busy:.2f} cores busy. Euler and Heun "
         "are scaled from shorter spans.",
-        ("Method", "Longest step (ns)", "Time (s)", "Over jaxmag", "Compiling (s)", "aMSE bias"),
+        ("Method", "Step (ns)", "Time (s)", "Over jaxmag", "Compiling (s)", "aMSE bias"),
         [
             (name, round(dt * 1e9), f"{t:.2f}", f"{t / ours:.2f}", f"{c:.1f}", b)
             for name, dt, t, c, b in rows

@@ -118,6 +118,10 @@ def test_non_finite_trajectories_are_counted_and_not_hidden(short):
     [
         ({"run.dt": 5e-6}, "too coarse"),
         ({"sensor.n_atoms": 20, "sensor.n_atoms_std": 0}, "too small for the Gaussian"),
+        (
+            {"sensor.n_atoms": 200, "sensor.n_atoms_std": 0, "sensor.measurement_strength": 3e3},
+            "M·t reaches 0.3",
+        ),
         ({"run.precision": "single", "field.q": 0}, "Single precision"),
     ],
 )

@@ -150,7 +150,7 @@ def root(value: Scalar) -> Scalar:
 
 def lost_fraction(exponent: Scalar) -> Scalar:
     """1 − exp(−exponent), precise even for the exponents near 1e-14 that a step brings."""
-    return -jnp.expm1(-exponent)
+    return settled(-jnp.expm1(-exponent))
 
 
 @jax.custom_jvp

@@ -28,7 +28,10 @@ _AUTOMATIC_PERIOD = 0.2  # in default steps; sampling this fast adds under 0.5 %
 
 
 class Grid(eqx.Module):
-    """A run's steps, from `time_grid`. `times` are the saved times; `dt` is the longest step."""
+    """A run's steps, from `time_grid`. `times` are the saved times; `dt` is the step.
+
+    Steps are shorter just after pumping. Unless `run.dt` is set, they grow as the spin decays.
+    """
 
     times: Float[Array, " time"]
     dt: float
@@ -118,7 +121,7 @@ def time_grid(experiment: "Experiment") -> Grid:
     stretches = stretches._replace(counter=np.cumsum(stages) - stages)
     bounds = (int(stretches.steps.max()), int(stretches.samples.max()))
     rows = np.flatnonzero(saved)
-    return Grid(times, float(stretches.dt.max()), stretches, saved, rows, period, bounds)  # pyright: ignore[reportArgumentType]
+    return Grid(times, min(float(stretches.dt.max()), dt), stretches, saved, rows, period, bounds)  # pyright: ignore[reportArgumentType]
 
 
 def every_sample(grid: Grid) -> Grid:

@@ -28,6 +28,9 @@ class Listener(eqx.Module):
     offset: Scalar
     steps: Any
     controlled: bool = eqx.field(static=True)
+    # For the usual record, with one step a sample and no pumping, the stages can be written out.
+    # That runs faster but compiles slower, so a fit does without it.
+    unrolled: bool = eqx.field(static=True, default=False)
 
 
 class Samples(NamedTuple):
@@ -80,18 +83,24 @@ def listen(listener: Listener, memory: Memory, samples: Samples) -> tuple[Memory
 
     def hear(memory: Memory, sample: Samples) -> tuple[Memory, Heard]:
         estimate, queue = memory
-        estimate = jax.lax.cond(sample.pump, lambda e: ekf.pump(e), lambda e: e, estimate)
-        steps = listener.steps * sample.real
-        stretch = Stretch(sample.start, period / listener.steps, steps, 1, 0, False, sample.probing)
+        probing = np.True_ if listener.unrolled else sample.probing
+        if not listener.unrolled:
+            estimate = jax.lax.cond(sample.pump, lambda e: ekf.pump(e), lambda e: e, estimate)
+        steps = 1 if listener.unrolled else listener.steps
+        stretch = Stretch(sample.start, period / listener.steps, steps, 1, 0, False, probing)
         coil = electronics.coil(listener.sampling, queue)
 
-        def run_stage(index: Any, estimate: Estimate) -> Estimate:
+        def run_stage(index: Any, estimate: Estimate, last: bool = False) -> Estimate:
             start, span, probe = stage_at(index, stretch, queue.dtype)
             angle = coil(start, span) if listener.controlled else ekf.field.larmor * span
-            return ekf.integrate(ekf.precess(estimate, sample.start + start, span, angle), probe)
+            estimate = ekf.precess(estimate, sample.start + start, span, angle)
+            return estimate if last else ekf.integrate(estimate, probe)
 
-        estimate = jax.lax.fori_loop(0, stage_count(steps), run_stage, estimate)
-        present = sample.real & sample.probing & jnp.isfinite(sample.value)
+        if listener.unrolled:
+            estimate = run_stage(2, run_stage(1, run_stage(0, estimate)), last=True)
+        else:
+            estimate = jax.lax.fori_loop(0, stage_count(steps), run_stage, estimate)
+        present = sample.probing & jnp.isfinite(sample.value)
         to_integral = period / listener.gain
         integral = (jnp.where(present, sample.value, 0.0) - listener.offset) * to_integral
         estimate, innovation, variance = speed.settled(ekf.read_sample(estimate, integral, present))
@@ -105,7 +114,26 @@ def listen(listener: Listener, memory: Memory, samples: Samples) -> tuple[Memory
             ekf.omega_covariance(estimate) if ekf.smooth else None,
         )
         if listener.controlled:
-            queue = jnp.where(sample.real, electronics.pushed(queue, sample.command), queue)
+            queue = electronics.pushed(queue, sample.command)
         return Memory(ekf.restart_trail(estimate), queue), heard
 
-    return jax.lax.scan(hear, memory, samples)
+    def turn(index: Any, carry: tuple[Memory, Heard]) -> tuple[Memory, Heard]:
+        memory, heard = hear(carry[0], jax.tree.map(lambda column: column[index], samples))
+        return memory, jax.tree.map(
+            lambda all_, one: jax.lax.dynamic_update_index_in_dim(all_, one, index, 0),
+            carry[1],
+            heard,
+        )
+
+    # The padding costs no time, and keeps values that the smoother and the likelihood pass over.
+    zero = jnp.zeros(())
+    blank = Heard(
+        zero,
+        zero,
+        zero,
+        zero,
+        memory.estimate.trail,
+        (zero,) * len(ekf.tracked) if ekf.smooth else None,
+    )
+    padded = jax.tree.map(lambda leaf: jnp.full(samples.real.shape, leaf), blank)
+    return jax.lax.fori_loop(0, jnp.sum(samples.real), turn, (memory, padded))

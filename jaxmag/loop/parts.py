@@ -81,5 +81,5 @@ class Run(eqx.Module):
         "double", choice("double", "single"), '"double" or "single"', static=True
     )
     dt: float | None = setting(
-        None, POSITIVE, "longest step (s); unset: chosen from the loop's rates", static=True
+        None, POSITIVE, "the step (s); unset: chosen from the loop's rates", static=True
     )

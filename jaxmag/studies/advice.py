@@ -14,7 +14,8 @@ from ..physics.waveform import Waveform
 
 MOST_WORK = 1e12  # steps × trajectories: about a day on two cores
 MOST_VALUES = 5 * 10**7  # in any one variable of a result
-FEWEST_GAUSSIAN_ATOMS = 100  # see "Where the Gaussian model holds" in the manual
+# See "Where the Gaussian model holds" in the manual.
+FEWEST_GAUSSIAN_ATOMS, MOST_GAUSSIAN_PROBING = 100, 0.1
 _COARSEST = 1.25  # the error goes as dt⁴, and reaches 1 % at this many default steps
 
 
@@ -46,18 +47,26 @@ def check_size(experiment: Experiment, loop: Loop, grid: Grid) -> None:
         )
 
 
-def small_ensemble(experiment: Experiment) -> list[str]:
-    n_atoms = experiment.sensor.n_atoms
-    if experiment.run.atoms == "exact" or n_atoms >= FEWEST_GAUSSIAN_ATOMS:
+def beyond_gaussian(experiment: Experiment) -> list[str]:
+    sensor, run = experiment.sensor, experiment.run
+    probed = sensor.measurement_strength * min(run.duration, sensor.repump_period or run.duration)
+    if run.atoms == "exact":
         return []
-    return [
-        f"sensor.n_atoms = {n_atoms:g} is too small for the Gaussian model: below "
-        f'{FEWEST_GAUSSIAN_ATOMS} atoms its errors reach several per cent. Use run.atoms = "exact".'
-    ]
+    if sensor.n_atoms < FEWEST_GAUSSIAN_ATOMS:
+        return [
+            f"sensor.n_atoms = {sensor.n_atoms:g} is too small for the Gaussian model: below "
+            f'{FEWEST_GAUSSIAN_ATOMS} atoms its squeezing is off by over 1 %. Use run.atoms = "exact".'
+        ]
+    if probed > MOST_GAUSSIAN_PROBING:
+        return [
+            f"The probe spreads the spin too far for the Gaussian model: M·t reaches {probed:.2g}, "
+            f"and beyond {MOST_GAUSSIAN_PROBING} the squeezing is off by over 1 %. Pump more often."
+        ]
+    return []
 
 
 def before_simulating(experiment: Experiment, loop: Loop, grid: Grid) -> list[str]:
-    run, notes = experiment.run, small_ensemble(experiment)
+    run, notes = experiment.run, beyond_gaussian(experiment)
     if isinstance(experiment.field, Waveform):
         notes += waveform.check_covers(experiment.field, run.duration)
     if run.dt is not None and grid.dt > _COARSEST * (default := loop_rates(experiment).dt):

@@ -20,7 +20,7 @@ from .tally import Tally, tally
 
 # Every call takes this many stretches, padded with empty ones, so one compilation serves any
 # duration and step. Between calls the host reports progress and can be interrupted.
-_STRETCHES = 64
+_STRETCHES, _EXACT_STRETCHES = 256, 16
 _WORK_IN_A_CALL = 4e6
 _CHUNK_BYTES = 2**27
 
@@ -82,14 +82,15 @@ _smoothed = eqx.filter_jit(jax.vmap(smoothed))
 def calls(job: Job, size: int) -> Iterator[tuple[Stretch, np.ndarray, float]]:
     """The grid in pieces of one shape, each with its share of the work."""
     stretches = job.grid.stretches
+    rows = _EXACT_STRETCHES if isinstance(job.loop.atoms, ExactAtoms) else _STRETCHES
     done = np.concatenate([[0], np.cumsum(stretches.steps * stretches.samples)])
     most, first = _WORK_IN_A_CALL / (size * advice.step_cost(job.loop)), 0
     while first < len(done) - 1:
         fits = int(np.searchsorted(done, done[first] + most, side="right")) - 1
-        last = min(max(fits, first + 1), first + _STRETCHES)
+        last = min(max(fits, first + 1), first + rows)
 
         def piece(column: Any, first: int = first, last: int = last) -> np.ndarray:
-            return np.pad(column[first:last], (0, _STRETCHES - (last - first)))
+            return np.pad(column[first:last], (0, rows - (last - first)))
 
         yield (
             Stretch(*map(piece, stretches)),

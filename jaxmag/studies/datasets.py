@@ -46,7 +46,7 @@ _LABELS = {
     "field_smoothed_std": ("T", "standard deviation of field_smoothed"),
     "failed_trajectories": (_RATIO, "trajectories that lost lock or turned non-finite"),
     "trajectories": (_RATIO, "number of trajectories"),
-    "dt": ("s", "longest step"),
+    "dt": ("s", "step at the loop's fastest"),
     "saved_time": ("s", "time, where it differs between the points of a sweep"),
     "objective": (_RATIO, "objective of the tuning"),
     "iteration": (_RATIO, "iteration of the optimiser"),

@@ -56,7 +56,7 @@ def predict(experiment: Experiment) -> Any:
 def _as_dataset(experiment: Experiment, times: np.ndarray, curves: Curves) -> xr.Dataset:
     values = {name: curves[name] for name in _REPORTED}
     values |= {"time": times, "quantum_limit": datasets.limit_curve(experiment, times)}
-    notes = advice.announce(advice.small_ensemble(experiment))
+    notes = advice.announce(advice.beyond_gaussian(experiment))
     return datasets.result("predict", experiment, datasets.over("time", values), notes)
 
 

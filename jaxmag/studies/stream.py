@@ -7,14 +7,14 @@ import numpy as np
 import xarray as xr
 
 from ..base.compiling import compiled
-from ..base.settings import POSITIVE, checked
+from ..base.settings import POSITIVE, checked, modified
 from ..estimation.control import NoControl
 from ..loop.experiment import Experiment, verified
 from ..loop.grid import loop_rates, sample_events, sample_period, whole_steps
 from ..loop.listener import Heard, Listener, Memory, Samples, first_memory, listen, listener_for
 from . import datasets
 
-BLOCK = 2048
+BLOCK = 16384
 _MOST_STEPS_IN_A_SAMPLE = 10**5
 
 _first_memory, _listen = compiled(first_memory), compiled(listen)
@@ -32,7 +32,10 @@ def listening(experiment: Experiment) -> Listener:
             f"take {steps:,} steps, and the limit is {_MOST_STEPS_IN_A_SAMPLE:,}. Check the "
             "record's time unit, or let `fit` find the rates."
         )
-    return listener_for(experiment, period, steps, not isinstance(experiment.control, NoControl))
+    listener = listener_for(
+        experiment, period, steps, not isinstance(experiment.control, NoControl)
+    )
+    return modified(listener, {"unrolled": steps == 1 and experiment.sensor.repump_period is None})
 
 
 def block_of(

@@ -48,11 +48,13 @@ def track(
             f"The estimate is non-finite at {broken} of {len(values)} samples: the filter diverged."
         ]
     larmor, ratio = experiment.field.larmor, experiment.sensor.gyromagnetic_ratio
-    curves["field_estimate"] = (larmor + curves["omega_estimate"]) / ratio
-    curves["field_std"] = np.sqrt(curves["filter_variance"]) / ratio
+    kinds = [("field_estimate", "field_std", "omega_estimate", "filter_variance")]
     if experiment.run.smooth:
-        curves["field_smoothed"] = (larmor + curves["omega_smoothed"]) / ratio
-        curves["field_smoothed_std"] = np.sqrt(curves["smoothed_variance"]) / ratio
+        kinds += [("field_smoothed", "field_smoothed_std", "omega_smoothed", "smoothed_variance")]
+    for field, std, omega, variance in kinds:
+        curves[field], curves[std] = larmor + curves[omega], np.sqrt(curves[variance])
+        curves[field] /= ratio  # in place, since a record may fill much of the memory
+        curves[std] /= ratio
     return datasets.result(
         "track",
         experiment,
