@@ -31,8 +31,8 @@ def step_and_precision():
         )
         if name == "mcg":  # from a right start the variance hardly depends on the noise
             calm = {"filter.field.initial_value": None, "filter.field.initial_std": 1e-3}
-            calm = experiment.replace(calm | {"run.trajectories": 16, "run.spacing": "linear"})
-            default, converged = (jm.simulate(calm.replace({"run.dt": dt})) for dt in (None, 4e-7))
+            calm = jm.preset(name).replace(calm | {"run.trajectories": 256})
+            default, converged = (jm.simulate(calm.replace({"run.dt": dt})) for dt in (None, 1e-6))
         else:
             default, converged = double, jm.predict(experiment)
         curves = ("filter_variance", "squeezing")

@@ -55,7 +55,8 @@ def beyond_gaussian(experiment: Experiment) -> list[str]:
     if sensor.n_atoms < FEWEST_GAUSSIAN_ATOMS:
         return [
             f"sensor.n_atoms = {sensor.n_atoms:g} is too small for the Gaussian model: below "
-            f'{FEWEST_GAUSSIAN_ATOMS} atoms its squeezing is off by over 1 %. Use run.atoms = "exact".'
+            f"{FEWEST_GAUSSIAN_ATOMS} atoms its squeezing is off by over 1 %. "
+            'Use run.atoms = "exact".'
         ]
     if probed > MOST_GAUSSIAN_PROBING:
         return [
