@@ -43,7 +43,7 @@ def legend(ax: Axes, columns: int = 4) -> None:
 def _plain_ticks(axis: Axis) -> None:
     """On a logarithmic axis that spans little, ticks such as 0.5, 1, 2 instead of powers of ten."""
     low, high = sorted(axis.get_view_interval())
-    if axis.get_scale() == "log" and high < 300 * low:
+    if axis.get_scale().endswith("log") and high < 300 * low:
         axis.set_major_locator(
             ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(5)
         )
