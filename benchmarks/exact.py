@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxmag as jm
 from jaxmag.loop.closed_loop import close_loop
-from jaxmag.loop.step import Stretch, stage_at
+from jaxmag.loop.reference import exact_on_record
 from jaxmag.physics.exact import atoms_for
 
 from .timing import apart, once, table, timed
@@ -31,18 +31,7 @@ def experiment(n_atoms, kappa_loc):
 @jax.jit
 def on_record(loop, readings):
     """Final (⟨X⟩, V_Y), given ∫y dt for each half step."""
-    steps = len(readings) // 2
-    stretch = Stretch(0.0, DURATION / steps, jnp.array(steps), 1, 0, False, jnp.array(True))
-
-    def stage(state, row):
-        _, span, probe = stage_at(row[0], stretch, float)
-        state = loop.atoms.precess(loop.sensor, state, OMEGA * span, span)
-        return loop.atoms.condition(
-            loop.sensor, state, probe, row[1] / (stretch.dt / 2) ** 0.5
-        ), None
-
-    rows = (jnp.arange(2 * steps + 1), jnp.append(readings, 0))
-    moments = loop.atoms.moments(jax.lax.scan(stage, loop.atoms.pump(loop.sensor), rows)[0])
+    moments = loop.atoms.moments(exact_on_record(loop, OMEGA, DURATION, readings))
     return jnp.array([moments.x, moments.vy])
 
 

@@ -8,7 +8,7 @@ from qutip import piqs
 
 import jaxmag as jm
 from jaxmag.loop.closed_loop import close_loop
-from jaxmag.loop.step import Stretch, stage_at
+from jaxmag.loop.reference import exact_on_record
 from jaxmag.physics.exact import husimi
 from jaxmag.studies import chunks
 
@@ -21,21 +21,6 @@ def six_moments(n, operators, state):
         qutip.expect([x, y, z, x * x, y * y, z * z, (x * y + y * x) / 2], state)
     )
     return np.array([mx, my, xx - mx**2, yy - my**2, zz - mz**2, xy - mx * my])
-
-
-def on_record(loop, omega, duration, increments):
-    steps = len(increments) // 2
-    stretch = Stretch(0.0, duration / steps, jnp.array(steps), 1, 0, False, jnp.array(True))
-
-    def stage(state, row):
-        _, span, probe = stage_at(row[0], stretch, float)
-        state = loop.atoms.precess(loop.sensor, state, omega * span, span)
-        return loop.atoms.condition(
-            loop.sensor, state, probe, row[1] / (stretch.dt / 2) ** 0.5
-        ), None
-
-    rows = (jnp.arange(2 * steps + 1), jnp.append(increments, 0))
-    return jax.lax.scan(stage, loop.atoms.pump(loop.sensor), rows)[0]
 
 
 @pytest.mark.parametrize(("n", "kappa_loc"), [(4, 0.4), (5, 0.4), (6, 0.2), (5, 0.0)])
@@ -77,7 +62,7 @@ def test_one_record_against_qutip_in_the_full_space(n, kappa_loc):
     increments = eta**0.5 * np.real(solved.measurement[0][0]) * duration / steps
     errors = []
     for halves in (8, 2048):  # on a given path, a coarser record costs an error of order dt
-        state = on_record(loop, omega, duration, increments.reshape(halves, -1).sum(axis=1))
+        state = exact_on_record(loop, omega, duration, increments.reshape(halves, -1).sum(axis=1))
         errors.append(np.abs(np.array(loop.atoms.moments(state)) - expected).max())
         assert errors[-1] < 2 * duration / halves + duration / steps
     assert errors[1] < errors[0] / 5

@@ -31,6 +31,7 @@ LAYOUTS = {
     "plain": (PLAIN, {}),
     "semicolons": (PLAIN.replace(",", ";").replace(".", ","), {}),
     "tabs": (PLAIN.replace(",", "\t").replace(".", ","), {}),
+    "capitals": (PLAIN.upper(), {}),
     "bars": (PLAIN.replace(",", " | "), {}),
     "quoted commas": ("time_s,B_pT\n" + rows('"{t:.3f}","{v}"').replace(".", ","), {}),
     "aligned": ("  Time (ms)   B (pT)\n" + rows("{t:10.1f} {v:9.3f}", 1e3), {}),

@@ -1,6 +1,6 @@
-"""The paper's continuous loop, with dense matrices: the reference for the fast step.
+"""Slow, plain forms of the loop, which tests and benchmarks hold the fast ones against.
 
-It shares only the parameters with the fast step. It is slow, and is for tests and benchmarks.
+The paper's continuous loop, with dense matrices, shares only its parameters with the fast step.
 """
 
 from typing import Any, NamedTuple
@@ -15,10 +15,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..base.speed import Scalar
 from ..physics import fields
 from ..physics.continuous import moment_drift, moment_kick
+from ..physics.exact import Blocks, ExactAtoms
 from ..physics.fields import Field
 from ..physics.gaussian import Moments, coherent_state
 from ..physics.sensor import Sensor, responsivity, with_atoms
 from .closed_loop import Loop
+from .step import Stretch, stage_at
 
 
 class Dense(NamedTuple):
@@ -115,3 +117,20 @@ def solve(loop: Loop, key: PRNGKeyArray, times: Float[Array, " time"], dt: Scala
         max_steps=None,
     )
     return jax.vmap(unravel)(jnp.asarray(solution.ys))
+
+
+def exact_on_record(
+    loop: Loop, omega: float, duration: float, increments: Float[Array, " halves"]
+) -> Blocks:
+    """The exact state in a constant field without feedback, given ∫y dt over each half step."""
+    atoms, steps = loop.atoms, len(increments) // 2
+    assert isinstance(atoms, ExactAtoms)
+    stretch = Stretch(0.0, duration / steps, jnp.array(steps), 1, 0, False, jnp.array(True))
+
+    def stage(state: Blocks, row: tuple[Array, Array]) -> tuple[Blocks, None]:
+        _, span, probe = stage_at(row[0], stretch, float)
+        state = atoms.precess(loop.sensor, state, omega * span, span)
+        return atoms.condition(loop.sensor, state, probe, row[1] / (stretch.dt / 2) ** 0.5), None
+
+    rows = (jnp.arange(2 * steps + 1), jnp.append(increments, 0))
+    return jax.lax.scan(stage, atoms.pump(loop.sensor), rows)[0]

@@ -20,7 +20,7 @@ class Tuned:
     `history` has the objective and each parameter over `iteration`, and `check` has the curves
     and their `score` over `stage` ("before", "after") and `truth`. `sensitivity` is the largest
     relative change of the objective on doubling or halving a parameter. After an interrupt,
-    `check` is None and `sensitivity` is empty.
+    `check` is None and `sensitivity` may be empty.
     """
 
     experiment: Experiment

@@ -78,7 +78,7 @@ def split_unit(name: str) -> tuple[str, str]:
         letter = len(match[3]) == 1 and not (match[3] in "VT" and match[2] != " ")
         if not letter or is_time(match[1]) or match[2].strip() in ("/", "in"):
             return match[1], standard(match[3])
-    if match := re.fullmatch(r"(?i:(time|timestamp)[_ ]?(ms|us|ns))", name):
+    if match := re.fullmatch(r"(?i:(time|timestamp)[_ ]?(ms|us|ns|(?<=[_ ])s))", name):
         return match[1], standard(match[2].lower())
     spoken = standard(name + "econds" if name.lower() in ("millis", "micros") else name)
     return name, spoken if spoken in SECONDS and len(name) > 1 else ""
