@@ -46,7 +46,8 @@ def find_oscillation(values: np.ndarray, period: float) -> Oscillation:
         # Another line close by can fake a slight decay, so hum must show a clear one to pass.
         if mains and hertz > 25 and (gained < 20 * floor or line.decay * len(values) < 0.3):
             hum.append(f"{hertz:.0f}")
-        elif line.angle * span > 4 * np.pi:
+        # Taking out a slow background leaves ripples of a few cycles, which are no oscillation.
+        elif line.angle * span / (2 * np.pi) > (2 if len(tried) == len(hum) + 1 else 16):
             coefficients, wave = _projected(present, values[present], line.angle, line.decay)
             noise = max(float(np.std(values[present] - wave)), 1e-7 * line.amplitude)
             return line._replace(offset=float(coefficients[2]), noise=noise)
