@@ -71,7 +71,7 @@ def squeezing(ax: Axes, result: xr.Dataset) -> None:
         true, estimated = (
             10 * np.log10(result[name].values) for name in ("squeezing", "squeezing_estimate")
         )
-    ax.plot(times, true, color=SKY, label="true", **line | {"linewidth": 3})
+    ax.plot(times, true, color=SKY, label="true", linewidth=3, marker=line["marker"])
     ax.plot(times, estimated, color=RED, linestyle="--", label="the filter's estimate", **line)
     ax.set_ylabel("squeezing ξ² (dB)")
 
