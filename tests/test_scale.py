@@ -30,8 +30,10 @@ def same(result, expected):
 
 
 def command(*words, **environment):
+    # A test run in a shell's background would otherwise pass on its deafness to Ctrl-C.
+    start = "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
     return subprocess.Popen(
-        [sys.executable, "-m", "jaxmag", *map(str, words)],
+        [sys.executable, "-c", f"{start}; runpy.run_module('jaxmag')", *map(str, words)],
         env=os.environ | environment,
         stderr=subprocess.PIPE,
         text=True,
