@@ -24,6 +24,8 @@ from .smoother import Trail
 
 _SPIN = len(Moments._fields)
 _Y = Moments._fields.index("y")
+# The dropped product stays correlated for about σ_φ/σ_ω. This factor also covers its heavy tails.
+_SECOND_ORDER = 12.0
 
 
 class Estimate(NamedTuple):
@@ -43,6 +45,7 @@ class EKF(eqx.Module):
 
     `spin_spread` is the prior standard deviation of ⟨X⟩ and ⟨Y⟩ after pumping, relative to the
     spin's length, and `phase` is the angle about z at which the spin is believed to start.
+    `second_order` is for free precession; see `_add_second_order_noise`.
     """
 
     sensor: Sensor
@@ -50,6 +53,7 @@ class EKF(eqx.Module):
     spin_spread: tuple[Scalar, Scalar]
     phase: Scalar
     all_moments: bool = eqx.field(static=True)
+    second_order: bool = eqx.field(static=True)
     sampled: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
 
@@ -119,7 +123,28 @@ class EKF(eqx.Module):
             return (*spin, *signal, *mean[self._signal.stop :])
 
         variances = tuple(speed.times(q, span) for q in fields.noise_densities(self.field))
-        return speed.settled(self._propagate(estimate, precessed, variances))
+        estimate = speed.settled(self._propagate(estimate, precessed, variances))
+        return self._add_second_order_noise(estimate, span) if self.second_order else estimate
+
+    def _add_second_order_noise(self, estimate: Estimate, span: Scalar) -> Estimate:
+        """Allow for δω·δ(spin), the part of the precession that a linearisation drops.
+
+        On a turning spin it outgrows the quantum noise until amplitude and frequency are both
+        learnt. It enters as white noise of the same effect, which does not depend on the step:
+        the spin's error diffuses about z at a rate proportional to σ_ω·σ_φ.
+        """
+        sigma, (x, y) = speed.unpack(estimate.covariance), estimate.mean[:2]
+        xx, xy, yy = sigma[0][0], sigma[0][1], sigma[1][1]
+        across = jnp.abs(y * y * xx - 2 * x * y * xy + x * x * yy)
+        # σ_φ, in a form that stays below 1 when the spin has decayed or its phase is unknown.
+        square = x * x + y * y + xx + yy
+        spreads = speed.root(jnp.abs(self.omega_variance(estimate)) * across)
+        share = speed.settled(_SECOND_ORDER * span * spreads / jnp.where(square > 0, square, 1.0))
+        added = {(0, 0): share * yy, (0, 1): -share * xy, (1, 1): share * xx}
+        covariance = speed.pack(
+            len(sigma), lambda i, j: speed.total((sigma[i][j], added.get((i, j), 0.0)))
+        )
+        return estimate._replace(covariance=speed.settled(covariance))
 
     def observe(self, estimate: Estimate, probe: Probe, reading: Scalar) -> Estimate:
         """Take in one reading of a continuous readout."""

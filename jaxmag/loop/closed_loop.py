@@ -79,6 +79,7 @@ def filter_for(experiment: "Experiment", *, sampled: bool, free: bool) -> EKF:
         spin_spread=(belief.n_atoms_std / belief.n_atoms if free else 0.0, 0.0),
         phase=0.0,
         all_moments=experiment.filter.covariance == "all",
+        second_order=free,
         sampled=sampled,
         smooth=experiment.run.smooth,
     )
