@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from .estimation.control import Controller as Controller
     from .io.experiments import load_experiment as load_experiment
     from .io.experiments import preset as preset
-    from .io.records import read_record as read_record
     from .io.results import load_result as load_result
     from .io.results import save_result as save_result
     from .loop.experiment import Experiment as Experiment
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
     from .physics.probe import measurement_strength as measurement_strength
     from .plots import plot as plot
     from .plots.sphere import plot_state as plot_state
+    from .records import read_record as read_record
     from .studies.predict import predict as predict
     from .studies.simulate import simulate as simulate
     from .studies.stream import Tracker as Tracker
@@ -48,7 +48,7 @@ _HOMES = {
     "predict": "studies.predict",
     "preset": "io.experiments",
     "quantum_limit": "loop.pure",
-    "read_record": "io.records",
+    "read_record": "records",
     "rollout": "loop.pure",
     "save_result": "io.results",
     "simulate": "studies.simulate",
@@ -64,8 +64,6 @@ __all__ = ["JaxmagWarning", "__version__", *_HOMES]  # pyright: ignore[reportUns
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'jaxmag' has no attribute {name!r}")
-    if name == "Experiment":
-        importlib.import_module(".io.experiments", __name__)  # lets a waveform read its file
     return getattr(importlib.import_module(f".{_HOMES[name]}", __name__), name)
 
 

@@ -2,7 +2,18 @@ import ast
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jaxmag"
-LAYERS = ["base", "physics", "estimation", "loop", "studies", "io", "plots", "paper", "cli"]
+LAYERS = [
+    "base",
+    "records",
+    "physics",
+    "estimation",
+    "loop",
+    "studies",
+    "io",
+    "plots",
+    "paper",
+    "cli",
+]
 
 
 def imported_layers(path):

@@ -164,7 +164,7 @@ _JOBS: dict[str, Callable[[Namespace, Experiment, Folder], xr.Dataset]] = {
 
 def _record(options: Namespace) -> tuple[Any, Any]:
     """The photocurrent, or the result that holds it, and the control."""
-    from ..io.records import read_record
+    from ..records import read_record
 
     if read_start(options.record, 4, 2**40) == b"\x89HDF" and options.column is None:
         with contextlib.suppress(ValueError):  # any other HDF5 file is a recording

@@ -1,1 +1,1 @@
-"""Files: experiments, presets, results and records."""
+"""Files: experiments, presets, results and output folders."""

@@ -9,18 +9,8 @@ from ..base.files import PathLike, encoding_of, read_start
 from ..base.messages import shown, suggestion
 from ..loop import describe, names
 from ..loop.experiment import Experiment
-from ..physics import waveform
 
 MOST_BYTES = 2**29
-
-
-def _read_record(*args: Any, **kwargs: Any) -> Any:
-    from .records import read_record  # only a waveform needs it, and it is slow to import
-
-    return read_record(*args, **kwargs)
-
-
-waveform.read_file = _read_record
 
 
 def presets() -> dict[str, str]:

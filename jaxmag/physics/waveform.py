@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -24,9 +23,6 @@ FIELD_UNITS = (*TESLA_PER_UNIT, *RATE_PER_UNIT)
 
 # The spline feels a sample this far away by 0.27³² < 1e-18, so the rest can be cut off.
 _MARGIN = 32
-
-# `read_record`, handed down by the io layer when it is imported.
-read_file: Callable[..., Any] | None = None
 
 
 class Waveform(Field):
@@ -102,9 +98,11 @@ def loaded(settings: dict[str, Any]) -> dict[str, Any]:
     """A waveform's settings, with the samples read from the file if they are not there yet."""
     record = settings.get("values")
     if record is None:
-        if settings.get("path") is None or read_file is None:
+        if settings.get("path") is None:
             raise ValueError("field.kind = 'waveform' needs field.path or field.values.")
-        record = read_file(
+        from ..records import read_record  # slow to import, and only a file needs it
+
+        record = read_record(
             settings["path"], column=settings.get("column"), sample_rate=settings.get("sample_rate")
         )
         settings = settings | {"path": os.path.abspath(settings["path"])}

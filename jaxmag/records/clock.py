@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from ...base.messages import shown
-from ...base.sampling import even_clock
+from ..base.messages import shown
+from ..base.sampling import even_clock
 from . import labels
 from .table import Column, Note, Table
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from ...base.messages import shown
+from ..base.messages import shown
 from .stamps import STAMP
 
 _COMMENTS = ("#", "%", "//", "!")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...base.messages import shown
+from ..base.messages import shown
 from . import labels
 from .table import Column, Note, Table
 

@@ -5,9 +5,9 @@ import os
 import numpy as np
 import xarray as xr
 
-from ...base.files import PathLike, read_start
-from ...base.messages import shown, suggestion, warn
-from ...base.settings import POSITIVE, TEXT, checked, choice, instance
+from ..base.files import PathLike, read_start
+from ..base.messages import shown, suggestion, warn
+from ..base.settings import POSITIVE, TEXT, checked, choice, instance
 from . import binary, clock, labels, text
 from .table import Column, Table
 

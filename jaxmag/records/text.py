@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.files import encoding_of
-from ...base.messages import shown
+from ..base.files import encoding_of
+from ..base.messages import shown
 from . import dialects, header, labels
 from .dialects import MISSING, Dialect
 from .stamps import Stamps

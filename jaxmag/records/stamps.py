@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from ...base.messages import shown
+from ..base.messages import shown
 
 _MONTH = r"[A-Za-z]{3,9}\.?"
 _DATE = (
