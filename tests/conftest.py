@@ -16,10 +16,10 @@ def private_cache(tmp_path_factory):
 
 @pytest.fixture
 def shared():
-    """Reference values and real recordings, which are not part of the project."""
+    """Real recordings, which are not part of the project."""
     folder = Path(__file__).parents[2] / "shared"
-    if not (folder / "reference.csv").exists():
-        pytest.skip("the reference data are not beside the checkout")
+    if not (folder / "data").is_dir():
+        pytest.skip("the real recordings are not in ../shared/data")
     return folder
 
 

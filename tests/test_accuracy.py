@@ -1,5 +1,7 @@
 """The fast step against the reference values, a textbook filter and the paper's own equations."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pandas as pd
@@ -16,8 +18,8 @@ LOG = {"run.spacing": "log", "run.points": 41}
 
 
 @pytest.mark.parametrize("name", OU_PRESETS)
-def test_presets_give_the_reference_values(name, shared):
-    table = pd.read_csv(shared / "reference.csv").query("preset == @name")
+def test_presets_give_the_reference_values(name):
+    table = pd.read_csv(Path(__file__).with_name("reference.csv")).query("preset == @name")
     for duration, points in ((1e-2, 10), (5e-4, 5), (1e-5, 10)):
         experiment = jm.preset(name).replace({"run.duration": duration, "run.points": points})
         rows = table[table.time.between(duration / points * 0.99, duration)]
