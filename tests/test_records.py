@@ -1,3 +1,5 @@
+import tracemalloc
+
 import h5py
 import nptdms
 import numpy as np
@@ -7,6 +9,7 @@ from scipy.io import savemat
 
 import jaxmag as jm
 from jaxmag.base.sampling import even_clock
+from jaxmag.records import sizes
 
 TIMES, VALUES = (
     np.arange(12) * 2e-3,
@@ -189,6 +192,59 @@ def test_binary_formats(kind, tmp_path):
     path.write_bytes(path.read_bytes()[:150])
     with pytest.raises(ValueError, match="record"):
         jm.read_record(path)
+
+
+def save_bytes(kind, path, size):
+    """A channel of one-byte numbers, and a short one, as compactly as the format allows."""
+    short, long = np.arange(5, dtype="i1"), np.zeros(size - 5, "i1")
+    if kind == "npy":
+        np.save(path, np.zeros(size, "i1"))
+    elif kind == "fields.npy":
+        np.save(path, np.zeros(size // 4, [("a", "i1"), ("b", "i1", 3)]))
+    elif kind == "npz":
+        np.savez_compressed(path, a=short, b=long)
+    elif kind in ("mat", "zipped.mat"):
+        savemat(path, {"a": short, "b": long}, do_compression=kind != "mat")
+    elif kind == "nested.mat":
+        savemat(path, {"run": {"a": short[:3], "more": {"b": long}}}, do_compression=True)
+    elif kind == "h5":
+        with h5py.File(path, "w") as file:
+            file["a"] = short
+            file.create_dataset("b", (size // 5 - 1,), [(name, "i1") for name in "vwxyz"])
+    elif kind == "tdms":
+        with nptdms.TdmsWriter(path) as writer:
+            writer.write_segment(
+                [nptdms.ChannelObject("run", "a", short), nptdms.ChannelObject("run", "b", long)]
+            )
+    else:
+        engine = {"nc": "h5netcdf", "cdf": "scipy"}[kind]
+        xr.Dataset({"a": ("m", short), "b": ("n", long)}).to_netcdf(path, engine=engine)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["npy", "fields.npy", "npz", "mat", "zipped.mat", "nested.mat", "h5", "nc", "cdf", "tdms"],
+)
+def test_a_file_past_the_limit_is_refused_from_its_header(kind, tmp_path, monkeypatch):
+    size = 10**7
+    save_bytes(kind, path := tmp_path / f"large.{kind}", size)
+    monkeypatch.setattr(sizes, "MOST_VALUES", size)
+    assert jm.read_record(path, 0, sample_rate=1).size > 1
+    monkeypatch.setattr(sizes, "MOST_VALUES", size - 1)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="more than the limit of 9,999,999 values"):
+            jm.read_record(path, 0, sample_rate=1)
+        assert tracemalloc.get_traced_memory()[1] < size / 2
+    finally:
+        tracemalloc.stop()
+
+
+def test_track_does_not_load_a_huge_file_to_see_if_it_is_a_result(cli):
+    with h5py.File("huge.h5", "w") as file:
+        file.create_dataset("B", (10**13,), "f8", chunks=(1000,))
+    code, _, errors = cli("track", "huge.h5", "--fit")
+    assert code == 2 and "limit of 500,000,000 values" in errors
 
 
 def test_pickles_are_not_loaded(tmp_path):

@@ -19,6 +19,13 @@ _MARKS = (
 )
 
 
+def validate_path(name: str, value: object) -> str:
+    """A path as text. A number would otherwise pass for a file descriptor."""
+    if isinstance(value, str | os.PathLike) and "\0" not in (path := os.fsdecode(value)):
+        return path
+    raise ValueError(f"{name} = {shown(value)} is not allowed: it must be a path.")
+
+
 def read_start(path: PathLike, size: int, limit: int) -> bytes:
     """The first `size` bytes of a file that may hold at most `limit`."""
     name = shown(os.fspath(path))

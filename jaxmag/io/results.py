@@ -2,13 +2,14 @@
 
 import contextlib
 import io
-import os
 import sys
 from pathlib import Path
 
+import h5py
+import numpy as np
 import xarray as xr
 
-from ..base.files import PathLike, read_start, write_whole
+from ..base.files import PathLike, read_start, validate_path, write_whole
 from ..base.messages import shown
 from ..studies.datasets import FORMAT_VERSION
 
@@ -24,17 +25,27 @@ def as_netcdf(result: xr.Dataset) -> bytes:
 
 def save_result(result: xr.Dataset, path: PathLike) -> None:
     """Write a result as netCDF-4. The file appears whole or not at all."""
-    write_whole({Path(path): as_netcdf(result)})
+    if not isinstance(result, xr.Dataset | xr.DataArray):
+        hint = " Save its to_dataset()." if hasattr(result, "undetermined") else ""
+        raise ValueError(f"result must be an xarray.Dataset, not a {type(result).__name__}.{hint}")
+    if not (target := Path(validate_path("path", path))).name:
+        raise ValueError(f"path = {shown(path)} is not allowed: it must name a file.")
+    write_whole({target: as_netcdf(result)})
 
 
 def load_result(path: PathLike) -> xr.Dataset:
     """Read a result that `save_result` or the command line wrote."""
-    name = shown(os.fspath(path))
+    path = validate_path("path", path)
+    name = shown(path)
     read_start(path, 0, 2**40)
     try:
+        with h5py.File(path, "r") as file:  # any other file may be far too large to load
+            version, _ = (
+                int(np.asarray(file.attrs["format_version"]).item()),
+                file.attrs["experiment"],
+            )
         result = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
-        version, _ = int(result.attrs["format_version"]), result.attrs["experiment"]
-    except (OSError, ValueError, KeyError, RuntimeError):
+    except (OSError, ValueError, LookupError, RuntimeError):
         raise ValueError(f"{name} is damaged, or is not a result of jaxmag.") from None
     if version > FORMAT_VERSION:
         raise ValueError(

@@ -1,6 +1,5 @@
 """NumPy, MATLAB, HDF5, netCDF and TDMS files, each through its own library."""
 
-import io
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -8,10 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..base.messages import shown
-from . import labels
+from . import labels, sizes
 from .table import Column, Note, Table
-
-MOST_VALUES = 5 * 10**8
 
 _Entry = tuple[str, Any, Mapping[str, Any]]  # a name, an array and its attributes
 
@@ -20,10 +17,11 @@ def read(path: str, start: bytes) -> Table | None:
     """The table in a binary file, or None for a file of no such kind."""
     hdf = b"\x89HDF" in (start[:4], start[512:516])
     readers: list[tuple[bool, Callable[[str], Iterator[_Entry]]]] = [
-        (start.startswith((b"\x93NUMPY", b"PK\x03\x04")), _numpy),
+        (start.startswith(b"\x93NUMPY"), _numpy),
+        (start.startswith(b"PK\x03\x04"), _numpy_archive),
         (hdf, _hdf5),
         (start.startswith(b"MATLAB 5"), _matlab),
-        (start.startswith((b"CDF\x01", b"CDF\x02")), lambda path: _netcdf(path, "scipy")),
+        (start.startswith((b"CDF\x01", b"CDF\x02")), _classic_netcdf),
         (start.startswith(b"TDSm"), _tdms),
     ]
     reader = next((reader for matches, reader in readers if matches), None)
@@ -36,21 +34,24 @@ def read(path: str, start: bytes) -> Table | None:
     return _table(entries)
 
 
-def _within_limit(size: float) -> None:
-    if size > MOST_VALUES:
-        raise ValueError(f"it holds more than the limit of {MOST_VALUES:,} values.")
-
-
 def _numpy(path: str) -> Iterator[_Entry]:
-    if not zipfile.is_zipfile(path):
-        yield "", np.load(path, allow_pickle=False), {}
-        return
+    with open(path, "rb") as file:
+        sizes.check_total([sizes.count_npy(file)])
+    yield "", np.load(path, allow_pickle=False), {}
+
+
+def _numpy_archive(path: str) -> Iterator[_Entry]:
     with zipfile.ZipFile(path) as archive:
-        _within_limit(sum(member.file_size for member in archive.infolist()) / 8)
-        for member in archive.namelist():
-            if not member.endswith(".npy"):
+        names, counts = archive.namelist(), []
+        for name in names:
+            if not name.endswith(".npy"):
                 raise ValueError("it is a zip archive or a spreadsheet. Save the data as CSV.")
-            yield member[:-4], np.load(io.BytesIO(archive.read(member)), allow_pickle=False), {}
+            with archive.open(name) as member:
+                counts.append(sizes.count_npy(member))
+        sizes.check_total(counts)
+        for name in names:
+            with archive.open(name) as member:
+                yield name[:-4], np.lib.format.read_array(member, allow_pickle=False), {}
 
 
 def _matlab(path: str) -> Iterator[_Entry]:
@@ -63,7 +64,18 @@ def _matlab(path: str) -> Iterator[_Entry]:
             elif not name.startswith("__"):
                 yield prefix + name, value, {}
 
+    with open(path, "rb") as file:
+        sizes.check_total(sizes.count_matlab(file))
     yield from walk("", loadmat(path, simplify_cells=True))
+
+
+def _classic_netcdf(path: str) -> Iterator[_Entry]:
+    from scipy.io import netcdf_file
+
+    with netcdf_file(path, mmap=True) as file:  # xarray would load the coordinates on opening
+        counts = [variable.data.size for variable in file.variables.values()]
+    sizes.check_total(counts)
+    yield from _netcdf(path, "scipy")
 
 
 def _netcdf(path: str, engine: str) -> Iterator[_Entry]:
@@ -75,23 +87,31 @@ def _netcdf(path: str, engine: str) -> Iterator[_Entry]:
         else xr.open_dataset(path, engine=engine, decode_timedelta=False) as opened
     ):
         for node in getattr(opened, "subtree", [opened]):
-            _within_limit(sum(variable.size for variable in node.variables.values()))
             yield from ((str(key), value, {}) for key, value in node.attrs.items())
             for name, variable in node.variables.items():
                 unnamed = name == "__xarray_dataarray_variable__"
                 yield "" if unnamed else str(name), variable.values, variable.attrs
 
 
+def _is_bare_dimension(attrs: Mapping[str, Any]) -> bool:
+    """netCDF stores a dimension without coordinates as a dataset that holds nothing."""
+    return _as_text(attrs.get("NAME", "")).startswith("This is a netCDF dimension but not")
+
+
 def _hdf5(path: str) -> Iterator[_Entry]:
     import h5py
 
     with h5py.File(path, "r") as file:
+        nodes: list[Any] = [file]
+        file.visititems(lambda name, node: nodes.append(node))
+        sizes.check_total(
+            sizes.count_values(node.shape, node.dtype)
+            for node in nodes
+            if isinstance(node, h5py.Dataset) and not _is_bare_dimension(node.attrs)
+        )
         if "_NCProperties" in file.attrs:
             yield from _netcdf(path, "h5netcdf")
             return
-        nodes: list[Any] = [file]
-        file.visititems(lambda name, node: nodes.append(node))
-        _within_limit(sum(node.size or 0 for node in nodes if isinstance(node, h5py.Dataset)))
         for node in nodes:
             if isinstance(node, h5py.Group):
                 yield from ((key, value, {}) for key, value in node.attrs.items())
@@ -106,6 +126,8 @@ def _tdms(path: str) -> Iterator[_Entry]:
         raise ValueError(
             "TDMS needs the package nptdms, which jaxmag's extra `tdms` installs."
         ) from None
+    groups = TdmsFile.read_metadata(path).groups()
+    sizes.check_total(len(channel) for group in groups for channel in group.channels())
     for group in TdmsFile.read(path).groups():
         yield from ((channel.name, channel[:], channel.properties) for channel in group.channels())
 
