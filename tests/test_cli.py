@@ -1,6 +1,8 @@
+import io
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +11,7 @@ import xarray as xr
 from helpers import rough_decay
 
 import jaxmag as jm
+from jaxmag.cli import commands
 
 SMALL = ["--set", "run.duration=1e-4", "--set", "run.trajectories=1.28e2", "--set", "run.points=10"]
 
@@ -71,6 +74,47 @@ def test_show_lists_and_prints_loadable_presets(cli):
     for name in (line.split()[0] for line in listing):
         Path("shown.toml").write_text(cli("show", name)[1], "utf-8")
         assert jm.load_experiment("shown.toml") == jm.preset(name)
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252", "utf-8"])
+def test_show_gives_valid_toml_in_any_encoding(cli, monkeypatch, encoding):
+    Path("cœur-é-𝐁.csv").write_text("t (s),B (µT)\n0,1e-6\n1,2e-6\n", "utf-8")
+    changes = {"field.kind": "waveform", "field.path": "cœur-é-𝐁.csv"}
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", pipe := io.TextIOWrapper(io.BytesIO(), encoding))
+        assert cli("show", "ou", *(f"--set={k}={v}" for k, v in changes.items()))[0] == 0
+    pipe.flush()
+    field = tomllib.loads(pipe.buffer.getvalue().decode("utf-8"))["field"]
+    assert field["recorded_unit"] == "µT" and Path(field["path"]).name == "cœur-é-𝐁.csv"
+
+
+def test_a_folder_in_use_is_refused_until_its_job_dies(cli):
+    script = (
+        "from jaxmag.io.folders import Folder\n"
+        "with Folder('run-ou', 'another job', [], force=False): print(flush=True); input()"
+    )
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script], **pipes) as other:
+        other.stdout.readline()
+        for more in ([], ["--force"]):
+            code, _, errors = cli("run", *SMALL, *more)
+            assert code == 2 and "Another job is running" in errors
+        other.kill()
+    assert cli("run", *SMALL)[0] == 0
+    assert sorted(os.listdir("run-ou")) == ["experiment.toml", "result.nc", "result.png"]
+
+
+def test_a_job_holds_its_folder_while_it_runs(cli, monkeypatch):
+    run, second = commands._JOBS["run"], []
+
+    def interleaved(*args):
+        second.append(cli("predict", *SMALL, "--out", "run-ou"))
+        return run(*args)
+
+    monkeypatch.setitem(commands._JOBS, "run", interleaved)
+    assert cli("run", *SMALL)[0] == 0
+    assert second[0][0] == 2 and "Another job is running" in second[0][2]
+    assert jm.load_result("run-ou/result.nc").job == "run"
 
 
 def test_sweep_and_tune(cli):

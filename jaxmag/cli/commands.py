@@ -1,11 +1,14 @@
 """What each command does."""
 
+import codecs
 import contextlib
 import hashlib
 import itertools
+import logging
 import os
 import re
 import shlex
+import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -72,13 +75,20 @@ def _show(options: Namespace) -> int:
             print(f"{name:<15}{text.splitlines()[0].lstrip('# ')}")
         return 0
     experiment, _ = _experiment(options, None)
-    for line in experiments.presets().get(str(options.experiment), "").splitlines():
-        if line.startswith("#"):
-            print(line)
-    for name, text in describe.scales(experiment).items():
-        print(f"# {name}: {text}")
-    print(experiment.to_toml(), end="")
+    preset = experiments.presets().get(str(options.experiment), "")
+    lines = [line for line in preset.splitlines() if line.startswith("#")]
+    lines += [f"# {name}: {text}" for name, text in describe.scales(experiment).items()]
+    text = "\n".join([*lines, experiment.to_toml()])
+    # TOML is UTF-8. Any other stream gets ASCII, with TOML's escapes in place of Python's.
+    if codecs.lookup(sys.stdout.encoding or "utf-8").name != "utf-8":
+        text = "".join(map(_escape, text))
+    print(text, end="")
     return 0
+
+
+def _escape(character: str) -> str:
+    code = ord(character)
+    return character if code < 0x80 else f"\\u{code:04x}" if code < 0x10000 else f"\\U{code:08x}"
 
 
 def _experiment(options: Namespace, record: Any) -> tuple[Experiment, str]:
@@ -110,6 +120,8 @@ def _client(address: str | None) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise ValueError("--scheduler needs Dask, which jaxmag's extra `dask` installs.") from None
+    for name in ("distributed", "distributed.client"):  # they repeat our messages as tracebacks
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout="10s", set_as_default=False)
     except (OSError, ValueError) as error:

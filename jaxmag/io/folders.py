@@ -1,5 +1,6 @@
 """A job's output folder."""
 
+import contextlib
 import hashlib
 import shutil
 import tempfile
@@ -7,6 +8,7 @@ from pathlib import Path
 
 from ..base.files import write_whole
 from ..base.messages import shown
+from .locks import lock_folder
 from .results import load_result
 
 
@@ -28,24 +30,31 @@ class Folder:
         self.path, self.marker = Path(path), marker
         self.job_id = hashlib.sha256(identity.encode(errors="replace")).hexdigest()[:16]
         self.checkpoint = self.path / f"checkpoint-{self.job_id}"
+        self.outputs = [self.path / name for name in outputs]
+        self._held = contextlib.ExitStack()
         try:
             self.is_new = not self.path.exists()
             self.path.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=self.path, buffering=0) as trial:
                 trial.write(b"0")
+            self._held.enter_context(lock_folder(self.path))
         except OSError as error:
             raise ValueError(
                 f"Cannot write to the folder {shown(path)}: {error.strerror}. Choose "
                 "another with --out."
             ) from None
-        self.outputs = [self.path / name for name in outputs]
+        with self._held:  # a refusal frees the lock
+            self._check_free(force)
+            self._held = self._held.pop_all()
+
+    def _check_free(self, force: bool) -> None:
         for output in filter(Path.is_dir, self.outputs):
             raise ValueError(f"{shown(str(output))} is a folder. Move it, or choose another --out.")
         taken = any(output.exists() for output in self.outputs) or self._checkpoints()
         if taken and not (force or self.checkpoint.exists() or self._holds_this_job()):
             raise ValueError(
-                f"The folder {shown(path)} holds a different job. Choose another with --out, "
-                "or replace it with --force."
+                f"The folder {shown(str(self.path))} holds a different job. Choose another with "
+                "--out, or replace it with --force."
             )
 
     def _checkpoints(self) -> list[Path]:
@@ -72,6 +81,8 @@ class Folder:
 
     def __exit__(self, *error: object) -> None:
         """A job that ended with nothing to show leaves no empty folder behind."""
-        for folder in (self.checkpoint, *[self.path] * self.is_new):
-            if folder.is_dir() and not any(folder.iterdir()):
-                folder.rmdir()
+        with self._held, contextlib.suppress(OSError):  # only an empty folder can be removed
+            self.checkpoint.rmdir()
+        if self.is_new:
+            with contextlib.suppress(OSError):
+                self.path.rmdir()
