@@ -9,19 +9,34 @@ import functools
 import hashlib
 import os
 import pickle
+import re
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jaxlib.version
+import numpy as np
 
 from .files import write_whole
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _MOST_BYTES = 2**28
+_CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
+
+# Taken on import, so that it stands for the code that runs even if the files are edited later.
+_PACKAGE = Path(__file__).parents[1]
+SOURCE_DIGEST = hashlib.sha256(
+    b"".join(
+        path.read_bytes().replace(b"\r\n", b"\n")
+        for path in sorted(_PACKAGE.rglob("[a-z_]*.py"), key=Path.as_posix)
+        if not path.parent.name.startswith(".")  # an editor's copies are not the code
+    )
+).digest()
 
 _folder: Path | None = None
 _spans: list[tuple[float, float]] = []
@@ -48,10 +63,31 @@ def keep_compiled_code() -> None:
     if jax.config.values["jax_compilation_cache_dir"] is None:
         jax.config.update("jax_compilation_cache_dir", chosen)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        _heal_on_fault(_folder)
+
+
+def _heal_on_fault(folder: Path) -> None:
+    """Delete the entries that JAX fails to read or write, so that it writes them anew.
+
+    JAX writes them in place, so a full disk or a kill leaves stumps, and it never replaces one.
+    Its only sign of a fault is a warning that names the function.
+    """
+    show = warnings.showwarning
+
+    def heal(message: Warning | str, *where: Any, **more: Any) -> None:
+        if not (fault := re.match(_CACHE_FAULT, str(message))):
+            return show(message, *where, **more)
+        for entry in folder.glob(f"{fault[2]}-*-cache"):
+            with contextlib.suppress(OSError):
+                entry.unlink()
+
+    warnings.filterwarnings("always", _CACHE_FAULT)
+    warnings.showwarning = heal
 
 
 def _trim(folder: Path) -> None:
-    files = [file for pattern in ("*.traced", "jit_*-cache") for file in folder.glob(pattern)]
+    patterns = ("*.traced", ".*.traced.*.part", "jit_*-cache")
+    files = [file for pattern in patterns for file in folder.glob(pattern)]
     if sum(file.stat().st_size for file in files) > _MOST_BYTES:
         for file in files:
             file.unlink(missing_ok=True)
@@ -70,18 +106,11 @@ def seconds_spent() -> float:
     return total
 
 
-@functools.cache
-def _environment() -> bytes:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    versions = (
-        jax.__version__,
-        eqx.__version__,
-        jax.default_backend(),
-        jax.config.values["jax_enable_x64"],
-    )
-    return hashlib.sha256(
-        b"".join(map(Path.read_bytes, sources)) + repr(versions).encode()
-    ).digest()
+def _describe_environment() -> str:
+    """All but the source that may change a traced program. Any of JAX's options might."""
+    options = sorted(item for item in jax.config.values.items() if "cache" not in item[0])
+    versions = (jax.__version__, jaxlib.version.__version__, eqx.__version__, np.__version__)
+    return repr((versions, jax.default_backend(), options))
 
 
 def compiled(function: _Function) -> _Function:
@@ -93,7 +122,11 @@ def compiled(function: _Function) -> _Function:
         if _folder is None:
             return plain(*args)
         leaves, structure = jax.tree.flatten(args)
-        key = (structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+        key = (
+            structure,
+            tuple((leaf.shape, leaf.dtype) for leaf in leaves),
+            _describe_environment(),
+        )
         if key not in loaded:
             began = time.time()
             loaded[key] = _traced(function, key, _folder)
@@ -106,7 +139,7 @@ def compiled(function: _Function) -> _Function:
 
 def _traced(function: Any, key: Any, folder: Path) -> tuple[Any, Any]:
     name = f"{function.__module__}.{function.__name__} {key}".encode()
-    path, stored = folder / f"{hashlib.sha256(_environment() + name).hexdigest()}.traced", b""
+    path, stored = folder / f"{hashlib.sha256(SOURCE_DIGEST + name).hexdigest()}.traced", b""
     with contextlib.suppress(OSError):
         stored = path.read_bytes()
     digest, content = stored[:32], stored[32:]

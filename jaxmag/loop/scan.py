@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..base.sharding import vary_like
 from ..base.speed import Vector
 from ..estimation import smoother
 from ..estimation.smoother import Trail
@@ -93,7 +94,9 @@ def scan_stretches(
         if not loop.ekf.smooth:
             return state, Snapshot(seen, None, None)
         snapshot = Snapshot(seen, estimate.trail, loop.ekf.omega_covariance(estimate))
-        estimate = jax.lax.cond(saved, lambda e: loop.ekf.restart_trail(e), lambda e: e, estimate)
+        estimate = jax.lax.cond(
+            saved, lambda e: vary_like(loop.ekf.restart_trail(e), e), lambda e: e, estimate
+        )
         return state._replace(estimate=estimate), snapshot
 
     body = jax.checkpoint(run, prevent_cse=False) if bounds else run  # pyright: ignore[reportPrivateImportUsage]

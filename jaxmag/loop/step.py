@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..base import speed
+from ..base.keys import draw_words
+from ..base.sharding import vary_like
 from ..base.speed import Key, Scalar, Vector
 from ..estimation.ekf import Estimate
 from ..physics import fields
@@ -86,27 +88,31 @@ def repeat(
     count: Any, bound: int | None, body: Callable[[Any, _Carry], _Carry], carry: _Carry
 ) -> _Carry:
     """A loop of `count` turns. With a static bound, it allows reverse-mode differentiation."""
+
+    def typed(index: Any, carry: _Carry) -> _Carry:
+        return vary_like(body(index, carry), carry)
+
     if bound is None:
-        return jax.lax.fori_loop(0, count, body, carry)
+        return jax.lax.fori_loop(0, count, typed, carry)
 
     def turn(index: Any, carry: _Carry) -> _Carry:
-        return jax.lax.cond(index < count, body, lambda _, same: same, index, carry)
+        return jax.lax.cond(index < count, typed, lambda _, same: same, index, carry)
 
     return jax.lax.fori_loop(0, bound, jax.checkpoint(turn, prevent_cse=False), carry)  # pyright: ignore[reportPrivateImportUsage]
 
 
 def begin(loop: Loop, key: PRNGKeyArray) -> Trajectory:
     """A trajectory at t = 0. The key decides all of its noise."""
-    words = jax.random.bits(key, (2,), jnp.uint32)
-    own: Key = (words[0], words[1])
+    own = vary_like(draw_words(key), loop)
     mean, std = fields.start(loop.field, loop.dtype)
     draws = speed.normals(own, 0, len(mean), loop.dtype, _FIELD_START)
     field = tuple(m + s * n for m, s, n in zip(mean, std, draws, strict=True))
     zero = jnp.zeros((), loop.dtype)
     detector = loop.sampling and Detector(zero, zero, jnp.zeros(loop.sampling.slots, loop.dtype))
-    return Trajectory(
+    state = Trajectory(
         own, *_pumped(loop, own, 0), field, loop.ekf.init(), detector, zero, jnp.array(False)
     )
+    return vary_like(state, own)
 
 
 def _pumped(loop: Loop, key: Key, counter: Any) -> tuple[Scalar, Any]:
@@ -142,7 +148,9 @@ def advance(
         )
 
     if loop.repumped:
-        state = jax.lax.cond(stretch.pump, pump, lambda same: same, state)
+        state = jax.lax.cond(
+            stretch.pump, lambda s: vary_like(pump(s), s), lambda same: same, state
+        )
     if loop.sampling is None:
         return run_steps(0, state)
     return repeat(stretch.samples, most_samples, run_steps, state)

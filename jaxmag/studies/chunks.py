@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.compiling import compiled
+from ..base.context import list_devices
+from ..base.keys import derive_keys
 from ..loop.closed_loop import Loop, close_loop
 from ..loop.experiment import Experiment
 from ..loop.grid import Grid, time_grid
@@ -59,8 +61,7 @@ def chunk_size(job: Job, platform: str, workers: int) -> int:
 
 
 def keys_for(seed: Any, indices: Any) -> jax.Array:
-    key = jax.random.key(seed, impl="threefry2x32")
-    return jax.vmap(lambda index: jax.random.fold_in(key, index))(indices)
+    return derive_keys(seed, indices)
 
 
 @compiled
@@ -102,7 +103,7 @@ def calls(job: Job, size: int) -> Iterator[tuple[Stretch, np.ndarray, float]]:
 
 def _started(job: Job, first: int, size: int, device: Any) -> tuple[Loop, Trajectory]:
     arrays, rest = eqx.partition(job.loop, eqx.is_array)
-    loop = eqx.combine(jax.device_put(arrays, device or jax.local_devices()[0]), rest)
+    loop = eqx.combine(jax.device_put(arrays, device or list_devices()[0]), rest)
     indices = np.arange(first, first + size, dtype=np.uint32)
     return loop, _begin(loop, np.asarray(job.experiment.run.seed, np.uint32), indices)
 
