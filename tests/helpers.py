@@ -10,6 +10,12 @@ def with_every_trajectory(experiment):
     return experiment.replace({"run.examples": experiment.run.trajectories})
 
 
+def local_cluster(**options):
+    from distributed import LocalCluster
+
+    return LocalCluster(host="127.0.0.1", dashboard_address=None, **options)
+
+
 def mean_ratio(result, expected):
     """The mean over time of aMSE/expected, and its standard error over whole trajectories."""
     each = ((result.omega - result.omega_estimate) ** 2 / np.asarray(expected)).mean("time").values

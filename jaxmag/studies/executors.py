@@ -6,14 +6,14 @@ import os
 import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError
 from typing import Any
 
-import jax
-
+from ..base.context import ContextPool, list_devices
 from . import chunks
 from .checkpoints import Checkpoints
 from .chunks import Job
+from .cluster import DaskExecutor
 from .progress import progress_bar
 from .tally import Tally, merged
 
@@ -28,14 +28,14 @@ class _Local:
     """One thread for each device; for a lone CPU device, one for each core."""
 
     def __init__(self, report: Callable[[float], None]) -> None:
-        self.devices = jax.local_devices()
+        self.devices = list_devices()
         self.platform = self.devices[0].platform
         seats = self.devices * (cores() if self.platform == "cpu" and len(self.devices) == 1 else 1)
         self.workers, self.report = len(seats), report
         self.free: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for device in seats:
             self.free.put(device)
-        self.pool, self.stopping = ThreadPoolExecutor(self.workers), threading.Event()
+        self.pool, self.stopping = ContextPool(self.workers), threading.Event()
 
     def _tick(self, done: float) -> None:
         if self.stopping.is_set():
@@ -61,34 +61,6 @@ class _Local:
         self.pool.shutdown(cancel_futures=True)
 
 
-class _Dask:
-    """Dask itself reruns the chunks of a worker that dies."""
-
-    def __init__(self, client: Any, report: Callable[[float], None]) -> None:
-        if not hasattr(client, "nthreads"):
-            raise ValueError(f"client must be a distributed.Client, not a {type(client).__name__}.")
-        self.client, self.report = client, report
-        self.platform = client.submit(jax.default_backend, pure=False).result()
-
-    @property
-    def workers(self) -> int:
-        return max(sum(self.client.nthreads().values()), 1)
-
-    def open(self, job: Job, size: int) -> Callable[[int], Any]:
-        def run(first: int) -> Tally:  # a closure, so that Dask does not search the job for keys
-            return chunks.run_chunk(job, first, size)
-
-        return lambda first: self.client.submit(run, first, pure=False)
-
-    def collect(self, future: Any) -> Tally:
-        result = future.result()
-        self.report(result.size)
-        return result
-
-    def close(self) -> None:
-        """Dask cancels a future once nothing refers to it."""
-
-
 def run_jobs(
     jobs: Sequence[Job],
     *,
@@ -102,7 +74,7 @@ def run_jobs(
     tallies = [checkpoints.load(job) if checkpoints else None for job in jobs]
     resumed = [tally.size if tally else 0 for tally in tallies]
     with progress_bar(sum(totals), "trajectories", progress, sum(resumed)) as report:
-        executor = _Local(report) if client is None else _Dask(client, report)
+        executor = _Local(report) if client is None else DaskExecutor(client, report)
 
         def submitted() -> Iterator[tuple[int, Any]]:
             for index, job in enumerate(jobs):

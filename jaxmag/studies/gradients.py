@@ -5,7 +5,6 @@ Both routes use forward mode: there are few parameters, and memory stays flat in
 
 import abc
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.context import ContextPool, list_devices
 from ..loop.closed_loop import Loop, close_loop
 from ..loop.experiment import Experiment
 from ..loop.linear import Curves, linear_curves
@@ -109,8 +109,9 @@ class Sampled(Route):
         super().__init__(family)
         self.job, self.stopping = job, False
         self.times, count = np.asarray(job.grid.times), job.experiment.run.trajectories
-        self.size = min(chunks.chunk_size(job, jax.default_backend(), 1), -(-count // cores()))
-        self.size = min(self.size, 32) if jax.default_backend() == "cpu" else self.size
+        platform = list_devices()[0].platform
+        self.size = min(chunks.chunk_size(job, platform, 1), -(-count // cores()))
+        self.size = min(self.size, 32) if platform == "cpu" else self.size
 
     def loop_at(self, point: Any) -> Loop:
         return close_loop(self.family(point), self.job.grid.period)
@@ -135,7 +136,7 @@ class Sampled(Route):
     def solve(self, varied: Varied) -> tuple[Curves, Curves]:
         firsts = range(0, self.job.experiment.run.trajectories, self.size)
         self.stopping = False
-        with ThreadPoolExecutor(cores()) as pool:
+        with ContextPool(cores()) as pool:
             try:
                 parts = list(pool.map(lambda first: self._chunk(varied, first), firsts))
             finally:
