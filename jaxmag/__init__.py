@@ -16,11 +16,11 @@ if TYPE_CHECKING:
     from .io.results import load_result as load_result
     from .io.results import save_result as save_result
     from .loop.experiment import Experiment as Experiment
-    from .loop.grid import time_grid as time_grid
     from .loop.pure import init as init
     from .loop.pure import quantum_limit as quantum_limit
     from .loop.pure import rollout as rollout
     from .loop.pure import step as step
+    from .loop.pure import time_grid as time_grid
     from .physics.fields import Field as Field
     from .physics.probe import measurement_strength as measurement_strength
     from .plots import plot as plot
@@ -54,7 +54,7 @@ _HOMES = {
     "simulate": "studies.simulate",
     "step": "loop.pure",
     "sweep": "studies.sweep",
-    "time_grid": "loop.grid",
+    "time_grid": "loop.pure",
     "track": "studies.track",
     "tune": "studies.tune",
 }

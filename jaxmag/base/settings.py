@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .messages import shown, suggestion
@@ -33,7 +34,8 @@ def _require(condition: Any) -> None:
 
 def _scalar(value: Any) -> Any:
     if isinstance(value, np.generic | np.ndarray | jax.Array) and value.ndim == 0:
-        return value.item()
+        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+        return value if is_key else value.item()
     return value
 
 
@@ -78,9 +80,23 @@ def instance(allowed: str, *types: type) -> Rule:
     return Rule(allowed, convert)
 
 
+def fill_masked(values: object) -> np.ndarray:
+    """An array with NaN for what is masked. NumPy's own conversions bare the numbers beneath."""
+    if isinstance(values, list | tuple):  # as from iterating over a masked array
+        values = [np.nan if value is np.ma.masked else value for value in values]
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError):  # no array at all: callers refuse whatever is not numbers
+        return np.array(None)
+    if isinstance(values, np.ma.MaskedArray) and array.dtype.kind in "fiu" and values.mask.any():
+        return np.where(values.mask, np.nan, array)
+    return array
+
+
 def _series(value: Any) -> np.ndarray:
-    _require(np.asarray(value).dtype.kind in "fiu")
-    array = np.array(value, dtype=float)
+    array = fill_masked(value)
+    _require(array.dtype.kind in "fiu")
+    array = array.astype(float)
     _require(array.ndim == 1 and array.size >= 2 and not np.isinf(array).any())
     return array
 
@@ -147,6 +163,8 @@ def checked(name: str, value: Any, rule: Rule) -> Any:
         if rule.numeric:
             return value
         raise ValueError(f"{name} fixes the shape of the computation, so it cannot be traced.")
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value) and rule is not SERIES:
+        raise ValueError(f"{name} is masked, but it cannot have missing values.")
     try:
         return rule.convert(value)
     except (ValueError, TypeError, OverflowError):

@@ -70,7 +70,7 @@ def load_experiment(source: Any) -> Experiment:
 
     What a file leaves out has its default. A relative `field.path` counts from the file's folder.
     """
-    if "experiment" in getattr(source, "attrs", ()):
+    if isinstance(getattr(source, "attrs", {}).get("experiment"), str):
         return Experiment().replace(parsed(source.attrs["experiment"], "The result's experiment"))
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"Expected a path or a jaxmag result, not a {type(source).__name__}.")

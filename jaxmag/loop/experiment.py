@@ -5,6 +5,8 @@ from typing import Any
 
 import equinox as eqx
 
+from ..base.messages import shown
+from ..base.settings import declared
 from ..estimation.control import LQR, Controller
 from ..physics.fields import Field, OrnsteinUhlenbeck
 from ..physics.sensor import Sensor
@@ -26,6 +28,15 @@ class Experiment(eqx.Module):
     readout: Readout = eqx.field(default_factory=Readout)
     run: Run = eqx.field(default_factory=Run)
 
+    def __check_init__(self) -> None:
+        kinds = (Sensor, Field, Filter, Controller, Readout, Run)
+        for name, kind in zip(declared(self), kinds, strict=True):
+            if not isinstance(part := getattr(self, name), kind):
+                raise ValueError(
+                    f"{name} = {shown(part)} is not allowed: it must be a {kind.__name__}. Start "
+                    "from jaxmag.preset('ou'), and change its settings with replace."
+                )
+
     def replace(self, changes: Mapping[str, Any]) -> "Experiment":
         """A copy with these dotted names changed; None unsets one. Values may be traced.
 
@@ -37,7 +48,16 @@ class Experiment(eqx.Module):
 
     def __getitem__(self, name: str) -> Any:
         """The value of a dotted name. For a belief that is not set, the one that it follows."""
+        if not isinstance(name, str):
+            raise ValueError(f"A setting has a dotted name such as 'field.q', not {shown(name)}.")
         return names.value_of(self, name)
+
+    def __contains__(self, name: object) -> bool:
+        """Whether this experiment has a setting of this dotted name."""
+        kinds = ("field.kind", "filter.field.kind", "control.kind")
+        return isinstance(name, str) and (name in kinds or name in names.catalogue(self))
+
+    __iter__ = None  # or Python would iterate by asking for item 0
 
     def to_toml(self) -> str:
         """The experiment as commented TOML, which `load_experiment` reads back."""
@@ -47,11 +67,16 @@ class Experiment(eqx.Module):
         return describe.as_html(self)
 
 
-def verified(experiment: Any) -> Experiment:
-    """The experiment with every setting checked, however it was put together."""
+def require_experiment(experiment: object) -> Experiment:
+    """Check the type alone, which is cheap enough for every step."""
     if not isinstance(experiment, Experiment):
         raise ValueError(
             "Expected an Experiment, such as jaxmag.preset('ou'), not a "
             f"{type(experiment).__name__}."
         )
-    return experiment.replace({})
+    return experiment
+
+
+def verified(experiment: Any) -> Experiment:
+    """The experiment with every setting checked, however it was put together."""
+    return require_experiment(experiment).replace({})

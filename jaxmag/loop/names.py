@@ -243,7 +243,7 @@ def _believed_kind(
     if "filter.field.kind" in changes:
         name = changes.pop("filter.field.kind")
         own_kind = name is not None
-        if own_kind and name != kind_of(belief):
+        if own_kind and not (isinstance(name, str) and name == kind_of(belief)):
             kind = _named_kind("filter.field", name)
     if not own_kind:
         kind = OrnsteinUhlenbeck if isinstance(truth, Waveform) else type(truth)

@@ -126,6 +126,11 @@ def sample_times(wave: Waveform) -> np.ndarray:
         raise ValueError(
             f"field.times has {len(wave.times)} entries, but field.values has {len(wave.values)}."
         )
+    if np.isnan(wave.times).any():
+        raise ValueError(
+            f"field.times is missing at sample {np.argmax(np.isnan(wave.times)) + 1}. Leave that "
+            "sample out."
+        )
     if not np.all(np.diff(wave.times) > 0):
         raise ValueError("field.times must increase from each sample to the next.")
     return np.asarray(wave.times)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..base.context import resolve_precision
 from ..base.version import __version__
 from ..loop import names
 from ..loop.experiment import Experiment
@@ -87,11 +88,16 @@ def result(
     notes: list[str],
     **attrs: Any,
 ) -> xr.Dataset:
+    sampled = job in ("run", "sweep") and "trajectories" in attrs
+    precision = resolve_precision(experiment.run.precision if sampled else "double")
+    if sampled:  # so that the saved experiment repeats the run
+        experiment = experiment.replace({"run.precision": precision})
     common = {
         "job": job,
         "experiment": experiment.to_toml(),
         "format_version": FORMAT_VERSION,
         "jaxmag_version": __version__,
+        "precision": precision,
         "larmor": float(experiment.field.larmor),
         "gyromagnetic_ratio": float(experiment.sensor.gyromagnetic_ratio),
         "warnings": "\n".join(dict.fromkeys(notes)),

@@ -64,7 +64,18 @@ def chosen(
     known = differentiable(experiment)
     if free is None:
         free = [name for name in _DEFAULT if name in known]
-    free = list(dict.fromkeys([free] if isinstance(free, str) else free))
+    listed = list(free) if np.iterable(free) and not isinstance(free, str) else [free]
+    if not all(isinstance(name, str) for name in listed):
+        raise ValueError(
+            f"free = {shown(free)} is not allowed: it must list dotted names, such as "
+            "['filter.field.q']."
+        )
+    free = list(dict.fromkeys(map(str, listed)))
+    if not isinstance(bounds, Mapping):
+        raise ValueError(
+            f"bounds = {shown(bounds)} is not allowed: it must map dotted names to (lower, upper), "
+            "such as {'filter.field.q': (1e4, 1e8)}."
+        )
     for name in free or [""]:
         if name not in known:
             exists = name in names.catalogue(experiment) or name.endswith(".kind")

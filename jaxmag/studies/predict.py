@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from ..base.context import compute_in_double
 from ..base.settings import is_traced, modified
 from ..estimation.control import LQR
 from ..loop import names
@@ -31,6 +32,7 @@ _REPORTED = (
 )
 
 
+@compute_in_double
 def predict(experiment: Experiment) -> Any:
     """The curves of `simulate`, from the covariance equations of the loop linearised about lock.
 

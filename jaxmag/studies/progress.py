@@ -5,6 +5,10 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
+from ..base.messages import shown
+
 
 @contextlib.contextmanager
 def progress_bar(
@@ -14,6 +18,8 @@ def progress_bar(
 
     With `show` unset, the bar appears where a person watches: a terminal or a notebook.
     """
+    if not isinstance(show, int | np.bool_ | None):
+        raise ValueError(f"progress = {shown(show)} is not allowed: it must be True or False.")
     if not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show):
         yield lambda amount: None
         return

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..base.files import PathLike
+from ..base.files import PathLike, validate_path
 from ..base.settings import checked, count, is_traced
 from ..loop.experiment import Experiment, verified
 from ..loop.grid import every_sample
@@ -46,7 +46,7 @@ def planned(experiment: Experiment) -> tuple[Job, list[str]]:
 
 def execution(chunk_size: int | None, checkpoint: PathLike | None, client: Any) -> dict[str, Any]:
     size = None if chunk_size is None else checked("chunk_size", chunk_size, count(1, 10**6))
-    folder = None if checkpoint is None else Checkpoints(checkpoint)
+    folder = None if checkpoint is None else Checkpoints(validate_path("checkpoint", checkpoint))
     return {"chunk_size": size, "checkpoints": folder, "client": client}
 
 

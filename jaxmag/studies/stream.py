@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from ..base.compiling import compiled
-from ..base.settings import POSITIVE, checked, modified
+from ..base.context import compute_in_double
+from ..base.settings import POSITIVE, checked, fill_masked, modified
 from ..estimation.control import NoControl
 from ..loop.experiment import Experiment, verified
 from ..loop.grid import loop_rates, sample_events, sample_period, whole_steps
@@ -65,7 +66,7 @@ def hear(listener: Listener, memory: Memory | None, samples: Samples) -> tuple[M
 
 def series(name: str, values: Any, like: np.ndarray | None = None) -> np.ndarray:
     """A checked row of numbers. A control, which is `like` a photocurrent, may not have gaps."""
-    array = np.atleast_1d(np.asarray(values))
+    array = np.atleast_1d(fill_masked(values))
     if array.ndim != 1 or array.dtype.kind not in "fiu":
         raise ValueError(
             f"The {name} must be one row of real numbers, not {array.dtype} of shape {array.shape}."
@@ -103,6 +104,7 @@ class Tracker:
     each block comes with its control. Time counts from the start of the first sample.
     """
 
+    @compute_in_double
     def __init__(self, experiment: Experiment) -> None:
         changes = {
             "run.smooth": False,
@@ -111,6 +113,7 @@ class Tracker:
         self._experiment = experiment.replace(changes)
         self._listener, self._memory, self._count = listening(self._experiment), None, 0
 
+    @compute_in_double
     def feed(self, photocurrent: Any, control: Any = None) -> xr.Dataset:
         """`omega_estimate`, `filter_variance` and `innovation` after each sample. NaN is a gap."""
         if (control is not None) != self._listener.controlled:
@@ -132,7 +135,8 @@ class Tracker:
             for name, part in estimates(self._experiment, heard, present_in(samples)).items():
                 found[name][own] = part
         found["time"] = (self._count + 1 + np.arange(len(values))) * self._listener.sampling.period
-        self._memory, self._count = memory, self._count + len(values)
+        # On the host, since unpickling would round JAX's arrays where 64-bit floats are off.
+        self._memory, self._count = jax.device_get(memory), self._count + len(values)
         return xr.Dataset(
             datasets.over("time", found), attrs={"larmor": self._experiment.field.larmor}
         )

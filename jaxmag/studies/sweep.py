@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..base.files import PathLike
 from ..base.messages import shown
-from ..base.settings import checked, choice
+from ..base.settings import checked, choice, fill_masked
 from ..loop.experiment import Experiment, verified
 from . import advice, datasets, simulate
 from .executors import run_jobs
@@ -64,12 +64,8 @@ def _axes(experiment: Experiment, over: Mapping[str, Iterable[Any]]) -> dict[str
         raise ValueError("A sweep needs at least one dotted name, each with a list of values.")
     axes = {}
     for name, values in over.items():
-        listed = isinstance(values, Iterable) and not isinstance(values, str)
-        axes[name] = (
-            [np.asarray(value).item() if np.ndim(value) == 0 else value for value in values]
-            if listed
-            else []
-        )
+        listed = np.iterable(values) and not isinstance(values, str | bytes | Mapping)
+        axes[name] = [fill_masked(value).tolist() for value in values] if listed else []
         plain = all(isinstance(value, str | int | float) for value in axes[name])
         if not axes[name] or not plain or len(set(axes[name])) < len(axes[name]):
             raise ValueError(
@@ -110,7 +106,7 @@ def _joined(
     method: str,
 ) -> xr.Dataset:
     """Stack the points. What a point lacks is NaN there."""
-    shape, attrs = tuple(map(len, axes.values())), {}
+    shape, attrs = tuple(map(len, axes.values())), dict[str, Any]()
     parts = [part.drop_dims("sample_time", errors="ignore") for part in parts]
     times = [part["time"].values for part in parts]
     if not all(t.shape == times[0].shape and np.allclose(t, times[0], 1e-12, 0) for t in times):
@@ -147,6 +143,8 @@ def _joined(
         name: datasets.setting_axis(experiment, name, name, values) for name, values in axes.items()
     }
     notes = [note for note in notes if note]
+    single = any(part.attrs["precision"] == "single" for part in parts)
+    attrs |= {"precision": "single" if single else "double"}
     return datasets.result(
         "sweep", experiment, variables, notes, method=method, swept=",".join(axes), **attrs
     )

@@ -8,6 +8,8 @@ import xarray as xr
 from scipy import special
 
 from ..base.compiling import compiled
+from ..base.context import compute_in_double
+from ..base.messages import shown
 from ..base.sampling import even_clock
 from ..estimation.smoother import look_back
 from ..loop.experiment import Experiment, verified
@@ -19,6 +21,7 @@ _FALSE_ALARMS = 1e-4
 _look_back = compiled(look_back)
 
 
+@compute_in_double
 def track(
     record: xr.DataArray | xr.Dataset,
     experiment: Experiment | None = None,
@@ -35,6 +38,8 @@ def track(
     the experiment does not set is found from the record. `fit` also finds the frequency, the
     amplitude, the decay time, the noise level and q_K of a free-precession decay.
     """
+    if not isinstance(fit, int | np.bool_ | None):
+        raise ValueError(f"fit = {shown(fit)} is not allowed: it must be True or False.")
     if experiment is None and not fit:
         raise ValueError("track needs an experiment that describes the sensor, or fit=True.")
     experiment = verified(Experiment() if experiment is None else experiment)
@@ -93,6 +98,11 @@ def _evenly(
     """The record on an even clock, with NaN where samples are absent."""
     times = stream.series("record's time", record[record.dims[0]].values)
     values = stream.series("photocurrent", record.values)
+    if not np.isfinite(times).all():
+        raise ValueError(
+            f"The record's time is missing at sample {np.argmin(np.isfinite(times)) + 1}. Leave "
+            "that sample out."
+        )
     if np.isfinite(values).sum() < 2 or not np.all(np.diff(times) >= 0):
         raise ValueError("The record needs two or more samples, at times that increase.")
     clock = even_clock(times)

@@ -8,8 +8,9 @@ import numpy as np
 import optax
 import xarray as xr
 
+from ..base.context import compute_in_double
 from ..base.messages import shown, warn
-from ..base.settings import NON_NEGATIVE, checked, choice, count
+from ..base.settings import NON_NEGATIVE, checked, choice, count, fill_masked
 from ..loop import names
 from ..loop.experiment import Experiment, verified
 from ..loop.grid import sample_period
@@ -24,6 +25,7 @@ _TOLERANCE = 2e-6
 _STIFFNESS = 5.0  # the inverse curvature of log aMSE in log q_K, as L-BFGS's first guess
 
 
+@compute_in_double
 def tune(
     experiment: Experiment,
     free: Sequence[str] | None = None,
@@ -55,14 +57,16 @@ def tune(
     experiment = verified(experiment)
     checked("route", route, choice("auto", "predict", "simulate"))
     steps = checked("steps", steps, count(0, 10**6))
-    if optimizer is not None and not hasattr(optimizer, "update"):
+    if optimizer is not None and not all(hasattr(optimizer, a) for a in ("init", "update")):
         raise ValueError(f"optimizer = {shown(optimizer)} must be an Optax optimiser.")
+    if loss is not None and not callable(loss):
+        raise ValueError(f"loss = {shown(loss)} must be a function of the curves.")
     if (period := sample_period(experiment)) is not None:  # it must not move with the rates
         experiment = experiment.replace({"readout.sample_period": period})
-    moving = parameters.chosen(experiment, free, bounds or {})
+    moving = parameters.chosen(experiment, free, {} if bounds is None else bounds)
     cases = _truths(truths, [parameter.name for parameter in moving])
     objective = Objective(
-        pinned(experiment) if truths else experiment,
+        experiment if truths is None else pinned(experiment),
         moving,
         cases,
         _window(window, experiment.run.duration),
@@ -100,6 +104,7 @@ def tune(
 def _truths(truths: Sequence[Mapping[str, Any]] | None, free: list[str]) -> list[Mapping[str, Any]]:
     if truths is None:
         return [{}]
+    truths = list(truths) if np.iterable(truths) else []
     if not truths or not all(isinstance(truth, Mapping) for truth in truths):
         raise ValueError(
             "truths must be a list of changes, such as [{'field.q': 1e5}, {'field.q': 1e7}]."
@@ -118,7 +123,7 @@ def _truths(truths: Sequence[Mapping[str, Any]] | None, free: list[str]) -> list
 def _window(window: Any, duration: float) -> tuple[float, float]:
     if window is None:
         return duration / 10, duration
-    if np.shape(window) != (2,):
+    if fill_masked(window).shape != (2,):
         raise ValueError(
             f"window = {shown(window)} is not allowed: it must be (start, end) in seconds."
         )
@@ -240,6 +245,7 @@ def _history(objective: Objective, path: Descent) -> xr.Dataset:
     attrs = {
         "route": "predict" if objective.trajectories is None else "simulate",
         "free": ",".join(parameter.name for parameter in objective.parameters),
+        "precision": objective.experiment.run.precision,
         "window": list(objective.window),
         "objective": objective.cost(_best(path).value),
     }
