@@ -1,15 +1,17 @@
-"""The notebooks, and the Python examples in the README and the manual."""
+"""The notebooks, and the Python and shell examples in the README and the manual."""
 
+import contextlib
 import re
 import shlex
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
+from helpers import local_cluster, rough_decay
 from nbclient import NotebookClient
 
 import jaxmag as jm
-from jaxmag.cli import arguments
 from jaxmag.loop import names
 
 ROOT = Path(__file__).parents[1]
@@ -39,11 +41,31 @@ def test_page(page, tmp_path, monkeypatch):
     scope = {"__name__": "__main__"}
     for code in blocks(page, "python"):
         exec(compile(code, str(page), "exec"), scope)
-    for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines():
-        if line.startswith("jaxmag "):
-            assert arguments.parse(shlex.split(line, comments=True)[1:]).command
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists()
+
+
+COMMANDS = sorted(
+    {
+        tuple(shlex.split(line, comments=True)[1:])
+        for page in PAGES
+        for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+        if line.startswith("jaxmag ")
+    }
+)
+
+
+@pytest.mark.parametrize("words", COMMANDS, ids=" ".join)
+def test_shell_example(words, cli):
+    words, record = list(words), rough_decay(0, hum=0, memory=0)
+    np.savetxt("decay.csv", np.c_[record.time, record], delimiter=",", header="t,y (V)")
+    with contextlib.ExitStack() as stack:
+        if "--scheduler" in words:  # a cluster on this machine stands in for SLURM's
+            cluster = stack.enter_context(local_cluster(n_workers=1, threads_per_worker=2))
+            words[words.index("--scheduler") + 1] = cluster.scheduler_address
+        code, output, errors = cli(*words)
+    assert (code, errors) == (0, "") and output
+    assert words[0] == "show" or jm.load_result(next(Path().glob("*/*.nc")))
 
 
 def test_every_public_name_setting_and_flag_is_documented():

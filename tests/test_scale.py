@@ -120,7 +120,7 @@ def test_dask_with_a_worker_killed_half_way(expected, cli, tmp_path):
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT])
-def test_a_stopped_run_resumes(blow, expected, tmp_path):
+def test_a_stopped_run_resumes(blow, expected, cli, tmp_path, monkeypatch):
     process = command(*WORDS, "--out", tmp_path)
     while not list(tmp_path.glob("checkpoint-*/*.npz")) and process.poll() is None:
         time.sleep(0.01)
@@ -130,7 +130,13 @@ def test_a_stopped_run_resumes(blow, expected, tmp_path):
         process.returncode == (130 if blow == signal.SIGINT else -9) and "Traceback" not in errors
     )
     assert not (tmp_path / "result.nc").exists()
-    assert command(*WORDS, "--out", tmp_path).communicate()[1] == ""
+    with np.load(next(tmp_path.glob("checkpoint-*/*.npz"))) as checkpoint:
+        done, total = int(checkpoint["size"]), SETTINGS["run.trajectories"]
+    run, firsts = chunks.run_chunk, []
+    monkeypatch.setattr(chunks, "run_chunk", lambda *args: firsts.append(args[1]) or run(*args))
+    code, _, errors = cli(*WORDS, "--out", tmp_path)
+    assert (code, errors) == (0, "")
+    assert 0 < done < total and min(firsts) == done
     same(jm.load_result(tmp_path / "result.nc"), expected)
     assert sorted(path.name for path in tmp_path.iterdir()) == [
         "experiment.toml",
