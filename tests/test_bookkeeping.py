@@ -33,6 +33,17 @@ def test_the_probe_is_off_for_the_whole_dead_time(short):
     assert np.all(growth[~dark] < 0.9)
 
 
+def test_samples_in_the_dead_time_are_neither_recorded_nor_used(short):
+    cycle = {"sensor.repump_period": 5e-5, "sensor.dead_time": 2e-5, "readout.sample_period": 1e-6}
+    experiment, dark = short.replace(cycle), np.arange(100) % 50 >= 30
+    run = jm.simulate(experiment.replace({"run.record": True, "run.trajectories": 1}))
+    np.testing.assert_array_equal(run.photocurrent.isnull(), dark)
+    # A real detector goes on giving numbers in the dark.
+    fed = jm.Tracker(experiment).feed(run.photocurrent.fillna(0), run.recorded_control)
+    np.testing.assert_array_equal(fed.innovation.isnull(), dark)
+    np.testing.assert_allclose(fed.omega_estimate, run.recorded_estimate, atol=1e-6)
+
+
 def test_track_gives_the_field_in_tesla_whatever_larmor_frequency_is_believed(short):
     believed = {"filter.field.larmor": short["field.larmor"] + 50, "filter.field.initial_std": 100}
     experiment = short.replace(
