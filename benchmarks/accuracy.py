@@ -3,13 +3,15 @@
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import jaxmag as jm
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.plots import style
-from jaxmag.studies import chunks
+from jaxmag.studies.consistency import judge
 from jaxmag.studies.executors import run_jobs
-from jaxmag.studies.simulate import as_dataset
+from jaxmag.studies.planning import plan_job
+from jaxmag.studies.simulate import label_tally
 
 from .timing import table
 
@@ -54,6 +56,10 @@ def step_and_precision():
     table("Largest error over the saved times (%).", header, rows)
 
 
+def as_dataset(job, tally):
+    return xr.Dataset(label_tally(job, tally, judge(job.experiment, tally, job.grid.times)))
+
+
 def gaussian_against_exact(n, strength, kappa_loc):
     """The preset, rescaled so that the filter's bandwidth and the control's rate stay."""
     scale, size = 30 / n, 512
@@ -63,9 +69,9 @@ def gaussian_against_exact(n, strength, kappa_loc):
     exact = jm.preset("ou-exact").replace(
         {"sensor": sensor, "field": field, "run": run, "control.gain": 1e4 * scale**0.5}
     )
-    job = chunks.prepared(exact)  # one grid gives both models the same noise
+    job = plan_job(exact)  # one grid gives both models the same noise
     jobs = [job, job._replace(loop=close_loop(exact.replace({"run.atoms": "gaussian"}), None))]
-    true, model = map(as_dataset, jobs, run_jobs(jobs), ([], []))
+    true, model = run_jobs(jobs, 0, as_dataset)
     a, b = (
         ((r.omega - r.omega_estimate) ** 2 / r.filter_variance)[:, 5:].mean("time").values
         for r in (true, model)

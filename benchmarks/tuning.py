@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmag as jm
-from jaxmag.studies import chunks, gradients
+from jaxmag.studies import gradients
+from jaxmag.studies.planning import plan_job
 
 from .timing import apart, table, timed
 
@@ -17,7 +18,7 @@ def gradient_cost(duration, repeats):
         names = ("filter.field.q", "filter.field.chi", "control.gain")
         return experiment.replace({n: experiment[n] * jnp.exp(x[i]) for i, n in enumerate(names)})
 
-    route = gradients.Sampled(family, chunks.prepared(experiment))
+    route = gradients.Sampled(family, plan_job(experiment))
     return [
         timed(f, repeats)[0] for f in (lambda: route(np.zeros(3)), lambda: jm.simulate(experiment))
     ]

@@ -15,18 +15,18 @@ if TYPE_CHECKING:
     from .io.experiments import preset as preset
     from .io.results import load_result as load_result
     from .io.results import save_result as save_result
+    from .loop.bounds import quantum_limit as quantum_limit
     from .loop.experiment import Experiment as Experiment
-    from .loop.pure import init as init
-    from .loop.pure import quantum_limit as quantum_limit
-    from .loop.pure import rollout as rollout
-    from .loop.pure import step as step
-    from .loop.pure import time_grid as time_grid
     from .physics.fields import Field as Field
     from .physics.probe import measurement_strength as measurement_strength
     from .plots import plot as plot
     from .plots.sphere import plot_state as plot_state
     from .records import read_record as read_record
+    from .studies.planning import time_grid as time_grid
     from .studies.predict import predict as predict
+    from .studies.pure import init as init
+    from .studies.pure import rollout as rollout
+    from .studies.pure import step as step
     from .studies.simulate import simulate as simulate
     from .studies.stream import Tracker as Tracker
     from .studies.sweep import sweep as sweep
@@ -39,7 +39,7 @@ _HOMES = {
     "Experiment": "loop.experiment",
     "Field": "physics.fields",
     "Tracker": "studies.stream",
-    "init": "loop.pure",
+    "init": "studies.pure",
     "load_experiment": "io.experiments",
     "load_result": "io.results",
     "measurement_strength": "physics.probe",
@@ -47,14 +47,14 @@ _HOMES = {
     "plot_state": "plots.sphere",
     "predict": "studies.predict",
     "preset": "io.experiments",
-    "quantum_limit": "loop.pure",
+    "quantum_limit": "loop.bounds",
     "read_record": "records",
-    "rollout": "loop.pure",
+    "rollout": "studies.pure",
     "save_result": "io.results",
     "simulate": "studies.simulate",
-    "step": "loop.pure",
+    "step": "studies.pure",
     "sweep": "studies.sweep",
-    "time_grid": "loop.pure",
+    "time_grid": "studies.planning",
     "track": "studies.track",
     "tune": "studies.tune",
 }

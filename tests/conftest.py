@@ -1,11 +1,19 @@
 import os
 from pathlib import Path
 
+import jax
 import pytest
 
 import jaxmag as jm
 
 os.environ["MPLBACKEND"] = "agg"
+
+
+def pytest_configure(config):
+    """Most of the tests' time is compilation, so workers and later runs share its results."""
+    if cache := getattr(config, "cache", None):
+        jax.config.update("jax_compilation_cache_dir", str(cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -13,6 +13,7 @@ from jaxmag.base import speed
 from jaxmag.loop import reference
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.studies import chunks
+from jaxmag.studies.planning import plan_job
 
 LOG = {"run.spacing": "log", "run.points": 41}
 
@@ -162,7 +163,7 @@ def test_small_and_full_covariance_agree(name):
 )
 def test_covariances_stay_positive_over_ten_coherence_times(changes):
     for duration in (1e-4, 0.01, 0.1):
-        job = chunks.prepared(jm.preset("ou").replace(changes | {"run.duration": duration}))
+        job = plan_job(jm.preset("ou").replace(changes | {"run.duration": duration}))
         seen, state = chunks.trajectories(job, 0, 1)
         assert np.all(seen.filter_variance > 0) and np.all(seen.spin_y_variance > 0)
         sigma = np.array(speed.unpack(state.estimate.covariance))[..., 0]

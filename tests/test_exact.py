@@ -11,6 +11,7 @@ from jaxmag.loop.closed_loop import close_loop
 from jaxmag.loop.reference import exact_on_record
 from jaxmag.physics.exact import husimi
 from jaxmag.studies import chunks
+from jaxmag.studies.planning import plan_job
 
 EXACT = jm.preset("ou-exact")
 
@@ -73,7 +74,7 @@ def test_mean_over_trajectories_is_qutips_permutation_invariant_solution():
     sensor = {"efficiency": 0.6, "kappa_loc": 400, "kappa_coll": 150}
     field = {"larmor": omega, "q": 0, "initial_std": 0}
     run = {"duration": 3e-4, "points": 3, "trajectories": size}
-    job = chunks.prepared(
+    job = plan_job(
         EXACT.replace({"sensor": sensor, "field": field, "run": run, "control.kind": "none"})
     )
     seen = jax.tree.map(
@@ -95,7 +96,7 @@ def test_mean_over_trajectories_is_qutips_permutation_invariant_solution():
 
 
 def test_state_keeps_trace_and_positivity_at_a_coarse_step():
-    job = chunks.prepared(
+    job = plan_job(
         EXACT.replace(
             {
                 "sensor.n_atoms": 11,

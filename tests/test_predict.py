@@ -1,8 +1,10 @@
 import jax
 import numpy as np
 import pytest
+from helpers import textbook_filter
 
 import jaxmag as jm
+from jaxmag.loop import linear
 
 
 def test_gradients_match_finite_differences_and_are_finite_at_zero():
@@ -64,3 +66,28 @@ def test_constant_field_follows_heisenbergs_cubic_law():
 def test_refuses_what_is_not_linear(changes):
     with pytest.raises(ValueError, match="jaxmag run"):
         jm.predict(jm.preset("ou").replace(changes))
+
+
+def test_variances_that_vanish_are_solved():
+    fading = jm.preset("ou").replace({"field.q": 0, "field.chi": 3e3, "sensor.n_atoms_std": 0})
+    result = jm.predict(fading)
+    np.testing.assert_allclose(result.amse, result.filter_variance, rtol=1e-3)
+    np.testing.assert_allclose(
+        result.amse[:50], textbook_filter(fading, result.time[:50].values)[0], 2e-3
+    )
+    late = result.amse * np.exp(6e3 * result.time)
+    assert late[-1] == pytest.approx(late[-100], rel=0.01)
+
+
+@pytest.mark.parametrize(("belief", "ratio"), [(1e6, 0.25), (0, 0)])
+def test_a_field_that_is_zero_is_solved(belief, ratio):
+    still = {"field.q": 0, "field.initial_std": 0, "filter.field.q": belief}
+    result = jm.predict(jm.preset("ou").replace(still))
+    # Shot noise makes a quarter of a matched filter's error.
+    np.testing.assert_allclose(result.amse, ratio * result.filter_variance, rtol=0.01, atol=1e-30)
+
+
+def test_a_solver_that_gives_up_is_not_blamed_on_the_lock(monkeypatch):
+    monkeypatch.setattr(linear, "MOST_SOLVER_STEPS", 20)
+    with pytest.raises(ValueError, match="solver did not reach"):
+        jm.predict(jm.preset("ou").replace({"run.points": 13}))  # a new shape, to trace anew

@@ -5,6 +5,7 @@ import xarray as xr
 
 import jaxmag as jm
 from jaxmag.studies import chunks
+from jaxmag.studies.planning import plan_job
 
 
 def test_result_is_labelled(short):
@@ -61,7 +62,7 @@ def test_new_numbers_do_not_compile(short):
 
 
 def test_each_trajectory_and_each_pumping_draws_its_atom_number(short):
-    job = chunks.prepared(short.replace({"sensor.repump_period": 5e-5, "run.points": 2}))
+    job = plan_job(short.replace({"sensor.repump_period": 5e-5, "run.points": 2}))
     seen, _ = chunks.trajectories(job, 0, 128)
     drawn = (2 * seen.spin_x * np.exp(100 * 5e-5)) ** 2
     assert abs(drawn.mean() - 1e13) < 4e11 / 16

@@ -4,7 +4,8 @@ import optax
 import pytest
 
 import jaxmag as jm
-from jaxmag.studies import chunks, gradients
+from jaxmag.studies import gradients
+from jaxmag.studies.planning import plan_job
 
 BASE = jm.preset("ou-collective").replace(
     {"run.duration": 1e-3, "run.points": 100, "run.trajectories": 64}
@@ -64,7 +65,7 @@ def test_monte_carlo_gradient_matches_finite_differences():
             {name: value * (1 + x[i]) for i, (name, value) in enumerate(values.items())}
         )
 
-    route = gradients.Sampled(family, chunks.prepared(experiment))
+    route = gradients.Sampled(family, plan_job(experiment))
     curves, slopes = route(np.zeros(3))
     for name in ("amse", "smoothed_amse"):
         differences = [
@@ -146,3 +147,31 @@ def test_sampled_readout_is_tuned_by_monte_carlo():
 def test_bad_requests_are_explained(options, message):
     with pytest.raises(ValueError, match=message):
         jm.tune(BASE, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "bounds", "best", "error"),
+    [("sensor.kappa_loc", (1, 1e4), 1, 1.19), ("sensor.n_atoms", (1e12, 1e15), 1e15, 0.387)],
+)
+def test_the_objective_cannot_be_lowered_by_raising_the_limit(name, bounds, best, error):
+    start = jm.preset("ou").replace({"run.duration": 2e-3, "run.trajectories": 64})
+    tuned = jm.tune(start, [name], bounds={name: bounds})
+    assert tuned.experiment[name] == pytest.approx(best)
+    assert jm.predict(tuned.experiment).amse.sel(time=1e-3) ** 0.5 == pytest.approx(error, abs=5e-3)
+    before, after = tuned.check.score.values.ravel()
+    assert after < before and after == pytest.approx(tuned.history.objective.min(), rel=0.03)
+
+
+def test_the_objective_is_a_true_average_under_pumping():
+    cycles = {"sensor.repump_period": 2e-5, "sensor.dead_time": 1e-5, "run.points": 10}
+    tuned = jm.tune(jm.preset("ou").replace(cycles | {"run.duration": 4e-4}), Q, steps=0)
+    expected = 2.06**2 / 0.00447214
+    assert tuned.history.objective[0] == pytest.approx(expected, rel=0.08)
+    np.testing.assert_allclose(tuned.check.score, expected, rtol=0.02)
+
+
+@pytest.mark.parametrize("window", [(0, 3e-6), (5e-4, 5e-4), (9e-4, 1.0)])
+def test_both_routes_average_over_any_window(window):
+    tuned = jm.tune(BASE.replace({"run.trajectories": 4096}), Q, window=window, steps=0)
+    score, stderr = (float(tuned.check[name][0, 0]) for name in ("score", "score_stderr"))
+    assert abs(score - tuned.history.objective[0]) < 0.01 * score + 3 * stderr

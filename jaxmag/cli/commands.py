@@ -51,7 +51,7 @@ def execute(options: Namespace) -> int:
             identity += hashlib.file_digest(file, "sha256").hexdigest()
     path, began = options.out or f"{options.command}-{label}", time.perf_counter()
     with Folder(
-        path, identity + describe.fingerprint(experiment), _OUTPUTS, force=options.force
+        path, identity + describe.identify(experiment), _OUTPUTS, force=options.force
     ) as folder:
         result = (
             _track(options, experiment, *record)

@@ -19,8 +19,8 @@ def summary(result: xr.Dataset) -> str:
         lines.append(
             f"{result.attrs['trajectories']} "
             f"trajectories{' a point' if job == 'sweep' else ''}, at a step of "
-            f"{result.attrs['dt']:.3g} s; {result.attrs['failed_trajectories']} lost lock "
-            "or turned non-finite."
+            f"{result.attrs['dt']:.3g} s; {result.attrs['failed_trajectories']} lost lock, "
+            "ran away or turned non-finite."
         )
     return "\n".join(lines)
 
@@ -36,11 +36,7 @@ def _run(result: xr.Dataset) -> list[str]:
     for name, label in errors.items():
         if name in result:
             error = float(last[name] ** 0.5)
-            spread = (
-                f" ± {float(last['amse_stderr']) / (2 * error):.2g}"
-                if name == "amse" and "amse_stderr" in result and error
-                else ""
-            )
+            spread = _spread(error, last.get(f"{name}_stderr"))
             lines.append(f"  {label:<25}{error:.4g}{spread} rad/s ({error * to_pt:.4g} pT)")
     squeezing = result["squeezing"].values
     if (squeezing > 0).any():
@@ -50,13 +46,34 @@ def _run(result: xr.Dataset) -> list[str]:
             f"{float(result['time'][best]):.3g} s."
         )
     if "smoothed_amse" in result:
-        ratio = result["smoothed_amse"].sum(skipna=False) / result["amse"].sum(skipna=False)
-        lines.append(f"Smoothing leaves {float(ratio):.3g} of the aMSE.")
+        middle = result.isel(time=int(np.argmin(np.abs(result["time"] - last["time"] / 2).values)))
+        ratio = float(middle["smoothed_amse"] / middle["amse"])
+        lines.append(
+            f"At t = {float(middle['time']):g} s smoothing leaves {ratio:.2g} of the aMSE."
+        )
+    error = float(late_error(result))
+    lines.append(
+        f"Averaged over the later half, the error is {error:.4g}"
+        f"{_spread(error, result.get('late_amse_stderr'))} rad/s: "
+        f"{float(result['error_ratio']):.3g} times what the filter claims."
+    )
     return lines
 
 
+def _spread(error: float, stderr: xr.DataArray | None) -> str:
+    """The standard error of an rms error, from that of its square."""
+    return f" ± {float(stderr) / (2 * error):.2g}" if stderr is not None and error else ""
+
+
 def _sweep(result: xr.Dataset) -> list[str]:
-    table = late_error(result).to_dataframe("rms error in the later half (rad/s)").reset_index()
+    columns = {"rms error in the later half (rad/s)": late_error(result)}
+    if "late_amse_stderr" in result:
+        columns["±"] = result["late_amse_stderr"] / (2 * late_error(result))
+    table = (
+        xr.Dataset(columns | {"over the claimed": result["error_ratio"]})
+        .to_dataframe()
+        .reset_index()
+    )
     return [table.to_string(index=False, max_rows=_MOST_ROWS, float_format=lambda x: f"{x:.4g}")]
 
 

@@ -123,8 +123,9 @@ class EKF(eqx.Module):
             return (*spin, *signal, *mean[self._signal.stop :])
 
         variances = tuple(speed.times(q, span) for q in fields.noise_densities(self.field))
-        estimate = speed.settled(self._propagate(estimate, precessed, variances))
-        return self._add_second_order_noise(estimate, span) if self.second_order else estimate
+        if self.second_order:
+            estimate = self._add_second_order_noise(estimate, span)
+        return speed.settled(self._propagate(estimate, precessed, variances))
 
     def _add_second_order_noise(self, estimate: Estimate, span: Scalar) -> Estimate:
         """Allow for δω·δ(spin), the part of the precession that a linearisation drops.
@@ -134,11 +135,20 @@ class EKF(eqx.Module):
         the spin's error diffuses about z at a rate proportional to σ_ω·σ_φ.
         """
         sigma, (x, y) = speed.unpack(estimate.covariance), estimate.mean[:2]
-        xx, xy, yy = sigma[0][0], sigma[0][1], sigma[1][1]
+        # The spin's covariance halfway through the span, in the frame that turns with it.
+        row, dx, dy = sigma[self.omega_row], -y * span / 2, x * span / 2
+        (xw, yw), ww = row[:2], row[self.omega_row]
+        xx, xy, yy = speed.settled(
+            (
+                sigma[0][0] + dx * (2 * xw + dx * ww),
+                sigma[0][1] + dx * yw + dy * (xw + dx * ww),
+                sigma[1][1] + dy * (2 * yw + dy * ww),
+            )
+        )
         across = jnp.abs(y * y * xx - 2 * x * y * xy + x * x * yy)
         # σ_φ, in a form that stays below 1 when the spin has decayed or its phase is unknown.
         square = x * x + y * y + xx + yy
-        spreads = speed.root(jnp.abs(self.omega_variance(estimate)) * across)
+        spreads = speed.root(jnp.abs(ww) * across)
         share = speed.settled(_SECOND_ORDER * span * spreads / jnp.where(square > 0, square, 1.0))
         added = {(0, 0): share * yy, (0, 1): -share * xy, (1, 1): share * xx}
         covariance = speed.pack(

@@ -28,7 +28,7 @@ def check_consistent(experiment: "Experiment") -> None:
             f"sensor.n_atoms_std = {sensor.n_atoms_std:g} could draw N ≤ 0: with sensor.n_atoms = "
             f"{sensor.n_atoms:g} it must be at most a sixth of that, {sensor.n_atoms / 6:g}."
         )
-    if not is_traced(sensor.dead_time) and sensor.dead_time > 0:
+    if sensor.dead_time > 0:
         if sensor.repump_period is None:
             raise ValueError(f"sensor.dead_time = {sensor.dead_time:g} needs sensor.repump_period.")
         if sensor.dead_time >= sensor.repump_period:

@@ -18,6 +18,7 @@ from ..physics.fields import Field
 from ..physics.gaussian import GaussianAtoms
 from ..physics.sensor import Sensor
 from ..physics.waveform import Waveform
+from .identity import digest_code
 from .names import believed
 
 if TYPE_CHECKING:
@@ -33,7 +34,10 @@ class Sampling(eqx.Module):
 
 
 class Loop(eqx.Module):
-    """Nothing static in it depends on a number's value, so new numbers need no compilation."""
+    """Nothing static in it depends on a number's value, so new numbers need no compilation.
+
+    `code` stands for the users' models in it. `costs` adds a tuning's costs to the time averages.
+    """
 
     sensor: Sensor
     atoms: GaussianAtoms | ExactAtoms
@@ -42,6 +46,8 @@ class Loop(eqx.Module):
     control: Controller
     sampling: Sampling | None
     repumped: bool = eqx.field(static=True)
+    code: str = eqx.field(static=True)
+    costs: bool = eqx.field(static=True)
 
     @property
     def free(self) -> bool:
@@ -90,17 +96,21 @@ def sampling_for(experiment: "Experiment", period: float) -> Sampling:
     return Sampling(period, latency, 2 ** math.ceil(math.log2(latency // period + 3)))
 
 
-def close_loop(experiment: "Experiment", period: float | None) -> Loop:
+def close_loop(experiment: "Experiment", period: float | None, *, costs: bool = False) -> Loop:
     """The loop of an experiment, read every `period` seconds, or continuously for None."""
     sensor, control, run = _untimed(experiment.sensor), experiment.control, experiment.run
+    field = true_field(experiment)
+    ekf = filter_for(experiment, sampled=period is not None, free=isinstance(control, NoControl))
     loop = Loop(
         sensor,
         exact.atoms_for(sensor) if run.atoms == "exact" else GaussianAtoms(),
-        true_field(experiment),
-        filter_for(experiment, sampled=period is not None, free=isinstance(control, NoControl)),
+        field,
+        ekf,
         control,
         None if period is None else sampling_for(experiment, period),
         experiment.sensor.repump_period is not None,
+        digest_code(field, ekf.field, control),
+        costs,
     )
     return as_arrays(loop, np.float32 if run.precision == "single" else float)
 

@@ -18,6 +18,7 @@ from ..physics.sensor import decay_rate, information_rate
 from ..physics.waveform import Waveform
 from . import names
 from .grid import loop_rates
+from .identity import digest_model, is_users
 
 if TYPE_CHECKING:
     from .experiment import Experiment
@@ -73,11 +74,8 @@ def _commented(text: str, comment: str) -> str:
     return f"{text:<31} # {comment}" if comment else text
 
 
-def fingerprint(experiment: "Experiment") -> str:
-    """A name for all that decides an experiment's numbers.
-
-    Defaults are left out, so that it outlives a release that adds a setting.
-    """
+def _digest_settings(experiment: "Experiment") -> "hashlib._Hash":
+    """Defaults are left out, so that the digest outlives a release that adds a setting."""
     digest = hashlib.sha256()
     for section in names.SECTIONS:
         module = names.part(experiment, section)
@@ -85,15 +83,33 @@ def fingerprint(experiment: "Experiment") -> str:
             value, default = getattr(module, name), None if "." in section else field.default
             if eqx.is_array(value):
                 digest.update(f"{section}.{name}".encode() + np.asarray(value).tobytes())
-            elif value != default:
+            elif value != default and " at 0x" not in repr(value):
                 digest.update(f"{section}.{name}={value!r}".encode(errors="replace"))
+    return digest
+
+
+def identify(experiment: "Experiment") -> str:
+    """A name for all that decides an experiment's numbers, what users' models compute included."""
+    digest, belief = (
+        _digest_settings(experiment),
+        names.believed(experiment.field, experiment.filter.field),
+    )
+    for model in (experiment.field, belief, experiment.control):
+        digest.update(names.kind_of(model).encode())
+        if is_users(model):
+            digest.update(digest_model(model, experiment.run.duration).encode())
+    return digest.hexdigest()[:24]
+
+
+def fingerprint(experiment: "Experiment") -> str:
+    """The name of a checkpoint of version 1. For built-in models it is that of `identify`."""
+    digest = _digest_settings(experiment)
     for model in (experiment.field, experiment.filter.field, experiment.control):
         digest.update(names.kind_of(model).encode())
-        if not type(model).__module__.startswith("jaxmag."):  # a user may edit a model's code
-            for method in ("initial", "drift", "noise", "law"):
-                if code := getattr(getattr(type(model), method, None), "__code__", None):
-                    plain = [c for c in code.co_consts if not hasattr(c, "co_code")]
-                    digest.update(code.co_code + repr((code.co_names, plain)).encode())
+        for method in ("initial", "drift", "noise", "law") if is_users(model) else ():
+            if code := getattr(getattr(type(model), method, None), "__code__", None):
+                plain = [c for c in code.co_consts if not hasattr(c, "co_code")]
+                digest.update(code.co_code + repr((code.co_names, plain)).encode())
     return digest.hexdigest()[:24]
 
 

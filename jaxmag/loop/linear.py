@@ -24,11 +24,12 @@ from ..physics.continuous import moment_drift
 from ..physics.fields import OrnsteinUhlenbeck
 from ..physics.gaussian import Moments
 from ..physics.sensor import Sensor, decay_rate, information_rate, responsivity, with_atoms
+from .averages import Averages
 from .closed_loop import Loop
 from .rosenbrock import Rodas
 
 _TOLERANCE = 1e-5
-_MOST_STEPS = 1000
+MOST_SOLVER_STEPS = 100_000
 
 
 class Curves(eqx.Module):
@@ -48,6 +49,7 @@ class Curves(eqx.Module):
     smoothed_amse: Float[Array, " time"] | None = None
     time: Float[Array, " time"] | None = None
     quantum_limit: Float[Array, " time"] | None = None
+    averages: Averages | None = None
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, name)
@@ -131,15 +133,17 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
     y0, unravel = ravel_pytree(start)
     # Only what is reported steers the step. Those values are positive, so their relative error
     # serves at any scale; the others pass through zero.
-    spin = (True, False, True, False)
+    # A filter that is certain stays so, and a variance that stays 0 has no relative error.
+    spin, learns = (True, False, True, False), prior + loop.ekf.field.noise()[0] > 0
+    errs = learns | (spread + loop.field.noise()[0] > 0)
     steering = _State(
         spin,
         spin,
-        (False, False, True),
-        speed.pack(4, lambda i, j: i == j == 1),
+        (False, False, learns),
+        speed.pack(4, lambda i, j: errs & (i == j == 1)),
         (False,) * len(start.first),
     )
-    watched = np.array(jax.tree.leaves(steering))
+    watched = jnp.array(jax.tree.leaves(steering))
     fastest = jnp.maximum(information_rate(sensor), information_rate(belief))
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, args: ravel_pytree(_change(loop, sensor, unravel(y)))[0]),
@@ -148,23 +152,26 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
         times[-1],
         jax.lax.stop_gradient(jnp.minimum(0.01 / fastest, times[0])),
         y0,
-        saveat=diffrax.SaveAt(dense=True),
+        saveat=diffrax.SaveAt(ts=times, t1=True),
         stepsize_controller=diffrax.PIDController(
             rtol=_TOLERANCE,
-            atol=np.where(watched, np.finfo(y0.dtype).tiny, np.inf),  # pyright: ignore[reportArgumentType]
+            atol=jnp.where(watched, np.finfo(y0.dtype).tiny, np.inf),  # pyright: ignore[reportArgumentType]
             norm=lambda error: jnp.max(jnp.abs(error)),
         ),
         adjoint=diffrax.ForwardMode(),
-        max_steps=_MOST_STEPS,
+        max_steps=MOST_SOLVER_STEPS,
         throw=False,
     )
-    solved = jnp.where(solution.result == diffrax.RESULTS.successful, 1.0, jnp.nan)
-    state: _State = jax.vmap(lambda t: unravel(solved * solution.evaluate(t)))(times)
+    # Where the solver gave up, its last state stands for the rest, to show whether lock was lost.
+    solved = jnp.asarray(solution.ts)
+    rows = jnp.minimum(jnp.arange(len(times)), jnp.sum(jnp.isfinite(solved)) - 1)
+    reached = solved[:-1] == times
+    state: _State = jax.vmap(unravel)(jnp.asarray(solution.ys)[rows])
     second, offset = speed.unpack(state.second), loop.carriers()[0]
     true, seen = _moments(state.spin), _moments(state.believed_spin)
     values: dict[str, Any] = {
         "amse": second[1][1] + (offset * (2 * state.first[1] + offset) if detuned else 0.0),
-        "filter_variance": state.sigma[2],
+        "filter_variance": jnp.maximum(state.sigma[2], 0.0),
         "squeezing": gaussian.squeezing(n_atoms, true, co_rotating=False),
         "squeezing_estimate": gaussian.squeezing(belief.n_atoms, seen, co_rotating=False),
         "spin_x": true.x,
@@ -173,6 +180,7 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
         * (responsivity(belief) / responsivity(sensor)) ** 2,
         "control_effort": cast(LQR, loop.control).gain ** 2 * second[2][2],
     }
+    values["amse"] *= jnp.where(reached, 1.0, jnp.nan)
     return Curves(**values)
 
 
@@ -202,5 +210,8 @@ def _either_mode_jvp(primals: Any, tangents: Any, *, times: Array, detuned: bool
 
 @eqx.filter_jit
 def linear_curves(loop: Loop, times: Float[ArrayLike, " time"], detuned: bool) -> Curves:
-    """The curves of an `ou` field under the LQR. They are infinite or NaN where the solve fails."""
+    """The curves of an `ou` field under the LQR, at times that increase.
+
+    The aMSE is NaN at the times that the solver did not reach.
+    """
     return _either_mode(loop, times=jnp.asarray(times), detuned=detuned)

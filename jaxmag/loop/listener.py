@@ -16,6 +16,7 @@ from ..estimation.smoother import Trail
 from . import electronics
 from .closed_loop import Sampling, as_arrays, filter_for, sampling_for
 from .experiment import Experiment
+from .identity import digest_code
 from .step import Stretch, stage_at, stage_count
 
 
@@ -28,6 +29,7 @@ class Listener(eqx.Module):
     offset: Scalar
     steps: Any
     controlled: bool = eqx.field(static=True)
+    code: str = eqx.field(static=True)
     # For the usual record, with one step a sample and no pumping, the stages can be written out.
     # That runs faster but compiles slower, so a fit does without it.
     unrolled: bool = eqx.field(static=True, default=False)
@@ -71,7 +73,10 @@ def listener_for(experiment: Experiment, period: float, steps: int, controlled: 
     gain = 1.0 if readout.gain is None else readout.gain
     offset = 0.0 if readout.offset is None else readout.offset
     sampling = sampling_for(experiment, period)
-    return as_arrays(Listener(ekf, sampling, gain, offset, np.asarray(steps), controlled), float)
+    code = digest_code(ekf.field)
+    return as_arrays(
+        Listener(ekf, sampling, gain, offset, np.asarray(steps), controlled, code), float
+    )
 
 
 def first_memory(listener: Listener) -> Memory:

@@ -149,7 +149,7 @@ def replaced(experiment: "Experiment", changes: Mapping[str, Any]) -> "Experimen
 
 def shapes_the_grid(name: str, field: dataclasses.Field) -> bool:
     """Whether a setting must be known before the loop is compiled."""
-    timing = ("sensor.repump_period", "sensor.dead_time", "field.start", "field.sample_rate")
+    timing = ("field.start", "field.sample_rate")
     return bool(field.metadata.get("static")) or name in timing
 
 

@@ -8,29 +8,38 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.digests import Memo
 from ..estimation.control import LQR
 from ..physics import fields
-from ..physics.exact import ExactAtoms
 from ..physics.fields import Field, OrnsteinUhlenbeck
 from ..physics.sensor import Sensor, decay_rate, information_rate
 from ..physics.waveform import Spline
 from .closed_loop import Loop
+from .field_step import Model, find_field_step
+from .identity import digest_code, is_users
+from .step import LONGEST_STAGE
 
 # A step of this many inverse rates keeps every curve within about 0.5 % of the continuous loop.
 _STEP = 1.25
 _AGES = 6
+# What a model's trials may ask for: this many times the steps, or up to this many in all.
+_MOST_REFINEMENT, _AFFORDABLE_STEPS = 16, 2**19
+
+_solver_rates: Memo[float] = Memo()
 
 
 class Rates(NamedTuple):
     """`bandwidth` is the filter's own, and `initial` is the rate of the first transient.
 
     The loop slows as the spin decays, so the `steps` that suit it vary with the time since pumping.
+    `unresolved` names the models that would need a step beyond what can be afforded.
     """
 
     bandwidth: float
     initial: float
     ages: np.ndarray
     steps: np.ndarray
+    unresolved: tuple[str, ...]
 
     @property
     def dt(self) -> float:
@@ -42,30 +51,39 @@ class Rates(NamedTuple):
 
 
 @eqx.filter_jit
-def _drift(field: Field, t: Any, state: Any) -> jax.Array:
-    return jnp.asarray(field.drift(tuple(state), t))
+def _drift(model: Model, t: Any, state: Any) -> jax.Array:
+    return jnp.asarray(model.field.drift(tuple(state), t))
 
 
 def _linearised(field: Field) -> tuple[np.ndarray, np.ndarray]:
     """The drift's Jacobian at the start, and the initial spread."""
     if isinstance(field, OrnsteinUhlenbeck):
         return np.array([[-float(field.chi)]]), np.array([float(field.initial_std)])
-    mean, std = fields.start(field, float)
-    slopes = jax.jacfwd(lambda state: _drift(field, np.zeros(()), state))(jnp.asarray(mean))
+    (mean, std), model = fields.start(field, float), Model(field, digest_code(field))
+    slopes = jax.jacfwd(lambda state: _drift(model, np.zeros(()), state))(jnp.asarray(mean))
     return np.asarray(slopes, float), np.asarray(std, float)
 
 
 def _field_rate(field: Field, duration: float) -> float:
     if isinstance(field, OrnsteinUhlenbeck):
-        return 2 * float(field.chi)
+        # While the variance falls to its steady level, the step's error grows with each e-fold.
+        rate = 2 * float(field.chi)
+        fall = np.log(field.initial_std**2 * rate / field.q) if field.initial_std * rate else 0.0
+        return rate * max(1.0, min(rate * duration, fall, 700) / 10) ** 0.25
     if isinstance(field, Spline):
         return 2 / float(np.median(np.diff(field.knots))) if len(field.knots) > 1 else 0.0
-    # Any other model may be nonlinear or driven, so see what an adaptive solver makes of it.
+    model = Model(field, digest_code(field))
+    return _solver_rates.get((model.key, duration), lambda: _solver_rate(model, duration))
+
+
+def _solver_rate(model: Model, duration: float) -> float:
+    """A first guess for a nonlinear or driven model: what an adaptive solver makes of it."""
     from scipy.integrate import RK45
 
+    field = model.field
     state = np.sum(np.asarray(fields.start(field, float), float), axis=0)
     solver = RK45(
-        lambda t, y: np.asarray(_drift(field, np.asarray(t, float), y)),
+        lambda t, y: np.asarray(_drift(model, np.asarray(t, float), y)),
         0.0,
         state,
         duration,
@@ -138,14 +156,43 @@ def _fastest(loop: Loop, slopes: np.ndarray, floor: float, age: float) -> float:
         fastest = max(fastest, 2.2 * min((signal * white[0]) ** 0.5, (signal * expected) ** 0.25))
     if expected > 2 * noise:  # the error is then mostly shot noise, which the step gets less well
         fastest = max(fastest, 1.25 * tracking)
-    if isinstance(loop.atoms, ExactAtoms):
-        fastest = max(2.5 * fastest, float(sensor.kappa_loc * sensor.n_atoms))
     return fastest
 
 
+def _overshoots(loop: Loop, dt: float) -> bool:
+    """Whether a law, held for a stage, would turn the spin past the point that it steers to."""
+    sensor, hold = loop.ekf.sensor, jnp.asarray(LONGEST_STAGE * dt)
+    x, zero = jnp.asarray(_length(sensor, 0)), jnp.zeros(())
+    # Secants over the estimate's jitter in a step, since a switching law has no slope.
+    jitter = min(max(float(information_rate(sensor) * hold) ** -0.5, 0.5), 0.1 * float(x))
+    above, below = (loop.control.law(x, zero + y, zero, hold) for y in (jitter, -jitter))
+    return bool(abs(above - below) * x * hold > 2.002 * jitter)
+
+
+def shortest_step(dt: float, duration: float) -> float:
+    """How far a step of `dt` may be refined before a warning takes the place of more work."""
+    return min(dt / _MOST_REFINEMENT, duration / _AFFORDABLE_STEPS)
+
+
+def _suit_models(loop: Loop, duration: float, steps: np.ndarray) -> tuple[float, tuple[str, ...]]:
+    """The longest step that the fields and the controller allow, and those that allow none."""
+    dt, shortest, unresolved = float(steps.max()), shortest_step(steps.min(), duration), []
+    if not shortest > 0:
+        return dt, ()
+    for field in (loop.field, loop.ekf.field):
+        if type(field) not in (OrnsteinUhlenbeck, Spline):
+            dt, resolved = find_field_step(field, duration, dt, shortest)
+            unresolved += [] if resolved else [type(field).__name__]
+    if is_users(loop.control) and loop.sampling is None:
+        while (overshoots := _overshoots(loop, dt)) and dt > shortest:
+            dt = max(dt / 1.25, shortest)
+        unresolved += [type(loop.control).__name__] if overshoots else []
+    return dt, tuple(dict.fromkeys(unresolved))
+
+
 @np.errstate(all="ignore")  # absurd settings give infinite rates, which the grid refuses
-def rates(loop: Loop, duration: float) -> Rates:
-    """The rates of a loop whose numbers are known."""
+def rates(loop: Loop, duration: float, exact: bool) -> Rates:
+    """The rates of a Gaussian loop whose numbers are known, or of its `exact` twin."""
     sensors = (loop.sensor, loop.ekf.sensor)
     slopes, prior = _linearised(loop.ekf.field)
     decay = max(float(decay_rate(s) + s.measurement_strength) for s in sensors)
@@ -154,8 +201,12 @@ def rates(loop: Loop, duration: float) -> Rates:
     )
     ages = np.linspace(0, min(duration, 4 / decay), _AGES)
     fastest = np.array([_fastest(loop, slopes, floor, age) for age in ages])
+    if exact:
+        fastest = np.maximum(2.5 * fastest, float(loop.sensor.kappa_loc * loop.sensor.n_atoms))
+    longest, unresolved = _suit_models(loop, duration, _STEP / fastest)
     spread = max(float(prior.max()), *map(float, loop.field.initial()[1]))
     signal = max(float(information_rate(s)) * _length(s, 0) ** 2 for s in sensors)
     collapse = max(float(information_rate(s)) / 4 for s in sensors)
     initial = max(fastest[0], (spread * spread * signal) ** (1 / 3), collapse, 4 * spread)
-    return Rates(_filter_rate(loop, slopes, 0), initial, ages, _STEP / fastest)
+    steps = np.minimum(_STEP / fastest, longest)
+    return Rates(_filter_rate(loop, slopes, 0), initial, ages, steps, unresolved)

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base.sharding import vary_like
@@ -12,8 +11,9 @@ from ..base.speed import Vector
 from ..estimation import smoother
 from ..estimation.smoother import Trail
 from ..physics import gaussian
+from .averages import Averages
 from .closed_loop import Loop
-from .step import Stretch, Trajectory, advance
+from .step import Stretch, Trajectory, advance, current_control
 
 
 class Observables(eqx.Module):
@@ -42,9 +42,10 @@ class Observables(eqx.Module):
 
 
 class Snapshot(NamedTuple):
-    """The observables, and what the smoother's backward pass will need."""
+    """The observables, the time averages so far, and what the smoother will need."""
 
     seen: Observables
+    averages: Averages
     trail: Trail | None
     omega_covariance: Vector | None
 
@@ -52,17 +53,13 @@ class Snapshot(NamedTuple):
 def observe(loop: Loop, state: Trajectory, t: Any) -> Observables:
     ekf, estimate, spin = loop.ekf, state.estimate, loop.atoms.moments(state.atoms)
     omega = ekf.omega(estimate)
-    if state.detector is None:
-        control = loop.control.law(estimate.spin.x, estimate.spin.y, omega, jnp.zeros_like(omega))
-    else:
-        control = state.detector.queue[0]
     shift = ekf.field.larmor - loop.field.larmor
     values: dict[str, Any] = {
         "time": t,
         "omega": state.field[loop.field.omega_index],
         "omega_estimate": omega + shift,
         "filter_variance": ekf.omega_variance(estimate),
-        "control": control,
+        "control": current_control(loop, state),
         "spin_x": spin.x,
         "spin_y": spin.y,
         "spin_y_variance": spin.vy,
@@ -92,8 +89,9 @@ def scan_stretches(
         seen = observe(loop, state, stretch.start + stretch.samples * stretch.steps * stretch.dt)
         estimate = state.estimate
         if not loop.ekf.smooth:
-            return state, Snapshot(seen, None, None)
-        snapshot = Snapshot(seen, estimate.trail, loop.ekf.omega_covariance(estimate))
+            return state, Snapshot(seen, state.averages, None, None)
+        covariance = loop.ekf.omega_covariance(estimate)
+        snapshot = Snapshot(seen, state.averages, estimate.trail, covariance)
         estimate = jax.lax.cond(
             saved, lambda e: vary_like(loop.ekf.restart_trail(e), e), lambda e: e, estimate
         )
@@ -105,7 +103,7 @@ def scan_stretches(
 
 def smoothed(snapshots: Snapshot) -> Observables:
     """The observables at the saved times, with the smoother's estimate if it ran."""
-    seen, trails, covariances = snapshots
+    seen, _, trails, covariances = snapshots
     if trails is None or covariances is None:
         return seen
     _, correction, reduction = smoother.look_back(trails, covariances)

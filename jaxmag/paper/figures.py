@@ -6,7 +6,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from ..io.experiments import preset
-from ..loop.pure import quantum_limit
+from ..loop.bounds import quantum_limit
 from ..plots import runs
 from ..plots.style import legend, panels
 from ..studies import datasets

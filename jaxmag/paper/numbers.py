@@ -13,7 +13,7 @@ _Row = tuple[str, str, float, float | None, str]  # what, quoted, computed, its 
 
 _RISES = (
     "The error rises as the spin decays, and the paper quotes one level for the whole curve. "
-    "Here are the means over the first and the last half millisecond."
+    "Here are the means from 0.01 to 0.51 ms, past the first transient, and over the last 0.5 ms."
 )
 _LIMIT = (
     "The paper's own formula, (qκ)^¼, gives 0.0669 at its stated values; the square of that "
@@ -36,7 +36,7 @@ _PROBE = (
 
 
 def _error(result: xr.Dataset, start: float, end: float) -> tuple[float, float]:
-    """The rms error in a window. Saved times are far enough apart to be independent."""
+    """The rms error in a window. The curves are smooth, and their saved times independent."""
     window = result.sel(time=slice(start, end))
     root = math.sqrt(window["amse"].mean(skipna=False))
     return root, math.sqrt((window["amse_stderr"] ** 2).sum()) / window.sizes["time"] / (2 * root)
@@ -157,7 +157,7 @@ def table(results: dict[str, xr.Dataset]) -> str:
     lines += [
         "",
         f"± is one standard error, from {results['ou'].attrs['trajectories']} "
-        f"trajectories a run. {failed} lost lock or diverged.",
+        f"trajectories a run. {failed} lost lock, ran away or diverged.",
     ]
     lines += [
         textwrap.fill(f"{i}. {why}", 90, subsequent_indent="   ")

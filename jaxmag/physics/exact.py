@@ -38,6 +38,12 @@ def _dephased(sensor: Sensor) -> bool:
     return is_traced(sensor.kappa_loc) or sensor.kappa_loc > 0
 
 
+def state_size(sensor: Sensor) -> int:
+    """The numbers in one density matrix, with its padding."""
+    n_atoms = int(sensor.n_atoms)
+    return (n_atoms // 2 + 1 if _dephased(sensor) else 1) * (n_atoms + 1) ** 2
+
+
 def check_fits(sensor: Sensor) -> None:
     if is_traced(sensor.n_atoms):
         raise ValueError('With run.atoms = "exact", sensor.n_atoms is a size and cannot be traced.')

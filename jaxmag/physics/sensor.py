@@ -22,9 +22,11 @@ class Sensor(eqx.Module):
     kappa_coll: float = setting(0.0, NON_NEGATIVE, "κ_coll, collective dephasing rate (1/s)")
     gyromagnetic_ratio: float = setting(4.398e10, POSITIVE, "γ (rad/(s·T)); the default is Rb-87's")
     repump_period: float | None = setting(
-        None, POSITIVE, "time between pumpings (s); unset: pumped once"
+        None, POSITIVE, "time between pumpings (s); unset: pumped once", static=True
     )
-    dead_time: float = setting(0.0, NON_NEGATIVE, "unprobed time at the end of each cycle (s)")
+    dead_time: float = setting(
+        0.0, NON_NEGATIVE, "unprobed time at the end of each cycle (s)", static=True
+    )
 
 
 def with_atoms(sensor: Sensor, n_atoms: Scalar) -> Sensor:

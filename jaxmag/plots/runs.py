@@ -14,11 +14,13 @@ from .style import (
     PURPLE,
     RED,
     SKY,
+    error_band,
     finished,
     is_geometric,
     legend,
     panels,
     time_axis,
+    with_band,
 )
 
 
@@ -65,27 +67,46 @@ def trajectory(ax: Axes, result: xr.Dataset) -> None:
     ax.set_ylabel(r"$\omega-\bar\omega$ (rad/s)")
 
 
+@np.errstate(all="ignore")
+def _decibels(ratio: Any) -> np.ndarray:
+    return 10 * np.log10(np.asarray(ratio))
+
+
+def _add_band(
+    ax: Axes, times: np.ndarray, result: xr.Dataset, name: str, shape: Any, color: str
+) -> bool:
+    if f"{name}_stderr" not in result or result[f"{name}_stderr"].isnull().all():
+        return False
+    error_band(ax, times, result[name], result[f"{name}_stderr"], shape, color)
+    return True
+
+
 def squeezing(ax: Axes, result: xr.Dataset) -> None:
     times, line = _times(ax, result)
-    with np.errstate(all="ignore"):
-        true, estimated = (
-            10 * np.log10(result[name].values) for name in ("squeezing", "squeezing_estimate")
-        )
-    ax.plot(times, true, color=SKY, label="true", linewidth=3, marker=line["marker"])
+    true, estimated = (_decibels(result[name]) for name in ("squeezing", "squeezing_estimate"))
+    label = (
+        with_band("true") if _add_band(ax, times, result, "squeezing", _decibels, SKY) else "true"
+    )
+    ax.plot(times, true, color=SKY, label=label, linewidth=3, marker=line["marker"])
     ax.plot(times, estimated, color=RED, linestyle="--", label="the filter's estimate", **line)
     ax.set_ylabel("squeezing ξ² (dB)")
 
 
 def error(ax: Axes, result: xr.Dataset) -> None:
     times, line = _times(ax, result)
+    smoothed = "smoothed_amse" in result
     curves = (
         ("amse", GREEN, "-", "√aMSE"),
-        ("filter_variance", ORANGE, "--", "the filter's prediction"),
         ("smoothed_amse", PURPLE, "-", "smoothed"),
-        ("quantum_limit", "k", "-", "quantum limit"),
+        ("filter_variance", ORANGE, "--", "the filter's prediction"),
+        ("quantum_limit", "k", "-", "quantum limit" + " for filters" * smoothed),
+        ("smoothed_quantum_limit", "k", ":", "quantum limit for smoothers"),
     )
     for name, color, style, label in curves:
         if name in result:
+            label = (
+                with_band(label) if _add_band(ax, times, result, name, np.sqrt, color) else label
+            )
             ax.plot(times, result[name] ** 0.5, color=color, linestyle=style, label=label, **line)
     if (result["amse"] > 0).any():
         ax.set_yscale("log")
@@ -102,12 +123,13 @@ def run_figure(result: xr.Dataset, examples: xr.Dataset | None = None) -> Figure
     figure, axes = panels(len(drawn))
     for ax, (draw, data) in zip(axes, drawn, strict=True):
         draw(ax, data)
-        legend(ax)
+        legend(ax, 3 if draw is error else 4)
         if draw is not squeezing:
             tesla_axis(ax, data, "error (pT)" if draw is error else "field (pT)")
     if failed := result.attrs.get("failed_trajectories"):
         figure.suptitle(
-            f"{failed} of {result.attrs['trajectories']} trajectories lost lock or diverged",
+            f"{failed} of {result.attrs['trajectories']} trajectories "
+            "lost lock, ran away or diverged",
             color=RED,
         )
     return finished(figure)

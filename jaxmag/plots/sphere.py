@@ -8,6 +8,7 @@ from ..base.settings import checked, count
 from ..loop.experiment import Experiment, verified
 from ..physics.exact import husimi
 from ..studies import chunks
+from ..studies.planning import plan_job
 
 
 def plot_state(experiment: Experiment, trajectory: int = 0) -> Figure:
@@ -16,7 +17,7 @@ def plot_state(experiment: Experiment, trajectory: int = 0) -> Figure:
         raise ValueError(
             'plot_state needs run.atoms = "exact": the Gaussian model has no density matrix.'
         )
-    job = chunks.prepared(experiment)
+    job = plan_job(experiment)
     final = chunks.trajectories(job, checked("trajectory", trajectory, count(0, 10**9)), 1)[
         1
     ].atoms[0]

@@ -14,7 +14,10 @@ from .style import BLUE, CYCLE, GREEN, ORANGE, RED, axis_label, legend, literal,
 
 
 def late_error(result: xr.Dataset, name: str = "amse") -> xr.DataArray:
-    """The root of a curve's mean over the later half of the run. A NaN in it stays."""
+    """The root of a curve's time average over the later half of the run. A NaN in it stays."""
+    if f"late_{name}" in result:
+        return result[f"late_{name}"] ** 0.5
+    # A result from before these averages were kept has only its saved times.
     times = result["saved_time"] if "saved_time" in result else result["time"]
     late = times >= times.max("time") / 2
     return (result[name].where(late, 0).sum("time", skipna=False) / late.sum("time")) ** 0.5
@@ -27,7 +30,8 @@ def sweep_figure(result: xr.Dataset) -> Figure:
     shown = [name for name in swept[:2] if result.sizes[name] > 1] or swept[:1]
     result = result.isel({name: 0 for name in swept if name not in shown}).sortby(shown)
     figure, (ax,) = panels(1, height=4.0)
-    label = "rms error in the later half of the run (rad/s)"
+    where = "in the later half of the run" if "late_amse" in result else "at the later saved times"
+    label = f"rms error {where} (rad/s)"
     if len(shown) == 1:
         _sweep_lines(ax, result, result[shown[0]])
         ax.set_ylabel(label)
@@ -46,7 +50,7 @@ def sweep_figure(result: xr.Dataset) -> Figure:
         f"{literal(name)} = {_short(result[name].item())}" for name in swept if name not in shown
     ]
     if failed := result.attrs.get("failed_trajectories"):
-        notes.append(f"{failed} trajectories lost lock or diverged")
+        notes.append(f"{failed} trajectories lost lock, ran away or diverged")
     if notes:
         figure.suptitle("; ".join(notes), fontsize=10)
     return style.finished(figure)
@@ -58,7 +62,11 @@ def _short(value: Any) -> str:
 
 def _sweep_lines(ax: Axes, result: xr.Dataset, axis: xr.DataArray) -> None:
     x: Any = axis.values if axis.dtype.kind in "fiu" else [literal(value) for value in axis.values]
-    ax.plot(x, late_error(result), "o-", color=GREEN, label="√aMSE")
+    label = "√aMSE"
+    if "late_amse_stderr" in result:
+        style.error_band(ax, x, result["late_amse"], result["late_amse_stderr"], np.sqrt, GREEN)
+        label = style.with_band(label)
+    ax.plot(x, late_error(result), "o-", color=GREEN, label=label)
     ax.plot(
         x,
         late_error(result, "filter_variance"),
@@ -105,8 +113,8 @@ def tuning_figure(result: xr.Dataset) -> Figure:
     for ax in bottom:
         times, label = style.time_axis(result["time"].values)
         curves = [
-            ("amse", "before", RED, ":", "√aMSE before"),
-            ("amse", "after", BLUE, "-", "√aMSE after"),
+            ("amse", "before", RED, ":", style.with_band("√aMSE before")),
+            ("amse", "after", BLUE, "-", style.with_band("√aMSE after")),
         ]
         curves += [("quantum_limit", "after", "k", "-", "quantum limit")] * (
             "quantum_limit" in result
@@ -120,6 +128,10 @@ def tuning_figure(result: xr.Dataset) -> Figure:
                 linewidth=1,
             )
             lines[0].set_label(text)
+            if name == "amse":
+                own = result.sel(stage=stage)
+                for mean, stderr in zip(own["amse"], own["amse_stderr"], strict=True):
+                    style.error_band(ax, times, mean, stderr, np.sqrt, color)
         ax.set(xlabel=label, ylabel="error (rad/s)", yscale="log")
         ax.set_xscale("log" if style.is_geometric(times) else "linear")
         legend(ax)

@@ -1,6 +1,7 @@
 """What all figures share."""
 
 import io
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -38,6 +39,22 @@ def legend(ax: Axes, columns: int = 4) -> None:
         loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize=9,
         borderaxespad=0.1, columnspacing=1.2, handlelength=1.8,
     )  # fmt: skip
+
+
+def error_band(
+    ax: Axes, x: Any, mean: Any, stderr: Any, shape: Callable[[np.ndarray], np.ndarray], color: str
+) -> None:
+    """Two standard errors around a positive Monte Carlo mean, which is drawn as shape(mean)."""
+    mean = np.asarray(mean)
+    with np.errstate(all="ignore"):  # as a factor, so that the band stays above zero
+        factor = np.exp(2 * np.asarray(stderr) / mean)
+        ax.fill_between(
+            x, shape(mean / factor), shape(mean * factor), color=color, alpha=0.3, linewidth=0
+        )
+
+
+def with_band(label: str) -> str:
+    return f"{label}, ±2 s.e."
 
 
 def _plain_ticks(axis: Axis) -> None:

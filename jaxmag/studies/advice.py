@@ -1,4 +1,6 @@
-"""What a job is refused for, and what its user is warned of."""
+"""The reasons to distrust a run that are known before it starts."""
+
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -7,44 +9,14 @@ from ..base.messages import warn
 from ..loop.closed_loop import Loop
 from ..loop.experiment import Experiment
 from ..loop.grid import Grid, loop_rates
+from ..loop.rates import Rates
 from ..physics import waveform
-from ..physics.exact import ExactAtoms
 from ..physics.sensor import decay_rate
 from ..physics.waveform import Waveform
 
-MOST_WORK = 1e12  # steps × trajectories: about a day on two cores
-MOST_VALUES = 5 * 10**7  # in any one variable of a result
 # See "Where the Gaussian model holds" in the manual.
 FEWEST_GAUSSIAN_ATOMS, MOST_GAUSSIAN_PROBING = 100, 0.1
 _COARSEST = 1.25  # the error goes as dt⁴, and reaches 1 % at this many default steps
-
-
-def step_cost(loop: Loop) -> float:
-    """The rough cost of one step of one trajectory, relative to the Gaussian model's."""
-    if not isinstance(loop.atoms, ExactAtoms):
-        return 1.0
-    return 1 + loop.atoms.basis.size * (1 + loop.atoms.levels.size / 100) / 5
-
-
-def check_size(experiment: Experiment, loop: Loop, grid: Grid) -> None:
-    run, stretches = experiment.run, grid.stretches
-    steps = float(np.sum(stretches.steps * stretches.samples))
-    most = MOST_WORK / step_cost(loop)
-    if steps * run.trajectories > most:
-        raise ValueError(
-            f"run.trajectories = {run.trajectories:,} of {steps:,.0f} steps each is over the limit "
-            f"of {most:.2g} steps in all. Lower it or run.duration, or split the job by run.seed."
-        )
-    if min(run.examples, run.trajectories) * run.points > MOST_VALUES:
-        raise ValueError(
-            f"run.examples = {run.examples} of run.points = {run.points:,} each is over the "
-            f"limit of {MOST_VALUES:,} values. Lower one of them."
-        )
-    if run.record and np.sum(stretches.samples) > MOST_VALUES / 10:
-        raise ValueError(
-            f"run.record would hold {np.sum(stretches.samples):,} samples, over the limit of "
-            f"{MOST_VALUES // 10:,}. Raise readout.sample_period or lower run.duration."
-        )
 
 
 def beyond_gaussian(experiment: Experiment) -> list[str]:
@@ -70,14 +42,38 @@ def before_simulating(experiment: Experiment, loop: Loop, grid: Grid) -> list[st
     run, notes = experiment.run, beyond_gaussian(experiment)
     if isinstance(experiment.field, Waveform):
         notes += waveform.check_covers(experiment.field, run.duration)
-    if run.dt is not None and grid.dt > _COARSEST * (default := loop_rates(experiment).dt):
-        notes.append(
-            f"run.dt = {run.dt:g} s is too coarse for this loop's rates: the results may be off "
-            f"by more than 1 %. Unset it, for a step of {default:.3g} s."
-        )
     if loop.dtype == np.float32:
         notes += _single_precision(experiment, loop, grid)
     return notes
+
+
+def about_rates(rates: Rates, fixed_step: float | None) -> list[str]:
+    if fixed_step is not None and fixed_step > _COARSEST * rates.dt:
+        return [
+            f"run.dt = {fixed_step:g} s is too coarse for this loop's rates: the results may be "
+            f"off by more than 1 %. Unset it, for a step of {rates.dt:.3g} s."
+        ]
+    if fixed_step is not None and fixed_step < rates.dt / 4:
+        return []
+    return about_unresolved(rates.unresolved, rates.dt)
+
+
+def about_unresolved(models: Sequence[str], dt: float) -> list[str]:
+    return [
+        f"Even a step of {dt:.3g} s does not resolve {model}, so the results may be off by more "
+        "than 1 %. Smooth the model's jumps, or set a much finer run.dt and compare."
+        for model in models
+    ]
+
+
+def about_pilot(discrepancy: str | None, dt: float, *, fixed: bool) -> list[str]:
+    if discrepancy is None:
+        return []
+    subject = f"run.dt = {dt:g} s" if fixed else f"Even a step of {dt:.3g} s"
+    return [
+        f"{subject} is too coarse for this loop: in a trial at a quarter of it, {discrepancy} "
+        f"changed, so the results may be off by more than 1 %. Set a finer run.dt."
+    ]
 
 
 def _single_precision(experiment: Experiment, loop: Loop, grid: Grid) -> list[str]:
@@ -105,19 +101,7 @@ def _single_precision(experiment: Experiment, loop: Loop, grid: Grid) -> list[st
     return [f"Single precision may not be good enough here: {reason}. {remedy}."] if reason else []
 
 
-def about_failures(total: int, lost: int, non_finite: int) -> list[str]:
-    notes = []
-    if lost:
-        notes.append(f"{lost} of {total} trajectories lost lock. They are included in every mean.")
-    if non_finite:
-        notes.append(
-            f"{non_finite} of {total} trajectories turned non-finite. "
-            "They are included, so the means are NaN from then on."
-        )
-    return notes
-
-
-def announce(notes: list[str]) -> list[str]:
+def announce(notes: Sequence[str]) -> list[str]:
     for note in dict.fromkeys(notes):
         warn(note)
-    return notes
+    return list(notes)

@@ -1,5 +1,6 @@
 """Checkpoints: for each experiment, the merged statistics of its first trajectories."""
 
+import functools
 import io
 import time
 from pathlib import Path
@@ -8,13 +9,18 @@ import numpy as np
 
 from ..base.files import PathLike, write_whole
 from ..base.messages import shown, warn
-from ..loop.describe import fingerprint
+from ..loop.describe import fingerprint, identify
+from ..loop.identity import is_users
+from . import chunks
 from .chunks import Job
-from .tally import Tally
+from .consistency import judge
+from .tally import CURVES, RunningStats, Tally, merged
 
-FORMAT_VERSION = 1
-_GROUPS = ("mean", "scatter", "examples")
+FORMAT_VERSION = 2
 _SECONDS_BETWEEN = 2.0
+_REPLAYED = 128
+
+_Arrays = dict[str, np.ndarray]
 
 
 class Checkpoints:
@@ -29,46 +35,115 @@ class Checkpoints:
                 f"Cannot use {shown(str(folder))} for checkpoints: {error.strerror}."
             ) from None
 
-    def _path(self, job: Job) -> Path:
-        return self.folder / f"{fingerprint(job.experiment)}-{job.loop.dtype}.npz"
+    def _path(self, job: Job, name: str) -> Path:
+        return self.folder / f"{name}-{job.loop.dtype}.npz"
 
     def load(self, job: Job) -> Tally | None:
-        path = self._path(job)
-        if not path.exists():
+        paths = (self._path(job, name(job.experiment)) for name in (identify, fingerprint))
+        if (path := next(filter(Path.exists, paths), None)) is None:
             return None
         try:
             with np.load(io.BytesIO(path.read_bytes())) as archive:  # the zip checks its CRCs
                 stored = dict(archive)
             version = int(stored["format_version"])
-            if version <= FORMAT_VERSION:
-                groups = [
-                    {key.partition(".")[2]: v for key, v in stored.items() if key.startswith(group)}
-                    for group in _GROUPS
-                ]
-                if len(stored) != stored["entries"]:
-                    raise ValueError("entries are missing")
-                return Tally(int(stored["size"]), *groups, stored["failures"])  # pyright: ignore[reportCallIssue]
+            tally = _unpack(stored) if version <= FORMAT_VERSION else None
         except Exception as error:  # damage can surface as nearly any error of the zip reader
             warn(
                 f"The checkpoint {shown(str(path))} is damaged ({type(error).__name__}), "
                 "so its trajectories are run again."
             )
             return None
-        raise ValueError(
-            f"The checkpoint {shown(str(path))} has format version {version}, from a newer "
-            "jaxmag. Upgrade, or delete it to start again."
-        )
+        if tally is None:
+            raise ValueError(
+                f"The checkpoint {shown(str(path))} has format version {version}, from a newer "
+                "jaxmag. Upgrade, or delete it to start again."
+            )
+        if version == 1 and (tally := _migrate(job, tally)) is None:
+            warn(
+                f"The checkpoint {shown(str(path))} is from an earlier jaxmag, and cannot be shown "
+                "to hold what this experiment now gives, so its trajectories are run again."
+            )
+        return tally
 
     def save(self, job: Job, tally: Tally) -> None:
         if tally.size < job.experiment.run.trajectories and time.monotonic() < self.due:
             return
-        arrays = {f"{group}.{k}": v for group in _GROUPS for k, v in getattr(tally, group).items()}
-        arrays |= {"format_version": FORMAT_VERSION, "size": tally.size, "failures": tally.failures}
-        np.savez(buffer := io.BytesIO(), entries=len(arrays) + 1, **arrays)
+        arrays = _pack(tally)
+        np.savez(buffer := io.BytesIO(), entries=len(arrays) + 1, **arrays)  # pyright: ignore[reportArgumentType]
         try:
-            write_whole({self._path(job): buffer.getvalue()})
+            write_whole({self._path(job, identify(job.experiment)): buffer.getvalue()})
         except OSError as error:
             if not self.complained:
                 warn(f"{error.strerror}. The run goes on, but may not resume from here.")
             self.complained = True
         self.due = time.monotonic() + _SECONDS_BETWEEN
+
+
+def _pack(tally: Tally) -> _Arrays:
+    arrays = {
+        f"{part}.{name}": value
+        for name, stats in tally.stats.items()
+        for part, value in stats._asdict().items()
+    }
+    arrays |= {f"examples.{name}": values for name, values in tally.examples.items()}
+    whole = {"size": tally.size, "failures": tally.failures, "ratios": tally.ratios}
+    return arrays | whole | {"format_version": np.asarray(FORMAT_VERSION)}
+
+
+def _unpack(stored: _Arrays) -> Tally:
+    """Version 1 has one size for all its statistics, and no `ratios`."""
+    if len(stored) != stored["entries"]:
+        raise ValueError("entries are missing")
+
+    def group(prefix: str) -> _Arrays:
+        return {k.removeprefix(prefix): v for k, v in stored.items() if k.startswith(prefix)}
+
+    size = int(stored["size"])
+    stats = {
+        name: RunningStats(int(stored.get(f"size.{name}", size)), mean, stored[f"scatter.{name}"])
+        for name, mean in group("mean.").items()
+    }
+    ratios = stored.get("ratios", np.zeros(0, int))
+    return Tally(size, stats, group("examples."), stored["failures"], ratios)
+
+
+def _migrate(job: Job, old: Tally) -> Tally | None:
+    """Complete a checkpoint of version 1 from its first trajectories, run once more.
+
+    They supply the time averages, which it lacks. They also show whether it still belongs to the
+    job: its name took in too little of a user's model, and the step or the filter may be better.
+    """
+    count, size = min(old.size, _REPLAYED), chunks.chunk_size(job, "cpu", 1)
+    parts = (
+        chunks.tally_chunk(job, first, size, min(size, count - first))
+        for first in range(0, count, size)
+    )
+    new: Tally = functools.reduce(merged, parts)
+    if not _agrees(job, old, new):
+        return None
+    return old._replace(stats=new.stats | old.stats, ratios=new.ratios)
+
+
+@np.errstate(all="ignore")
+def _agrees(job: Job, old: Tally, new: Tally) -> bool:
+    experiment, kept = job.experiment, len(new.examples["omega"])
+    own = any(map(is_users, (experiment.field, experiment.filter.field, experiment.control)))
+    if old.stats.keys() != new.stats.keys() & set(CURVES):
+        return False
+    if old.size > new.size and judge(experiment, new, job.grid.times).runaway:
+        # Those among the rest were never counted.
+        return False
+    # A built-in filter may have changed by far less than its error. A user's model may not.
+    slack = 0.0 if own else 0.01 * np.sqrt(new.stats["filter_variance"].mean)
+    if kept and all(
+        np.allclose(old.examples[name][:kept], values, 1e-6, slack + 1e-6 * np.nanstd(values), True)
+        for name, values in new.examples.items()
+        if own or name != "control"
+    ):
+        return True
+    pairs = [(old.stats[name], new.stats[name]) for name in ("amse", "filter_variance")]
+    if old.size == new.size and all(np.allclose(a.mean, b.mean, 1e-9, 0) for a, b in pairs):
+        return not kept
+    # Other steps give other noise, which does no harm if the statistics are the same.
+    alike = all(np.all(abs(a.mean - b.mean) <= 0.01 * b.mean + 10 * b.stderr) for a, b in pairs)
+    return alike and not own and new.size == _REPLAYED

@@ -11,13 +11,13 @@ import numpy as np
 from ..base.compiling import compiled
 from ..base.context import list_devices
 from ..base.keys import derive_keys
-from ..loop.closed_loop import Loop, close_loop
+from ..loop.closed_loop import Loop
 from ..loop.experiment import Experiment
-from ..loop.grid import Grid, time_grid
+from ..loop.grid import Grid
 from ..loop.scan import Observables, Snapshot, scan_stretches, smoothed
 from ..loop.step import Stretch, Trajectory, begin
 from ..physics.exact import ExactAtoms
-from . import advice
+from .sizes import step_cost
 from .tally import Tally, tally
 
 # Every call takes this many stretches, padded with empty ones, so one compilation serves any
@@ -33,20 +33,28 @@ class Job(NamedTuple):
     experiment: Experiment
     loop: Loop
     grid: Grid
-    weights: np.ndarray | None = None
+    notes: tuple[str, ...] = ()  # the reasons to distrust it that are known beforehand
 
 
-def prepared(experiment: Experiment) -> Job:
-    grid = time_grid(experiment)
-    loop = close_loop(experiment, grid.period)
-    advice.check_size(experiment, loop, grid)
-    return Job(experiment, loop, grid)
+def _bytes_each(job: Job) -> int:
+    """The memory that one trajectory takes."""
+    ekf, sampling = job.loop.ekf, job.loop.sampling
+    rows = len(job.grid.times) + _STRETCHES // 2
+    return 8 * rows * (34 + 2 * len(ekf.tracked) ** 2 * ekf.smooth) + 32 * (
+        sampling.slots if sampling else 0
+    )
+
+
+def limit_chunk(job: Job, wanted: int) -> int:
+    """A user's chunk size, cut to the run's size and to what fits in memory."""
+    atoms = job.loop.atoms
+    each = _bytes_each(job) + (16 * atoms.basis.nbytes if isinstance(atoms, ExactAtoms) else 0)
+    return max(min(wanted, job.experiment.run.trajectories, 8 * _CHUNK_BYTES // each), 1)
 
 
 def chunk_size(job: Job, platform: str, workers: int) -> int:
     """A size that suits the device and the memory, from a short list, to spare compilations."""
-    trajectories, atoms = job.experiment.run.trajectories, job.loop.atoms
-    each = 8 * len(job.grid.times) * (30 + 2 * len(job.loop.ekf.tracked) ** 2 * job.loop.ekf.smooth)
+    trajectories, atoms, each = job.experiment.run.trajectories, job.loop.atoms, _bytes_each(job)
     sizes, memory = (128, 16, 1), _CHUNK_BYTES
     if platform != "cpu":
         sizes, memory = (16384, 2048, *sizes), 8 * _CHUNK_BYTES
@@ -85,7 +93,7 @@ def calls(job: Job, size: int) -> Iterator[tuple[Stretch, np.ndarray, float]]:
     stretches = job.grid.stretches
     rows = _EXACT_STRETCHES if isinstance(job.loop.atoms, ExactAtoms) else _STRETCHES
     done = np.concatenate([[0], np.cumsum(stretches.steps * stretches.samples)])
-    most, first = _WORK_IN_A_CALL / (size * advice.step_cost(job.loop)), 0
+    most, first = _WORK_IN_A_CALL / (size * step_cost(job.experiment)), 0
     while first < len(done) - 1:
         fits = int(np.searchsorted(done, done[first] + most, side="right")) - 1
         last = min(max(fits, first + 1), first + rows)
@@ -94,7 +102,7 @@ def calls(job: Job, size: int) -> Iterator[tuple[Stretch, np.ndarray, float]]:
             return np.pad(column[first:last], (0, rows - (last - first)))
 
         yield (
-            Stretch(*map(piece, stretches)),
+            jax.tree.map(piece, stretches),
             piece(job.grid.saved),
             (done[last] - done[first]) / done[-1],
         )
@@ -114,13 +122,13 @@ def warm_up(job: Job, size: int, device: Any) -> None:
     _advance(*_started(job, 0, size, device), jax.tree.map(np.zeros_like, stretches), saved)
 
 
-def trajectories(
+def take_snapshots(
     job: Job,
     first: int,
     size: int,
     device: Any = None,
     report: Callable[[float], None] | None = None,
-) -> tuple[Observables, Trajectory]:
+) -> tuple[Snapshot, Trajectory]:
     """Trajectories first … first + size − 1 at the saved times, and their final states."""
     loop, state = _started(job, first, size, device)
     pieces = []
@@ -130,8 +138,35 @@ def trajectories(
         pieces += [kept] if saved.any() else []
         if report:
             report(share)
-    snapshots = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *pieces)
-    return _smoothed(snapshots) if loop.ekf.smooth else snapshots.seen, state
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *pieces), state
+
+
+def trajectories(
+    job: Job,
+    first: int,
+    size: int,
+    device: Any = None,
+    report: Callable[[float], None] | None = None,
+) -> tuple[Observables, Trajectory]:
+    """`take_snapshots`, with the smoother's backward pass done."""
+    snapshots, state = take_snapshots(job, first, size, device, report)
+    return _smoothed(snapshots) if job.loop.ekf.smooth else snapshots.seen, state
+
+
+def tally_chunk(
+    job: Job,
+    first: int,
+    size: int,
+    real: int,
+    device: Any = None,
+    report: Callable[[float], None] | None = None,
+) -> Tally:
+    """The statistics of a chunk's first `real` trajectories. The others only pad it."""
+    seen, state = trajectories(
+        job, first, size, device, report and (lambda share: report(share * real))
+    )
+    seen, averages = jax.tree.map(lambda leaf: np.asarray(leaf)[:real], (seen, state.averages))
+    return tally(seen, averages, max(job.experiment.run.examples - first, 0))
 
 
 def run_chunk(
@@ -141,11 +176,5 @@ def run_chunk(
     device: Any = None,
     report: Callable[[float], None] | None = None,
 ) -> Tally:
-    """The statistics of a chunk. Trajectories beyond the run's last only pad it."""
-    run = job.experiment.run
-    real = min(size, run.trajectories - first)
-    seen, _ = trajectories(
-        job, first, size, device, report and (lambda share: report(share * real))
-    )
-    seen = jax.tree.map(lambda leaf: np.asarray(leaf)[:real], seen)
-    return tally(seen, max(run.examples - first, 0), job.weights)
+    real = min(size, job.experiment.run.trajectories - first)
+    return tally_chunk(job, first, size, real, device, report)

@@ -6,10 +6,12 @@ import numpy as np
 import xarray as xr
 
 from ..base.context import resolve_precision
+from ..base.settings import modified
 from ..base.version import __version__
 from ..loop import names
+from ..loop.averages import later_half, quadrature
+from ..loop.bounds import has_limit, quantum_limit
 from ..loop.experiment import Experiment
-from ..loop.pure import has_limit, quantum_limit
 
 FORMAT_VERSION = 1
 
@@ -24,7 +26,16 @@ _LABELS = {
     "smoothed_amse_stderr": (_VARIANCE, "standard error of smoothed_amse"),
     "filter_variance": (_VARIANCE, "the filter's own variance of the frequency"),
     "smoothed_variance": (_VARIANCE, "the smoother's own variance of the frequency"),
-    "quantum_limit": (_VARIANCE, "quantum limit on the average squared error"),
+    "quantum_limit": (_VARIANCE, "quantum limit on the average squared error of a causal estimate"),
+    "smoothed_quantum_limit": (_VARIANCE, "quantum limit on smoothed_amse"),
+    "late_amse": (_VARIANCE, "time average of amse over the later half of the run"),
+    "late_amse_stderr": (_VARIANCE, "standard error of late_amse"),
+    "late_filter_variance": (_VARIANCE, "time average of filter_variance over the later half"),
+    "late_quantum_limit": (_VARIANCE, "time average of quantum_limit over the later half"),
+    "error_ratio": (
+        _RATIO,
+        "real rms error over the one that the filter claims, in the later half",
+    ),
     "squeezing": (_RATIO, "spin squeezing parameter"),
     "squeezing_stderr": (_RATIO, "standard error of squeezing"),
     "squeezing_estimate": (_RATIO, "the filter's estimate of the squeezing parameter"),
@@ -45,7 +56,7 @@ _LABELS = {
     "field_std": ("T", "standard deviation of field_estimate"),
     "field_smoothed": ("T", "smoothed magnetic field"),
     "field_smoothed_std": ("T", "standard deviation of field_smoothed"),
-    "failed_trajectories": (_RATIO, "trajectories that lost lock or turned non-finite"),
+    "failed_trajectories": (_RATIO, "trajectories that lost lock, ran away or turned non-finite"),
     "trajectories": (_RATIO, "number of trajectories"),
     "dt": ("s", "step at the loop's fastest"),
     "saved_time": ("s", "time, where it differs between the points of a sweep"),
@@ -54,7 +65,7 @@ _LABELS = {
     "stage": (_RATIO, "before or after tuning"),
     "truth": (_RATIO, "changes to the true field and sensor"),
     "parameter": (_RATIO, "tuned setting"),
-    "score": (_RATIO, "mean over the window of amse, relative to the limit if there is one"),
+    "score": (_RATIO, "time average of amse in the window, relative to the untuned limit if any"),
     "score_stderr": (_RATIO, "standard error of score"),
     "sensitivity": (_RATIO, "largest relative change of the objective on doubling or halving"),
 }
@@ -79,6 +90,20 @@ def setting_axis(experiment: Experiment, name: str, dim: str, values: Any) -> xr
 
 def limit_curve(experiment: Experiment, times: np.ndarray) -> np.ndarray | None:
     return np.asarray(quantum_limit(experiment, times)) if has_limit(experiment) else None
+
+
+def label_limits(
+    experiment: Experiment, times: np.ndarray, *, smoothed: bool = False
+) -> dict[str, xr.Variable]:
+    if not has_limit(experiment):
+        return {}
+    nodes, weights = quadrature(later_half(float(times[-1])))
+    curves = {"quantum_limit": quantum_limit(experiment, times)}
+    if smoothed:  # a sampled run may end before its duration
+        ended = modified(experiment, {"run": modified(experiment.run, {"duration": times[-1]})})
+        curves["smoothed_quantum_limit"] = quantum_limit(ended, times, smoothed=True)
+    late = {"late_quantum_limit": weights @ np.asarray(quantum_limit(experiment, nodes))}
+    return over("time", curves) | over((), late)
 
 
 def result(

@@ -5,9 +5,9 @@ import contextlib
 import os
 import queue
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import Any, TypeVar
 
 from ..base.context import ContextPool, list_devices
 from . import chunks
@@ -16,6 +16,8 @@ from .chunks import Job
 from .cluster import DaskExecutor
 from .progress import progress_bar
 from .tally import Tally, merged
+
+_Result = TypeVar("_Result")
 
 
 def cores() -> int:
@@ -62,41 +64,54 @@ class _Local:
 
 
 def run_jobs(
-    jobs: Sequence[Job],
+    jobs: Iterable[Job],
+    total: int,
+    finish: Callable[[Job, Tally], _Result],
     *,
     chunk_size: int | None = None,
     client: Any = None,
     checkpoints: Checkpoints | None = None,
     progress: bool | None = None,
-) -> list[Tally]:
-    """The statistics of each job. Only a few chunks are under way at once, so memory is flat."""
-    totals = [job.experiment.run.trajectories for job in jobs]
-    tallies = [checkpoints.load(job) if checkpoints else None for job in jobs]
-    resumed = [tally.size if tally else 0 for tally in tallies]
-    with progress_bar(sum(totals), "trajectories", progress, sum(resumed)) as report:
+) -> list[_Result]:
+    """What `finish` makes of each job's statistics; `total` counts the trajectories of all.
+
+    Jobs are drawn as they are needed, and few chunks are under way at once, so memory is flat.
+    """
+    results, tally = [], None
+    with progress_bar(total, "trajectories", progress) as report:
         executor = _Local(report) if client is None else DaskExecutor(client, report)
 
-        def submitted() -> Iterator[tuple[int, Any]]:
-            for index, job in enumerate(jobs):
-                if resumed[index] < totals[index]:
-                    size = chunk_size or chunks.chunk_size(job, executor.platform, executor.workers)
+        def submit_all() -> Iterator[tuple[Job, Any]]:
+            """Each job's checkpoint, if it has one, and then a future for each further chunk."""
+            for job in jobs:
+                resumed = checkpoints.load(job) if checkpoints else None
+                done, wanted = resumed.size if resumed else 0, job.experiment.run.trajectories
+                if resumed:
+                    report(done)
+                    yield job, resumed
+                if done < wanted:
+                    size = chunks.chunk_size(job, executor.platform, executor.workers)
+                    size = chunks.limit_chunk(job, chunk_size) if chunk_size else size
                     submit = executor.open(job, size)
-                    yield from (
-                        (index, submit(i)) for i in range(resumed[index], totals[index], size)
-                    )
+                    yield from ((job, submit(first)) for first in range(done, wanted, size))
 
         def merge_oldest() -> None:
-            index, future = under_way.popleft()
-            tally = tallies[index] = merged(tallies[index], executor.collect(future))
-            if checkpoints:
-                checkpoints.save(jobs[index], tally)
+            nonlocal tally
+            job, part = under_way.popleft()
+            resumed = isinstance(part, Tally)
+            tally = merged(tally, part if resumed else executor.collect(part))
+            if checkpoints and not resumed:
+                checkpoints.save(job, tally)
+            if tally.size >= job.experiment.run.trajectories:
+                results.append(finish(job, tally))
+                tally = None
 
-        under_way: collections.deque[tuple[int, Any]] = collections.deque()
+        under_way: collections.deque[tuple[Job, Any]] = collections.deque()
         with contextlib.closing(executor):
-            for task in submitted():
+            for task in submit_all():
                 under_way.append(task)
                 if len(under_way) > 3 * executor.workers:
                     merge_oldest()
             while under_way:
                 merge_oldest()
-    return [tally for tally in tallies if tally]
+    return results

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.context import ContextPool, list_devices
+from ..loop.averages import Reference, Window
 from ..loop.closed_loop import Loop, close_loop
 from ..loop.experiment import Experiment
 from ..loop.linear import Curves, linear_curves
@@ -48,23 +49,27 @@ class Route(abc.ABC):
 
 
 @eqx.filter_jit
-def _predicted(varied: Varied, times: Any, detuned: bool) -> tuple[Curves, Curves]:
+def _predicted(varied: Varied, schedule: predict.Schedule, detuned: bool) -> tuple[Curves, Curves]:
     def curves(loop: Loop, _: None) -> Curves:
-        return predict.blanked_out_of_lock(linear_curves(loop, times, detuned))
+        solved = linear_curves(loop, schedule.times, detuned)
+        return schedule.apply(predict.blanked_out_of_lock(solved))
 
     return push(curves, varied, None, None)
 
 
 class Predicted(Route):
-    def __init__(self, family: Family, point: np.ndarray) -> None:
+    def __init__(
+        self, family: Family, point: np.ndarray, window: Window, reference: Reference | None
+    ) -> None:
         super().__init__(family)
         _, self.times, self.detuned = predict.linearised(family(point))
+        self.schedule = predict.make_schedule(self.times, window, reference)
 
     def loop_at(self, point: Any) -> Loop:
         return predict.linearised(self.family(point))[0]
 
     def solve(self, varied: Varied) -> tuple[Curves, Curves]:
-        return _predicted(varied, self.times, self.detuned)
+        return _predicted(varied, self.schedule, self.detuned)
 
 
 @eqx.filter_jit
@@ -95,6 +100,7 @@ def _means(snapshots: Any, slopes: Any, share: Any) -> tuple[Curves, Curves]:
             spin_deviation=seen.spin_y**2,
             control_effort=(seen.control + seen.omega_estimate) ** 2,
             smoothed_amse=None if late is None else (late - seen.omega) ** 2,
+            averages=jax.tree.map(lambda so_far: so_far[:, -1], floats.averages),
         )
         return jax.tree.map(lambda curve: share @ curve, each)
 
@@ -105,16 +111,16 @@ def _means(snapshots: Any, slopes: Any, share: Any) -> tuple[Curves, Curves]:
 class Sampled(Route):
     """The same trajectories on the same grid at every point, so that the curves are smooth."""
 
-    def __init__(self, family: Family, job: Job) -> None:
+    def __init__(self, family: Family, job: Job, *, costs: bool = False) -> None:
         super().__init__(family)
-        self.job, self.stopping = job, False
+        self.job, self.costs, self.stopping = job, costs, False
         self.times, count = np.asarray(job.grid.times), job.experiment.run.trajectories
         platform = list_devices()[0].platform
         self.size = min(chunks.chunk_size(job, platform, 1), -(-count // cores()))
         self.size = min(self.size, 32) if platform == "cpu" else self.size
 
     def loop_at(self, point: Any) -> Loop:
-        return close_loop(self.family(point), self.job.grid.period)
+        return close_loop(self.family(point), self.job.grid.period, costs=self.costs)
 
     def _chunk(self, varied: Varied, first: int) -> Any:
         run, indices = self.job.experiment.run, np.arange(first, first + self.size, dtype=np.uint32)
@@ -127,9 +133,9 @@ class Sampled(Route):
             if self.stopping:
                 return None
             (state, seen), (slopes, seen_slopes) = _advance(varied, state, slopes, stretches, saved)
-            pieces.append(
-                jax.tree.map(lambda x, saved=saved: np.asarray(x)[..., saved], (seen, seen_slopes))
-            )
+            both = (seen, seen_slopes)
+            kept = jax.tree.map(lambda x, saved=saved: np.asarray(x)[..., saved], both)
+            pieces += [kept] if saved.any() else []
         whole = jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *pieces)
         return _means(whole[0], whole[1], (indices < run.trajectories) / run.trajectories)
 

@@ -11,14 +11,16 @@ import numpy as np
 
 from ..estimation.control import LQR
 from ..loop import names
+from ..loop.averages import Reference, Window
+from ..loop.bounds import has_limit, quantum_limit
 from ..loop.experiment import Experiment
-from ..loop.grid import loop_rates
+from ..loop.grid import loop_rates, weigh_grid
 from ..loop.linear import Curves
-from ..loop.pure import has_limit, quantum_limit
 from ..physics.sensor import spin_length
-from . import chunks
+from .chunks import Job
 from .gradients import Predicted, Route, Sampled
 from .parameters import Parameter
+from .planning import plan_job
 
 _SHARPNESS = 200.0  # of the smooth maximum, which exceeds the true one by at most 0.35 % for two
 
@@ -29,7 +31,7 @@ def pinned(experiment: Experiment) -> Experiment:
     return experiment.replace({name: experiment[name] for name in [*beliefs, "filter.field.kind"]})
 
 
-def in_window(times: np.ndarray, window: tuple[float, float]) -> np.ndarray:
+def in_window(times: np.ndarray, window: Window) -> np.ndarray:
     inside = (times >= window[0] * (1 - 1e-9)) & (times <= window[1] * (1 + 1e-9))
     if not inside.any():
         raise ValueError(
@@ -37,6 +39,21 @@ def in_window(times: np.ndarray, window: tuple[float, float]) -> np.ndarray:
             f"which run from {times[0]:g} to {times[-1]:g} s."
         )
     return inside
+
+
+def limit_of(experiment: Experiment) -> Reference | None:
+    """The quantum limit as a function of time, if there is one."""
+    if not has_limit(experiment):
+        return None
+    return lambda times: np.asarray(quantum_limit(experiment, times))
+
+
+def plan_scored(
+    experiment: Experiment, window: Window, reference: Reference | None, *, refine: bool = False
+) -> Job:
+    """A job whose time averages are over the window, and relative to the reference."""
+    job = plan_job(experiment, window, refine=refine)
+    return job._replace(grid=weigh_grid(job.grid, window, reference))
 
 
 @dataclasses.dataclass
@@ -49,7 +66,7 @@ class Objective:
     experiment: Experiment
     parameters: list[Parameter]
     truths: list[Mapping[str, Any]]
-    window: tuple[float, float]
+    window: Window
     weights: tuple[float, float]
     worst: bool
     loss: Callable[[Curves], Any] | None
@@ -63,7 +80,14 @@ class Objective:
         pairs = zip(self.parameters, point, strict=True)
         return self.experiment.replace({p.name: p.exact_value(x) for p, x in pairs})
 
+    def reference(self, truth: Mapping[str, Any]) -> Reference | None:
+        """What the cost is divided by: the limit before tuning, which no parameter can raise."""
+        return limit_of(self.experiment.replace(truth))
+
     def _family(self, truth: Mapping[str, Any]) -> Callable[[Any], Experiment]:
+        # The default cost is a time average, so only a user's loss needs saved times.
+        truth = {**truth, "run.examples": 0, "run.record": False}
+        truth |= {"run.points": 1, "run.smooth": False} if self.loss is None else {}
         base = self.experiment.replace(truth)
 
         def family(point: Any) -> Experiment:
@@ -86,14 +110,24 @@ class Objective:
     def plan(self, point: np.ndarray) -> None:
         """Fix the grids and the noise, to suit this point."""
         self._known.clear()
-        families = [self._family(truth) for truth in self.truths]
+        self.routes = [self._route(truth, point) for truth in self.truths]
+        if self.trajectories is not None:
+            self.planned_step = self._step(self.at(point))
+
+    def _route(self, truth: Mapping[str, Any], point: np.ndarray) -> Route:
+        family, reference = self._family(truth), self.reference(truth)
         if self.trajectories is None:
-            self.routes = [Predicted(family, point) for family in families]
-            return
-        self.routes, self.planned_step = [], self._step(self.at(point))
-        for family in families:
-            changes = {"run.dt": self._step(family(point)), "run.trajectories": self.trajectories}
-            self.routes.append(Sampled(family, chunks.prepared(family(point).replace(changes))))
+            return Predicted(family, point, self.window, reference)
+        refine = self.experiment.run.dt is None
+        job = plan_scored(self.batch(truth, point), self.window, reference, refine=refine)
+        return Sampled(family, job, costs=any(self.weights))
+
+    def batch(self, truth: Mapping[str, Any], point: np.ndarray) -> Experiment:
+        """The run on which a Monte Carlo gradient is taken."""
+        experiment = self._family(truth)(point)
+        return experiment.replace(
+            {"run.dt": self._step(experiment), "run.trajectories": self.trajectories}
+        )
 
     def outgrown(self, point: np.ndarray, finer: float, coarser: float) -> bool:
         """Whether the point calls for a step this many times finer or coarser than planned."""
@@ -102,20 +136,19 @@ class Objective:
         return not 1 / finer < self._step(self.at(point)) / self.planned_step < coarser
 
     def _cost(self, route: Route, curves: Curves, point: Any) -> Any:
+        if self.loss is None:
+            assert curves.averages
+            amse, _, *costs = curves.averages
+            return amse + sum(w * cost for w, cost in zip(self.weights, costs, strict=True) if w)
         limit = None
         if has_limit(route.family(np.zeros(len(self.parameters)))):
             limit = quantum_limit(route.family(point), route.times)
-        inside = in_window(route.times, self.window)
-        curves = dataclasses.replace(curves, time=jnp.asarray(route.times), quantum_limit=limit)
-        curves = jax.tree.map(lambda curve: curve[inside], curves)
-        if self.loss is not None:
-            cost = jnp.asarray(self.loss(curves), float)
-            if cost.shape:
-                raise TypeError(f"loss must return one number, not an array of shape {cost.shape}.")
-            return cost
-        cost = curves.amse + self.weights[0] * curves.spin_deviation
-        cost += self.weights[1] * curves.control_effort
-        return jnp.mean(cost if curves.quantum_limit is None else cost / curves.quantum_limit)
+        inside, times = in_window(route.times, self.window), jnp.asarray(route.times)
+        curves = dataclasses.replace(curves, time=times, quantum_limit=limit, averages=None)
+        cost = jnp.asarray(self.loss(jax.tree.map(lambda curve: curve[inside], curves)), float)
+        if cost.shape:
+            raise TypeError(f"loss must return one number, not an array of shape {cost.shape}.")
+        return cost
 
     def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         if point.tobytes() not in self._known:

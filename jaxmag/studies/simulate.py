@@ -6,14 +6,16 @@ import numpy as np
 import xarray as xr
 
 from ..base.files import PathLike, validate_path
-from ..base.settings import checked, count, is_traced
-from ..loop.experiment import Experiment, verified
+from ..base.settings import checked, count
+from ..loop.experiment import Experiment
 from ..loop.grid import every_sample
 from . import advice, chunks, datasets
 from .checkpoints import Checkpoints
 from .chunks import Job
+from .consistency import Verdict, judge
 from .executors import run_jobs
-from .tally import Tally
+from .planning import plan_job
+from .tally import CURVES, Tally
 
 
 def simulate(
@@ -30,18 +32,29 @@ def simulate(
     resumes. `client` is a Dask client to run on instead. `chunk_size` is the number of
     trajectories that a device takes at once. None of these changes the result beyond rounding.
     """
-    job, notes = planned(experiment)
-    advice.announce(notes)
-    (tally,) = run_jobs([job], progress=progress, **execution(chunk_size, checkpoint, client))
-    return as_dataset(job, tally, notes + advice.announce(failures(tally)))
-
-
-def planned(experiment: Experiment) -> tuple[Job, list[str]]:
-    """The checked job, and the reasons to distrust it that are known beforehand."""
-    if is_traced(experiment):
-        raise ValueError("simulate cannot be traced. Under jit, vmap or grad, use rollout.")
-    job = chunks.prepared(verified(experiment))
-    return job, advice.before_simulating(job.experiment, job.loop, job.grid)
+    options = execution(chunk_size, checkpoint, client)
+    job = plan_job(experiment)
+    advice.announce(job.notes)
+    total = job.experiment.run.trajectories
+    (tally,) = run_jobs([job], total, lambda _, tally: tally, progress=progress, **options)
+    verdict = judge(job.experiment, tally, np.asarray(job.grid.times))
+    notes = [*job.notes, *advice.announce(verdict.notes)]
+    variables = label_tally(job, tally, verdict) | (
+        _record(job) if job.experiment.run.record else {}
+    )
+    attrs: dict[str, Any] = {} if job.grid.period is None else {"sample_period": job.grid.period}
+    return datasets.result(
+        "run",
+        job.experiment,
+        variables,
+        notes,
+        trajectories=tally.size,
+        failed_trajectories=verdict.failed,
+        non_finite_trajectories=verdict.non_finite,
+        runaway_trajectories=verdict.runaway,
+        dt=job.grid.dt,
+        **attrs,
+    )
 
 
 def execution(chunk_size: int | None, checkpoint: PathLike | None, client: Any) -> dict[str, Any]:
@@ -50,20 +63,18 @@ def execution(chunk_size: int | None, checkpoint: PathLike | None, client: Any) 
     return {"chunk_size": size, "checkpoints": folder, "client": client}
 
 
-def failures(tally: Tally) -> list[str]:
-    return advice.about_failures(tally.size, *tally.failures)
-
-
-def as_dataset(job: Job, tally: Tally, notes: list[str]) -> xr.Dataset:
-    experiment, times = job.experiment, np.asarray(job.grid.times)
-    curves = {name: values for name, values in tally.mean.items() if name != "score"}
+def label_tally(job: Job, tally: Tally, verdict: Verdict) -> dict[str, xr.Variable]:
+    experiment, times, stats = job.experiment, np.asarray(job.grid.times), tally.stats
+    curves = {name: stats[name].mean for name in CURVES if name in stats}
     curves |= {
-        f"{name}_stderr": tally.stderr(name)
+        f"{name}_stderr": stats[name].stderr
         for name in ("amse", "smoothed_amse", "squeezing")
-        if name in curves
+        if name in stats
     }
-    curves |= {"time": times, "quantum_limit": datasets.limit_curve(experiment, times)}
-    variables = datasets.over("time", curves)
+    late = {name: stats[name].mean for name in ("late_amse", "late_filter_variance")}
+    late |= {"late_amse_stderr": stats["late_amse"].stderr, "error_ratio": verdict.ratio}
+    variables = datasets.over("time", curves | {"time": times}) | datasets.over((), late)
+    variables |= datasets.label_limits(experiment, times, smoothed=experiment.run.smooth)
     if experiment.run.examples:
         examples: dict[str, Any] = dict(tally.examples)
         if job.loop.free:
@@ -74,21 +85,7 @@ def as_dataset(job: Job, tally: Tally, notes: list[str]) -> xr.Dataset:
             examples["omega_noisy"] = examples["omega"] + noise
         variables |= datasets.over(("example", "time"), examples)
         variables |= datasets.over("example", {"example": np.arange(len(white))})
-    if experiment.run.record:
-        variables |= _record(job)
-    lost, non_finite = map(int, tally.failures)
-    attrs: dict[str, Any] = {} if job.grid.period is None else {"sample_period": job.grid.period}
-    return datasets.result(
-        "run",
-        experiment,
-        variables,
-        notes,
-        trajectories=tally.size,
-        failed_trajectories=lost + non_finite,
-        non_finite_trajectories=non_finite,
-        dt=job.grid.dt,
-        **attrs,
-    )
+    return variables
 
 
 def _record(job: Job) -> dict[str, xr.Variable]:

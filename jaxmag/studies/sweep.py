@@ -8,14 +8,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ..base.context import resolve_precision
 from ..base.files import PathLike
 from ..base.messages import shown
 from ..base.settings import checked, choice, fill_masked
 from ..loop.experiment import Experiment, verified
-from . import advice, datasets, simulate
+from . import advice, datasets, simulate, sizes
+from .chunks import Job
+from .consistency import judge
 from .executors import run_jobs
-from .predict import predict
+from .planning import check_size, plan_job
+from .predict import check_covered, predict
 from .progress import progress_bar
+from .tally import Tally
 
 MOST_POINTS = 10**5
 _PER_POINT = ("trajectories", "failed_trajectories", "dt")
@@ -39,23 +44,35 @@ def sweep(
     experiment = verified(experiment)
     checked("method", method, choice("simulate", "predict"))
     axes = _axes(experiment, over)
+    _check_values(experiment, axes, method)
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    experiments = [_at(point, experiment.replace, point) for point in points]
+    options, budget, total = simulate.execution(chunk_size, checkpoint, client), sizes.Budget(), 0
+    for point in points:  # nothing is kept, since a point's grid or tables may be large
+        each = _at(point, experiment.replace, point)
+        total += each.run.trajectories
+        _at(point, check_covered if method == "predict" else lambda e: check_size(e, budget), each)
     if method == "predict":
         parts = []
         with progress_bar(len(points), "points", progress) as report:
-            for point, each in zip(points, experiments, strict=True):
-                parts.append(_at(point, predict, each))
+            for point in points:
+                parts.append(_at(point, predict, experiment.replace(point)))
                 report(1)
         return _joined(experiment, axes, parts, [part.attrs["warnings"] for part in parts], method)
-    plans = [_at(p, simulate.planned, e) for p, e in zip(points, experiments, strict=True)]
-    notes = advice.announce(_placed(points, [found for _, found in plans]))
-    jobs = [job for job, _ in plans]
-    tallies = run_jobs(
-        jobs, progress=progress, **simulate.execution(chunk_size, checkpoint, client)
-    )
-    notes += advice.announce(_placed(points, [simulate.failures(tally) for tally in tallies]))
-    parts = [simulate.as_dataset(job, tally, []) for job, tally in zip(jobs, tallies, strict=True)]
+    notes, finished = [], iter(points)
+
+    def plan(point: dict[str, Any]) -> Job:
+        job = _at(point, plan_job, experiment.replace(point))
+        notes.extend(advice.announce(_placed(point, job.notes)))
+        return job
+
+    def finish(job: Job, tally: Tally) -> xr.Dataset:
+        verdict = judge(job.experiment, tally, np.asarray(job.grid.times))
+        notes.extend(advice.announce(_placed(next(finished), verdict.notes)))
+        attrs = dict(zip(_PER_POINT, (tally.size, verdict.failed, job.grid.dt), strict=True))
+        attrs["precision"] = resolve_precision(job.experiment.run.precision)
+        return xr.Dataset(simulate.label_tally(job, tally, verdict), attrs=attrs)
+
+    parts = run_jobs(map(plan, points), total, finish, progress=progress, **options)
     return _joined(experiment, axes, parts, notes, method)
 
 
@@ -72,13 +89,20 @@ def _axes(experiment: Experiment, over: Mapping[str, Iterable[Any]]) -> dict[str
                 f"Cannot sweep {name} over {shown(values)}: it needs a list of one or more "
                 "numbers or words, all different."
             )
-    size = math.prod(map(len, axes.values()))
-    if size > MOST_POINTS or size * experiment.run.points > advice.MOST_VALUES:
-        raise ValueError(
-            f"A sweep of {size:,} points with run.points = {experiment.run.points:,} is over the "
-            f"limit of {MOST_POINTS:,} points and {advice.MOST_VALUES:,} values a curve."
-        )
     return axes
+
+
+def _check_values(experiment: Experiment, axes: dict[str, list[Any]], method: str) -> None:
+    """The points are stacked, each as large as the largest."""
+    if (size := math.prod(map(len, axes.values()))) > MOST_POINTS:
+        raise ValueError(f"A sweep of {size:,} points is over the limit of {MOST_POINTS:,}.")
+
+    def largest(name: str) -> int:
+        changes = ({name: value} for value in axes.get(name, [experiment[name]]))
+        return max(_at(change, experiment.replace, change)[name] for change in changes)
+
+    examples = min(largest("run.examples"), largest("run.trajectories"))
+    sizes.check_values(size, largest("run.points"), examples if method == "simulate" else 0)
 
 
 def _where(point: dict[str, Any]) -> str:
@@ -92,10 +116,8 @@ def _at(point: dict[str, Any], function: Any, argument: Any) -> Any:
         raise ValueError(f"{_where(point)}: {error}") from None
 
 
-def _placed(points: list[dict[str, Any]], notes: list[list[str]]) -> list[str]:
-    return [
-        f"{_where(p)}: {note}" for p, found in zip(points, notes, strict=True) for note in found
-    ]
+def _placed(point: dict[str, Any], notes: Iterable[str]) -> list[str]:
+    return [f"{_where(point)}: {note}" for note in notes]
 
 
 def _joined(
@@ -107,7 +129,6 @@ def _joined(
 ) -> xr.Dataset:
     """Stack the points. What a point lacks is NaN there."""
     shape, attrs = tuple(map(len, axes.values())), dict[str, Any]()
-    parts = [part.drop_dims("sample_time", errors="ignore") for part in parts]
     times = [part["time"].values for part in parts]
     if not all(t.shape == times[0].shape and np.allclose(t, times[0], 1e-12, 0) for t in times):
         # The saved times differ, so `time` only counts them, and `saved_time` holds them.
@@ -122,13 +143,13 @@ def _joined(
         if name in largest.dims:
             variables[name] = largest
             continue
-        sizes = np.max([v.shape for v in found if v is not None], axis=0)
-        stack = np.full((len(parts), *sizes), np.nan)
-        for row, variable in zip(stack, found, strict=True):
+        extent = np.max([v.shape for v in found if v is not None], axis=0).astype(int)
+        stack = np.full((len(parts), *extent), np.nan)
+        for row, variable in enumerate(found):
             if variable is not None:
-                row[tuple(map(slice, variable.shape))] = variable.values
+                stack[row, *map(slice, variable.shape)] = variable.values
         dims = (*axes, *largest.dims)
-        variables[name] = xr.Variable(dims, stack.reshape(*shape, *sizes), largest.attrs)
+        variables[name] = xr.Variable(dims, stack.reshape(*shape, *extent), largest.attrs)
     if method == "simulate":
         each = {
             name: np.reshape([part.attrs[name] for part in parts], shape) for name in _PER_POINT

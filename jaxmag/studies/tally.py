@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..loop.averages import Averages
 from ..loop.scan import Observables
 
 EXAMPLES = ("omega", "omega_estimate", "omega_smoothed", "control", "white_phase")
@@ -15,61 +16,86 @@ _AVERAGED = (
     "spin_x",
     "spin_y_variance",
 )
+CURVES = (*_AVERAGED, "amse", "smoothed_amse")
+# Six standard deviations, which an honest filter reaches in 2 of 10⁹ trajectories at most.
+RUNAWAY_RATIO = 36.0
+RATIO_EDGES = RUNAWAY_RATIO * 10.0 ** (np.arange(-100, 501) / 20)
+
+
+class RunningStats(NamedTuple):
+    """`scatter` is the sum of squared deviations from `mean`, over `size` trajectories."""
+
+    size: int
+    mean: np.ndarray
+    scatter: np.ndarray
+
+    @property
+    def stderr(self) -> np.ndarray:
+        if self.size == 1:
+            return np.full_like(self.scatter, np.nan)
+        return np.sqrt(self.scatter / (self.size * (self.size - 1)))
+
+    def merge(self, other: "RunningStats") -> "RunningStats":
+        """Chan's pairwise update."""
+        size, shift = self.size + other.size, other.mean - self.mean
+        scatter = self.scatter + other.scatter + shift * shift * (self.size * other.size / size)
+        return RunningStats(size, self.mean + shift * (other.size / size), scatter)
+
+
+def summarise(values: np.ndarray) -> RunningStats:
+    mean = values.mean(axis=0)
+    return RunningStats(len(values), mean, ((values - mean) ** 2).sum(axis=0))
 
 
 class Tally(NamedTuple):
-    """`scatter` holds sums of squared deviations from `mean`; `failures` is (lost, non-finite)."""
+    """`stats` has the `CURVES`, and these, of which the last three are time averages:
+
+    `nees`, the squared error over the filter's variance; `late_amse`; `late_filter_variance`; and
+    `late_nees`, each trajectory's ratio of those two. `failures` is (lost, non-finite), and
+    `ratios` counts the other trajectories by their `late_nees`, between the `RATIO_EDGES`.
+    """
 
     size: int
-    mean: dict[str, np.ndarray]
-    scatter: dict[str, np.ndarray]
+    stats: dict[str, RunningStats]
     examples: dict[str, np.ndarray]
     failures: np.ndarray
-
-    def stderr(self, name: str) -> np.ndarray:
-        if self.size == 1:
-            return np.full_like(self.scatter[name], np.nan)
-        return np.sqrt(self.scatter[name] / (self.size * (self.size - 1)))
+    ratios: np.ndarray
 
 
 @np.errstate(all="ignore")  # a diverged trajectory is counted, and its NaN is passed on
-def tally(seen: Observables, examples: int, weights: np.ndarray | None) -> Tally:
-    """Reduce arrays over (trajectory, time). `weights` over time define a score for each."""
+def tally(seen: Observables, averages: Averages, examples: int) -> Tally:
+    """Reduce arrays over (trajectory, time), and each trajectory's time averages."""
     omega = np.asarray(seen.omega, float)
     values = {name: getattr(seen, name) for name in _AVERAGED}
     values["amse"] = (np.asarray(seen.omega_estimate) - omega) ** 2
     if seen.omega_smoothed is not None:
         values["smoothed_amse"] = (np.asarray(seen.omega_smoothed) - omega) ** 2
+    values |= {"late_amse": averages.amse, "late_filter_variance": averages.filter_variance}
     values = {name: np.asarray(v, float) for name, v in values.items() if v is not None}
+    for prefix in ("", "late_"):
+        values[f"{prefix}nees"] = values[f"{prefix}amse"] / values[f"{prefix}filter_variance"]
     core = ("amse", "filter_variance", "spin_x", "spin_y_variance")
     broken = np.any([~np.isfinite(values[name]).all(axis=1) for name in core], axis=0)
-    if weights is not None:
-        values["score"] = values["amse"] @ weights
-    mean = {name: v.mean(axis=0) for name, v in values.items()}
+    lost = np.asarray(seen.lost)[:, -1] & ~broken
+    ratios = np.abs(np.nan_to_num(values["late_nees"][~lost & ~broken]))
     kept = {name: getattr(seen, name) for name in EXAMPLES}
     return Tally(
         len(omega),
-        mean,
-        {name: ((v - mean[name]) ** 2).sum(axis=0) for name, v in values.items()},
+        {name: summarise(v) for name, v in values.items()},
         {name: np.array(v[:examples], float) for name, v in kept.items() if v is not None},
-        np.array([np.sum(np.asarray(seen.lost)[:, -1] & ~broken), np.sum(broken)]),
+        np.array([np.sum(lost), np.sum(broken)]),
+        np.bincount(np.searchsorted(RATIO_EDGES, ratios), minlength=len(RATIO_EDGES) + 1),
     )
 
 
 @np.errstate(all="ignore")
 def merged(a: Tally | None, b: Tally) -> Tally:
-    """Chan's pairwise update."""
     if a is None:
         return b
-    size = a.size + b.size
-    shift = {name: b.mean[name] - a.mean[name] for name in a.mean}
     return Tally(
-        size,
-        {name: a.mean[name] + d * (b.size / size) for name, d in shift.items()},
-        {
-            name: a.scatter[name] + b.scatter[name] + d * d * (a.size * b.size / size)
-            for name, d in shift.items()
-        },
+        a.size + b.size,
+        {name: stats.merge(b.stats[name]) for name, stats in a.stats.items()},
         {name: np.concatenate([v, b.examples[name]]) for name, v in a.examples.items()},
         a.failures + b.failures,
+        a.ratios + b.ratios,
     )

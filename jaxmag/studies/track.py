@@ -12,7 +12,13 @@ from ..base.context import compute_in_double
 from ..base.messages import shown
 from ..base.sampling import even_clock
 from ..estimation.smoother import look_back
+from ..loop import names
+from ..loop.closed_loop import as_arrays
 from ..loop.experiment import Experiment, verified
+from ..loop.field_step import find_field_step
+from ..loop.grid import loop_rates, whole_steps
+from ..loop.identity import is_users
+from ..loop.rates import shortest_step
 from . import advice, datasets, stream
 from .progress import progress_bar
 
@@ -43,9 +49,11 @@ def track(
     if experiment is None and not fit:
         raise ValueError("track needs an experiment that describes the sensor, or fit=True.")
     experiment = verified(Experiment() if experiment is None else experiment)
+    step = record.attrs.get("dt") if isinstance(record, xr.Dataset) else None
     record, control, simulated = _unpacked(record, control)
     times, values, control, period = _evenly(record, control, experiment)
     experiment, found, notes = _suited(experiment, values, control, period, simulated, fit)
+    experiment, unresolved = _refine_step(experiment, step, len(values))
     curves, log_likelihood = _filtered(experiment, values, control, progress)
     checks, doubts = _innovation_checks(curves["innovation"])
     if broken := int(np.sum(~np.isfinite(curves["omega_estimate"]))):
@@ -64,7 +72,7 @@ def track(
         "track",
         experiment,
         datasets.over("time", curves | {"time": times}),
-        advice.announce(notes + doubts),
+        advice.announce(notes + unresolved + doubts),
         log_likelihood=log_likelihood,
         sample_period=period,
         missing_samples=int(np.sum(~np.isfinite(values))),
@@ -165,6 +173,29 @@ def _suited(
         return fitting.fitted(experiment, values)
     experiment, notes = fitting.calibrated(experiment, values, control)
     return experiment, {}, notes
+
+
+def _refine_step(
+    experiment: Experiment, simulated: float | None, samples: int
+) -> tuple[Experiment, list[str]]:
+    """The step of the run that made the record, or one that suits the belief throughout."""
+    if experiment.run.dt is not None:
+        return experiment, []
+    period, belief = (
+        experiment["readout.sample_period"],
+        names.believed(experiment.field, experiment.filter.field),
+    )
+    usual = period / int(whole_steps(period, loop_rates(experiment).dt))
+    dt, unresolved = min(usual, simulated or usual), ()
+    if is_users(belief):
+        duration = samples * period
+        dt, resolved = find_field_step(
+            as_arrays(belief, float), duration, dt, shortest_step(dt, duration)
+        )
+        unresolved = () if resolved else (type(belief).__name__,)
+    if dt < usual * (1 - 1e-9):
+        experiment = experiment.replace({"run.dt": dt})
+    return experiment, advice.about_unresolved(unresolved, dt)
 
 
 def _filtered(

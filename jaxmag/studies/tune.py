@@ -12,16 +12,22 @@ from ..base.context import compute_in_double
 from ..base.messages import shown, warn
 from ..base.settings import NON_NEGATIVE, checked, choice, count, fill_masked
 from ..loop import names
+from ..loop.averages import Window
 from ..loop.experiment import Experiment, verified
-from ..loop.grid import sample_period
+from ..loop.grid import last_time, sample_period
 from . import datasets, descent, parameters, predict
 from .descent import Descent
 from .objective import Objective, pinned
+from .planning import check_size
 from .progress import progress_bar
-from .tuned import Tuned, checked_on_fresh_noise
+from .sizes import Budget
+from .tuned import Tuned, checked_on_fresh_noise, fresh_runs
 
 _FLAT = 1e-3  # a parameter whose doubling changes the objective by less is undetermined
 _TOLERANCE = 2e-6
+_USUAL_STEPS = 60  # L-BFGS stops by itself, well within these
+MOST_TUNED_POINTS = 5 * 10**5  # saved times × truths
+_MOST_SLOPES = 2 * 10**6  # saved times × truths × parameters, under a user's loss
 _STIFFNESS = 5.0  # the inverse curvature of log aMSE in log q_K, as L-BFGS's first guess
 
 
@@ -45,10 +51,10 @@ def tune(
 ) -> Tuned:
     """Move the `free` settings (by default q_K, χ_K and λ) to lower the error.
 
-    The objective is the mean, over the saved times in `window` (by default the last nine tenths
-    of the run), of aMSE + spin_weight·⟨Y⟩² + control_weight·(u + ω̃)², divided by the quantum
-    limit if there is one. `loss(curves)` replaces it. `truths` lists changes to the truth that
-    one filter must serve, for their "mean" or "worst" `aggregate`.
+    The objective is the time average, over `window` (by default the last nine tenths of the
+    run), of aMSE + spin_weight·⟨Y⟩² + control_weight·(u + ω̃)², divided by the quantum limit of
+    the untuned experiment if there is one. `loss(curves)` replaces it. `truths` lists changes to
+    the truth that one filter must serve, for their "mean" or "worst" `aggregate`.
 
     `route` is "predict", "simulate" (on `trajectories` trajectories) or "auto", which takes
     the first where it holds. The default optimiser is L-BFGS; any Optax `optimizer` that needs
@@ -69,7 +75,7 @@ def tune(
         experiment if truths is None else pinned(experiment),
         moving,
         cases,
-        _window(window, experiment.run.duration),
+        _window(window, experiment),
         (
             checked("spin_weight", spin_weight, NON_NEGATIVE),
             checked("control_weight", control_weight, NON_NEGATIVE),
@@ -80,16 +86,14 @@ def tune(
     )
     ends = np.array([[p.coordinate(p.lower), p.coordinate(p.upper)] for p in moving])
     path, start = Descent(*ends.T), np.zeros(len(moving))  # pyright: ignore[reportArgumentType]
+    _check_size(objective, route, steps if optimizer else min(steps, _USUAL_STEPS))
     _choose_route(objective, route, start)
     sensitivity, check = {}, None
     try:
         with progress_bar(steps, "steps", progress) as path.report:
             stopped = _descend(objective, path, start, optimizer, steps)
             sensitivity = _settle_the_undetermined(objective, path)
-        stages = (objective.experiment, objective.at(_best(path).point))
-        check = checked_on_fresh_noise(
-            stages, cases, objective.window, experiment.run.trajectories, progress
-        )
+        check = _check(objective, objective.at(_best(path).point), progress)
     except KeyboardInterrupt:
         if not path.history:
             raise
@@ -120,22 +124,65 @@ def _truths(truths: Sequence[Mapping[str, Any]] | None, free: list[str]) -> list
     return cases
 
 
-def _window(window: Any, duration: float) -> tuple[float, float]:
+def _window(window: Any, experiment: Experiment) -> Window:
+    """The part of the window that lies in the run. An instant gets a width that does not show."""
+    last = last_time(experiment)
     if window is None:
-        return duration / 10, duration
+        return min(experiment.run.duration / 10, last / 2), last
     if fill_masked(window).shape != (2,):
         raise ValueError(
             f"window = {shown(window)} is not allowed: it must be (start, end) in seconds."
         )
-    return checked("window", window[0], NON_NEGATIVE), checked("window", window[1], NON_NEGATIVE)
+    start, end = (checked("window", edge, NON_NEGATIVE) for edge in window)
+    if end == 0 or start > min(end, last) * (1 + 1e-9):
+        raise ValueError(
+            f"The window from {start:g} to {end:g} s holds none of the saved times, nor any other "
+            f"part of the run, which ends at {last:g} s."
+        )
+    return min(start, min(end, last) * (1 - 1e-7)), min(end, last)
+
+
+def _check_size(objective: Objective, route: str, steps: int) -> None:
+    """The gradients and the runs that check them are one job."""
+    points, free = (
+        objective.experiment.run.points * len(objective.truths),
+        len(objective.parameters),
+    )
+    most = (
+        MOST_TUNED_POINTS
+        if objective.loss is None
+        else min(MOST_TUNED_POINTS, _MOST_SLOPES // free)
+    )
+    if points > most:
+        raise ValueError(
+            f"run.points = {objective.experiment.run.points:,} is too many for this tuning: the "
+            f"limit is {most:,} over all its truths. Lower it."
+        )
+    budget = Budget()
+    for run in fresh_runs(objective.experiment, objective.truths):
+        check_size(run, budget, repeats=2)
+    for truth in [] if _can_predict(objective, route) else objective.truths:
+        check_size(objective.batch(truth, np.zeros(free)), budget, (steps + 1) * (2 + free))
+
+
+def _check(objective: Objective, tuned: Experiment, progress: bool | None) -> xr.Dataset | None:
+    try:
+        return checked_on_fresh_noise(objective, tuned, progress)
+    except ValueError as error:  # the tuned settings may call for a run beyond the limits
+        warn(f"The tuning could not be checked by Monte Carlo: {error}")
+        return None
+
+
+def _can_predict(objective: Objective, route: str) -> bool:
+    cases = [objective.experiment.replace(truth) for truth in objective.truths]
+    smooths = objective.loss is not None and objective.experiment.run.smooth
+    return route == "predict" or (
+        route == "auto" and not smooths and not any(map(predict.obstacle, cases))
+    )
 
 
 def _choose_route(objective: Objective, route: str, start: np.ndarray) -> None:
-    cases = [objective.at(start).replace(truth) for truth in objective.truths]
-    smooths = objective.loss is not None and objective.experiment.run.smooth
-    if route == "predict" or (
-        route == "auto" and not smooths and not any(map(predict.obstacle, cases))
-    ):
+    if _can_predict(objective, route):
         sampled, objective.trajectories = objective.trajectories, None
         objective.plan(start)
         if math.isfinite(objective.evaluate(start)[0]):

@@ -1,5 +1,6 @@
 """The outcome of a tuning, and its check by Monte Carlo on fresh noise."""
 
+import collections
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -8,9 +9,12 @@ import numpy as np
 import xarray as xr
 
 from ..loop.experiment import Experiment
-from . import advice, datasets, simulate
+from . import advice, datasets
+from .chunks import Job
+from .consistency import judge
 from .executors import run_jobs
-from .objective import in_window
+from .objective import Objective, plan_scored
+from .tally import Tally
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -47,9 +51,10 @@ class Tuned:
         if self.undetermined:
             lines.append(f"The objective leaves undetermined: {', '.join(self.undetermined)}.")
         if self.check is not None:
-            relative = "quantum_limit" in self.check
+            relative = self.check["score"].attrs["units"] == "1"
             lines.append(
-                f"{'aMSE over the quantum limit' if relative else 'aMSE (rad²/s²)'} in the window, "
+                f"{'aMSE over the untuned quantum limit' if relative else 'aMSE (rad²/s²)'}, "
+                "averaged over the window, "
                 f"on {self.check.attrs['trajectories']} fresh trajectories:"
             )
             for truth in self.check["truth"].values:
@@ -81,55 +86,58 @@ class Tuned:
         return datasets.result("tune", self.experiment, variables, notes, **attrs)
 
 
+def fresh_runs(stage: Experiment, truths: list[Mapping[str, Any]]) -> list[Experiment]:
+    """The runs that check one stage of a tuning, on the next seed."""
+    fresh = {"run.seed": (stage.run.seed + 1) % 2**32, "run.examples": 0, "run.record": False}
+    return [stage.replace(truth).replace(fresh) for truth in truths]
+
+
 def checked_on_fresh_noise(
-    stages: tuple[Experiment, Experiment],
-    truths: list[Mapping[str, Any]],
-    window: tuple[float, float],
-    trajectories: int,
-    progress: bool | None,
+    objective: Objective, tuned: Experiment, progress: bool | None
 ) -> xr.Dataset:
-    fresh = {"run.seed": (stages[0].run.seed + 1) % 2**32, "run.trajectories": trajectories}
-    fresh |= {"run.examples": 0, "run.record": False}
-    jobs, limits, notes = [], [], []
-    for stage in stages:
-        for truth in truths:
-            job, found = simulate.planned(stage.replace(truth).replace(fresh))
-            times = np.asarray(job.grid.times)
-            inside, limit = in_window(times, window), datasets.limit_curve(job.experiment, times)
-            jobs.append(
-                job._replace(weights=inside / inside.sum() / (1.0 if limit is None else limit))
-            )
-            limits.append(limit)
-            notes += found
-    if len({job.grid.times.tobytes() for job in jobs}) > 1:
-        raise ValueError("The truths must share their saved times; set readout.sample_period.")
-    tallies = run_jobs(jobs, progress=progress)
-    for index, tally in enumerate(tallies):
-        stage = "Before" if index < len(truths) else "After"
-        notes += [f"{stage} tuning, {note}" for note in simulate.failures(tally)]
-    each = {
-        "amse": [tally.mean["amse"] for tally in tallies],
-        "amse_stderr": [tally.stderr("amse") for tally in tallies],
-        "filter_variance": [tally.mean["filter_variance"] for tally in tallies],
-        "score": [tally.mean["score"] for tally in tallies],
-        "score_stderr": [tally.stderr("score") for tally in tallies],
-    }
-    if all(limit is not None for limit in limits):
-        each["quantum_limit"] = limits
+    truths, trajectories = objective.truths, tuned.run.trajectories
+    jobs = (
+        plan_scored(run, objective.window, objective.reference(truth))
+        for stage in (objective.experiment, tuned)
+        for run, truth in zip(fresh_runs(stage, truths), truths, strict=True)
+    )
+    each: dict[str, list[Any]] = collections.defaultdict(list)
+    notes, verdicts, grids = [], [], []
+
+    def finish(job: Job, tally: Tally) -> None:
+        times, stats = np.asarray(job.grid.times), tally.stats
+        stage = "Before" if len(verdicts) < len(truths) else "After"
+        verdicts.append(judge(job.experiment, tally, times))
+        notes.extend(job.notes)
+        notes.extend(f"{stage} tuning: {note}" for note in verdicts[-1].notes)
+        grids.append((times, job.grid.dt))
+        for name, source in (("amse", "amse"), ("score", "late_amse")):
+            each[name].append(stats[source].mean)
+            each[f"{name}_stderr"].append(stats[source].stderr)
+        each["filter_variance"].append(stats["filter_variance"].mean)
+        each["quantum_limit"].append(datasets.limit_curve(job.experiment, times))
+
+    run_jobs(jobs, 2 * len(truths) * trajectories, finish, progress=progress)
+    if any(limit is None for limit in each["quantum_limit"]):
+        del each["quantum_limit"]
+    times, dt = grids[-1]
     labels = [
         ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in t.items())
         or "as given"
         for t in truths
     ]
-    axes = {"stage": ["before", "after"], "truth": labels, "time": jobs[0].grid.times}
+    axes = {"stage": ["before", "after"], "truth": labels, "time": times}
     variables = {name: datasets.labelled(name, name, values) for name, values in axes.items()}
     for name, values in each.items():
         stack = np.reshape(values, (2, len(truths), *np.shape(values)[1:]))
         variables[name] = datasets.labelled(name, tuple(axes)[: stack.ndim], stack)
+    if not all(map(objective.reference, truths)):
+        for name in ("score", "score_stderr"):
+            variables[name].attrs["units"] = variables["amse"].attrs["units"]
     attrs = {
         "trajectories": trajectories,
-        "failed_trajectories": int(sum(tally.failures.sum() for tally in tallies[len(truths) :])),
-        "dt": jobs[-1].grid.dt,
+        "failed_trajectories": sum(verdict.failed for verdict in verdicts[len(truths) :]),
+        "dt": dt,
         "warnings": "\n".join(dict.fromkeys(advice.announce(notes))),
     }
     return xr.Dataset(variables, attrs=attrs)

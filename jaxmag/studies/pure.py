@@ -1,28 +1,22 @@
 """The public pure functions. They work under `jit`, `vmap` and `grad`."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..base.keys import validate_key
-from ..base.messages import shown
-from ..base.settings import POSITIVE, checked, fill_masked, is_traced
+from ..base.settings import POSITIVE, checked, is_traced
 from ..base.sharding import vary_like
 from ..base.speed import Scalar
-from ..physics.fields import OrnsteinUhlenbeck
-from ..physics.limits import effective_dephasing, variance_limit
-from . import grid as grids
-from . import names
-from .closed_loop import Loop, close_loop
-from .experiment import Experiment, require_experiment
-from .grid import Grid, sample_period, whole_steps
-from .scan import Observables, observe, scan_stretches, smoothed
-from .step import Stretch, Trajectory, advance, begin, stage_count
+from ..loop.closed_loop import Loop, close_loop
+from ..loop.experiment import Experiment, require_experiment
+from ..loop.grid import Grid, check_grid_fits, sample_period, whole_steps
+from ..loop.scan import Observables, observe, scan_stretches, smoothed
+from ..loop.step import Stretch, Trajectory, advance, begin, stage_count
+from .planning import time_grid
 
 
 class State(eqx.Module):
@@ -32,11 +26,6 @@ class State(eqx.Module):
     _trajectory: Trajectory
     _counter: Int[Array, ""]
     _cycle: Float[Array, ""]
-
-
-@functools.wraps(grids.time_grid, assigned=["__doc__"])
-def time_grid(experiment: Experiment) -> Grid:
-    return grids.time_grid(require_experiment(experiment))
 
 
 def init(experiment: Experiment, key: PRNGKeyArray) -> State:
@@ -92,6 +81,7 @@ def rollout(experiment: Experiment, key: PRNGKeyArray, grid: Grid | None = None)
     """
     experiment, key = require_experiment(experiment), validate_key(key)
     grid = time_grid(experiment) if grid is None else grid
+    check_grid_fits(grid, experiment)
     return _rollout(
         close_loop(experiment, grid.period),
         key,
@@ -108,49 +98,3 @@ def _rollout(
 ) -> Observables:
     _, snapshots = scan_stretches(loop, begin(loop, key), stretches, saved, bounds)
     return smoothed(jax.tree.map(lambda leaf: leaf[rows], snapshots))
-
-
-def quantum_limit(
-    experiment: Experiment, time: ArrayLike, *, initial_std: Scalar | None = None
-) -> Float[Array, "..."]:
-    """The least aMSE (rad²/s²) that dephasing allows any scheme, for an `ou` field.
-
-    It solves dV/dt = q − 2χV − V²/κ with κ = κ_coll + 2κ_loc/N, from V(0) = σ₀². `initial_std`
-    overrides the field's σ₀, and may be infinite.
-    """
-    field = require_experiment(experiment).field
-    if not isinstance(field, OrnsteinUhlenbeck):
-        raise ValueError(
-            f"The quantum limit is known for field.kind = 'ou' only, not {names.kind_of(field)!r}."
-        )
-    if not _is_non_negative(time):
-        raise ValueError(
-            f"The quantum limit needs times that are 0 or more, and none missing: {shown(time)}."
-        )
-    if initial_std is not None and not _is_non_negative(initial_std):
-        raise ValueError(
-            f"initial_std = {shown(initial_std)} is not allowed: it must be 0 or more."
-        )
-    std = field.initial_std if initial_std is None else initial_std
-    std = std if is_traced(std) else np.asarray(std, float)
-    numbers = (time, field.q, field.chi, effective_dephasing(experiment.sensor), std * std)
-    return _variance_limit(
-        *numbers if is_traced(numbers) else (np.asarray(n, float) for n in numbers)
-    )
-
-
-_variance_limit = jax.jit(variance_limit)
-
-
-def _is_non_negative(values: object) -> bool:
-    if is_traced(values):
-        return True
-    array = fill_masked(values)
-    return array.dtype.kind in "fiu" and bool((array >= 0).all())
-
-
-def has_limit(experiment: Experiment) -> bool:
-    """Whether there is a quantum limit above zero to compare with."""
-    field = experiment.field
-    uncertain = isinstance(field, OrnsteinUhlenbeck) and (field.q > 0 or field.initial_std > 0)
-    return bool(uncertain and effective_dephasing(experiment.sensor) > 0)
