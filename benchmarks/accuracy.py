@@ -7,11 +7,11 @@ import xarray as xr
 
 import jaxmag as jm
 from jaxmag.loop.closed_loop import close_loop
+from jaxmag.montecarlo.consistency import judge
+from jaxmag.montecarlo.executors import run_jobs
+from jaxmag.montecarlo.planning import plan_job
+from jaxmag.montecarlo.simulate import label_batch
 from jaxmag.plots import style
-from jaxmag.studies.consistency import judge
-from jaxmag.studies.executors import run_jobs
-from jaxmag.studies.planning import plan_job
-from jaxmag.studies.simulate import label_tally
 
 from .timing import table
 
@@ -56,8 +56,8 @@ def step_and_precision():
     table("Largest error over the saved times (%).", header, rows)
 
 
-def as_dataset(job, tally):
-    return xr.Dataset(label_tally(job, tally, judge(job.experiment, tally, job.grid.times)))
+def as_dataset(job, batch):
+    return xr.Dataset(label_batch(job, batch, judge(job.experiment, batch, job.grid.times)))
 
 
 def gaussian_against_exact(n, strength, kappa_loc):

@@ -13,7 +13,7 @@ import numpy as np
 import jaxmag as jm
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.loop.reference import exact_on_record
-from jaxmag.physics.exact import atoms_for
+from jaxmag.sensors.exact import build_exact_atoms
 
 from .timing import apart, once, table, timed
 
@@ -53,7 +53,9 @@ def qutip_solver(sensor, method):
     # Its stochastic solver takes no superoperator, so local dephasing goes in as three jumps.
     levels = [(k, m) for k in range(n // 2 + 1) for m in range(n - k, k - 1, -1)]
     local = np.zeros((3, len(levels), len(levels)))
-    for jump, amplitudes, shift in zip(local, atoms_for(sensor).jumps, (0, 1, -1), strict=True):
+    for jump, amplitudes, shift in zip(
+        local, build_exact_atoms(sensor).jumps, (0, 1, -1), strict=True
+    ):
         for column, (k, m) in enumerate(levels):
             if (k + shift, m) in levels:
                 jump[levels.index((k + shift, m)), column] = amplitudes[k, m]
@@ -138,7 +140,7 @@ def compare(n_atoms, kappa_loc, peer, methods):
     fixed = own.replace({"run.dt": min(DURATION / steps, jm.time_grid(own).dt)})
     seconds, taken = (
         timed(lambda: jm.simulate(fixed))[0] / 16,
-        int(jm.time_grid(fixed).stretches.steps.sum()),
+        int(jm.time_grid(fixed).segments.steps.sum()),
     )
     rows.append([n_atoms, "jaxmag", taken, 100 * reached, seconds])
     return [(*row, row[-1] / seconds) for row in rows]

@@ -14,7 +14,7 @@ import numpy as np
 import jaxmag as jm
 from jaxmag.loop import reference
 from jaxmag.loop.closed_loop import close_loop
-from jaxmag.studies.executors import cores
+from jaxmag.montecarlo.executors import count_cores
 
 from . import euler_numba
 from .timing import once, table, timed
@@ -39,7 +39,7 @@ def bias(errors, interval):
 
 
 def on_all_cores(chunk):
-    with ThreadPoolExecutor(cores()) as pool:
+    with ThreadPoolExecutor(count_cores()) as pool:
         return np.hstack(list(pool.map(chunk, range(CHUNKS))))
 
 
@@ -84,7 +84,7 @@ def with_numba(dt):
 
 
 def with_c(grid):
-    steps = np.diff(np.cumsum(grid.stretches.steps)[grid.saved], prepend=0).astype(np.int32)
+    steps = np.diff(np.cumsum(grid.segments.steps)[grid.saved], prepend=0).astype(np.int32)
     with tempfile.TemporaryDirectory() as folder:
         flags = [
             "-O3",

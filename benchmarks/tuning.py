@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmag as jm
-from jaxmag.studies import gradients
-from jaxmag.studies.planning import plan_job
+from jaxmag.montecarlo.planning import plan_job
+from jaxmag.tuning import gradients
 
 from .timing import apart, table, timed
 

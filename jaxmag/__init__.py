@@ -10,53 +10,71 @@ from .base.version import __version__ as __version__
 _runtime.configure()
 
 if TYPE_CHECKING:
-    from .estimation.control import Controller as Controller
+    from .base.settings import setting as setting
+    from .controllers.base import Controller as Controller
+    from .controllers.base import Signals as Signals
+    from .estimators.base import Estimator as Estimator
+    from .experiment.bounds import quantum_limit as quantum_limit
+    from .experiment.experiment import Experiment as Experiment
+    from .fields.base import Field as Field
     from .io.experiments import load_experiment as load_experiment
     from .io.experiments import preset as preset
     from .io.results import load_result as load_result
     from .io.results import save_result as save_result
-    from .loop.bounds import quantum_limit as quantum_limit
-    from .loop.experiment import Experiment as Experiment
-    from .physics.fields import Field as Field
-    from .physics.probe import measurement_strength as measurement_strength
+    from .linear.curves import Curves as Curves
+    from .linear.predict import predict as predict
+    from .loop.grid import Grid as Grid
+    from .loop.scan import Observables as Observables
+    from .montecarlo.planning import time_grid as time_grid
+    from .montecarlo.pure import State as State
+    from .montecarlo.pure import init as init
+    from .montecarlo.pure import rollout as rollout
+    from .montecarlo.pure import step as step
+    from .montecarlo.simulate import simulate as simulate
+    from .montecarlo.sweep import sweep as sweep
     from .plots import plot as plot
     from .plots.sphere import plot_state as plot_state
     from .records import read_record as read_record
-    from .studies.planning import time_grid as time_grid
-    from .studies.predict import predict as predict
-    from .studies.pure import init as init
-    from .studies.pure import rollout as rollout
-    from .studies.pure import step as step
-    from .studies.simulate import simulate as simulate
-    from .studies.stream import Tracker as Tracker
-    from .studies.sweep import sweep as sweep
-    from .studies.track import track as track
-    from .studies.tune import tune as tune
+    from .sensors.base import Sensor as Sensor
+    from .sensors.probe import measurement_strength as measurement_strength
+    from .tracking.stream import Tracker as Tracker
+    from .tracking.track import track as track
+    from .tuning.tune import tune as tune
+    from .tuning.tuned import Tuned as Tuned
 
 # Names load on first use, so that `jaxmag --help` does not wait for JAX.
 _HOMES = {
-    "Controller": "estimation.control",
-    "Experiment": "loop.experiment",
-    "Field": "physics.fields",
-    "Tracker": "studies.stream",
-    "init": "studies.pure",
+    "Controller": "controllers.base",
+    "Curves": "linear.curves",
+    "Estimator": "estimators.base",
+    "Experiment": "experiment.experiment",
+    "Field": "fields.base",
+    "Grid": "loop.grid",
+    "Observables": "loop.scan",
+    "Sensor": "sensors.base",
+    "Signals": "controllers.base",
+    "State": "montecarlo.pure",
+    "Tracker": "tracking.stream",
+    "Tuned": "tuning.tuned",
+    "init": "montecarlo.pure",
     "load_experiment": "io.experiments",
     "load_result": "io.results",
-    "measurement_strength": "physics.probe",
+    "measurement_strength": "sensors.probe",
     "plot": "plots",
     "plot_state": "plots.sphere",
-    "predict": "studies.predict",
+    "predict": "linear.predict",
     "preset": "io.experiments",
-    "quantum_limit": "loop.bounds",
+    "quantum_limit": "experiment.bounds",
     "read_record": "records",
-    "rollout": "studies.pure",
+    "rollout": "montecarlo.pure",
     "save_result": "io.results",
-    "simulate": "studies.simulate",
-    "step": "studies.pure",
-    "sweep": "studies.sweep",
-    "time_grid": "studies.planning",
-    "track": "studies.track",
-    "tune": "studies.tune",
+    "setting": "base.settings",
+    "simulate": "montecarlo.simulate",
+    "step": "montecarlo.pure",
+    "sweep": "montecarlo.sweep",
+    "time_grid": "montecarlo.planning",
+    "track": "tracking.track",
+    "tune": "tuning.tune",
 }
 __all__ = ["JaxmagWarning", "__version__", *_HOMES]  # pyright: ignore[reportUnsupportedDunderAll]
 

@@ -9,11 +9,11 @@ import pytest
 from helpers import OU_PRESETS, mean_ratio, textbook_filter, with_every_trajectory
 
 import jaxmag as jm
-from jaxmag.base import speed
+from jaxmag.base import algebra
 from jaxmag.loop import reference
 from jaxmag.loop.closed_loop import close_loop
-from jaxmag.studies import chunks
-from jaxmag.studies.planning import plan_job
+from jaxmag.montecarlo import chunks
+from jaxmag.montecarlo.planning import plan_job
 
 LOG = {"run.spacing": "log", "run.points": 41}
 
@@ -164,9 +164,9 @@ def test_small_and_full_covariance_agree(name):
 def test_covariances_stay_positive_over_ten_coherence_times(changes):
     for duration in (1e-4, 0.01, 0.1):
         job = plan_job(jm.preset("ou").replace(changes | {"run.duration": duration}))
-        seen, state = chunks.trajectories(job, 0, 1)
+        seen, state = chunks.run_trajectories(job, 0, 1)
         assert np.all(seen.filter_variance > 0) and np.all(seen.spin_y_variance > 0)
-        sigma = np.array(speed.unpack(state.estimate.covariance))[..., 0]
+        sigma = np.array(algebra.unpack(state.estimate.covariance))[..., 0]
         scale = np.sqrt(np.diag(sigma))
         assert np.linalg.eigvalsh(sigma / np.outer(scale, scale)).min() > -1e-9
         assert state.atoms.vx * state.atoms.vy > state.atoms.cxy**2

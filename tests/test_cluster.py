@@ -13,7 +13,7 @@ from distributed import Client
 from helpers import local_cluster
 
 import jaxmag as jm
-from jaxmag.studies import cluster as dask_executor
+from jaxmag.montecarlo import cluster as dask_executor
 
 
 @pytest.fixture
@@ -40,8 +40,11 @@ def test_a_worker_runs_in_the_precision_of_the_job_and_needs_the_same_code(bare_
     assert "small_while_loop" in on_worker(bare_worker, "os.environ['XLA_FLAGS']")
     assert not on_worker(bare_worker, "sys.modules['jaxmag.base.runtime'].flag_came_late")
     for change, message in (
-        ("setattr(sys.modules['jaxmag.studies.cluster'], 'IDENTITY', 'jaxmag 9')", "has jaxmag 9,"),
-        ("sys.modules.update({'jaxmag.studies.cluster': None})", "has another jaxmag"),
+        (
+            "setattr(sys.modules['jaxmag.montecarlo.cluster'], 'IDENTITY', 'jaxmag 9')",
+            "has jaxmag 9,",
+        ),
+        ("sys.modules.update({'jaxmag.montecarlo.cluster': None})", "has another jaxmag"),
         ("sys.modules.update(jaxmag=None)", "has no jaxmag"),
     ):
         on_worker(bare_worker, change)

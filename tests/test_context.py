@@ -11,8 +11,10 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
-from jaxmag.base import compiling, context, keys
-from jaxmag.studies import chunks, gradients
+from jaxmag.base import compiling, context
+from jaxmag.base.random import derive_keys, draw_words
+from jaxmag.montecarlo import chunks
+from jaxmag.tuning import gradients
 
 TINY = {"run.duration": 1e-4, "run.points": 10, "run.trajectories": 128}
 
@@ -33,13 +35,13 @@ def x64_off():
 
 
 def test_threads_take_on_the_options_of_the_caller(short, monkeypatch):
-    seen, run, chunk = [], chunks.run_chunk, gradients.Sampled._chunk
+    seen, run, chunk = [], chunks.run_chunk, gradients.Sampled._run_chunk
 
     def spy(function):
         return lambda *args: seen.append(context.capture_options()) or function(*args)
 
     monkeypatch.setattr(chunks, "run_chunk", spy(run))
-    monkeypatch.setattr(gradients.Sampled, "_chunk", spy(chunk))
+    monkeypatch.setattr(gradients.Sampled, "_run_chunk", spy(chunk))
     with jax.numpy_rank_promotion("raise"), jax.default_device(jax.devices()[0]):
         jm.tune(short, "filter.field.q", route="simulate", steps=0, trajectories=2)
         assert len(seen) > 2 and all(options == context.capture_options() for options in seen)
@@ -90,8 +92,8 @@ def test_predict_track_and_tune_are_double_even_with_x64_off(short, request):
 @pytest.mark.parametrize("seed", [0, 7, 2**32 - 1])
 def test_keys_are_those_of_jax_by_default(seed):
     key = jax.random.fold_in(jax.random.key(seed), 5)
-    assert keys.derive_keys(seed, np.arange(6, dtype=np.uint32))[5] == key
-    np.testing.assert_array_equal(keys.draw_words(key), jax.random.bits(key, (2,), np.uint32))
+    assert derive_keys(seed, np.arange(6, dtype=np.uint32))[5] == key
+    np.testing.assert_array_equal(draw_words(key), jax.random.bits(key, (2,), np.uint32))
 
 
 def test_a_raw_key_gives_the_same_noise_under_any_options(short):
@@ -129,7 +131,7 @@ def test_a_kept_program_is_not_used_under_other_options(tmp_path, monkeypatch):
     def draw(seed):
         return jax.random.bits(jax.random.key(seed), (2,), np.uint32)
 
-    kept, seed = compiling.compiled(draw), np.asarray(1, np.uint32)
+    kept, seed = compiling.compile_cached(draw), np.asarray(1, np.uint32)
     for partitionable in (True, False):
         with jax.threefry_partitionable(partitionable):
             np.testing.assert_array_equal(kept(seed), draw(seed))
@@ -139,7 +141,7 @@ def test_shard_map_and_the_default_device():
     script = f"""
 import jaxmag as jm, jax, numpy as np
 from jax.sharding import PartitionSpec as P
-from jaxmag.studies import chunks
+from jaxmag.montecarlo import chunks
 plain = jm.preset("ou").replace({TINY})
 full = plain.replace({{"run.smooth": True, "sensor.repump_period": 5e-5,
                       "readout.sample_period": 1e-6}})
@@ -157,12 +159,12 @@ assert jax.eval_shape(smoothed, keys).shape == (2, 10)
 assert jax.eval_shape(lambda gains: sharded(stepped, gains), gains).shape == (2,)
 estimates = jax.jit(lambda keys: sharded(lambda k: jm.rollout(plain, k).omega_estimate, keys))(keys)
 
-run, used = chunks.trajectories, set()
+run, used = chunks.run_trajectories, set()
 def spy(*args):
     seen, state = run(*args)
     used.update(state.n_atoms.devices())
     return seen, state
-chunks.trajectories = spy
+chunks.run_trajectories = spy
 with jax.default_device(jax.devices()[1]):
     result = jm.simulate(plain.replace({{"run.trajectories": 512}}))
 np.testing.assert_allclose(estimates, result.omega_estimate[:2], rtol=1e-7)

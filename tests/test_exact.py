@@ -9,9 +9,9 @@ from qutip import piqs
 import jaxmag as jm
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.loop.reference import exact_on_record
-from jaxmag.physics.exact import husimi
-from jaxmag.studies import chunks
-from jaxmag.studies.planning import plan_job
+from jaxmag.montecarlo import chunks
+from jaxmag.montecarlo.planning import plan_job
+from jaxmag.sensors.exact import husimi
 
 EXACT = jm.preset("ou-exact")
 
@@ -78,7 +78,7 @@ def test_mean_over_trajectories_is_qutips_permutation_invariant_solution():
         EXACT.replace({"sensor": sensor, "field": field, "run": run, "control.kind": "none"})
     )
     seen = jax.tree.map(
-        lambda *x: np.concatenate(x), *(chunks.trajectories(job, i, 1)[0] for i in range(size))
+        lambda *x: np.concatenate(x), *(chunks.run_trajectories(job, i, 1)[0] for i in range(size))
     )
     jx, jy, jz = piqs.jspin(n)
     generator = piqs.Dicke(n, dephasing=2 * 400).lindbladian() + qutip.liouvillian(
@@ -107,7 +107,7 @@ def test_state_keeps_trace_and_positivity_at_a_coarse_step():
             }
         )
     )
-    packed = np.asarray(chunks.trajectories(job, 0, 1)[1].atoms[0])
+    packed = np.asarray(chunks.run_trajectories(job, 0, 1)[1].atoms[0])
     blocks = (packed + packed.mT) / 2 + 1j * (packed - packed.mT) / 2
     assert np.trace(blocks, axis1=1, axis2=2).sum() == pytest.approx(1, abs=1e-12)
     assert np.linalg.eigvalsh(blocks).min() > -1e-12
@@ -143,7 +143,7 @@ def test_exact_loop_is_batched_and_differentiable():
 
 def test_husimi_function_of_a_turned_coherent_state():
     loop = close_loop(EXACT.replace({"sensor.kappa_loc": 0}), None)
-    state = loop.atoms.precess(loop.sensor, loop.atoms.pump(loop.sensor), 0.8, 0.0)
+    state = loop.atoms.precess(loop.sensor, loop.atoms.pump(loop.sensor), 0.8, 0.0, 0.0)
     polar, azimuth = np.linspace(0, np.pi, 13), np.linspace(-np.pi, np.pi, 17)
     overlap = (1 + np.outer(np.sin(polar), np.cos(azimuth - 0.8))) / 2
     np.testing.assert_allclose(

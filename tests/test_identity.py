@@ -10,8 +10,8 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
-from jaxmag.loop.describe import identify
-from jaxmag.studies import chunks
+from jaxmag.config.identity import identify
+from jaxmag.montecarlo import chunks
 
 FORMATS = Path(__file__).parent / "formats"
 SOURCE = """

@@ -12,7 +12,7 @@ from helpers import local_cluster, rough_decay
 from nbclient import NotebookClient
 
 import jaxmag as jm
-from jaxmag.loop import names
+from jaxmag.config.paths import list_settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -73,6 +73,6 @@ def test_every_public_name_setting_and_flag_is_documented():
     words = [name for name in jm.__all__ if getattr(jm, name)]
     wave = {"field.kind": "waveform", "field.values": [0, 1], "field.sample_rate": 1}
     for experiment in (jm.preset("ou"), jm.preset("mcg"), jm.preset("ou").replace(wave)):
-        words += [name.rpartition(".")[2] for name in names.catalogue(experiment)]
+        words += [name.rpartition(".")[2] for name in list_settings(experiment)]
     words += re.findall(r'"(--[a-z-]+)"', (ROOT / "jaxmag/cli/arguments.py").read_text("utf-8"))
     assert [w for w in words if not re.search(rf"[`.]{re.escape(w)}\b", manual)] == []

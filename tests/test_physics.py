@@ -8,11 +8,15 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import solve_continuous_are
 
 import jaxmag as jm
-from jaxmag.base import speed
-from jaxmag.estimation.control import LQR
-from jaxmag.physics import continuous, gaussian
-from jaxmag.physics.limits import variance_limit
-from jaxmag.physics.sensor import Sensor
+from jaxmag.base import algebra
+from jaxmag.base.elementary import cos_sin
+from jaxmag.base.random import draw_normals, threefry
+from jaxmag.controllers.lqr import LQR
+from jaxmag.fields.limits import variance_limit
+from jaxmag.sensors import continuous
+from jaxmag.sensors.models import Probe
+from jaxmag.sensors.moments import Moments, condition, precess
+from jaxmag.sensors.orientation import Orientation
 
 
 def random_case(seed):
@@ -22,10 +26,12 @@ def random_case(seed):
             ("measurement_strength", "kappa_loc", "kappa_coll"), rng.uniform(0.1, 1, 3), strict=True
         )
     )
-    moments = gaussian.Moments(
-        *rng.uniform(-2, 2, 2), *rng.uniform(0.2, 0.5, 3), rng.uniform(-0.1, 0.1)
+    moments = Moments(*rng.uniform(-2, 2, 2), *rng.uniform(0.2, 0.5, 3), rng.uniform(-0.1, 0.1))
+    return (
+        Orientation(n_atoms=20.0, efficiency=rng.uniform(0.2, 0.9), **rates),
+        moments,
+        rng.normal(),
     )
-    return Sensor(n_atoms=20.0, efficiency=rng.uniform(0.2, 0.9), **rates), moments, rng.normal()
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -33,9 +39,9 @@ def test_closed_form_maps_have_the_papers_drift_and_kick(seed):
     sensor, m, rate = random_case(seed)
 
     def moved(dt, dw):
-        turned = gaussian.precess(sensor, m, rate * dt, dt)
-        surprise = np.sqrt(sensor.efficiency / dt) * dw
-        return np.array(gaussian.condition(sensor, turned, gaussian.Probe(dt, 0.0), surprise))
+        turned = precess(sensor, m, rate * dt, dt)
+        innovation = np.sqrt(sensor.efficiency / dt) * dw
+        return np.array(condition(sensor, turned, Probe(0.0, dt, dt, 0.0), innovation))
 
     dt = 1e-8
     np.testing.assert_allclose(
@@ -49,19 +55,17 @@ def test_closed_form_maps_have_the_papers_drift_and_kick(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_precession_is_exact_over_a_long_span(seed):
     sensor, m, rate = random_case(seed)
-    dark = Sensor(
+    dark = Orientation(
         measurement_strength=0.0, kappa_loc=sensor.kappa_loc, kappa_coll=sensor.kappa_coll
     )
     solved = solve_ivp(
-        lambda t, y: continuous.moment_drift(dark, gaussian.Moments(*y), rate),
+        lambda t, y: continuous.moment_drift(dark, Moments(*y), rate),
         (0, 0.5),
         m,
         rtol=1e-11,
         atol=1e-13,
     )
-    np.testing.assert_allclose(
-        gaussian.precess(sensor, m, rate * 0.5, 0.5), solved.y[:, -1], atol=1e-9
-    )
+    np.testing.assert_allclose(precess(sensor, m, rate * 0.5, 0.5), solved.y[:, -1], atol=1e-9)
 
 
 @pytest.mark.parametrize("p", [0.25, 1.0, 9.0])
@@ -144,15 +148,15 @@ def test_measurement_strength_from_the_probe():
 def test_unrolled_threefry_is_jaxs():
     words = jax.random.bits(jax.random.key(1), (4, 100), jnp.uint32)
     np.testing.assert_array_equal(
-        speed.threefry(words[:2], *words[2:]), jax.extend.random.threefry2x32_p.bind(*words)
+        threefry(words[:2], *words[2:]), jax.extend.random.threefry2x32_p.bind(*words)
     )
 
 
 def test_normal_numbers_are_normal_and_independent():
     key, size = (jnp.uint32(7), jnp.uint32(8)), 200_000
     draws = np.array(
-        speed.normals(key, jnp.arange(size), 3, float)
-        + speed.normals(key, jnp.arange(size), 1, float, 3)
+        draw_normals(key, jnp.arange(size), 3, float)
+        + draw_normals(key, jnp.arange(size), 1, float, 3)
     )
     assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-3
     correlations = np.corrcoef(np.vstack([draws[:, 1:], draws[:, :-1]])) - np.eye(8)
@@ -162,9 +166,9 @@ def test_normal_numbers_are_normal_and_independent():
 def test_rotation_and_inverse_match_numpy():
     angle = np.linspace(-1, 1, 101)
     np.testing.assert_allclose(
-        speed.cos_sin(jnp.asarray(angle)), (np.cos(angle), np.sin(angle)), atol=1e-10
+        cos_sin(jnp.asarray(angle)), (np.cos(angle), np.sin(angle)), atol=1e-10
     )
     matrix = np.random.default_rng(0).normal(size=(9, 9)) * (1 - np.eye(9))
     np.testing.assert_allclose(
-        speed.inverse(jnp.asarray(matrix)), np.linalg.inv(matrix), atol=1e-11
+        algebra.inverse(jnp.asarray(matrix)), np.linalg.inv(matrix), atol=1e-11
     )

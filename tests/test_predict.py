@@ -4,7 +4,7 @@ import pytest
 from helpers import textbook_filter
 
 import jaxmag as jm
-from jaxmag.loop import linear
+from jaxmag.linear import covariance
 
 
 def test_gradients_match_finite_differences_and_are_finite_at_zero():
@@ -88,6 +88,6 @@ def test_a_field_that_is_zero_is_solved(belief, ratio):
 
 
 def test_a_solver_that_gives_up_is_not_blamed_on_the_lock(monkeypatch):
-    monkeypatch.setattr(linear, "MOST_SOLVER_STEPS", 20)
+    monkeypatch.setattr(covariance, "MOST_SOLVER_STEPS", 20)
     with pytest.raises(ValueError, match="solver did not reach"):
         jm.predict(jm.preset("ou").replace({"run.points": 13}))  # a new shape, to trace anew

@@ -11,10 +11,11 @@ import pytest
 from models import Proportional, Pulse, Quartic, Resonance, Saturating
 
 import jaxmag as jm
-from jaxmag.loop.grid import count_steps, loop_rates, refine_grid
-from jaxmag.studies.consistency import judge
-from jaxmag.studies.executors import run_jobs
-from jaxmag.studies.planning import plan_job
+from jaxmag.loop.grid import count_steps, refine_grid
+from jaxmag.loop.rates import find_rates
+from jaxmag.montecarlo.consistency import judge
+from jaxmag.montecarlo.executors import run_jobs
+from jaxmag.montecarlo.planning import plan_job
 
 SEEDS = range(*map(int, os.environ.get("JAXMAG_DRAWS", "24").split(":")))
 TRAJECTORIES = 256
@@ -62,7 +63,7 @@ def draw_experiment(seed):
     experiment = draw_loop(rng)
     if structure in (2, 3):
         experiment = experiment.replace({"control.kind": "none"})
-    dt = loop_rates(experiment.replace({"run.duration": 1e-2})).dt
+    dt = find_rates(experiment.replace({"run.duration": 1e-2})).dt
     duration = dt * 10 ** rng.uniform(0.7, 3)
     changes = {
         "run.duration": duration,
@@ -104,7 +105,7 @@ def test_run_agrees_with_a_quarter_of_its_step_or_warns(seed, record_property):
     if count_steps(job.grid)[-1] > 3e4:
         job = plan_job(job.experiment.replace({"run.trajectories": 128}))
     jobs = [job, job._replace(grid=refine_grid(job.grid, 4))]
-    coarse, fine = run_jobs(jobs, 0, lambda _, tally: tally)
+    coarse, fine = run_jobs(jobs, 0, lambda _, batch: batch)
     notes = [*job.notes, *judge(job.experiment, coarse, job.grid.times).notes]
     record_property("warnings", " | ".join(notes))
     compared = ("amse", "filter_variance", "squeezing", "late_amse", "late_filter_variance")

@@ -8,8 +8,8 @@ import xarray as xr
 from scipy.io import savemat
 
 import jaxmag as jm
-from jaxmag.base.sampling import even_clock
 from jaxmag.records import sizes
+from jaxmag.records.sampling import even_clock
 
 TIMES, VALUES = (
     np.arange(12) * 2e-3,

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
-from jaxmag.studies import chunks
+from jaxmag.montecarlo import chunks
 
 SETTINGS = {"run.trajectories": 4096, "run.points": 20}
 WORDS = ["run", "ou", *(f"--set={name}={value}" for name, value in SETTINGS.items())]
@@ -79,13 +79,13 @@ def test_bad_sweeps_are_explained(short, over, message):
 def test_four_virtual_devices(expected, tmp_path):
     script = f"""
 import jaxmag as jm
-from jaxmag.studies import chunks
-run, used = chunks.trajectories, set()
+from jaxmag.montecarlo import chunks
+run, used = chunks.run_trajectories, set()
 def spy(*args):
     seen, state = run(*args)
     used.update(state.n_atoms.devices())
     return seen, state
-chunks.trajectories = spy
+chunks.run_trajectories = spy
 jm.save_result(jm.simulate(jm.preset("ou").replace({SETTINGS})), {str(tmp_path / "r.nc")!r})
 assert len(used) == 4
 """

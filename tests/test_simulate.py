@@ -4,8 +4,8 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
-from jaxmag.studies import chunks
-from jaxmag.studies.planning import plan_job
+from jaxmag.montecarlo import chunks
+from jaxmag.montecarlo.planning import plan_job
 
 
 def test_result_is_labelled(short):
@@ -63,7 +63,7 @@ def test_new_numbers_do_not_compile(short):
 
 def test_each_trajectory_and_each_pumping_draws_its_atom_number(short):
     job = plan_job(short.replace({"sensor.repump_period": 5e-5, "run.points": 2}))
-    seen, _ = chunks.trajectories(job, 0, 128)
+    seen, _ = chunks.run_trajectories(job, 0, 128)
     drawn = (2 * seen.spin_x * np.exp(100 * 5e-5)) ** 2
     assert abs(drawn.mean() - 1e13) < 4e11 / 16
     assert abs(drawn.std() / 1e11 - 1) < 4 / 512**0.5
@@ -183,7 +183,7 @@ def test_grids_tile_the_run(seed):
     if seed % 5 == 0:
         changes["readout.sample_period"] = duration / rng.uniform(50, 5000)
     grid = jm.time_grid(jm.preset("ou").replace(changes))
-    s = grid.stretches
+    s = grid.segments
     ends = s.start + s.dt * s.steps * s.samples
     np.testing.assert_allclose(ends[:-1], s.start[1:], rtol=1e-12)
     np.testing.assert_allclose(ends[grid.saved], grid.times, rtol=1e-12)

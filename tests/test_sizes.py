@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
-from jaxmag.physics import exact
-from jaxmag.studies import chunks
-from jaxmag.studies import sweep as sweeps
-from jaxmag.studies.planning import plan_job
+from jaxmag.montecarlo import chunks
+from jaxmag.montecarlo import sweep as sweeps
+from jaxmag.montecarlo.planning import plan_job
+from jaxmag.sensors import exact
 
 OU = jm.preset("ou")
 
@@ -70,5 +70,5 @@ def test_a_sweep_keeps_few_jobs_at_once(short, monkeypatch):
         return job
 
     monkeypatch.setattr(sweeps, "plan_job", watched)
-    monkeypatch.setattr("jaxmag.studies.executors.cores", lambda: 2)
+    monkeypatch.setattr("jaxmag.montecarlo.executors.count_cores", lambda: 2)
     assert np.isfinite(jm.sweep(short, {"run.seed": range(30)}).amse).all() and max(most) < 12

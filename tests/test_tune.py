@@ -4,8 +4,8 @@ import optax
 import pytest
 
 import jaxmag as jm
-from jaxmag.studies import gradients
-from jaxmag.studies.planning import plan_job
+from jaxmag.montecarlo.planning import plan_job
+from jaxmag.tuning import gradients
 
 BASE = jm.preset("ou-collective").replace(
     {"run.duration": 1e-3, "run.points": 100, "run.trajectories": 64}

@@ -113,7 +113,7 @@ def _describe_environment() -> str:
     return repr((versions, jax.default_backend(), options))
 
 
-def compiled(function: _Function) -> _Function:
+def compile_cached(function: _Function) -> _Function:
     """`equinox.filter_jit` for a function of arrays that only the host calls."""
     plain, loaded = eqx.filter_jit(function), {}
 
@@ -129,7 +129,7 @@ def compiled(function: _Function) -> _Function:
         )
         if key not in loaded:
             began = time.time()
-            loaded[key] = _traced(function, key, _folder)
+            loaded[key] = _load_traced(function, key, _folder)
             _spans.append((began, time.time()))
         program, result = loaded[key]
         return result.unflatten(program(*leaves))
@@ -137,7 +137,7 @@ def compiled(function: _Function) -> _Function:
     return cast(_Function, call)
 
 
-def _traced(function: Any, key: Any, folder: Path) -> tuple[Any, Any]:
+def _load_traced(function: Any, key: Any, folder: Path) -> tuple[Any, Any]:
     name = f"{function.__module__}.{function.__name__} {key}".encode()
     path, stored = folder / f"{hashlib.sha256(SOURCE_DIGEST + name).hexdigest()}.traced", b""
     with contextlib.suppress(OSError):

@@ -7,7 +7,7 @@ import contextlib
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from .messages import warn
 from .settings import is_traced
 
+Device: TypeAlias = Any  # JAX's class comes from an extension module without types
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -52,7 +53,7 @@ class ContextPool(ThreadPoolExecutor):
         return super().submit(apply_options(capture_options())(function), *args, **kwargs)
 
 
-def list_devices() -> list[Any]:
+def list_devices() -> list[Device]:
     """The local devices, or those that `jax.default_device` names."""
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):

@@ -6,7 +6,7 @@ import os
 import uuid
 from pathlib import Path
 
-from .messages import shown
+from .messages import quote
 
 PathLike = str | os.PathLike[str]
 
@@ -23,12 +23,12 @@ def validate_path(name: str, value: object) -> str:
     """A path as text. A number would otherwise pass for a file descriptor."""
     if isinstance(value, str | os.PathLike) and "\0" not in (path := os.fsdecode(value)):
         return path
-    raise ValueError(f"{name} = {shown(value)} is not allowed: it must be a path.")
+    raise ValueError(f"{name} = {quote(value)} is not allowed: it must be a path.")
 
 
 def read_start(path: PathLike, size: int, limit: int) -> bytes:
     """The first `size` bytes of a file that may hold at most `limit`."""
-    name = shown(os.fspath(path))
+    name = quote(os.fspath(path))
     try:
         if os.path.getsize(path) > limit:
             raise ValueError(f"{name} is larger than the limit of {limit / 2**20:,.0f} MiB.")
@@ -66,7 +66,7 @@ def write_whole(contents: dict[Path, bytes]) -> None:
         for path, draft in drafts.items():
             os.replace(draft, path)
     except OSError as error:
-        raise OSError(error.errno, f"Cannot write {shown(str(path))}: {error.strerror}") from None
+        raise OSError(error.errno, f"Cannot write {quote(str(path))}: {error.strerror}") from None
     finally:
         for draft in drafts.values():
             with contextlib.suppress(OSError):

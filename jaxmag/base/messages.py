@@ -3,8 +3,7 @@
 import difflib
 import reprlib
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 
 class JaxmagWarning(UserWarning):
@@ -15,7 +14,14 @@ def warn(message: str) -> None:
     warnings.warn(message, JaxmagWarning, stacklevel=3)
 
 
-def shown(value: Any) -> str:
+def announce(notes: Sequence[str]) -> list[str]:
+    """Warn of each note once, and give them back to be kept in a result."""
+    for note in dict.fromkeys(notes):
+        warn(note)
+    return list(notes)
+
+
+def quote(value: object) -> str:
     """A value as a message quotes it: short, on one line, control characters escaped."""
     if isinstance(value, float):
         return f"{value:.10g}"
@@ -24,7 +30,7 @@ def shown(value: Any) -> str:
     return " ".join(short.repr(value).split("\n"))
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggest(word: str, known: Iterable[str]) -> str:
     """' Did you mean …?' for the closest known name, or nothing."""
     known = list(known)
     close = [name for name in known if name.rpartition(".")[2] == word][:1]

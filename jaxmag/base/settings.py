@@ -5,15 +5,17 @@ import functools
 import math
 import numbers
 import os
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .messages import shown, suggestion
+from .messages import quote, suggest
+
+_Module = TypeVar("_Module")
 
 
 class Rule(NamedTuple):
@@ -109,14 +111,60 @@ TEXT = instance("text", str)
 SERIES = Rule("a one-dimensional array of two or more real numbers, none infinite", _series)
 
 
-def setting(default: Any, rule: Rule, doc: str, *, static: bool = False) -> Any:
-    """Declare a setting. `doc` gives the paper's symbol, the meaning and the unit."""
-    return eqx.field(
-        default=default, static=static, kw_only=True, metadata={"rule": rule, "doc": doc}
+def declare(default: object, rule: Rule, doc: str, unit: str = "", *, static: bool = False) -> Any:
+    """Declare a built-in setting. `doc` gives the paper's symbol and the meaning."""
+    metadata = {"rule": rule, "doc": doc, "unit": unit}
+    return eqx.field(default=default, static=static, kw_only=True, metadata=metadata)
+
+
+def setting(
+    default: float | str | None,
+    description: str = "",
+    *,
+    unit: str = "",
+    minimum: float = -math.inf,
+    maximum: float = math.inf,
+    choices: Sequence[str] | None = None,
+) -> Any:
+    """Declare an attribute of your own part, as in `rate: float = setting(1e3, unit="1/s")`.
+
+    The setting is a number from `minimum` to `maximum`, which `replace` enforces and `tune` keeps
+    to, or else one of the words in `choices`. With a default of None it may be left unset. The
+    `description` and the `unit` appear in saved experiments and on the axes of plots.
+    """
+    for name, text in (("description", description), ("unit", unit)):
+        check_value(name, text, TEXT)
+    if (
+        not all(isinstance(end, numbers.Real) for end in (minimum, maximum))
+        or not minimum <= maximum
+    ):
+        raise ValueError(
+            f"A setting needs minimum ≤ maximum, not {quote(minimum)} and {quote(maximum)}."
+        )
+    ends = [f"at least {minimum:g}"] * (minimum > -math.inf) + [f"at most {maximum:g}"] * (
+        maximum < math.inf
     )
+    rule = number(", ".join(["a finite number", *ends]), minimum, maximum)
+    rule = rule if choices is None else choice(*choices)
+    default = None if default is None else check_value("default", default, rule)
+    metadata = {"rule": rule, "doc": description, "unit": unit}
+    return eqx.field(default=default, static=choices is not None, metadata=metadata)
 
 
-def declared(module: Any) -> dict[str, dataclasses.Field]:
+def describe_setting(field: dataclasses.Field) -> str:
+    """A setting's meaning with its unit, on one line."""
+    head, mark, tail = field.metadata.get("doc", "").partition("; ")
+    unit = field.metadata.get("unit")
+    text = (f"{head} ({unit})" if unit else head) + mark + tail
+    return "".join(c if c.isprintable() else " " for c in text).strip()
+
+
+def make_unset(kind: type[_Module]) -> _Module:
+    """A module whose settings are all None: a belief that follows the truth."""
+    return copy_with(kind, dict.fromkeys(list_fields(kind)))
+
+
+def list_fields(module: Any) -> dict[str, dataclasses.Field]:
     """The settings of a module or of its class, by name."""
     return _declared(module if isinstance(module, type) else type(module))
 
@@ -126,23 +174,23 @@ def _declared(kind: Any) -> dict[str, dataclasses.Field]:
     return {field.name: field for field in dataclasses.fields(kind)}
 
 
-def modified(module: Any, values: dict[str, Any]) -> Any:
+def copy_with(module: _Module | type[_Module], values: Mapping[str, object]) -> _Module:
     """A copy of a module, or a new one of a class, with these values and without `__init__`."""
     fresh = isinstance(module, type)
     copy = object.__new__(module if fresh else type(module))
-    for name, field in declared(module).items():
-        own = default_of(field) if fresh else getattr(module, name)
+    for name, field in list_fields(module).items():
+        own = get_default(field) if fresh else getattr(module, name)
         object.__setattr__(copy, name, values.get(name, own))
-    return copy
+    return cast(_Module, copy)
 
 
-def default_of(field: dataclasses.Field) -> Any:
+def get_default(field: dataclasses.Field) -> Any:
     if field.default_factory is not dataclasses.MISSING:
         return field.default_factory()
     return None if field.default is dataclasses.MISSING else field.default
 
 
-def rule_of(field: dataclasses.Field) -> Rule:
+def get_rule(field: dataclasses.Field) -> Rule:
     """A setting's rule; for a plain field of a user's model, the one that its type suggests."""
     if "rule" in field.metadata:
         return field.metadata["rule"]
@@ -157,7 +205,7 @@ def rule_of(field: dataclasses.Field) -> Rule:
     return plain.get(name, anything)
 
 
-def checked(name: str, value: Any, rule: Rule) -> Any:
+def check_value(name: str, value: Any, rule: Rule) -> Any:
     """The value in its stored form, or a ValueError that says what is allowed."""
     if is_traced(value):
         if rule.numeric:
@@ -168,9 +216,9 @@ def checked(name: str, value: Any, rule: Rule) -> Any:
     try:
         return rule.convert(value)
     except (ValueError, TypeError, OverflowError):
-        hint = suggestion(value, rule.options) if isinstance(value, str) else ""
+        hint = suggest(value, rule.options) if isinstance(value, str) else ""
         raise ValueError(
-            f"{name} = {shown(_scalar(value))} is not allowed: it must be {rule.allowed}.{hint}"
+            f"{name} = {quote(_scalar(value))} is not allowed: it must be {rule.allowed}.{hint}"
         ) from None
 
 

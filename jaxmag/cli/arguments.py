@@ -4,7 +4,7 @@ import argparse
 import tomllib
 from typing import Any, NoReturn
 
-from ..base.messages import shown
+from ..base.messages import quote
 from ..base.version import __version__
 
 
@@ -177,10 +177,10 @@ def assignments(flag: str, texts: list[str]) -> dict[str, str]:
         name, equals, rest = text.partition("=")
         if not equals or not name.strip():
             raise ValueError(
-                f"{flag} {shown(text)} is not allowed: it must have the form NAME=VALUE."
+                f"{flag} {quote(text)} is not allowed: it must have the form NAME=VALUE."
             )
         if found.setdefault(name.strip(), rest) != rest:
-            raise ValueError(f"{flag} gives {shown(name.strip())} twice, with different values.")
+            raise ValueError(f"{flag} gives {quote(name.strip())} twice, with different values.")
     return found
 
 

@@ -13,18 +13,21 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import xarray as xr
 
 from ..base import compiling
 from ..base.files import read_start
-from ..base.messages import shown
+from ..base.messages import quote
+from ..config.changes import apply_changes
+from ..config.identity import identify
+from ..experiment.experiment import Experiment
+from ..experiment.view import describe_scales
 from ..io import experiments
 from ..io.folders import Folder
-from ..io.results import as_netcdf, load_result
-from ..loop import describe, names
-from ..loop.experiment import Experiment
+from ..io.results import encode_netcdf, load_result
+from ..plots.style import render
 from . import arguments, summaries
 
 _OUTPUTS = ["result.nc", "result.png", "experiment.toml", "state.png"]
@@ -50,9 +53,7 @@ def execute(options: Namespace) -> int:
         with open(options.record, "rb") as file:
             identity += hashlib.file_digest(file, "sha256").hexdigest()
     path, began = options.out or f"{options.command}-{label}", time.perf_counter()
-    with Folder(
-        path, identity + describe.identify(experiment), _OUTPUTS, force=options.force
-    ) as folder:
+    with Folder(path, identity + identify(experiment), _OUTPUTS, force=options.force) as folder:
         result = (
             _track(options, experiment, *record)
             if record
@@ -77,7 +78,7 @@ def _show(options: Namespace) -> int:
     experiment, _ = _experiment(options, None)
     preset = experiments.presets().get(str(options.experiment), "")
     lines = [line for line in preset.splitlines() if line.startswith("#")]
-    lines += [f"# {name}: {text}" for name, text in describe.scales(experiment).items()]
+    lines += [f"# {name}: {text}" for name, text in describe_scales(experiment).items()]
     text = "\n".join([*lines, experiment.to_toml()])
     # TOML is UTF-8. Any other stream gets ASCII, with TOML's escapes in place of Python's.
     if codecs.lookup(sys.stdout.encoding or "utf-8").name != "utf-8":
@@ -95,7 +96,7 @@ def _experiment(options: Namespace, record: Any) -> tuple[Experiment, str]:
     """The experiment, and the word that names the job's folder."""
     source = options.experiment or "ou"
     if options.experiment is None and isinstance(record, xr.Dataset):
-        settings = experiments.parsed(record.attrs["experiment"], options.record)
+        settings = experiments.parse_toml(record.attrs["experiment"], options.record)
     elif options.experiment is None and record is not None and not (options.fit or options.set):
         raise ValueError("track needs a preset or a file that describes the sensor, or --fit.")
     elif source not in experiments.presets() and (
@@ -107,7 +108,7 @@ def _experiment(options: Namespace, record: Any) -> tuple[Experiment, str]:
     texts = arguments.assignments("--set", options.set)
     changes = {name: arguments.value(name, text) for name, text in texts.items()}
     # The file's values need to fit together only once --set has had its say.
-    experiment = names.replaced(Experiment(), settings).replace(changes)
+    experiment = apply_changes(Experiment(), settings).replace(changes)
     return experiment, Path(source if record is None else options.record).stem
 
 
@@ -125,26 +126,26 @@ def _client(address: str | None) -> Iterator[Any]:
     try:
         client = Client(address, timeout="10s", set_as_default=False)
     except (OSError, ValueError) as error:
-        raise ValueError(f"Cannot reach a Dask scheduler at {shown(address)}: {error}") from None
+        raise ValueError(f"Cannot reach a Dask scheduler at {quote(address)}: {error}") from None
     with client:
         yield client
 
 
 def _run(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
-    from ..studies.simulate import simulate
+    from ..montecarlo.simulate import simulate
 
     with _client(options.scheduler) as client:
         return simulate(experiment, checkpoint=folder.checkpoint, client=client)
 
 
 def _predict(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
-    from ..studies.predict import predict
+    from ..linear.predict import predict
 
-    return predict(experiment)
+    return cast(xr.Dataset, predict(experiment))
 
 
 def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
-    from ..studies.sweep import sweep
+    from ..montecarlo.sweep import sweep
 
     over = arguments.lists("--over", options.over)
     with _client(options.scheduler) as client:
@@ -154,7 +155,7 @@ def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dat
 
 
 def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
-    from ..studies.tune import tune
+    from ..tuning.tune import tune
 
     axes: dict[str, Any] = arguments.lists("--truth", options.truth)
     truths = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
@@ -199,7 +200,7 @@ def _record(options: Namespace) -> tuple[Any, Any]:
 
 
 def _track(options: Namespace, experiment: Experiment, record: Any, control: Any) -> xr.Dataset:
-    from ..studies.track import track
+    from ..tracking.track import track
 
     return track(record, experiment, control=control, fit=options.fit)
 
@@ -207,15 +208,14 @@ def _track(options: Namespace, experiment: Experiment, record: Any, control: Any
 def _files(options: Namespace, experiment: Experiment, result: xr.Dataset) -> dict[str, bytes]:
     from ..plots import plot
     from ..plots.sphere import plot_state
-    from ..plots.style import rendered
 
     text = result.attrs["experiment"]
     if options.command == "sweep":
         words = ["--method", options.method, *(f"--over={over}" for over in options.over)]
         command = "".join(c if c.isprintable() else " " for c in shlex.join(words))
         text = f"# Repeat with: jaxmag sweep experiment.toml {command}\n{text}"
-    files = {"experiment.toml": text.encode(), "result.nc": as_netcdf(result)}
-    files["result.png"] = rendered(plot(result), "png")[0]
+    files = {"experiment.toml": text.encode(), "result.nc": encode_netcdf(result)}
+    files["result.png"] = render(plot(result), "png")[0]
     if options.command == "run" and experiment.run.atoms == "exact":
-        files["state.png"] = rendered(plot_state(experiment), "png")[0]
+        files["state.png"] = render(plot_state(experiment), "png")[0]
     return files

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import xarray as xr
 
-from ..plots.studies import late_error
+from ..plots.sweeps import late_error
 
 _MOST_ROWS = 20
 
@@ -38,7 +38,7 @@ def _run(result: xr.Dataset) -> list[str]:
             error = float(last[name] ** 0.5)
             spread = _spread(error, last.get(f"{name}_stderr"))
             lines.append(f"  {label:<25}{error:.4g}{spread} rad/s ({error * to_pt:.4g} pT)")
-    squeezing = result["squeezing"].values
+    squeezing = np.asarray(result.get("squeezing", []))
     if (squeezing > 0).any():
         best = int(np.nanargmin(np.where(squeezing > 0, squeezing, np.nan)))
         lines.append(
@@ -46,16 +46,17 @@ def _run(result: xr.Dataset) -> list[str]:
             f"{float(result['time'][best]):.3g} s."
         )
     if "smoothed_amse" in result:
-        middle = result.isel(time=int(np.argmin(np.abs(result["time"] - last["time"] / 2).values)))
+        middle = result.isel(time=int(np.argmin(abs(result["time"] - last["time"] / 2).values)))
         ratio = float(middle["smoothed_amse"] / middle["amse"])
         lines.append(
             f"At t = {float(middle['time']):g} s smoothing leaves {ratio:.2g} of the aMSE."
         )
-    error = float(late_error(result))
+    error, claim = float(late_error(result)), ""
+    if "error_ratio" in result:
+        claim = f": {float(result['error_ratio']):.3g} times what the filter claims"
     lines.append(
         f"Averaged over the later half, the error is {error:.4g}"
-        f"{_spread(error, result.get('late_amse_stderr'))} rad/s: "
-        f"{float(result['error_ratio']):.3g} times what the filter claims."
+        f"{_spread(error, result.get('late_amse_stderr'))} rad/s{claim}."
     )
     return lines
 
@@ -69,11 +70,9 @@ def _sweep(result: xr.Dataset) -> list[str]:
     columns = {"rms error in the later half (rad/s)": late_error(result)}
     if "late_amse_stderr" in result:
         columns["±"] = result["late_amse_stderr"] / (2 * late_error(result))
-    table = (
-        xr.Dataset(columns | {"over the claimed": result["error_ratio"]})
-        .to_dataframe()
-        .reset_index()
-    )
+    if "error_ratio" in result:
+        columns["over the claimed"] = result["error_ratio"]
+    table = xr.Dataset(columns).to_dataframe().reset_index()
     return [table.to_string(index=False, max_rows=_MOST_ROWS, float_format=lambda x: f"{x:.4g}")]
 
 
@@ -96,9 +95,17 @@ def _track(result: xr.Dataset) -> list[str]:
             f"  q_K          {attrs['fitted_q']:.3g} rad²/s³",
         ]
     frequency = (attrs["larmor"] + float(last["omega_estimate"])) / (2 * math.pi)
+    hertz, tesla = "", ""
+    if "filter_variance" in result:
+        hertz, tesla = (
+            f" ± {float(x):.2g}"
+            for x in (last["filter_variance"] ** 0.5 / (2 * math.pi), last["field_std"])
+        )
     lines.append(
-        f"At the end: {frequency:.8g} ± "
-        f"{float(last['filter_variance'] ** 0.5) / (2 * math.pi):.2g} Hz, "
-        f"or {float(last['field_estimate']):.8g} ± {float(last['field_std']):.2g} T."
+        f"At the end: {frequency:.8g}{hertz} Hz, or {float(last['field_estimate']):.8g}{tesla} T."
     )
-    return [*lines, f"Log-likelihood {attrs['log_likelihood']:.1f}."]
+    return (
+        lines + [f"Log-likelihood {attrs['log_likelihood']:.1f}."]
+        if "log_likelihood" in attrs
+        else lines
+    )

@@ -6,9 +6,10 @@ from importlib import resources
 from typing import Any
 
 from ..base.files import PathLike, encoding_of, read_start
-from ..base.messages import shown, suggestion
-from ..loop import describe, names
-from ..loop.experiment import Experiment
+from ..base.messages import quote, suggest
+from ..config.paths import flatten
+from ..config.toml import EXPERIMENT_FORMAT
+from ..experiment.experiment import Experiment
 
 MOST_BYTES = 2**29
 
@@ -24,10 +25,10 @@ def preset_settings(name: str) -> dict[str, Any]:
     known = presets()
     if not isinstance(name, str) or name not in known:
         raise ValueError(
-            f"There is no preset {shown(name)}.{suggestion(str(name), known)} "
+            f"There is no preset {quote(name)}.{suggest(str(name), known)} "
             f"The presets are {', '.join(known)}."
         )
-    return parsed(known[name], name)
+    return parse_toml(known[name], name)
 
 
 def preset(name: str) -> Experiment:
@@ -35,17 +36,17 @@ def preset(name: str) -> Experiment:
     return Experiment().replace(preset_settings(name))
 
 
-def parsed(text: str, source: str) -> dict[str, Any]:
+def parse_toml(text: str, source: str) -> dict[str, Any]:
     """The dotted names in a TOML text."""
     try:
-        settings = names.flattened(tomllib.loads(text))
+        settings = flatten(tomllib.loads(text))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ValueError(f"{shown(source)} is not valid TOML: {error}.") from None
+        raise ValueError(f"{quote(source)} is not valid TOML: {error}.") from None
     version = settings.pop("format_version", 1)
-    if type(version) is not int or not 1 <= version <= describe.FORMAT_VERSION:
+    if type(version) is not int or not 1 <= version <= EXPERIMENT_FORMAT:
         raise ValueError(
-            f"{shown(source)} has format_version = {shown(version)}, but this jaxmag reads "
-            f"versions 1 to {describe.FORMAT_VERSION}. If the file is from a newer one, upgrade."
+            f"{quote(source)} has format_version = {quote(version)}, but this jaxmag reads "
+            f"versions 1 to {EXPERIMENT_FORMAT}. If the file is from a newer one, upgrade."
         )
     return settings
 
@@ -55,11 +56,11 @@ def file_settings(path: PathLike) -> dict[str, Any]:
     if data.startswith(b"\x89HDF"):
         from .results import load_result
 
-        return parsed(load_result(path).attrs["experiment"], path)
+        return parse_toml(load_result(path).attrs["experiment"], path)
     text = data.decode(encoding_of(data), errors="replace")
-    settings = parsed(text.replace("\r\n", "\n").replace("\r", "\n"), path)
+    settings = parse_toml(text.replace("\r\n", "\n").replace("\r", "\n"), path)
     if not settings and "format_version" not in text:
-        raise ValueError(f"{shown(path)} holds no settings. `jaxmag show ou` prints a full file.")
+        raise ValueError(f"{quote(path)} holds no settings. `jaxmag show ou` prints a full file.")
     if isinstance(recording := settings.get("field.path"), str):
         settings["field.path"] = os.path.join(os.path.dirname(os.path.abspath(path)), recording)
     return settings
@@ -71,7 +72,9 @@ def load_experiment(source: Any) -> Experiment:
     What a file leaves out has its default. A relative `field.path` counts from the file's folder.
     """
     if isinstance(getattr(source, "attrs", {}).get("experiment"), str):
-        return Experiment().replace(parsed(source.attrs["experiment"], "The result's experiment"))
+        return Experiment().replace(
+            parse_toml(source.attrs["experiment"], "The result's experiment")
+        )
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"Expected a path or a jaxmag result, not a {type(source).__name__}.")
     return Experiment().replace(file_settings(source))

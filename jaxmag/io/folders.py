@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 
 from ..base.files import write_whole
-from ..base.messages import shown
+from ..base.messages import quote
 from .locks import lock_folder
 from .results import load_result
 
@@ -40,7 +40,7 @@ class Folder:
             self._held.enter_context(lock_folder(self.path))
         except OSError as error:
             raise ValueError(
-                f"Cannot write to the folder {shown(path)}: {error.strerror}. Choose "
+                f"Cannot write to the folder {quote(path)}: {error.strerror}. Choose "
                 "another with --out."
             ) from None
         with self._held:  # a refusal frees the lock
@@ -49,11 +49,11 @@ class Folder:
 
     def _check_free(self, force: bool) -> None:
         for output in filter(Path.is_dir, self.outputs):
-            raise ValueError(f"{shown(str(output))} is a folder. Move it, or choose another --out.")
+            raise ValueError(f"{quote(str(output))} is a folder. Move it, or choose another --out.")
         taken = any(output.exists() for output in self.outputs) or self._checkpoints()
         if taken and not (force or self.checkpoint.exists() or self._holds_this_job()):
             raise ValueError(
-                f"The folder {shown(str(self.path))} holds a different job. Choose another with "
+                f"The folder {quote(str(self.path))} holds a different job. Choose another with "
                 "--out, or replace it with --force."
             )
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..base.messages import shown, warn
+from ..base.messages import quote, warn
 
 if sys.platform == "win32":
     import msvcrt
@@ -32,12 +32,12 @@ def lock_folder(folder: Path) -> Iterator[None]:
                 _lock(descriptor)
             except (BlockingIOError, PermissionError):
                 raise ValueError(
-                    f"Another job is running in the folder {shown(str(folder))}. Wait for it, "
+                    f"Another job is running in the folder {quote(str(folder))}. Wait for it, "
                     "or choose another with --out."
                 ) from None
             except OSError as error:  # some clusters mount their file systems without locks
                 warn(
-                    f"Cannot lock the folder {shown(str(folder))}: {error.strerror}. Start no "
+                    f"Cannot lock the folder {quote(str(folder))}: {error.strerror}. Start no "
                     "other job in it while this one runs."
                 )
                 break

@@ -10,11 +10,11 @@ import numpy as np
 import xarray as xr
 
 from ..base.files import PathLike, read_start, validate_path, write_whole
-from ..base.messages import shown
-from ..studies.datasets import FORMAT_VERSION
+from ..base.messages import quote
+from ..experiment.datasets import RESULT_FORMAT
 
 
-def as_netcdf(result: xr.Dataset) -> bytes:
+def encode_netcdf(result: xr.Dataset) -> bytes:
     # Built in memory, because HDF5 can take the process down when a disk fills up under it.
     buffer = io.BytesIO()
     dask = sys.modules.get("dask")  # with a client about, xarray would lock through its cluster
@@ -29,14 +29,14 @@ def save_result(result: xr.Dataset, path: PathLike) -> None:
         hint = " Save its to_dataset()." if hasattr(result, "undetermined") else ""
         raise ValueError(f"result must be an xarray.Dataset, not a {type(result).__name__}.{hint}")
     if not (target := Path(validate_path("path", path))).name:
-        raise ValueError(f"path = {shown(path)} is not allowed: it must name a file.")
-    write_whole({target: as_netcdf(result)})
+        raise ValueError(f"path = {quote(path)} is not allowed: it must name a file.")
+    write_whole({target: encode_netcdf(result)})
 
 
 def load_result(path: PathLike) -> xr.Dataset:
     """Read a result that `save_result` or the command line wrote."""
     path = validate_path("path", path)
-    name = shown(path)
+    name = quote(path)
     read_start(path, 0, 2**40)
     try:
         with h5py.File(path, "r") as file:  # any other file may be far too large to load
@@ -47,9 +47,9 @@ def load_result(path: PathLike) -> xr.Dataset:
         result = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
     except (OSError, ValueError, LookupError, RuntimeError):
         raise ValueError(f"{name} is damaged, or is not a result of jaxmag.") from None
-    if version > FORMAT_VERSION:
+    if version > RESULT_FORMAT:
         raise ValueError(
             f"{name} has format version {version}, but this jaxmag reads up to "
-            f"{FORMAT_VERSION}. Upgrade it."
+            f"{RESULT_FORMAT}. Upgrade it."
         )
     return result

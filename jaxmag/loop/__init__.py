@@ -1,1 +1,1 @@
-"""The experiment and its closed loop, as pure functions."""
+"""The closed loop: its step, its time grid and the scan over it."""

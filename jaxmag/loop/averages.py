@@ -4,11 +4,14 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
-from ..base.speed import Scalar
+from ..base import algebra
+from ..base.algebra import Batched, Index, Scalar
+from ..base.fusion import fusion_barrier
 
 Window: TypeAlias = tuple[float, float]
 # What the averaged quantities are divided by, as a function of time.
@@ -22,22 +25,32 @@ class Averages(NamedTuple):
     """Of (ω − ω̃)² and the filter's variance; for a tuning's costs, of ⟨Y⟩² and (u + ω̃)² too."""
 
     amse: Scalar
-    filter_variance: Scalar
+    filter_variance: Scalar | None
     spin_deviation: Scalar | None = None
     control_effort: Scalar | None = None
 
 
-class Weight(NamedTuple):
-    """level + slope·t from `begin` to `end`, and 0 elsewhere; t counts from a stretch's start.
+def accumulate(sums: Averages, values: Averages, share: Scalar, spread: Scalar = 0.0) -> Averages:
+    """Add values at the weight `share`: the variance as it is, and the others squared."""
+    squares = jax.tree.map(jnp.square, values)
+    terms = squares._replace(
+        amse=algebra.total((squares.amse, spread)), filter_variance=values.filter_variance
+    )
+    share = fusion_barrier(jnp.asarray(share, jnp.result_type(values.amse)))
+    return jax.tree.map(lambda total, term: total + share * term, sums, terms)
 
-    `whole` is 1 if that is all of the stretch, and otherwise 0.
+
+class Weight(NamedTuple):
+    """level + slope·t from `begin` to `end`, and 0 elsewhere; t counts from a segment's start.
+
+    `whole` is 1 if that is all of the segment, and otherwise 0.
     """
 
-    begin: ArrayLike = 0.0
-    end: ArrayLike = 0.0
-    level: ArrayLike = 0.0
-    slope: ArrayLike = 0.0
-    whole: ArrayLike = 0.0
+    begin: Batched = 0.0
+    end: Batched = 0.0
+    level: Batched = 0.0
+    slope: Batched = 0.0
+    whole: Batched = 0.0
 
     def _overlap(self, start: Scalar, end: Scalar) -> Scalar:
         return jnp.clip(end, self.begin, self.end) - jnp.clip(start, self.begin, self.end)
@@ -46,8 +59,8 @@ class Weight(NamedTuple):
         """The share of the value at the end of a sample."""
         return self._overlap(start, start + period) * (self.level + self.slope * (start + period))
 
-    def of_step_end(self, k: ArrayLike, steps: ArrayLike, dt: Scalar) -> Scalar:
-        """The share of the value after `k` of the stretch's steps, in Gregory's rule.
+    def of_step_end(self, k: Index, steps: Index, dt: Scalar) -> Scalar:
+        """The share of the value after `k` of the segment's steps, in Gregory's rule.
 
         That is the trapezoidal rule, with corrections at both ends that make it fourth order.
         """
@@ -62,10 +75,10 @@ def later_half(end: float) -> Window:
     return end / 2, end
 
 
-def weigh_stretches(
+def weigh_segments(
     starts: np.ndarray, ends: np.ndarray, window: Window, reference: Reference | None = None
 ) -> Weight:
-    """The weights with which the stretches sum to the mean over the window."""
+    """The weights with which the segments sum to the mean over the window."""
     low, high = (np.clip(edge, starts, ends) for edge in window)
     level, slope = np.full_like(starts, 1 / (window[1] - window[0])), np.zeros_like(starts)
     if reference is not None:  # the line through the weight's values at the two Gauss points

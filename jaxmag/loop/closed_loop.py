@@ -1,28 +1,27 @@
 """An experiment in the form that is compiled: beliefs resolved, every number an array."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
-from ..base.settings import modified
-from ..base.speed import Scalar
-from ..estimation.control import Controller, NoControl
-from ..estimation.ekf import EKF
-from ..physics import exact, waveform
-from ..physics.exact import ExactAtoms
-from ..physics.fields import Field
-from ..physics.gaussian import GaussianAtoms
-from ..physics.sensor import Sensor
-from ..physics.waveform import Waveform
-from .identity import digest_code
-from .names import believed
+from ..base.algebra import Scalar
+from ..base.parts import digest_code
+from ..base.settings import copy_with
+from ..config.beliefs import list_parts, resolve_field, resolve_sensor
+from ..config.sections import Sections
+from ..controllers.base import Controller
+from ..estimators.filter import Filter, Setup
+from ..fields.base import Field
+from ..sensors.base import Sensor
+from ..sensors.diffusion import DiffusingAtoms
+from ..sensors.models import Atoms
 
-if TYPE_CHECKING:
-    from .experiment import Experiment
+_Tree = TypeVar("_Tree")
 
 
 class Sampling(eqx.Module):
@@ -36,13 +35,13 @@ class Sampling(eqx.Module):
 class Loop(eqx.Module):
     """Nothing static in it depends on a number's value, so new numbers need no compilation.
 
-    `code` stands for the users' models in it. `costs` adds a tuning's costs to the time averages.
+    `code` stands for the users' parts in it. `costs` adds a tuning's costs to the time averages.
     """
 
     sensor: Sensor
-    atoms: GaussianAtoms | ExactAtoms
+    atoms: Atoms
     field: Field
-    ekf: EKF
+    filter: Filter
     control: Controller
     sampling: Sampling | None
     repumped: bool = eqx.field(static=True)
@@ -50,75 +49,63 @@ class Loop(eqx.Module):
     costs: bool = eqx.field(static=True)
 
     @property
-    def free(self) -> bool:
-        return isinstance(self.control, NoControl)
-
-    @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return jnp.result_type(self.sensor.n_atoms)
 
-    def carriers(self) -> tuple[Scalar, Scalar]:
-        """What is left of the Larmor frequency after the bias: in truth, and as believed."""
-        if self.free:
-            return self.field.larmor, self.ekf.field.larmor
-        return self.field.larmor - self.ekf.field.larmor, 0.0
+    @property
+    def carrier(self) -> Scalar:
+        """What the bias leaves of the true Larmor frequency."""
+        return self.field.larmor if self.filter.turning else -self.larmor_error
+
+    @property
+    def larmor_error(self) -> Scalar:
+        """The believed Larmor frequency less the true one."""
+        return self.filter.field.larmor - self.field.larmor
 
 
-def true_field(experiment: "Experiment") -> Field:
-    if isinstance(experiment.field, Waveform):
-        ratio = experiment.sensor.gyromagnetic_ratio
-        return waveform.interpolated(experiment.field, ratio, experiment.run.duration)
-    return experiment.field
+def _without_schedule(sensor: Sensor) -> Sensor:
+    return copy_with(sensor, {"repump_period": None, "dead_time": 0.0})  # the grid sees to these
 
 
-def _untimed(sensor: Sensor) -> Sensor:
-    return modified(sensor, {"repump_period": None, "dead_time": 0.0})  # the grid sees to these
+def is_turning(experiment: Sections) -> bool:
+    """Whether the spin turns at the Larmor frequency, with no bias to cancel it."""
+    return not experiment.control._drives_coil
 
 
-def filter_for(experiment: "Experiment", *, sampled: bool, free: bool) -> EKF:
-    belief = believed(_untimed(experiment.sensor), experiment.filter.sensor)
-    # In free precession the signal's amplitude, which is proportional to N, must be learned, or
-    # its error would pass for phase. Under feedback the filter knows the mean N alone.
-    return EKF(
-        sensor=belief,
-        field=believed(experiment.field, experiment.filter.field),
-        spin_spread=(belief.n_atoms_std / belief.n_atoms if free else 0.0, 0.0),
-        phase=0.0,
-        all_moments=experiment.filter.covariance == "all",
-        second_order=free,
-        sampled=sampled,
-        smooth=experiment.run.smooth,
-    )
+def set_up_filter(experiment: Sections, *, sampled: bool) -> Setup:
+    sensor, turning = _without_schedule(resolve_sensor(experiment)), is_turning(experiment)
+    # A turning spin's amplitude, which is proportional to N, must be learned, or its error would
+    # pass for phase. Under feedback the filter knows the mean N alone.
+    spread = (sensor.n_atoms_std / sensor.n_atoms if turning else 0.0, 0.0)
+    return Setup(sensor, resolve_field(experiment), turning, sampled, experiment.run.smooth, spread)
 
 
-def sampling_for(experiment: "Experiment", period: float) -> Sampling:
+def make_sampling(experiment: Sections, period: float) -> Sampling:
     latency = experiment.readout.latency
     return Sampling(period, latency, 2 ** math.ceil(math.log2(latency // period + 3)))
 
 
-def close_loop(experiment: "Experiment", period: float | None, *, costs: bool = False) -> Loop:
+def close_loop(experiment: Sections, period: float | None, *, costs: bool = False) -> Loop:
     """The loop of an experiment, read every `period` seconds, or continuously for None."""
-    sensor, control, run = _untimed(experiment.sensor), experiment.control, experiment.run
-    field = true_field(experiment)
-    ekf = filter_for(experiment, sampled=period is not None, free=isinstance(control, NoControl))
+    sensor, run = _without_schedule(experiment.sensor), experiment.run
     loop = Loop(
         sensor,
-        exact.atoms_for(sensor) if run.atoms == "exact" else GaussianAtoms(),
-        field,
-        ekf,
-        control,
-        None if period is None else sampling_for(experiment, period),
+        sensor._closed_form_atoms(run.atoms == "exact") or DiffusingAtoms(),
+        experiment.field._for_loop(sensor.gyromagnetic_ratio, run.duration),
+        experiment.filter._build_filter(set_up_filter(experiment, sampled=period is not None)),
+        experiment.control,
+        None if period is None else make_sampling(experiment, period),
         experiment.sensor.repump_period is not None,
-        digest_code(field, ekf.field, control),
+        digest_code(*list_parts(experiment).values()),
         costs,
     )
-    return as_arrays(loop, np.float32 if run.precision == "single" else float)
+    return convert_to_arrays(loop, np.float32 if run.precision == "single" else float)
 
 
-def as_arrays(tree: Any, dtype: Any) -> Any:
+def convert_to_arrays(tree: _Tree, dtype: np.dtype | type) -> _Tree:
     dtype = jax.dtypes.canonicalize_dtype(dtype)
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         if isinstance(leaf, float) or (eqx.is_inexact_array(leaf) and not jnp.iscomplexobj(leaf)):
             return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
         return leaf

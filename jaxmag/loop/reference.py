@@ -3,7 +3,7 @@
 The paper's continuous loop, with dense matrices, shares only its parameters with the fast step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import diffrax
 import equinox as eqx
@@ -12,15 +12,15 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..base.speed import Scalar
-from ..physics import fields
-from ..physics.continuous import moment_drift, moment_kick
-from ..physics.exact import Blocks, ExactAtoms
-from ..physics.fields import Field
-from ..physics.gaussian import Moments, coherent_state
-from ..physics.sensor import Sensor, responsivity, with_atoms
+from ..base.algebra import Batched, Scalar
+from ..estimators.ekf import KalmanFilter
+from ..fields.base import Field, start_field
+from ..sensors.continuous import moment_drift, moment_kick
+from ..sensors.exact import Blocks, ExactAtoms
+from ..sensors.moments import Moments, coherent_state
+from ..sensors.spin_half import SpinHalf
 from .closed_loop import Loop
-from .step import Stretch, stage_at
+from .stages import Segment, Stage, run_stages
 
 
 class Dense(NamedTuple):
@@ -31,7 +31,12 @@ class Dense(NamedTuple):
     covariance: Float[Array, "m m"]
 
 
-def _f(sensor: Sensor, field: Field, x: Array, u: Scalar, t: Scalar, xi: Array) -> Array:
+def get_sensors(loop: Loop, n_atoms: Scalar) -> tuple[SpinHalf, SpinHalf]:
+    """The true sensor with this atom number, and the believed one."""
+    return cast(SpinHalf, loop.sensor._with_atoms(n_atoms)), cast(SpinHalf, loop.filter.sensor)
+
+
+def _f(sensor: SpinHalf, field: Field, x: Array, u: Scalar, t: Scalar, xi: Array) -> Array:
     """f(x, u, t, ξ), with ξ = (shot noise, white noise, the noise of each field component)."""
     spin, signal = Moments(*x[:6]), tuple(x[6:])
     drift = jnp.array(moment_drift(sensor, spin, signal[field.omega_index] + u))
@@ -46,12 +51,12 @@ def _densities(field: Field) -> Array:
 
 def change(loop: Loop, n_atoms: Scalar, t: Scalar, state: Dense, noise: Array) -> Dense:
     """The time derivative of everything, given the white noises dW/dt."""
-    sensor, belief, model = with_atoms(loop.sensor, n_atoms), loop.ekf.sensor, loop.ekf.field
+    sensor, belief, model = *get_sensors(loop, n_atoms), loop.filter.field
     truth, estimate, sigma = state
-    carrier, believed_carrier = loop.carriers()
+    carrier, believed_carrier = loop.carrier, loop.filter.carrier
     u = loop.control.law(estimate[0], estimate[1], estimate[6 + model.omega_index], 0.0)
     xi = jnp.sqrt(_densities(loop.field)) * noise
-    photocurrent = responsivity(sensor) * truth[1] + jnp.sqrt(sensor.efficiency) * noise[0]
+    photocurrent = sensor.responsivity * truth[1] + jnp.sqrt(sensor.efficiency) * noise[0]
 
     def believed_f(x: Array, xi: Array) -> Array:
         return _f(belief, model, x, u + believed_carrier, t, xi)
@@ -59,7 +64,7 @@ def change(loop: Loop, n_atoms: Scalar, t: Scalar, state: Dense, noise: Array) -
     q, r = _densities(model), belief.efficiency
     quiet = jnp.zeros_like(q)
     f, g = jax.jacfwd(believed_f, (0, 1))(estimate, quiet)
-    h = jnp.zeros_like(estimate).at[1].set(responsivity(belief))
+    h = jnp.zeros_like(estimate).at[1].set(belief.responsivity)
     gain = (sigma @ h + g[:, 0] * jnp.sqrt(r)) / r
     f_sigma = f @ sigma
     return Dense(
@@ -71,14 +76,15 @@ def change(loop: Loop, n_atoms: Scalar, t: Scalar, state: Dense, noise: Array) -
 
 def begin(loop: Loop, key: PRNGKeyArray) -> tuple[Scalar, Dense]:
     """The atom number and the state at t = 0."""
-    mean, std = map(jnp.array, fields.start(loop.field, float))
+    mean, std = map(jnp.array, start_field(loop.field, float))
     draws = jax.random.normal(key, (1 + len(mean),))
     n_atoms = loop.sensor.n_atoms + loop.sensor.n_atoms_std * draws[0]
-    truth = jnp.array(
-        [*coherent_state(with_atoms(loop.sensor, n_atoms)), *(mean + std * draws[1:])]
+    sensor, belief = get_sensors(loop, n_atoms)
+    truth = jnp.array([*coherent_state(sensor), *(mean + std * draws[1:])])
+    spin, (mean, std) = coherent_state(belief), start_field(loop.filter.field, float)
+    spreads = jnp.array(
+        [cast(KalmanFilter, loop.filter).spin_spread[0] * spin.x, 0, 0, 0, 0, 0, *std]
     )
-    spin, (mean, std) = coherent_state(loop.ekf.sensor), fields.start(loop.ekf.field, float)
-    spreads = jnp.array([loop.ekf.spin_spread[0] * spin.x, 0, 0, 0, 0, 0, *std])
     return n_atoms, Dense(truth, jnp.array([*spin, *mean]), jnp.diag(spreads**2))
 
 
@@ -95,13 +101,13 @@ def solve(loop: Loop, key: PRNGKeyArray, times: Float[Array, " time"], dt: Scala
     shape = _densities(loop.field).shape
     path = diffrax.UnsafeBrownianPath(shape, path_key)
 
-    def flat_change(t: Any, y: Array, noise: Array) -> Array:
+    def flat_change(t: Batched, y: Array, noise: Array) -> Array:
         return ravel_pytree(change(loop, n_atoms, t, unravel(y), noise))[0]
 
-    def drift(t: Any, y: Array, args: None) -> Array:
+    def drift(t: Batched, y: Array, args: None) -> Array:
         return flat_change(t, y, jnp.zeros(shape))
 
-    def diffusion(t: Any, y: Array, args: None) -> Array:
+    def diffusion(t: Batched, y: Array, args: None) -> Array:
         return jax.jacfwd(flat_change, 2)(t, y, jnp.zeros(shape))
 
     terms = diffrax.MultiTerm(diffrax.ODETerm(drift), diffrax.ControlTerm(diffusion, path))
@@ -125,12 +131,13 @@ def exact_on_record(
     """The exact state in a constant field without feedback, given ∫y dt over each half step."""
     atoms, steps = loop.atoms, len(increments) // 2
     assert isinstance(atoms, ExactAtoms)
-    stretch = Stretch(0.0, duration / steps, jnp.array(steps), 1, 0, False, jnp.array(True))
+    sensor, dt = cast(SpinHalf, loop.sensor), duration / steps
+    readings = jnp.append(increments, 0) / (dt / 2) ** 0.5
 
-    def stage(state: Blocks, row: tuple[Array, Array]) -> tuple[Blocks, None]:
-        _, span, probe = stage_at(row[0], stretch, float)
-        state = atoms.precess(loop.sensor, state, omega * span, span)
-        return atoms.condition(loop.sensor, state, probe, row[1] / (stretch.dt / 2) ** 0.5), None
+    def run_stage(stage: Stage, state: Blocks) -> Blocks:
+        state = atoms.precess(sensor, state, omega * stage.span, stage.t, stage.span)
+        return atoms.condition(sensor, state, stage.probe, readings[stage.number])
 
-    rows = (jnp.arange(2 * steps + 1), jnp.append(increments, 0))
-    return jax.lax.scan(stage, atoms.pump(loop.sensor), rows)[0]
+    return run_stages(
+        Segment(0.0, dt, jnp.array(steps)), jnp.zeros(()), run_stage, atoms.pump(sensor)
+    )

@@ -1,19 +1,20 @@
-"""The scan over a grid's stretches, and what is seen at the end of each."""
+"""The scan over a grid's segments, and what is seen at the end of each."""
 
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..base.algebra import Flag, Scalar
 from ..base.sharding import vary_like
-from ..base.speed import Vector
-from ..estimation import smoother
-from ..estimation.smoother import Trail
-from ..physics import gaussian
+from ..estimators.smoother import SmootherInput, backward_pass
 from .averages import Averages
 from .closed_loop import Loop
-from .step import Stretch, Trajectory, advance, current_control
+from .stages import Segment
+from .state import Trajectory, find_control, find_true_quadratures
+from .step import advance
 
 
 class Observables(eqx.Module):
@@ -27,13 +28,13 @@ class Observables(eqx.Module):
     time: Float[Array, "*time"]
     omega: Float[Array, "*time"]
     omega_estimate: Float[Array, "*time"]
-    filter_variance: Float[Array, "*time"]
+    filter_variance: Float[Array, "*time"] | None
     control: Float[Array, "*time"]
     spin_x: Float[Array, "*time"]
     spin_y: Float[Array, "*time"]
-    spin_y_variance: Float[Array, "*time"]
-    squeezing: Float[Array, "*time"]
-    squeezing_estimate: Float[Array, "*time"]
+    spin_y_variance: Float[Array, "*time"] | None
+    squeezing: Float[Array, "*time"] | None
+    squeezing_estimate: Float[Array, "*time"] | None
     white_phase: Float[Array, "*time"]
     lost: Bool[Array, "*time"]
     photocurrent: Float[Array, "*time"] | None = None
@@ -46,67 +47,67 @@ class Snapshot(NamedTuple):
 
     seen: Observables
     averages: Averages
-    trail: Trail | None
-    omega_covariance: Vector | None
+    smoother: SmootherInput | None
 
 
-def observe(loop: Loop, state: Trajectory, t: Any) -> Observables:
-    ekf, estimate, spin = loop.ekf, state.estimate, loop.atoms.moments(state.atoms)
-    omega = ekf.omega(estimate)
-    shift = ekf.field.larmor - loop.field.larmor
+def observe(loop: Loop, state: Trajectory, t: Scalar) -> Observables:
+    estimator, estimate, now = loop.filter, state.estimate, jnp.asarray(t, loop.dtype)
+    spin, sensor = find_true_quadratures(loop, state, now), loop.sensor._with_atoms(state.n_atoms)
+    squeezing = loop.atoms.find_squeezing(sensor, state.atoms, turning=estimator.turning)
     values: dict[str, Any] = {
         "time": t,
-        "omega": state.field[loop.field.omega_index],
-        "omega_estimate": omega + shift,
-        "filter_variance": ekf.omega_variance(estimate),
-        "control": current_control(loop, state),
+        "omega": loop.field.omega_of(state.field),
+        "omega_estimate": estimator.omega(estimate) + loop.larmor_error,
+        "filter_variance": estimator.omega_variance(estimate),
+        "control": find_control(loop, state, now),
         "spin_x": spin.x,
         "spin_y": spin.y,
-        "spin_y_variance": spin.vy,
-        "squeezing": gaussian.squeezing(state.n_atoms, spin, co_rotating=loop.free),
-        "squeezing_estimate": gaussian.squeezing(
-            ekf.sensor.n_atoms, estimate.spin, co_rotating=loop.free
-        ),
+        "spin_y_variance": squeezing.variance,
+        "squeezing": squeezing.parameter,
+        "squeezing_estimate": estimator.find_squeezing(estimate).parameter,
         "white_phase": state.white_phase,
         "lost": state.lost,
-        "photocurrent": state.detector and state.detector.photocurrent,
+        "photocurrent": state.photocurrent if loop.sampling else None,
     }
     return Observables(**values)
 
 
-def scan_stretches(
+def scan_segments(
     loop: Loop,
     state: Trajectory,
-    stretches: Stretch,
-    saved: Bool[Array, " stretches"],
+    segments: Segment,
+    saved: Bool[Array, " segments"],
     bounds: tuple[int, int] | None = None,
 ) -> tuple[Trajectory, Snapshot]:
-    """Run the stretches in turn. The caller keeps the snapshots where `saved` is true."""
+    """Run the segments in turn. The caller keeps the snapshots where `saved` is true."""
 
-    def run(state: Trajectory, row: tuple[Stretch, Any]) -> tuple[Trajectory, Snapshot]:
-        stretch, saved = row
-        state = advance(loop, state, stretch, bounds)
-        seen = observe(loop, state, stretch.start + stretch.samples * stretch.steps * stretch.dt)
-        estimate = state.estimate
-        if not loop.ekf.smooth:
-            return state, Snapshot(seen, state.averages, None, None)
-        covariance = loop.ekf.omega_covariance(estimate)
-        snapshot = Snapshot(seen, state.averages, estimate.trail, covariance)
-        estimate = jax.lax.cond(
-            saved, lambda e: vary_like(loop.ekf.restart_trail(e), e), lambda e: e, estimate
+    def run(state: Trajectory, row: tuple[Segment, Flag]) -> tuple[Trajectory, Snapshot]:
+        segment, saved = row
+        state = advance(loop, state, segment, bounds)
+        seen = observe(loop, state, segment.start + segment.samples * segment.steps * segment.dt)
+        snapshot, estimate = (
+            Snapshot(seen, state.averages, loop.filter.export_smoother(state.estimate)),
+            state.estimate,
         )
+        if loop.filter.smooth:
+            estimate = jax.lax.cond(
+                saved,
+                lambda e: vary_like(loop.filter.restart_smoother(e), e),
+                lambda e: e,
+                estimate,
+            )
         return state._replace(estimate=estimate), snapshot
 
     body = jax.checkpoint(run, prevent_cse=False) if bounds else run  # pyright: ignore[reportPrivateImportUsage]
-    return jax.lax.scan(body, state, (stretches, saved))
+    return jax.lax.scan(body, state, (segments, saved))
 
 
-def smoothed(snapshots: Snapshot) -> Observables:
+def apply_smoother(snapshots: Snapshot) -> Observables:
     """The observables at the saved times, with the smoother's estimate if it ran."""
-    seen, _, trails, covariances = snapshots
-    if trails is None or covariances is None:
+    seen = snapshots.seen
+    if snapshots.smoother is None or seen.filter_variance is None:
         return seen
-    _, correction, reduction = smoother.look_back(trails, covariances)
+    _, correction, reduction = backward_pass(snapshots.smoother)
     return eqx.tree_at(
         lambda o: (o.omega_smoothed, o.smoothed_variance),
         seen,

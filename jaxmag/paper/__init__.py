@@ -4,10 +4,10 @@ import xarray as xr
 
 from ..io.experiments import preset
 from ..io.folders import Folder
-from ..io.results import as_netcdf
+from ..io.results import encode_netcdf
+from ..montecarlo.simulate import simulate
 from ..plots.runs import run_figure
-from ..plots.style import rendered
-from ..studies.simulate import simulate
+from ..plots.style import render
 from . import figures, numbers
 
 _OU_PRESETS = ("ou", "ou-collective", "ou-mismatched", "ou-strong")
@@ -37,10 +37,10 @@ def reproduce(path: str, *, quick: bool, force: bool) -> str:
         )
         table = numbers.table(results)
         files = {
-            f"{name}.nc": as_netcdf(r.assign_attrs(job_id=folder.job_id))
+            f"{name}.nc": encode_netcdf(r.assign_attrs(job_id=folder.job_id))
             for name, r in results.items()
         }
         for title, figure in zip(titles, drawn, strict=True):
-            files[f"{title}.png"], files[f"{title}.pdf"] = rendered(figure, "png", "pdf")
+            files[f"{title}.png"], files[f"{title}.pdf"] = render(figure, "png", "pdf")
         folder.fill(files | {"numbers.txt": table.encode()})
     return f"\n{table}\nFigures and data are in {folder.path}"

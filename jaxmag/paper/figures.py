@@ -5,11 +5,11 @@ import xarray as xr
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from ..experiment import datasets
+from ..experiment.bounds import quantum_limit
 from ..io.experiments import preset
-from ..loop.bounds import quantum_limit
 from ..plots import runs
 from ..plots.style import legend, panels
-from ..studies import datasets
 
 
 def at_the_limit(results: dict[str, xr.Dataset]) -> Figure:
@@ -59,13 +59,15 @@ def limit_data() -> xr.Dataset:
         for n in atoms
     ]
     variables = {
-        "sensor.n_atoms": datasets.setting_axis(
+        "sensor.n_atoms": datasets.label_setting(
             experiment, "sensor.n_atoms", "sensor.n_atoms", atoms
         ),
-        "time": datasets.labelled("time", "time", times),
-        "quantum_limit": datasets.labelled("quantum_limit", ("sensor.n_atoms", "time"), limits),
+        "time": datasets.label_variable("time", "time", times),
+        "quantum_limit": datasets.label_variable(
+            "quantum_limit", ("sensor.n_atoms", "time"), limits
+        ),
     }
-    return datasets.result("paper", experiment, variables, [])
+    return datasets.make_result("paper", experiment, variables, [])
 
 
 def limit_map(data: xr.Dataset) -> Figure:

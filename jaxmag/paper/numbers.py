@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..io.experiments import preset
-from ..physics.probe import measurement_strength
+from ..sensors.probe import measurement_strength
 
 _Row = tuple[str, str, float, float | None, str]  # what, quoted, computed, its standard error, why
 

@@ -5,7 +5,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from .runs import run_figure
-from .studies import sweep_figure, track_figure, tuning_figure
+from .sweeps import sweep_figure
+from .tracking import track_figure
+from .tuning import tuning_figure
 
 
 def plot(result: Any) -> Figure:

@@ -14,8 +14,9 @@ from .style import (
     PURPLE,
     RED,
     SKY,
+    add_tesla_axis,
     error_band,
-    finished,
+    finish_figure,
     is_geometric,
     legend,
     panels,
@@ -33,10 +34,7 @@ def _times(ax: Axes, result: xr.Dataset) -> tuple[np.ndarray, dict[str, Any]]:
 
 
 def tesla_axis(ax: Axes, result: xr.Dataset, label: str) -> None:
-    scale = 1e12 / result.attrs["gyromagnetic_ratio"]
-    ax.secondary_yaxis("right", functions=(lambda w: w * scale, lambda b: b / scale)).set_ylabel(
-        label
-    )  # pyright: ignore[reportOperatorIssue]
+    add_tesla_axis(ax, 1 / result.attrs["gyromagnetic_ratio"], label)
 
 
 def trajectory(ax: Axes, result: xr.Dataset) -> None:
@@ -83,12 +81,20 @@ def _add_band(
 
 def squeezing(ax: Axes, result: xr.Dataset) -> None:
     times, line = _times(ax, result)
-    true, estimated = (_decibels(result[name]) for name in ("squeezing", "squeezing_estimate"))
     label = (
         with_band("true") if _add_band(ax, times, result, "squeezing", _decibels, SKY) else "true"
     )
-    ax.plot(times, true, color=SKY, label=label, linewidth=3, marker=line["marker"])
-    ax.plot(times, estimated, color=RED, linestyle="--", label="the filter's estimate", **line)
+    ax.plot(
+        times,
+        _decibels(result["squeezing"]),
+        color=SKY,
+        label=label,
+        linewidth=3,
+        marker=line["marker"],
+    )
+    if "squeezing_estimate" in result:
+        estimated = _decibels(result["squeezing_estimate"])
+        ax.plot(times, estimated, color=RED, linestyle="--", label="the filter's estimate", **line)
     ax.set_ylabel("squeezing ξ² (dB)")
 
 
@@ -116,10 +122,8 @@ def error(ax: Axes, result: xr.Dataset) -> None:
 def run_figure(result: xr.Dataset, examples: xr.Dataset | None = None) -> Figure:
     """`examples` is a run of the same experiment that supplies the top panel instead."""
     examples = result if examples is None else examples
-    drawn = [(trajectory, examples)] * ("omega" in examples) + [
-        (squeezing, result),
-        (error, result),
-    ]
+    drawn = [(trajectory, examples)] * ("omega" in examples)
+    drawn += [(squeezing, result)] * ("squeezing" in result) + [(error, result)]
     figure, axes = panels(len(drawn))
     for ax, (draw, data) in zip(axes, drawn, strict=True):
         draw(ax, data)
@@ -132,4 +136,4 @@ def run_figure(result: xr.Dataset, examples: xr.Dataset | None = None) -> Figure
             "lost lock, ran away or diverged",
             color=RED,
         )
-    return finished(figure)
+    return finish_figure(figure)

@@ -1,28 +1,31 @@
 """The conditional state on the Bloch sphere."""
 
+from typing import cast
+
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..base.settings import checked, count
-from ..loop.experiment import Experiment, verified
-from ..physics.exact import husimi
-from ..studies import chunks
-from ..studies.planning import plan_job
+from ..base.settings import check_value, count
+from ..experiment.experiment import Experiment, validate
+from ..montecarlo import chunks
+from ..montecarlo.planning import plan_job
+from ..sensors.exact import ExactAtoms, husimi
+from ..sensors.spin_half import SpinHalf
 
 
 def plot_state(experiment: Experiment, trajectory: int = 0) -> Figure:
     """Husimi's Q of one trajectory of an exact run: when pumped, and at `run.duration`."""
-    if verified(experiment).run.atoms != "exact":
+    if validate(experiment).run.atoms != "exact":
         raise ValueError(
             'plot_state needs run.atoms = "exact": the Gaussian model has no density matrix.'
         )
     job = plan_job(experiment)
-    final = chunks.trajectories(job, checked("trajectory", trajectory, count(0, 10**9)), 1)[
+    final = chunks.run_trajectories(job, check_value("trajectory", trajectory, count(0, 10**9)), 1)[
         1
     ].atoms[0]
     states = {
-        "pumped": job.loop.atoms.pump(job.loop.sensor),
+        "pumped": cast(ExactAtoms, job.loop.atoms).pump(cast(SpinHalf, job.loop.sensor)),
         f"at t = {experiment.run.duration:g} s": final,
     }
     polar, azimuth = np.linspace(0, np.pi, 121), np.linspace(-np.pi, np.pi, 241)

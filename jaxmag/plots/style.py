@@ -53,6 +53,14 @@ def error_band(
         )
 
 
+def add_tesla_axis(ax: Axes, tesla_per_unit: float, label: str) -> None:
+    """A second axis, in pT."""
+    scale = 1e12 * tesla_per_unit
+    ax.secondary_yaxis(
+        "right", functions=(lambda w: np.multiply(w, scale), lambda b: np.divide(b, scale))
+    ).set_ylabel(label)
+
+
 def with_band(label: str) -> str:
     return f"{label}, ±2 s.e."
 
@@ -68,7 +76,7 @@ def _plain_ticks(axis: Axis) -> None:
         axis.set_minor_locator(ticker.NullLocator())
 
 
-def finished(figure: Figure) -> Figure:
+def finish_figure(figure: Figure) -> Figure:
     figure.draw_without_rendering()  # secondary axes learn their limits when drawn
     for ax in figure.axes:
         for each in (ax, *ax.child_axes):  # pyright: ignore[reportAttributeAccessIssue]
@@ -104,11 +112,11 @@ def is_geometric(values: np.ndarray) -> bool:
     )
 
 
-def thinned(size: int) -> slice:
+def thin(size: int) -> slice:
     return slice(None, None, size // _MOST_DRAWN + 1)
 
 
-def rendered(figure: Figure, *formats: str) -> list[bytes]:
+def render(figure: Figure, *formats: str) -> list[bytes]:
     """The figure in each format. It is closed afterwards."""
     buffers = [io.BytesIO() for _ in formats]
     with plt.rc_context({"pdf.fonttype": 42}):

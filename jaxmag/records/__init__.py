@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from ..base.files import PathLike, read_start
-from ..base.messages import shown, suggestion, warn
-from ..base.settings import POSITIVE, TEXT, checked, choice, instance
+from ..base.messages import quote, suggest, warn
+from ..base.settings import POSITIVE, TEXT, check_value, choice, instance
 from . import binary, clock, labels, text
 from .table import Column, Table
 
@@ -30,7 +30,7 @@ def read_record(
     `time_unit` and `decimal` ("." or ",") supply what the file does not say. Missing values are
     NaN. Whatever is ambiguous raises a ValueError that names the option which settles it.
     """
-    path = str(checked("path", path, TEXT))
+    path = str(check_value("path", path, TEXT))
     options = (
         ("column", column, instance("a name or a position", str, int)),
         ("sample_rate", sample_rate, POSITIVE),
@@ -39,7 +39,7 @@ def read_record(
         ("decimal", decimal, choice(".", ",")),
     )
     column, sample_rate, unit, time_unit, decimal = (
-        None if value is None else checked(name, value, rule) for name, value, rule in options
+        None if value is None else check_value(name, value, rule) for name, value, rule in options
     )
     start = read_start(path, 2**20, MOST_BYTES)
     try:
@@ -47,10 +47,10 @@ def read_record(
         signal = _chosen(table, column)
         times, values, origin = clock.timed(table, signal, sample_rate, time_unit)
         if np.isnan(values).all():
-            raise ValueError(f"column {shown(signal.name)} holds no values.")
+            raise ValueError(f"column {quote(signal.name)} holds no values.")
         attrs = {"units": _unit(table, signal, unit), "source": os.path.basename(path)} | origin
     except ValueError as error:
-        raise ValueError(f"{shown(path)}: {error}") from None
+        raise ValueError(f"{quote(path)}: {error}") from None
     values = _without_markers(values, declared=table.marks_missing)
     time = xr.Variable("time", times, {"units": "s"})
     return xr.DataArray(values, {"time": time}, ("time",), name=signal.name or None, attrs=attrs)
@@ -58,9 +58,9 @@ def read_record(
 
 def _chosen(table: Table, column: str | int | None) -> Column:
     signals = clock.signals(table)
-    listing = ", ".join(f"{i}: {shown(c.name or 'unnamed')}" for i, c in enumerate(signals[:20]))
+    listing = ", ".join(f"{i}: {quote(c.name or 'unnamed')}" for i, c in enumerate(signals[:20]))
     if not signals:
-        row = f" in rows such as {shown(table.first_row)}" if table.first_row else ""
+        row = f" in rows such as {quote(table.first_row)}" if table.first_row else ""
         raise ValueError(f"there is no column of plain numbers besides the time{row}.")
     if column is None:
         if len(signals) > 1:
@@ -71,15 +71,15 @@ def _chosen(table: Table, column: str | int | None) -> Column:
             found = [c for c in signals if spelling(c.name) in (column.strip(), column.casefold())]
             if len(found) > 1:
                 raise ValueError(
-                    f"several channels are named {shown(column)} ({listing}). Give "
+                    f"several channels are named {quote(column)} ({listing}). Give "
                     "`column` a position."
                 )
             if found:
                 return found[0]
     if str(column).isdecimal() and int(column) < len(signals):
         return signals[int(column)]
-    hint = suggestion(str(column), (c.name for c in signals))
-    raise ValueError(f"column = {shown(column)} is none of the channels ({listing}).{hint}")
+    hint = suggest(str(column), (c.name for c in signals))
+    raise ValueError(f"column = {quote(column)} is none of the channels ({listing}).{hint}")
 
 
 def _unit(table: Table, signal: Column, given: str | None) -> str:
@@ -87,7 +87,7 @@ def _unit(table: Table, signal: Column, given: str | None) -> str:
     given = labels.standard(given or "")
     if stated and given and stated != given:
         raise ValueError(
-            f"unit = {shown(given)}, but the file says {shown(stated)}. Leave `unit` out."
+            f"unit = {quote(given)}, but the file says {quote(stated)}. Leave `unit` out."
         )
     return stated or given
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.messages import shown
+from ..base.messages import quote
 from . import labels, sizes
 from .table import Column, Note, Table
 
@@ -145,7 +145,7 @@ def _series(name: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
             yield from _series(field, array[field])
     elif array.dtype.kind == "c":
         raise ValueError(
-            f"{shown(name or 'the array')} is complex. Save its real and imaginary parts apart."
+            f"{quote(name or 'the array')} is complex. Save its real and imaginary parts apart."
         )
     elif array.dtype.kind in "fiuMm" and array.ndim == 1:
         yield name, array

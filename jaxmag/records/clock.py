@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
-from ..base.messages import shown
-from ..base.sampling import even_clock
+from ..base.messages import quote
 from . import labels
+from .sampling import even_clock
 from .table import Column, Note, Table
 
 
@@ -126,11 +126,11 @@ def _seconds(table: Table, column: Column, values: np.ndarray, given: str | None
     stated = column.unit or labels.standard(table.note("time_unit", column))
     if given and stated in labels.SECONDS and labels.SECONDS[stated] != labels.SECONDS[given]:
         raise ValueError(
-            f"time_unit = {shown(given)}, but the file says {shown(stated)}. Leave it out."
+            f"time_unit = {quote(given)}, but the file says {quote(stated)}. Leave it out."
         )
     doubt = None
     if stated not in ("", *labels.SECONDS):
-        doubt = f"is in {shown(stated)}, which is no unit of time that is known here"
+        doubt = f"is in {quote(stated)}, which is no unit of time that is known here"
     elif not stated and np.nanmax(np.abs(values)) > 1e11:
         doubt = "states no unit, and its values are too large for seconds"
     elif not stated and re.search(
@@ -138,7 +138,7 @@ def _seconds(table: Table, column: Column, values: np.ndarray, given: str | None
     ):
         doubt = "may not be in seconds, to judge by the header"
     elif not stated and re.search(r"[\s_/(]", column.name) and not labels.is_time(column.name):
-        doubt = f"is taken to be {shown(column.name)}, which states no unit that is known here"
+        doubt = f"is taken to be {quote(column.name)}, which states no unit that is known here"
     if doubt and not given:
         raise ValueError(f"the time column {doubt}. Set `time_unit`.")
     return labels.SECONDS[given or stated or "s"]

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from ..base.messages import shown
+from ..base.messages import quote
 from .stamps import STAMP
 
 _COMMENTS = ("#", "%", "//", "!")
@@ -128,7 +128,7 @@ def detect(lines: list[str], decimal: str | None) -> Dialect:
         return _one_column_or_two(lines, numeric)
     if best.decimal == "," and best.separator != ";" and _only_thousands(best, late):
         raise ValueError(
-            f"in rows such as {shown(numeric[0].strip())} the comma may be a decimal mark or set "
+            f"in rows such as {quote(numeric[0].strip())} the comma may be a decimal mark or set "
             'thousands apart. Set `decimal` to "," or ".".'
         )
     return best
@@ -152,6 +152,6 @@ def _one_column_or_two(lines: list[str], numeric: list[str]) -> Dialect:
     if header and not is_comment(header[0]):
         return Dialect(",", ".") if "," in header[0] else Dialect(";", ",")
     raise ValueError(
-        f"rows such as {shown(numeric[0].strip())} may be two whole numbers or one with a "
+        f"rows such as {quote(numeric[0].strip())} may be two whole numbers or one with a "
         'decimal comma. Set `decimal` to "." or ",".'
     )

@@ -6,7 +6,7 @@ import warnings
 
 import numpy as np
 
-from ..base.messages import shown
+from ..base.messages import quote
 
 _MONTH = r"[A-Za-z]{3,9}\.?"
 _DATE = (
@@ -51,7 +51,7 @@ class Stamps:
             return clock + 86400 * np.cumsum(np.diff(clock, prepend=0) < -43200)
         readings = [days for first in (False, True) if (days := self._days(first)) is not None]
         if not readings:
-            raise ValueError(f"the dates from {shown(next(iter(self.dates)))} on cannot be read.")
+            raise ValueError(f"the dates from {quote(next(iter(self.dates)))} on cannot be read.")
         options = [clock + 86400 * days[np.array(self.day)] for days in readings]
         options = [t for t in options if np.all(np.diff(t) >= 0)] or options[:1]
         if len(options) > 1 and not np.array_equal(options[0], options[1]):
@@ -59,7 +59,7 @@ class Stamps:
             options = [t for t in options if np.diff(t).max() < 86400]
             if len(options) != 1:
                 raise ValueError(
-                    f"dates such as {shown(next(iter(self.dates)))} may have the day or the month "
+                    f"dates such as {quote(next(iter(self.dates)))} may have the day or the month "
                     "first. Save them as year-month-day."
                 )
         return options[0]

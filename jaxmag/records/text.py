@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.files import encoding_of
-from ..base.messages import shown
+from ..base.messages import quote
 from . import dialects, header, labels
 from .dialects import MISSING, Dialect
 from .stamps import Stamps
@@ -104,7 +104,7 @@ def _layout(lines: list[str], dialect: Dialect) -> tuple[_Layout, list[Note]]:
     layout = _Layout(dialect, kinds, 0)
     if not layout.where("number"):
         raise ValueError(
-            f"there is no column of plain numbers in {shown(lines[late[-1]].strip())}."
+            f"there is no column of plain numbers in {quote(lines[late[-1]].strip())}."
         )
     data = [i for i in rows if _is_data(lines[i], layout, opening=True)]
     if not data:
@@ -220,7 +220,7 @@ def _load(
                 )
                 if wordy and not _is_data(text, layout) and not re.match(r"[-+.]?\d", text):
                     footer = (
-                        footer or f"line {line}, {shown(text)}, interrupts the data. Remove it."
+                        footer or f"line {line}, {quote(text)}, interrupts the data. Remove it."
                     )
                     continue
                 if footer:
@@ -260,7 +260,7 @@ def _careful_row(
             row.append(math.nan if cell.casefold() in MISSING else number(cell))
     except ValueError:
         raise ValueError(
-            f"line {line} has {shown(cell)} where a number or a time should be. Correct it, or "
+            f"line {line} has {quote(cell)} where a number or a time should be. Correct it, or "
             "leave it empty; if the decimal mark was mistaken, set `decimal`."
         ) from None
     return row

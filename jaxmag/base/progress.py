@@ -1,0 +1,36 @@
+"""Progress, shown from the host in a terminal or a notebook."""
+
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .messages import quote
+
+
+@contextlib.contextmanager
+def progress_bar(
+    total: int, unit: str, show: bool | None, done: int = 0
+) -> Iterator[Callable[[float], None]]:
+    """Yield a function that any thread may tell how much more is done.
+
+    With `show` unset, the bar appears where a person watches: a terminal or a notebook.
+    """
+    if not isinstance(show, int | np.bool_ | None):
+        raise ValueError(f"progress = {quote(show)} is not allowed: it must be True or False.")
+    if not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show):
+        yield lambda amount: None
+        return
+    from tqdm.auto import tqdm
+
+    layout = "{percentage:3.0f}% |{bar}| {n:.0f}/{total} {unit} [{elapsed}<{remaining}]"
+    lock = threading.Lock()
+    with tqdm(total=total, initial=done, unit=unit, bar_format=layout, leave=False) as bar:
+
+        def report(amount: float) -> None:
+            with lock:
+                bar.update(min(amount, total - bar.n))
+
+        yield report

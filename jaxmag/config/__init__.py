@@ -1,0 +1,1 @@
+"""An experiment's settings: their dotted names, beliefs, checks and TOML."""

@@ -1,0 +1,81 @@
+"""Kinds: the names by which files and settings choose a part."""
+
+from collections.abc import Iterator
+
+from ..base.messages import quote, suggest
+from ..base.parts import Part
+from ..controllers.base import Controller
+from ..controllers.lqr import LQR
+from ..controllers.none import NoControl
+from ..estimators.base import Estimator
+from ..estimators.ekf import EKF
+from ..fields.base import Field
+from ..fields.ou import OrnsteinUhlenbeck
+from ..fields.van_der_pol import VanDerPol
+from ..fields.waveform import Waveform
+from ..sensors.base import Sensor
+from ..sensors.orientation import Orientation
+
+BASES: dict[str, type[Part]] = {
+    "sensor": Sensor,
+    "field": Field,
+    "filter": Estimator,
+    "filter.field": Field,
+    "filter.sensor": Sensor,
+    "control": Controller,
+}
+BUILT_IN: tuple[type[Part], ...] = (
+    Orientation,
+    OrnsteinUhlenbeck,
+    VanDerPol,
+    Waveform,
+    EKF,
+    LQR,
+    NoControl,
+)
+
+
+def _list_descendants(base: type[Part]) -> Iterator[type[Part]]:
+    for child in base.__subclasses__():
+        yield child
+        yield from _list_descendants(child)
+
+
+def list_built_in(section: str) -> dict[str, type[Part]]:
+    return {
+        kind.kind: kind
+        for kind in BUILT_IN
+        if issubclass(kind, BASES[section])
+        and (section != "filter.field" or getattr(kind, "_has_equations", True))
+    }
+
+
+def find_kind(section: str, name: object) -> type[Part]:
+    """A built-in kind, or the latest of a user's classes with this `kind` or this name."""
+    own = [kind for kind in _list_descendants(BASES[section]) if not kind._is_built_in]
+    built_in = list_built_in(section)
+    known = (
+        built_in
+        | {kind.__name__: kind for kind in own}
+        | {kind.kind: kind for kind in own if isinstance(kind.kind, str)}
+        | built_in
+    )
+    if isinstance(name, str) and name in known:
+        return known[name]
+    hint = suggest(name, known) if isinstance(name, str) else ""
+    raise ValueError(
+        f"{section}.kind = {quote(name)} is not allowed: it must be one of "
+        f"{', '.join(map(repr, known))}, or the kind of a {BASES[section].__name__} "
+        f"subclass that the program has defined.{hint}"
+    )
+
+
+def check_kind(section: str, part: Part) -> None:
+    """A user's kind must lead back to that user's class when a saved file is opened."""
+    if not part._is_built_in and (
+        not isinstance(part.kind, str) or part.kind in ("", *list_built_in(section))
+    ):
+        raise ValueError(
+            f"{type(part).__name__}.kind = {quote(part.kind)} is not allowed: it must be a word "
+            "that no built-in kind has."
+        )

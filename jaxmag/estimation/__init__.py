@@ -1,1 +1,0 @@
-"""The filter, the smoother and the controller."""

@@ -1,0 +1,1 @@
+"""Estimators of the field, one file a kind."""

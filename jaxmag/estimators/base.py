@@ -1,0 +1,144 @@
+"""What every estimator is, and how the loop runs one that is given by its equations."""
+
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..base.algebra import Flag, Scalar, Vector
+from ..base.fusion import fusion_barrier
+from ..base.parts import Part
+from ..base.settings import copy_with, make_unset
+from ..fields.base import Field
+from ..fields.ou import OrnsteinUhlenbeck
+from ..sensors.base import Sensor
+from ..sensors.diffusion import find_response, pump_mean
+from ..sensors.models import Probe, Quadratures
+from ..sensors.orientation import Orientation
+from .filter import Filter, Setup
+
+
+class Estimator(Part):
+    """A recursion from the photocurrent to ω. Subclass it for your own.
+
+    Its state is a tuple of scalars, and its `float` attributes are settings under `filter`. In its
+    methods, `self.field` and `self.sensor` hold the filter's beliefs.
+    """
+
+    field: Field = eqx.field(default_factory=lambda: make_unset(OrnsteinUhlenbeck), kw_only=True)
+    sensor: Sensor = eqx.field(default_factory=lambda: make_unset(Orientation), kw_only=True)
+    # The beliefs whose kind was chosen. The others have the kind of the truth.
+    own_kinds: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
+
+    _can_smooth: ClassVar[bool] = False
+
+    def initial_state(self) -> Sequence[Scalar]:
+        """The state at t = 0."""
+        raise ValueError(f"{type(self).__name__} must define initial_state().")
+
+    def update(
+        self, state: Vector, photocurrent: Scalar, control: Scalar, t: Scalar, dt: Scalar
+    ) -> Sequence[Scalar]:
+        """The state after a reading: the mean photocurrent (1/√s) over the `dt` seconds up to `t`.
+
+        `control` is the mean control (rad/s) that the atoms felt meanwhile.
+        """
+        raise ValueError(f"{type(self).__name__} must define update().")
+
+    def coast(self, state: Vector, control: Scalar, t: Scalar, dt: Scalar) -> Sequence[Scalar]:
+        """The state after `dt` seconds without a reading. By default it stays as it is."""
+        return state
+
+    def estimate(self, state: Vector) -> Scalar:
+        """ω̃ (rad/s), as a deviation from the believed Larmor frequency."""
+        raise ValueError(f"{type(self).__name__} must define estimate().")
+
+    def variance(self, state: Vector) -> Scalar | None:
+        """The variance (rad²/s²) that it claims for ω̃, if it claims one."""
+        return None
+
+    def estimate_signal(self, state: Vector) -> Scalar:
+        """Its estimate of what the probe reads, which a controller gets as `y`. By default 0."""
+        return 0.0
+
+    def _build_filter(self, setup: Setup) -> Filter:
+        resolved = copy_with(self, {"field": setup.field, "sensor": setup.sensor})
+        return Recursion(setup.sensor, setup.field, setup.turning, False, resolved)
+
+    def _count_arguments(self) -> int:
+        return 3 + len(self.initial_state())
+
+    def _call_equations(self, values: Vector, t: Scalar) -> PyTree:
+        (photocurrent, control, dt), state = values[:3], values[3:]
+        return {
+            "initial_state": self.initial_state(),
+            "update": self.update(state, photocurrent, control, t, dt),
+            "coast": self.coast(state, control, t, dt),
+            "estimate": self.estimate(state),
+            "variance": self.variance(state),
+            "estimate_signal": self.estimate_signal(state),
+        }
+
+    def _check_equations(self) -> None:
+        zeros = (jnp.zeros(()),) * self._count_arguments()
+        for method, values in jax.eval_shape(lambda: self._call_equations(zeros, zeros[0])).items():
+            if method in ("initial_state", "update", "coast"):
+                self._require_shape(method, values, (len(zeros) - 3,))
+            elif values is not None or method != "variance":
+                self._require_shape(method, values, ())
+
+
+class _Held(NamedTuple):
+    state: Vector
+    control_angle: Scalar  # since the last reading
+
+
+class Recursion(Filter):
+    """It updates once a sample or, under a continuous readout, twice a step."""
+
+    estimator: Estimator
+
+    def _cast(self, value: Scalar) -> Scalar:
+        return jnp.asarray(value, jnp.result_type(self.sensor.n_atoms))
+
+    def init(self) -> _Held:
+        return _Held(tuple(map(self._cast, self.estimator.initial_state())), self._cast(0.0))
+
+    def precess(self, state: _Held, t: Scalar, span: Scalar, control_angle: Scalar) -> _Held:
+        return state._replace(control_angle=state.control_angle + control_angle)
+
+    def observe(self, state: _Held, probe: Probe, reading: Scalar) -> _Held:
+        due = probe.share > 0
+        span, integral = jnp.where(due, probe.share, probe.dt), jnp.sqrt(probe.exposure) * reading
+        new, _ = self.read_sample(state, probe.t, span, integral, probe.exposure > 0)
+        return jax.tree.map(lambda a, b: jnp.where(due, a, b), new, state)
+
+    def read_sample(
+        self, state: _Held, t: Scalar, period: Scalar, integral: Scalar, present: Flag
+    ) -> tuple[_Held, None]:
+        control = state.control_angle / period
+        updated = self.estimator.update(state.state, integral / period, control, t, period)
+        coasted = self.estimator.coast(state.state, control, t, period)
+        new = tuple(
+            self._cast(jnp.where(present, a, b)) for a, b in zip(updated, coasted, strict=True)
+        )
+        return _Held(fusion_barrier(new), jnp.zeros_like(control)), None
+
+    def omega(self, state: _Held) -> Scalar:
+        return self._cast(self.estimator.estimate(state.state))
+
+    def omega_variance(self, state: _Held) -> Scalar | None:
+        variance = self.estimator.variance(state.state)
+        return None if variance is None else self._cast(variance)
+
+    def find_quadratures(self, state: _Held, t: Scalar) -> Quadratures:
+        response = find_response(self.sensor, pump_mean(self.sensor), 0.0)[0]
+        signal = self._cast(self.estimator.estimate_signal(state.state))
+        return Quadratures(jnp.abs(response), jnp.where(response < 0, -signal, signal))
+
+    @property
+    def follows_spin(self) -> bool:
+        return not self.turning

@@ -1,0 +1,297 @@
+"""The extended Kalman filter.
+
+Its state is the spin model's, then the field's, then, for a sampled readout, the photocurrent
+integrated since the last sample. In the paper's model the photocurrent's noise also kicks the spin.
+That correlation is handled by order: first the filter learns from a reading, then it applies the
+reading's backaction as a known input. For short steps the gain of the two together is
+K = (ΣHᵀ + GS)R⁻¹.
+"""
+
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..base import algebra
+from ..base.algebra import Flag, Matrix, Scalar, Vector
+from ..base.elementary import safe_sqrt
+from ..base.fusion import fusion_barrier
+from ..base.settings import choice, declare
+from ..fields.base import advance_field, list_noise_densities, start_field
+from ..sensors.diffusion import DiffusionModel
+from ..sensors.models import Probe, Quadratures, SpinModel, Squeezing
+from . import smoother
+from .base import Estimator
+from .filter import Filter, Innovation, Setup
+from .smoother import SmootherIncrement, SmootherInput
+
+# The dropped product stays correlated for about σ_φ/σ_ω. This factor also covers its heavy tails.
+_SECOND_ORDER = 12.0
+
+
+class EKF(Estimator):
+    """The extended Kalman filter, which takes its equations from its beliefs."""
+
+    kind: ClassVar[str] = "ekf"
+    _can_smooth: ClassVar[bool] = True
+
+    covariance: str = declare(
+        "means",
+        choice("means", "all"),
+        'states that carry covariance: "means" (⟨X⟩, ⟨Y⟩ and the field) or "all", as in the paper',
+        static=True,
+    )
+
+    def _build_filter(self, setup: Setup) -> "KalmanFilter":
+        model = setup.sensor._closed_form_model(self.covariance == "all") or DiffusionModel()
+        return KalmanFilter(model=model, **setup._asdict())
+
+
+class Estimate(NamedTuple):
+    """x̃, the upper triangle of Σ over the tracked states, and the smoother's increment if any."""
+
+    mean: Vector
+    covariance: Vector
+    increment: SmootherIncrement | None = None
+
+
+class KalmanFilter(Filter):
+    gives_innovations: ClassVar[bool] = True
+
+    model: SpinModel
+    spin_spread: tuple[Scalar, Scalar]
+    phase: Scalar | None
+    sampled: bool = eqx.field(static=True)
+
+    @property
+    def _counts(self) -> tuple[int, int]:
+        return self.model.count_states(self.sensor)
+
+    @property
+    def _spin(self) -> slice:
+        return slice(self._counts[0])
+
+    @property
+    def _signal(self) -> slice:
+        return slice(self._counts[0], self._counts[0] + len(self.field.noise()))
+
+    @property
+    def tracked(self) -> tuple[int, ...]:
+        """The states that carry covariance."""
+        return (*range(self._counts[1]), *range(self._counts[0], self._signal.stop + self.sampled))
+
+    def _pad(self, entries: Vector, first: int = 0) -> Vector:
+        """A row over the tracked states, with these entries from number `first` on."""
+        return (*(0.0,) * first, *entries, *(0.0,) * (len(self.tracked) - first - len(entries)))
+
+    def omega(self, state: Estimate) -> Scalar:
+        return self.field.omega_of(state.mean[self._signal])
+
+    def _omega_slopes(self, state: Estimate) -> Vector:
+        return self._pad(self.field._omega_gradient(state.mean[self._signal]), self._counts[1])
+
+    def omega_covariance(self, state: Estimate) -> Vector:
+        """The covariance of ω with each tracked state."""
+        return algebra.matmul((self._omega_slopes(state),), algebra.unpack(state.covariance))[0]
+
+    def omega_variance(self, state: Estimate) -> Scalar:
+        return algebra.quadratic_form(algebra.unpack(state.covariance), self._omega_slopes(state))
+
+    def field_angle(self, state: Estimate, t: Scalar, span: Scalar) -> Scalar:
+        return advance_field(self.field, state.mean[self._signal], t, span)[1]
+
+    def find_quadratures(self, state: Estimate, t: Scalar) -> Quadratures:
+        return self.model.find_quadratures(self.sensor, state.mean[self._spin], t)
+
+    def find_squeezing(self, state: Estimate) -> Squeezing:
+        return self.model.find_squeezing(self.sensor, state.mean[self._spin], turning=self.turning)
+
+    def export_smoother(self, state: Estimate) -> SmootherInput | None:
+        return state.increment and SmootherInput(state.increment, self.omega_covariance(state))
+
+    def restart_smoother(self, state: Estimate) -> Estimate:
+        if not self.smooth:
+            return state
+        return state._replace(increment=smoother.blank(len(self.tracked), state.mean[0]))
+
+    def init(self) -> Estimate:
+        """The prior: a freshly pumped spin, and the field model's start."""
+        zero = jnp.zeros_like(self.sensor.n_atoms)
+        mean, std = start_field(self.field, zero.dtype)
+        spin, integral = (zero,) * self._counts[0], (zero,) * self.sampled
+        stds = [(*spin, *std, *integral)[i] for i in self.tracked]
+        covariance = algebra.pack(len(stds), lambda i, j: stds[i] ** 2 if i == j else zero)
+        return self.restart_smoother(self.pump(Estimate((*spin, *mean, *integral), covariance)))
+
+    def pump(self, state: Estimate) -> Estimate:
+        """Start again from the pumped state, keeping what is known of the field."""
+        spin, covariance = self.model.start(self.sensor, self.spin_spread, self.phase)
+        return _add_noise(
+            self._propagate(state, lambda mean, _: (*spin, *mean[len(spin) :])), covariance
+        )
+
+    def precess(self, state: Estimate, t: Scalar, span: Scalar, control_angle: Scalar) -> Estimate:
+        known_angle = algebra.total((control_angle, algebra.times(self.carrier, span)))
+
+        def move(mean: Vector, noise: Vector) -> Vector:
+            signal, angle = fusion_barrier(
+                advance_field(self.field, mean[self._signal], t, span, noise)
+            )
+            spin = self.model.precess(self.sensor, mean[self._spin], angle + known_angle, t, span)
+            return (*spin, *signal, *mean[self._signal.stop :])
+
+        def diffuse(state: Estimate, after: bool) -> Estimate:
+            spin = state.mean[self._spin]
+            return _add_noise(state, self.model.find_noise(self.sensor, spin, t, span, after=after))
+
+        if self.turning:
+            state = _add_noise(state, self._find_second_order_noise(state, t, span))
+        variances = tuple(algebra.times(q, span) for q in list_noise_densities(self.field))
+        return fusion_barrier(
+            diffuse(self._propagate(diffuse(state, False), move, variances), True)
+        )
+
+    def _find_second_order_noise(self, state: Estimate, t: Scalar, span: Scalar) -> Matrix:
+        """The effect of δω·δ(spin), the part of the precession that a linearisation drops.
+
+        On a turning spin it outgrows the quantum noise until amplitude and frequency are both
+        learnt. It enters as white noise of the same effect, which does not depend on the step:
+        the spin's error diffuses about z at a rate proportional to σ_ω·σ_φ.
+        """
+        turn = self.model.turn(self.sensor, state.mean[self._spin], t)
+        size, sigma = len(turn), algebra.unpack(state.covariance)
+        rest = state.mean[size : self._counts[0]]
+        generator = algebra.jacobian(
+            lambda x: self.model.turn(self.sensor, (*x, *rest), t), state.mean[:size]
+        )
+        # The spin's covariance halfway through the span, in the frame that turns with it.
+        cross, ww = self.omega_covariance(state), self.omega_variance(state)
+        half = [algebra.times(rate, span / 2) for rate in turn]
+
+        def look_ahead(i: int, j: int) -> Scalar:
+            late = algebra.total((cross[i], algebra.times(half[i], ww)))
+            return algebra.total(
+                (sigma[i][j], algebra.times(half[i], cross[j]), algebra.times(half[j], late))
+            )
+
+        ahead = algebra.unpack(fusion_barrier(algebra.pack(size, look_ahead)))
+        left = algebra.matmul(generator, ahead)
+        turned = algebra.unpack(algebra.pack(size, lambda i, j: algebra.dot(left[i], generator[j])))
+        # σ_φ, in a form that stays below 1 when the spin has decayed or its phase is unknown.
+        square = algebra.total((algebra.dot(turn, turn), *(turned[i][i] for i in range(size))))
+        spreads = safe_sqrt(jnp.abs(ww * algebra.quadratic_form(ahead, turn)))
+        share = _SECOND_ORDER * span * spreads / jnp.where(square > 0, square, 1.0)
+        return algebra.scale(turned, fusion_barrier(share))
+
+    def observe(self, state: Estimate, probe: Probe, reading: Scalar) -> Estimate:
+        sensor, model, (_, size) = self.sensor, self.model, self._counts
+        slope, variance = model.model_reading(sensor, state.mean[self._spin], probe)
+
+        def expect(mean: Vector) -> Scalar:
+            return slope * model.read(sensor, mean[self._spin], probe.t)
+
+        slopes = algebra.gradient(lambda x: expect((*x, *state.mean[size:])), state.mean[:size])
+        state, _ = self._update(state, self._pad(slopes), reading - expect(state.mean), variance)
+        if not model.has_backaction:
+            return state
+
+        def kick(mean: Vector, reading: Scalar) -> Vector:
+            spin = model.condition(sensor, mean[self._spin], probe, reading - expect(mean))
+            return (*spin, *mean[len(spin) :])
+
+        # As in the paper, the Jacobian is taken where the noise is zero.
+        expected = expect(state.mean)
+        moved = self._propagate(state, lambda mean, _: kick(mean, expected))
+        return moved._replace(mean=kick(state.mean, reading))
+
+    def integrate(self, state: Estimate, probe: Probe) -> Estimate:
+        sensor, model = self.sensor, self.model
+        slope, variance = model.model_reading(sensor, state.mean[self._spin], probe)
+
+        def move(mean: Vector, noise: Vector) -> Vector:
+            spin, (innovation,) = mean[self._spin], noise
+            reading = slope * model.read(sensor, spin, probe.t) + innovation
+            spin = model.condition(sensor, spin, probe, innovation)
+            return (*spin, *mean[self._signal], mean[-1] + jnp.sqrt(probe.exposure) * reading)
+
+        return fusion_barrier(self._propagate(state, move, (variance,)))
+
+    def read_sample(
+        self, state: Estimate, t: Scalar, period: Scalar, integral: Scalar, present: Flag
+    ) -> tuple[Estimate, Innovation]:
+        slopes = self._pad((1.0,), len(self.tracked) - 1)
+        state, innovation = self._update(state, slopes, integral - state.mean[-1], 0.0, present)
+        return self._propagate(
+            state, lambda mean, _: (*mean[:-1], jnp.zeros_like(integral))
+        ), innovation
+
+    def _propagate(
+        self, state: Estimate, move: Callable[[Vector, Vector], Vector], variances: Vector = ()
+    ) -> Estimate:
+        """x̃ → move(x̃, 0) and Σ → FΣFᵀ + GQGᵀ, with F and G by automatic differentiation."""
+        tracked, zero = self.tracked, jnp.zeros_like(state.mean[0])
+        size = len(tracked)
+        noisy = [k for k, variance in enumerate(variances) if not algebra.is_zero(variance)]
+
+        def move_tracked(point: Vector) -> Vector:
+            mean = dict(enumerate(state.mean)) | dict(zip(tracked, point, strict=False))
+            noise = dict.fromkeys(range(len(variances)), 0.0)
+            noise |= dict(zip(noisy, point[size:], strict=True))
+            moved = move(tuple(mean.values()), tuple(noise.values()))
+            return tuple(moved[i] for i in tracked)
+
+        point = (*(state.mean[i] for i in tracked), *(zero for _ in noisy))
+        both = algebra.jacobian(move_tracked, point)
+        f: Matrix = tuple(row[:size] for row in both)
+        f_sigma = algebra.matmul(f, algebra.unpack(state.covariance))
+        scaled = [
+            (
+                *f_sigma[i],
+                *(algebra.times(g, variances[k]) for g, k in zip(row[size:], noisy, strict=True)),
+            )
+            for i, row in enumerate(both)
+        ]
+        return Estimate(
+            move(state.mean, (0.0,) * len(variances)),
+            algebra.pack(size, lambda i, j: zero + algebra.dot(scaled[i], both[j])),
+            state.increment and smoother.apply_move(state.increment, f),
+        )
+
+    def _update(
+        self,
+        state: Estimate,
+        slopes: Vector,
+        innovation: Scalar,
+        noise: Scalar,
+        present: Flag = True,
+    ) -> tuple[Estimate, Innovation]:
+        """The Kalman update on a reading of slopes·x, plus noise of the given variance."""
+        sigma = algebra.unpack(state.covariance)
+        (cross,) = algebra.matmul((slopes,), sigma)
+        variance = algebra.total((algebra.dot(cross, slopes), noise))
+        precision = 1 / variance
+        if present is not True:
+            precision = jnp.where(present, 1 / jnp.where(present, variance, 1.0), 0.0)
+            innovation = jnp.where(present, innovation, 0.0)
+        gain = tuple(precision * covariance for covariance in cross)
+        gain_of = dict(zip(self.tracked, gain, strict=True))
+        mean = tuple(
+            x + gain_of[i] * innovation if i in gain_of else x for i, x in enumerate(state.mean)
+        )
+        covariance = algebra.pack(len(gain), lambda i, j: sigma[i][j] - gain[i] * cross[j])
+        increment = state.increment and smoother.apply_reading(
+            state.increment, slopes, gain, precision, innovation
+        )
+        return Estimate(mean, covariance, increment), Innovation(innovation, variance)
+
+
+def _add_noise(state: Estimate, noise: Matrix) -> Estimate:
+    """Add to the covariance of the first few states."""
+    if not noise:
+        return state
+    sigma, size = algebra.unpack(state.covariance), len(noise)
+    covariance = algebra.pack(
+        len(sigma), lambda i, j: algebra.total((sigma[i][j], noise[i][j] if j < size else 0.0))
+    )
+    return state._replace(covariance=fusion_barrier(covariance))

@@ -1,0 +1,105 @@
+"""An estimator in the form in which the loop runs it."""
+
+import abc
+from typing import ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from ..base.algebra import Flag, Scalar
+from ..fields.base import Field
+from ..sensors.base import Sensor
+from ..sensors.models import Probe, Quadratures, Squeezing
+from .smoother import SmootherInput
+
+
+class Setup(NamedTuple):
+    """How an estimator is to run, with its beliefs resolved.
+
+    `turning` says that no bias cancels the Larmor frequency. `spin_spread` and `phase` describe
+    the pumped spin; see `SpinModel.start`.
+    """
+
+    sensor: Sensor
+    field: Field
+    turning: bool
+    sampled: bool
+    smooth: bool
+    spin_spread: tuple[Scalar, Scalar]
+    phase: Scalar | None = None
+
+
+class Innovation(NamedTuple):
+    """A sample's ∫y dt less its prediction, and the variance that was expected of that."""
+
+    value: Scalar
+    variance: Scalar
+
+
+class Filter(eqx.Module):
+    """Each stage calls `precess`, and then `observe` for a continuous readout or `integrate` for
+    a sampled one, which ends each sample with `read_sample`. The state is any pytree."""
+
+    gives_innovations: ClassVar[bool] = False
+
+    sensor: Sensor
+    field: Field
+    turning: bool = eqx.field(static=True)
+    smooth: bool = eqx.field(static=True)
+
+    @property
+    def carrier(self) -> Scalar:
+        """What the bias leaves of the believed Larmor frequency."""
+        return self.field.larmor if self.turning else 0.0
+
+    @abc.abstractmethod
+    def init(self) -> PyTree: ...
+
+    def pump(self, state: PyTree) -> PyTree:
+        return state
+
+    @abc.abstractmethod
+    def precess(self, state: PyTree, t: Scalar, span: Scalar, control_angle: Scalar) -> PyTree:
+        """Let `span` seconds pass from `t`, in which ∫u dt = `control_angle`."""
+
+    @abc.abstractmethod
+    def observe(self, state: PyTree, probe: Probe, reading: Scalar) -> PyTree:
+        """Take in one reading of a continuous readout."""
+
+    def integrate(self, state: PyTree, probe: Probe) -> PyTree:
+        """Let a measurement happen whose reading only adds to the detector's integral."""
+        return state
+
+    @abc.abstractmethod
+    def read_sample(
+        self, state: PyTree, t: Scalar, period: Scalar, integral: Scalar, present: Flag
+    ) -> tuple[PyTree, Innovation | None]:
+        """Take in ∫y dt over the sample that ends at `t`, if it is `present`."""
+
+    @abc.abstractmethod
+    def omega(self, state: PyTree) -> Scalar: ...
+
+    @abc.abstractmethod
+    def omega_variance(self, state: PyTree) -> Scalar | None: ...
+
+    def field_angle(self, state: PyTree, t: Scalar, span: Scalar) -> Scalar:
+        """The expected ∫ω dt over the next `span` seconds."""
+        return self.omega(state) * span
+
+    @abc.abstractmethod
+    def find_quadratures(self, state: PyTree, t: Scalar) -> Quadratures: ...
+
+    @property
+    def follows_spin(self) -> bool:
+        """Whether its quadratures should stay within a quarter turn of the true ones."""
+        return True
+
+    def find_squeezing(self, state: PyTree) -> Squeezing:
+        return Squeezing()
+
+    def export_smoother(self, state: PyTree) -> SmootherInput | None:
+        """What the backward pass needs of this moment."""
+        return None
+
+    def restart_smoother(self, state: PyTree) -> PyTree:
+        return state

@@ -1,0 +1,1 @@
+"""The experiment as users hold it, and the results that carry it."""

@@ -1,0 +1,68 @@
+"""The quantum limit of an experiment."""
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from ..base.algebra import Scalar
+from ..base.messages import quote
+from ..base.settings import FLAG, check_value, fill_masked, is_traced
+from ..fields.limits import smoothing_limit, variance_limit
+from .experiment import Experiment, require_experiment
+
+
+def quantum_limit(
+    experiment: Experiment,
+    time: ArrayLike,
+    *,
+    initial_std: Scalar | None = None,
+    smoothed: bool = False,
+) -> Float[Array, "..."]:
+    """The least aMSE (rad²/s²) that dephasing allows any causal estimate of an `ou` field.
+
+    It solves dV/dt = q − 2χV − V²/κ with κ = κ_coll + 2κ_loc/N, from V(0) = σ₀². `initial_std`
+    overrides the field's σ₀, and may be infinite. With `smoothed` it is the lower limit for an
+    estimate that also uses the later photocurrent, up to `run.duration`.
+    """
+    field, kappa = (
+        require_experiment(experiment).field._limit_parameters(),
+        experiment.sensor._limit_dephasing(),
+    )
+    if field is None:
+        raise ValueError(
+            f"The quantum limit is known for field.kind = 'ou' only, not {experiment.field.kind!r}."
+        )
+    if kappa is None:
+        raise ValueError(f"No quantum limit is known for sensor.kind = {experiment.sensor.kind!r}.")
+    if not _is_non_negative(time):
+        raise ValueError(
+            f"The quantum limit needs times that are 0 or more, and none missing: {quote(time)}."
+        )
+    if initial_std is not None and not _is_non_negative(initial_std):
+        raise ValueError(
+            f"initial_std = {quote(initial_std)} is not allowed: it must be 0 or more."
+        )
+    std = field.initial_std if initial_std is None else initial_std
+    std = std if is_traced(std) else np.asarray(std, float)
+    numbers = (time, field.q, field.chi, kappa, std * std)
+    numbers = numbers if is_traced(numbers) else [np.asarray(n, float) for n in numbers]
+    limit = _variance_limit(*numbers)
+    if check_value("smoothed", smoothed, FLAG):
+        return _smoothing_limit(limit, experiment.run.duration - numbers[0], *numbers[1:4])
+    return limit
+
+
+_variance_limit, _smoothing_limit = jax.jit(variance_limit), jax.jit(smoothing_limit)
+
+
+def _is_non_negative(values: object) -> bool:
+    if is_traced(values):
+        return True
+    array = fill_masked(values)
+    return array.dtype.kind in "fiu" and bool((array >= 0).all())
+
+
+def has_limit(experiment: Experiment) -> bool:
+    """Whether there is a quantum limit above zero to compare with."""
+    field, kappa = experiment.field._limit_parameters(), experiment.sensor._limit_dephasing()
+    return bool(field and (field.q > 0 or field.initial_std > 0) and kappa)

@@ -1,0 +1,45 @@
+"""An experiment for people to read: its derived scales, and its table in a notebook."""
+
+import html
+import math
+from collections.abc import Sequence
+
+from ..base.messages import quote
+from ..config.paths import SECTIONS
+from ..config.sections import Sections
+from ..config.toml import list_entries
+from ..fields.limits import steady_limit
+from ..loop.rates import find_rates
+
+
+def describe_scales(experiment: Sections) -> dict[str, str]:
+    sensor, rates = experiment.sensor, find_rates(experiment)
+    found = sensor._describe_scales() | {
+        "filter's bandwidth": f"{rates.bandwidth:.3g} /s",
+        "default step": f"{rates.dt:.3g} s",
+    }
+    field, kappa = experiment.field._limit_parameters(), sensor._limit_dephasing()
+    if field and kappa and (limit := steady_limit(float(field.q), float(field.chi), float(kappa))):
+        error = math.sqrt(limit)
+        found["steady quantum limit"] = (
+            f"{error:.3g} rad/s ({error / sensor.gyromagnetic_ratio * 1e12:.3g} pT)"
+        )
+    return found
+
+
+def format_html(experiment: Sections) -> str:
+    rows = [
+        (f"{section}.{name}", quote(value), meaning)
+        for section in SECTIONS
+        for name, value, meaning in list_entries(experiment, section)
+        if value is not None
+    ]
+
+    def table(rows: Sequence[Sequence[str]]) -> str:
+        cell = '<td style="text-align:left">{}</td>'
+        lines = ("".join(cell.format(html.escape(text)) for text in row) for row in rows)
+        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+    derived = table(list(describe_scales(experiment).items()))
+    settings = f"<details open><summary>Settings</summary>{table(rows)}</details>"
+    return f"<b>Experiment</b>{derived}{settings}"

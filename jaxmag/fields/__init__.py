@@ -1,0 +1,1 @@
+"""Models of the field, one file a kind."""

@@ -1,0 +1,1 @@
+"""The loop linearised about lock, and `predict`."""

@@ -1,0 +1,198 @@
+"""The loop linearised about lock, whose covariances obey ordinary differential equations.
+
+The fluctuating state is v = (ρ⟨Y⟩ − Ỹ, ω − ω̃, Ỹ, ω), with ρ the true responsivity over the
+believed one. It obeys dv = (Av + b) dt + B dW, so its second moments follow a Lyapunov equation,
+driven by the filter's Riccati equation and by the spin's variances. Carrying the errors
+themselves keeps them precise however far the field wanders.
+"""
+
+from typing import Any, NamedTuple, cast
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float
+
+from ..base import algebra
+from ..base.algebra import Scalar, Vector
+from ..controllers.lqr import LQR
+from ..fields.ou import OrnsteinUhlenbeck
+from ..loop.closed_loop import Loop
+from ..sensors.continuous import moment_drift
+from ..sensors.moments import Moments, coherent_state, find_squeezing
+from ..sensors.spin_half import SpinHalf
+from .curves import Curves
+from .rosenbrock import Rodas
+
+_TOLERANCE = 1e-5
+MOST_SOLVER_STEPS = 100_000
+
+
+class _State(NamedTuple):
+    spin: Vector  # ⟨X⟩, V_X, V_Y, V_Z; in lock ⟨Y⟩ and C_XY are negligible beside them
+    believed_spin: Vector
+    sigma: Vector  # the filter's covariance of (Ỹ, ω̃)
+    second: Vector  # E[vvᵀ]
+    first: Vector  # E[v], if the filter is wrong about the Larmor frequency
+
+
+def _moments(spin: Vector) -> Moments:
+    return Moments(spin[0], 0.0, spin[1], spin[2], spin[3], 0.0)
+
+
+def _upright(m: Moments) -> Vector:
+    return m.x, m.vx, m.vy, m.vz
+
+
+def _change(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
+    belief = cast(SpinHalf, loop.filter.sensor)
+    field, model = cast(OrnsteinUhlenbeck, loop.field), cast(OrnsteinUhlenbeck, loop.filter.field)
+    true, seen, lam = (
+        _moments(state.spin),
+        _moments(state.believed_spin),
+        cast(LQR, loop.control).gain,
+    )
+    (syy, syw, sww), information = state.sigma, belief._information_rate
+    decay, believed_decay = sensor.decay_rate, belief.decay_rate
+    # The Kalman gain times the believed responsivity, and the shot noise in units of ⟨Y⟩.
+    ky, kw = information * (syy + seen.vy), information * syw
+    shot = sensor.efficiency / belief.responsivity**2
+    sigma = (
+        2 * (seen.x * syw - believed_decay * syy)
+        + model.white_noise * seen.x**2
+        - information * syy * (syy + 2 * seen.vy),
+        seen.x * sww - (believed_decay + model.chi + ky) * syw,
+        model.q - 2 * model.chi * sww - kw * syw,
+    )
+    ratio = sensor.responsivity / belief.responsivity
+    x = ratio * true.x
+    a = (
+        (-decay - ky, x, lam * (seen.x - x) + believed_decay - decay, 0.0),
+        (-kw, -model.chi, 0.0, model.chi - field.chi),
+        (ky, 0.0, -lam * seen.x - believed_decay, 0.0),
+        (0.0, 0.0, 0.0, -field.chi),
+    )
+    noises = (
+        (shot, (sensor._information_rate * true.vy - ky, -kw, ky, 0.0)),
+        (field.q, (0.0, 1.0, 0.0, 1.0)),
+        (field.white_noise, (x, 0.0, 0.0, 0.0)),
+    )
+    second, b = algebra.unpack(state.second), (x * loop.carrier, 0.0, 0.0, 0.0)
+    half, first = algebra.matmul(a, second), state.first or (0.0,) * 4
+
+    def lyapunov(i: int, j: int) -> Scalar:
+        driven = (algebra.times(density, algebra.times(g[i], g[j])) for density, g in noises)
+        offset = (algebra.times(b[i], first[j]), algebra.times(b[j], first[i]))
+        return algebra.total((half[i][j], half[j][i], *driven, *offset))
+
+    return _State(
+        _upright(moment_drift(sensor, true, 0.0)),
+        _upright(moment_drift(belief, seen, 0.0)),
+        sigma,
+        algebra.pack(4, lyapunov),
+        state.first and tuple(algebra.dot(row, first) + c for row, c in zip(a, b, strict=True)),
+    )
+
+
+def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curves:
+    sensor, belief = (
+        cast(SpinHalf, loop.sensor._with_atoms(n_atoms)),
+        cast(SpinHalf, loop.filter.sensor),
+    )
+    spread, prior = loop.field.initial()[1][0] ** 2, loop.filter.field.initial()[1][0] ** 2
+    start = _State(
+        *(_upright(coherent_state(s)) for s in (sensor, belief)),  # pyright: ignore[reportArgumentType]
+        sigma=(0.0, 0.0, prior),
+        second=algebra.pack(4, lambda i, j: spread if i % 2 and j % 2 else 0.0),
+        first=(0.0,) * 4 if detuned else (),
+    )
+    y0, unravel = ravel_pytree(start)
+    # Only what is reported steers the step. Those values are positive, so their relative error
+    # serves at any scale; the others pass through zero.
+    # A filter that is certain stays so, and a variance that stays 0 has no relative error.
+    spin, learns = (True, False, True, False), prior + loop.filter.field.noise()[0] > 0
+    errs = learns | (spread + loop.field.noise()[0] > 0)
+    steering = _State(
+        spin,
+        spin,
+        (False, False, learns),
+        algebra.pack(4, lambda i, j: errs & (i == j == 1)),
+        (False,) * len(start.first),
+    )
+    watched = jnp.array(jax.tree.leaves(steering))
+    fastest = jnp.maximum(sensor._information_rate, belief._information_rate)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, args: ravel_pytree(_change(loop, sensor, unravel(y)))[0]),
+        Rodas(),
+        0.0,
+        times[-1],
+        jax.lax.stop_gradient(jnp.minimum(0.01 / fastest, times[0])),
+        y0,
+        saveat=diffrax.SaveAt(ts=times, t1=True),
+        stepsize_controller=diffrax.PIDController(
+            rtol=_TOLERANCE,
+            atol=jnp.where(watched, np.finfo(y0.dtype).tiny, np.inf),  # pyright: ignore[reportArgumentType]
+            norm=lambda error: jnp.max(jnp.abs(error)),
+        ),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=MOST_SOLVER_STEPS,
+        throw=False,
+    )
+    # Where the solver gave up, its last state stands for the rest, to show whether lock was lost.
+    solved = jnp.asarray(solution.ts)
+    rows = jnp.minimum(jnp.arange(len(times)), jnp.sum(jnp.isfinite(solved)) - 1)
+    reached = solved[:-1] == times
+    state: _State = jax.vmap(unravel)(jnp.asarray(solution.ys)[rows])
+    second, offset = algebra.unpack(state.second), loop.carrier
+    true, seen = _moments(state.spin), _moments(state.believed_spin)
+    values: dict[str, Any] = {
+        "amse": second[1][1] + (offset * (2 * state.first[1] + offset) if detuned else 0.0),
+        "filter_variance": jnp.maximum(state.sigma[2], 0.0),
+        "squeezing": find_squeezing(n_atoms, true, turning=False).parameter,
+        "squeezing_estimate": find_squeezing(belief.n_atoms, seen, turning=False).parameter,
+        "spin_x": true.x,
+        "spin_y_variance": true.vy,
+        "spin_deviation": (second[0][0] + 2 * second[0][2] + second[2][2])
+        * (belief.responsivity / sensor.responsivity) ** 2,
+        "control_effort": cast(LQR, loop.control).gain ** 2 * second[2][2],
+    }
+    values["amse"] *= jnp.where(reached, 1.0, jnp.nan)
+    return Curves(**values)
+
+
+def _solve(loop: Loop, times: Array, detuned: bool) -> Curves:
+    # N̄ ± σ is the two-point Gauss–Hermite rule for the mean over atom numbers.
+    draws = loop.sensor.n_atoms + loop.sensor.n_atoms_std * jnp.array([-1.0, 1.0])
+    curves = jax.lax.map(lambda n_atoms: _solve_one(loop, n_atoms, times, detuned), draws)
+    return jax.tree.map(lambda pair: pair.mean(axis=0), curves)
+
+
+@eqx.filter_custom_jvp
+def _either_mode(loop: Loop, *, times: Array, detuned: bool) -> Curves:
+    return _solve(loop, times, detuned)
+
+
+@_either_mode.def_jvp
+def _either_mode_jvp(
+    primals: tuple[Loop], tangents: tuple[Loop], *, times: Array, detuned: bool
+) -> tuple[Curves, Curves]:
+    # There are few parameters, so a forward Jacobian is cheap, and reverse mode can transpose it.
+    moved = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
+    varied, fixed = eqx.partition(primals[0], moved)
+    point, unravel = ravel_pytree(varied)
+    jacobian, curves = jax.jacfwd(
+        lambda p: (_solve(eqx.combine(unravel(p), fixed), times, detuned),) * 2, has_aux=True
+    )(point)
+    return curves, jax.tree.map(lambda j: j @ ravel_pytree(tangents[0])[0], jacobian)
+
+
+@eqx.filter_jit
+def solve_curves(loop: Loop, times: Float[ArrayLike, " time"], detuned: bool) -> Curves:
+    """The curves of an `ou` field under the LQR, at times that increase.
+
+    The aMSE is NaN at the times that the solver did not reach.
+    """
+    return _either_mode(loop, times=jnp.asarray(times), detuned=detuned)

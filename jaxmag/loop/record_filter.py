@@ -1,0 +1,156 @@
+"""The loop's own estimator, run on a recorded photocurrent instead of on simulated atoms."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from ..base.algebra import Batched, Index, Scalar
+from ..base.fusion import fusion_barrier
+from ..base.parts import digest_code
+from ..config.beliefs import list_parts
+from ..config.sections import Sections
+from ..estimators.filter import Filter
+from ..estimators.smoother import SmootherInput
+from .closed_loop import Sampling, convert_to_arrays, make_sampling, set_up_filter
+from .latency import enqueue, integrate_control
+from .stages import Segment, Stage, run_stages
+
+
+class RecordFilter(eqx.Module):
+    """A record is gain·y + offset. `code` stands for the users' parts in the filter."""
+
+    filter: Filter
+    sampling: Sampling
+    gain: Scalar
+    offset: Scalar
+    steps: Index
+    controlled: bool = eqx.field(static=True)
+    code: str = eqx.field(static=True)
+    # For the usual record, with one step a sample and no pumping, the stages can be written out.
+    # That runs faster but compiles slower, so a fit does without it.
+    unrolled: bool = eqx.field(static=True, default=False)
+
+
+class Samples(NamedTuple):
+    """Arrays over a block of samples. Those that are not `real` only pad it."""
+
+    start: Batched
+    value: Batched
+    command: Batched
+    pump: Batched
+    probing: Batched
+    real: Batched
+
+
+class FilterState(NamedTuple):
+    estimate: PyTree
+    queue: Float[Array, " slots"]
+
+
+class FilterOutput(NamedTuple):
+    """After each sample; None for what the estimator does not give.
+
+    The innovation is normalised, and `log_spread` is the logarithm of its standard deviation in
+    the record's unit. Both are 0 for a missing sample.
+    """
+
+    omega: Batched
+    variance: Batched
+    innovation: Batched
+    log_spread: Batched
+    smoother: SmootherInput | None
+
+
+def make_record_filter(experiment: Sections, period: float, steps: int) -> RecordFilter:
+    readout, setup = experiment.readout, set_up_filter(experiment, sampled=True)
+    if readout.phase is not None:
+        setup = setup._replace(phase=readout.phase)
+    elif setup.turning:  # the spin may start anywhere on the circle
+        setup = setup._replace(phase=0.0, spin_spread=(1.0, 1.0))
+    believing = [part for name, part in list_parts(experiment).items() if name.startswith("filter")]
+    record_filter = RecordFilter(
+        experiment.filter._build_filter(setup),
+        make_sampling(experiment, period),
+        1.0 if readout.gain is None else readout.gain,
+        0.0 if readout.offset is None else readout.offset,
+        jnp.asarray(steps, int),
+        experiment.control._drives_coil,
+        digest_code(*believing),
+    )
+    return convert_to_arrays(record_filter, float)
+
+
+def start_filter(record_filter: RecordFilter) -> FilterState:
+    return FilterState(record_filter.filter.init(), jnp.zeros(record_filter.sampling.slots))
+
+
+def filter_step(
+    record_filter: RecordFilter, state: FilterState, sample: Samples
+) -> tuple[FilterState, FilterOutput]:
+    estimator, sampling, (estimate, queue) = record_filter.filter, record_filter.sampling, state
+    segment = Segment(sample.start, sampling.period / record_filter.steps, 1)
+    if not record_filter.unrolled:
+        estimate = jax.lax.cond(sample.pump, lambda e: estimator.pump(e), lambda e: e, estimate)
+        segment = segment._replace(steps=record_filter.steps, probing=sample.probing)
+
+    def run_stage(stage: Stage, estimate: PyTree) -> PyTree:
+        angle = integrate_control(sampling, queue, stage) if record_filter.controlled else 0.0
+        estimate = estimator.precess(estimate, stage.t, stage.span, angle)
+        blank = record_filter.unrolled and stage.number == 2
+        return estimate if blank else estimator.integrate(estimate, stage.probe)
+
+    estimate = run_stages(segment, sample.start, run_stage, estimate)
+    present, to_integral = (
+        sample.probing & jnp.isfinite(sample.value),
+        sampling.period / record_filter.gain,
+    )
+    integral = (jnp.where(present, sample.value, 0.0) - record_filter.offset) * to_integral
+    estimate, innovation = fusion_barrier(
+        estimator.read_sample(
+            estimate, sample.start + sampling.period, sampling.period, integral, present
+        )
+    )
+    output = FilterOutput(
+        estimator.omega(estimate),
+        estimator.omega_variance(estimate),
+        None,
+        None,
+        estimator.export_smoother(estimate),
+    )
+    if innovation is not None:
+        spread = jnp.sqrt(jnp.where(present, innovation.variance, 1.0))
+        log_spread = jnp.where(present, jnp.log(spread / to_integral), 0.0)
+        output = output._replace(innovation=innovation.value / spread, log_spread=log_spread)
+    if record_filter.controlled:
+        queue = enqueue(queue, sample.command)
+    return FilterState(estimator.restart_smoother(estimate), queue), output
+
+
+def filter_block(
+    record_filter: RecordFilter, state: FilterState, samples: Samples
+) -> tuple[FilterState, FilterOutput]:
+    def take(index: Index, state: FilterState) -> tuple[FilterState, FilterOutput]:
+        return filter_step(
+            record_filter, state, jax.tree.map(lambda column: column[index], samples)
+        )
+
+    def store(
+        index: Index, carry: tuple[FilterState, FilterOutput]
+    ) -> tuple[FilterState, FilterOutput]:
+        state, output = take(index, carry[0])
+        return state, jax.tree.map(
+            lambda all_, one: jax.lax.dynamic_update_index_in_dim(all_, one, index, 0),
+            carry[1],
+            output,
+        )
+
+    # The padding costs no time, and keeps values that the smoother and the likelihood pass over.
+    estimator, zero = record_filter.filter, jnp.zeros(())
+    variance = None if estimator.omega_variance(state.estimate) is None else zero
+    scored = zero if estimator.gives_innovations else None
+    blank = FilterOutput(zero, variance, scored, scored, estimator.export_smoother(state.estimate))
+    padded = jax.tree.map(lambda leaf: jnp.full(samples.real.shape, leaf), blank)
+    return jax.lax.fori_loop(0, jnp.sum(samples.real), store, (state, padded))

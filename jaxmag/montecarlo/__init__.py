@@ -1,0 +1,1 @@
+"""Batches of trajectories: `simulate`, `sweep` and the pure layer."""

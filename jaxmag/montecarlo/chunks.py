@@ -1,0 +1,195 @@
+"""Running one chunk of trajectories on one device."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from ..base.algebra import Batched
+from ..base.compiling import compile_cached
+from ..base.context import Device, list_devices
+from ..base.random import derive_keys
+from ..experiment.experiment import Experiment
+from ..loop.closed_loop import Loop
+from ..loop.grid import Grid
+from ..loop.scan import Observables, Snapshot, apply_smoother, scan_segments
+from ..loop.stages import Segment
+from ..loop.state import Trajectory
+from ..loop.step import begin
+from .sizes import find_step_cost
+from .statistics import BatchStats, summarise_batch
+
+# Every call takes this many segments, padded with empty ones, so one compilation serves any
+# duration and step. Between calls the host reports progress and can be interrupted.
+_SEGMENTS, _EXACT_SEGMENTS = 256, 16
+_WORK_IN_A_CALL = 4e6
+_CHUNK_BYTES = 2**27
+
+_State = TypeVar("_State")
+_Output = TypeVar("_Output")
+
+
+class Job(NamedTuple):
+    """One experiment, ready to run."""
+
+    experiment: Experiment
+    loop: Loop
+    grid: Grid
+    notes: tuple[str, ...] = ()  # the reasons to distrust it that are known beforehand
+
+
+def _bytes_each(job: Job) -> int:
+    """The memory that one trajectory takes."""
+    loop = job.loop
+    smoother = len(loop.filter.field.noise()) + len(loop.filter.sensor.pumped()[0]) + 1
+    numbers = 34 + 2 * smoother**2 * loop.filter.smooth
+    return 8 * numbers * (len(job.grid.times) + _SEGMENTS // 2) + 32 * (
+        loop.sampling.slots if loop.sampling else 0
+    )
+
+
+def limit_chunk(job: Job, wanted: int) -> int:
+    """A user's chunk size, cut to the run's size and to what fits in memory."""
+    each = _bytes_each(job) + 16 * job.loop.atoms.nbytes
+    return max(min(wanted, job.experiment.run.trajectories, 8 * _CHUNK_BYTES // each), 1)
+
+
+def chunk_size(job: Job, platform: str, workers: int) -> int:
+    """A size that suits the device and the memory, from a short list, to spare compilations."""
+    trajectories, atoms, each = job.experiment.run.trajectories, job.loop.atoms, _bytes_each(job)
+    sizes, memory = (128, 16, 1), _CHUNK_BYTES
+    if platform != "cpu":
+        sizes, memory = (16384, 2048, *sizes), 8 * _CHUNK_BYTES
+    each += atoms.nbytes * (768 if platform == "cpu" else 16)  # on a CPU it must stay in the cache
+    if platform != "cpu":
+        enough = [size for size in sizes if size * workers >= trajectories] or [sizes[0]]
+        sizes = [size for size in sizes if size <= enough[-1]]
+    else:
+        sizes = [size for size in sizes if size < 4 * trajectories or size == 1]
+    return next((size for size in sizes if size * each <= memory), 1)
+
+
+def begin_batch(loop: Loop, seed: ArrayLike, indices: ArrayLike) -> Trajectory:
+    state = jax.vmap(lambda key: begin(loop, key))(derive_keys(seed, indices))
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), state)
+
+
+def advance_batch(
+    loop: Loop, state: Trajectory, segments: Segment, saved: Batched
+) -> tuple[Trajectory, Snapshot]:
+    return jax.vmap(lambda own: scan_segments(loop, own, segments, saved))(state)
+
+
+_begin, _advance = compile_cached(begin_batch), compile_cached(advance_batch)
+_smoothed = eqx.filter_jit(jax.vmap(apply_smoother))
+
+
+def split_calls(job: Job, size: int) -> Iterator[tuple[Segment, np.ndarray, float]]:
+    """The grid in pieces of one shape, each with its share of the work."""
+    segments = job.grid.segments
+    rows = _EXACT_SEGMENTS if job.loop.atoms.nbytes else _SEGMENTS
+    done = np.concatenate([[0], np.cumsum(segments.steps * segments.samples)])
+    most, first = _WORK_IN_A_CALL / (size * find_step_cost(job.experiment)), 0
+    while first < len(done) - 1:
+        fits = int(np.searchsorted(done, done[first] + most, side="right")) - 1
+        last = min(max(fits, first + 1), first + rows)
+
+        def piece(column: Batched, first: int = first, last: int = last) -> np.ndarray:
+            return np.pad(column[first:last], (0, rows - (last - first)))
+
+        yield (
+            jax.tree.map(piece, segments),
+            piece(job.grid.saved),
+            (done[last] - done[first]) / done[-1],
+        )
+        first = last
+
+
+def run_calls(
+    job: Job,
+    size: int,
+    advance: Callable[[_State, Segment, np.ndarray], tuple[_State, _Output]],
+    state: _State,
+    report: Callable[[float], None] | None = None,
+) -> tuple[_Output, _State]:
+    """Drive a chunk through the grid, and gather what it gives at the saved times on the host.
+
+    Time is the last axis of the output. `report` may raise, to stop the chunk.
+    """
+    pieces = []
+    for segments, saved, share in split_calls(job, size):
+        state, output = advance(state, segments, saved)
+        kept = jax.tree.map(lambda leaf, saved=saved: np.asarray(leaf)[..., saved], output)
+        pieces += [kept] if saved.any() else []
+        if report:
+            report(share)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *pieces), state
+
+
+def _start_chunk(job: Job, first: int, size: int, device: Device | None) -> tuple[Loop, Trajectory]:
+    arrays, rest = eqx.partition(job.loop, eqx.is_array)
+    loop = eqx.combine(jax.device_put(arrays, device or list_devices()[0]), rest)
+    indices = np.arange(first, first + size, dtype=np.uint32)
+    return loop, _begin(loop, np.asarray(job.experiment.run.seed, np.uint32), indices)
+
+
+def warm_up(job: Job, size: int, device: Device | None) -> None:
+    """Compile before the threads start, so that they do not each do it."""
+    segments, saved, _ = next(split_calls(job, size))
+    _advance(*_start_chunk(job, 0, size, device), jax.tree.map(np.zeros_like, segments), saved)
+
+
+def take_snapshots(
+    job: Job,
+    first: int,
+    size: int,
+    device: Device | None = None,
+    report: Callable[[float], None] | None = None,
+) -> tuple[Snapshot, Trajectory]:
+    """Trajectories first … first + size − 1 at the saved times, and their final states."""
+    loop, state = _start_chunk(job, first, size, device)
+    return run_calls(job, size, functools.partial(_advance, loop), state, report)
+
+
+def run_trajectories(
+    job: Job,
+    first: int,
+    size: int,
+    device: Device | None = None,
+    report: Callable[[float], None] | None = None,
+) -> tuple[Observables, Trajectory]:
+    """`take_snapshots`, with the smoother's backward pass done."""
+    snapshots, state = take_snapshots(job, first, size, device, report)
+    return _smoothed(snapshots) if job.loop.filter.smooth else snapshots.seen, state
+
+
+def summarise_chunk(
+    job: Job,
+    first: int,
+    size: int,
+    real: int,
+    device: Device | None = None,
+    report: Callable[[float], None] | None = None,
+) -> BatchStats:
+    """The statistics of a chunk's first `real` trajectories. The others only pad it."""
+    seen, state = run_trajectories(
+        job, first, size, device, report and (lambda share: report(share * real))
+    )
+    seen, averages = jax.tree.map(lambda leaf: np.asarray(leaf)[:real], (seen, state.averages))
+    return summarise_batch(seen, averages, max(job.experiment.run.examples - first, 0))
+
+
+def run_chunk(
+    job: Job,
+    first: int,
+    size: int,
+    device: Device | None = None,
+    report: Callable[[float], None] | None = None,
+) -> BatchStats:
+    real = min(size, job.experiment.run.trajectories - first)
+    return summarise_chunk(job, first, size, real, device, report)

@@ -1,0 +1,78 @@
+"""The reasons to distrust a run that are known before it starts."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from ..experiment.experiment import Experiment
+from ..loop.closed_loop import Loop
+from ..loop.grid import Grid
+from ..loop.rates import Rates, find_rates
+
+_COARSEST = 1.25  # the error goes as dt⁴, and reaches 1 % at this many default steps
+
+
+def list_warnings(experiment: Experiment, loop: Loop, grid: Grid) -> list[str]:
+    run = experiment.run
+    notes = [] if run.atoms == "exact" else experiment.sensor._list_warnings(run.duration)
+    notes += experiment.field._list_warnings(run.duration)
+    if loop.dtype == np.float32:
+        notes += _check_single_precision(experiment, loop, grid)
+    return notes
+
+
+def explain_rates(rates: Rates, fixed_step: float | None) -> list[str]:
+    if fixed_step is not None and fixed_step > _COARSEST * rates.dt:
+        return [
+            f"run.dt = {fixed_step:g} s is too coarse for this loop's rates: the results may be "
+            f"off by more than 1 %. Unset it, for a step of {rates.dt:.3g} s."
+        ]
+    if fixed_step is not None and fixed_step < rates.dt / 4:
+        return []
+    return explain_unresolved(rates.unresolved, rates.dt)
+
+
+def explain_unresolved(models: Sequence[str], dt: float) -> list[str]:
+    return [
+        f"Even a step of {dt:.3g} s does not resolve {model}, so the results may be off by more "
+        "than 1 %. Smooth the model's jumps, or set a much finer run.dt and compare."
+        for model in models
+    ]
+
+
+def explain_pilot(discrepancy: str | None, dt: float, *, fixed: bool) -> list[str]:
+    if discrepancy is None:
+        return []
+    subject = f"run.dt = {dt:g} s" if fixed else f"Even a step of {dt:.3g} s"
+    return [
+        f"{subject} is too coarse for this loop: in a trial at a quarter of it, {discrepancy} "
+        f"changed, so the results may be off by more than 1 %. Set a finer run.dt."
+    ]
+
+
+def _check_single_precision(experiment: Experiment, loop: Loop, grid: Grid) -> list[str]:
+    """Where 24 bits cannot hold what the filter must resolve."""
+    field, reason = experiment.field, None
+    bandwidth = find_rates(experiment).bandwidth
+    noise = max(float(q) for q in loop.filter.field.noise())
+    size = max(
+        float(np.abs(np.asarray(loop.field.initial())).max()),
+        np.sqrt(noise * experiment.run.duration),
+    )
+    if loop.filter.turning:
+        reason = "a precessing spin's rounding is as large as its quantum noise"
+    elif noise == 0 or size > 1e5 * np.sqrt(noise / bandwidth):
+        reason = "the error can fall below the rounding of the field itself"
+    elif 0 < experiment.sensor.kappa_loc * grid.dt < 1e-6:
+        reason = "the spin's decay in one step is near its rounding"
+    elif experiment.run.smooth or experiment.run.atoms == "exact" or not field._has_equations:
+        reason = "it is not validated for the smoother, the exact model or waveforms"
+    elif loop.sensor._closed_form_scales() is None:
+        reason = "the state of this sensor is too large for its quantum noise to outlast rounding"
+    remedy = (
+        'Use run.precision = "double"'
+        if jax.config.values["jax_enable_x64"]
+        else "Unset JAX_ENABLE_X64"
+    )
+    return [f"Single precision may not be good enough here: {reason}. {remedy}."] if reason else []

@@ -1,0 +1,121 @@
+"""A run's check of its own step: pilot trajectories at that step and at a quarter of it."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..base.digests import Memo
+from ..base.settings import copy_with
+from ..config.beliefs import has_users_parts
+from ..config.identity import identify
+from ..config.sections import change_run
+from ..experiment.experiment import Experiment
+from ..loop.closed_loop import close_loop
+from ..loop.grid import MOST_STEPS, Grid, count_steps, refine_grid, weigh_grid
+from ..loop.rates import find_shortest_step
+from . import chunks
+from .chunks import Job
+from .statistics import summarise
+
+TRAJECTORIES = 128  # a run's usual chunk, so that the two share their compiled code
+# The rates of the built-in models are known, and their loop is at its fastest at the start.
+_STEPS_BUILT_IN, _STEPS_USERS = 128, 2**14
+_SEGMENTS = 8
+_FACTORS, _MOST_PILOT_STEPS = (2, 4, 8, 16, 64), 2**21
+_TOLERANCE, _SIGMAS, _FEWEST = 0.008, 4.5, 16
+
+
+class StepCheck(NamedTuple):
+    """Each step must be cut into `factor`. `discrepancy` names what is still off, if anything."""
+
+    factor: int
+    discrepancy: str | None
+
+
+class _Outcome(NamedTuple):
+    values: dict[str, np.ndarray]  # over (trajectory, time)
+    failed: np.ndarray
+
+
+known: Memo[StepCheck] = Memo()
+
+
+def check_step(experiment: Experiment, grid: Grid, *, refine: bool) -> StepCheck:
+    """The pilot has its own seed, so the step depends neither on the seed nor on the run's size."""
+    own = has_users_parts(experiment)
+    if experiment.run.atoms == "exact" and not own:
+        return StepCheck(1, None)
+    experiment = change_run(
+        experiment, seed=0, trajectories=TRAJECTORIES, examples=0, atoms="gaussian"
+    )
+    head = _shorten(grid, _STEPS_USERS if own else _STEPS_BUILT_IN)
+    most = min(
+        grid.dt / find_shortest_step(grid.dt, experiment.run.duration),
+        MOST_STEPS / count_steps(grid)[-1],
+        _MOST_PILOT_STEPS / (4 * count_steps(head)[-1]),
+    )
+    affordable = [factor for factor in _FACTORS if refine and factor <= most]
+    key = (identify(experiment), grid.dt, len(affordable), jax.dtypes.canonicalize_dtype(float))
+    return known.get(key, lambda: _search(experiment, head, (1, *affordable)))
+
+
+def _shorten(grid: Grid, steps: int) -> Grid:
+    """The grid's start, saved a few times, with averages that run from t = 0."""
+    done = count_steps(grid)
+    done = done[: np.searchsorted(done, steps) + 1]
+    rows = np.unique(np.searchsorted(done, np.linspace(0, done[-1], _SEGMENTS + 1)[1:]))
+    head = jax.tree.map(lambda column: column[: len(done)], grid.segments)
+    times = (head.start + head.samples * head.steps * head.dt)[rows]
+    changes = {"segments": head, "saved": np.isin(np.arange(len(done)), rows), "times": times}
+    return weigh_grid(copy_with(grid, changes | {"saved_rows": rows}), (0.0, float(times[-1])))
+
+
+def _search(experiment: Experiment, head: Grid, factors: tuple[int, ...]) -> StepCheck:
+    loop = close_loop(experiment, head.period)
+
+    @functools.cache
+    def fly(factor: int) -> _Outcome:
+        return _observe(Job(experiment, loop, refine_grid(head, factor)))
+
+    check = StepCheck(1, None)
+    for factor in factors:
+        check = StepCheck(factor, _find_discrepancy(fly(factor), fly(4 * factor)))
+        if check.discrepancy is None:
+            break
+    return check
+
+
+@np.errstate(all="ignore")
+def _observe(job: Job) -> _Outcome:
+    snapshots, _ = chunks.take_snapshots(job, 2**31, TRAJECTORIES)
+    seen, averages = snapshots.seen, snapshots.averages
+    error = np.asarray(averages.amse)
+    values = {
+        "the filter's variance": seen.filter_variance,
+        "the squeezing": seen.squeezing,
+        "the spin's length": np.hypot(seen.spin_x, seen.spin_y),
+        "the aMSE": np.hstack([np.diff(error, prepend=0), error[:, -1:] - error[:, :1]]),
+    }
+    values = {name: np.asarray(v, float) for name, v in values.items() if v is not None}
+    broken = np.any([~np.isfinite(v).all(axis=1) for v in values.values()], axis=0)
+    return _Outcome(values, broken | np.asarray(seen.lost)[:, -1])
+
+
+@np.errstate(all="ignore")
+def _find_discrepancy(coarse: _Outcome, fine: _Outcome) -> str | None:
+    """Both have the same atom numbers and start, so their differences are taken in pairs."""
+    lost, truly_lost = int(coarse.failed.sum()), int(fine.failed.sum())
+    if abs(lost - truly_lost) > 3 * (lost + truly_lost) ** 0.5:
+        return "the number of failed trajectories"
+    if (sound := ~coarse.failed & ~fine.failed).sum() < _FEWEST:
+        return None  # the run will report its failures
+    for name, values in coarse.values.items():
+        a, b = values[sound], fine.values[name][sound]
+        # The second form is not swamped by a few wild trajectories.
+        for difference in ((a - b) / b.mean(axis=0), 2 * (a - b) / (a + b)):
+            stats = summarise(difference)
+            if np.any(np.abs(stats.mean) > _TOLERANCE + _SIGMAS * stats.stderr):
+                return name
+    return None

@@ -1,0 +1,56 @@
+"""From an experiment to a job that is ready to run: its size checked, its step tried."""
+
+from ..base.messages import announce
+from ..base.settings import is_traced
+from ..experiment.experiment import Experiment, require_experiment, validate
+from ..loop.averages import Window
+from ..loop.closed_loop import close_loop
+from ..loop.grid import Grid, build_grid, refine_grid
+from ..loop.rates import Rates, find_rates, use_known_numbers
+from . import diagnostics
+from .chunks import Job
+from .pilot import check_step
+from .sizes import Budget
+
+
+def check_size(experiment: Experiment, budget: Budget, repeats: float = 1.0) -> None:
+    """Refuse a run that does not fit in what is left of a job's budget. Nothing is simulated."""
+    budget.add(experiment, build_grid(experiment, find_rates(experiment)), repeats)
+
+
+def plan_job(experiment: Experiment, window: Window | None = None, *, refine: bool = False) -> Job:
+    """The job, with its time averages over `window`. `refine` lets it go below `run.dt`."""
+    if is_traced(experiment):
+        raise ValueError("simulate cannot be traced. Under jit, vmap or grad, use rollout.")
+    experiment = validate(experiment)
+    rates = find_rates(experiment)
+    Budget().add(experiment, grid := build_grid(experiment, rates, window))
+    grid, notes = _try_step(experiment, rates, grid, experiment.run.dt is not None and not refine)
+    Budget().add(experiment, grid)
+    loop = close_loop(experiment, grid.period)
+    return Job(experiment, loop, grid, (*diagnostics.list_warnings(experiment, loop, grid), *notes))
+
+
+def time_grid(experiment: Experiment) -> Grid:
+    """Choose the steps for an experiment. This needs its numbers, so call it outside `jit`.
+
+    The grid then serves `rollout` for any experiment with the same timing whose rates are no
+    faster. Like `simulate`, it warns of a model that it cannot resolve.
+    """
+    with use_known_numbers(require_experiment(experiment)) as known:
+        rates = find_rates(known)
+        grid = build_grid(known, rates)
+        if known.run.dt is None:
+            grid, notes = _try_step(known, rates, grid, False)
+            announce(notes)
+        return grid
+
+
+def _try_step(
+    experiment: Experiment, rates: Rates, grid: Grid, fixed: bool
+) -> tuple[Grid, list[str]]:
+    if notes := diagnostics.explain_rates(rates, grid.dt if fixed else None):
+        return grid, notes
+    factor, discrepancy = check_step(experiment, grid, refine=not fixed)
+    grid = refine_grid(grid, factor)
+    return grid, diagnostics.explain_pilot(discrepancy, grid.dt, fixed=fixed)

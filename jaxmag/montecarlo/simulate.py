@@ -1,0 +1,111 @@
+"""Monte Carlo over trajectories and atom numbers."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..base.files import PathLike, validate_path
+from ..base.messages import announce
+from ..base.settings import check_value, count
+from ..experiment import datasets
+from ..experiment.experiment import Experiment
+from ..loop.grid import save_every_sample
+from . import chunks
+from .checkpoints import Checkpoints
+from .chunks import Job
+from .consistency import Verdict, judge
+from .executors import run_jobs
+from .planning import plan_job
+from .statistics import CURVES, BatchStats
+
+
+def simulate(
+    experiment: Experiment,
+    *,
+    progress: bool | None = None,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    client: Any = None,
+) -> xr.Dataset:
+    """Run the experiment's trajectories on all local devices, and average them.
+
+    `progress` forces the bar on or off. `checkpoint` is a folder from which the same call
+    resumes. `client` is a Dask client to run on instead. `chunk_size` is the number of
+    trajectories that a device takes at once. None of these changes the result beyond rounding.
+    """
+    options = check_execution(chunk_size, checkpoint, client)
+    job = plan_job(experiment)
+    announce(job.notes)
+    total = job.experiment.run.trajectories
+    (batch,) = run_jobs([job], total, lambda _, batch: batch, progress=progress, **options)
+    verdict = judge(job.experiment, batch, np.asarray(job.grid.times))
+    notes = [*job.notes, *announce(verdict.notes)]
+    variables = label_batch(job, batch, verdict) | (
+        _record(job) if job.experiment.run.record else {}
+    )
+    attrs: dict[str, Any] = {} if job.grid.period is None else {"sample_period": job.grid.period}
+    return datasets.make_result(
+        "run",
+        job.experiment,
+        variables,
+        notes,
+        trajectories=batch.size,
+        failed_trajectories=verdict.failed,
+        non_finite_trajectories=verdict.non_finite,
+        runaway_trajectories=verdict.runaway,
+        dt=job.grid.dt,
+        **attrs,
+    )
+
+
+def check_execution(
+    chunk_size: int | None, checkpoint: PathLike | None, client: Any
+) -> dict[str, Any]:
+    size = None if chunk_size is None else check_value("chunk_size", chunk_size, count(1, 10**6))
+    folder = None if checkpoint is None else Checkpoints(validate_path("checkpoint", checkpoint))
+    return {"chunk_size": size, "checkpoints": folder, "client": client}
+
+
+def label_batch(job: Job, batch: BatchStats, verdict: Verdict) -> dict[str, xr.Variable]:
+    experiment, times, stats = job.experiment, np.asarray(job.grid.times), batch.stats
+    curves = {name: stats[name].mean for name in CURVES if name in stats}
+    curves |= {
+        f"{name}_stderr": stats[name].stderr
+        for name in ("amse", "smoothed_amse", "squeezing")
+        if name in stats
+    }
+    late = {
+        name: stats[name].mean for name in ("late_amse", "late_filter_variance") if name in stats
+    }
+    late |= {"late_amse_stderr": stats["late_amse"].stderr, "error_ratio": verdict.ratio}
+    variables = datasets.over("time", curves | {"time": times}) | datasets.over((), late)
+    variables |= datasets.label_limits(experiment, times, smoothed=experiment.run.smooth)
+    if experiment.run.examples:
+        examples: dict[str, Any] = dict(batch.examples)
+        if not job.loop.control._drives_coil:
+            examples["control"] = None
+        white = examples.pop("white_phase")
+        if experiment.field.white_noise > 0:
+            noise = np.diff(white, prepend=0) / np.diff(times, prepend=0)
+            examples["omega_noisy"] = examples["omega"] + noise
+        variables |= datasets.over(("example", "time"), examples)
+        variables |= datasets.over("example", {"example": np.arange(len(white))})
+    return variables
+
+
+def _record(job: Job) -> dict[str, xr.Variable]:
+    """The first trajectory once more, kept at every sample."""
+    grid, readout = save_every_sample(job.grid), job.experiment.readout
+    seen, _ = chunks.run_trajectories(job._replace(grid=grid), 0, 1)
+    photocurrent = (readout.gain or 1.0) * np.asarray(seen.photocurrent)[0] + (
+        readout.offset or 0.0
+    )
+    record = {
+        "sample_time": grid.times,
+        "photocurrent": photocurrent,
+        "recorded_control": seen.control[0] if job.loop.control._drives_coil else None,
+        "recorded_omega": seen.omega[0],
+        "recorded_estimate": seen.omega_estimate[0],
+    }
+    return datasets.over("sample_time", record)

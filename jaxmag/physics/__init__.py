@@ -1,1 +1,0 @@
-"""The sensor, its atoms, the fields and the quantum limit."""

@@ -1,0 +1,1 @@
+"""Models of the atoms and their probe, one file a kind."""

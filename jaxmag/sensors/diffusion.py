@@ -1,0 +1,158 @@
+"""Any sensor, from its equations alone.
+
+Where the backaction goes into components that the probe does not read, the photocurrent is that of
+a classical state which diffuses as the operators do. The truth is one path of that diffusion, and
+the filter's covariance holds the quantum noise together with its own doubt.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from ..base import algebra
+from ..base.algebra import Matrix, Scalar, Vector
+from ..base.fusion import fusion_barrier
+from .base import Sensor
+from .models import CORRECTOR, Atoms, Draw, Probe, Quadratures, SpinModel
+
+_PHASES, _TURNS = 16, 1024  # angles that stand for an unknown one, and steps in a rotation
+
+
+def _flow(sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar) -> Vector:
+    omega = fusion_barrier(angle * (1 / jnp.where(span > 0, span, 1.0)))
+
+    def change(point: Vector, s: float) -> Vector:
+        return fusion_barrier(
+            tuple(algebra.times(span, f) for f in sensor.drift(point, omega, t + s * span))
+        )
+
+    return fusion_barrier(algebra.runge_kutta(change, state)[0])
+
+
+def _half_noise(sensor: Sensor, state: Vector, t: Scalar, span: Scalar) -> Matrix:
+    """Half of a span's noise comes before its flow and half after: the trapezoidal rule."""
+    return algebra.scale(algebra.as_matrix(sensor.diffusion(state, t)), span / 2)
+
+
+def _kick(state: Vector, covariance: Matrix, normals: Vector) -> Vector:
+    factor = algebra.cholesky(covariance)
+    return fusion_barrier(
+        tuple(
+            algebra.total((x, algebra.dot(row, normals)))
+            for x, row in zip(state, factor, strict=True)
+        )
+    )
+
+
+def pump_mean(sensor: Sensor) -> Vector:
+    return tuple(jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in sensor.pumped()[0])
+
+
+def find_turn(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
+    """∂drift/∂ω."""
+    zero = jnp.zeros_like(state[0])
+    slopes = algebra.jacobian(lambda w: tuple(sensor.drift(state, w[0], t)), (zero,))
+    return tuple(row[0] for row in slopes)
+
+
+def find_response(sensor: Sensor, state: Vector, t: Scalar) -> tuple[Scalar, Scalar]:
+    """The signal's change per radian of precession, and its variance per second."""
+    slopes = algebra.gradient(lambda point: sensor.signal(point, t), state)
+    diffusion = algebra.as_matrix(sensor.diffusion(state, t))
+    zero = jnp.zeros_like(state[0])
+    return zero + algebra.dot(slopes, find_turn(sensor, state, t)), zero + algebra.quadratic_form(
+        diffusion, slopes
+    )
+
+
+def _find_quadratures(sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
+    """Signed so that the pumped atoms respond positively, as a control law expects."""
+    sign = jnp.where(find_response(sensor, pump_mean(sensor), 0.0)[0] < 0, -1, 1)
+    return Quadratures(sign * find_response(sensor, state, t)[0], sign * sensor.signal(state, t))
+
+
+def _model_reading(sensor: Sensor, state: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
+    diffusion = find_response(sensor, state, probe.t)[1]
+    correction = CORRECTOR * probe.dt * probe.dt * sensor._information_rate * diffusion
+    return sensor.responsivity * jnp.sqrt(probe.exposure), sensor.efficiency / (1 + correction)
+
+
+class DiffusingAtoms(Atoms[Sensor]):
+    def pump(self, sensor: Sensor, draw: Draw) -> Vector:
+        mean = pump_mean(sensor)
+        kicked = _kick(mean, algebra.as_matrix(sensor.pumped()[1]), draw(len(mean)))
+        return tuple(jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in kicked)
+
+    def precess(
+        self, sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar, draw: Draw
+    ) -> Vector:
+        size, normals = len(state), draw(2 * len(state))
+        state = _kick(state, _half_noise(sensor, state, t, span), normals[:size])
+        state = _flow(sensor, state, angle, t, span)
+        return _kick(state, _half_noise(sensor, state, t + span, span), normals[size:])
+
+    def measure(
+        self, sensor: Sensor, state: Vector, probe: Probe, normal: Scalar
+    ) -> tuple[Vector, Scalar]:
+        slope, variance = _model_reading(sensor, state, probe)
+        return state, slope * sensor.signal(state, probe.t) + jnp.sqrt(variance) * normal
+
+    def find_quadratures(self, sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
+        return _find_quadratures(sensor, state, t)
+
+
+class DiffusionModel(SpinModel[Sensor]):
+    def count_states(self, sensor: Sensor) -> tuple[int, int]:
+        return (len(sensor.pumped()[0]),) * 2  # pyright: ignore[reportReturnType]
+
+    def start(
+        self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None
+    ) -> tuple[Vector, Matrix]:
+        mean, quantum = pump_mean(sensor), algebra.as_matrix(sensor.pumped()[1])
+        doubts = [(spread[0] ** 2, mean)]
+        if phase is not None:
+            phases = jnp.arange(_PHASES) * 2 * math.pi / _PHASES
+            turned = jax.vmap(lambda angle: _rotate(sensor, mean, angle))(jnp.append(phases, phase))
+            *around, mean = zip(*turned, strict=True)
+            doubts = [(spread[0] ** 2, mean)]
+            doubts += [(2 * spread[1] ** 2 / _PHASES, state) for state in around]
+        return mean, algebra.unpack(
+            algebra.pack(
+                len(mean),
+                lambda i, j: algebra.total(
+                    (quantum[i][j], *(algebra.times(w, x[i] * x[j]) for w, x in doubts))
+                ),
+            )
+        )
+
+    def precess(
+        self, sensor: Sensor, spin: Vector, angle: Scalar, t: Scalar, span: Scalar
+    ) -> Vector:
+        return _flow(sensor, spin, angle, t, span)
+
+    def find_noise(
+        self, sensor: Sensor, spin: Vector, t: Scalar, span: Scalar, *, after: bool
+    ) -> Matrix:
+        return _half_noise(sensor, spin, t + span if after else t, span)
+
+    def read(self, sensor: Sensor, spin: Vector, t: Scalar) -> Scalar:
+        return sensor.signal(spin, t)
+
+    def model_reading(self, sensor: Sensor, spin: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
+        return _model_reading(sensor, spin, probe)
+
+    def turn(self, sensor: Sensor, spin: Vector, t: Scalar) -> Vector:
+        return find_turn(sensor, spin, t)
+
+    def find_quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
+        return _find_quadratures(sensor, spin, t)
+
+
+def _rotate(sensor: Sensor, state: Vector, angle: Scalar) -> Vector:
+    """Precession alone, with no time passing."""
+
+    def change(point: Vector, _: float) -> Vector:
+        return tuple(algebra.times(angle / _TURNS, f) for f in find_turn(sensor, point, 0.0))
+
+    return jax.lax.fori_loop(0, _TURNS, lambda _, x: algebra.runge_kutta(change, x)[0], state)

@@ -1,0 +1,76 @@
+"""The paper's sensor, with the closed forms that make it fast."""
+
+import math
+from typing import ClassVar, Self, cast
+
+from ..base.algebra import Scalar
+from .base import Scales, Sensor
+from .exact import build_exact_atoms, check_fits, state_size
+from .models import Atoms, SpinModel
+from .moments import GaussianAtoms, MomentModel
+from .spin_half import SpinHalf
+
+# See "Where the Gaussian model holds" in the manual.
+FEWEST_GAUSSIAN_ATOMS, MOST_GAUSSIAN_PROBING = 100, 0.1
+
+
+class Orientation(SpinHalf):
+    """N spin-½ atoms, pumped along x, precessing about z and probed along y."""
+
+    kind: ClassVar[str] = "orientation"
+    _bounded_beliefs: ClassVar[tuple[str, ...]] = ("kappa_loc", "kappa_coll")
+
+    def _closed_form_atoms(self, exact: bool) -> Atoms:
+        return build_exact_atoms(self) if exact else GaussianAtoms()
+
+    def _closed_form_model(self, all_moments: bool) -> SpinModel:
+        return MomentModel(all_moments)
+
+    def _closed_form_scales(self) -> Scales:
+        def length(age: float) -> float:
+            return math.sqrt(self.n_atoms) / 2 * math.exp(-float(self.decay_rate) * age)
+
+        def diffusion(age: float) -> float:
+            return float(self.kappa_coll) * length(age) ** 2 + float(self.kappa_loc) / 2
+
+        return Scales(length, diffusion, float(self.decay_rate + self.measurement_strength))
+
+    def _limit_dephasing(self) -> Scalar:
+        return self.kappa_coll + 2 * self.kappa_loc / self.n_atoms
+
+    def _lock_margin(self, response: Scalar) -> Scalar:
+        return 0.0
+
+    def _check_exact(self) -> None:
+        check_fits(self)
+
+    def _exact_cost(self) -> float:
+        return 1 + state_size(self) * (1 + (self.n_atoms + 1) / 100) / 5
+
+    def _list_warnings(self, duration: float) -> list[str]:
+        probed = self.measurement_strength * min(duration, self.repump_period or duration)
+        if self.n_atoms < FEWEST_GAUSSIAN_ATOMS:
+            return [
+                f"sensor.n_atoms = {self.n_atoms:g} is too small for the Gaussian model: below "
+                f"{FEWEST_GAUSSIAN_ATOMS} atoms its squeezing is off by over 1 %. "
+                'Use run.atoms = "exact".'
+            ]
+        if probed > MOST_GAUSSIAN_PROBING:
+            return [
+                "The probe spreads the spin too far for the Gaussian model: M·t reaches "
+                f"{probed:.2g}, and beyond {MOST_GAUSSIAN_PROBING} the squeezing is off by over "
+                "1 %. Pump more often."
+            ]
+        return []
+
+    def _describe_scales(self) -> dict[str, str]:
+        coherence = 1 / self.decay_rate if self.decay_rate else math.inf
+        return {"coherence time T₂": f"{coherence:.3g} s"} | super()._describe_scales()
+
+    def _list_noise_levels(self, white_noise: float) -> list[float]:
+        return [self.efficiency, self.kappa_loc, self.kappa_coll + white_noise]
+
+    def _weigh_mismatch(self, belief: Sensor, duration: float) -> float:
+        age = min(duration, self.repump_period or math.inf)
+        fading = float(abs(self.decay_rate - cast(Self, belief).decay_rate)) * age
+        return super()._weigh_mismatch(belief, duration) + fading

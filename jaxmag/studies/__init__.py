@@ -1,1 +1,0 @@
-"""Whole jobs, driven from the host: simulate, predict, sweep, tune and track."""

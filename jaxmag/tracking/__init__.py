@@ -1,0 +1,1 @@
+"""The estimator on recorded data: `track`, `Tracker` and the fit."""

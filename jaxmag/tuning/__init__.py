@@ -1,0 +1,1 @@
+"""Gradient descent on an experiment's settings."""

@@ -1,0 +1,57 @@
+"""Forward-mode derivatives of compiled functions, with respect to a few coordinates.
+
+The map from coordinates to a model runs outside the compiled function, so that one compilation
+serves every experiment in which the same leaves move.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+Point: TypeAlias = Float[Array, " free"] | np.ndarray
+
+
+class Varied(NamedTuple):
+    """A model, and its derivatives along a leading axis: None where a leaf does not move."""
+
+    model: PyTree
+    slopes: PyTree
+
+
+def linearise(
+    build: Callable[[Point], PyTree], point: np.ndarray, moving: PyTree
+) -> tuple[Varied, PyTree]:
+    """`moving` marks the leaves that depend on the point. Pass None first, and then keep it."""
+    model = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, build(point))
+
+    def floats(point: Point) -> PyTree:
+        return eqx.filter(build(point), eqx.is_inexact_array if moving is None else moving)
+
+    slopes = jax.tree.map(lambda j: np.moveaxis(np.asarray(j), -1, 0), jax.jacfwd(floats)(point))
+    if moving is None:
+        moving = jax.tree.map(lambda _, j: j is not None and bool(j.any()), model, slopes)
+        slopes = jax.tree.map(lambda keep, j: j if keep else None, moving, slopes)
+    return Varied(model, slopes), moving
+
+
+def push(
+    function: Callable[..., PyTree], varied: Varied, state: PyTree, state_slopes: PyTree
+) -> PyTree:
+    """function(model, state), and its derivatives along a leading axis."""
+    moving = jax.tree.map(lambda _, slope: slope is not None, *varied)
+    parameters, fixed = eqx.partition(varied.model, moving)
+    floats, rest = eqx.partition(state, eqx.is_inexact_array)
+
+    def split(parameters: PyTree, floats: PyTree) -> PyTree:
+        out = function(eqx.combine(parameters, fixed), eqx.combine(floats, rest))
+        return eqx.partition(out, eqx.is_inexact_array)
+
+    def along(*tangents: PyTree) -> PyTree:
+        out, slope, others = jax.jvp(split, (parameters, floats), tangents, has_aux=True)
+        return eqx.combine(out, others), slope
+
+    return jax.vmap(along, out_axes=(None, 0))(varied.slopes, state_slopes)
