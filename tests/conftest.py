@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -13,7 +14,8 @@ def pytest_configure(config):
     """Most of the tests' time is compilation, so workers and later runs share its results."""
     if cache := getattr(config, "cache", None):
         jax.config.update("jax_compilation_cache_dir", str(cache.mkdir("jax")))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    gc.set_threshold(100_000, 50, 100)  # traced programs are millions of small objects
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -39,7 +39,7 @@ def test_runaways_are_counted_although_the_filter_follows_them(changes):
 
 
 def test_a_filter_that_is_somewhat_wrong_is_reported_without_runaways():
-    with pytest.warns(jm.JaxmagWarning, match="misjudges its error by more than chance can"):
+    with pytest.warns(jm.JaxmagWarning, match="For a while the filter understates its error"):
         result = jm.simulate(DELAYED.replace({"run.duration": 4e-4, "run.trajectories": 256}))
     assert result.failed_trajectories == 0 and result.error_ratio > 1.1
 

@@ -136,6 +136,7 @@ def test_a_checkpoint_of_version_one_resumes_for_a_users_model_unless_edited(tmp
 def test_a_checkpoint_of_a_filter_that_was_wrong_is_run_again(tmp_path):
     stored = released_checkpoint("free", tmp_path)
     changes = {"control.kind": "none", "field.q": 0, "sensor.n_atoms_std": 1e12}
+    changes |= {"field.initial_std": 1e3, "readout.sample_period": 2e-6, "run.duration": 1e-3}
     with pytest.warns(jm.JaxmagWarning, match="earlier jaxmag"):
         result = jm.simulate(jm.preset("ou").replace(RUN | changes), checkpoint=tmp_path)
     assert result.amse[-1] < stored["mean.amse"][-1] / 2

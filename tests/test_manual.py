@@ -5,6 +5,7 @@ import re
 import shlex
 from pathlib import Path
 
+import jax
 import nbformat
 import numpy as np
 import pytest
@@ -26,7 +27,11 @@ def blocks(page, language):
 def test_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXMAG_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND")
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=600).execute(cwd=tmp_path)
+    if cache := jax.config.values["jax_compilation_cache_dir"]:
+        monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", cache)
+    client = NotebookClient(nbformat.read(path, 4), timeout=600)
+    client.comm_open_handlers = {}  # its answers to an output widget can leave the kernel asleep
+    notebook = client.execute(cwd=tmp_path)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
     assert '"output_type": "error"' not in nbformat.writes(notebook)  # as inside a widget

@@ -75,7 +75,7 @@ def test_variances_that_vanish_are_solved():
     np.testing.assert_allclose(
         result.amse[:50], textbook_filter(fading, result.time[:50].values)[0], 2e-3
     )
-    late = result.amse * np.exp(6e3 * result.time)
+    late = (result.amse * np.exp(6e3 * result.time)).values
     assert late[-1] == pytest.approx(late[-100], rel=0.01)
 
 

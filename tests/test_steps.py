@@ -69,7 +69,7 @@ def test_the_pilot_refines_what_the_rates_miss():
     result, expected = jm.simulate(experiment), jm.predict(OU.replace({"field.q": 100}))
     assert abs(result.late_amse - expected.late_amse) < 3.5 * result.late_amse_stderr
     with pytest.warns(jm.JaxmagWarning) as caught:
-        jm.simulate(experiment.replace({"run.dt": 1e-5, "run.points": 10}))
+        jm.simulate(experiment.replace({"run.dt": 2.5e-6, "run.points": 10}))
     assert "in a trial at a quarter" in str(caught[0].message)
 
 

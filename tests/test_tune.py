@@ -159,7 +159,7 @@ def test_the_objective_cannot_be_lowered_by_raising_the_limit(name, bounds, best
     assert tuned.experiment[name] == pytest.approx(best)
     assert jm.predict(tuned.experiment).amse.sel(time=1e-3) ** 0.5 == pytest.approx(error, abs=5e-3)
     before, after = tuned.check.score.values.ravel()
-    assert after < before and after == pytest.approx(tuned.history.objective.min(), rel=0.03)
+    assert after < before and after == pytest.approx(float(tuned.history.objective.min()), rel=0.03)
 
 
 def test_the_objective_is_a_true_average_under_pumping():

@@ -5,6 +5,7 @@ scalar becomes one contiguous array over trajectories, which vectorises well. An
 zero by construction is the Python number 0, and products with it are never emitted.
 """
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, cast
@@ -148,3 +149,34 @@ def jacobian(function: Callable[[Vector], Vector], point: Vector) -> Matrix:
             )
         columns.append(tuple(s if row else 0.0 for s, row in zip(slopes, rows, strict=True)))
     return transpose(tuple(columns))
+
+
+def push_covariance(
+    function: Callable[[Vector], Vector], point: Vector, covariance: Vector, variances: Vector
+) -> tuple[Vector, Matrix]:
+    """FΣFᵀ + GQGᵀ and F, for a function of a state and then of independent noises.
+
+    Σ and the result are upper triangles, and `variances` is the diagonal of Q.
+    """
+    both, size = jacobian(function, point), len(point) - len(variances)
+    f = tuple(row[:size] for row in both)
+    left = [
+        (*f_sigma, *map(times, row[size:], variances))
+        for f_sigma, row in zip(matmul(f, unpack(covariance)), both, strict=True)
+    ]
+    return pack(size, lambda i, j: dot(left[i], both[j])), f
+
+
+def push_covariance_dense(
+    function: Callable[[Vector], Vector], point: Vector, covariance: Vector, variances: Vector
+) -> tuple[Vector, Matrix]:
+    """The same with arrays, whose code does not grow as the cube of the size."""
+    size = len(point) - len(variances)
+    both = jax.jacfwd(lambda x: jnp.stack(function(tuple(x))))(jnp.stack(point))
+    f, g = both[:, :size], both[:, size:]
+    places = np.array(unpack(tuple(range(len(covariance)))))
+    product = functools.partial(jnp.matmul, precision="highest")
+    moved = product(product(f, jnp.stack(covariance)[places]), f.T)
+    if variances:
+        moved += product(g * jnp.stack(variances)[None], g.T)
+    return tuple(moved[np.triu_indices(size)]), tuple(map(tuple, f))

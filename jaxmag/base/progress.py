@@ -10,6 +10,11 @@ import numpy as np
 from .messages import quote
 
 
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
 @contextlib.contextmanager
 def progress_bar(
     total: int, unit: str, show: bool | None, done: int = 0
@@ -20,7 +25,7 @@ def progress_bar(
     """
     if not isinstance(show, int | np.bool_ | None):
         raise ValueError(f"progress = {quote(show)} is not allowed: it must be True or False.")
-    if not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show):
+    if not (sys.stderr.isatty() or _in_notebook() if show is None else show):
         yield lambda amount: None
         return
     from tqdm.auto import tqdm

@@ -28,6 +28,7 @@ from .smoother import SmootherIncrement, SmootherInput
 
 # The dropped product stays correlated for about σ_φ/σ_ω. This factor also covers its heavy tails.
 _SECOND_ORDER = 12.0
+_MOST_WRITTEN_OUT = 8  # states; beyond them, matrix products in scalars compile for too long
 
 
 class EKF(Estimator):
@@ -63,6 +64,7 @@ class KalmanFilter(Filter):
     spin_spread: tuple[Scalar, Scalar]
     phase: Scalar | None
     sampled: bool = eqx.field(static=True)
+    second_order: bool = eqx.field(static=True)
 
     @property
     def _counts(self) -> tuple[int, int]:
@@ -145,7 +147,7 @@ class KalmanFilter(Filter):
             spin = state.mean[self._spin]
             return _add_noise(state, self.model.find_noise(self.sensor, spin, t, span, after=after))
 
-        if self.turning:
+        if self.second_order:
             state = _add_noise(state, self._find_second_order_noise(state, t, span))
         variances = tuple(algebra.times(q, span) for q in list_noise_densities(self.field))
         return fusion_barrier(
@@ -242,20 +244,16 @@ class KalmanFilter(Filter):
             return tuple(moved[i] for i in tracked)
 
         point = (*(state.mean[i] for i in tracked), *(zero for _ in noisy))
-        both = algebra.jacobian(move_tracked, point)
-        f: Matrix = tuple(row[:size] for row in both)
-        f_sigma = algebra.matmul(f, algebra.unpack(state.covariance))
-        scaled = [
-            (
-                *f_sigma[i],
-                *(algebra.times(g, variances[k]) for g, k in zip(row[size:], noisy, strict=True)),
-            )
-            for i, row in enumerate(both)
-        ]
+        push = (
+            algebra.push_covariance if size <= _MOST_WRITTEN_OUT else algebra.push_covariance_dense
+        )
+        covariance, jacobian = push(
+            move_tracked, point, state.covariance, tuple(variances[k] for k in noisy)
+        )
         return Estimate(
             move(state.mean, (0.0,) * len(variances)),
-            algebra.pack(size, lambda i, j: zero + algebra.dot(scaled[i], both[j])),
-            state.increment and smoother.apply_move(state.increment, f),
+            tuple(zero + entry for entry in covariance),
+            state.increment and smoother.apply_move(state.increment, jacobian),
         )
 
     def _update(

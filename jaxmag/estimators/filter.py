@@ -17,7 +17,8 @@ class Setup(NamedTuple):
     """How an estimator is to run, with its beliefs resolved.
 
     `turning` says that no bias cancels the Larmor frequency. `spin_spread` and `phase` describe
-    the pumped spin; see `SpinModel.start`.
+    the pumped spin; see `SpinModel.start`. `second_order` allows for the product of the errors
+    in ω and in the spin.
     """
 
     sensor: Sensor
@@ -26,6 +27,7 @@ class Setup(NamedTuple):
     sampled: bool
     smooth: bool
     spin_spread: tuple[Scalar, Scalar]
+    second_order: bool
     phase: Scalar | None = None
 
 

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
 from ..base import algebra
-from ..base.algebra import Scalar, Vector
+from ..base.algebra import Flag, Scalar, Vector
 from ..controllers.lqr import LQR
 from ..fields.ou import OrnsteinUhlenbeck
 from ..loop.closed_loop import Loop
@@ -97,6 +97,11 @@ def _change(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
     )
 
 
+def _zero_unless(moves: Flag, value: Scalar) -> Scalar:
+    """Clear the rounding from a variance that is 0 throughout, and keep its derivative."""
+    return value - jnp.where(moves, 0.0, jax.lax.stop_gradient(value))
+
+
 def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curves:
     sensor, belief = (
         cast(SpinHalf, loop.sensor._with_atoms(n_atoms)),
@@ -149,8 +154,9 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
     second, offset = algebra.unpack(state.second), loop.carrier
     true, seen = _moments(state.spin), _moments(state.believed_spin)
     values: dict[str, Any] = {
-        "amse": second[1][1] + (offset * (2 * state.first[1] + offset) if detuned else 0.0),
-        "filter_variance": jnp.maximum(state.sigma[2], 0.0),
+        "amse": _zero_unless(errs, second[1][1])
+        + (offset * (2 * state.first[1] + offset) if detuned else 0.0),
+        "filter_variance": _zero_unless(learns, state.sigma[2]),
         "squeezing": find_squeezing(n_atoms, true, turning=False).parameter,
         "squeezing_estimate": find_squeezing(belief.n_atoms, seen, turning=False).parameter,
         "spin_x": true.x,

@@ -77,7 +77,9 @@ def set_up_filter(experiment: Sections, *, sampled: bool) -> Setup:
     # A turning spin's amplitude, which is proportional to N, must be learned, or its error would
     # pass for phase. Under feedback the filter knows the mean N alone.
     spread = (sensor.n_atoms_std / sensor.n_atoms if turning else 0.0, 0.0)
-    return Setup(sensor, resolve_field(experiment), turning, sampled, experiment.run.smooth, spread)
+    return Setup(
+        sensor, resolve_field(experiment), turning, sampled, experiment.run.smooth, spread, turning
+    )
 
 
 def make_sampling(experiment: Sections, period: float) -> Sampling:

@@ -64,8 +64,11 @@ class FilterOutput(NamedTuple):
     smoother: SmootherInput | None
 
 
-def make_record_filter(experiment: Sections, period: float, steps: int) -> RecordFilter:
+def make_record_filter(
+    experiment: Sections, period: float, steps: int, *, second_order: bool = True
+) -> RecordFilter:
     readout, setup = experiment.readout, set_up_filter(experiment, sampled=True)
+    setup = setup._replace(second_order=setup.second_order and second_order)
     if readout.phase is not None:
         setup = setup._replace(phase=readout.phase)
     elif setup.turning:  # the spin may start anywhere on the circle

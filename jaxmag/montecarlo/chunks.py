@@ -16,7 +16,7 @@ from ..base.context import Device, list_devices
 from ..base.random import derive_keys
 from ..experiment.experiment import Experiment
 from ..loop.closed_loop import Loop
-from ..loop.grid import Grid
+from ..loop.grid import Grid, count_steps
 from ..loop.scan import Observables, Snapshot, apply_smoother, scan_segments
 from ..loop.stages import Segment
 from ..loop.state import Trajectory
@@ -29,6 +29,8 @@ from .statistics import BatchStats, summarise_batch
 _SEGMENTS, _EXACT_SEGMENTS = 256, 16
 _WORK_IN_A_CALL = 4e6
 _CHUNK_BYTES = 2**27
+# In a run with fewer steps, padding the usual chunk costs less than compiling a smaller one.
+_WORTH_A_COMPILATION = 2**13
 
 _State = TypeVar("_State")
 _Output = TypeVar("_Output")
@@ -69,7 +71,7 @@ def chunk_size(job: Job, platform: str, workers: int) -> int:
     if platform != "cpu":
         enough = [size for size in sizes if size * workers >= trajectories] or [sizes[0]]
         sizes = [size for size in sizes if size <= enough[-1]]
-    else:
+    elif count_steps(job.grid)[-1] > _WORTH_A_COMPILATION or atoms.nbytes:
         sizes = [size for size in sizes if size < 4 * trajectories or size == 1]
     return next((size for size in sizes if size * each <= memory), 1)
 

@@ -47,6 +47,8 @@ def judge(experiment: Experiment, batch: BatchStats, times: np.ndarray) -> Verdi
     notes = _report_failures(batch.size, lost, non_finite, runaway)
     beyond = "chance" if least == most else "chance and its wrong beliefs"
     late, momentary = batch.stats["late_nees"], batch.stats["nees"]
+    if lost or non_finite:  # that says it all
+        return Verdict(lost, non_finite, runaway, ratio, notes)
     if _exceeds(late, _SLACK * most) or _falls_short(late, least / _SLACK):
         notes.append(
             f"The filter misjudges its error by more than {beyond} can explain: on average the "

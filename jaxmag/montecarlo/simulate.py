@@ -8,6 +8,7 @@ import xarray as xr
 from ..base.files import PathLike, validate_path
 from ..base.messages import announce
 from ..base.settings import check_value, count
+from ..config.sections import change_run
 from ..experiment import datasets
 from ..experiment.experiment import Experiment
 from ..loop.grid import save_every_sample
@@ -97,15 +98,16 @@ def label_batch(job: Job, batch: BatchStats, verdict: Verdict) -> dict[str, xr.V
 def _record(job: Job) -> dict[str, xr.Variable]:
     """The first trajectory once more, kept at every sample."""
     grid, readout = save_every_sample(job.grid), job.experiment.readout
-    seen, _ = chunks.run_trajectories(job._replace(grid=grid), 0, 1)
+    job = job._replace(experiment=change_run(job.experiment, trajectories=1), grid=grid)
+    seen, _ = chunks.run_trajectories(job, 0, chunks.chunk_size(job, "cpu", 1))
     photocurrent = (readout.gain or 1.0) * np.asarray(seen.photocurrent)[0] + (
         readout.offset or 0.0
     )
     record = {
         "sample_time": grid.times,
         "photocurrent": photocurrent,
-        "recorded_control": seen.control[0] if job.loop.control._drives_coil else None,
-        "recorded_omega": seen.omega[0],
-        "recorded_estimate": seen.omega_estimate[0],
+        "recorded_control": np.array(seen.control[0]) if job.loop.control._drives_coil else None,
+        "recorded_omega": np.array(seen.omega[0]),
+        "recorded_estimate": np.array(seen.omega_estimate[0]),
     }
     return datasets.over("sample_time", record)

@@ -50,7 +50,7 @@ def calibrate(
         return found if phase is None else found | {"readout.phase": _wrap(phase + x[2])}
 
     free = [readout.gain is None, readout.offset is None, phase is not None]
-    likelihood = Likelihood(experiment, settings, values, control)
+    likelihood = Likelihood(experiment, settings, values, control, second_order=True)
     point, _, converged = likelihood.maximise(np.zeros(3), free)
     return experiment.replace(to_floats(settings(point))), explain_unfinished(converged)
 
@@ -121,7 +121,8 @@ def fit_decay(
             "readout.phase": _wrap(own["phase"] - half),
         }
 
-    likelihood, index = Likelihood(base, settings, values, None), np.arange(7)
+    # The second-order noise grows with q_K, so a fit would raise q_K to absorb coloured noise.
+    likelihood, index = Likelihood(base, settings, values, None, second_order=False), np.arange(7)
     point, value, converged = likelihood.maximise(np.where(index == 6, -80.0, 0.0), index < 6)
     starts, local = [point], fit_piecewise(first_cycle, guess.angle)
     if local and local.noise < guess.noise / 2:  # the misfit so far is wander, and not noise
@@ -147,7 +148,9 @@ def fit_decay(
         steps = min(int(count_whole_steps(period * bandwidth, 1.0)), 64)
         if steps > likelihood.template.steps:
             finer = base.replace({"run.dt": period / steps})
-            again = Likelihood(finer, settings, values, None).maximise(start, index > 0)
+            again = Likelihood(finer, settings, values, None, second_order=False).maximise(
+                start, index > 0
+            )
             if again[1] < value:
                 base, (point, value, converged) = finer, again
         chosen = to_floats(settings(point))

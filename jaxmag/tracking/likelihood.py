@@ -52,7 +52,10 @@ class Likelihood:
         settings: Settings,
         values: np.ndarray,
         control: np.ndarray | None,
+        *,
+        second_order: bool,
     ) -> None:
+        self.second_order = second_order
         self.experiment, self.settings, self.moving = (
             experiment.replace({"run.smooth": False, "filter.kind": "ekf"}),
             settings,
@@ -66,7 +69,7 @@ class Likelihood:
     def _build_filter(self, point: Point) -> RecordFilter:
         period, steps = float(self.template.sampling.period), int(self.template.steps)
         changed = self.experiment.replace(self.settings(point))
-        return make_record_filter(changed, period, steps)
+        return make_record_filter(changed, period, steps, second_order=self.second_order)
 
     def __call__(self, point: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:
         """The value, and the gradient in Fisher's metric, in which a step of 1 is Newton's."""
