@@ -3,7 +3,7 @@ import importlib
 import os
 import platform
 
-PARTS = ("peers", "scaling", "tuning", "exact", "streams", "accuracy")
+PARTS = ("peers", "scaling", "tuning", "exact", "streams", "sensors", "accuracy")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Measure jaxmag.")
 parser.add_argument(

@@ -37,6 +37,7 @@ if TYPE_CHECKING:
     from .records import read_record as read_record
     from .sensors.base import Sensor as Sensor
     from .sensors.probe import measurement_strength as measurement_strength
+    from .sensors.vapour import vapour as vapour
     from .tracking.stream import Tracker as Tracker
     from .tracking.track import track as track
     from .tuning.tune import tune as tune
@@ -75,6 +76,7 @@ _HOMES = {
     "time_grid": "montecarlo.planning",
     "track": "tracking.track",
     "tune": "tuning.tune",
+    "vapour": "sensors.vapour",
 }
 __all__ = ["JaxmagWarning", "__version__", *_HOMES]  # pyright: ignore[reportUnsupportedDunderAll]
 

@@ -70,7 +70,7 @@ def test_bad_input_exits_with_one_message(cli, words, message):
 
 def test_show_lists_and_prints_loadable_presets(cli):
     listing = cli("show")[1].splitlines()
-    assert len(listing) == 6
+    assert len(listing) == 12
     for name in (line.split()[0] for line in listing):
         Path("shown.toml").write_text(cli("show", name)[1], "utf-8")
         assert jm.load_experiment("shown.toml") == jm.preset(name)
@@ -182,9 +182,10 @@ def test_fit_needs_nothing_but_the_file(cli):
     )
 
 
+@pytest.mark.slow
 def test_paper(cli):
-    code, output, _ = cli("paper", "--quick")
-    assert code == 0 and "0.06687" in output and "-13.0" in output
+    code, output, errors = cli("paper", "--quick")
+    assert (code, errors) == (0, "") and "0.06687" in output and "-13.0" in output
     assert [len(list(Path("paper").glob(f"*.{kind}"))) for kind in ("png", "pdf", "nc")] == [
         5,
         5,

@@ -12,6 +12,7 @@ from jaxmag.loop.reference import exact_on_record
 from jaxmag.montecarlo import chunks
 from jaxmag.montecarlo.planning import plan_job
 from jaxmag.sensors.exact import husimi
+from jaxmag.sensors.models import Interval
 
 EXACT = jm.preset("ou-exact")
 
@@ -143,7 +144,7 @@ def test_exact_loop_is_batched_and_differentiable():
 
 def test_husimi_function_of_a_turned_coherent_state():
     loop = close_loop(EXACT.replace({"sensor.kappa_loc": 0}), None)
-    state = loop.atoms.precess(loop.sensor, loop.atoms.pump(loop.sensor), 0.8, 0.0, 0.0)
+    state = loop.atoms.precess(loop.sensor, loop.atoms.pump(loop.sensor), 0.8, Interval(0.0, 0.0))
     polar, azimuth = np.linspace(0, np.pi, 13), np.linspace(-np.pi, np.pi, 17)
     overlap = (1 + np.outer(np.sin(polar), np.cos(azimuth - 0.8))) / 2
     np.testing.assert_allclose(

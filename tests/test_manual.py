@@ -55,7 +55,7 @@ COMMANDS = sorted(
         tuple(shlex.split(line, comments=True)[1:])
         for page in PAGES
         for line in "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
-        if line.startswith("jaxmag ")
+        if line.startswith("jaxmag ") and line != "jaxmag paper --quick"  # test_cli runs that
     }
 )
 
@@ -77,7 +77,11 @@ def test_every_public_name_setting_and_flag_is_documented():
     manual = "".join(page.read_text("utf-8") for page in PAGES)
     words = [name for name in jm.__all__ if getattr(jm, name)]
     wave = {"field.kind": "waveform", "field.values": [0, 1], "field.sample_rate": 1}
-    for experiment in (jm.preset("ou"), jm.preset("mcg"), jm.preset("ou").replace(wave)):
+    for experiment in (
+        jm.preset("ou"),
+        *map(jm.preset, ("mcg", "radio", "serf")),
+        jm.preset("ou").replace(wave),
+    ):
         words += [name.rpartition(".")[2] for name in list_settings(experiment)]
     words += re.findall(r'"(--[a-z-]+)"', (ROOT / "jaxmag/cli/arguments.py").read_text("utf-8"))
     assert [w for w in words if not re.search(rf"[`.]{re.escape(w)}\b", manual)] == []

@@ -57,7 +57,7 @@ def test_precession_is_exact_over_a_long_span(seed):
     sensor, m, rate = random_case(seed)
     dark = Orientation(
         measurement_strength=0.0, kappa_loc=sensor.kappa_loc, kappa_coll=sensor.kappa_coll
-    )
+    )._for_loop()
     solved = solve_ivp(
         lambda t, y: continuous.moment_drift(dark, Moments(*y), rate),
         (0, 0.5),

@@ -8,12 +8,13 @@ zero by construction is the Python number 0, and products with it are never emit
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from .fusion import fusion_barrier
@@ -23,6 +24,7 @@ Index: TypeAlias = Int[Array, ""] | int
 Flag: TypeAlias = Bool[Array, ""] | bool
 # One number inside a loop, and an array of them outside it.
 Batched: TypeAlias = Any
+_Result = TypeVar("_Result")
 Vector: TypeAlias = tuple[Scalar, ...]
 Matrix: TypeAlias = tuple[Vector, ...]
 
@@ -180,3 +182,27 @@ def push_covariance_dense(
     if variances:
         moved += product(g * jnp.stack(variances)[None], g.T)
     return tuple(moved[np.triu_indices(size)]), tuple(map(tuple, f))
+
+
+def share_derivatives(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """The same function of scalars, whose derivative in each is computed once for all tangents.
+
+    A Jacobian's columns otherwise each run through it anew, even if they all enter by one argument.
+    """
+    plain = jax.jit(function)
+    shared = jax.custom_jvp(plain)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def differentiate(i: int, *values: Scalar) -> _Result:
+        along = lambda x: function(*values[:i], x, *values[i + 1 :])  # noqa: E731
+        return jax.jvp(along, (values[i],), (jnp.ones_like(values[i]),))[1]
+
+    def push(values: Vector, tangents: Vector) -> tuple[_Result, _Result]:
+        moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+        slopes = fusion_barrier([differentiate(i, *values) for i in moving])
+        return plain(*values), jax.tree.map(
+            lambda *row: dot(row, [tangents[i] for i in moving]), *slopes
+        )
+
+    shared.defjvp(push, symbolic_zeros=True)
+    return shared

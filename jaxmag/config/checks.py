@@ -21,6 +21,16 @@ def check_consistent(experiment: Sections) -> None:
             f"run.first_time = {run.first_time:g} is not allowed: it must be before "
             f"run.duration = {run.duration:g}."
         )
+    if (
+        experiment.sensor.pump_duty is not None
+        and not is_traced(larmor := resolve_field(experiment).larmor)
+        and larmor == 0
+    ):
+        raise ValueError(
+            "sensor.pump_duty needs a field.larmor other than 0, which times the pulses."
+        )
+    if resolve_sensor(experiment)._follows_bias != experiment.sensor._follows_bias:
+        raise ValueError("filter.sensor must have the bias_axis of the truth.")
     if run.smooth and not experiment.filter._can_smooth:
         raise ValueError(f'run.smooth needs filter.kind = "ekf", not {experiment.filter.kind!r}.')
     for section, part in parts.items():

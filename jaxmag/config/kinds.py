@@ -10,9 +10,12 @@ from ..controllers.none import NoControl
 from ..estimators.base import Estimator
 from ..estimators.ekf import EKF
 from ..fields.base import Field
+from ..fields.oscillator import Oscillator
 from ..fields.ou import OrnsteinUhlenbeck
 from ..fields.van_der_pol import VanDerPol
 from ..fields.waveform import Waveform
+from ..sensors.alignment import Alignment
+from ..sensors.alkali import Alkali
 from ..sensors.base import Sensor
 from ..sensors.orientation import Orientation
 
@@ -26,8 +29,11 @@ BASES: dict[str, type[Part]] = {
 }
 BUILT_IN: tuple[type[Part], ...] = (
     Orientation,
+    Alignment,
+    Alkali,
     OrnsteinUhlenbeck,
     VanDerPol,
+    Oscillator,
     Waveform,
     EKF,
     LQR,

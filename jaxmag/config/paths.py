@@ -10,7 +10,7 @@ import equinox as eqx
 from ..base.messages import quote, suggest
 from ..base.settings import list_fields
 from .beliefs import list_parts
-from .kinds import BASES
+from .kinds import BASES, list_built_in
 from .sections import Sections
 
 SECTIONS = (
@@ -25,7 +25,7 @@ SECTIONS = (
 )
 _NOT_SETTINGS = {
     "filter": ("field", "sensor", "own_kinds"),
-    "filter.sensor": ("gyromagnetic_ratio", "repump_period", "dead_time"),
+    "filter.sensor": ("gyromagnetic_ratio", "repump_period", "dead_time", "pump_duty"),
 }
 
 
@@ -89,12 +89,21 @@ def describe_section(experiment: Sections, section: str) -> str:
 
 def explain_unknown(experiment: Sections, name: str) -> ValueError:
     section = name if name in SECTIONS else name.rpartition(".")[0]
-    known = section in SECTIONS
+    known, leaf = section in SECTIONS, name.rpartition(".")[2]
+    kinds = list_built_in(section) if section in BASES else {}
+    owners = [
+        repr(word)
+        for word, kind in kinds.items()
+        if leaf in list_fields(kind) and leaf not in _NOT_SETTINGS.get(section, ())
+    ]
+    hint = (
+        f" It needs {section}.kind = {' or '.join(owners)}."
+        if owners
+        else suggest(name, list_names(experiment))
+    )
     allowed = (
         describe_section(experiment, section)
         if known
         else f"Names start with {', '.join(SECTIONS)}."
     )
-    return ValueError(
-        f"There is no setting {quote(name)}.{suggest(name, list_names(experiment))} {allowed}"
-    )
+    return ValueError(f"There is no setting {quote(name)}.{hint} {allowed}")

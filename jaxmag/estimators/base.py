@@ -16,7 +16,7 @@ from ..fields.base import Field
 from ..fields.ou import OrnsteinUhlenbeck
 from ..sensors.base import Sensor
 from ..sensors.diffusion import find_response, pump_mean
-from ..sensors.models import Probe, Quadratures
+from ..sensors.models import Interval, Probe, Quadratures
 from ..sensors.orientation import Orientation
 from .filter import Filter, Setup
 
@@ -107,7 +107,7 @@ class Recursion(Filter):
     def init(self) -> _Held:
         return _Held(tuple(map(self._cast, self.estimator.initial_state())), self._cast(0.0))
 
-    def precess(self, state: _Held, t: Scalar, span: Scalar, control_angle: Scalar) -> _Held:
+    def precess(self, state: _Held, interval: Interval, control_angle: Scalar) -> _Held:
         return state._replace(control_angle=state.control_angle + control_angle)
 
     def observe(self, state: _Held, probe: Probe, reading: Scalar) -> _Held:

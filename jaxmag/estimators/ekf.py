@@ -8,7 +8,7 @@ K = (ΣHᵀ + GS)R⁻¹.
 """
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,8 +19,9 @@ from ..base.elementary import safe_sqrt
 from ..base.fusion import fusion_barrier
 from ..base.settings import choice, declare
 from ..fields.base import advance_field, list_noise_densities, start_field
+from ..sensors.amplitude import ScaledModel
 from ..sensors.diffusion import DiffusionModel
-from ..sensors.models import Probe, Quadratures, SpinModel, Squeezing
+from ..sensors.models import Interval, Probe, Quadratures, SpinModel, Squeezing
 from . import smoother
 from .base import Estimator
 from .filter import Filter, Innovation, Setup
@@ -29,6 +30,8 @@ from .smoother import SmootherIncrement, SmootherInput
 # The dropped product stays correlated for about σ_φ/σ_ω. This factor also covers its heavy tails.
 _SECOND_ORDER = 12.0
 _MOST_WRITTEN_OUT = 8  # states; beyond them, matrix products in scalars compile for too long
+
+_Move: TypeAlias = Callable[[Vector, Vector], Vector]  # of the state and the noises
 
 
 class EKF(Estimator):
@@ -46,6 +49,8 @@ class EKF(Estimator):
 
     def _build_filter(self, setup: Setup) -> "KalmanFilter":
         model = setup.sensor._closed_form_model(self.covariance == "all") or DiffusionModel()
+        if setup.turning and setup.sensor._is_reset:
+            model = ScaledModel(model)
         return KalmanFilter(model=model, **setup._asdict())
 
 
@@ -133,26 +138,47 @@ class KalmanFilter(Filter):
             self._propagate(state, lambda mean, _: (*spin, *mean[len(spin) :])), covariance
         )
 
-    def precess(self, state: Estimate, t: Scalar, span: Scalar, control_angle: Scalar) -> Estimate:
+    def precess(self, state: Estimate, interval: Interval, control_angle: Scalar) -> Estimate:
+        t, span, (_, size) = interval.t, interval.span, self._counts
         known_angle = algebra.total((control_angle, algebra.times(self.carrier, span)))
 
-        def move(mean: Vector, noise: Vector) -> Vector:
-            signal, angle = fusion_barrier(
-                advance_field(self.field, mean[self._signal], t, span, noise)
-            )
-            spin = self.model.precess(self.sensor, mean[self._spin], angle + known_angle, t, span)
-            return (*spin, *signal, *mean[self._signal.stop :])
+        def move_with(move_spin: Callable[[Vector, Scalar], Vector]) -> _Move:
+            def move(mean: Vector, noise: Vector) -> Vector:
+                field, angle = fusion_barrier(
+                    advance_field(self.field, mean[self._signal], t, span, noise)
+                )
+                spin = move_spin(mean[self._spin], angle + known_angle)
+                return (*spin, *field, *mean[self._signal.stop :])
 
-        def diffuse(state: Estimate, after: bool) -> Estimate:
-            spin = state.mean[self._spin]
-            return _add_noise(state, self.model.find_noise(self.sensor, spin, t, span, after=after))
+            return move
 
+        def move_spin(spin: Vector, angle: Scalar) -> Vector:
+            return self.model.precess(self.sensor, spin, angle, interval)
+
+        spin, angle = (
+            state.mean[self._spin],
+            fusion_barrier(self.field_angle(state, t, span)) + known_angle,
+        )
+        before, after = self.model.find_noise(self.sensor, spin, angle, interval)
         if self.second_order:
             state = _add_noise(state, self._find_second_order_noise(state, t, span))
+        linearised = None
+        if len(self.tracked) <= _MOST_WRITTEN_OUT:
+            # The field and its noises reach the spin through the angle alone.
+            slopes = fusion_barrier(
+                algebra.jacobian(
+                    lambda x: move_spin((*x[:-1], *spin[size:]), x[-1])[:size],
+                    (*spin[:size], angle),
+                )
+            )
+            linearised = move_with(
+                lambda s, a: (*(algebra.dot(row, (*s[:size], a)) for row in slopes), *s[size:])
+            )
         variances = tuple(algebra.times(q, span) for q in list_noise_densities(self.field))
-        return fusion_barrier(
-            diffuse(self._propagate(diffuse(state, False), move, variances), True)
+        state = self._propagate(
+            _add_noise(state, before), move_with(move_spin), variances, linearised
         )
+        return fusion_barrier(_add_noise(state, after))
 
     def _find_second_order_noise(self, state: Estimate, t: Scalar, span: Scalar) -> Matrix:
         """The effect of δω·δ(spin), the part of the precession that a linearisation drops.
@@ -229,9 +255,12 @@ class KalmanFilter(Filter):
         ), innovation
 
     def _propagate(
-        self, state: Estimate, move: Callable[[Vector, Vector], Vector], variances: Vector = ()
+        self, state: Estimate, move: _Move, variances: Vector = (), linearised: _Move | None = None
     ) -> Estimate:
-        """x̃ → move(x̃, 0) and Σ → FΣFᵀ + GQGᵀ, with F and G by automatic differentiation."""
+        """x̃ → move(x̃, 0) and Σ → FΣFᵀ + GQGᵀ, with F and G by automatic differentiation.
+
+        `linearised` is a cheaper function with the same derivatives, if there is one.
+        """
         tracked, zero = self.tracked, jnp.zeros_like(state.mean[0])
         size = len(tracked)
         noisy = [k for k, variance in enumerate(variances) if not algebra.is_zero(variance)]
@@ -240,7 +269,7 @@ class KalmanFilter(Filter):
             mean = dict(enumerate(state.mean)) | dict(zip(tracked, point, strict=False))
             noise = dict.fromkeys(range(len(variances)), 0.0)
             noise |= dict(zip(noisy, point[size:], strict=True))
-            moved = move(tuple(mean.values()), tuple(noise.values()))
+            moved = (linearised or move)(tuple(mean.values()), tuple(noise.values()))
             return tuple(moved[i] for i in tracked)
 
         point = (*(state.mean[i] for i in tracked), *(zero for _ in noisy))

@@ -9,7 +9,7 @@ from jaxtyping import PyTree
 from ..base.algebra import Flag, Scalar
 from ..fields.base import Field
 from ..sensors.base import Sensor
-from ..sensors.models import Probe, Quadratures, Squeezing
+from ..sensors.models import Interval, Probe, Quadratures, Squeezing
 from .smoother import SmootherInput
 
 
@@ -61,8 +61,8 @@ class Filter(eqx.Module):
         return state
 
     @abc.abstractmethod
-    def precess(self, state: PyTree, t: Scalar, span: Scalar, control_angle: Scalar) -> PyTree:
-        """Let `span` seconds pass from `t`, in which ∫u dt = `control_angle`."""
+    def precess(self, state: PyTree, interval: Interval, control_angle: Scalar) -> PyTree:
+        """Let an interval pass, in which ∫u dt = `control_angle`."""
 
     @abc.abstractmethod
     def observe(self, state: PyTree, probe: Probe, reading: Scalar) -> PyTree:

@@ -56,7 +56,7 @@ def _change(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
         cast(LQR, loop.control).gain,
     )
     (syy, syw, sww), information = state.sigma, belief._information_rate
-    decay, believed_decay = sensor.decay_rate, belief.decay_rate
+    decay, believed_decay = (s.decay_rate + s._reset_rate for s in (sensor, belief))
     # The Kalman gain times the believed responsivity, and the shot noise in units of ⟨Y⟩.
     ky, kw = information * (syy + seen.vy), information * syw
     shot = sensor.efficiency / belief.responsivity**2

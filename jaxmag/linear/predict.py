@@ -118,7 +118,7 @@ def _as_dataset(experiment: Experiment, times: np.ndarray, curves: Curves) -> xr
     }
     variables = datasets.over("time", {name: curves[name] for name in _REPORTED} | {"time": times})
     variables |= datasets.over((), late) | datasets.label_limits(experiment, times)
-    notes = announce(experiment.sensor._list_warnings(experiment.run.duration))
+    notes = announce(experiment.sensor._list_warnings(experiment.run.duration, 0.0))
     return datasets.make_result("predict", experiment, variables, notes)
 
 
@@ -133,6 +133,7 @@ def find_obstacle(experiment: Experiment) -> str | None:
     } | {
         "run.atoms = 'exact'": experiment.run.atoms == "exact",
         "sensor.repump_period": experiment.sensor.repump_period is not None,
+        "sensor.pump_duty": experiment.sensor.pump_duty is not None,
         "readout.sample_period": readout.sample_period is not None,
         "readout.latency": readout.latency > 0,
     }
@@ -143,7 +144,7 @@ def check_covered(experiment: Experiment) -> None:
     if found := find_obstacle(experiment):
         raise ValueError(
             f"predict does not cover {found}: it needs an 'ou' field, the EKF and the LQR, the "
-            f"paper's Gaussian atoms pumped once, and a continuous readout. {_REMEDY}"
+            f"paper's Gaussian atoms pumped once or steadily, and a continuous readout. {_REMEDY}"
         )
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base.algebra import Scalar
+from ..base.fusion import fusion_barrier
 from ..base.parts import digest_code
-from ..base.settings import copy_with
 from ..config.beliefs import list_parts, resolve_field, resolve_sensor
 from ..config.sections import Sections
 from ..controllers.base import Controller
@@ -19,7 +19,7 @@ from ..estimators.filter import Filter, Setup
 from ..fields.base import Field
 from ..sensors.base import Sensor
 from ..sensors.diffusion import DiffusingAtoms
-from ..sensors.models import Atoms
+from ..sensors.models import Atoms, Quadratures
 
 _Tree = TypeVar("_Tree")
 
@@ -59,21 +59,35 @@ class Loop(eqx.Module):
 
     @property
     def larmor_error(self) -> Scalar:
-        """The believed Larmor frequency less the true one."""
-        return self.filter.field.larmor - self.field.larmor
+        """The believed Larmor frequency less the true one, if that is along the measured field."""
+        return self.filter.field.larmor - self.field.larmor if self.sensor._follows_bias else 0.0
 
-
-def _without_schedule(sensor: Sensor) -> Sensor:
-    return copy_with(sensor, {"repump_period": None, "dead_time": 0.0})  # the grid sees to these
+    def demodulate(self, spin: Quadratures, t: Scalar) -> Quadratures:
+        """Quadratures as the controller gets them: in the frame of a pulsed pump, if any."""
+        if not (self.filter.turning and self.control._drives_coil):
+            return spin
+        k = self.sensor.harmonic
+        cos, sin = fusion_barrier(
+            tuple(wave(k * self.filter.carrier * t) for wave in (jnp.cos, jnp.sin))
+        )
+        return Quadratures(cos * spin.x + sin * k * spin.y, cos * spin.y - sin * spin.x / k)
 
 
 def is_turning(experiment: Sections) -> bool:
     """Whether the spin turns at the Larmor frequency, with no bias to cancel it."""
-    return not experiment.control._drives_coil
+    sensor = experiment.sensor
+    return sensor._follows_bias and (
+        sensor.pump_duty is not None or not experiment.control._drives_coil
+    )
+
+
+def find_precession(experiment: Sections) -> float:
+    """The frequency at which the spin turns, in lock or without control."""
+    return experiment.field.larmor if is_turning(experiment) else 0.0
 
 
 def set_up_filter(experiment: Sections, *, sampled: bool) -> Setup:
-    sensor, turning = _without_schedule(resolve_sensor(experiment)), is_turning(experiment)
+    sensor, turning = resolve_sensor(experiment)._for_loop(), is_turning(experiment)
     # A turning spin's amplitude, which is proportional to N, must be learned, or its error would
     # pass for phase. Under feedback the filter knows the mean N alone.
     spread = (sensor.n_atoms_std / sensor.n_atoms if turning else 0.0, 0.0)
@@ -89,7 +103,7 @@ def make_sampling(experiment: Sections, period: float) -> Sampling:
 
 def close_loop(experiment: Sections, period: float | None, *, costs: bool = False) -> Loop:
     """The loop of an experiment, read every `period` seconds, or continuously for None."""
-    sensor, run = _without_schedule(experiment.sensor), experiment.run
+    sensor, run = experiment.sensor._for_loop(), experiment.run
     loop = Loop(
         sensor,
         sensor._closed_form_atoms(run.atoms == "exact") or DiffusingAtoms(),

@@ -5,8 +5,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..base.algebra import Scalar, Vector
 from ..base.elementary import cos_sin
-from ..estimators.filter import Filter
-from .closed_loop import Sampling
+from .closed_loop import Loop, Sampling
 from .stages import Stage
 
 
@@ -24,18 +23,18 @@ def integrate_control(sampling: Sampling, queue: Float[Array, " slots"], stage: 
 
 
 def predict_arrival(
-    estimator: Filter,
+    loop: Loop,
     sampling: Sampling,
     estimate: PyTree,
     queue: Float[Array, " slots"],
     t: Scalar,
 ) -> Vector:
     """⟨X⟩, ⟨Y⟩ and ω as expected when a control that is sent now arrives, after the queued ones."""
-    period, latency = sampling.period, sampling.latency
+    estimator, period, latency = loop.filter, sampling.period, sampling.latency
     left = jnp.clip(latency - period * jnp.arange(sampling.slots, dtype=queue.dtype), 0, period)
     waiting = estimator.field_angle(estimate, t, latency)
     (x, y), (cos, sin) = (
-        estimator.find_quadratures(estimate, t),
+        loop.demodulate(estimator.find_quadratures(estimate, t), t),
         cos_sin(waiting + jnp.sum(left * queue)),
     )
     omega = (estimator.field_angle(estimate, t, latency + period) - waiting) / period

@@ -16,7 +16,7 @@ from ..config.sections import Sections, SectionsType, change_run
 from ..controllers.base import Signals
 from ..fields.base import Field
 from ..fields.resolution import find_slopes, find_span, guess_step
-from ..sensors.base import Scales
+from ..sensors.base import Scales, Sensor
 from ..sensors.scales import as_field, find_scales
 from .closed_loop import Loop, close_loop
 from .stages import LONGEST_STAGE
@@ -87,6 +87,12 @@ def _diffuse(scales: Scales, field: Field, age: float) -> float:
     return scales.diffusion(age) + float(field.white_noise) * scales.response(age) ** 2
 
 
+def _find_jump_rate(sensor: Sensor) -> float:
+    """How often single atoms jump, at the height of a pulse: an exact stage allows for few."""
+    pulsed = sensor.pump_rate / sensor.pump_duty - sensor.pump_rate if sensor.pump_duty else 0.0
+    return float((sensor.kappa_loc + 2 * (sensor._reset_rate + pulsed)) * sensor.n_atoms)
+
+
 def _spread_of(field: Field) -> float:
     return max(map(float, field.initial()[1]))
 
@@ -99,7 +105,8 @@ class _Survey:
         self.sensors = (loop.sensor, loop.filter.sensor)
         self.carriers = (float(loop.carrier), float(loop.filter.carrier))
         self.scales = [
-            find_scales(s, c, duration) for s, c in zip(self.sensors, self.carriers, strict=True)
+            find_scales(part.sensor, float(part.field.larmor), carrier, duration)
+            for part, carrier in zip((loop, loop.filter), self.carriers, strict=True)
         ]
         self.information = [float(sensor._information_rate) for sensor in self.sensors]
         model = loop.filter.field
@@ -111,12 +118,15 @@ class _Survey:
         loop, duration = self.loop, self.duration
         decay = max(scales.decay for scales in self.scales)
         floor = max(
-            8 * decay, 4 / duration, *map(self._find_field_rate, (loop.field, loop.filter.field))
+            8 * decay,
+            4 / duration,
+            *(scales.floor for scales in self.scales),
+            *map(self._find_field_rate, (loop.field, loop.filter.field)),
         )
         ages = np.linspace(0, min(duration, 4 / decay) if decay else duration, _AGES)
         fastest = np.array([self._find_fastest(floor, age) for age in ages])
         if exact:
-            fastest = np.maximum(2.5 * fastest, float(loop.sensor.kappa_loc * loop.sensor.n_atoms))
+            fastest = np.maximum(2.5 * fastest, _find_jump_rate(loop.sensor))
         longest, unresolved = self._try_parts(_STEP / fastest, tolerance)
         spread = max(_spread_of(loop.field), _spread_of(loop.filter.field))
         signal = max(
@@ -198,7 +208,7 @@ class _Survey:
         ] + [
             (sensor, as_field(sensor, carrier), tolerance)
             for sensor, carrier in zip(self.sensors, self.carriers, strict=True)
-            if sensor._closed_form_scales() is None
+            if sensor._closed_form_scales(0.0) is None
         ]
         for part, model, allowed in trials:
             span, resolved = find_span(

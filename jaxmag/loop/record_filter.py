@@ -14,9 +14,10 @@ from ..config.beliefs import list_parts
 from ..config.sections import Sections
 from ..estimators.filter import Filter
 from ..estimators.smoother import SmootherInput
+from ..sensors.light import Clock
 from .closed_loop import Sampling, convert_to_arrays, make_sampling, set_up_filter
 from .latency import enqueue, integrate_control
-from .stages import Segment, Stage, run_stages
+from .stages import Segment, Stage, light_stage, run_stages
 
 
 class RecordFilter(eqx.Module):
@@ -26,6 +27,7 @@ class RecordFilter(eqx.Module):
     sampling: Sampling
     gain: Scalar
     offset: Scalar
+    phase: Scalar
     steps: Index
     controlled: bool = eqx.field(static=True)
     code: str = eqx.field(static=True)
@@ -79,6 +81,7 @@ def make_record_filter(
         make_sampling(experiment, period),
         1.0 if readout.gain is None else readout.gain,
         0.0 if readout.offset is None else readout.offset,
+        0.0 if readout.phase is None else readout.phase,
         jnp.asarray(steps, int),
         experiment.control._drives_coil,
         digest_code(*believing),
@@ -101,7 +104,13 @@ def filter_step(
 
     def run_stage(stage: Stage, estimate: PyTree) -> PyTree:
         angle = integrate_control(sampling, queue, stage) if record_filter.controlled else 0.0
-        estimate = estimator.precess(estimate, stage.t, stage.span, angle)
+        interval = light_stage(
+            estimator.sensor,
+            estimator.field,
+            Clock(estimator.field.larmor, record_filter.phase),
+            stage,
+        )
+        estimate = estimator.precess(estimate, interval, angle)
         blank = record_filter.unrolled and stage.number == 2
         return estimate if blank else estimator.integrate(estimate, stage.probe)
 

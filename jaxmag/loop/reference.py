@@ -17,6 +17,7 @@ from ..estimators.ekf import KalmanFilter
 from ..fields.base import Field, start_field
 from ..sensors.continuous import moment_drift, moment_kick
 from ..sensors.exact import Blocks, ExactAtoms
+from ..sensors.models import Interval
 from ..sensors.moments import Moments, coherent_state
 from ..sensors.spin_half import SpinHalf
 from .closed_loop import Loop
@@ -135,7 +136,7 @@ def exact_on_record(
     readings = jnp.append(increments, 0) / (dt / 2) ** 0.5
 
     def run_stage(stage: Stage, state: Blocks) -> Blocks:
-        state = atoms.precess(sensor, state, omega * stage.span, stage.t, stage.span)
+        state = atoms.precess(sensor, state, omega * stage.span, Interval(stage.t, stage.span))
         return atoms.condition(sensor, state, stage.probe, readings[stage.number])
 
     return run_stages(

@@ -13,10 +13,13 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from ..base.algebra import Batched, Index, Scalar
+from ..base.algebra import Batched, Flag, Index, Scalar
 from ..base.fusion import fusion_barrier
 from ..base.sharding import vary_like
-from ..sensors.models import Probe
+from ..fields.base import Field
+from ..sensors.base import Sensor
+from ..sensors.light import Clock, make_interval
+from ..sensors.models import Interval, Probe
 from .averages import Weight
 
 _Carry = TypeVar("_Carry")
@@ -48,7 +51,12 @@ class Stage(NamedTuple):
     t: Scalar
     offset: Scalar
     span: Scalar
+    probing: Flag
     probe: Probe
+
+
+def light_stage(sensor: Sensor, field: Field, clock: Clock, stage: Stage) -> Interval:
+    return make_interval(sensor, field.larmor, clock, stage.t, stage.span, stage.probing)
 
 
 def count_stages(steps: Batched) -> Batched:
@@ -65,7 +73,7 @@ def _make_stage(index: Index, segment: Segment, start: Scalar) -> Stage:
         jnp.asarray(part * segment.dt, jnp.result_type(start)) for part in parts
     )
     t = start + offset
-    return fusion_barrier(Stage(index, t, offset, span, Probe(t + span, *probe)))
+    return fusion_barrier(Stage(index, t, offset, span, segment.probing, Probe(t + span, *probe)))
 
 
 def run_stages(

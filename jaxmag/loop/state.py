@@ -55,7 +55,7 @@ def find_control(loop: Loop, state: Trajectory, t: Scalar) -> Scalar:
     if state.detector is not None:
         return state.detector.queue[0]
     omega, spin = loop.filter.omega(state.estimate), loop.filter.find_quadratures(state.estimate, t)
-    return steer(loop, state, t, jnp.zeros_like(omega), (*spin, omega))[1]
+    return steer(loop, state, t, jnp.zeros_like(omega), (*loop.demodulate(spin, t), omega))[1]
 
 
 def measure_errors(loop: Loop, state: Trajectory, t: Scalar) -> Averages:
@@ -63,7 +63,10 @@ def measure_errors(loop: Loop, state: Trajectory, t: Scalar) -> Averages:
     omega = loop.filter.omega(state.estimate)
     error = omega + loop.larmor_error - loop.field.omega_of(state.field)
     costs = (
-        (find_true_quadratures(loop, state, t).y, find_control(loop, state, t) + omega)
+        (
+            loop.demodulate(find_true_quadratures(loop, state, t), t).y,
+            find_control(loop, state, t) + omega,
+        )
         if loop.costs
         else ()
     )

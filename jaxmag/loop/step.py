@@ -13,11 +13,21 @@ from ..base.fusion import fusion_barrier
 from ..base.random import Key, draw_normals, draw_words
 from ..base.sharding import vary_like
 from ..fields.base import advance_field, list_noise_densities, start_field
+from ..sensors.light import Clock
 from ..sensors.models import Draw, Quadratures
 from .averages import Averages, accumulate
 from .closed_loop import Loop
 from .latency import enqueue, integrate_control, predict_arrival
-from .stages import FIRST_POINT, LONGEST_STAGE, Segment, Stage, count_stages, repeat, run_stages
+from .stages import (
+    FIRST_POINT,
+    LONGEST_STAGE,
+    Segment,
+    Stage,
+    count_stages,
+    light_stage,
+    repeat,
+    run_stages,
+)
 from .state import Detector, Trajectory, find_true_quadratures, measure_errors, steer
 
 # Streams of random numbers.
@@ -128,7 +138,7 @@ def _run_stage(
             integrate_control(loop.sampling, state.detector.queue, stage),
         )
     else:  # the controller acts at once, on the mean ω that the filter expects
-        controller, control = steer(loop, state, t, span, (*seen, expected))
+        controller, control = steer(loop, state, t, span, (*loop.demodulate(seen, t), expected))
         control_angle = control * span
     control_angle = fusion_barrier(control_angle)
 
@@ -138,10 +148,14 @@ def _run_stage(
         field_angle + control_angle + loop.carrier * span,
         _make_draw(loop, state.key, counter, _SPIN_NOISE),
     )
+    clock = Clock(estimator.field.larmor)
+    true, believed = (
+        light_stage(part.sensor, part.field, clock, stage) for part in (loop, estimator)
+    )
     new = state._replace(
-        atoms=fusion_barrier(loop.atoms.precess(sensor, state.atoms, angle, t, span, draw)),
+        atoms=fusion_barrier(loop.atoms.precess(sensor, state.atoms, angle, true, draw)),
         field=field,
-        estimate=estimator.precess(state.estimate, t, span, control_angle),
+        estimate=estimator.precess(state.estimate, believed, control_angle),
         controller=controller,
         white_phase=state.white_phase + noise[-1],
         lost=state.lost | _has_lost_lock(loop, state, seen, t),
@@ -231,7 +245,7 @@ def _close_sample(loop: Loop, state: Trajectory, t: Scalar, probing: Flag) -> Tr
         estimate=estimate, photocurrent=jnp.where(probing, integral / period, jnp.nan)
     )
     controller, command = steer(
-        loop, state, t, period, predict_arrival(loop.filter, loop.sampling, estimate, queue, t)
+        loop, state, t, period, predict_arrival(loop, loop.sampling, estimate, queue, t)
     )
     return state._replace(
         controller=controller, detector=Detector(jnp.zeros_like(integral), enqueue(queue, command))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..experiment.experiment import Experiment
-from ..loop.closed_loop import Loop
+from ..loop.closed_loop import Loop, find_precession
 from ..loop.grid import Grid
 from ..loop.rates import Rates, find_rates
 
@@ -15,7 +15,11 @@ _COARSEST = 1.25  # the error goes as dt⁴, and reaches 1 % at this many defaul
 
 def list_warnings(experiment: Experiment, loop: Loop, grid: Grid) -> list[str]:
     run = experiment.run
-    notes = [] if run.atoms == "exact" else experiment.sensor._list_warnings(run.duration)
+    notes = (
+        []
+        if run.atoms == "exact"
+        else experiment.sensor._list_warnings(run.duration, find_precession(experiment))
+    )
     notes += experiment.field._list_warnings(run.duration)
     if loop.dtype == np.float32:
         notes += _check_single_precision(experiment, loop, grid)
@@ -68,8 +72,8 @@ def _check_single_precision(experiment: Experiment, loop: Loop, grid: Grid) -> l
         reason = "the spin's decay in one step is near its rounding"
     elif experiment.run.smooth or experiment.run.atoms == "exact" or not field._has_equations:
         reason = "it is not validated for the smoother, the exact model or waveforms"
-    elif loop.sensor._closed_form_scales() is None:
-        reason = "the state of this sensor is too large for its quantum noise to outlast rounding"
+    elif loop.sensor._closed_form_atoms(False) is None or loop.sensor._is_reset:
+        reason = "it is validated only for the 'orientation' sensor without a pump"
     remedy = (
         'Use run.precision = "double"'
         if jax.config.values["jax_enable_x64"]

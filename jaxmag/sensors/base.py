@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base import algebra
-from ..base.algebra import Scalar, Vector
+from ..base.algebra import Matrix, Scalar, Vector
 from ..base.elementary import safe_sqrt
 from ..base.parts import Part
 from ..base.settings import (
@@ -22,17 +22,19 @@ from ..base.settings import (
     list_fields,
     number,
 )
-from .models import Atoms, SpinModel
+from .models import Atoms, Interval, SpinModel, Transition
 
 # A matrix by its rows, or the variances alone.
 Covariance: TypeAlias = Sequence[Scalar] | Sequence[Sequence[Scalar]]
+_FRACTION = number("a number in (0, 1]", 0.0, 1.0, strict=True)
 
 
 class Scales(NamedTuple):
     """What sets a sensor's share of the step. The functions take the time since pumping.
 
     `response` is that of the probed variable to a turn, and `diffusion` its own. `decay` and
-    `oscillation` (1/s) are the fastest at zero field, and the signal turns at `harmonic`·ω.
+    `oscillation` (1/s) are the fastest at zero field, and the signal turns at up to `harmonic`·ω.
+    `floor` is a rate that the step must follow for any other reason.
     """
 
     response: Callable[[float], float]
@@ -40,6 +42,7 @@ class Scales(NamedTuple):
     decay: float
     oscillation: float = 0.0
     harmonic: float = 1.0
+    floor: float = 0.0
 
 
 class Sensor(Part):
@@ -51,14 +54,14 @@ class Sensor(Part):
     the filter's belief, and its `float` attributes are settings.
     """
 
+    harmonic: ClassVar[float] = 1.0  # the signal turns at this multiple of ω
+
     n_atoms: float = declare(
         1e13, number("a number from 1 to 1e30", 1.0, 1e30), "N, mean atom number"
     )
     n_atoms_std: float = declare(1e11, NON_NEGATIVE, "spread of N from shot to shot")
     measurement_strength: float = declare(1e-8, POSITIVE, "M, measurement strength", "1/s")
-    efficiency: float = declare(
-        1.0, number("a number in (0, 1]", 0.0, 1.0, strict=True), "η, detection efficiency"
-    )
+    efficiency: float = declare(1.0, _FRACTION, "η, detection efficiency")
     kappa_loc: float = declare(100.0, NON_NEGATIVE, "κ_loc, local dephasing rate", "1/s")
     gyromagnetic_ratio: float = declare(
         4.398e10, POSITIVE, "γ; the default is Rb-87's", "rad/(s·T)"
@@ -70,9 +73,19 @@ class Sensor(Part):
         0.0, NON_NEGATIVE, "unprobed time at the end of each cycle", "s", static=True
     )
 
+    pump_rate: float = declare(0.0, NON_NEGATIVE, "R, mean rate of optical pumping", "1/s")
+    pump_duty: float | None = declare(
+        None, _FRACTION, "d, the pump's share of each Larmor period (Bell–Bloom); unset: steady"
+    )
+    pump_polarisation: float = declare(1.0, _FRACTION, "p, polarisation of the pumped state")
+    scattering: float = declare(0.0, NON_NEGATIVE, "depolarisation by the probe, in units of M")
+    probe_squeezing: float = declare(
+        1.0, POSITIVE, "ξ², the probe's shot noise over that of coherent light"
+    )
+
     @abc.abstractmethod
     def pumped(self) -> tuple[Sequence[Scalar], Covariance]:
-        """The mean and the covariance of the state just after pumping."""
+        """The mean and the covariance of the state just after pumping, at full polarisation."""
 
     @abc.abstractmethod
     def drift(self, state: Vector, omega: Scalar, t: Scalar) -> Sequence[Scalar]:
@@ -85,6 +98,16 @@ class Sensor(Part):
     @abc.abstractmethod
     def signal(self, state: Vector, t: Scalar) -> Scalar:
         """What the probe reads."""
+
+    def uncorrelated(self, state: Vector) -> Covariance:
+        """The covariance of independent atoms with this mean, where the mixed state has mean 0.
+
+        Pumping during the run, scattering and incomplete polarisation need it.
+        """
+        raise ValueError(
+            f"sensor.pump_rate, pump_polarisation and scattering need {type(self).__name__} to "
+            "define uncorrelated(), from which their noise follows."
+        )
 
     @property
     def responsivity(self) -> Scalar:
@@ -99,13 +122,65 @@ class Sensor(Part):
     def _with_atoms(self, n_atoms: Scalar) -> Self:
         return copy_with(self, {"n_atoms": n_atoms})
 
+    @property
+    def _follows_bias(self) -> bool:
+        """Whether ω̄ is along the measured field, so that the coil can cancel it."""
+        return True
+
+    @property
+    def _needs_resets(self) -> bool:
+        """Whether light resets the atoms. Traced settings may do so, if the kind allows it."""
+        light = (self.pump_rate, self.scattering, self.pump_polarisation)
+        return self._overrides("uncorrelated", Sensor) if is_traced(light) else light != (0, 0, 1)
+
+    @property
+    def _is_reset(self) -> bool:
+        """The same of a sensor that has been through `_for_loop`."""
+        return self.pump_rate is not None
+
+    @property
+    def _reset_rate(self) -> Scalar:
+        """The mean rate (1/s) of pumping and scattering together."""
+        return (
+            self.pump_rate + self.scattering * self.measurement_strength if self._is_reset else 0.0
+        )
+
+    def _for_loop(self) -> Self:
+        """Squeezed light folded into M and η, and None for what the loop need not compute."""
+        squeezing, efficiency = self.probe_squeezing, self.efficiency
+        values = {
+            "measurement_strength": self.measurement_strength / squeezing,
+            "efficiency": efficiency * squeezing / (efficiency * squeezing + (1 - efficiency)),
+            "scattering": self.scattering * squeezing,
+            "probe_squeezing": 1.0,
+            "pump_rate": self.pump_rate if self._needs_resets else None,
+        }
+        return copy_with(self, values | {"repump_period": None, "dead_time": 0.0})  # the grid's
+
+    def _polarise(self) -> tuple[Vector, Matrix]:
+        """The mean and the covariance of the pumped state, at `pump_polarisation`."""
+        mean, covariance = self.pumped()
+        if self._is_reset:
+            mean = tuple(algebra.times(self.pump_polarisation, x) for x in mean)
+            covariance = self.uncorrelated(mean)
+        return tuple(mean), algebra.as_matrix(covariance)
+
+    def _closed_form_transition(
+        self, state: Vector, angle: Scalar, interval: Interval
+    ) -> Transition | None:
+        return None
+
+    def _closed_form_diffusion(self, state: Vector) -> Scalar | None:
+        """The signal's variance per second as a step sees it, the light's share included."""
+        return None
+
     def _closed_form_atoms(self, exact: bool) -> Atoms | None:
         return None
 
     def _closed_form_model(self, all_moments: bool) -> SpinModel | None:
         return None
 
-    def _closed_form_scales(self) -> Scales | None:
+    def _closed_form_scales(self, larmor: float) -> Scales | None:
         return None
 
     def _limit_dephasing(self) -> Scalar | None:
@@ -128,8 +203,8 @@ class Sensor(Part):
         """The rough cost of an exact step, relative to a Gaussian one."""
         raise NotImplementedError
 
-    def _list_warnings(self, duration: float) -> list[str]:
-        """Where the Gaussian model does not hold."""
+    def _list_warnings(self, duration: float, precession: float) -> list[str]:
+        """Where the model does not hold, for atoms that are left to turn at `precession`."""
         return []
 
     def _describe_scales(self) -> dict[str, str]:
@@ -158,6 +233,8 @@ class Sensor(Part):
                 f"sensor.n_atoms_std = {self.n_atoms_std:g} could draw N ≤ 0: with sensor.n_atoms "
                 f"= {self.n_atoms:g} it must be at most a sixth of that, {self.n_atoms / 6:g}."
             )
+        if self.pump_duty is not None and not is_traced(self.pump_rate) and self.pump_rate == 0:
+            raise ValueError("sensor.pump_duty needs a sensor.pump_rate above 0.")
         if self.dead_time > 0 and self.repump_period is None:
             raise ValueError(f"sensor.dead_time = {self.dead_time:g} needs sensor.repump_period.")
         if self.repump_period is not None and self.dead_time >= self.repump_period:
@@ -171,21 +248,30 @@ class Sensor(Part):
 
     def _call_equations(self, values: Vector, t: Scalar) -> PyTree:
         omega, state = values[0], values[1:]
-        return (
+        own = (
             self.pumped(),
             self.drift(state, omega, t),
             self.diffusion(state, t),
             self.signal(state, t),
+        )
+        return (
+            own,
+            self.uncorrelated(state) if self._overrides("uncorrelated", Sensor) else None,
+            self.harmonic,
         )
 
     def _check_equations(self) -> None:
         mean, covariance = self.pumped()
         size, zero = len(mean), jnp.zeros(())
         self._require_shape("pumped", mean, (size,))
-        _, drift, diffusion, signal = self._call_equations((zero, *(zero + x for x in mean)), zero)
+        state = tuple(zero + x for x in mean)
+        _, drift, diffusion, signal = self._call_equations((zero, *state), zero)[0]
+        covariances = {"pumped": covariance, "diffusion": diffusion}
+        if self._needs_resets:
+            covariances["uncorrelated"] = self.uncorrelated(state)
         self._require_shape("drift", drift, (size,))
         self._require_shape("signal", signal, ())
-        for method, given in (("pumped", covariance), ("diffusion", diffusion)):
+        for method, given in covariances.items():
             self._require_shape(method, given, (size,), (size, size))
             if not is_traced(given) and not _is_covariance(
                 np.array(algebra.as_matrix(given), float)
@@ -194,6 +280,10 @@ class Sensor(Part):
                     f"{type(self).__name__}.{method}() must give a covariance: finite, symmetric, "
                     "and with no negative variance in any direction."
                 )
+
+
+def describe_coherence(decay: Scalar) -> dict[str, str]:
+    return {"coherence time T₂": f"{1 / decay if decay else math.inf:.3g} s"}
 
 
 def _is_covariance(matrix: np.ndarray) -> bool:

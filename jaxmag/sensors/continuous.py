@@ -8,10 +8,10 @@ from .spin_half import SpinHalf
 
 
 def moment_drift(sensor: SpinHalf, m: Moments, rate: Scalar) -> Moments:
-    """The drift at the precession rate ω + u."""
+    """The drift at the precession rate ω + u, with a steady pump if there is one."""
     local, collective, strength = sensor.kappa_loc, sensor.kappa_coll, sensor.measurement_strength
     information = sensor._information_rate
-    return Moments(
+    drift = Moments(
         x=-rate * m.y - (collective + 2 * local + strength) / 2 * m.x,
         y=rate * m.x - (collective + 2 * local) / 2 * m.y,
         vx=-2 * rate * m.cxy
@@ -28,6 +28,21 @@ def moment_drift(sensor: SpinHalf, m: Moments, rate: Scalar) -> Moments:
         - collective * (2 * m.cxy + m.x * m.y)
         - (2 * local + strength / 2 + information * m.vy) * m.cxy,
     )
+    if not sensor._is_reset:
+        return drift
+    resets, source = (
+        sensor._reset_rate,
+        sensor.pump_rate * sensor.pump_polarisation * sensor.spin_length,
+    )
+    light = Moments(
+        x=source - resets * m.x,
+        y=-resets * m.y,
+        vx=resets * (1 / 2 - 2 * m.vx) - 2 * source * m.x / sensor.n_atoms,
+        vy=resets * (1 / 2 - 2 * m.vy),
+        vz=resets * (1 / 2 - 2 * m.vz),
+        cxy=-2 * resets * m.cxy - source * m.y / sensor.n_atoms,
+    )
+    return Moments(*(a + b for a, b in zip(drift, light, strict=True)))
 
 
 def moment_kick(sensor: SpinHalf, m: Moments) -> Moments:

@@ -14,7 +14,8 @@ from ..base import algebra
 from ..base.algebra import Matrix, Scalar, Vector
 from ..base.fusion import fusion_barrier
 from .base import Sensor
-from .models import CORRECTOR, Atoms, Draw, Probe, Quadratures, SpinModel
+from .light import reset_atoms
+from .models import CORRECTOR, Atoms, Draw, Interval, Probe, Quadratures, SpinModel, Transition
 
 _PHASES, _TURNS = 16, 1024  # angles that stand for an unknown one, and steps in a rotation
 
@@ -35,6 +36,29 @@ def _half_noise(sensor: Sensor, state: Vector, t: Scalar, span: Scalar) -> Matri
     return algebra.scale(algebra.as_matrix(sensor.diffusion(state, t)), span / 2)
 
 
+def find_transition(sensor: Sensor, state: Vector, angle: Scalar, interval: Interval) -> Transition:
+    if (known := sensor._closed_form_transition(state, angle, interval)) is not None:
+        return known
+    t, span, _, dose = interval
+    mean = _flow(sensor, state, angle, t, span)
+    before, after = _half_noise(sensor, state, t, span), _half_noise(sensor, mean, t + span, span)
+    if dose is None:
+        return Transition(mean, before, after)
+
+    def flow_for(start: Vector, lag: Scalar) -> Vector:
+        return _flow(
+            sensor,
+            tuple(jnp.zeros_like(angle) + x for x in start),
+            angle * lag / span,
+            t + span - lag,
+            lag,
+        )
+
+    mean, noise = reset_atoms(sensor, mean, flow_for, dose, span)
+    total = algebra.pack(len(mean), lambda i, j: algebra.total((after[i][j], noise[i][j])))
+    return Transition(mean, before, algebra.unpack(total))
+
+
 def _kick(state: Vector, covariance: Matrix, normals: Vector) -> Vector:
     factor = algebra.cholesky(covariance)
     return fusion_barrier(
@@ -46,7 +70,7 @@ def _kick(state: Vector, covariance: Matrix, normals: Vector) -> Vector:
 
 
 def pump_mean(sensor: Sensor) -> Vector:
-    return tuple(jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in sensor.pumped()[0])
+    return tuple(jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in sensor._polarise()[0])
 
 
 def find_turn(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
@@ -59,11 +83,13 @@ def find_turn(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
 def find_response(sensor: Sensor, state: Vector, t: Scalar) -> tuple[Scalar, Scalar]:
     """The signal's change per radian of precession, and its variance per second."""
     slopes = algebra.gradient(lambda point: sensor.signal(point, t), state)
-    diffusion = algebra.as_matrix(sensor.diffusion(state, t))
-    zero = jnp.zeros_like(state[0])
-    return zero + algebra.dot(slopes, find_turn(sensor, state, t)), zero + algebra.quadratic_form(
-        diffusion, slopes
-    )
+    zero, diffusion = jnp.zeros_like(state[0]), sensor._closed_form_diffusion(state)
+    if diffusion is None:
+        diffusion = algebra.quadratic_form(algebra.as_matrix(sensor.diffusion(state, t)), slopes)
+        if sensor._is_reset:
+            variance = algebra.quadratic_form(algebra.as_matrix(sensor.uncorrelated(state)), slopes)
+            diffusion += 2 * sensor._reset_rate * variance
+    return zero + algebra.dot(slopes, find_turn(sensor, state, t)), zero + diffusion
 
 
 def _find_quadratures(sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
@@ -81,16 +107,19 @@ def _model_reading(sensor: Sensor, state: Vector, probe: Probe) -> tuple[Scalar,
 class DiffusingAtoms(Atoms[Sensor]):
     def pump(self, sensor: Sensor, draw: Draw) -> Vector:
         mean = pump_mean(sensor)
-        kicked = _kick(mean, algebra.as_matrix(sensor.pumped()[1]), draw(len(mean)))
+        kicked = _kick(mean, sensor._polarise()[1], draw(len(mean)))
         return tuple(jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in kicked)
 
     def precess(
-        self, sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar, draw: Draw
+        self, sensor: Sensor, state: Vector, angle: Scalar, interval: Interval, draw: Draw
     ) -> Vector:
-        size, normals = len(state), draw(2 * len(state))
-        state = _kick(state, _half_noise(sensor, state, t, span), normals[:size])
-        state = _flow(sensor, state, angle, t, span)
-        return _kick(state, _half_noise(sensor, state, t + span, span), normals[size:])
+        size, (mean, before, after) = len(state), find_transition(sensor, state, angle, interval)
+        normals = draw(2 * size if before else size)
+        if before:
+            mean = find_transition(
+                sensor, _kick(state, before, normals[:size]), angle, interval
+            ).mean
+        return _kick(mean, after, normals[-size:])
 
     def measure(
         self, sensor: Sensor, state: Vector, probe: Probe, normal: Scalar
@@ -109,7 +138,7 @@ class DiffusionModel(SpinModel[Sensor]):
     def start(
         self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None
     ) -> tuple[Vector, Matrix]:
-        mean, quantum = pump_mean(sensor), algebra.as_matrix(sensor.pumped()[1])
+        mean, quantum = pump_mean(sensor), sensor._polarise()[1]
         doubts = [(spread[0] ** 2, mean)]
         if phase is not None:
             phases = jnp.arange(_PHASES) * 2 * math.pi / _PHASES
@@ -126,15 +155,13 @@ class DiffusionModel(SpinModel[Sensor]):
             )
         )
 
-    def precess(
-        self, sensor: Sensor, spin: Vector, angle: Scalar, t: Scalar, span: Scalar
-    ) -> Vector:
-        return _flow(sensor, spin, angle, t, span)
+    def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
+        return find_transition(sensor, spin, angle, interval).mean
 
     def find_noise(
-        self, sensor: Sensor, spin: Vector, t: Scalar, span: Scalar, *, after: bool
-    ) -> Matrix:
-        return _half_noise(sensor, spin, t + span if after else t, span)
+        self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval
+    ) -> tuple[Matrix, Matrix]:
+        return find_transition(sensor, spin, angle, interval)[1:]
 
     def read(self, sensor: Sensor, spin: Vector, t: Scalar) -> Scalar:
         return sensor.signal(spin, t)

@@ -6,22 +6,26 @@ dephasing only j = N/2 is occupied. Blocks are padded to the largest, and each H
 S + iA is stored as the real matrix S + A, which real maps act on directly.
 
 Each part of the step is completely positive and keeps the trace. Precession and collective
-dephasing are diagonal in the J_z basis, local dephasing is tridiagonal in j, and the measurement
-is diagonal in the basis of the tridiagonal J_y. The basis is phased so that J_y is real.
+dephasing are diagonal in the J_z basis, local dephasing and pumping are tridiagonal in j, and the
+measurement is diagonal in the basis of the tridiagonal J_y. The basis is phased so that J_y is
+real.
 """
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
+from jax.scipy.special import gammaln, ndtr, xlogy
 from jaxtyping import Array, Float
 
 from ..base.algebra import Scalar
+from ..base.elementary import lost_fraction
 from ..base.settings import is_traced
-from .models import Atoms, Draw, Probe, Quadratures, Squeezing
+from .light import split_dose
+from .models import Atoms, Draw, Interval, Probe, Quadratures, Squeezing
 from .moments import Moments, find_squeezing
 from .spin_half import SpinHalf
 
@@ -35,7 +39,9 @@ Blocks = Float[Array, "j m m"]
 
 
 def _dephased(sensor: SpinHalf) -> bool:
-    return is_traced(sensor.kappa_loc) or sensor.kappa_loc > 0
+    """Whether single atoms jump, which fills every block."""
+    resets = sensor._is_reset and sensor._needs_resets
+    return resets or is_traced(sensor.kappa_loc) or sensor.kappa_loc > 0
 
 
 def state_size(sensor: SpinHalf) -> int:
@@ -52,7 +58,7 @@ def check_fits(sensor: SpinHalf) -> None:
         raise ValueError(
             f'sensor.n_atoms = {sensor.n_atoms:g} is not allowed with run.atoms = "exact": it '
             f"must be a whole number, and to fit in memory at most {MOST_ATOMS_DEPHASED} with "
-            f"local dephasing or {MOST_ATOMS} with sensor.kappa_loc = 0. "
+            f"local dephasing or pumping, or {MOST_ATOMS} without them (sensor.kappa_loc = 0). "
             'For any other N, use run.atoms = "gaussian".'
         )
     if not is_traced(sensor.n_atoms_std) and sensor.n_atoms_std != 0:
@@ -77,6 +83,10 @@ class ExactAtoms(Atoms[SpinHalf]):
         return self.basis.nbytes
 
     def pump(self, sensor: SpinHalf, draw: Draw | None = None) -> Blocks:
+        if sensor._is_reset:
+            return self._turn(
+                _sandwich(self.basis, self._polarise(sensor.pump_polarisation)), -math.pi / 2
+            )
         # The coherent state has the amplitudes of J_y's top eigenvector, and the phases iᵐ.
         top = jnp.abs(self.basis[0, :, -1])
         quarters = np.subtract.outer(*[np.arange(top.size)] * 2) % 4
@@ -88,35 +98,91 @@ class ExactAtoms(Atoms[SpinHalf]):
         sensor: SpinHalf,
         state: Blocks,
         angle: Scalar,
-        t: Scalar,
-        span: Scalar,
+        interval: Interval,
         draw: Draw | None = None,
     ) -> Blocks:
-        if self.jumps is not None:
-            state = self._dephase_locally(state, sensor.kappa_loc * sensor.n_atoms * span / 2)
+        _, span, _, dose = interval
+        if dose is None:
+            return self._dephase(sensor, self._turn(state, angle), span)
+        rate, total = angle / span, dose.pump + dose.scattering
+        state = self._dephase(sensor, self._turn(state, rate * (span - dose.lag)), span - dose.lag)
+        # As in the Gaussian model, the resets come at the centre of the pump's pulse.
+        fresh = split_dose(dose, span)[1] * (1 - rate * rate * dose.variance / 2)
+        polarisation = (
+            sensor.pump_polarisation * fresh / jnp.where(total > 0, lost_fraction(total), 1.0)
+        )
+        state = _mix_jumps(
+            functools.partial(self._reset_one, polarisation), state, sensor.n_atoms * total
+        )
+        return self._dephase(sensor, self._turn(state, rate * dose.lag), dose.lag)
+
+    def _polarise(self, p: Scalar) -> Blocks:
+        """Independent atoms of polarisation p, in the eigenbasis of the spin along their axis."""
+        n, k = self.levels.size - 1, np.arange(len(self.casimir))[:, None]
+        copies = (
+            gammaln(n + 1.0) - gammaln(k + 1.0) - gammaln(n - k + 2.0) + jnp.log(n - 2 * k + 1.0)
+        )
+        up = np.arange(n + 1)
+        weights = jnp.exp(copies + xlogy(up, (1 + p) / 2) + xlogy(n - up, (1 - p) / 2))
+        return jax.vmap(jnp.diag)(
+            jnp.where((up >= k) & (up <= n - k), weights, 0).astype(self.levels.dtype)
+        )
+
+    def _turn(self, state: Blocks, angle: Scalar) -> Blocks:
         cos, sin = jnp.cos(angle * self.levels), jnp.sin(angle * self.levels)
         real = jnp.outer(cos, cos) + jnp.outer(sin, sin)
         imaginary = jnp.outer(cos, sin) - jnp.outer(sin, cos)
-        fading = self._fading(sensor.kappa_coll * span)
-        return fading * real * state + fading * imaginary * state.mT
+        return real * state + imaginary * state.mT
+
+    def _dephase(self, sensor: SpinHalf, state: Blocks, span: Scalar) -> Blocks:
+        if self.jumps is not None:
+            flips = self.jumps[:, :, :, None] * self.jumps[:, :, None, :]
+            expected = sensor.kappa_loc * sensor.n_atoms * span / 2
+            state = _mix_jumps(lambda blocks: _gather(flips * blocks), state, expected)
+        return self._fading(sensor.kappa_coll * span) * state
+
+    def _reset_one(self, polarisation: Scalar, state: Blocks) -> Blocks:
+        """One atom, chosen at random, is replaced by one of this polarisation along x.
+
+        That is ¼(ρ + Σσ_aρσ_a) + (p/4)(σ_xρ + ρσ_x + iσ_zρσ_y − iσ_yρσ_z). Multiplying by i
+        transposes the stored form. The amplitudes of σ± follow from σ_z's by commuting with J±.
+        """
+        assert self.jumps is not None
+        z, ladder = self.jumps, jnp.pad(jnp.asarray(self.ladder), ((1, 1), (0, 0)))
+        own, reached = ladder[1:-1], jnp.stack([ladder[1:-1], ladder[2:], ladder[:-2]])
+        up, down = (
+            z[..., 1:] * own - reached * z[..., :-1],
+            reached * z[..., 1:] - z[..., :-1] * own,
+        )
+
+        def along_z(blocks: Array) -> Array:
+            return z[..., None] * blocks
+
+        def raised(blocks: Array, by: Array = up) -> Array:
+            return jnp.insert(by[..., None] * blocks[..., :-1, :], 0, 0.0, axis=-2)
+
+        def lowered(blocks: Array, by: Array = down) -> Array:
+            return jnp.insert(by[..., None] * blocks[..., 1:, :], by.shape[-1], 0.0, axis=-2)
+
+        def along_y(blocks: Array) -> Array:
+            return (raised(blocks) + lowered(blocks)) / 2
+
+        def sandwich(
+            left: Callable[[Array], Array], right: Callable[[Array], Array], blocks: Array
+        ) -> Array:
+            return left(right(blocks.mT[None]).mT)
+
+        def collective(blocks: Array) -> Array:  # 2J_x/iN
+            return (raised(blocks, own) - lowered(blocks, own)) / (self.levels.size - 1)
+
+        ladders = (sandwich(raised, raised, state) + sandwich(lowered, lowered, state)) / 2
+        twisted = sandwich(along_z, along_y, state.mT) - sandwich(along_y, along_z, state.mT)
+        jumped = _gather(sandwich(along_z, along_z, state) + ladders + polarisation * twisted)
+        return (state + jumped + polarisation * (collective(state.mT) - collective(state).mT)) / 4
 
     def _fading(self, variance: Scalar) -> Float[Array, "m m"]:
         """What a random turn of this variance about the basis's axis leaves of each coherence."""
         return jnp.exp(-variance / 2 * (self.levels[:, None] - self.levels) ** 2)
-
-    def _dephase_locally(self, state: Blocks, expected: Scalar) -> Blocks:
-        """A Poisson mixture of σ_z jumps of random atoms; the last term takes the tail too."""
-        assert self.jumps is not None
-        stay, down, up = (a[:, :, None] * a[:, None, :] for a in self.jumps)
-        chances = [jnp.exp(-expected) * expected**k / math.factorial(k) for k in range(_MOST_JUMPS)]
-        chances = jnp.stack([*chances, jnp.maximum(1 - sum(chances), 0)])
-
-        def jump(mixed: Blocks, chance: Scalar) -> tuple[Blocks, None]:
-            lowered = jnp.pad((down * mixed)[:-1], ((1, 0), (0, 0), (0, 0)))
-            raised = jnp.pad((up * mixed)[1:], ((0, 1), (0, 0), (0, 0)))
-            return chance * state + stay * mixed + lowered + raised, None
-
-        return jax.lax.scan(jump, chances[-1] * state, chances[:-1], reverse=True)[0]
 
     def measure(
         self, sensor: SpinHalf, state: Blocks, probe: Probe, normal: Scalar
@@ -171,6 +237,27 @@ class ExactAtoms(Atoms[SpinHalf]):
             vz=(jzz - jz * jz) / n_atoms,
             cxy=-minus_anticommutator / (2 * n_atoms) - x * y,
         )
+
+
+def _gather(parts: Float[Array, "3 j m m"]) -> Blocks:
+    """Add up what stays in each block, and what goes from it to j − 1 and to j + 1."""
+    stay, down, up = parts
+    return (
+        stay
+        + jnp.pad(down[:-1], ((1, 0), (0, 0), (0, 0)))
+        + jnp.pad(up[1:], ((0, 1), (0, 0), (0, 0)))
+    )
+
+
+def _mix_jumps(jump: Callable[[Blocks], Blocks], state: Blocks, expected: Scalar) -> Blocks:
+    """A Poisson mixture of jumps of random atoms; the last term takes the tail too."""
+    chances = [jnp.exp(-expected) * expected**k / math.factorial(k) for k in range(_MOST_JUMPS)]
+    chances = jnp.stack([*chances, jnp.maximum(1 - sum(chances), 0)])
+
+    def add(mixed: Blocks, chance: Scalar) -> tuple[Blocks, None]:
+        return chance * state + jump(mixed), None
+
+    return jax.lax.scan(add, chances[-1] * state, chances[:-1], reverse=True)[0]
 
 
 def _sandwich(u: Blocks, state: Blocks) -> Blocks:

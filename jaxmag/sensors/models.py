@@ -6,7 +6,7 @@ its own, in closed form.
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 from jaxtyping import PyTree
@@ -36,6 +36,35 @@ class Probe(NamedTuple):
     dt: Scalar
 
 
+class Dose(NamedTuple):
+    """The light in a precession: ∫R dt of the pump, and the like of the probe's scattering.
+
+    The pump's centre is `lag` seconds before the end, and `variance` (s²) is its spread in time.
+    """
+
+    pump: Scalar
+    lag: Scalar
+    variance: Scalar
+    scattering: Scalar
+
+
+class Interval(NamedTuple):
+    """A precession of `span` seconds from `t`. `dose` is None for atoms that no light resets."""
+
+    t: Scalar
+    span: Scalar
+    larmor: Scalar = 0.0
+    dose: Dose | None = None
+
+
+class Transition(NamedTuple):
+    """A precession's new mean, and the covariance that it adds before its flow and after it."""
+
+    mean: Vector
+    before: Matrix
+    after: Matrix
+
+
 class Quadratures(NamedTuple):
     """`y` is what the probe reads, and `x` is its response to a turn: ⟨Y⟩ and ⟨X⟩ for spin ½."""
 
@@ -63,9 +92,9 @@ class Atoms(eqx.Module, Generic[SensorType]):
 
     @abc.abstractmethod
     def precess(
-        self, sensor: SensorType, state: PyTree, angle: Scalar, t: Scalar, span: Scalar, draw: Draw
+        self, sensor: SensorType, state: PyTree, angle: Scalar, interval: Interval, draw: Draw
     ) -> PyTree:
-        """The state after `span` seconds from `t`, in which ∫(ω + u) dt = `angle`."""
+        """The state after an interval in which ∫(ω + u) dt = `angle`."""
 
     @abc.abstractmethod
     def measure(
@@ -83,7 +112,10 @@ class Atoms(eqx.Module, Generic[SensorType]):
 class SpinModel(eqx.Module, Generic[SensorType]):
     """A filter's picture of the atoms: a vector, of which the first entries carry covariance."""
 
-    has_backaction: ClassVar[bool] = False
+    @property
+    def has_backaction(self) -> bool:
+        """Whether `condition` does anything."""
+        return False
 
     @abc.abstractmethod
     def count_states(self, sensor: SensorType) -> tuple[int, int]:
@@ -100,14 +132,14 @@ class SpinModel(eqx.Module, Generic[SensorType]):
 
     @abc.abstractmethod
     def precess(
-        self, sensor: SensorType, spin: Vector, angle: Scalar, t: Scalar, span: Scalar
+        self, sensor: SensorType, spin: Vector, angle: Scalar, interval: Interval
     ) -> Vector: ...
 
     def find_noise(
-        self, sensor: SensorType, spin: Vector, t: Scalar, span: Scalar, *, after: bool
-    ) -> Matrix:
-        """The covariance that a precession adds to `spin`, before it and `after` it."""
-        return ()
+        self, sensor: SensorType, spin: Vector, angle: Scalar, interval: Interval
+    ) -> tuple[Matrix, Matrix]:
+        """The covariance that a precession from `spin` adds, before its flow and after it."""
+        return (), ()
 
     @abc.abstractmethod
     def read(self, sensor: SensorType, spin: Vector, t: Scalar) -> Scalar:

@@ -5,14 +5,16 @@ dephasing about z, and probing along y. The truth and the filter both use these 
 `continuous.py` has the same equations as rates of change.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 
 from ..base.algebra import Matrix, Scalar, Vector
 from ..base.elementary import cos_sin, lost_fraction
-from .models import CORRECTOR, Atoms, Draw, Probe, Quadratures, SpinModel, Squeezing
+from ..base.fusion import fusion_barrier
+from .light import split_dose
+from .models import CORRECTOR, Atoms, Draw, Interval, Probe, Quadratures, SpinModel, Squeezing
 from .spin_half import SpinHalf
 
 
@@ -28,9 +30,12 @@ class Moments(NamedTuple):
 
 
 def coherent_state(sensor: SpinHalf) -> Moments:
-    x = jnp.asarray(sensor.spin_length)
+    """The pumped state, which is the coherent one at full polarisation."""
+    x = jnp.asarray(sensor.pump_polarisation * sensor.spin_length)
     zero = jnp.zeros_like(x)
-    return Moments(x, zero, zero, zero + 0.25, zero + 0.25, zero)
+    return Moments(
+        x, zero, zero + (1 - sensor.pump_polarisation**2) / 4, zero + 0.25, zero + 0.25, zero
+    )
 
 
 def rotate(m: Moments, angle: Scalar) -> Moments:
@@ -77,6 +82,33 @@ def precess(sensor: SpinHalf, m: Moments, angle: Scalar, span: Scalar) -> Moment
     return dephase(sensor, rotate(m, angle), span)
 
 
+def reset(sensor: SpinHalf, m: Moments, kept: Scalar, fresh: Scalar) -> Moments:
+    """Of the atoms, the share `fresh` is pumped, `kept` stays as it is, and the rest is mixed."""
+    x, y = kept * m.x + fresh * sensor.pump_polarisation * sensor.spin_length, kept * m.y
+    square, per_atom = kept * kept, 1 / sensor.n_atoms
+    # The variances less those of independent atoms fade as correlations between two atoms do.
+    return Moments(
+        x=x,
+        y=y,
+        vx=0.25 + square * (m.vx - 0.25) - per_atom * (x * x - square * m.x * m.x),
+        vy=0.25 + square * (m.vy - 0.25),
+        vz=0.25 + square * (m.vz - 0.25),
+        cxy=square * m.cxy - per_atom * y * (x - kept * m.x),
+    )
+
+
+def evolve(sensor: SpinHalf, m: Moments, angle: Scalar, interval: Interval) -> Moments:
+    """Precession, with the light's resets at the centre of the pump's pulse."""
+    _, span, _, dose = interval
+    if dose is None:
+        return precess(sensor, m, angle, span)
+    (kept, fresh), rate = split_dose(dose, span), fusion_barrier(angle * (1 / span))
+    m = fusion_barrier(precess(sensor, m, rate * (span - dose.lag), span - dose.lag))
+    # Atoms that are pumped at different moments fan out.
+    m = fusion_barrier(reset(sensor, m, kept, fresh * (1 - rate * rate * dose.variance / 2)))
+    return precess(sensor, m, rate * dose.lag, dose.lag)
+
+
 def _probe_dephasing(sensor: SpinHalf, m: Moments, exposure: Scalar) -> Moments:
     """The term M·D[J_y]: the probe turns the spin about y at random."""
     shrunk = lost_fraction(sensor.measurement_strength * exposure / 2)
@@ -87,7 +119,7 @@ def _probe_dephasing(sensor: SpinHalf, m: Moments, exposure: Scalar) -> Moments:
 def reading_model(sensor: SpinHalf, m: Moments, probe: Probe) -> tuple[Scalar, Scalar]:
     """(slope, variance): a reading is slope·⟨Y⟩ plus shot and projection noise."""
     slope = sensor.responsivity * jnp.sqrt(probe.exposure)
-    diffusion = sensor.kappa_coll * (m.vx + m.x * m.x) + sensor.kappa_loc / 2
+    diffusion = sensor.kappa_coll * (m.vx + m.x * m.x) + (sensor.kappa_loc + sensor._reset_rate) / 2
     correction = CORRECTOR * probe.dt * probe.dt * sensor._information_rate * diffusion
     return slope, sensor.efficiency / (1 + correction) + slope * slope * m.vy
 
@@ -126,9 +158,9 @@ class GaussianAtoms(Atoms[SpinHalf]):
         return coherent_state(sensor)
 
     def precess(
-        self, sensor: SpinHalf, state: Moments, angle: Scalar, t: Scalar, span: Scalar, draw: Draw
+        self, sensor: SpinHalf, state: Moments, angle: Scalar, interval: Interval, draw: Draw
     ) -> Moments:
-        return precess(sensor, state, angle, span)
+        return evolve(sensor, state, angle, interval)
 
     def measure(
         self, sensor: SpinHalf, state: Moments, probe: Probe, normal: Scalar
@@ -147,9 +179,11 @@ class GaussianAtoms(Atoms[SpinHalf]):
 class MomentModel(SpinModel[SpinHalf]):
     """The paper's filter follows the six moments. The two means carry covariance, or all six do."""
 
-    has_backaction: ClassVar[bool] = True
-
     all_moments: bool = eqx.field(static=True)
+
+    @property
+    def has_backaction(self) -> bool:
+        return True
 
     def count_states(self, sensor: SpinHalf) -> tuple[int, int]:
         return 6, 6 if self.all_moments else 2
@@ -164,10 +198,8 @@ class MomentModel(SpinModel[SpinHalf]):
             spin, doubt = rotate(spin, angle), rotate(doubt, angle)
         return spin, ((doubt.vx, doubt.cxy), (doubt.cxy, doubt.vy))
 
-    def precess(
-        self, sensor: SpinHalf, spin: Vector, angle: Scalar, t: Scalar, span: Scalar
-    ) -> Vector:
-        return precess(sensor, Moments(*spin), angle, span)
+    def precess(self, sensor: SpinHalf, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
+        return evolve(sensor, Moments(*spin), angle, interval)
 
     def read(self, sensor: SpinHalf, spin: Vector, t: Scalar) -> Scalar:
         return spin[1]

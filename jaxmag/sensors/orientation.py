@@ -4,8 +4,9 @@ import math
 from typing import ClassVar, Self, cast
 
 from ..base.algebra import Scalar
-from .base import Scales, Sensor
+from .base import Scales, Sensor, describe_coherence
 from .exact import build_exact_atoms, check_fits, state_size
+from .light import find_pumped_share
 from .models import Atoms, SpinModel
 from .moments import GaussianAtoms, MomentModel
 from .spin_half import SpinHalf
@@ -26,14 +27,21 @@ class Orientation(SpinHalf):
     def _closed_form_model(self, all_moments: bool) -> SpinModel:
         return MomentModel(all_moments)
 
-    def _closed_form_scales(self) -> Scales:
+    def _closed_form_scales(self, larmor: float) -> Scales:
         def length(age: float) -> float:
-            return math.sqrt(self.n_atoms) / 2 * math.exp(-float(self.decay_rate) * age)
+            return (
+                math.sqrt(self.n_atoms) / 2 * find_pumped_share(self, float(self.decay_rate), age)
+            )
 
         def diffusion(age: float) -> float:
-            return float(self.kappa_coll) * length(age) ** 2 + float(self.kappa_loc) / 2
+            return (
+                float(self.kappa_coll) * length(age) ** 2
+                + float(self.kappa_loc + self._reset_rate) / 2
+            )
 
-        return Scales(length, diffusion, float(self.decay_rate + self.measurement_strength))
+        return Scales(
+            length, diffusion, float(self.decay_rate + self.measurement_strength + self._reset_rate)
+        )
 
     def _limit_dephasing(self) -> Scalar:
         return self.kappa_coll + 2 * self.kappa_loc / self.n_atoms
@@ -45,10 +53,15 @@ class Orientation(SpinHalf):
         check_fits(self)
 
     def _exact_cost(self) -> float:
-        return 1 + state_size(self) * (1 + (self.n_atoms + 1) / 100) / 5
+        return 1 + state_size(self) * (1 + 8 * self._needs_resets + (self.n_atoms + 1) / 100) / 5
 
-    def _list_warnings(self, duration: float) -> list[str]:
-        probed = self.measurement_strength * min(duration, self.repump_period or duration)
+    def _list_warnings(self, duration: float, precession: float) -> list[str]:
+        memory = 1 / self.pump_rate if self.pump_rate else duration
+        probed = (
+            self.measurement_strength
+            / self.probe_squeezing
+            * min(duration, self.repump_period or duration, memory)
+        )
         if self.n_atoms < FEWEST_GAUSSIAN_ATOMS:
             return [
                 f"sensor.n_atoms = {self.n_atoms:g} is too small for the Gaussian model: below "
@@ -64,8 +77,7 @@ class Orientation(SpinHalf):
         return []
 
     def _describe_scales(self) -> dict[str, str]:
-        coherence = 1 / self.decay_rate if self.decay_rate else math.inf
-        return {"coherence time T₂": f"{coherence:.3g} s"} | super()._describe_scales()
+        return describe_coherence(self.decay_rate + self._reset_rate) | super()._describe_scales()
 
     def _list_noise_levels(self, white_noise: float) -> list[float]:
         return [self.efficiency, self.kappa_loc, self.kappa_coll + white_noise]

@@ -17,15 +17,16 @@ from ..base.parts import Traced, digest_code
 from ..fields.base import Field
 from .base import Scales, Sensor
 from .diffusion import DiffusionModel, find_response, find_turn, pump_mean
+from .models import Interval
 
 _FEWEST_SPANS, _MOST_SPANS = 1024, 2**16
 
 _known: Memo[Scales] = Memo()
 
 
-def find_scales(sensor: Sensor, carrier: float, duration: float) -> Scales:
-    """The scales of a sensor that is left to precess at `carrier`."""
-    if (scales := sensor._closed_form_scales()) is not None:
+def find_scales(sensor: Sensor, larmor: float, carrier: float, duration: float) -> Scales:
+    """The scales of a sensor from `_for_loop`, which the bias leaves to precess at `carrier`."""
+    if (scales := sensor._closed_form_scales(larmor)) is not None:
         return scales
     model = Traced(sensor, digest_code(sensor))
     return _known.get((model.key, carrier, duration), lambda: _measure(model, carrier, duration))
@@ -39,6 +40,7 @@ def _measure(model: Traced[Sensor], carrier: float, duration: float) -> Scales:
         decay, oscillation, harmonic = (
             float(np.abs(x).max()) for x in (resting.real, resting.imag, turning)
         )
+        decay += float(model.part._reset_rate)
         rate = decay + oscillation + harmonic * abs(carrier)
         span = duration / max(_FEWEST_SPANS, 3 * rate * duration)
         count = min(round(duration / span), _MOST_SPANS)
@@ -72,7 +74,7 @@ def _follow(model: Traced[Sensor], carrier: Scalar, span: Scalar, count: Index) 
     def advance(index: Index, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         (state, peaks), t = carry, index * span
         peaks = tuple(map(jnp.maximum, peaks, map(jnp.abs, find_response(sensor, state, t))))
-        return DiffusionModel().precess(sensor, state, carrier * span, t, span), peaks
+        return DiffusionModel().precess(sensor, state, carrier * span, Interval(t, span)), peaks
 
     return jax.lax.fori_loop(0, count, advance, (pump_mean(sensor), (jnp.zeros(()),) * 2))[1]
 

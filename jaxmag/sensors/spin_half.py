@@ -42,5 +42,9 @@ class SpinHalf(Sensor):
             local + collective * x * x,
         )
 
+    def uncorrelated(self, state: Vector) -> Matrix:
+        x, y = (component / jnp.sqrt(self.n_atoms) for component in state)
+        return (0.25 - x * x, -x * y), (-x * y, 0.25 - y * y)
+
     def signal(self, state: Vector, t: Scalar) -> Scalar:
         return state[1]

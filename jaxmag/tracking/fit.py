@@ -11,7 +11,6 @@ from ..config.paths import list_settings
 from ..experiment.experiment import Experiment
 from ..loop.grid import count_whole_steps
 from ..loop.rates import find_rates
-from ..sensors.scales import find_scales
 from ..tuning.forward import Point
 from .likelihood import MOST_SAMPLES, Likelihood, explain_unfinished, to_floats
 from .oscillation import find_oscillation, fit_piecewise
@@ -34,8 +33,7 @@ def calibrate(
     belief = resolve_sensor(experiment)
     offset, phase = float(known.mean()), None  # in lock, the record is mostly shot noise
     if control is None:
-        harmonic = find_scales(belief, 0.0, experiment.run.duration).harmonic
-        angle = harmonic * experiment["filter.field.larmor"] * period
+        angle = belief.harmonic * experiment["filter.field.larmor"] * period
         if local := fit_piecewise(values[:MOST_SAMPLES], angle):
             offset, spread, phase = local.offset, local.noise, local.phase - angle / 2
     gain = spread * math.sqrt(period / belief.efficiency) if readout.gain is None else readout.gain
@@ -73,6 +71,8 @@ def fit_decay(
             f"{kinds[0]!r} "
             f"and {kinds[1]!r}. Fit with those first, and carry the values over."
         )
+    if experiment.sensor.pump_rate > 0:
+        raise ValueError("`fit` is for a free decay, but sensor.pump_rate is above 0.")
     sensor, period = experiment.sensor, experiment.readout.sample_period or math.nan
     cycle = (sensor.repump_period or math.inf) - sensor.dead_time
     first_cycle = values[: int(min(MOST_SAMPLES, cycle / period))]
@@ -88,6 +88,7 @@ def fit_decay(
     base = experiment.replace(
         dict.fromkeys([*beliefs, "filter.field.kind", "filter.sensor.kind"])
         | {"field.kind": "ou", "field.chi": 0.0, "field.white_noise": 0.0, "run.atoms": "gaussian"}
+        | {"sensor.scattering": 0.0, "sensor.pump_polarisation": 1.0, "sensor.probe_squeezing": 1.0}
         | {"sensor.kappa_coll": 0.0, "sensor.n_atoms_std": 0.0, "run.smooth": True}
         | {"run.dt": period / math.ceil(guess.angle / 1.6)}
     )

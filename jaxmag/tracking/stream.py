@@ -105,6 +105,7 @@ def extract_estimates(
     experiment: Experiment, output: FilterOutput, present: np.ndarray
 ) -> dict[str, np.ndarray]:
     shift = experiment["filter.field.larmor"] - experiment.field.larmor
+    shift *= experiment.sensor._follows_bias
     size, found = len(present), {"omega_estimate": output.omega[: len(present)] + shift}
     if output.variance is not None:
         found["filter_variance"] = output.variance[:size]

@@ -65,7 +65,10 @@ def track(
         warnings = [
             f"The estimate is non-finite at {broken} of {len(values)} samples: the filter diverged."
         ]
-    larmor, ratio = experiment.field.larmor, experiment.sensor.gyromagnetic_ratio
+    larmor, ratio = (
+        experiment.field.larmor * experiment.sensor._follows_bias,
+        experiment.sensor.gyromagnetic_ratio,
+    )
     kinds = [("field_estimate", "field_std", "omega_estimate", "filter_variance")]
     if experiment.run.smooth:
         kinds += [("field_smoothed", "field_smoothed_std", "omega_smoothed", "smoothed_variance")]

@@ -26,12 +26,18 @@ def linearise(
     build: Callable[[Point], PyTree], point: np.ndarray, moving: PyTree
 ) -> tuple[Varied, PyTree]:
     """`moving` marks the leaves that depend on the point. Pass None first, and then keep it."""
-    model = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, build(point))
+    build(point)  # only plain numbers are checked against their settings' ranges
+    fixed = []
 
-    def floats(point: Point) -> PyTree:
-        return eqx.filter(build(point), eqx.is_inexact_array if moving is None else moving)
+    def floats(point: Point) -> tuple[PyTree, PyTree]:
+        # The model too comes from here: one with a traced setting may have parts that a 0 omits.
+        arrays, rest = eqx.partition(model := build(point), eqx.is_array)
+        fixed.append(rest)
+        return eqx.filter(model, eqx.is_inexact_array if moving is None else moving), arrays
 
-    slopes = jax.tree.map(lambda j: np.moveaxis(np.asarray(j), -1, 0), jax.jacfwd(floats)(point))
+    jacobian, arrays = jax.jacfwd(floats, has_aux=True)(point)
+    model = eqx.combine(jax.tree.map(np.asarray, arrays), fixed[0])
+    slopes = jax.tree.map(lambda j: np.moveaxis(np.asarray(j), -1, 0), jacobian)
     if moving is None:
         moving = jax.tree.map(lambda _, j: j is not None and bool(j.any()), model, slopes)
         slopes = jax.tree.map(lambda keep, j: j if keep else None, moving, slopes)

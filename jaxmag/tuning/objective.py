@@ -109,7 +109,9 @@ class Objective:
         weighed = any(self.weights) or self.loss is not None
         if weighed and experiment.run.dt is None:
             # The costs of spin and control depend on the fast jitter that the feedback damps.
-            response = find_scales(experiment.sensor, 0.0, experiment.run.duration).response(0)
+            response = find_scales(
+                experiment.sensor._for_loop(), 0.0, 0.0, experiment.run.duration
+            ).response(0)
             dt = 1 / max(experiment.control._closed_form_rate(response) or 0.0, 1 / dt)
         return dt
 

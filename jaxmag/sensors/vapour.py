@@ -1,0 +1,129 @@
+"""From a vapour cell and its probe beam to settings."""
+
+import math
+from typing import NamedTuple
+
+from scipy import constants
+
+from ..base.messages import warn
+from ..base.settings import NON_NEGATIVE, POSITIVE, REAL, check_value, choice
+from .probe import measurement_strength
+
+_TORR = constants.atm / 760
+_COLDEST, _HOTTEST = 250.0, 700.0  # K
+
+
+class Isotope(NamedTuple):
+    """Cross-sections are in cm², and a pressure law (A, B) is log₁₀(p/Torr) = A − B/T."""
+
+    nuclear_spin: float
+    mass: float  # u
+    gyromagnetic_ratio: float  # of the upper hyperfine level, Hz/nT
+    exchange: float
+    destruction: float
+    liquid: tuple[float, float]
+    solid: tuple[float, float]
+    melting_point: float  # K
+    wavelength: float  # of the D₁ line, nm
+    oscillator_strength: float
+
+
+_RUBIDIUM = (1.9e-14, 1.6e-17, (7.193, 4040), (7.738, 4215), 312.5, 794.98, 0.342)
+ISOTOPES = {
+    "K-39": Isotope(
+        1.5, 38.9637, 7.0047, 1.8e-14, 1e-18, (7.283, 4453), (7.842, 4646), 336.5, 770.11, 0.333
+    ),
+    "Rb-85": Isotope(2.5, 84.9118, 4.6674, *_RUBIDIUM),
+    "Rb-87": Isotope(1.5, 86.9092, 6.9958, *_RUBIDIUM),
+    "Cs-133": Isotope(
+        3.5, 132.9055, 3.4986, 2.1e-14, 2e-16, (7.046, 3830), (7.592, 3999), 301.6, 894.59, 0.344
+    ),
+}
+
+
+def vapour(
+    isotope: str,
+    temperature: float,
+    *,
+    length: float = 0.03,
+    beam_area: float = 5.03e-6,
+    relaxation: float = 0.0,
+    power: float | None = None,
+    detuning: float | None = None,
+    linewidth: float | None = None,
+) -> dict[str, str | float]:
+    """The settings of an `alkali` sensor, for `replace`, from a saturated vapour of one isotope.
+
+    `isotope` is "K-39", "Rb-85", "Rb-87" or "Cs-133", and `temperature` is in K. The atoms are
+    those in a beam of `beam_area` (m²) over the cell's `length` (m). `relaxation` (1/s) is the
+    electron's spin destruction by walls and buffer gas, on top of that by the vapour itself.
+    The probe's `power` (W) and `detuning` (Hz) from the D₁ line give M, and with the line's full
+    `linewidth` (Hz) the scattering too.
+    """
+    atom = ISOTOPES[check_value("isotope", isotope, choice(*ISOTOPES))]
+    temperature = _check_temperature(check_value("temperature", temperature, REAL))
+    length, beam_area = (
+        check_value("length", length, POSITIVE),
+        check_value("beam_area", beam_area, POSITIVE),
+    )
+    level, slope = atom.solid if temperature < atom.melting_point else atom.liquid
+    density = _TORR * 10 ** (level - slope / temperature) / (constants.k * temperature)
+    speed = math.sqrt(16 * constants.k * temperature / (math.pi * atom.mass * constants.u))
+    collisions, n_atoms = density * speed * 1e-4, density * length * beam_area
+    settings = {
+        "kind": "alkali",
+        "nuclear_spin": atom.nuclear_spin,
+        "gyromagnetic_ratio": 2e9 * math.pi * atom.gyromagnetic_ratio,
+        "n_atoms": n_atoms,
+        "n_atoms_std": n_atoms / 100,
+        "spin_exchange": collisions * atom.exchange,
+        "kappa_loc": collisions * atom.destruction
+        + check_value("relaxation", relaxation, NON_NEGATIVE),
+    }
+    if (power, detuning, linewidth) != (None, None, None):
+        if power is None or detuning is None:
+            raise ValueError("The probe needs both `power` and `detuning`.")
+        line = {
+            "wavelength": 1e-9 * atom.wavelength,
+            "oscillator_strength": atom.oscillator_strength,
+        }
+        settings["measurement_strength"] = measurement_strength(power, detuning, beam_area, **line)
+        if linewidth is not None:
+            width = check_value("linewidth", linewidth, POSITIVE)
+            settings["scattering"] = _find_scattering(
+                atom, n_atoms, beam_area, detuning / width, width
+            )
+    return {f"sensor.{name}": value for name, value in settings.items()}
+
+
+def _check_temperature(kelvin: float) -> float:
+    if not _COLDEST <= kelvin <= _HOTTEST:
+        hint = f" If that is in Celsius, give {kelvin + constants.zero_Celsius:g}." * (
+            -30 < kelvin < _COLDEST
+        )
+        raise ValueError(
+            f"temperature = {kelvin:g} is not allowed: it must be in kelvin, from {_COLDEST:g} to "
+            f"{_HOTTEST:g}.{hint}"
+        )
+    return kelvin
+
+
+def _find_scattering(
+    atom: Isotope, n_atoms: float, area: float, widths: float, width: float
+) -> float:
+    """4A/σ₀, for a probe that is so many of the line's widths away from it."""
+    radius = constants.value("classical electron radius")
+    resonant = 2 * radius * constants.c * atom.oscillator_strength / width
+    depth = n_atoms * resonant / area / (1 + 4 * widths**2)
+    if abs(widths) < 3:
+        warn(
+            f"The probe is only {abs(widths):.2g} linewidths from resonance, so M and the "
+            f"scattering are too high."
+        )
+    if depth > 0.2:
+        warn(
+            f"The cell absorbs {-100 * math.expm1(-depth):.0f} % of the probe, which these "
+            f"settings "
+            "leave out. Detune further, or lower sensor.efficiency to match."
+        )
+    return 4 * area / resonant
