@@ -176,7 +176,9 @@ def test_a_controller_sees_the_time_and_the_photocurrent(period):
         0.5 * 4e-4, rel=3.5 * (2 / 20_000) ** 0.5
     )
     clock = jm.rollout(experiment.replace({"control": Integrating(True)}), keys[0])
-    np.testing.assert_allclose(1e9 * clock.control, clock.time**2 / 2, rtol=1e-9)
+    np.testing.assert_allclose(
+        1e9 * clock.control, (clock.time**2 - (period or 0) ** 2) / 2, rtol=1e-9
+    )
 
 
 ALL_OWN = {"sensor": TwoSpecies(), "field": TwoScales(), "filter": Observer(5e5), "control": PI()}

@@ -29,7 +29,7 @@ Vector: TypeAlias = tuple[Scalar, ...]
 Matrix: TypeAlias = tuple[Vector, ...]
 
 
-def is_zero(value: Any) -> bool:
+def is_zero(value: object) -> bool:
     return isinstance(value, int | float) and value == 0
 
 

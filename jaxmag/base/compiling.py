@@ -21,6 +21,7 @@ import equinox as eqx
 import jax
 import jaxlib.version
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from .files import write_whole
 
@@ -93,7 +94,7 @@ def _trim(folder: Path) -> None:
             file.unlink(missing_ok=True)
 
 
-def _note_span(event: str, start_time: float, end_time: float, **details: Any) -> None:
+def _note_span(event: str, start_time: float, end_time: float, **details: object) -> None:
     if "/compile/" in event:
         _spans.append((start_time, end_time))
 
@@ -118,7 +119,7 @@ def compile_cached(function: _Function) -> _Function:
     plain, loaded = eqx.filter_jit(function), {}
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: PyTree) -> PyTree:
         if _folder is None:
             return plain(*args)
         leaves, structure = jax.tree.flatten(args)
@@ -137,7 +138,9 @@ def compile_cached(function: _Function) -> _Function:
     return cast(_Function, call)
 
 
-def _load_traced(function: Any, key: Any, folder: Path) -> tuple[Any, Any]:
+def _load_traced(
+    function: Callable[..., PyTree], key: tuple[PyTree, ...], folder: Path
+) -> tuple[Any, Any]:
     name = f"{function.__module__}.{function.__name__} {key}".encode()
     path, stored = folder / f"{hashlib.sha256(SOURCE_DIGEST + name).hexdigest()}.traced", b""
     with contextlib.suppress(OSError):
@@ -146,7 +149,7 @@ def _load_traced(function: Any, key: Any, folder: Path) -> tuple[Any, Any]:
     if hashlib.sha256(content).digest() != digest:
         outlines = []
 
-        def flat(*leaves: Any) -> Any:
+        def flat(*leaves: Array) -> list[Array]:
             result = function(*key[0].unflatten(leaves))
             outlines.append(jax.tree.map(lambda _: 0, result))
             return jax.tree.leaves(result)

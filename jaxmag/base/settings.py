@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .messages import quote, suggest
 
@@ -29,7 +30,7 @@ class Rule(NamedTuple):
     options: tuple[str, ...] = ()
 
 
-def _require(condition: Any) -> None:
+def _require(condition: object) -> None:
     if not condition:
         raise ValueError
 
@@ -41,15 +42,16 @@ def _scalar(value: Any) -> Any:
     return value
 
 
-def _real(value: Any) -> float:
-    value = _scalar(value)
+def _real(given: object) -> float:
+    value = _scalar(given)
     _require(isinstance(value, numbers.Real) and not isinstance(value, bool))
-    _require(math.isfinite(value))
-    return float(value)
+    number = float(cast(float, value))
+    _require(math.isfinite(number))
+    return number
 
 
 def number(allowed: str, lower: float, upper: float = math.inf, *, strict: bool = False) -> Rule:
-    def convert(value: Any) -> float:
+    def convert(value: object) -> float:
         value = _real(value)
         _require(lower <= value <= upper and not (strict and value == lower))
         return value
@@ -66,7 +68,7 @@ def count(lower: int, upper: int) -> Rule:
 
 
 def choice(*options: str) -> Rule:
-    def convert(value: Any) -> str:
+    def convert(value: object) -> str:
         _require(isinstance(value, str) and value in options)
         return str(value)
 
@@ -95,7 +97,7 @@ def fill_masked(values: object) -> np.ndarray:
     return array
 
 
-def _series(value: Any) -> np.ndarray:
+def _series(value: object) -> np.ndarray:
     array = fill_masked(value)
     _require(array.dtype.kind in "fiu")
     array = array.astype(float)
@@ -164,7 +166,7 @@ def make_unset(kind: type[_Module]) -> _Module:
     return copy_with(kind, dict.fromkeys(list_fields(kind)))
 
 
-def list_fields(module: Any) -> dict[str, dataclasses.Field]:
+def list_fields(module: object) -> dict[str, dataclasses.Field]:
     """The settings of a module or of its class, by name."""
     return _declared(module if isinstance(module, type) else type(module))
 
@@ -205,7 +207,7 @@ def get_rule(field: dataclasses.Field) -> Rule:
     return plain.get(name, anything)
 
 
-def check_value(name: str, value: Any, rule: Rule) -> Any:
+def check_value(name: str, value: object, rule: Rule) -> Any:
     """The value in its stored form, or a ValueError that says what is allowed."""
     if is_traced(value):
         if rule.numeric:
@@ -222,5 +224,5 @@ def check_value(name: str, value: Any, rule: Rule) -> Any:
         ) from None
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]

@@ -3,7 +3,6 @@
 import io
 import sys
 import warnings
-from typing import Any
 
 from ..base.messages import JaxmagWarning
 from . import arguments
@@ -32,7 +31,7 @@ def main(argv: list[str] | None = None) -> int:
             return _fail("interrupted. The same command resumes a run or a sweep.", 130)
 
 
-def _show_warning(message: Any, *where: Any, **more: Any) -> None:
+def _show_warning(message: object, *where: object, **more: object) -> None:
     print(f"jaxmag: warning: {message}", file=sys.stderr)
 
 

@@ -92,7 +92,9 @@ def _escape(character: str) -> str:
     return character if code < 0x80 else f"\\u{code:04x}" if code < 0x10000 else f"\\U{code:08x}"
 
 
-def _experiment(options: Namespace, record: Any) -> tuple[Experiment, str]:
+def _experiment(
+    options: Namespace, record: xr.DataArray | xr.Dataset | None
+) -> tuple[Experiment, str]:
     """The experiment, and the word that names the job's folder."""
     source = options.experiment or "ou"
     if options.experiment is None and isinstance(record, xr.Dataset):
@@ -175,7 +177,7 @@ _JOBS: dict[str, Callable[[Namespace, Experiment, Folder], xr.Dataset]] = {
 }
 
 
-def _record(options: Namespace) -> tuple[Any, Any]:
+def _record(options: Namespace) -> tuple[xr.DataArray | xr.Dataset, xr.DataArray | None]:
     """The photocurrent, or the result that holds it, and the control."""
     from ..records import read_record
 
@@ -199,7 +201,12 @@ def _record(options: Namespace) -> tuple[Any, Any]:
         ) from None
 
 
-def _track(options: Namespace, experiment: Experiment, record: Any, control: Any) -> xr.Dataset:
+def _track(
+    options: Namespace,
+    experiment: Experiment,
+    record: xr.DataArray | xr.Dataset,
+    control: xr.DataArray | None,
+) -> xr.Dataset:
     from ..tracking.track import track
 
     return track(record, experiment, control=control, fit=options.fit)

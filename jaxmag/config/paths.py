@@ -35,7 +35,7 @@ def get_section(experiment: Sections, section: str) -> Any:
 
 def list_section(section: str, module: eqx.Module) -> dict[str, dataclasses.Field]:
     """The settings of one section, by their last names."""
-    hidden = ("kind", *_NOT_SETTINGS.get(section, ()))
+    hidden = ("kind", "_is_reset", *_NOT_SETTINGS.get(section, ()))
     return {name: field for name, field in list_fields(module).items() if name not in hidden}
 
 

@@ -70,7 +70,7 @@ _LABELS = {
 }
 
 
-def label_variable(name: str, dims: str | tuple[str, ...], values: Any) -> xr.Variable:
+def label_variable(name: str, dims: str | tuple[str, ...], values: object) -> xr.Variable:
     units, long_name = _LABELS[name]
     return xr.Variable(dims, np.asarray(values), {"units": units, "long_name": long_name})
 
@@ -79,7 +79,7 @@ def over(dims: str | tuple[str, ...], values: dict[str, Any]) -> dict[str, xr.Va
     return {name: label_variable(name, dims, v) for name, v in values.items() if v is not None}
 
 
-def label_setting(experiment: Experiment, name: str, dim: str, values: Any) -> xr.Variable:
+def label_setting(experiment: Experiment, name: str, dim: str, values: object) -> xr.Variable:
     """Values of a setting, labelled with its unit."""
     field = list_settings(experiment).get(name)
     unit = (field and field.metadata.get("unit")) or "1"
@@ -104,12 +104,17 @@ def label_limits(
     return over("time", curves) | over((), late)
 
 
+def get_offset(experiment: Experiment) -> float:
+    """What ω is a deviation from: ω̄, unless that is across the measured field."""
+    return float(experiment.field.larmor) if experiment.sensor._follows_bias else 0.0
+
+
 def make_result(
     job: str,
     experiment: Experiment,
     variables: dict[str, xr.Variable],
     notes: list[str],
-    **attrs: Any,
+    **attrs: object,
 ) -> xr.Dataset:
     sampled = job in ("run", "sweep") and "trajectories" in attrs
     precision = resolve_precision(experiment.run.precision if sampled else "double")
@@ -121,7 +126,7 @@ def make_result(
         "format_version": RESULT_FORMAT,
         "jaxmag_version": __version__,
         "precision": precision,
-        "larmor": float(experiment.field.larmor),
+        "larmor": get_offset(experiment),
         "gyromagnetic_ratio": float(experiment.sensor.gyromagnetic_ratio),
         "warnings": "\n".join(dict.fromkeys(notes)),
     }

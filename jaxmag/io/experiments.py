@@ -3,7 +3,9 @@
 import os
 import tomllib
 from importlib import resources
-from typing import Any
+from typing import Any, cast
+
+import xarray as xr
 
 from ..base.files import PathLike, encoding_of, read_start
 from ..base.messages import quote, suggest
@@ -66,14 +68,14 @@ def file_settings(path: PathLike) -> dict[str, Any]:
     return settings
 
 
-def load_experiment(source: Any) -> Experiment:
+def load_experiment(source: PathLike | xr.Dataset) -> Experiment:
     """The experiment in a TOML file, in a result file, or in a result.
 
     What a file leaves out has its default. A relative `field.path` counts from the file's folder.
     """
     if isinstance(getattr(source, "attrs", {}).get("experiment"), str):
         return Experiment().replace(
-            parse_toml(source.attrs["experiment"], "The result's experiment")
+            parse_toml(cast(xr.Dataset, source).attrs["experiment"], "The result's experiment")
         )
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"Expected a path or a jaxmag result, not a {type(source).__name__}.")

@@ -4,14 +4,14 @@ Unlike Diffrax's own implicit solvers it needs no Newton iteration and calls no 
 compiles the whole solve of the small stiff system in `covariance.py` into one function.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import diffrax
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..base.algebra import Index
+from ..base.algebra import Batched, Index
 
 _GAMMA = 0.25
 _A5 = (1.221224509226641, 6.019134481288629, 12.53708332932089, -0.6878860361058950)
@@ -72,19 +72,19 @@ def _invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 
 class _Cubic(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
+    t0: Batched
+    t1: Batched
     y0: Array
     y1: Array
     bend: Array
     twist: Array
 
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Array:
+    def evaluate(self, t0: Batched, t1: Batched = None, left: bool = True) -> Array:
         s = (t0 - self.t0) / (self.t1 - self.t0)
         return self.y0 * (1 - s) + s * (self.y1 + (1 - s) * (self.bend + s * self.twist))
 
 
-def _combine(weights: tuple[float, ...], stages: list[Array]) -> Any:
+def _combine(weights: tuple[float, ...], stages: list[Array]) -> Batched:
     return sum(w * k for w, k in zip(weights, stages, strict=False))
 
 
@@ -94,18 +94,25 @@ class Rodas(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = _Cubic
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.ODETerm) -> int:
         return 4
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(self, terms: diffrax.ODETerm, t0: Batched, t1: Batched, y0: Array, args: None) -> None:
         return None
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.ODETerm, t0: Batched, y0: Array, args: None) -> Array:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
-    ) -> Any:
+        self,
+        terms: diffrax.ODETerm,
+        t0: Batched,
+        t1: Batched,
+        y0: Array,
+        args: None,
+        solver_state: None,
+        made_jump: Batched,
+    ) -> tuple[Array, Array, dict[str, Array], None, diffrax.RESULTS]:
         h = t1 - t0
         jacobian = jax.jacfwd(lambda y: terms.vf(t0, y, args))(y0)
         implicit = _invert(jnp.eye(y0.size) / (_GAMMA * h) - jacobian)

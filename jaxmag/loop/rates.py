@@ -14,7 +14,7 @@ from ..base.parts import Traced, digest_code
 from ..base.settings import is_traced
 from ..config.sections import Sections, SectionsType, change_run
 from ..controllers.base import Signals
-from ..fields.base import Field
+from ..fields.base import Field, start_field
 from ..fields.resolution import find_slopes, find_span, guess_step
 from ..sensors.base import Scales, Sensor
 from ..sensors.scales import as_field, find_scales
@@ -111,7 +111,7 @@ class _Survey:
         self.information = [float(sensor._information_rate) for sensor in self.sensors]
         model = loop.filter.field
         self.slopes = find_slopes(model)
-        self.coupling = np.array(model._omega_gradient(tuple(model.initial()[0])), float)
+        self.coupling = np.array(model._omega_gradient(start_field(model, float)[0]), float)
 
     @np.errstate(all="ignore")  # absurd settings give infinite rates, which the grid refuses
     def find_rates(self, exact: bool, tolerance: float) -> Rates:

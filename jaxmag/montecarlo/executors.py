@@ -8,7 +8,7 @@ import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..base.context import ContextPool, Device, list_devices
 from ..base.progress import progress_bar
@@ -17,6 +17,9 @@ from .checkpoints import Checkpoints
 from .chunks import Job
 from .cluster import DaskExecutor
 from .statistics import BatchStats, merge_batches
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _Result = TypeVar("_Result")
 
@@ -77,7 +80,7 @@ def run_jobs(
     finish: Callable[[Job, BatchStats], _Result],
     *,
     chunk_size: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     checkpoints: Checkpoints | None = None,
     progress: bool | None = None,
 ) -> list[_Result]:

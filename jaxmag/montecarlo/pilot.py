@@ -23,7 +23,8 @@ TRAJECTORIES = 128  # a run's usual chunk, so that the two share their compiled 
 # The rates of the built-in models are known, and their loop is at its fastest at the start.
 _STEPS_BUILT_IN, _STEPS_USERS = 128, 2**14
 _SEGMENTS = 8
-_FACTORS, _MOST_PILOT_STEPS = (2, 4, 8, 16, 64), 2**21
+_FACTORS, _MOST_PILOT_STEPS = (2, 4, 8, 16, 64, 256), 2**21
+_LARGEST_SMALL_ERROR = 0.3  # a larger one tells nothing of the next step's
 _TOLERANCE, _SIGMAS, _FEWEST = 0.008, 4.5, 16
 
 
@@ -37,6 +38,11 @@ class StepCheck(NamedTuple):
 class _Outcome(NamedTuple):
     values: dict[str, np.ndarray]  # over (trajectory, time)
     failed: np.ndarray
+
+
+class _Discrepancy(NamedTuple):
+    quantity: str
+    size: float  # relative
 
 
 known: Memo[StepCheck] = Memo()
@@ -79,11 +85,16 @@ def _search(experiment: Experiment, head: Grid, factors: tuple[int, ...]) -> Ste
     def fly(factor: int) -> _Outcome:
         return _observe(Job(experiment, loop, refine_grid(head, factor)))
 
-    check = StepCheck(1, None)
+    # Users' own updates are of first order, so an error too small to see can still be too large.
+    first_order = not (experiment.filter._is_built_in and experiment.control._is_memoryless)
+    first_order &= head.period is None
+    check, seen = StepCheck(1, None), None
     for factor in factors:
-        check = StepCheck(factor, _find_discrepancy(fly(factor), fly(4 * factor)))
-        if check.discrepancy is None:
-            break
+        if found := _find_discrepancy(fly(factor), fly(4 * factor)):
+            seen = found._replace(size=4 / 3 * min(found.size, _LARGEST_SMALL_ERROR) * factor)
+        elif not (first_order and seen and seen.size > _TOLERANCE * factor):
+            return StepCheck(factor, None)
+        check = StepCheck(factor, seen and seen.quantity)
     return check
 
 
@@ -104,11 +115,11 @@ def _observe(job: Job) -> _Outcome:
 
 
 @np.errstate(all="ignore")
-def _find_discrepancy(coarse: _Outcome, fine: _Outcome) -> str | None:
+def _find_discrepancy(coarse: _Outcome, fine: _Outcome) -> _Discrepancy | None:
     """Both have the same atom numbers and start, so their differences are taken in pairs."""
     lost, truly_lost = int(coarse.failed.sum()), int(fine.failed.sum())
     if abs(lost - truly_lost) > 3 * (lost + truly_lost) ** 0.5:
-        return "the number of failed trajectories"
+        return _Discrepancy("the number of failed trajectories", 1.0)
     if (sound := ~coarse.failed & ~fine.failed).sum() < _FEWEST:
         return None  # the run will report its failures
     for name, values in coarse.values.items():
@@ -116,6 +127,7 @@ def _find_discrepancy(coarse: _Outcome, fine: _Outcome) -> str | None:
         # The second form is not swamped by a few wild trajectories.
         for difference in ((a - b) / b.mean(axis=0), 2 * (a - b) / (a + b)):
             stats = summarise(difference)
-            if np.any(np.abs(stats.mean) > _TOLERANCE + _SIGMAS * stats.stderr):
-                return name
+            sizes = np.abs(stats.mean)
+            if np.any(clear := sizes > _TOLERANCE + _SIGMAS * stats.stderr):
+                return _Discrepancy(name, float(np.median(sizes[clear])))
     return None

@@ -1,6 +1,6 @@
 """Monte Carlo over trajectories and atom numbers."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -20,6 +20,9 @@ from .executors import run_jobs
 from .planning import plan_job
 from .statistics import CURVES, BatchStats
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def simulate(
     experiment: Experiment,
@@ -27,7 +30,7 @@ def simulate(
     progress: bool | None = None,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> xr.Dataset:
     """Run the experiment's trajectories on all local devices, and average them.
 
@@ -61,7 +64,7 @@ def simulate(
 
 
 def check_execution(
-    chunk_size: int | None, checkpoint: PathLike | None, client: Any
+    chunk_size: int | None, checkpoint: PathLike | None, client: "Client | None"
 ) -> dict[str, Any]:
     size = None if chunk_size is None else check_value("chunk_size", chunk_size, count(1, 10**6))
     folder = None if checkpoint is None else Checkpoints(validate_path("checkpoint", checkpoint))

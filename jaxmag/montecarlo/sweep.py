@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -23,6 +23,11 @@ from .executors import run_jobs
 from .planning import check_size, plan_job
 from .statistics import BatchStats
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+_Argument = TypeVar("_Argument")
+_Result = TypeVar("_Result")
 MOST_POINTS = 10**5
 _PER_POINT = ("trajectories", "failed_trajectories", "dt")
 
@@ -35,7 +40,7 @@ def sweep(
     progress: bool | None = None,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
 ) -> xr.Dataset:
     """Run every combination of the values in `over`; each dotted name becomes a dimension.
 
@@ -116,7 +121,9 @@ def _where(point: dict[str, Any]) -> str:
     return "At " + ", ".join(f"{name} = {quote(value)}" for name, value in point.items())
 
 
-def _at(point: dict[str, Any], function: Any, argument: Any) -> Any:
+def _at(
+    point: dict[str, Any], function: Callable[[_Argument], _Result], argument: _Argument
+) -> _Result:
     try:
         return function(argument)
     except ValueError as error:

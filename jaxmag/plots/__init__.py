@@ -1,7 +1,8 @@
 """Figures."""
 
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
+import xarray as xr
 from matplotlib.figure import Figure
 
 from .runs import run_figure
@@ -9,13 +10,17 @@ from .sweeps import sweep_figure
 from .tracking import track_figure
 from .tuning import tuning_figure
 
+if TYPE_CHECKING:  # Optax is slow to import
+    from ..tuning.tuned import Tuned
 
-def plot(result: Any) -> Figure:
+
+def plot(result: "xr.Dataset | Tuned") -> Figure:
     """The standard figure of a result of `simulate`, `predict`, `sweep`, `tune` or `track`."""
-    result = (
+    result = cast(
+        xr.Dataset,
         result.to_dataset()
-        if hasattr(result, "undetermined") and hasattr(result, "to_dataset")
-        else result
+        if not isinstance(result, xr.Dataset) and hasattr(result, "undetermined")
+        else result,
     )
     job = getattr(result, "attrs", {}).get("job")
     if job not in ("run", "predict", "sweep", "tune", "track"):

@@ -1,5 +1,6 @@
 """The paper's three panels: a tracked trajectory, the squeezing, and the error."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from .style import (
     PURPLE,
     RED,
     SKY,
+    Values,
     add_tesla_axis,
     error_band,
     finish_figure,
@@ -66,12 +68,17 @@ def trajectory(ax: Axes, result: xr.Dataset) -> None:
 
 
 @np.errstate(all="ignore")
-def _decibels(ratio: Any) -> np.ndarray:
+def _decibels(ratio: Values) -> np.ndarray:
     return 10 * np.log10(np.asarray(ratio))
 
 
 def _add_band(
-    ax: Axes, times: np.ndarray, result: xr.Dataset, name: str, shape: Any, color: str
+    ax: Axes,
+    times: np.ndarray,
+    result: xr.Dataset,
+    name: str,
+    shape: Callable[[np.ndarray], np.ndarray],
+    color: str,
 ) -> bool:
     if f"{name}_stderr" not in result or result[f"{name}_stderr"].isnull().all():
         return False

@@ -2,10 +2,11 @@
 
 import io
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib.pyplot as plt
 import numpy as np
+import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -21,6 +22,7 @@ BLUE, RED, GREEN, ORANGE, SKY, PURPLE = (
     "#CC79A7",
 )
 CYCLE = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
+Values: TypeAlias = np.ndarray | xr.DataArray
 _MOST_DRAWN = 20_000
 
 
@@ -42,7 +44,12 @@ def legend(ax: Axes, columns: int = 4) -> None:
 
 
 def error_band(
-    ax: Axes, x: Any, mean: Any, stderr: Any, shape: Callable[[np.ndarray], np.ndarray], color: str
+    ax: Axes,
+    x: Values,
+    mean: Values,
+    stderr: Values,
+    shape: Callable[[np.ndarray], np.ndarray],
+    color: str,
 ) -> None:
     """Two standard errors around a positive Monte Carlo mean, which is drawn as shape(mean)."""
     mean = np.asarray(mean)
@@ -84,12 +91,12 @@ def finish_figure(figure: Figure) -> Figure:
     return figure
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's text, which Matplotlib must not read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def axis_label(variable: Any) -> str:
+def axis_label(variable: xr.DataArray) -> str:
     unit = variable.attrs.get("units", "1")
     return literal(variable.name) + ("" if unit == "1" else f" ({unit})")
 

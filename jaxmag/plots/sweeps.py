@@ -1,7 +1,6 @@
 """The figure of a sweep."""
 
 import math
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -56,12 +55,12 @@ def sweep_figure(result: xr.Dataset) -> Figure:
     return style.finish_figure(figure)
 
 
-def _short(value: Any) -> str:
+def _short(value: object) -> str:
     return f"{value:.3g}" if isinstance(value, float) else literal(value)
 
 
 def _sweep_lines(ax: Axes, result: xr.Dataset, axis: xr.DataArray) -> None:
-    x: Any = axis.values if axis.dtype.kind in "fiu" else [literal(value) for value in axis.values]
+    x = axis.values if axis.dtype.kind in "fiu" else np.array([*map(literal, axis.values)])
     label = "√aMSE"
     if "late_amse_stderr" in result:
         style.error_band(ax, x, result["late_amse"], result["late_amse_stderr"], np.sqrt, GREEN)

@@ -132,9 +132,9 @@ def _tdms(path: str) -> Iterator[_Entry]:
         yield from ((channel.name, channel[:], channel.properties) for channel in group.channels())
 
 
-def _as_text(value: Any) -> str:
-    value = np.asarray(value).reshape(-1)[:1].tolist()
-    return "".join(v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in value)
+def _as_text(value: object) -> str:
+    first = np.asarray(value).reshape(-1)[:1].tolist()
+    return "".join(v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in first)
 
 
 def _series(name: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
@@ -83,6 +84,9 @@ class Sensor(Part):
         1.0, POSITIVE, "ξ², the probe's shot noise over that of coherent light"
     )
 
+    # Not a setting. `_for_loop` turns it off where no light resets the atoms, to spare the work.
+    _is_reset: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
+
     @abc.abstractmethod
     def pumped(self) -> tuple[Sequence[Scalar], Covariance]:
         """The mean and the covariance of the state just after pumping, at full polarisation."""
@@ -134,26 +138,19 @@ class Sensor(Part):
         return self._overrides("uncorrelated", Sensor) if is_traced(light) else light != (0, 0, 1)
 
     @property
-    def _is_reset(self) -> bool:
-        """The same of a sensor that has been through `_for_loop`."""
-        return self.pump_rate is not None
-
-    @property
     def _reset_rate(self) -> Scalar:
         """The mean rate (1/s) of pumping and scattering together."""
-        return (
-            self.pump_rate + self.scattering * self.measurement_strength if self._is_reset else 0.0
-        )
+        return self.pump_rate + self.scattering * self.measurement_strength
 
     def _for_loop(self) -> Self:
-        """Squeezed light folded into M and η, and None for what the loop need not compute."""
+        """Squeezed light folded into M and η, and nothing left that the loop need not compute."""
         squeezing, efficiency = self.probe_squeezing, self.efficiency
         values = {
             "measurement_strength": self.measurement_strength / squeezing,
             "efficiency": efficiency * squeezing / (efficiency * squeezing + (1 - efficiency)),
             "scattering": self.scattering * squeezing,
             "probe_squeezing": 1.0,
-            "pump_rate": self.pump_rate if self._needs_resets else None,
+            "_is_reset": self._needs_resets,
         }
         return copy_with(self, values | {"repump_period": None, "dead_time": 0.0})  # the grid's
 

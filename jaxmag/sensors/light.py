@@ -100,6 +100,6 @@ def reset_atoms(
 
 def find_pumped_share(sensor: Sensor, decay: float, age: float) -> float:
     """The polarisation at this time after pumping, at most, where atoms also relax at `decay`."""
-    total, rate = decay + float(sensor._reset_rate), float(sensor.pump_rate or 0.0)
+    total, rate = decay + float(sensor._reset_rate), float(sensor.pump_rate)
     steady = rate / total if rate else 0.0
     return float(sensor.pump_polarisation) * (steady + (1 - steady) * math.exp(-total * age))

@@ -178,5 +178,5 @@ class Tracker:
         # On the host, since unpickling would round JAX's arrays where 64-bit floats are off.
         self._state, self._count = jax.device_get(state), self._count + len(values)
         return xr.Dataset(
-            datasets.over("time", found), attrs={"larmor": self._experiment.field.larmor}
+            datasets.over("time", found), attrs={"larmor": datasets.get_offset(self._experiment)}
         )

@@ -66,7 +66,7 @@ def track(
             f"The estimate is non-finite at {broken} of {len(values)} samples: the filter diverged."
         ]
     larmor, ratio = (
-        experiment.field.larmor * experiment.sensor._follows_bias,
+        datasets.get_offset(experiment),
         experiment.sensor.gyromagnetic_ratio,
     )
     kinds = [("field_estimate", "field_std", "omega_estimate", "filter_variance")]
