@@ -141,12 +141,13 @@ def test_shard_map_and_the_default_device():
     script = f"""
 import jaxmag as jm, jax, numpy as np
 from jax.sharding import PartitionSpec as P
+from jaxmag.base.random import derive_keys
 from jaxmag.montecarlo import chunks
 plain = jm.preset("ou").replace({TINY})
 full = plain.replace({{"run.smooth": True, "sensor.repump_period": 5e-5,
                       "readout.sample_period": 1e-6}})
 mesh = jax.make_mesh((2,), ("i",))
-keys, gains = chunks.keys_for(0, np.arange(2)), np.array([0.5, 2.0])
+keys, gains = derive_keys(0, np.arange(2)), np.array([0.5, 2.0])
 def sharded(function, values):
     placed = jax.device_put(values, jax.NamedSharding(mesh, P("i")))
     return jax.shard_map(jax.vmap(function), mesh=mesh, in_specs=P("i"), out_specs=P("i"))(placed)

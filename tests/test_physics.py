@@ -8,11 +8,11 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import solve_continuous_are
 
 import jaxmag as jm
-from jaxmag.base import algebra
 from jaxmag.base.elementary import cos_sin
 from jaxmag.base.random import draw_normals, threefry
 from jaxmag.controllers.lqr import LQR
 from jaxmag.fields.limits import variance_limit
+from jaxmag.linear import rosenbrock
 from jaxmag.sensors import continuous
 from jaxmag.sensors.models import Probe
 from jaxmag.sensors.moments import Moments, condition, precess
@@ -170,5 +170,5 @@ def test_rotation_and_inverse_match_numpy():
     )
     matrix = np.random.default_rng(0).normal(size=(9, 9)) * (1 - np.eye(9))
     np.testing.assert_allclose(
-        algebra.inverse(jnp.asarray(matrix)), np.linalg.inv(matrix), atol=1e-11
+        rosenbrock._invert(jnp.asarray(matrix)), np.linalg.inv(matrix), atol=1e-11
     )

@@ -87,7 +87,8 @@ def test_a_field_that_is_zero_is_solved(belief, ratio):
     np.testing.assert_allclose(result.amse, ratio * result.filter_variance, rtol=0.01, atol=1e-30)
 
 
+@pytest.mark.slow
 def test_a_solver_that_gives_up_is_not_blamed_on_the_lock(monkeypatch):
     monkeypatch.setattr(covariance, "MOST_SOLVER_STEPS", 20)
     with pytest.raises(ValueError, match="solver did not reach"):
-        jm.predict(jm.preset("ou").replace({"run.points": 13}))  # a new shape, to trace anew
+        jm.predict(jm.preset("ou").replace({"run.points": 5000}))  # a new shape, to trace anew
