@@ -115,6 +115,7 @@ def test_step_is_fourth_order(name):
     assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(4, abs=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -143,6 +144,7 @@ def test_step_agrees_with_the_continuous_equations(changes, short):
     assert abs(ratio - errors.mean()) < 3 * np.hypot(error, errors.std() / 32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*OU_PRESETS, "mcg"])
 def test_small_and_full_covariance_agree(name):
     experiment = jm.preset(name).replace(LOG | {"run.trajectories": 1})
@@ -187,6 +189,7 @@ def test_free_precession_turns_at_the_larmor_frequency(short):
     assert "control" not in result
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OU_PRESETS)
 def test_single_precision_is_close_to_double(name):
     experiment = jm.preset(name).replace({"run.trajectories": 128, "run.points": 20})

@@ -14,6 +14,7 @@ class Constant(jm.Controller):
         return self.rate + 0 * omega
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("latency", [1.25e-6, 1.5e-6, 2e-6])
 def test_a_control_arrives_after_its_latency(short, latency):
     still = {"field.q": 0, "field.initial_std": 1e-3, "control": Constant(), "run.duration": 1e-5}
@@ -33,6 +34,7 @@ def test_the_probe_is_off_for_the_whole_dead_time(short):
     assert np.all(growth[~dark] < 0.9)
 
 
+@pytest.mark.slow
 def test_samples_in_the_dead_time_are_neither_recorded_nor_used(short):
     cycle = {"sensor.repump_period": 5e-5, "sensor.dead_time": 2e-5, "readout.sample_period": 1e-6}
     experiment, dark = short.replace(cycle), np.arange(100) % 50 >= 30
@@ -44,6 +46,7 @@ def test_samples_in_the_dead_time_are_neither_recorded_nor_used(short):
     np.testing.assert_allclose(fed.omega_estimate, run.recorded_estimate, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_track_gives_the_field_in_tesla_whatever_larmor_frequency_is_believed(short):
     believed = {"filter.field.larmor": short["field.larmor"] + 50, "filter.field.initial_std": 100}
     experiment = short.replace(

@@ -117,6 +117,7 @@ def test_a_job_holds_its_folder_while_it_runs(cli, monkeypatch):
     assert jm.load_result("run-ou/result.nc").job == "run"
 
 
+@pytest.mark.slow
 def test_sweep_and_tune(cli):
     assert cli("sweep", "ou", *SMALL, "--over", "field.q=1e5,1e6", "--method", "predict")[0] == 0
     assert jm.load_result("sweep-ou/result.nc").amse.shape == (2, 10)
@@ -136,6 +137,7 @@ def test_sweep_and_tune(cli):
     assert len(jm.plot(jm.load_result("tune-ou-mismatched/result.nc")).axes) == 3
 
 
+@pytest.mark.slow
 def test_track_a_simulated_record(cli):
     assert (
         cli("run", *SMALL, "--set", "run.record=true")[0]
@@ -169,6 +171,7 @@ def test_track_a_simulated_record(cli):
     )
 
 
+@pytest.mark.slow
 def test_fit_needs_nothing_but_the_file(cli):
     record = rough_decay(0)
     np.savetxt(
@@ -193,6 +196,7 @@ def test_paper(cli):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("environment", "code"),
     [

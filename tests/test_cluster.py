@@ -31,6 +31,7 @@ def on_worker(client, expression):
     return answer
 
 
+@pytest.mark.slow
 def test_a_worker_runs_in_the_precision_of_the_job_and_needs_the_same_code(bare_worker, short):
     wave = {"field.kind": "waveform", "field.values": [0.1, 0.7, 0.3], "field.unit": "rad/s"}
     experiment = short.replace(wave | {"field.sample_rate": 1e4})
@@ -52,6 +53,7 @@ def test_a_worker_runs_in_the_precision_of_the_job_and_needs_the_same_code(bare_
             jm.simulate(short, client=bare_worker)
 
 
+@pytest.mark.slow
 def test_a_worker_that_started_jax_too_early_is_named(bare_worker, short):
     bare_worker.run(jax.default_backend)
     with pytest.warns(jm.JaxmagWarning, match="--preload jaxmag") as caught:
@@ -81,6 +83,7 @@ def test_a_job_without_workers_says_so_and_waits(short, monkeypatch):
         jm.simulate(short, client=client)
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_gets_one_message(tmp_path):
     with local_cluster(n_workers=0) as cluster:
         process = subprocess.Popen(

@@ -34,6 +34,7 @@ def x64_off():
     jax.config.update("jax_enable_x64", True)
 
 
+@pytest.mark.slow
 def test_threads_take_on_the_options_of_the_caller(short, monkeypatch):
     seen, run, chunk = [], chunks.run_chunk, gradients.Sampled._run_chunk
 
@@ -48,6 +49,7 @@ def test_threads_take_on_the_options_of_the_caller(short, monkeypatch):
     assert seen[0]["jax_numpy_rank_promotion"] == "raise"
 
 
+@pytest.mark.slow
 def test_a_run_is_in_the_precision_that_it_says(short, request):
     double, single = (
         jm.simulate(short.replace({"run.precision": name})) for name in ("double", "single")
@@ -63,6 +65,7 @@ def test_a_run_is_in_the_precision_that_it_says(short, request):
         np.testing.assert_allclose(result.amse.squeeze(), single.amse, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_predict_track_and_tune_are_double_even_with_x64_off(short, request):
     sampled = short.replace({"readout.sample_period": 1e-6, "run.record": True})
     record = jm.simulate(sampled.replace({"run.trajectories": 1}))
@@ -103,6 +106,7 @@ def test_a_raw_key_gives_the_same_noise_under_any_options(short):
         assert jm.init(short, jax.random.key(3)).observables.omega != expected.observables.omega
 
 
+@pytest.mark.slow
 def test_the_seed_decides_and_the_cache_heals(short, tmp_path):
     cache, expected = tmp_path / "cache", jm.simulate(short)
     words = ["-m", "jaxmag", "run", *(f"--set={name}={value}" for name, value in TINY.items())]
@@ -137,6 +141,7 @@ def test_a_kept_program_is_not_used_under_other_options(tmp_path, monkeypatch):
             np.testing.assert_array_equal(kept(seed), draw(seed))
 
 
+@pytest.mark.slow
 def test_shard_map_and_the_default_device():
     script = f"""
 import jaxmag as jm, jax, numpy as np
@@ -174,6 +179,7 @@ assert used == {{jax.devices()[1]}}
     run_python("-c", script, XLA_FLAGS="--xla_force_host_platform_device_count=2")
 
 
+@pytest.mark.slow
 def test_an_unpickled_experiment_reads_a_recording(short, tmp_path):
     (tmp_path / "field.csv").write_text("t (s),B (pT)\n0,1.5\n1,2.5\n2,4.5\n")
     script = f"""

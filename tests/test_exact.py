@@ -25,6 +25,7 @@ def six_moments(n, operators, state):
     return np.array([mx, my, xx - mx**2, yy - my**2, zz - mz**2, xy - mx * my])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "kappa_loc"), [(4, 0.4), (5, 0.4), (6, 0.2), (5, 0.0)])
 def test_one_record_against_qutip_in_the_full_space(n, kappa_loc):
     strength, eta, kappa_coll, omega, duration, steps = 0.6, 0.7, 0.3, 1.7, 0.5, 2048
@@ -96,6 +97,7 @@ def test_mean_over_trajectories_is_qutips_permutation_invariant_solution():
         )
 
 
+@pytest.mark.slow
 def test_state_keeps_trace_and_positivity_at_a_coarse_step():
     job = plan_job(
         EXACT.replace(
@@ -114,6 +116,7 @@ def test_state_keeps_trace_and_positivity_at_a_coarse_step():
     assert np.linalg.eigvalsh(blocks).min() > -1e-12
 
 
+@pytest.mark.slow
 def test_preset_squeezes_and_locks():
     result = jm.simulate(with_every_trajectory(EXACT))
     assert (
@@ -126,6 +129,7 @@ def test_preset_squeezes_and_locks():
     assert np.all(result.amse + 3 * result.amse_stderr > result.quantum_limit)
 
 
+@pytest.mark.slow
 def test_exact_loop_is_batched_and_differentiable():
     experiment = EXACT.replace({"sensor.n_atoms": 6, "run.duration": 1e-4, "run.points": 2})
     grid, keys = jm.time_grid(experiment), jax.random.split(jax.random.key(0), 2)

@@ -30,7 +30,7 @@ OU = jm.preset("ou")
         ({"sensor.n_atoms_std": 5e12}, r"could draw N ≤ 0"),
         ({"sensor.kapa_loc": 1}, r"Did you mean sensor.kappa_loc\?"),
         ({"kappa_coll": 1}, r"Did you mean sensor.kappa_coll\?"),
-        ({"sensor": 1}, r"\[sensor\] has n_atoms"),
+        ({"sensor": 1}, r"\[sensor\] of kind 'orientation' has n_atoms"),
         ({"run.spacing": "lgo"}, r"Did you mean log\?"),
         ({"field.kind": "vanderpol"}, r"Did you mean van_der_pol\?"),
         ({"filter.field.kind": "waveform"}, r"filter.field.kind = 'waveform'"),

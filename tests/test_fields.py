@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 import jaxmag as jm
 
 
+@pytest.mark.slow
 def test_clean_heartbeat():
     result = jm.simulate(jm.preset("mcg").replace({"run.points": 7000, "run.trajectories": 1}))
     clean = result.omega[0]
@@ -65,6 +66,7 @@ class Tone(jm.Field):
         return self.diffusion, self.diffusion
 
 
+@pytest.mark.slow
 def test_own_model_as_truth_and_belief(short):
     experiment = with_every_trajectory(
         short.replace({"field": Tone(), "run.duration": 1e-3, "run.points": 50, "run.smooth": True})
@@ -81,6 +83,7 @@ def test_own_model_as_truth_and_belief(short):
     assert ignorant.amse.mean() > 10 * result.amse.mean()
 
 
+@pytest.mark.slow
 def test_own_model_can_be_tuned(short):
     experiment = short.replace(
         {"field": Tone(), "filter.field.frequency": 3e4, "run.duration": 4e-4, "run.points": 40}
@@ -146,6 +149,7 @@ def test_bad_waveforms_are_explained(short, changes, message):
         jm.simulate(short.replace(WAVE | changes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [400, 30_000])
 def test_result_repeats_a_waveform_whose_file_is_gone(short, tmp_path, rows):
     path, t = tmp_path / 'a "field".csv'.replace('"', "'"), np.arange(rows) * 1e-5
@@ -166,6 +170,7 @@ def test_result_repeats_a_waveform_whose_file_is_gone(short, tmp_path, rows):
     np.testing.assert_allclose(again.omega_estimate, result.omega_estimate, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_real_magnetocardiogram(shared):
     settings = {
         "field.kind": "waveform",

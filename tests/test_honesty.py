@@ -88,6 +88,7 @@ def test_free_precession_is_honest_and_near_the_bound(changes):
     assert 0.9 * bound < real < 1.35 * bound and claimed == pytest.approx(real, rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, WIDE_PRIOR], ids=str)
 def test_track_is_honest_on_decays_that_are_made_elsewhere(changes):
     experiment = DECAY.replace(changes | {"readout": {"gain": 1, "offset": 0, "phase": 0}})
@@ -172,6 +173,7 @@ def test_sampled_averages_are_over_every_sample(short):
     assert few.late_filter_variance == pytest.approx(float(every.filter_variance[50:].mean()))
 
 
+@pytest.mark.slow
 def test_the_smoother_has_its_own_limit():
     changes = {"run.smooth": True, "run.duration": 2e-4, "run.points": 20, "field.chi": 1e4}
     experiment = jm.preset("ou-collective").replace(changes)

@@ -69,6 +69,7 @@ def test_a_model_is_known_by_what_it_computes(short, old, new, same):
     assert (identify(before) == identify(after)) == same
 
 
+@pytest.mark.slow
 def test_an_edited_global_gives_a_new_run_in_the_same_process(short, tmp_path, monkeypatch):
     models, scope = define(SOURCE)
     experiment = short.replace(models)
@@ -120,6 +121,7 @@ def test_a_partial_checkpoint_of_version_one_resumes(tmp_path, monkeypatch):
     xr.testing.assert_identical(jm.simulate(experiment, checkpoint=tmp_path), resumed)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="its name holds Python 3.11's bytecode")
 def test_a_checkpoint_of_version_one_resumes_for_a_users_model_unless_edited(tmp_path):
     stored, (models, scope) = released_checkpoint("own", tmp_path), define(SOURCE)

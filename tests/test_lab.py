@@ -32,6 +32,7 @@ def test_cost_of_sampling(period, penalty):
     assert mean_ratio(result, 1.42126)[0] == pytest.approx(penalty, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes", [{}, {"readout.sample_period": 1e-6}, {"readout.sample_period": 3e-6}], ids=str
 )
@@ -55,6 +56,7 @@ def test_control_arrives_after_the_latency(short):
     assert np.flatnonzero(spins[0] != spins[1])[0] == 4  # sent at 1 µs, felt from 4.5, seen at 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "fraction"),
     [
@@ -80,6 +82,7 @@ def test_smoother(changes, fraction):
         assert inner.smoothed_amse.mean() / inner.amse.mean() == pytest.approx(fraction, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -117,6 +120,7 @@ def free():
     return jm.simulate(FREE)
 
 
+@pytest.mark.slow
 def test_any_gain_offset_and_phase_with_gaps_at_four_samples_a_cycle(free):
     record = (free.photocurrent * -3e-9 + 0.2).rename(sample_time="time")[3:].copy()
     record[500:504] = np.nan
@@ -153,6 +157,7 @@ def test_stream_in_blocks_is_the_whole(free):
         tracker.feed([1.0], control=[0.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "hertz", "hum"),
     [(0, 1813.0, 0.7), (1, 1787.0, 2.0), (2, 2763.0, 0.3), (3, 1800.0, 0.0)],
@@ -178,6 +183,7 @@ def test_fit_of_white_noise_does_not_warn_and_finds_its_level():
     assert abs(result.larmor - 2 * np.pi * 1813) < 4 * result.filter_variance[-1] ** 0.5
 
 
+@pytest.mark.slow
 def test_fit_finds_the_strength_of_a_wandering_field(free):
     result = jm.track(free.photocurrent, fit=True)
     assert result.fitted_q == pytest.approx(

@@ -84,6 +84,7 @@ def test_spin_half_through_the_general_base_is_the_built_in_one(changes):
     assert len(jm.plot(a).axes) == 2
 
 
+@pytest.mark.slow
 def test_the_built_in_sensors_equations_are_those_of_its_closed_forms():
     class Plain(Spin):
         drift, diffusion, pumped = (
@@ -139,6 +140,7 @@ def test_a_sum_of_two_processes_has_scipys_steady_variance():
     assert abs(result.late_amse - steady) < 0.01 * steady + 3 * result.late_amse_stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bandwidth", [3e5, 4e6])
 def test_an_observer_has_the_error_of_its_lyapunov_equation(bandwidth):
     still = {"sensor.kappa_loc": 0, "sensor.n_atoms_std": 0, "filter": Observer(bandwidth)}
@@ -164,6 +166,7 @@ class Integrating(jm.Controller):
         return (state[0] + rate * signals.hold,), 1e-9 * state[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [None, 1e-6])
 def test_a_controller_sees_the_time_and_the_photocurrent(period):
     dark = {"sensor.measurement_strength": 1e-30, "sensor.efficiency": 0.5, "run.dt": 1e-6}

@@ -7,6 +7,7 @@ import jaxmag as jm
 from jaxmag.linear import covariance
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences_and_are_finite_at_zero():
     base = jm.preset("ou").replace({"run.duration": 1e-3, "run.points": 20})
     names = ["filter.field.q", "filter.field.chi", "field.q", "field.chi", "sensor.kappa_coll"]

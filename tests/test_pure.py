@@ -13,6 +13,7 @@ def tiny(short):
     return short.replace({"run.duration": 2e-5, "run.points": 4, "run.trajectories": 2})
 
 
+@pytest.mark.slow
 def test_rollout_is_a_trajectory_of_simulate_under_jit_and_vmap(tiny):
     with jax.numpy_rank_promotion("raise"):
         result, grid = jm.simulate(tiny), jm.time_grid(tiny)
@@ -34,6 +35,7 @@ def test_rollout_maps_over_settings_and_asks_for_a_grid(tiny):
         jax.jit(variance)(1e6, None)
 
 
+@pytest.mark.slow
 def test_steps_match_a_rollout_with_pumping(tiny):
     changes = {
         "readout.sample_period": 1e-6,
@@ -55,6 +57,7 @@ def test_steps_match_a_rollout_with_pumping(tiny):
         np.testing.assert_allclose(getattr(stepped, name), getattr(rolled, name), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_step_is_differentiable(tiny):
     @jax.jit
     def estimate(gain, dt):
@@ -65,6 +68,7 @@ def test_step_is_differentiable(tiny):
     assert float(jax.grad(estimate)(0.5, 1e-6)) == pytest.approx(float(difference), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences_and_are_finite_at_zero(tiny):
     names = [
         "filter.field.q",
@@ -89,6 +93,7 @@ def test_gradients_match_finite_differences_and_are_finite_at_zero(tiny):
     assert np.isfinite(slope(np.array([0.0, 0, 0, 0, 1, 1, 1, 0]))).all()
 
 
+@pytest.mark.slow
 def test_grad_alone_needs_no_grid(tiny):
     slope = jax.grad(
         lambda q: jnp.log(jm.rollout(tiny.replace({"field.q": q}), KEY).filter_variance[-1])

@@ -97,6 +97,7 @@ def draw_experiment(seed):
     return experiment.replace(changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_run_agrees_with_a_quarter_of_its_step_or_warns(seed, record_property):
     with warnings.catch_warnings():

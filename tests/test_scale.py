@@ -76,6 +76,7 @@ def test_bad_sweeps_are_explained(short, over, message):
         jm.sweep(short, over)
 
 
+@pytest.mark.slow
 def test_four_virtual_devices(expected, tmp_path):
     script = f"""
 import jaxmag as jm
@@ -94,6 +95,7 @@ assert len(used) == 4
     same(jm.load_result(tmp_path / "r.nc"), expected)
 
 
+@pytest.mark.slow
 def test_dask_with_a_worker_killed_half_way(expected, cli, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -119,6 +121,7 @@ def test_dask_with_a_worker_killed_half_way(expected, cli, tmp_path):
         assert killed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_run_resumes(blow, expected, cli, tmp_path, monkeypatch):
     process = command(*WORDS, "--out", tmp_path)
@@ -181,6 +184,7 @@ def test_a_full_disk_spoils_no_result(cli, monkeypatch, tmp_path):
     assert {path: path.read_bytes() for path in (tmp_path / "run-ou").iterdir()} == before
 
 
+@pytest.mark.slow
 def test_cached_code_gives_the_same_result_even_if_damaged(expected, tmp_path):
     for attempt in range(2):
         assert (

@@ -199,6 +199,7 @@ def test_alkali_at_low_polarisation_is_happer_and_tams(spin, omega):
     assert np.log(s[-1] / s[-2]) / (t[1] - t[0]) == pytest.approx(pole, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("p", "omega"), [(0.9, 0.1), (0.5, 0.5), (0.99, 2.5)])
 def test_alkali_decays_as_the_whole_matrix_does(p, omega):
     t, model = alkali_decay(1.5, p, omega, 1.0, 0.01, 160, 1200)
@@ -217,6 +218,7 @@ def test_alkali_under_a_pulsed_pump_needs_no_short_stages():
     assert coarse == pytest.approx(fine, rel=0.01)
 
 
+@pytest.mark.slow
 def test_alkali_noise_is_the_integral_of_its_diffusion():
     sensor = Alkali(
         n_atoms=1e12, pump_polarisation=1e-3, spin_exchange=3.0, kappa_loc=0.2

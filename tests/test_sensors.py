@@ -10,7 +10,6 @@ from scipy.integrate import solve_ivp
 import jaxmag as jm
 from jaxmag.loop.grid import count_steps
 
-slow = pytest.mark.slow
 TIMES = [1e-3, 2e-3, 5e-3, 1e-2]
 RADIO = {"field": {"kind": "ou", "q": 1e6, "chi": 1e4, "initial_std": 50**0.5}}
 
@@ -34,14 +33,16 @@ def check(result, times, expected, tolerance=0.01):
     [
         ("pumped", {}, [0.009774, 0.010819, 0.011569, 0.011613]),
         ("bell-bloom", {}, [0.011554, 0.012821, 0.013738, 0.013791]),
-        pytest.param("alignment", {}, [0.006838, 0.007538, 0.008034, 0.008062], marks=slow),
+        pytest.param(
+            "alignment", {}, [0.006838, 0.007538, 0.008034, 0.008062], marks=pytest.mark.slow
+        ),
         pytest.param(
             "alignment",
             {"sensor.pump_duty": 0.1},
             [0.008123, 0.008979, 0.009591, 0.009627],
-            marks=slow,
+            marks=pytest.mark.slow,
         ),
-        pytest.param("radio", RADIO, [6.352, 6.928, 7.326, 7.348], marks=slow),
+        pytest.param("radio", RADIO, [6.352, 6.928, 7.326, 7.348], marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -54,7 +55,7 @@ def test_reference_values(name, changes, expected):
     assert len(jm.plot(result).axes) == 2 + ("squeezing" in result)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
@@ -125,7 +126,7 @@ def test_a_pulsed_pump_needs_at_most_twelve_steps_a_period(duty):
     assert count_steps(grid)[-1] <= 12 * 300
 
 
-@slow
+@pytest.mark.slow
 def test_bell_bloom_locks_where_the_open_loop_loses_its_signal():
     detuned = {"field.initial_std": 1500, "field.chi": 0, "run.duration": 5e-3}
     locked = simulate("bell-bloom", detuned)
@@ -142,7 +143,7 @@ LAB = {
 }
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bell-bloom", "alignment"])
 def test_sampling_latency_repumping_smoothing_and_tracking_together(name):
     result = simulate(name, LAB)
@@ -154,13 +155,14 @@ def test_sampling_latency_repumping_smoothing_and_tracking_together(name):
     np.testing.assert_allclose(tracked.omega_estimate, result.recorded_estimate, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_probe_scatters_only_while_it_is_on():
     cycle = {"repump_period": 1e-3, "dead_time": 5e-4, "pump_rate": 1e-9, "scattering": 1e10}
     result = simulate("pumped", {"sensor": cycle, "run.duration": 1e-3, "run.points": 2})
     np.testing.assert_allclose(result.spin_x / (1e11**0.5 / 2), np.exp([-0.75, -1.0]), rtol=1e-4)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "values"),
     [
@@ -177,7 +179,7 @@ def test_tune_finds_an_interior_best_that_a_sweep_confirms(name, values):
     assert float(sampled.late_amse.idxmin()) == best
 
 
-@slow
+@pytest.mark.slow
 def test_the_duty_can_be_differentiated():
     experiment = jm.preset("bell-bloom").replace({"run.duration": 1e-4, "run.points": 1})
     grid = jm.time_grid(experiment)
@@ -196,7 +198,7 @@ def test_vapour_gives_the_cell_of_kong_and_others():
     cell = jm.vapour("Rb-87", 450, power=1e-3, detuning=2e11, linewidth=2e9, relaxation=50)
     sensor = jm.preset("ou").replace(cell).sensor
     assert sensor.n_atoms / (3 * 0.0503) == pytest.approx(3.5e14, rel=0.02)
-    assert 8 / sensor.spin_exchange == pytest.approx(25e-6, rel=0.02)
+    assert 8 / sensor.spin_exchange == pytest.approx(25e-6, abs=1e-6)  # quoted to two digits
     assert sensor.kappa_loc == pytest.approx(50 + sensor.spin_exchange * 1.6e-17 / 1.9e-14)
     # Photons scattered a second by one atom, from the wing of a Lorentzian of area πr_e·c·f.
     flux, wing = 1e-3 * 794.98e-9 / 1.98645e-25 / 5.03e-6, 8.448e-7 * 0.342 * 2e9 / (2 * 2e11**2)

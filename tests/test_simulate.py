@@ -28,6 +28,7 @@ def test_statistics_are_those_of_the_trajectories(short):
     )
 
 
+@pytest.mark.slow
 def test_chunks_and_run_size_do_not_matter(short):
     many = short.replace({"run.trajectories": 1000, "run.examples": 10})
     whole = jm.simulate(many)

@@ -40,6 +40,7 @@ def test_a_resonance_that_starts_at_rest_has_its_variance(frequency, damping):
     assert abs(each.mean() - 1) < 0.005 + 3 * each.std() / 128**0.5
 
 
+@pytest.mark.slow
 def test_a_nonlinear_field_has_its_stationary_variance():
     result = jm.simulate(with_every_trajectory(SLOW_FILTER.replace({"field": Quartic()})))
     exact = (2 * 1e9 / 1e3) ** 0.5 * special.gamma(0.75) / special.gamma(0.25)
@@ -69,10 +70,11 @@ def test_the_pilot_refines_what_the_rates_miss():
     result, expected = jm.simulate(experiment), jm.predict(OU.replace({"field.q": 100}))
     assert abs(result.late_amse - expected.late_amse) < 3.5 * result.late_amse_stderr
     with pytest.warns(jm.JaxmagWarning) as caught:
-        jm.simulate(experiment.replace({"run.dt": 2.5e-6, "run.points": 10}))
+        jm.simulate(experiment.replace({"run.dt": 4e-6, "run.points": 10}))
     assert "in a trial at a quarter" in str(caught[0].message)
 
 
+@pytest.mark.slow
 def test_track_resolves_a_believed_pulse_beyond_the_experiments_duration():
     changes = {"field": Pulse(), "readout.sample_period": 1e-5, "run.record": True}
     experiment = OU.replace(changes | {"sensor.n_atoms_std": 0})

@@ -14,6 +14,7 @@ Q = ["filter.field.q"]
 WRONG = BASE.replace({"filter.field.q": 1e4})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["predict", "simulate"])
 @pytest.mark.parametrize("q", [1e4, 1e8])
 def test_q_is_recovered_and_the_rest_stays(route, q):
@@ -34,6 +35,7 @@ def test_q_is_recovered_and_the_rest_stays(route, q):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chi", [1.0, 3e5])
 def test_q_and_chi_are_recovered_where_chi_matters(chi):
     changes = {
@@ -48,12 +50,14 @@ def test_q_and_chi_are_recovered_where_chi_matters(chi):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["predict", "simulate"])
 def test_gain_goes_to_the_root_of_the_weight(route):
     tuned = jm.tune(BASE, ["control.gain"], spin_weight=9, control_weight=1, route=route)
     assert tuned.experiment["control.gain"] == pytest.approx(3, rel=0.1)
 
 
+@pytest.mark.slow
 def test_monte_carlo_gradient_matches_finite_differences():
     experiment = BASE.replace(
         {"run.duration": 5e-5, "run.points": 5, "run.trajectories": 5, "run.smooth": True}
@@ -76,6 +80,7 @@ def test_monte_carlo_gradient_matches_finite_differences():
     np.testing.assert_allclose(curves.amse, route(np.zeros(3))[0].amse, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("aggregate", ["mean", "worst"])
 def test_robust_filter_is_the_best_on_a_grid(aggregate):
     truths, candidates = [1e5, 1e6, 1e7], np.geomspace(3e5, 3e6, 41)
@@ -87,6 +92,7 @@ def test_robust_filter_is_the_best_on_a_grid(aggregate):
     assert tuned.check.sizes["truth"] == 3 and len(jm.plot(tuned).axes) == 3
 
 
+@pytest.mark.slow
 def test_bounds_hold():
     tuned = jm.tune(WRONG, Q, bounds={"filter.field.q": (None, 1e5)})
     assert (
@@ -95,6 +101,7 @@ def test_bounds_hold():
     )
 
 
+@pytest.mark.slow
 def test_own_loss_and_optimiser():
     def loss(curves):
         return jnp.mean(jnp.log(curves.filter_variance / curves.amse) ** 2)
@@ -122,6 +129,7 @@ def test_the_best_iterate_survives_an_interrupt_or_a_nan(fault, recwarn):
     assert len(jm.plot(tuned).axes) == (2 if fault else 3)
 
 
+@pytest.mark.slow
 def test_sampled_readout_is_tuned_by_monte_carlo():
     tuned = jm.tune(WRONG.replace({"readout.sample_period": 2e-6, "readout.latency": 3e-6}), Q)
     assert tuned.history.route == "simulate" and tuned.experiment[
@@ -149,6 +157,7 @@ def test_bad_requests_are_explained(options, message):
         jm.tune(BASE, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bounds", "best", "error"),
     [("sensor.kappa_loc", (1, 1e4), 1, 1.19), ("sensor.n_atoms", (1e12, 1e15), 1e15, 0.387)],
@@ -162,6 +171,7 @@ def test_the_objective_cannot_be_lowered_by_raising_the_limit(name, bounds, best
     assert after < before and after == pytest.approx(float(tuned.history.objective.min()), rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_objective_is_a_true_average_under_pumping():
     cycles = {"sensor.repump_period": 2e-5, "sensor.dead_time": 1e-5, "run.points": 10}
     tuned = jm.tune(jm.preset("ou").replace(cycles | {"run.duration": 4e-4}), Q, steps=0)
@@ -170,6 +180,7 @@ def test_the_objective_is_a_true_average_under_pumping():
     np.testing.assert_allclose(tuned.check.score, expected, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("window", [(0, 3e-6), (5e-4, 5e-4), (9e-4, 1.0)])
 def test_both_routes_average_over_any_window(window):
     tuned = jm.tune(BASE.replace({"run.trajectories": 4096}), Q, window=window, steps=0)
