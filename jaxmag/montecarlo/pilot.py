@@ -17,7 +17,7 @@ from ..loop.grid import MOST_STEPS, Grid, count_steps, refine_grid, weigh_grid
 from ..loop.rates import find_shortest_step
 from . import chunks
 from .chunks import Job
-from .statistics import summarise
+from .statistics import RUNAWAY_RATIO, summarise
 
 TRAJECTORIES = 128  # a run's usual chunk, so that the two share their compiled code
 # The rates of the built-in models are known, and their loop is at its fastest at the start.
@@ -111,14 +111,20 @@ def _observe(job: Job) -> _Outcome:
     }
     values = {name: np.asarray(v, float) for name, v in values.items() if v is not None}
     broken = np.any([~np.isfinite(v).all(axis=1) for v in values.values()], axis=0)
-    return _Outcome(values, broken | np.asarray(seen.lost)[:, -1])
+    # A few wild trajectories would pass for a large sampling error, so they are counted instead.
+    wild = (
+        error[:, -1] > 2 * RUNAWAY_RATIO * np.nanmedian(error[:, -1])
+        if not broken.all()
+        else broken
+    )
+    return _Outcome(values, broken | wild | np.asarray(seen.lost)[:, -1])
 
 
 @np.errstate(all="ignore")
 def _find_discrepancy(coarse: _Outcome, fine: _Outcome) -> _Discrepancy | None:
     """Both have the same atom numbers and start, so their differences are taken in pairs."""
     lost, truly_lost = int(coarse.failed.sum()), int(fine.failed.sum())
-    if abs(lost - truly_lost) > 3 * (lost + truly_lost) ** 0.5:
+    if abs(lost - truly_lost) > 2.5 * (lost + truly_lost) ** 0.5:
         return _Discrepancy("the number of failed trajectories", 1.0)
     if (sound := ~coarse.failed & ~fine.failed).sum() < _FEWEST:
         return None  # the run will report its failures
