@@ -158,6 +158,7 @@ def test_small_and_full_covariance_agree(name):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [{}, {"sensor.kappa_coll": 1e-5}, {"field.q": 0, "field.chi": 0}, {"control.kind": "none"}],

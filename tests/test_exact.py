@@ -71,6 +71,7 @@ def test_one_record_against_qutip_in_the_full_space(n, kappa_loc):
     assert errors[1] < errors[0] / 5
 
 
+@pytest.mark.slow
 def test_mean_over_trajectories_is_qutips_permutation_invariant_solution():
     n, omega, size = 30, 3e3, 256
     sensor = {"efficiency": 0.6, "kappa_loc": 400, "kappa_coll": 150}
@@ -170,6 +171,7 @@ def test_impossible_ensembles_are_refused(changes, message):
         EXACT.replace({"sensor": changes})
 
 
+@pytest.mark.slow
 def test_state_is_drawn_for_exact_runs_alone():
     assert len(jm.plot_state(EXACT).axes) == 3
     with pytest.raises(ValueError, match="exact"):

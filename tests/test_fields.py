@@ -34,6 +34,7 @@ def test_clean_heartbeat():
     assert "quantum_limit" not in result
 
 
+@pytest.mark.slow
 def test_heartbeat_is_tracked_from_the_wrong_start():
     result = jm.simulate(jm.preset("mcg"))
     assert result.trajectories == 1000 and result.failed_trajectories == 0
@@ -110,6 +111,7 @@ WAVE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "factor"),
     [

@@ -154,6 +154,7 @@ def test_averages_do_not_lock_to_the_pumping_cycle(points):
     np.testing.assert_allclose(jm.plot(grid).axes[0].lines[0].get_ydata(), grid.late_amse**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"field.q": 0, "field.chi": 0}], ids=str)
 @pytest.mark.parametrize(("points", "spacing"), [(1, "linear"), (7, "linear"), (30, "log")])
 def test_averages_do_not_depend_on_the_saved_times(changes, points, spacing):

@@ -47,6 +47,7 @@ def test_lock_holds_under_latency(changes):
     assert (result.control + result.omega_estimate).std() < 200
 
 
+@pytest.mark.slow
 def test_control_arrives_after_the_latency(short):
     changes = {"readout.sample_period": 1e-6, "readout.latency": 3.5e-6, "run.points": 100}
     spins = [
@@ -134,6 +135,7 @@ def test_any_gain_offset_and_phase_with_gaps_at_four_samples_a_cycle(free):
     assert tracked.filter_variance[503] > 3 * tracked.filter_variance[499]
 
 
+@pytest.mark.slow
 def test_likelihood_of_plain_noise_is_the_gaussians():
     values = np.random.default_rng(0).normal(2.0, 3.0, 500)
     readout = {"gain": 3 * 1e-6**0.5, "offset": 2.0, "phase": 0.0}
@@ -144,6 +146,7 @@ def test_likelihood_of_plain_noise_is_the_gaussians():
     )
 
 
+@pytest.mark.slow
 def test_stream_in_blocks_is_the_whole(free):
     whole = jm.track(free, FREE)
     tracker, parts = jm.Tracker(jm.load_experiment(whole)), []
@@ -177,6 +180,7 @@ def test_fit_of_a_rough_decay(seed, hertz, hum):
     xr.testing.assert_allclose(again, result)
 
 
+@pytest.mark.slow
 def test_fit_of_white_noise_does_not_warn_and_finds_its_level():
     result = jm.track(rough_decay(4, hum=0, memory=0), fit=True)
     assert result.fitted_noise_level == pytest.approx(1e-3, rel=0.02) and result.fitted_q == 0
@@ -191,6 +195,7 @@ def test_fit_finds_the_strength_of_a_wandering_field(free):
     ) and result.fitted_decay_time == pytest.approx(0.01, rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["noise", "hum", "drift", "constant", "relaxation"])
 @pytest.mark.parametrize("seed", range(3))
 def test_no_oscillation_is_said_to_be_none(kind, seed):

@@ -61,14 +61,15 @@ SMOOTH_LAB = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
         {},
         {"sensor.kappa_coll": 1e-5, "sensor.efficiency": 0.5, "filter.field.q": 3e5},
         {"sensor.kappa_loc": 3e3, "sensor.measurement_strength": 1e-5, "field.q": 1e3},
-        pytest.param({"control.kind": "none"}, marks=pytest.mark.slow),
-        pytest.param(SMOOTH_LAB, marks=pytest.mark.slow),
+        {"control.kind": "none"},
+        SMOOTH_LAB,
     ],
     ids=str,
 )
@@ -131,6 +132,7 @@ class Feedforward(jm.Controller):
         """A helper whose name a later release gave a meaning."""
 
 
+@pytest.mark.slow
 def test_a_sum_of_two_processes_has_scipys_steady_variance():
     still = {"sensor.kappa_loc": 0, "sensor.n_atoms_std": 0, "field": TwoScales(q_slow=2e5)}
     result = jm.simulate(BASE.replace(still))

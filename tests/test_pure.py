@@ -25,6 +25,7 @@ def test_rollout_is_a_trajectory_of_simulate_under_jit_and_vmap(tiny):
     np.testing.assert_allclose(passed.time, result.time)
 
 
+@pytest.mark.slow
 def test_rollout_maps_over_settings_and_asks_for_a_grid(tiny):
     def variance(q, grid):
         return jm.rollout(tiny.replace({"field.q": q}), KEY, grid).filter_variance[-1]

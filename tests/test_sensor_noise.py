@@ -75,6 +75,7 @@ def run(sensor, stage, state, end=END, stages=STAGES, larmor=OMEGA):
     return jax.lax.scan(advance, jax.tree.map(jax.numpy.asarray, state), np.arange(stages) * span)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "duty"), [(2, None), (3, 0.2), (4, 0.7)])
 def test_pumping_of_spin_half_is_qutips(count, duty):
     x, y, z = qutip.jmat(0.5)

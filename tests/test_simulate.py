@@ -166,6 +166,7 @@ def test_progress_is_shown_on_request(short, capsys):
     assert "/128 trajectories" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_grids_tile_the_run(seed):
     rng = np.random.default_rng(seed)

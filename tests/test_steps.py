@@ -15,6 +15,7 @@ OU = jm.preset("ou").replace({"run.duration": 1e-3, "run.trajectories": 128})
 SLOW_FILTER = OU.replace({"filter.field.kind": "ou", "filter.field.q": 1.0})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1e-6, 3e-8])
 def test_a_short_pulse_is_not_jumped_over(width):
     result = jm.simulate(SLOW_FILTER.replace({"field": Pulse(width=width), "run.points": 7}))
@@ -32,6 +33,7 @@ def test_a_pulse_that_no_affordable_step_resolves_gets_a_warning(monkeypatch):
         jm.time_grid(SLOW_FILTER.replace({"field": Rectangle()}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("frequency", "damping"), [(3e6, 1e5), (1e6, 4e6)])
 def test_a_resonance_that_starts_at_rest_has_its_variance(frequency, damping):
     field = Resonance(frequency, damping)
@@ -48,6 +50,7 @@ def test_a_nonlinear_field_has_its_stationary_variance():
     assert abs(each.mean() - 1) < 0.005 + 3 * each.std() / 128**0.5
 
 
+@pytest.mark.slow
 def test_own_controller_with_the_papers_law_is_the_lqr():
     quiet = OU.replace({"field.q": 100})
     own = quiet.replace({"control": Proportional()})

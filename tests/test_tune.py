@@ -113,6 +113,7 @@ def test_own_loss_and_optimiser():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [KeyboardInterrupt, None])
 def test_the_best_iterate_survives_an_interrupt_or_a_nan(fault, recwarn):
     calls = []

@@ -66,6 +66,7 @@ def use_known_numbers(experiment: SectionsType) -> Iterator[SectionsType]:
         yield experiment
 
 
+@np.errstate(all="ignore")  # absurd settings give infinite rates, which the grid refuses
 def find_rates(experiment: Sections, tolerance: float = 2e-3) -> Rates:
     """The rates of an experiment whose numbers are known, even inside a JAX transformation.
 
@@ -113,7 +114,6 @@ class _Survey:
         self.slopes = find_slopes(model)
         self.coupling = np.array(model._omega_gradient(start_field(model, float)[0]), float)
 
-    @np.errstate(all="ignore")  # absurd settings give infinite rates, which the grid refuses
     def find_rates(self, exact: bool, tolerance: float) -> Rates:
         loop, duration = self.loop, self.duration
         decay = max(scales.decay for scales in self.scales)
