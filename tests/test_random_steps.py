@@ -17,7 +17,8 @@ from jaxmag.montecarlo.consistency import judge
 from jaxmag.montecarlo.executors import run_jobs
 from jaxmag.montecarlo.planning import plan_job
 
-SEEDS = range(*map(int, os.environ.get("JAXMAG_DRAWS", "24").split(":")))
+DRAWS = range(*map(int, os.environ.get("JAXMAG_DRAWS", "24").split(":")))
+SEEDS = sorted({*DRAWS, 39, 179, 383})  # these three have found faults
 TRAJECTORIES = 256
 
 

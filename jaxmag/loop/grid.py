@@ -21,6 +21,7 @@ MOST_STEPS = 10**9
 MOST_CYCLES = 10**5
 MOST_DELAYED_SAMPLES = 10**4
 _STEPS_IN_A_SEGMENT = 512
+_FEWEST_STEPS = 24  # with fewer, the time average of a steep curve is off by 1 %
 _STEEPEST_START = 1e20
 _GRADING = 0.35  # after pumping, a step is at most this fraction of the time since
 _TIMING = (
@@ -116,6 +117,8 @@ def build_grid(experiment: Sections, scales: Rates, window: Window | None = None
         fineness = _GRADING * min(1.0, dt / scales.dt)
         if run.dt is not None:
             scales = scales._replace(steps=np.full_like(scales.steps, dt))
+        else:
+            scales = scales._replace(steps=np.minimum(scales.steps, run.duration / _FEWEST_STEPS))
         # A window may cut through a step that is short beside it.
         coarse = scales.steps.max() > run.duration / _STEPS_IN_A_SEGMENT
         marks = window or (later_half(run.duration) if coarse else ())
