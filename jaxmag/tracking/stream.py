@@ -40,7 +40,7 @@ def find_record_rates(experiment: Experiment) -> Rates:
 
 
 def prepare_filter(experiment: Experiment) -> RecordFilter:
-    """The record_filter of an experiment whose readout has a sample period."""
+    """The filter of an experiment whose readout has a sample period."""
     period = find_sample_period(experiment)
     if period is None:
         raise ValueError("A stream needs readout.sample_period, the time between its samples.")
