@@ -104,6 +104,8 @@ def repeat(
 ) -> _Carry:
     """A loop of `count` turns. With a static bound, it allows reverse-mode differentiation."""
 
+    # vmap and jvp go over a loop's body several times, but remember a jitted function.
+    @jax.jit
     def typed(index: Index, carry: _Carry) -> _Carry:
         return vary_like(body(index, carry), carry)
 
