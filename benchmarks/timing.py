@@ -1,5 +1,6 @@
 """Timing. Each figure is the best of a few runs, because other load only ever adds time."""
 
+import itertools
 import json
 import subprocess
 import sys
@@ -44,7 +45,7 @@ def apart(code, cores=None):
 
 def table(title, header, rows):
     print(f"\n{title}\n")
-    for row in (header, ["---"] * len(header), *rows):
+    for row in itertools.chain([header, ["---"] * len(header)], rows):
         print(
             "| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row) + " |",
             flush=True,

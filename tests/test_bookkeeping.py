@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
+from jaxmag.montecarlo.statistics import summarise
 
 
 class Constant(jm.Controller):
@@ -73,3 +74,10 @@ def test_failures_are_counted_in_every_chunk(short):
         result = jm.simulate(short.replace(blind), chunk_size=128)
     assert result.failed_trajectories == 300
     assert any("300 of 300" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1.0, 1e170])
+def test_standard_errors_neither_underflow_nor_overflow(scale):
+    values = np.random.default_rng(0).exponential(size=(50, 3))
+    merged = summarise(scale * values[:20]).merge(summarise(scale * values[20:]))
+    np.testing.assert_allclose(merged.stderr / scale, values.std(axis=0, ddof=1) / 50**0.5, 1e-12)

@@ -84,6 +84,9 @@ def test_every_public_name_setting_and_flag_is_documented():
         jm.preset("ou"),
         *map(jm.preset, ("mcg", "radio", "serf")),
         jm.preset("ou").replace(wave),
+        jm.preset("ou").replace(
+            {"field.kind": "sum", "field.a.kind": "flicker", "filter.kind": "lock_in"}
+        ),
     ):
         words += [name.rpartition(".")[2] for name in list_settings(experiment)]
     words += re.findall(r'"(--[a-z-]+)"', (ROOT / "jaxmag/cli/arguments.py").read_text("utf-8"))

@@ -2,7 +2,7 @@
 
 The loop's vectors and matrices are tiny, so they are tuples of scalars. Under `vmap` each
 scalar becomes one contiguous array over trajectories, which vectorises well. An entry that is
-zero by construction is the Python number 0, and products with it are never emitted.
+0 or 1 by construction is that Python number, and products with it are never emitted.
 """
 
 import functools
@@ -38,8 +38,14 @@ def total(terms: Iterable[Scalar]) -> Scalar:
     return sum(terms[1:], terms[0]) if terms else 0.0
 
 
+def _is_one(value: object) -> bool:
+    return isinstance(value, int | float) and value == 1
+
+
 def times(a: Scalar, b: Scalar) -> Scalar:
-    return 0.0 if is_zero(a) or is_zero(b) else a * b
+    if is_zero(a) or is_zero(b):
+        return 0.0
+    return b if _is_one(a) else a if _is_one(b) else a * b
 
 
 def dot(a: Sequence[Scalar], b: Sequence[Scalar]) -> Scalar:
@@ -130,7 +136,7 @@ def runge_kutta(change: Callable[[Vector, float], Vector], state: Vector) -> tup
 
 
 def jacobian(function: Callable[[Vector], Vector], point: Vector) -> Matrix:
-    """∂function/∂point by forward-mode differentiation, with its structural zeros marked."""
+    """∂function/∂point by forward-mode differentiation, with its structural 0s and 1s marked."""
     point = tuple(jnp.asarray(value) for value in point)
     # One trace serves all columns. Whatever the function closes over becomes a constant.
     closed = jax.make_jaxpr(lambda *values: function(values))(*point)
@@ -141,7 +147,11 @@ def jacobian(function: Callable[[Vector], Vector], point: Vector) -> Matrix:
         for equation in closed.jaxpr.eqns:
             if any(id(variable) in reached for variable in equation.invars):
                 reached.update(map(id, equation.outvars))
-        rows = [id(variable) in reached for variable in closed.jaxpr.outvars]
+        passed = [variable is closed.jaxpr.invars[i] for variable in closed.jaxpr.outvars]
+        rows = [
+            id(variable) in reached and not same
+            for variable, same in zip(closed.jaxpr.outvars, passed, strict=True)
+        ]
         slopes = rows
         if any(rows):
             _, slopes = jax.jvp(
@@ -149,7 +159,8 @@ def jacobian(function: Callable[[Vector], Vector], point: Vector) -> Matrix:
                 (value,),
                 (jnp.ones_like(value),),
             )
-        columns.append(tuple(s if row else 0.0 for s, row in zip(slopes, rows, strict=True)))
+        entries = zip(slopes, rows, passed, strict=True)
+        columns.append(tuple(s if row else float(same) for s, row, same in entries))
     return transpose(tuple(columns))
 
 

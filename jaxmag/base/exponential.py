@@ -1,4 +1,4 @@
-"""The exponential of a complex 2×2 matrix, in real scalars and stable at any stiffness.
+"""The exponential of a complex number or 2×2 matrix, in real scalars and stable at any stiffness.
 
 By Cayley and Hamilton a function of Z is α + βZ, so the (3, 4) Padé form of exp(Z) takes a few
 complex products and one division. It is L-stable, and off by 10⁻⁷ at |Z| = 0.75.
@@ -51,6 +51,21 @@ def _find_phi_numerators() -> list[list[float]]:
 
 
 _PHI = _find_phi_numerators()
+
+
+def evaluate_phi(z: Complex) -> Pair:
+    """φ₁ = (eᶻ − 1)/z and φ₂ = (φ₁ − 1)/z of a number, from the same Padé form."""
+
+    def evaluate(coefficients: Sequence[float]) -> Complex:
+        value = Complex(0.0)
+        for coefficient in coefficients[::-1]:
+            value = value.times(z).plus(Complex(coefficient))
+        return value
+
+    below = evaluate(_DENOMINATOR.tolist())
+    inverse = below.conjugate.scaled(1 / algebra.dot(below, below))
+    first, second = (evaluate([row[n] for row in _PHI]).times(inverse) for n in (0, 1))
+    return fusion_barrier((first, second))
 
 
 def multiply(matrix: Square, vector: Pair) -> Pair:

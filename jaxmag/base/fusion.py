@@ -30,15 +30,18 @@ mlir.register_lowering(_barrier, lambda context, value: [value])
 mlir.register_lowering(_barrier, mlir.lower_fun(_over_one, multiple_results=False), "cpu")
 
 
-def fusion_barrier(tree: _Tree) -> _Tree:
-    """The same numbers, computed once.
+def fusion_barrier(tree: _Tree, earlier: object = None) -> _Tree:
+    """The same numbers, computed once. Those that were already in `earlier` are left alone.
 
     XLA's CPU backend repeats a cheap chain of operations inside each of its users, but never a
     division. Dividing by a 1 that XLA cannot see through, but LLVM can, is free and makes the
     step several times faster. JAX 0.10 drops `optimization_barrier` before this choice is made.
     """
 
+    old = set(map(id, jax.tree.leaves(earlier)))
+
     def guard(leaf: Array) -> Array:
-        return _barrier.bind(leaf) if eqx.is_inexact_array(leaf) and leaf.ndim == 0 else leaf
+        new = eqx.is_inexact_array(leaf) and leaf.ndim == 0 and id(leaf) not in old
+        return _barrier.bind(leaf) if new else leaf
 
     return jax.tree.map(guard, tree)

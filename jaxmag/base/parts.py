@@ -1,8 +1,8 @@
 """What sensors, fields, estimators and controllers have in common."""
 
 import inspect
-from collections.abc import Hashable
-from typing import ClassVar, Generic, TypeVar
+from collections.abc import Hashable, Mapping
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import equinox as eqx
 import jax
@@ -25,12 +25,21 @@ class Part(eqx.Module):
 
     kind: ClassVar[str]
     _is_built_in: ClassVar[bool]
+    _takes_terms: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         cls._is_built_in = cls.__module__.startswith("jaxmag.")
         if "kind" not in vars(cls):
             cls.kind = cls.__name__
+
+    @property
+    def _terms(self) -> dict[str, Any]:
+        """The parts that it is the sum of, by name. Each has a section under its own."""
+        return {}
+
+    def _with_terms(self, terms: Mapping[str, Any]) -> Self:
+        return self
 
     def check_settings(self) -> None:
         """Raise a ValueError if the settings do not fit together. It runs at each `replace`."""

@@ -108,6 +108,12 @@ def _series(value: object) -> np.ndarray:
 REAL = number("a finite number", -math.inf)
 NON_NEGATIVE = number("a finite number, 0 or more", 0.0)
 POSITIVE = number("a finite number above 0", 0.0, strict=True)
+BOUND = Rule(
+    "a number above 0, or inf for none",
+    lambda value: math.inf if _scalar(value) == math.inf else POSITIVE.convert(value),
+    True,
+    0.0,
+)
 FLAG = instance("true or false", bool)
 TEXT = instance("text", str)
 SERIES = Rule("a one-dimensional array of two or more real numbers, none infinite", _series)
@@ -226,3 +232,8 @@ def check_value(name: str, value: object, rule: Rule) -> Any:
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def unless(value: Any, neutral: float) -> Any:
+    """A setting's value, or None where it is unset or known to be the one that does nothing."""
+    return None if value is None or (not is_traced(value) and value == neutral) else value

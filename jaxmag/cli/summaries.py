@@ -51,6 +51,10 @@ def _run(result: xr.Dataset) -> list[str]:
         lines.append(
             f"At t = {float(middle['time']):g} s smoothing leaves {ratio:.2g} of the aMSE."
         )
+    if "saturation" in result:
+        lines.append(
+            f"The coil was at its limit for {100 * float(last['saturation']):.3g} % of the time."
+        )
     error, claim = float(late_error(result)), ""
     if "error_ratio" in result:
         claim = f": {float(result['error_ratio']):.3g} times what the filter claims"

@@ -33,13 +33,16 @@ def check_consistent(experiment: Sections) -> None:
         raise ValueError("filter.sensor must have the bias_axis of the truth.")
     if run.smooth and not experiment.filter._can_smooth:
         raise ValueError(f'run.smooth needs filter.kind = "ekf", not {experiment.filter.kind!r}.')
+    experiment.filter._check_sensor(experiment.sensor)
+    experiment.field._check_terms("field")
+    resolve_field(experiment)._check_terms("filter.field")
     for section, part in parts.items():
         check_kind(section, part)
         if not is_traced(part):
             part.check_settings()
         if not part._is_built_in:
             part._check_equations()
-    if has_users_parts(experiment):
+    if has_users_parts(experiment) or experiment.filter.field._takes_terms:
         _check_states(resolve_sensor(experiment), resolve_field(experiment))
 
 

@@ -7,17 +7,20 @@ import numpy as np
 
 from ..base.parts import digest_part
 from .beliefs import list_parts
-from .paths import SECTIONS, get_section, list_section
+from .paths import get_section, list_section, list_sections
 from .sections import Sections
 
 
 def _digest_settings(experiment: Sections) -> "hashlib._Hash":
     """Defaults are left out, so that the digest outlives a release that adds a setting."""
     digest = hashlib.sha256()
-    for section in SECTIONS:
+    for section in list_sections(experiment):
         module = get_section(experiment, section)
         for name, field in sorted(list_section(section, module).items()):
-            value, default = getattr(module, name), None if "." in section else field.default
+            value, default = (
+                getattr(module, name),
+                None if section.startswith("filter.") else field.default,
+            )
             if eqx.is_array(value):
                 digest.update(f"{section}.{name}".encode() + np.asarray(value).tobytes())
             elif value != default and " at 0x" not in repr(value):

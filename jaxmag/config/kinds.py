@@ -9,9 +9,12 @@ from ..controllers.lqr import LQR
 from ..controllers.none import NoControl
 from ..estimators.base import Estimator
 from ..estimators.ekf import EKF
+from ..estimators.lock_in import LockIn
 from ..fields.base import Field
+from ..fields.flicker import Flicker
 from ..fields.oscillator import Oscillator
 from ..fields.ou import OrnsteinUhlenbeck
+from ..fields.sum import Absent, Sum
 from ..fields.van_der_pol import VanDerPol
 from ..fields.waveform import Waveform
 from ..sensors.alignment import Alignment
@@ -19,7 +22,8 @@ from ..sensors.alkali import Alkali
 from ..sensors.base import Sensor
 from ..sensors.orientation import Orientation
 
-BASES: dict[str, type[Part]] = {
+FIELD_SECTIONS = ("field", "filter.field")
+_BASES: dict[str, type[Part]] = {
     "sensor": Sensor,
     "field": Field,
     "filter": Estimator,
@@ -34,11 +38,24 @@ BUILT_IN: tuple[type[Part], ...] = (
     OrnsteinUhlenbeck,
     VanDerPol,
     Oscillator,
+    Flicker,
     Waveform,
+    Sum,
+    Absent,
     EKF,
+    LockIn,
     LQR,
     NoControl,
 )
+
+
+def is_term(section: str) -> bool:
+    return section.rpartition(".")[0] in FIELD_SECTIONS
+
+
+def get_base(section: str) -> type[Part] | None:
+    """The class that a section's part derives from, if it holds a part."""
+    return Field if is_term(section) else _BASES.get(section)
 
 
 def _list_descendants(base: type[Part]) -> Iterator[type[Part]]:
@@ -48,17 +65,22 @@ def _list_descendants(base: type[Part]) -> Iterator[type[Part]]:
 
 
 def list_built_in(section: str) -> dict[str, type[Part]]:
+    base, believed = get_base(section), section.startswith("filter.")
     return {
         kind.kind: kind
         for kind in BUILT_IN
-        if issubclass(kind, BASES[section])
-        and (section != "filter.field" or getattr(kind, "_has_equations", True))
+        if base is not None
+        and issubclass(kind, base)
+        and (not believed or getattr(kind, "_has_equations", True))
+        and not (kind._takes_terms if is_term(section) else getattr(kind, "_is_term_only", False))
     }
 
 
 def find_kind(section: str, name: object) -> type[Part]:
     """A built-in kind, or the latest of a user's classes with this `kind` or this name."""
-    own = [kind for kind in _list_descendants(BASES[section]) if not kind._is_built_in]
+    base = get_base(section)
+    assert base is not None
+    own = [kind for kind in _list_descendants(base) if not kind._is_built_in]
     built_in = list_built_in(section)
     known = (
         built_in
@@ -71,7 +93,7 @@ def find_kind(section: str, name: object) -> type[Part]:
     hint = suggest(name, known) if isinstance(name, str) else ""
     raise ValueError(
         f"{section}.kind = {quote(name)} is not allowed: it must be one of "
-        f"{', '.join(map(repr, known))}, or the kind of a {BASES[section].__name__} "
+        f"{', '.join(map(repr, known))}, or the kind of a {base.__name__} "
         f"subclass that the program has defined.{hint}"
     )
 

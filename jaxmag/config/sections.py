@@ -16,6 +16,8 @@ from ..base.settings import (
 )
 from ..controllers.base import Controller
 from ..controllers.lqr import LQR
+from ..electronics.coil import Coil
+from ..electronics.detector import Detector
 from ..estimators.base import Estimator
 from ..estimators.ekf import EKF
 from ..fields.base import Field
@@ -24,8 +26,8 @@ from ..sensors.base import Sensor
 from ..sensors.orientation import Orientation
 
 
-class Readout(eqx.Module):
-    """The electronics between the photodiode and the coil."""
+class Readout(Detector):
+    """The detector, and the digital electronics between it and the coil."""
 
     sample_period: float | None = declare(
         None,
@@ -83,6 +85,7 @@ class Sections(eqx.Module):
     control: Controller = eqx.field(default_factory=LQR)
     readout: Readout = eqx.field(default_factory=Readout)
     run: Run = eqx.field(default_factory=Run)
+    coil: Coil = eqx.field(default_factory=Coil)
 
 
 SectionsType = TypeVar("SectionsType", bound=Sections)

@@ -7,26 +7,28 @@ import numpy as np
 import tomli_w
 
 from ..base.settings import describe_setting
-from .kinds import BASES, list_built_in
-from .paths import SECTIONS, get_section, list_section
+from .kinds import get_base, list_built_in
+from .paths import get_section, list_section, list_sections
 from .sections import Sections
 
 EXPERIMENT_FORMAT = 1
 _TITLES = {
     "filter.field": "what the filter believes of the field; what is not set follows the truth",
     "filter.sensor": "what the filter believes of the sensor, likewise",
+    "filter.readout": "of the detector",
+    "filter.coil": "and of the coil",
 }
 
 
 def list_entries(experiment: Sections, section: str) -> Iterator[tuple[str, object, str]]:
     """(name, value, meaning) of each setting in a section."""
     module, believed = get_section(experiment, section), section.startswith("filter.")
-    if section in BASES and (
+    if get_base(section) and (
         not believed or section.removeprefix("filter.") in experiment.filter.own_kinds
     ):
         yield "kind", module.kind, " or ".join(f'"{kind}"' for kind in list_built_in(section))
-    if section == "field":
-        module = experiment.field._for_saving(experiment.run.duration)
+    if section.startswith("field"):
+        module = module._for_saving(experiment.run.duration)
     for name, field in list_section(section, module).items():
         if (value := getattr(module, name)) is not None or not believed:
             yield name, value, describe_setting(field)
@@ -45,7 +47,7 @@ def _assignment(name: str, value: Any) -> str:
 
 def format_toml(experiment: Sections) -> str:
     lines = [f"format_version = {EXPERIMENT_FORMAT}"]
-    for section in SECTIONS:
+    for section in list_sections(experiment):
         lines += ["", _comment(f"[{section}]", _TITLES.get(section, ""))]
         for name, value, meaning in list_entries(experiment, section):
             lines.append(

@@ -1,5 +1,6 @@
 """What every controller is."""
 
+import math
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
@@ -17,6 +18,8 @@ class Signals(NamedTuple):
     `x`, `y` and `omega` are the estimates of ⟨X⟩, ⟨Y⟩ and ω (rad/s). For another sensor, `y` is
     what its probe reads and `x` the response of that to a turn. `photocurrent` (1/√s) is the
     latest reading, such that photocurrent·hold is its integral; it is 0 while the probe is off.
+    The rest is the filter's belief about the coil: its `limit` (rad/s), its `lag` (s), which is
+    1/bandwidth, and, if it lags, the field that it has `applied` (rad/s).
     """
 
     time: Scalar
@@ -25,13 +28,17 @@ class Signals(NamedTuple):
     y: Scalar
     omega: Scalar
     photocurrent: Scalar
+    limit: Scalar = math.inf
+    lag: Scalar = 0.0
+    applied: Scalar = 0.0
 
 
 class Controller(Part):
     """A feedback law. Subclass it for your own; its `float` attributes are settings.
 
     Give either `law`, or `update` and, if it keeps a state, `initial_state`. The control comes on
-    top of a constant bias that cancels the Larmor frequency.
+    top of a constant bias that cancels the Larmor frequency. The loop cuts it to the coil's
+    believed limit, and divides it by the coil's believed scale.
     """
 
     _drives_coil: ClassVar[bool] = True  # without a coil there is no bias either
@@ -74,10 +81,11 @@ class Controller(Part):
         return None
 
     def _count_arguments(self) -> int:
-        return 5 + len(self._start_state(0.0))
+        return len(Signals._fields) - 1 + len(self._start_state(0.0))
 
     def _call_equations(self, values: Vector, t: Scalar) -> PyTree:
-        return self._start_state(t), self._steer(values[5:], Signals(t, *values[:5]))
+        given = len(Signals._fields) - 1
+        return self._start_state(t), self._steer(values[given:], Signals(t, *values[:given]))
 
     def _check_equations(self) -> None:
         zeros = (jnp.zeros(()),) * self._count_arguments()

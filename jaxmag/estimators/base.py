@@ -12,6 +12,8 @@ from ..base.algebra import Flag, Scalar, Vector
 from ..base.fusion import fusion_barrier
 from ..base.parts import Part
 from ..base.settings import copy_with, make_unset
+from ..electronics.coil import Coil
+from ..electronics.detector import Detector
 from ..fields.base import Field
 from ..fields.ou import OrnsteinUhlenbeck
 from ..sensors.base import Sensor
@@ -25,15 +27,18 @@ class Estimator(Part):
     """A recursion from the photocurrent to ω. Subclass it for your own.
 
     Its state is a tuple of scalars, and its `float` attributes are settings under `filter`. In its
-    methods, `self.field` and `self.sensor` hold the filter's beliefs.
+    methods, `self.field`, `self.sensor`, `self.readout` and `self.coil` hold the filter's beliefs.
     """
 
     field: Field = eqx.field(default_factory=lambda: make_unset(OrnsteinUhlenbeck), kw_only=True)
     sensor: Sensor = eqx.field(default_factory=lambda: make_unset(Orientation), kw_only=True)
+    readout: Detector = eqx.field(default_factory=lambda: make_unset(Detector), kw_only=True)
+    coil: Coil = eqx.field(default_factory=lambda: make_unset(Coil), kw_only=True)
     # The beliefs whose kind was chosen. The others have the kind of the truth.
     own_kinds: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
 
     _can_smooth: ClassVar[bool] = False
+    _uses_field_model: ClassVar[bool] = False
 
     def initial_state(self) -> Sequence[Scalar]:
         """The state at t = 0."""
@@ -65,8 +70,12 @@ class Estimator(Part):
         return 0.0
 
     def _build_filter(self, setup: Setup) -> Filter:
-        resolved = copy_with(self, {"field": setup.field, "sensor": setup.sensor})
-        return Recursion(setup.sensor, setup.field, setup.turning, False, resolved)
+        """The running filter of an estimator whose beliefs are resolved."""
+        resolved = copy_with(self, {"sensor": setup.sensor})
+        return Recursion(setup.sensor, setup.field, setup.detector, setup.turning, False, resolved)
+
+    def _check_sensor(self, sensor: Sensor) -> None:
+        """Refuse a sensor that it cannot read."""
 
     def _count_arguments(self) -> int:
         return 3 + len(self.initial_state())

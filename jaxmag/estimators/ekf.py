@@ -1,10 +1,10 @@
 """The extended Kalman filter.
 
-Its state is the spin model's, then the field's, then, for a sampled readout, the photocurrent
-integrated since the last sample. In the paper's model the photocurrent's noise also kicks the spin.
-That correlation is handled by order: first the filter learns from a reading, then it applies the
-reading's backaction as a known input. For short steps the gain of the two together is
-K = (ΣHᵀ + GS)R⁻¹.
+Its state is the spin model's, then the field's, then the detector's, and last, if there is a
+detector or a sampled readout, the output integrated since the last reading. In the paper's model
+the photocurrent's noise also kicks the spin. That correlation is handled by order: first the filter
+learns from a reading, then it applies the reading's backaction as a known input. For short steps
+the gain of the two together is K = (ΣHᵀ + GS)R⁻¹.
 """
 
 from collections.abc import Callable
@@ -18,9 +18,9 @@ from ..base.algebra import Flag, Matrix, Scalar, Vector
 from ..base.elementary import safe_sqrt
 from ..base.fusion import fusion_barrier
 from ..base.settings import choice, declare
-from ..fields.base import advance_field, list_noise_densities, start_field
+from ..fields.base import Field, advance_field, list_noise_densities, start_field
 from ..sensors.amplitude import ScaledModel
-from ..sensors.diffusion import DiffusionModel
+from ..sensors.diffusion import DiffusionModel, find_response, pump_mean
 from ..sensors.models import Interval, Probe, Quadratures, SpinModel, Squeezing
 from . import smoother
 from .base import Estimator
@@ -29,7 +29,9 @@ from .smoother import SmootherIncrement, SmootherInput
 
 # The dropped product stays correlated for about σ_φ/σ_ω. This factor also covers its heavy tails.
 _SECOND_ORDER = 12.0
-_MOST_WRITTEN_OUT = 8  # states; beyond them, matrix products in scalars compile for too long
+_MOST_WRITTEN_OUT = (
+    8  # coupled states; beyond them, matrix products in scalars compile for too long
+)
 
 _Move: TypeAlias = Callable[[Vector, Vector], Vector]  # of the state and the noises
 
@@ -39,6 +41,7 @@ class EKF(Estimator):
 
     kind: ClassVar[str] = "ekf"
     _can_smooth: ClassVar[bool] = True
+    _uses_field_model: ClassVar[bool] = True
 
     covariance: str = declare(
         "means",
@@ -80,33 +83,54 @@ class KalmanFilter(Filter):
         return slice(self._counts[0])
 
     @property
-    def _signal(self) -> slice:
+    def _field(self) -> slice:
         return slice(self._counts[0], self._counts[0] + len(self.field.noise()))
+
+    @property
+    def _electronics(self) -> slice:
+        start = self._field.stop
+        return slice(start, start + (self.detector.size if self.detector else 0))
+
+    @property
+    def _integrates(self) -> bool:
+        return self.sampled or self.detector is not None
+
+    @property
+    def _is_sparse(self) -> bool:
+        """Independent terms and poles add few products, however many they are."""
+        largest = max(len(block.noise()) for block in self.field._list_blocks())
+        return self._counts[1] + largest + self.sampled <= _MOST_WRITTEN_OUT
 
     @property
     def tracked(self) -> tuple[int, ...]:
         """The states that carry covariance."""
-        return (*range(self._counts[1]), *range(self._counts[0], self._signal.stop + self.sampled))
+        end = self._electronics.stop + self._integrates
+        return (*range(self._counts[1]), *range(self._counts[0], end))
 
     def _pad(self, entries: Vector, first: int = 0) -> Vector:
         """A row over the tracked states, with these entries from number `first` on."""
         return (*(0.0,) * first, *entries, *(0.0,) * (len(self.tracked) - first - len(entries)))
 
     def omega(self, state: Estimate) -> Scalar:
-        return self.field.omega_of(state.mean[self._signal])
+        return self.field._for_signal().omega_of(state.mean[self._field])
 
-    def _omega_slopes(self, state: Estimate) -> Vector:
-        return self._pad(self.field._omega_gradient(state.mean[self._signal]), self._counts[1])
+    def total_omega(self, state: Estimate) -> Scalar:
+        return self.field.omega_of(state.mean[self._field])
 
-    def omega_covariance(self, state: Estimate) -> Vector:
-        """The covariance of ω with each tracked state."""
-        return algebra.matmul((self._omega_slopes(state),), algebra.unpack(state.covariance))[0]
+    def _find_covariances(self, state: Estimate, field: Field) -> tuple[Vector, Scalar]:
+        """The covariance of this field's ω with each tracked state, and its variance."""
+        slopes = self._pad(field._omega_gradient(state.mean[self._field]), self._counts[1])
+        (cross,) = algebra.matmul((slopes,), algebra.unpack(state.covariance))
+        return cross, algebra.dot(cross, slopes)
 
     def omega_variance(self, state: Estimate) -> Scalar:
-        return algebra.quadratic_form(algebra.unpack(state.covariance), self._omega_slopes(state))
+        return self._find_covariances(state, self.field._for_signal())[1]
+
+    def signal_angle(self, state: Estimate, t: Scalar, span: Scalar) -> Scalar:
+        return advance_field(self.field._for_signal(), state.mean[self._field], t, span)[1]
 
     def field_angle(self, state: Estimate, t: Scalar, span: Scalar) -> Scalar:
-        return advance_field(self.field, state.mean[self._signal], t, span)[1]
+        return advance_field(self.field, state.mean[self._field], t, span)[1]
 
     def find_quadratures(self, state: Estimate, t: Scalar) -> Quadratures:
         return self.model.find_quadratures(self.sensor, state.mean[self._spin], t)
@@ -115,7 +139,8 @@ class KalmanFilter(Filter):
         return self.model.find_squeezing(self.sensor, state.mean[self._spin], turning=self.turning)
 
     def export_smoother(self, state: Estimate) -> SmootherInput | None:
-        return state.increment and SmootherInput(state.increment, self.omega_covariance(state))
+        cross, _ = self._find_covariances(state, self.field._for_signal())
+        return state.increment and SmootherInput(state.increment, cross)
 
     def restart_smoother(self, state: Estimate) -> Estimate:
         if not self.smooth:
@@ -126,10 +151,21 @@ class KalmanFilter(Filter):
         """The prior: a freshly pumped spin, and the field model's start."""
         zero = jnp.zeros_like(self.sensor.n_atoms)
         mean, std = start_field(self.field, zero.dtype)
-        spin, integral = (zero,) * self._counts[0], (zero,) * self.sampled
-        stds = [(*spin, *std, *integral)[i] for i in self.tracked]
+        spin, integral = (zero,) * self._counts[0], (zero,) * self._integrates
+        spreads = self._list_detector_spreads(zero)
+        mean = (*mean, *(zero for _ in spreads))
+        stds = [(*spin, *std, *spreads, *integral)[i] for i in self.tracked]
         covariance = algebra.pack(len(stds), lambda i, j: stds[i] ** 2 if i == j else zero)
         return self.restart_smoother(self.pump(Estimate((*spin, *mean, *integral), covariance)))
+
+    def _list_detector_spreads(self, zero: Scalar) -> Vector:
+        if self.detector is None:
+            return ()
+        spreads = [zero + spread for spread in self.detector.list_spreads()]
+        if self.detector.lags:  # a record that starts at an unknown phase finds it already charged
+            response = find_response(self.sensor, pump_mean(self.sensor), 0.0)[0]
+            spreads[0] = self.spin_spread[1] * self.sensor.responsivity * response
+        return tuple(spreads)
 
     def pump(self, state: Estimate) -> Estimate:
         """Start again from the pumped state, keeping what is known of the field."""
@@ -139,16 +175,16 @@ class KalmanFilter(Filter):
         )
 
     def precess(self, state: Estimate, interval: Interval, control_angle: Scalar) -> Estimate:
-        t, span, (_, size) = interval.t, interval.span, self._counts
+        t, span, (_, size), start = interval.t, interval.span, self._counts, self._skip(state)
         known_angle = algebra.total((control_angle, algebra.times(self.carrier, span)))
 
         def move_with(move_spin: Callable[[Vector, Scalar], Vector]) -> _Move:
             def move(mean: Vector, noise: Vector) -> Vector:
                 field, angle = fusion_barrier(
-                    advance_field(self.field, mean[self._signal], t, span, noise)
+                    advance_field(self.field, mean[self._field], t, span, noise)
                 )
                 spin = move_spin(mean[self._spin], angle + known_angle)
-                return (*spin, *field, *mean[self._signal.stop :])
+                return (*spin, *field, *mean[self._field.stop :])
 
             return move
 
@@ -163,7 +199,7 @@ class KalmanFilter(Filter):
         if self.second_order:
             state = _add_noise(state, self._find_second_order_noise(state, t, span))
         linearised = None
-        if len(self.tracked) <= _MOST_WRITTEN_OUT:
+        if self._is_sparse:
             # The field and its noises reach the spin through the angle alone.
             slopes = fusion_barrier(
                 algebra.jacobian(
@@ -178,7 +214,7 @@ class KalmanFilter(Filter):
         state = self._propagate(
             _add_noise(state, before), move_with(move_spin), variances, linearised
         )
-        return fusion_barrier(_add_noise(state, after))
+        return fusion_barrier(_add_noise(state, after), start)
 
     def _find_second_order_noise(self, state: Estimate, t: Scalar, span: Scalar) -> Matrix:
         """The effect of δω·δ(spin), the part of the precession that a linearisation drops.
@@ -194,7 +230,7 @@ class KalmanFilter(Filter):
             lambda x: self.model.turn(self.sensor, (*x, *rest), t), state.mean[:size]
         )
         # The spin's covariance halfway through the span, in the frame that turns with it.
-        cross, ww = self.omega_covariance(state), self.omega_variance(state)
+        cross, ww = self._find_covariances(state, self.field)
         half = [algebra.times(rate, span / 2) for rate in turn]
 
         def look_ahead(i: int, j: int) -> Scalar:
@@ -213,6 +249,10 @@ class KalmanFilter(Filter):
         return algebra.scale(turned, fusion_barrier(share))
 
     def observe(self, state: Estimate, probe: Probe, reading: Scalar) -> Estimate:
+        if self.detector is not None:
+            integral = jnp.sqrt(probe.exposure) * reading
+            state = self.integrate(state, probe)
+            return self.read_sample(state, probe.t, probe.share, integral, probe.exposure > 0)[0]
         sensor, model, (_, size) = self.sensor, self.model, self._counts
         slope, variance = model.model_reading(sensor, state.mean[self._spin], probe)
 
@@ -234,25 +274,41 @@ class KalmanFilter(Filter):
         return moved._replace(mean=kick(state.mean, reading))
 
     def integrate(self, state: Estimate, probe: Probe) -> Estimate:
-        sensor, model = self.sensor, self.model
+        sensor, model, detector = self.sensor, self.model, self.detector
         slope, variance = model.model_reading(sensor, state.mean[self._spin], probe)
 
-        def move(mean: Vector, noise: Vector) -> Vector:
-            spin, (innovation,) = mean[self._spin], noise
-            reading = slope * model.read(sensor, spin, probe.t) + innovation
-            spin = model.condition(sensor, spin, probe, innovation)
-            return (*spin, *mean[self._signal], mean[-1] + jnp.sqrt(probe.exposure) * reading)
+        variances: Vector = (variance,)
+        if detector is not None:
+            white = 0.0 if detector.white is None else detector.white * probe.share
+            variances += (white, *detector.list_variances(probe.share, probe.exposure))
 
-        return fusion_barrier(self._propagate(state, move, (variance,)))
+        def move(mean: Vector, noise: Vector) -> Vector:
+            spin, innovation, electronics = mean[self._spin], noise[0], mean[self._electronics]
+            reading = slope * model.read(sensor, spin, probe.t) + innovation
+            integral = jnp.sqrt(probe.exposure) * reading
+            if detector is not None:
+                electronics, output = detector.respond(
+                    electronics, probe.share, integral, noise[2:]
+                )
+                integral = algebra.total((output * probe.share, noise[1]))
+            spin = model.condition(sensor, spin, probe, innovation)
+            so_far = mean[-1] if self.sampled else 0.0
+            return (*spin, *mean[self._field], *electronics, algebra.total((so_far, integral)))
+
+        return fusion_barrier(self._propagate(state, move, variances), self._skip(state))
 
     def read_sample(
         self, state: Estimate, t: Scalar, period: Scalar, integral: Scalar, present: Flag
     ) -> tuple[Estimate, Innovation]:
         slopes = self._pad((1.0,), len(self.tracked) - 1)
         state, innovation = self._update(state, slopes, integral - state.mean[-1], 0.0, present)
-        return self._propagate(
-            state, lambda mean, _: (*mean[:-1], jnp.zeros_like(integral))
-        ), innovation
+        if self.sampled:
+            state = self._propagate(state, lambda mean, _: (*mean[:-1], jnp.zeros_like(integral)))
+        return state, innovation
+
+    def _skip(self, state: Estimate) -> Estimate | None:
+        """Among many states most stay as they are in a move, and need no barrier after it."""
+        return state if len(self.tracked) > _MOST_WRITTEN_OUT else None
 
     def _propagate(
         self, state: Estimate, move: _Move, variances: Vector = (), linearised: _Move | None = None
@@ -273,16 +329,14 @@ class KalmanFilter(Filter):
             return tuple(moved[i] for i in tracked)
 
         point = (*(state.mean[i] for i in tracked), *(zero for _ in noisy))
-        push = (
-            algebra.push_covariance if size <= _MOST_WRITTEN_OUT else algebra.push_covariance_dense
-        )
+        push = algebra.push_covariance if self._is_sparse else algebra.push_covariance_dense
         covariance, jacobian = push(
             move_tracked, point, state.covariance, tuple(variances[k] for k in noisy)
         )
         return Estimate(
             move(state.mean, (0.0,) * len(variances)),
-            tuple(zero + entry for entry in covariance),
-            state.increment and smoother.apply_move(state.increment, jacobian),
+            tuple(jnp.asarray(entry, zero.dtype) for entry in covariance),
+            state.increment and state.increment.move(jacobian),
         )
 
     def _update(
@@ -307,9 +361,7 @@ class KalmanFilter(Filter):
             x + gain_of[i] * innovation if i in gain_of else x for i, x in enumerate(state.mean)
         )
         covariance = algebra.pack(len(gain), lambda i, j: sigma[i][j] - gain[i] * cross[j])
-        increment = state.increment and smoother.apply_reading(
-            state.increment, slopes, gain, precision, innovation
-        )
+        increment = state.increment and state.increment.read(slopes, gain, precision, innovation)
         return Estimate(mean, covariance, increment), Innovation(innovation, variance)
 
 
@@ -321,4 +373,4 @@ def _add_noise(state: Estimate, noise: Matrix) -> Estimate:
     covariance = algebra.pack(
         len(sigma), lambda i, j: algebra.total((sigma[i][j], noise[i][j] if j < size else 0.0))
     )
-    return state._replace(covariance=fusion_barrier(covariance))
+    return state._replace(covariance=fusion_barrier(covariance, state.covariance))

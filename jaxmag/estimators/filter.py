@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import PyTree
 
 from ..base.algebra import Flag, Scalar
+from ..electronics.block import StateSpace
 from ..fields.base import Field
 from ..sensors.base import Sensor
 from ..sensors.models import Interval, Probe, Quadratures, Squeezing
@@ -23,6 +24,7 @@ class Setup(NamedTuple):
 
     sensor: Sensor
     field: Field
+    detector: StateSpace | None
     turning: bool
     sampled: bool
     smooth: bool
@@ -43,9 +45,11 @@ class Filter(eqx.Module):
     a sampled one, which ends each sample with `read_sample`. The state is any pytree."""
 
     gives_innovations: ClassVar[bool] = False
+    knows_delays: ClassVar[bool] = True  # the latency and the coil's lag
 
     sensor: Sensor
     field: Field
+    detector: StateSpace | None
     turning: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
 
@@ -79,14 +83,21 @@ class Filter(eqx.Module):
         """Take in ∫y dt over the sample that ends at `t`, if it is `present`."""
 
     @abc.abstractmethod
-    def omega(self, state: PyTree) -> Scalar: ...
+    def omega(self, state: PyTree) -> Scalar:
+        """The estimate of the signal, which for a sum of fields may be some of its terms."""
+
+    def total_omega(self, state: PyTree) -> Scalar:
+        return self.omega(state)
 
     @abc.abstractmethod
     def omega_variance(self, state: PyTree) -> Scalar | None: ...
 
     def field_angle(self, state: PyTree, t: Scalar, span: Scalar) -> Scalar:
-        """The expected ∫ω dt over the next `span` seconds."""
+        """The expected ∫ω dt of the whole field over the next `span` seconds."""
         return self.omega(state) * span
+
+    def signal_angle(self, state: PyTree, t: Scalar, span: Scalar) -> Scalar:
+        return self.field_angle(state, t, span)
 
     @abc.abstractmethod
     def find_quadratures(self, state: PyTree, t: Scalar) -> Quadratures: ...
@@ -95,6 +106,10 @@ class Filter(eqx.Module):
     def follows_spin(self) -> bool:
         """Whether its quadratures should stay within a quarter turn of the true ones."""
         return True
+
+    def find_rate(self) -> float:
+        """How fast it is (1/s), if that is not the speed of a Kalman filter with its beliefs."""
+        return 0.0
 
     def find_squeezing(self, state: PyTree) -> Squeezing:
         return Squeezing()

@@ -5,23 +5,107 @@ readings on the way say about the error at the start. A backward pass over the i
 memory for the saved times alone, however many steps lie between them.
 """
 
-from typing import NamedTuple
+import functools
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from ..base import algebra
 from ..base.algebra import Matrix, Scalar, Vector
 from ..base.fusion import fusion_barrier
 
+_MOST_WRITTEN_OUT = 8  # states; Φ is full, so beyond them its scalars compile for too long
+_product = functools.partial(jnp.matmul, precision="highest")
 
-class SmootherIncrement(NamedTuple):
+
+class Adjoint(NamedTuple):
+    """The score λ and information Λ of all later readings: x̂ = x̃ + Σλ, Σ̂ = Σ − ΣΛΣ."""
+
+    score: PyTree
+    information: PyTree
+
+
+class _InScalars(NamedTuple):
     """Φ, which carries the filter's error along; Σ ΦᵀHᵀν/S; and Σ ΦᵀHᵀHΦ/S (upper triangle)."""
 
     transition: Matrix
     score: Vector
     information: Vector
+
+    def move(self, jacobian: Matrix) -> "_InScalars":
+        zero = jnp.zeros_like(self.score[0])
+        moved = algebra.matmul(jacobian, self.transition)
+        return self._replace(transition=jax.tree.map(lambda entry: zero + entry, moved))
+
+    def read(
+        self, slopes: Vector, gain: Vector, precision: Scalar, innovation: Scalar
+    ) -> "_InScalars":
+        """Add a reading of slopes·x, with this Kalman gain and this precision of the innovation."""
+        (seen,) = algebra.matmul((slopes,), self.transition)
+        seen, information = fusion_barrier(seen), algebra.unpack(self.information)
+        return _InScalars(
+            tuple(
+                tuple(phi - k * s for phi, s in zip(line, seen, strict=True))
+                for line, k in zip(self.transition, gain, strict=True)
+            ),
+            tuple(a + precision * innovation * s for a, s in zip(self.score, seen, strict=True)),
+            algebra.pack(len(seen), lambda i, j: information[i][j] + precision * seen[i] * seen[j]),
+        )
+
+    def pull_back(self, later: Adjoint, covariance: Vector) -> tuple[Adjoint, Vector]:
+        """The adjoint at its start; and at its end, ω's correction and its variance's fall."""
+        information = algebra.unpack(later.information)
+        correction = algebra.dot(covariance, later.score)
+        reduction = algebra.quadratic_form(information, covariance)
+        phi_t = algebra.transpose(self.transition)
+        left, own = algebra.matmul(phi_t, information), algebra.unpack(self.information)
+        earlier = Adjoint(
+            tuple(
+                a + algebra.dot(row, later.score) for a, row in zip(self.score, phi_t, strict=True)
+            ),
+            algebra.pack(len(phi_t), lambda i, j: own[i][j] + algebra.dot(left[i], phi_t[j])),
+        )
+        return earlier, (correction, reduction)
+
+
+class _InArrays(NamedTuple):
+    """The same with arrays."""
+
+    transition: Float[Array, "n n"]
+    score: Float[Array, " n"]
+    information: Float[Array, "n n"]
+
+    def move(self, jacobian: Matrix) -> "_InArrays":
+        rows, zero = tuple(self.transition), jnp.zeros_like(self.score)
+        return self._replace(
+            transition=jnp.stack([zero + algebra.dot(row, rows) for row in jacobian])
+        )
+
+    def read(
+        self, slopes: Vector, gain: Vector, precision: Scalar, innovation: Scalar
+    ) -> "_InArrays":
+        seen = jnp.asarray(algebra.dot(slopes, tuple(self.transition)))
+        return _InArrays(
+            self.transition - jnp.outer(jnp.stack(gain), seen),
+            self.score + precision * innovation * seen,
+            self.information + precision * jnp.outer(seen, seen),
+        )
+
+    def pull_back(self, later: Adjoint, covariance: Vector) -> tuple[Adjoint, Vector]:
+        cross, phi = jnp.stack(covariance), self.transition
+        earlier = Adjoint(
+            self.score + _product(later.score, phi),
+            self.information + _product(_product(phi.T, later.information), phi),
+        )
+        return earlier, (
+            _product(cross, later.score),
+            _product(_product(cross, later.information), cross),
+        )
+
+
+SmootherIncrement: TypeAlias = _InScalars | _InArrays
 
 
 class SmootherInput(NamedTuple):
@@ -31,43 +115,13 @@ class SmootherInput(NamedTuple):
     omega_covariance: Vector
 
 
-class Adjoint(NamedTuple):
-    """The score λ and information Λ of all later readings: x̂ = x̃ + Σλ, Σ̂ = Σ − ΣΛΣ."""
-
-    score: Vector
-    information: Vector
-
-
 def blank(size: int, like: Scalar) -> SmootherIncrement:
     zero = jnp.zeros_like(like)
+    if size > _MOST_WRITTEN_OUT:
+        identity = zero + jnp.eye(size, dtype=zero.dtype)
+        return _InArrays(identity, 0 * identity[0], 0 * identity)
     identity = jax.tree.map(lambda entry: zero + entry, algebra.diagonal((1.0,) * size))
-    return SmootherIncrement(identity, (zero,) * size, algebra.pack(size, lambda i, j: zero))
-
-
-def apply_move(increment: SmootherIncrement, jacobian: Matrix) -> SmootherIncrement:
-    zero = jnp.zeros_like(increment.score[0])
-    moved = algebra.matmul(jacobian, increment.transition)
-    return increment._replace(transition=jax.tree.map(lambda entry: zero + entry, moved))
-
-
-def apply_reading(
-    increment: SmootherIncrement,
-    slopes: Vector,
-    gain: Vector,
-    precision: Scalar,
-    innovation: Scalar,
-) -> SmootherIncrement:
-    """Add a reading of slopes·x, with the Kalman gain `gain` and the innovation's `precision`."""
-    (seen,) = algebra.matmul((slopes,), increment.transition)
-    seen, information = fusion_barrier(seen), algebra.unpack(increment.information)
-    return SmootherIncrement(
-        tuple(
-            tuple(phi - k * s for phi, s in zip(line, seen, strict=True))
-            for line, k in zip(increment.transition, gain, strict=True)
-        ),
-        tuple(a + precision * innovation * s for a, s in zip(increment.score, seen, strict=True)),
-        algebra.pack(len(seen), lambda i, j: information[i][j] + precision * seen[i] * seen[j]),
-    )
+    return _InScalars(identity, (zero,) * size, algebra.pack(size, lambda i, j: zero))
 
 
 def backward_pass(
@@ -80,24 +134,11 @@ def backward_pass(
     """
     covariances = saved.omega_covariance
     if later is None:
-        nothing = blank(len(covariances), jnp.asarray(covariances[0])[0])
-        later = Adjoint(nothing.score, nothing.information)
-
-    def back(later: Adjoint, saved: SmootherInput) -> tuple[Adjoint, Vector]:
-        increment, covariance = saved
-        information = algebra.unpack(later.information)
-        correction = algebra.dot(covariance, later.score)
-        reduction = algebra.dot(covariance, [algebra.dot(row, covariance) for row in information])
-        phi_t = algebra.transpose(increment.transition)
-        left, own = algebra.matmul(phi_t, information), algebra.unpack(increment.information)
-        earlier = Adjoint(
-            tuple(
-                a + algebra.dot(row, later.score)
-                for a, row in zip(increment.score, phi_t, strict=True)
-            ),
-            algebra.pack(len(phi_t), lambda i, j: own[i][j] + algebra.dot(left[i], phi_t[j])),
-        )
-        return earlier, (correction, reduction)
-
-    earliest, (corrections, reductions) = jax.lax.scan(back, later, saved, reverse=True)
+        later = Adjoint(*blank(len(covariances), jnp.asarray(covariances[0])[0])[1:])
+    earliest, (corrections, reductions) = jax.lax.scan(
+        lambda later, row: row.increment.pull_back(later, row.omega_covariance),
+        later,
+        saved,
+        reverse=True,
+    )
     return earliest, jnp.asarray(corrections), jnp.asarray(reductions)

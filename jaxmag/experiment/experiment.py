@@ -11,6 +11,7 @@ from ..config.paths import get_value, list_names
 from ..config.sections import Readout, Run, Sections
 from ..config.toml import format_toml
 from ..controllers.base import Controller
+from ..electronics.coil import Coil
 from ..estimators.base import Estimator
 from ..fields.base import Field
 from ..sensors.base import Sensor
@@ -18,14 +19,14 @@ from .view import format_html
 
 
 class Experiment(Sections):
-    """A sensor, a field, a filter, a controller, a readout and a run.
+    """A sensor, a field, a filter, a controller, a readout, a run and a coil.
 
     Start from `preset` or `load_experiment`, read a setting as `experiment["field.q"]`, and
     change settings with `replace`. `Experiment()` holds the defaults, which are preset `ou`.
     """
 
     def __check_init__(self) -> None:
-        kinds = (Sensor, Field, Estimator, Controller, Readout, Run)
+        kinds = (Sensor, Field, Estimator, Controller, Readout, Run, Coil)
         for name, kind in zip(list_fields(self), kinds, strict=True):
             if not isinstance(part := getattr(self, name), kind):
                 raise ValueError(
@@ -37,7 +38,7 @@ class Experiment(Sections):
         """A copy with these dotted names changed; None unsets one. Values may be traced.
 
         "sensor", "field", "filter" and "control", and the beliefs "filter.field" and
-        "filter.sensor", also take an instance of a part of your own.
+        "filter.sensor", also take an instance of a part of your own, as does each term of a sum.
         """
         experiment = apply_changes(self, changes)
         check_consistent(experiment)

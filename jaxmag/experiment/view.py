@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 
 from ..base.messages import quote
-from ..config.paths import SECTIONS
+from ..config.paths import list_sections
 from ..config.sections import Sections
 from ..config.toml import list_entries
 from ..fields.limits import steady_limit
@@ -30,7 +30,7 @@ def describe_scales(experiment: Sections) -> dict[str, str]:
 def format_html(experiment: Sections) -> str:
     rows = [
         (f"{section}.{name}", quote(value), meaning)
-        for section in SECTIONS
+        for section in list_sections(experiment)
         for name, value, meaning in list_entries(experiment, section)
         if value is not None
     ]

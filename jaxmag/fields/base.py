@@ -34,6 +34,7 @@ class Field(Part):
 
     omega_index: ClassVar[int] = 0
     _has_equations: ClassVar[bool] = True  # without them it cannot be a belief
+    _is_term_only: ClassVar[bool] = False
 
     larmor: float = declare(
         2 * math.pi * 30e3, REAL, "ω̄; every other frequency is a deviation from it", "rad/s"
@@ -57,6 +58,17 @@ class Field(Part):
     def omega_of(self, state: Vector) -> Scalar:
         """ω (rad/s) as any function of the state."""
         return state[self.omega_index]
+
+    def _for_signal(self) -> "Field":
+        """A field with the same state, whose ω is the part that the error is taken against."""
+        return self
+
+    def _list_blocks(self) -> list["Field"]:
+        """The independent models whose states make up this one's, in order."""
+        return [self]
+
+    def _check_terms(self, section: str) -> None:
+        """Refuse a sum that is empty, or whose signal is not among its terms."""
 
     def _omega_gradient(self, state: Vector) -> Vector:
         if self._overrides("omega_of", Field):
@@ -95,11 +107,14 @@ class Field(Part):
     def _limit_parameters(self) -> LimitParameters | None:
         return None
 
-    def _load_data(self, values: dict[str, Any], changed: set[str]) -> dict[str, Any]:
+    def _load_data(self, section: str, values: dict[str, Any], changed: set[str]) -> dict[str, Any]:
         """The settings after a change, with any data that they point to."""
         return values
 
     def _for_loop(self, gyromagnetic_ratio: Scalar, duration: float) -> "Field":
+        return self
+
+    def _for_filter(self) -> "Field":
         return self
 
     def _for_saving(self, duration: float) -> "Field":

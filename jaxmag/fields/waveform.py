@@ -81,7 +81,7 @@ class Waveform(Field):
     def check_settings(self) -> None:
         sample_times(self)
 
-    def _load_data(self, values: dict[str, Any], changed: set[str]) -> dict[str, Any]:
+    def _load_data(self, section: str, values: dict[str, Any], changed: set[str]) -> dict[str, Any]:
         """Keep the samples in step with the settings that say where they come from."""
         sources = ("path", "column", "sample_rate")
         if "values" in changed:
@@ -95,10 +95,10 @@ class Waveform(Field):
         values = values | {name: None for name in stale if name not in changed}
         for name in sources:
             if is_traced(values[name]):
-                raise ValueError(f"field.{name} shapes the time grid, so it cannot be traced.")
+                raise ValueError(f"{section}.{name} shapes the time grid, so it cannot be traced.")
             if values[name] is not None:
                 values[name] = check_value(
-                    f"field.{name}", values[name], get_rule(list_fields(self)[name])
+                    f"{section}.{name}", values[name], get_rule(list_fields(self)[name])
                 )
         return _read_samples(values)
 

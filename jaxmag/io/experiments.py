@@ -63,8 +63,13 @@ def file_settings(path: PathLike) -> dict[str, Any]:
     settings = parse_toml(text.replace("\r\n", "\n").replace("\r", "\n"), path)
     if not settings and "format_version" not in text:
         raise ValueError(f"{quote(path)} holds no settings. `jaxmag show ou` prints a full file.")
-    if isinstance(recording := settings.get("field.path"), str):
-        settings["field.path"] = os.path.join(os.path.dirname(os.path.abspath(path)), recording)
+    waveforms = (
+        "field",
+        *(n.removesuffix(".kind") for n, v in settings.items() if v == "waveform"),
+    )
+    for name in {f"{section}.path" for section in waveforms}:
+        if isinstance(settings.get(name), str):
+            settings[name] = os.path.join(os.path.dirname(os.path.abspath(path)), settings[name])
     return settings
 
 

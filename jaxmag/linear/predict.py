@@ -124,11 +124,11 @@ def _as_dataset(experiment: Experiment, times: np.ndarray, curves: Curves) -> xr
 
 def find_obstacle(experiment: Experiment) -> str | None:
     """The setting, if any, that puts an experiment beyond the linearised loop."""
-    readout = experiment.readout
+    readout, loop = experiment.readout, close_loop(experiment, None)
     covered = {"field": "ou", "filter.field": "ou", "control": "lqr", "filter": "ekf"}
     covered |= {"sensor": "orientation", "filter.sensor": "orientation"}
     obstacles = {
-        f"{name}.kind = {part.kind!r}": part.kind != covered[name]
+        f"{name}.kind = {part.kind!r}": part.kind != covered.get(name)
         for name, part in list_parts(experiment).items()
     } | {
         "run.atoms = 'exact'": experiment.run.atoms == "exact",
@@ -136,6 +136,8 @@ def find_obstacle(experiment: Experiment) -> str | None:
         "sensor.pump_duty": experiment.sensor.pump_duty is not None,
         "readout.sample_period": readout.sample_period is not None,
         "readout.latency": readout.latency > 0,
+        "the detector's electronics": loop.detector is not None or loop.filter.detector is not None,
+        "the coil's electronics": bool(jax.tree.leaves((loop.coil, loop.believed_coil))),
     }
     return next((name for name, found in obstacles.items() if found), None)
 

@@ -12,9 +12,13 @@ from jaxtyping import PyTree
 from ..base.algebra import Scalar
 from ..base.fusion import fusion_barrier
 from ..base.parts import digest_code
-from ..config.beliefs import list_parts, resolve_field, resolve_sensor
+from ..base.settings import copy_with, unless
+from ..config.beliefs import list_parts, resolve_estimator
 from ..config.sections import Sections
 from ..controllers.base import Controller
+from ..electronics.block import StateSpace
+from ..electronics.coil import Coil, Driver
+from ..electronics.detector import Detector
 from ..estimators.filter import Filter, Setup
 from ..fields.base import Field
 from ..sensors.base import Sensor
@@ -35,7 +39,8 @@ class Sampling(eqx.Module):
 class Loop(eqx.Module):
     """Nothing static in it depends on a number's value, so new numbers need no compilation.
 
-    `code` stands for the users' parts in it. `costs` adds a tuning's costs to the time averages.
+    The coil's noise is part of the fields' white noise. `code` stands for the users' parts in it.
+    `costs` adds a tuning's costs to the time averages.
     """
 
     sensor: Sensor
@@ -44,6 +49,9 @@ class Loop(eqx.Module):
     filter: Filter
     control: Controller
     sampling: Sampling | None
+    detector: StateSpace | None
+    coil: Driver
+    believed_coil: Driver
     repumped: bool = eqx.field(static=True)
     code: str = eqx.field(static=True)
     costs: bool = eqx.field(static=True)
@@ -56,6 +64,14 @@ class Loop(eqx.Module):
     def carrier(self) -> Scalar:
         """What the bias leaves of the true Larmor frequency."""
         return self.field.larmor if self.filter.turning else -self.larmor_error
+
+    @property
+    def believed_sampling(self) -> Sampling | None:
+        return self.sampling and believe_sampling(self.filter, self.sampling)
+
+    @property
+    def has_limit(self) -> bool:
+        return self.coil.limit is not None or self.believed_coil.limit is not None
 
     @property
     def larmor_error(self) -> Scalar:
@@ -86,14 +102,52 @@ def find_precession(experiment: Sections) -> float:
     return experiment.field.larmor if is_turning(experiment) else 0.0
 
 
+def _add_coil_noise(field: Field, coil: Coil) -> Field:
+    if unless(coil.noise, 0) is None:
+        return field
+    return copy_with(field, {"white_noise": field.white_noise + coil.noise})
+
+
+def _build_detector(detector: Detector, sensor: Sensor, *, sampled: bool) -> StateSpace | None:
+    shot = sensor._for_loop().efficiency
+    gained = sensor.efficiency * sensor.probe_squeezing + (1 - sensor.efficiency)
+    return detector._for_loop(shot, shot / gained, sampled=sampled)
+
+
 def set_up_filter(experiment: Sections, *, sampled: bool) -> Setup:
-    sensor, turning = resolve_sensor(experiment)._for_loop(), is_turning(experiment)
+    beliefs, turning = resolve_estimator(experiment), is_turning(experiment)
+    sensor = beliefs.sensor._for_loop()
     # A turning spin's amplitude, which is proportional to N, must be learned, or its error would
     # pass for phase. Under feedback the filter knows the mean N alone.
     spread = (sensor.n_atoms_std / sensor.n_atoms if turning else 0.0, 0.0)
     return Setup(
-        sensor, resolve_field(experiment), turning, sampled, experiment.run.smooth, spread, turning
+        sensor,
+        _add_coil_noise(beliefs.field._for_filter(), beliefs.coil),
+        _build_detector(beliefs.readout, beliefs.sensor, sampled=sampled),
+        turning,
+        sampled,
+        experiment.run.smooth,
+        spread,
+        turning,
     )
+
+
+def build_filter(experiment: Sections, setup: Setup) -> tuple[Filter, Driver]:
+    """The running filter, and the coil as it and the controller picture it."""
+    estimator = resolve_estimator(experiment)
+    running = estimator._build_filter(setup)
+    coil = (
+        estimator.coil if running.knows_delays else copy_with(estimator.coil, {"bandwidth": None})
+    )
+    return running, _build_coil(experiment, coil)
+
+
+def _build_coil(experiment: Sections, coil: Coil) -> Driver:
+    return coil._for_loop() if experiment.control._drives_coil else Driver()
+
+
+def believe_sampling(estimator: Filter, sampling: Sampling) -> Sampling:
+    return sampling if estimator.knows_delays else copy_with(sampling, {"latency": 0.0})
 
 
 def make_sampling(experiment: Sections, period: float) -> Sampling:
@@ -104,13 +158,21 @@ def make_sampling(experiment: Sections, period: float) -> Sampling:
 def close_loop(experiment: Sections, period: float | None, *, costs: bool = False) -> Loop:
     """The loop of an experiment, read every `period` seconds, or continuously for None."""
     sensor, run = experiment.sensor._for_loop(), experiment.run
+    sampled, field = (
+        period is not None,
+        experiment.field._for_loop(sensor.gyromagnetic_ratio, run.duration),
+    )
+    running, believed_coil = build_filter(experiment, set_up_filter(experiment, sampled=sampled))
     loop = Loop(
         sensor,
         sensor._closed_form_atoms(run.atoms == "exact") or DiffusingAtoms(),
-        experiment.field._for_loop(sensor.gyromagnetic_ratio, run.duration),
-        experiment.filter._build_filter(set_up_filter(experiment, sampled=period is not None)),
+        _add_coil_noise(field, experiment.coil),
+        running,
         experiment.control,
         None if period is None else make_sampling(experiment, period),
+        _build_detector(experiment.readout, experiment.sensor, sampled=sampled),
+        _build_coil(experiment, experiment.coil),
+        believed_coil,
         experiment.sensor.repump_period is not None,
         digest_code(*list_parts(experiment).values()),
         costs,

@@ -152,6 +152,27 @@ def refine_grid(grid: Grid, factor: int) -> Grid:
     return copy_with(grid, {"dt": grid.dt / factor, "segments": new, "bounds": bounds})
 
 
+def cut_grid(grid: Grid, steps: int, pieces: int) -> Grid:
+    """About the first `steps` steps, in `pieces` saved segments or more. The first is short."""
+    old, done = grid.segments, count_steps(grid)
+    rows = np.arange(min(np.searchsorted(done, steps) + 1, len(done)))
+    # A sampled segment is cut between samples, and a continuous one between steps.
+    counts, unit = (old.steps, 1) if grid.period is None else (old.samples, old.steps[0])
+    length = max(min(steps, done[-1]) // (pieces * unit), 1)
+    cuts = [np.union1d(np.arange(0, counts[row], length), [1] if row == 0 else []) for row in rows]
+    cuts = [cut[cut < counts[row]].astype(int) for row, cut in zip(rows, cuts, strict=True)]
+    owner, firsts = np.repeat(rows, list(map(len, cuts))), np.concatenate(cuts)
+    sizes = np.concatenate(
+        [np.diff(cut, append=counts[row]) for row, cut in zip(rows, cuts, strict=True)]
+    )
+    new = jax.tree.map(lambda column: column[owner], old)
+    new = new._replace(start=new.start + firsts * unit * new.dt, pump=new.pump & (firsts == 0))
+    new = new._replace(steps=sizes) if grid.period is None else new._replace(samples=sizes)
+    ends, index = new.start + new.samples * new.steps * new.dt, np.arange(len(owner))
+    changes = {"segments": new, "times": ends, "saved": index >= 0, "saved_rows": index}
+    return refine_grid(copy_with(grid, changes), 1)
+
+
 def weigh_grid(grid: Grid, window: Window, reference: Reference | None = None) -> Grid:
     """The grid whose time averages are over this window, relative to `reference`."""
     old = grid.segments

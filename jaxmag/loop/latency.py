@@ -1,5 +1,7 @@
 """Held and delayed control: the queue of commands on their way to the coil, newest first."""
 
+from typing import TypeAlias
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
@@ -8,34 +10,42 @@ from ..base.elementary import cos_sin
 from .closed_loop import Loop, Sampling
 from .stages import Stage
 
+Holds: TypeAlias = tuple[tuple[Scalar, Scalar], ...]  # commands in turn, each with its span
+
 
 def enqueue(queue: Float[Array, " slots"], command: Scalar) -> Float[Array, " slots"]:
     return jnp.concatenate([jnp.asarray(command)[None], queue[:-1]])
 
 
-def integrate_control(sampling: Sampling, queue: Float[Array, " slots"], stage: Stage) -> Scalar:
-    """∫u dt over a stage of the coming sample."""
+def list_holds(sampling: Sampling, queue: Float[Array, " slots"], stage: Stage) -> Holds:
+    """The commands at the coil in a stage of the coming sample."""
     whole = jnp.floor(sampling.latency / sampling.period)
     arrival = sampling.latency - whole * sampling.period
     slot = whole.astype(jnp.int32)
     before = jnp.clip(arrival - stage.offset, 0, stage.span)
-    return queue[slot + 1] * before + queue[slot] * (stage.span - before)
+    return (queue[slot + 1], before), (queue[slot], stage.span - before)
 
 
 def predict_arrival(
-    loop: Loop,
-    sampling: Sampling,
-    estimate: PyTree,
-    queue: Float[Array, " slots"],
-    t: Scalar,
-) -> Vector:
-    """⟨X⟩, ⟨Y⟩ and ω as expected when a control that is sent now arrives, after the queued ones."""
-    estimator, period, latency = loop.filter, sampling.period, sampling.latency
-    left = jnp.clip(latency - period * jnp.arange(sampling.slots, dtype=queue.dtype), 0, period)
-    waiting = estimator.field_angle(estimate, t, latency)
+    loop: Loop, estimate: PyTree, coil: Vector, queue: Float[Array, " slots"], t: Scalar
+) -> tuple[Vector, Vector]:
+    """What is expected when a control that is sent now arrives, after the queued ones.
+
+    That is ⟨X⟩, ⟨Y⟩ and ω, and the coil's state.
+    """
+    estimator, sampling, driver = loop.filter, loop.believed_sampling, loop.believed_coil
+    assert sampling
+    period, latency = sampling.period, sampling.latency
+    ages = period * jnp.arange(sampling.slots, dtype=queue.dtype)
+    left, fields = jnp.clip(latency - ages, 0, period), driver.settle(queue)
+    waiting, steered = estimator.field_angle(estimate, t, latency), jnp.sum(left * fields)
+    if (bandwidth := driver.block.bandwidth) is not None:
+        weights = -jnp.exp(-bandwidth * ages) * jnp.expm1(-bandwidth * left)
+        arrived = jnp.exp(-bandwidth * latency) * coil[0] + jnp.sum(weights * fields)
+        steered, coil = steered - (arrived - coil[0]) / bandwidth, (arrived,)
     (x, y), (cos, sin) = (
         loop.demodulate(estimator.find_quadratures(estimate, t), t),
-        cos_sin(waiting + jnp.sum(left * queue)),
+        cos_sin(waiting + steered),
     )
     omega = (estimator.field_angle(estimate, t, latency + period) - waiting) / period
-    return cos * x - sin * y, sin * x + cos * y, omega
+    return (cos * x - sin * y, sin * x + cos * y, omega), coil

@@ -5,15 +5,18 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import take_current_trace
+from scipy import linalg
 
 from ..base.parts import Traced, digest_code
 from ..base.settings import is_traced
 from ..config.sections import Sections, SectionsType, change_run
 from ..controllers.base import Signals
+from ..electronics.block import StateSpace
 from ..fields.base import Field, start_field
 from ..fields.resolution import find_slopes, find_span, guess_step
 from ..sensors.base import Scales, Sensor
@@ -94,6 +97,11 @@ def _find_jump_rate(sensor: Sensor) -> float:
     return float((sensor.kappa_loc + 2 * (sensor._reset_rate + pulsed)) * sensor.n_atoms)
 
 
+def _find_hum_rate(detector: StateSpace | None) -> float:
+    lines = [p.frequency for p in detector.poles if p.frequency is not None] if detector else []
+    return 2 * float(max(lines, default=0.0))
+
+
 def _spread_of(field: Field) -> float:
     return max(map(float, field.initial()[1]))
 
@@ -111,7 +119,10 @@ class _Survey:
         ]
         self.information = [float(sensor._information_rate) for sensor in self.sensors]
         model = loop.filter.field
-        self.slopes = find_slopes(model)
+        self.fields = [*loop.field._list_blocks(), *model._list_blocks()]
+        self.slopes = np.asarray(linalg.block_diag(*map(find_slopes, model._list_blocks())))
+        # A limit cuts the control's jitter, and a misjudged coil passes it on to the estimate.
+        self.jitter_matters = loop.has_limit or not eqx.tree_equal(loop.coil, loop.believed_coil)
         self.coupling = np.array(model._omega_gradient(start_field(model, float)[0]), float)
 
     def find_rates(self, exact: bool, tolerance: float) -> Rates:
@@ -121,7 +132,9 @@ class _Survey:
             8 * decay,
             4 / duration,
             *(scales.floor for scales in self.scales),
-            *map(self._find_field_rate, (loop.field, loop.filter.field)),
+            *map(self._find_field_rate, self.fields),
+            *map(_find_hum_rate, (loop.detector, loop.filter.detector)),
+            loop.filter.find_rate(),
         )
         ages = np.linspace(0, min(duration, 4 / decay) if decay else duration, _AGES)
         fastest = np.array([self._find_fastest(floor, age) for age in ages])
@@ -178,6 +191,9 @@ class _Survey:
             # A held gain is right at any step; this only keeps the control's own noise true.
             control = loop.control._closed_form_rate(believed.response(age)) or 0.0
             fastest = max(fastest, tracking + 2 * turning[1], min(control / 2, 3 * tracking))
+            if self.jitter_matters:
+                lag = loop.believed_coil.block.bandwidth
+                fastest = max(fastest, 2 * min(control, math.sqrt(2 * control * (lag or math.inf))))
         # The step is only second order in a misjudged response of the spin, and in white noise,
         # which matters where it is misjudged or rivals the shot noise.
         white = (float(loop.field.white_noise), float(loop.filter.field.white_noise))
@@ -203,7 +219,7 @@ class _Survey:
             return dt, ()
         trials = [
             (field, Traced(field, digest_code(field)), 2e-3)
-            for field in (loop.field, loop.filter.field)
+            for field in self.fields
             if field._closed_form_rate(duration) is None
         ] + [
             (sensor, as_field(sensor, carrier), tolerance)

@@ -7,16 +7,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..base.algebra import Batched, Index, Scalar
+from ..base.algebra import Batched, Index, Scalar, Vector
 from ..base.fusion import fusion_barrier
 from ..base.parts import digest_code
 from ..config.beliefs import list_parts
 from ..config.sections import Sections
+from ..electronics.coil import Driver
 from ..estimators.filter import Filter
 from ..estimators.smoother import SmootherInput
 from ..sensors.light import Clock
-from .closed_loop import Sampling, convert_to_arrays, make_sampling, set_up_filter
-from .latency import enqueue, integrate_control
+from .closed_loop import (
+    Sampling,
+    believe_sampling,
+    build_filter,
+    convert_to_arrays,
+    make_sampling,
+    set_up_filter,
+)
+from .latency import enqueue, list_holds
 from .stages import Segment, Stage, light_stage, run_stages
 
 
@@ -24,6 +32,7 @@ class RecordFilter(eqx.Module):
     """A record is gain·y + offset. `code` stands for the users' parts in the filter."""
 
     filter: Filter
+    coil: Driver
     sampling: Sampling
     gain: Scalar
     offset: Scalar
@@ -49,6 +58,7 @@ class Samples(NamedTuple):
 
 class FilterState(NamedTuple):
     estimate: PyTree
+    coil: Vector
     queue: Float[Array, " slots"]
 
 
@@ -76,9 +86,11 @@ def make_record_filter(
     elif setup.turning:  # the spin may start anywhere on the circle
         setup = setup._replace(phase=0.0, spin_spread=(1.0, 1.0))
     believing = [part for name, part in list_parts(experiment).items() if name.startswith("filter")]
+    running, coil = build_filter(experiment, setup)
     record_filter = RecordFilter(
-        experiment.filter._build_filter(setup),
-        make_sampling(experiment, period),
+        running,
+        coil,
+        believe_sampling(running, make_sampling(experiment, period)),
         1.0 if readout.gain is None else readout.gain,
         0.0 if readout.offset is None else readout.offset,
         0.0 if readout.phase is None else readout.phase,
@@ -90,20 +102,27 @@ def make_record_filter(
 
 
 def start_filter(record_filter: RecordFilter) -> FilterState:
-    return FilterState(record_filter.filter.init(), jnp.zeros(record_filter.sampling.slots))
+    coil, queue = record_filter.coil.start(jnp.zeros(())), jnp.zeros(record_filter.sampling.slots)
+    return FilterState(record_filter.filter.init(), coil, queue)
 
 
 def filter_step(
     record_filter: RecordFilter, state: FilterState, sample: Samples
 ) -> tuple[FilterState, FilterOutput]:
-    estimator, sampling, (estimate, queue) = record_filter.filter, record_filter.sampling, state
+    estimator, sampling, (estimate, coil, queue) = (
+        record_filter.filter,
+        record_filter.sampling,
+        state,
+    )
     segment = Segment(sample.start, sampling.period / record_filter.steps, 1)
     if not record_filter.unrolled:
         estimate = jax.lax.cond(sample.pump, lambda e: estimator.pump(e), lambda e: e, estimate)
         segment = segment._replace(steps=record_filter.steps, probing=sample.probing)
 
-    def run_stage(stage: Stage, estimate: PyTree) -> PyTree:
-        angle = integrate_control(sampling, queue, stage) if record_filter.controlled else 0.0
+    def run_stage(stage: Stage, carry: tuple[PyTree, Vector]) -> tuple[PyTree, Vector]:
+        (estimate, coil), angle = carry, 0.0
+        if record_filter.controlled:
+            coil, angle = record_filter.coil.drive(coil, *list_holds(sampling, queue, stage))
         interval = light_stage(
             estimator.sensor,
             estimator.field,
@@ -112,9 +131,9 @@ def filter_step(
         )
         estimate = estimator.precess(estimate, interval, angle)
         blank = record_filter.unrolled and stage.number == 2
-        return estimate if blank else estimator.integrate(estimate, stage.probe)
+        return estimate if blank else estimator.integrate(estimate, stage.probe), coil
 
-    estimate = run_stages(segment, sample.start, run_stage, estimate)
+    estimate, coil = run_stages(segment, sample.start, run_stage, (estimate, coil))
     present, to_integral = (
         sample.probing & jnp.isfinite(sample.value),
         sampling.period / record_filter.gain,
@@ -138,7 +157,7 @@ def filter_step(
         output = output._replace(innovation=innovation.value / spread, log_spread=log_spread)
     if record_filter.controlled:
         queue = enqueue(queue, sample.command)
-    return FilterState(estimator.restart_smoother(estimate), queue), output
+    return FilterState(estimator.restart_smoother(estimate), coil, queue), output
 
 
 def filter_block(
@@ -164,5 +183,7 @@ def filter_block(
     variance = None if estimator.omega_variance(state.estimate) is None else zero
     scored = zero if estimator.gives_innovations else None
     blank = FilterOutput(zero, variance, scored, scored, estimator.export_smoother(state.estimate))
-    padded = jax.tree.map(lambda leaf: jnp.full(samples.real.shape, leaf), blank)
+    padded = jax.tree.map(
+        lambda leaf: jnp.full((*samples.real.shape, *jnp.shape(leaf)), leaf), blank
+    )
     return jax.lax.fori_loop(0, jnp.sum(samples.real), store, (state, padded))

@@ -22,7 +22,9 @@ class Observables(eqx.Module):
 
     Frequencies are deviations from the true Larmor frequency (rad/s). The spin's moments are
     those of X = J_x/√N and Y = J_y/√N, `white_phase` is the integral of the field's white
-    noise (rad), and `lost` is true once lock has been lost.
+    noise (rad), and `lost` is true once lock has been lost. Where `omega` is only some terms of
+    a sum, `omega_total` is all of them. `saturation` is the share of the time so far that the coil
+    has spent at its limit.
     """
 
     time: Float[Array, "*time"]
@@ -40,6 +42,8 @@ class Observables(eqx.Module):
     photocurrent: Float[Array, "*time"] | None = None
     omega_smoothed: Float[Array, "*time"] | None = None
     smoothed_variance: Float[Array, "*time"] | None = None
+    omega_total: Float[Array, "*time"] | None = None
+    saturation: Float[Array, "*time"] | None = None
 
 
 class Snapshot(NamedTuple):
@@ -54,9 +58,10 @@ def observe(loop: Loop, state: Trajectory, t: Scalar) -> Observables:
     estimator, estimate, now = loop.filter, state.estimate, jnp.asarray(t, loop.dtype)
     spin, sensor = find_true_quadratures(loop, state, now), loop.sensor._with_atoms(state.n_atoms)
     squeezing = loop.atoms.find_squeezing(sensor, state.atoms, turning=estimator.turning)
+    signal, saturated = loop.field._for_signal(), state.electronics.saturated
     values: dict[str, Any] = {
         "time": t,
-        "omega": loop.field.omega_of(state.field),
+        "omega": signal.omega_of(state.field),
         "omega_estimate": estimator.omega(estimate) + loop.larmor_error,
         "filter_variance": estimator.omega_variance(estimate),
         "control": find_control(loop, state, now),
@@ -68,6 +73,8 @@ def observe(loop: Loop, state: Trajectory, t: Scalar) -> Observables:
         "white_phase": state.white_phase,
         "lost": state.lost,
         "photocurrent": state.photocurrent if loop.sampling else None,
+        "omega_total": None if signal is loop.field else loop.field.omega_of(state.field),
+        "saturation": None if saturated is None else saturated / jnp.where(now > 0, now, 1),
     }
     return Observables(**values)
 

@@ -13,11 +13,20 @@ from .averages import Averages
 from .closed_loop import Loop
 
 
-class Detector(NamedTuple):
+class Sampler(NamedTuple):
     """Of a sampled readout: ∫y dt so far, and the controls on their way to the coil."""
 
     integral: Scalar
     queue: Float[Array, " slots"]
+
+
+class Electronics(NamedTuple):
+    """The blocks' states, and the time that the coil has spent at its limit, if it has one."""
+
+    detector: Vector
+    coil: Vector
+    believed_coil: Vector
+    saturated: Scalar | None
 
 
 class Trajectory(NamedTuple):
@@ -30,7 +39,8 @@ class Trajectory(NamedTuple):
     estimate: PyTree
     controller: Vector
     photocurrent: Scalar | None
-    detector: Detector | None
+    sampler: Sampler | None
+    electronics: Electronics
     white_phase: Scalar
     lost: Bool[Array, ""]
     averages: Averages
@@ -41,33 +51,49 @@ def find_true_quadratures(loop: Loop, state: Trajectory, t: Scalar) -> Quadratur
 
 
 def steer(
-    loop: Loop, state: Trajectory, t: Scalar, hold: Scalar, estimates: Vector
+    loop: Loop, state: Trajectory, t: Scalar, hold: Scalar, estimates: Vector, coil: Vector
 ) -> tuple[Vector, Scalar]:
-    """The controller's next state and its control, given estimates of ⟨X⟩, ⟨Y⟩ and ω."""
+    """The controller's next state and its command, given estimates of ⟨X⟩, ⟨Y⟩, ω and the coil."""
     current = jnp.zeros_like(hold) if state.photocurrent is None else state.photocurrent
-    x, y, omega = estimates
+    (x, y, omega), driver = estimates, loop.believed_coil
     signals = Signals(t, hold, x, y, omega, jnp.where(jnp.isnan(current), 0, current))
-    return loop.control._steer(state.controller, signals)
+    if driver.limit is not None:
+        signals = signals._replace(limit=driver.limit)
+    if driver.block.bandwidth is not None:
+        signals = signals._replace(lag=1 / driver.block.bandwidth, applied=coil[0])
+    controller, wanted = loop.control._steer(state.controller, signals)
+    return controller, driver.find_command(wanted)
 
 
 def find_control(loop: Loop, state: Trajectory, t: Scalar) -> Scalar:
-    """The continuous law's value, or the latest command of a sampled loop."""
-    if state.detector is not None:
-        return state.detector.queue[0]
-    omega, spin = loop.filter.omega(state.estimate), loop.filter.find_quadratures(state.estimate, t)
-    return steer(loop, state, t, jnp.zeros_like(omega), (*loop.demodulate(spin, t), omega))[1]
+    """The continuous law's command, or the latest one of a sampled loop."""
+    if state.sampler is not None:
+        return state.sampler.queue[0]
+    omega, spin = (
+        loop.filter.total_omega(state.estimate),
+        loop.filter.find_quadratures(state.estimate, t),
+    )
+    estimates = (*loop.demodulate(spin, t), omega)
+    return steer(loop, state, t, jnp.zeros_like(omega), estimates, state.electronics.believed_coil)[
+        1
+    ]
 
 
 def measure_errors(loop: Loop, state: Trajectory, t: Scalar) -> Averages:
     """What the time averages are taken of, before all but the variance are squared."""
-    omega = loop.filter.omega(state.estimate)
-    error = omega + loop.larmor_error - loop.field.omega_of(state.field)
+    estimator, estimate = loop.filter, state.estimate
+    error = (
+        estimator.omega(estimate)
+        + loop.larmor_error
+        - loop.field._for_signal().omega_of(state.field)
+    )
     costs = (
         (
             loop.demodulate(find_true_quadratures(loop, state, t), t).y,
-            find_control(loop, state, t) + omega,
+            loop.believed_coil.settle(find_control(loop, state, t))
+            + estimator.total_omega(estimate),
         )
         if loop.costs
         else ()
     )
-    return Averages(error, loop.filter.omega_variance(state.estimate), *costs)
+    return Averages(error, estimator.omega_variance(estimate), *costs)

@@ -12,12 +12,13 @@ from ..base.elementary import safe_sqrt
 from ..base.fusion import fusion_barrier
 from ..base.random import Key, draw_normals, draw_words
 from ..base.sharding import vary_like
+from ..electronics.block import StateSpace
 from ..fields.base import advance_field, list_noise_densities, start_field
 from ..sensors.light import Clock
-from ..sensors.models import Draw, Quadratures
+from ..sensors.models import Draw, Probe, Quadratures
 from .averages import Averages, accumulate
 from .closed_loop import Loop
-from .latency import enqueue, integrate_control, predict_arrival
+from .latency import Holds, enqueue, list_holds, predict_arrival
 from .stages import (
     FIRST_POINT,
     LONGEST_STAGE,
@@ -28,10 +29,11 @@ from .stages import (
     repeat,
     run_stages,
 )
-from .state import Detector, Trajectory, find_true_quadratures, measure_errors, steer
+from .state import Electronics, Sampler, Trajectory, find_true_quadratures, measure_errors, steer
 
 # Streams of random numbers.
 _ATOM_NUMBER, _FIELD_START, _WHITE_NOISE, _PUMPING, _SPIN_NOISE = 1, 2, 3, 4, 5
+_DETECTOR_START, _DETECTOR_NOISE = 6, 7
 
 
 def begin(loop: Loop, key: PRNGKeyArray) -> Trajectory:
@@ -48,13 +50,26 @@ def begin(loop: Loop, key: PRNGKeyArray) -> Trajectory:
         estimate=loop.filter.init(),
         controller=loop.control._start_state(zero),
         photocurrent=None if loop.sampling is None and loop.control._is_memoryless else zero,
-        detector=loop.sampling and Detector(zero, jnp.zeros(loop.sampling.slots, loop.dtype)),
+        sampler=loop.sampling and Sampler(zero, jnp.zeros(loop.sampling.slots, loop.dtype)),
+        electronics=_start_electronics(loop, own, zero),
         white_phase=zero,
         lost=jnp.array(False),
         averages=Averages(zero, None),
     )
     averages = jax.tree.map(lambda _: jnp.zeros((), float), measure_errors(loop, state, zero))
     return vary_like(state._replace(averages=averages), own)
+
+
+def _start_electronics(loop: Loop, key: Key, zero: Scalar) -> Electronics:
+    detector = loop.detector
+    return Electronics(
+        detector.start(_make_draw(loop, key, 0, _DETECTOR_START)(detector.size))
+        if detector
+        else (),
+        loop.coil.start(zero),
+        loop.believed_coil.start(zero),
+        zero if loop.has_limit else None,
+    )
 
 
 def _make_draw(loop: Loop, key: Key, counter: Index, stream: int) -> Draw:
@@ -111,12 +126,17 @@ def advance(
     return state._replace(averages=jax.tree.map(jnp.add, earlier, state.averages))
 
 
+def _draw_scaled(draw: Draw, spreads: Vector) -> Vector:
+    """Normal numbers of these spreads. None is drawn for a spread that is 0 by construction."""
+    first, *rest = draw(sum(not algebra.is_zero(spread) for spread in spreads)) or (0.0,)
+    draws = [*rest, first]
+    return tuple(0.0 if algebra.is_zero(s) else algebra.times(s, draws.pop()) for s in spreads)
+
+
 def _draw_noise(loop: Loop, key: Key, counter: Index, span: Scalar) -> tuple[Scalar, Vector]:
     """A stage's standard normal number for the measurement, and its noise for the field."""
     *spreads, white = (safe_sqrt(algebra.times(q, span)) for q in list_noise_densities(loop.field))
-    needed = 1 + sum(not algebra.is_zero(spread) for spread in spreads)
-    shot, *draws = draw_normals(key, counter, needed, loop.dtype)
-    noise = [0.0 if algebra.is_zero(spread) else spread * draws.pop() for spread in spreads]
+    shot, *noise = _draw_scaled(_make_draw(loop, key, counter, 0), (1.0, *spreads))
     draw = jax.lax.cond(  # random numbers are a fifth of the cost, and most fields need no more
         white > 0,
         lambda: draw_normals(key, counter, 1, loop.dtype, _WHITE_NOISE)[0],
@@ -132,15 +152,23 @@ def _run_stage(
     t, span, probe, counter = stage.t, stage.span, stage.probe, first + stage.number
     seen = estimator.find_quadratures(state.estimate, t)
     expected = estimator.field_angle(state.estimate, t, span) * (1 / span)
-    if loop.sampling and state.detector:
-        controller, control_angle = (
+    if loop.sampling and loop.believed_sampling and state.sampler:
+        controller, (holds, believed_holds) = (
             state.controller,
-            integrate_control(loop.sampling, state.detector.queue, stage),
+            (
+                list_holds(sampling, state.sampler.queue, stage)
+                for sampling in (loop.sampling, loop.believed_sampling)
+            ),
         )
     else:  # the controller acts at once, on the mean ω that the filter expects
-        controller, control = steer(loop, state, t, span, (*loop.demodulate(seen, t), expected))
-        control_angle = control * span
-    control_angle = fusion_barrier(control_angle)
+        estimates = (*loop.demodulate(seen, t), expected)
+        controller, command = steer(
+            loop, state, t, span, estimates, state.electronics.believed_coil
+        )
+        holds = believed_holds = ((command, span),)
+    electronics, control_angle, believed_angle = _drive_coils(
+        loop, state.electronics, holds, believed_holds
+    )
 
     shot, noise = _draw_noise(loop, state.key, counter, span)
     field, field_angle = fusion_barrier(advance_field(loop.field, state.field, t, span, noise))
@@ -155,26 +183,66 @@ def _run_stage(
     new = state._replace(
         atoms=fusion_barrier(loop.atoms.precess(sensor, state.atoms, angle, true, draw)),
         field=field,
-        estimate=estimator.precess(state.estimate, believed, control_angle),
+        estimate=estimator.precess(state.estimate, believed, believed_angle),
         controller=controller,
+        electronics=electronics,
         white_phase=state.white_phase + noise[-1],
         lost=state.lost | _has_lost_lock(loop, state, seen, t),
     )
 
     atoms, reading = loop.atoms.measure(sensor, new.atoms, probe, shot)
     integral = jnp.sqrt(probe.exposure) * reading
-    if state.detector:
-        detector = state.detector._replace(integral=state.detector.integral + integral)
+    if loop.detector is not None:
+        draw = _make_draw(loop, state.key, counter, _DETECTOR_NOISE)
+        detector, integral = _detect(loop.detector, electronics.detector, probe, integral, draw)
+        new = new._replace(electronics=electronics._replace(detector=detector))
+        reading = integral * jax.lax.rsqrt(jnp.where(probe.exposure > 0, probe.exposure, 1))
+        integral = jnp.where(probe.exposure > 0, integral, 0)
+    if state.sampler:
+        sampler = state.sampler._replace(integral=state.sampler.integral + integral)
         return new._replace(
-            atoms=atoms, estimate=estimator.integrate(new.estimate, probe), detector=detector
+            atoms=atoms, estimate=estimator.integrate(new.estimate, probe), sampler=sampler
         )
-    mean_error = expected + loop.larmor_error - (field_angle - noise[-1]) * (1 / span)
+    field_angle -= noise[-1]
+    if (signal := loop.field._for_signal()) is not loop.field:
+        field_angle = advance_field(signal, state.field, t, span, (*noise[:-1], 0.0))[1]
+    if estimator.field._for_signal() is not estimator.field:
+        expected = estimator.signal_angle(state.estimate, t, span) * (1 / span)
+    mean_error = expected + loop.larmor_error - field_angle * (1 / span)
     return new._replace(
         atoms=atoms,
         estimate=estimator.observe(new.estimate, probe, fusion_barrier(reading)),
         photocurrent=_hold_photocurrent(state.photocurrent, stage, integral),
         averages=_accumulate_stage(loop, segment, stage, (state, new), mean_error),
     )
+
+
+def _drive_coils(
+    loop: Loop, state: Electronics, holds: Holds, believed_holds: Holds
+) -> tuple[Electronics, Scalar, Scalar]:
+    """The electronics after a precession, and its ∫u dt in truth and in the filter's belief."""
+    coil, angle = fusion_barrier(loop.coil.drive(state.coil, *holds))
+    believed_coil, believed_angle = fusion_barrier(
+        loop.believed_coil.drive(state.believed_coil, *believed_holds)
+    )
+    saturated = state.saturated
+    if saturated is not None:
+        saturated += algebra.total(
+            span * (loop.coil.saturates(command) | loop.believed_coil.saturates(command))
+            for command, span in holds
+        )
+    return Electronics(state.detector, coil, believed_coil, saturated), angle, believed_angle
+
+
+def _detect(
+    detector: StateSpace, state: Vector, probe: Probe, integral: Scalar, draw: Draw
+) -> tuple[Vector, Scalar]:
+    """The detector's state after a measurement of this ∫y dt, and the integral of its output."""
+    white = 0.0 if detector.white is None else detector.white * probe.share
+    variances = (white, *detector.list_variances(probe.share, probe.exposure))
+    noise = _draw_scaled(draw, tuple(map(safe_sqrt, variances)))
+    state, output = detector.respond(state, probe.share, integral, noise[1:])
+    return fusion_barrier((state, algebra.total((output * probe.share, noise[0]))))
 
 
 def _has_lost_lock(loop: Loop, state: Trajectory, seen: Quadratures, t: Scalar) -> Flag:
@@ -210,7 +278,7 @@ def _accumulate_stage(
     Only there are they of fourth order. Within a segment that is halfway through a precession,
     so they are interpolated: the error by Simpson's rule, which leaves out some of its diffusion.
     """
-    index, field = stage.number, loop.field
+    index, field = stage.number, loop.field._for_signal()
     first, last = index == 0, index == 2 * segment.steps
     share = jnp.where(
         index % 2, 0, segment.weight.of_step_end(index // 2, segment.steps, segment.dt)
@@ -238,15 +306,14 @@ def _accumulate_stage(
 
 def _close_sample(loop: Loop, state: Trajectory, t: Scalar, probing: Flag) -> Trajectory:
     """Hand the detector's integral to the filter, and send the next control on its way."""
-    assert loop.sampling and state.detector
-    (integral, queue), period = state.detector, loop.sampling.period
+    assert loop.sampling and state.sampler
+    (integral, queue), period = state.sampler, loop.sampling.period
     estimate, _ = loop.filter.read_sample(state.estimate, t, period, integral, probing)
     state = state._replace(
         estimate=estimate, photocurrent=jnp.where(probing, integral / period, jnp.nan)
     )
-    controller, command = steer(
-        loop, state, t, period, predict_arrival(loop, loop.sampling, estimate, queue, t)
-    )
+    expected = predict_arrival(loop, estimate, state.electronics.believed_coil, queue, t)
+    controller, command = steer(loop, state, t, period, *expected)
     return state._replace(
-        controller=controller, detector=Detector(jnp.zeros_like(integral), enqueue(queue, command))
+        controller=controller, sampler=Sampler(jnp.zeros_like(integral), enqueue(queue, command))
     )

@@ -93,7 +93,7 @@ def _pack(batch: BatchStats) -> _Arrays:
 
 
 def _unpack(stored: _Arrays) -> BatchStats:
-    """Version 1 has one size for all its statistics, and no `ratios`."""
+    """Version 1 has one size for all its statistics, squared spreads, and no `ratios`."""
     if len(stored) != stored["entries"]:
         raise ValueError("entries are missing")
 
@@ -101,8 +101,9 @@ def _unpack(stored: _Arrays) -> BatchStats:
         return {k.removeprefix(prefix): v for k, v in stored.items() if k.startswith(prefix)}
 
     size = int(stored["size"])
+    spreads = group("spread.") | {name: np.sqrt(v) for name, v in group("scatter.").items()}
     stats = {
-        name: RunningStats(int(stored.get(f"size.{name}", size)), mean, stored[f"scatter.{name}"])
+        name: RunningStats(int(stored.get(f"size.{name}", size)), mean, spreads[name])
         for name, mean in group("mean.").items()
     }
     ratios = stored.get("ratios", np.zeros(0, int))

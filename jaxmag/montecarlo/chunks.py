@@ -49,6 +49,7 @@ def _bytes_each(job: Job) -> int:
     """The memory that one trajectory takes."""
     loop = job.loop
     smoother = len(loop.filter.field.noise()) + len(loop.filter.sensor.pumped()[0]) + 1
+    smoother += loop.detector.size if loop.detector else 0
     numbers = 34 + 2 * smoother**2 * loop.filter.smooth
     return 8 * numbers * (len(job.grid.times) + _SEGMENTS // 2) + 32 * (
         loop.sampling.slots if loop.sampling else 0
@@ -121,19 +122,19 @@ def run_calls(
 ) -> tuple[_Output, _State]:
     """Drive a chunk through the grid, and gather what it gives at the saved times on the host.
 
-    Time is the last axis of the output. `report` may raise, to stop the chunk.
+    Time is the second axis of the output. `report` may raise, to stop the chunk.
     """
     pieces = []
     for segments, saved, share in split_calls(job, size):
         state, output = advance(state, segments, saved)
-        kept = jax.tree.map(lambda leaf, saved=saved: np.asarray(leaf)[..., saved], output)
+        kept = jax.tree.map(lambda leaf, saved=saved: np.asarray(leaf)[:, saved], output)
         pieces += [kept] if saved.any() else []
         if report:
             report(share)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=-1), *pieces), state
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *pieces), state
 
 
-def _start_chunk(job: Job, first: int, size: int, device: Device | None) -> tuple[Loop, Trajectory]:
+def start_chunk(job: Job, first: int, size: int, device: Device | None) -> tuple[Loop, Trajectory]:
     arrays, rest = eqx.partition(job.loop, eqx.is_array)
     loop = eqx.combine(jax.device_put(arrays, device or list_devices()[0]), rest)
     indices = np.arange(first, first + size, dtype=np.uint32)
@@ -143,7 +144,7 @@ def _start_chunk(job: Job, first: int, size: int, device: Device | None) -> tupl
 def warm_up(job: Job, size: int, device: Device | None) -> None:
     """Compile before the threads start, so that they do not each do it."""
     segments, saved, _ = next(split_calls(job, size))
-    _advance(*_start_chunk(job, 0, size, device), jax.tree.map(np.zeros_like, segments), saved)
+    _advance(*start_chunk(job, 0, size, device), jax.tree.map(np.zeros_like, segments), saved)
 
 
 def take_snapshots(
@@ -154,7 +155,17 @@ def take_snapshots(
     report: Callable[[float], None] | None = None,
 ) -> tuple[Snapshot, Trajectory]:
     """Trajectories first … first + size − 1 at the saved times, and their final states."""
-    loop, state = _start_chunk(job, first, size, device)
+    loop, state = start_chunk(job, first, size, device)
+    return continue_chunk(job, loop, size, state, report)
+
+
+def continue_chunk(
+    job: Job,
+    loop: Loop,
+    size: int,
+    state: Trajectory,
+    report: Callable[[float], None] | None = None,
+) -> tuple[Snapshot, Trajectory]:
     return run_calls(job, size, functools.partial(_advance, loop), state, report)
 
 

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..config.beliefs import resolve_field, resolve_sensor
+from ..config.beliefs import list_misjudged_electronics, resolve_estimator
+from ..electronics.coil import Coil
+from ..electronics.detector import Detector
 from ..experiment.experiment import Experiment
 from ..fields.base import Field
 from ..loop.closed_loop import is_turning
@@ -46,20 +48,22 @@ def judge(experiment: Experiment, batch: BatchStats, times: np.ndarray) -> Verdi
     runaway, ratio = _count_runaways(batch.ratios, 1.0, most), float(np.sqrt(real / claimed))
     notes = _report_failures(batch.size, lost, non_finite, runaway)
     beyond = "chance" if least == most else "chance and its wrong beliefs"
+    misjudged = ", ".join(list_misjudged_electronics(experiment))
+    cause = f" It is wrong about the electronics, in {misjudged}." if misjudged else ""
     late, momentary = batch.stats["late_nees"], batch.stats["nees"]
     if lost or non_finite:  # that says it all
         return Verdict(lost, non_finite, runaway, ratio, notes)
     if _exceeds(late, _SLACK * most) or _falls_short(late, least / _SLACK):
         notes.append(
             f"The filter misjudges its error by more than {beyond} can explain: on average the "
-            f"real one is {ratio:.3g} times what it claims. Do not rely on filter_variance."
+            f"real one is {ratio:.3g} times what it claims. Do not rely on filter_variance.{cause}"
         )
     elif not notes and (off := _exceeds(momentary, _MOMENTARY_SLACK * most)).any():
         worst = int(np.argmax(np.where(off, momentary.mean, 0)))
         notes.append(
             f"For a while the filter understates its error by more than {beyond} can explain: at "
             f"t = {times[worst]:.3g} s the real one is {momentary.mean[worst] ** 0.5:.3g} times "
-            "what it claims."
+            f"what it claims.{cause}"
         )
     return Verdict(lost, non_finite, runaway, ratio, notes)
 
@@ -110,7 +114,8 @@ def find_explained_range(experiment: Experiment, claimed: float) -> tuple[float,
     leave it open.
     """
     sensor, field, duration = experiment.sensor, experiment.field, experiment.run.duration
-    assumed, model = resolve_sensor(experiment), resolve_field(experiment)
+    beliefs = resolve_estimator(experiment)
+    assumed, model = beliefs.sensor, beliefs.field
     if (assumed.kind, model.kind, model.larmor) != (sensor.kind, field.kind, field.larmor):
         return 0.0, math.inf
     exponent = sensor._weigh_mismatch(assumed, duration)
@@ -118,7 +123,11 @@ def find_explained_range(experiment: Experiment, claimed: float) -> tuple[float,
     if is_turning(experiment) and (exponent > 0 or assumed.n_atoms_std != sensor.n_atoms_std):
         return 0.0, math.inf
     widening = float(np.exp(2 * exponent)) * field._weigh_mismatch(model, claimed, duration)
-    pairs = zip(_list_noise_levels(sensor, field), _list_noise_levels(assumed, model), strict=True)
+    if widening == math.inf:
+        return 0.0, math.inf
+    levels = _list_noise_levels(sensor, field, experiment.readout, experiment.coil)
+    expected = _list_noise_levels(assumed, model, beliefs.readout, beliefs.coil)
+    pairs = zip(levels, expected, strict=True)
     ratios = [
         1.0,
         *(true / belief if belief else math.inf for true, belief in pairs if true != belief),
@@ -126,6 +135,8 @@ def find_explained_range(experiment: Experiment, claimed: float) -> tuple[float,
     return min(ratios) / widening, max(ratios) * widening
 
 
-def _list_noise_levels(sensor: Sensor, field: Field) -> list[float]:
+def _list_noise_levels(sensor: Sensor, field: Field, detector: Detector, coil: Coil) -> list[float]:
+    """Hum, 1/f noise and lags are not among them: a filter that misjudges those is warned of."""
     priors = (float(std) ** 2 for std in field.initial()[1])
-    return [*sensor._list_noise_levels(field.white_noise), *map(float, field.noise()), *priors]
+    atoms = sensor._list_noise_levels(field.white_noise + coil.noise)
+    return [*atoms, 1 + detector.noise, *map(float, field.noise()), *priors]

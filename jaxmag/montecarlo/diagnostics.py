@@ -21,6 +21,7 @@ def list_warnings(experiment: Experiment, loop: Loop, grid: Grid) -> list[str]:
         else experiment.sensor._list_warnings(run.duration, find_precession(experiment))
     )
     notes += experiment.field._list_warnings(run.duration)
+    notes += experiment.readout._list_warnings("readout")
     if loop.dtype == np.float32:
         notes += _check_single_precision(experiment, loop, grid)
     return notes
@@ -72,6 +73,8 @@ def _check_single_precision(experiment: Experiment, loop: Loop, grid: Grid) -> l
         reason = "the spin's decay in one step is near its rounding"
     elif experiment.run.smooth or experiment.run.atoms == "exact" or not field._has_equations:
         reason = "it is not validated for the smoother, the exact model or waveforms"
+    elif loop.detector is not None or not loop.filter.knows_delays:
+        reason = "it is not validated for the detector's filter and noise, or for the lock-in"
     elif loop.sensor._closed_form_atoms(False) is None or loop.sensor._is_reset:
         reason = "it is validated only for the 'orientation' sensor without a pump"
     remedy = (

@@ -107,6 +107,7 @@ def _observe(job: Job) -> _Outcome:
         "the filter's variance": seen.filter_variance,
         "the squeezing": seen.squeezing,
         "the spin's length": np.hypot(seen.spin_x, seen.spin_y),
+        "the time at the coil's limit": None if seen.saturation is None else 1 + seen.saturation,
         "the aMSE": np.hstack([np.diff(error, prepend=0), error[:, -1:] - error[:, :1]]),
     }
     values = {name: np.asarray(v, float) for name, v in values.items() if v is not None}

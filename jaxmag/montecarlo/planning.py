@@ -11,6 +11,7 @@ from . import diagnostics
 from .chunks import Job
 from .pilot import check_step
 from .sizes import Budget
+from .stability import check_stability
 
 
 def check_size(experiment: Experiment, budget: Budget, repeats: float = 1.0) -> None:
@@ -50,6 +51,8 @@ def _try_step(
     experiment: Experiment, rates: Rates, grid: Grid, fixed: bool
 ) -> tuple[Grid, list[str]]:
     if notes := diagnostics.explain_rates(rates, grid.dt if fixed else None):
+        return grid, notes
+    if notes := check_stability(experiment, grid):  # no step would settle such a loop
         return grid, notes
     factor, discrepancy = check_step(experiment, grid, refine=not fixed)
     grid = refine_grid(grid, factor)

@@ -92,7 +92,10 @@ def label_batch(job: Job, batch: BatchStats, verdict: Verdict) -> dict[str, xr.V
         white = examples.pop("white_phase")
         if experiment.field.white_noise > 0:
             noise = np.diff(white, prepend=0) / np.diff(times, prepend=0)
-            examples["omega_noisy"] = examples["omega"] + noise
+            noise *= np.sqrt(
+                experiment.field.white_noise / job.loop.field.white_noise
+            )  # not the coil's
+            examples["omega_noisy"] = examples.get("omega_total", examples["omega"]) + noise
         variables |= datasets.over(("example", "time"), examples)
         variables |= datasets.over("example", {"example": np.arange(len(white))})
     return variables

@@ -7,7 +7,7 @@ import numpy as np
 from ..loop.averages import Averages
 from ..loop.scan import Observables
 
-EXAMPLES = ("omega", "omega_estimate", "omega_smoothed", "control", "white_phase")
+EXAMPLES = ("omega", "omega_total", "omega_estimate", "omega_smoothed", "control", "white_phase")
 _AVERAGED = (
     "filter_variance",
     "smoothed_variance",
@@ -15,6 +15,7 @@ _AVERAGED = (
     "squeezing_estimate",
     "spin_x",
     "spin_y_variance",
+    "saturation",
 )
 CURVES = (*_AVERAGED, "amse", "smoothed_amse")
 # Six standard deviations, which an honest filter reaches in 2 of 10⁹ trajectories at most.
@@ -23,28 +24,34 @@ RATIO_EDGES = RUNAWAY_RATIO * 10.0 ** (np.arange(-500, 501) / 20)
 
 
 class RunningStats(NamedTuple):
-    """`scatter` is the sum of squared deviations from `mean`, over `size` trajectories."""
+    """`spread` is the root of the sum of squared deviations from `mean`, over `size` trajectories.
+
+    The sum itself would underflow for an error that has decayed, or overflow for a diverged one.
+    """
 
     size: int
     mean: np.ndarray
-    scatter: np.ndarray
+    spread: np.ndarray
 
     @property
     def stderr(self) -> np.ndarray:
         if self.size == 1:
-            return np.full_like(self.scatter, np.nan)
-        return np.sqrt(self.scatter / (self.size * (self.size - 1)))
+            return np.full_like(self.spread, np.nan)
+        return self.spread / (self.size * (self.size - 1)) ** 0.5
 
     def merge(self, other: "RunningStats") -> "RunningStats":
         """Chan's pairwise update."""
         size, shift = self.size + other.size, other.mean - self.mean
-        scatter = self.scatter + other.scatter + shift * shift * (self.size * other.size / size)
-        return RunningStats(size, self.mean + shift * (other.size / size), scatter)
+        between = shift * (self.size * other.size / size) ** 0.5
+        spread = np.hypot(np.hypot(self.spread, other.spread), between)
+        return RunningStats(size, self.mean + shift * (other.size / size), spread)
 
 
 def summarise(values: np.ndarray) -> RunningStats:
     mean = values.mean(axis=0)
-    return RunningStats(len(values), mean, ((values - mean) ** 2).sum(axis=0))
+    deviations = np.abs(values - mean)
+    unit = np.maximum(deviations.max(axis=0), np.finfo(float).tiny)
+    return RunningStats(len(values), mean, unit * np.sqrt(((deviations / unit) ** 2).sum(axis=0)))
 
 
 class BatchStats(NamedTuple):

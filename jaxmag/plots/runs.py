@@ -46,12 +46,14 @@ def trajectory(ax: Axes, result: xr.Dataset) -> None:
     width = 3 if noisy else 2
     if noisy:
         ax.plot(times, first["omega_noisy"], color=SKY, linewidth=0.7, label="noisy field")
+    elif "omega_total" in result:
+        ax.plot(times, first["omega_total"], color=SKY, linewidth=0.7, label="whole field")
     band, estimate = width * np.sqrt(result["amse"].values), first["omega_estimate"].values
     ax.plot(
         times,
         first["omega"],
         color="k" if noisy else BLUE,
-        label="clean waveform" if noisy else "true field",
+        label="clean waveform" if noisy else "signal" if "omega_total" in result else "true field",
         **line,
     )
     ax.plot(times, estimate, color=RED, linestyle="--", label="estimate", **line)

@@ -65,11 +65,10 @@ def fit_decay(
     The frequency is first held constant, which fixes `larmor`. Only then may it wander, so that
     hum near the line widens q_K instead of pulling the frequency.
     """
-    if (kinds := (experiment.sensor.kind, experiment.filter.kind)) != ("orientation", "ekf"):
+    if experiment.sensor.kind != "orientation":
         raise ValueError(
-            f"`fit` finds the settings of the 'orientation' sensor and the 'ekf', not of "
-            f"{kinds[0]!r} "
-            f"and {kinds[1]!r}. Fit with those first, and carry the values over."
+            "`fit` finds the settings of the 'orientation' sensor, not of "
+            f"{experiment.sensor.kind!r}. Fit with that first, and carry the values over."
         )
     if experiment.sensor.pump_rate > 0:
         raise ValueError("`fit` is for a free decay, but sensor.pump_rate is above 0.")

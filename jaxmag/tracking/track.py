@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
 from ..base.compiling import compile_cached
 from ..base.context import compute_in_double
@@ -22,10 +21,9 @@ from ..loop.record_filter import Samples
 from ..montecarlo import diagnostics
 from ..records.sampling import even_clock
 from . import stream
+from .innovations import check_innovations
 from .stream import Series
 
-_LAGS = 20
-_FALSE_ALARMS = 1e-4
 _backward_pass = compile_cached(backward_pass)
 
 
@@ -58,7 +56,7 @@ def track(
     experiment, unresolved = _refine_step(experiment, step, len(values))
     curves, log_likelihood = _filter_record(experiment, values, control, progress)
     checks, warnings = (
-        _check_innovations(curves["innovation"]) if "innovation" in curves else ({}, [])
+        check_innovations(curves["innovation"], period) if "innovation" in curves else ({}, [])
     )
     checks |= {} if log_likelihood is None else {"log_likelihood": log_likelihood}
     if broken := int(np.sum(~np.isfinite(curves["omega_estimate"]))):
@@ -178,8 +176,15 @@ def _adapt(
         return experiment, {}, []
     from . import fit as fitting  # Optax is slow to import
 
-    if fit:
-        return fitting.fit_decay(experiment, values)
+    if fit:  # the likelihood is the Kalman filter's, whichever estimator then runs
+        fitted, found, notes = fitting.fit_decay(experiment.replace({"filter.kind": "ekf"}), values)
+        if not experiment.filter._can_smooth:
+            own = copy_with(
+                experiment.filter,
+                {"field": fitted.filter.field, "sensor": fitted.filter.sensor, "own_kinds": ()},
+            )
+            fitted = copy_with(fitted, {"filter": own}).replace({"run.smooth": False})
+        return fitted, found, notes
     experiment, notes = fitting.calibrate(experiment, values, control)
     return experiment, {}, notes
 
@@ -250,30 +255,3 @@ def _filter_record(
             store(block, smoothed)
             report(size)
     return curves, float(log_likelihood) if "innovation" in curves else None
-
-
-def _check_innovations(innovation: np.ndarray) -> tuple[dict[str, float], list[str]]:
-    """A right model leaves innovations that are white (Box and Pierce's test) and of unit size."""
-    size, z = int(np.isfinite(innovation).sum()), np.nan_to_num(innovation)
-    if not (power := float(z @ z)) > 0:
-        return {}, []
-    lags = range(1, max(min(_LAGS, size // 5), 1) + 1)
-    correlations = np.array([z[lag:] @ z[:-lag] for lag in lags]) / power
-    chance = float(special.chdtrc(len(lags), size * correlations @ correlations))
-    rms, notes = math.sqrt(power / size), []
-    if chance < _FALSE_ALARMS:
-        notes.append(
-            f"The innovations are not white (lag-one correlation {correlations[0]:.2f}): the noise "
-            "is coloured or the model is wrong, so the error bands are too narrow."
-        )
-    if abs(rms - 1) > 0.05 + 4 / math.sqrt(2 * size):
-        notes.append(
-            f"The innovations are {rms:.3g} times the size that the filter expects, so the error "
-            f"bands are too {'narrow' if rms > 1 else 'wide'}. Check readout.gain and the "
-            "sensor's settings."
-        )
-    return {
-        "whiteness_p": chance,
-        "innovation_lag_one": float(correlations[0]),
-        "innovation_rms": rms,
-    }, notes

@@ -94,7 +94,8 @@ def _advance(
     values, slopes = push(
         lambda loop, own: chunks.advance_batch(loop, own, segments, saved), varied, *state
     )
-    return (values[0], slopes[0]), (values[1], slopes[1])
+    trailing = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), slopes[1])
+    return (values[0], slopes[0]), (values[1], trailing)
 
 
 @eqx.filter_jit
@@ -117,7 +118,7 @@ def _means(snapshots: Snapshot, slopes: Snapshot, share: np.ndarray) -> tuple[Cu
         return jax.tree.map(lambda curve: share @ curve, each)
 
     floats = eqx.filter(snapshots, eqx.is_inexact_array)
-    return jax.vmap(lambda slope: jax.jvp(means, (floats,), (slope,)), out_axes=(None, 0))(slopes)
+    return jax.vmap(lambda slope: jax.jvp(means, (floats,), (slope,)), -1, (None, 0))(slopes)
 
 
 class Sampled(Route):
@@ -125,7 +126,7 @@ class Sampled(Route):
 
     def __init__(self, family: Family, job: Job, *, costs: bool = False) -> None:
         super().__init__(family)
-        self.job, self.costs = job, costs
+        self.job, self.costs, self.warm = job, costs, False
         self.times, count = np.asarray(job.grid.times), job.experiment.run.trajectories
         platform = list_devices()[0].platform
         self.size = min(chunks.chunk_size(job, platform, 1), -(-count // count_cores()))
@@ -134,21 +135,31 @@ class Sampled(Route):
     def loop_at(self, point: Point) -> Loop:
         return close_loop(self.family(point), self.job.grid.period, costs=self.costs)
 
+    def _start_chunk(self, varied: Varied, first: int) -> _Paired:
+        run, indices = self.job.experiment.run, np.arange(first, first + self.size, dtype=np.uint32)
+        # The padding repeats a real trajectory, so that a weight of zero removes it.
+        return _begin(
+            varied, np.asarray(run.seed, np.uint32), np.minimum(indices, run.trajectories - 1)
+        )
+
+    def _warm_up(self, varied: Varied, *_: object) -> None:
+        """Compile before the threads start, so that they do not each do it."""
+        segments, saved, _share = next(chunks.split_calls(self.job, self.size))
+        _advance(varied, self._start_chunk(varied, 0), jax.tree.map(np.zeros_like, segments), saved)
+
     def _run_chunk(
         self, varied: Varied, first: int, _: Device, report: Callable[[float], None]
     ) -> tuple[Curves, Curves]:
-        run, indices = self.job.experiment.run, np.arange(first, first + self.size, dtype=np.uint32)
-        # The padding repeats a real trajectory, so that a weight of zero removes it.
-        state = _begin(
-            varied, np.asarray(run.seed, np.uint32), np.minimum(indices, run.trajectories - 1)
-        )
+        count, state = self.job.experiment.run.trajectories, self._start_chunk(varied, first)
         output, _ = chunks.run_calls(
             self.job, 8 * self.size, functools.partial(_advance, varied), state, report
         )
-        return _means(*output, (indices < run.trajectories) / run.trajectories)
+        return _means(*output, (first + np.arange(self.size) < count) / count)
 
     def solve(self, varied: Varied) -> tuple[Curves, Curves]:
         with contextlib.closing(LocalPool()) as pool:
+            if not self.warm:
+                self.warm = pool.submit(functools.partial(self._warm_up, varied)).result() is None
             firsts = range(0, self.job.experiment.run.trajectories, self.size)
             futures = [
                 pool.submit(functools.partial(self._run_chunk, varied, first)) for first in firsts

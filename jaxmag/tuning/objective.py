@@ -33,9 +33,12 @@ def pin_beliefs(experiment: Experiment) -> Experiment:
     beliefs = [
         name
         for name in list_names(experiment)
-        if name.startswith(("filter.field.", "filter.sensor."))
+        if name.startswith("filter.") and name.count(".") > 1
     ]
-    return experiment.replace({name: experiment[name] for name in beliefs})
+    # An unset bandwidth or limit would follow the truth.
+    absent = [f"filter.{name}" for name in ("readout.bandwidth", "coil.bandwidth", "coil.limit")]
+    values = {name: experiment[name] for name in beliefs}
+    return experiment.replace(values | {n: math.inf for n in absent if values[n] is None})
 
 
 def in_window(times: np.ndarray, window: Window) -> np.ndarray:

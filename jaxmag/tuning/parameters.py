@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +15,8 @@ from ..base.settings import get_rule
 from ..config.paths import get_section, list_section, list_settings, shapes_the_grid
 from ..experiment.experiment import Experiment
 
-_DEFAULT = ("filter.field.q", "filter.field.chi")
+_DEFAULT = r"filter\.field(\.\w+)?\.(q|chi|density)"
+_OF_RECORDS = ("readout.gain", "readout.offset", "readout.phase")
 
 
 class Parameter(NamedTuple):
@@ -53,9 +55,9 @@ def list_differentiable(experiment: Experiment) -> list[str]:
         for name, field in list_settings(experiment).items()
         if get_rule(field).numeric
         and not shapes_the_grid(name, field)
-        and not name.startswith("readout.")
-        and name not in fixed
+        and name not in (*fixed, *_OF_RECORDS)
         and experiment[name] is not None
+        and experiment[name] != math.inf
     ]
 
 
@@ -69,7 +71,9 @@ def choose_parameters(
             for section in ("filter", "control")
             for name in list_section(section, get_section(experiment, section))
         ]
-        beliefs = _DEFAULT if experiment.filter._is_built_in else ()
+        beliefs = [
+            n for n in known if experiment.filter._uses_field_model and re.fullmatch(_DEFAULT, n)
+        ]
         free = [name for name in (*beliefs, *own) if name in known]
     listed = list(free) if np.iterable(free) and not isinstance(free, str) else [free]
     if not all(isinstance(name, str) for name in listed):

@@ -123,9 +123,14 @@ def _truths(truths: Sequence[Mapping[str, Any]] | None, free: list[str]) -> list
         )
     cases: list[Mapping[str, Any]] = [flatten(truth) for truth in truths]
     for name in (name for case in cases for name in case):
-        if name in free or name.partition(".")[0] not in ("field", "sensor"):
+        if (
+            name in free
+            or name.partition(".")[0] not in ("field", "sensor", "readout", "coil")
+            or name in ("readout.sample_period",)
+        ):
             raise ValueError(
-                f"A truth cannot set {name}: only field and sensor settings that are not tuned."
+                f"A truth cannot set {name}: only field and sensor settings, and those of the "
+                "electronics but the sample period, that are not tuned."
             )
     if any(case in cases[:i] for i, case in enumerate(cases)):
         raise ValueError("The truths must all be different.")

@@ -1,0 +1,1 @@
+"""The detector and the coil, and the linear block that models both."""
