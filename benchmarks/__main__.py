@@ -3,7 +3,17 @@ import importlib
 import os
 import platform
 
-PARTS = ("peers", "scaling", "tuning", "exact", "streams", "sensors", "lock_in", "accuracy")
+PARTS = (
+    "peers",
+    "scaling",
+    "linear",
+    "tuning",
+    "exact",
+    "streams",
+    "sensors",
+    "lock_in",
+    "accuracy",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Measure jaxmag.")
 parser.add_argument(

@@ -1,4 +1,4 @@
-"""The cost of `predict` and of a Monte Carlo gradient."""
+"""The cost of a Monte Carlo gradient."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,15 +25,6 @@ def gradient_cost(duration, repeats):
 
 
 def main():
-    ou = jm.preset("ou")
-    simulated, predicted = (
-        timed(lambda: jm.simulate(ou), 5)[0],
-        timed(lambda: jm.predict(ou), 50)[0],
-    )
-    print(
-        f"\n`predict` takes {1e3 * predicted:.1f} ms on `ou`: {simulated / predicted:.0f} "
-        "times less than `simulate`."
-    )
     rows = []
     for duration, repeats in ((0.01, 5), (0.1, 2)):
         code = (

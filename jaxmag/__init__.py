@@ -10,6 +10,8 @@ from .base.version import __version__ as __version__
 _runtime.configure()
 
 if TYPE_CHECKING:
+    from .analysis.predict import predict as predict
+    from .analysis.spectrum import spectrum as spectrum
     from .base.settings import setting as setting
     from .controllers.base import Controller as Controller
     from .controllers.base import Signals as Signals
@@ -22,7 +24,6 @@ if TYPE_CHECKING:
     from .io.results import load_result as load_result
     from .io.results import save_result as save_result
     from .linear.curves import Curves as Curves
-    from .linear.predict import predict as predict
     from .loop.grid import Grid as Grid
     from .loop.scan import Observables as Observables
     from .montecarlo.planning import time_grid as time_grid
@@ -63,7 +64,7 @@ _HOMES = {
     "measurement_strength": "sensors.probe",
     "plot": "plots",
     "plot_state": "plots.sphere",
-    "predict": "linear.predict",
+    "predict": "analysis.predict",
     "preset": "io.experiments",
     "quantum_limit": "experiment.bounds",
     "read_record": "records",
@@ -71,6 +72,7 @@ _HOMES = {
     "save_result": "io.results",
     "setting": "base.settings",
     "simulate": "montecarlo.simulate",
+    "spectrum": "analysis.spectrum",
     "step": "montecarlo.pure",
     "sweep": "montecarlo.sweep",
     "time_grid": "montecarlo.planning",

@@ -53,7 +53,14 @@ def test_a_different_job_needs_force_and_other_files_stay(cli):
         ("run ou --out file/below", "Cannot write to the folder"),
         ("run ou --fast", "--help"),
         ("rn", "invalid choice"),
-        ("predict mcg", "jaxmag run"),
+        ("predict ou-exact", "jaxmag run"),
+        ("spectrum ou", "sensor.pump_rate"),
+        ("spectrum pumped --column a", "--column is for a recording"),
+        ("spectrum pumped --frequency 1,x", "frequencies in Hz"),
+        ("spectrum file", "--column"),
+        ("spectrum file --column a", "16 samples"),
+        ("spectrum file --column a --set field.q=1", "--set is for an experiment"),
+        ("tune pumped --band 5", "(low, high)"),
         ("sweep ou", "--over"),
         ("tune ou --free run.seed", "can be tuned"),
         ("tune ou --window 1", "(start, end)"),
@@ -68,7 +75,8 @@ def test_bad_input_exits_with_one_message(cli, words, message):
     assert os.listdir() == ["file"]
 
 
-def test_show_lists_and_prints_loadable_presets(cli):
+def test_show_lists_and_prints_loadable_presets(cli, monkeypatch):
+    monkeypatch.setattr("jaxmag.experiment.view._describe_spectrum", lambda _: {})  # slow
     listing = cli("show")[1].splitlines()
     assert len(listing) == 13
     for name in (line.split()[0] for line in listing):

@@ -4,7 +4,7 @@ import pytest
 from helpers import textbook_filter
 
 import jaxmag as jm
-from jaxmag.linear import covariance
+from jaxmag.linear import ideal
 
 
 @pytest.mark.slow
@@ -52,20 +52,10 @@ def test_constant_field_follows_heisenbergs_cubic_law():
 
 
 @pytest.mark.parametrize(
-    "changes",
-    [
-        {"field.kind": "van_der_pol"},
-        {"filter.field.kind": "van_der_pol"},
-        {"control.kind": "none"},
-        {"readout.latency": 1e-6},
-        {"sensor.repump_period": 1e-3},
-        {"field.q": 1e17, "filter.field.q": 1},
-        {"run.duration": 1.0},
-    ],
-    ids=str,
+    "changes", [{"field.q": 1e17, "filter.field.q": 1}, {"run.duration": 1.0}], ids=str
 )
-def test_refuses_what_is_not_linear(changes):
-    with pytest.raises(ValueError, match="jaxmag run"):
+def test_refuses_an_ideal_loop_out_of_lock(changes):
+    with pytest.raises(ValueError, match="in lock.*jaxmag run"):
         jm.predict(jm.preset("ou").replace(changes))
 
 
@@ -90,6 +80,6 @@ def test_a_field_that_is_zero_is_solved(belief, ratio):
 
 @pytest.mark.slow
 def test_a_solver_that_gives_up_is_not_blamed_on_the_lock(monkeypatch):
-    monkeypatch.setattr(covariance, "MOST_SOLVER_STEPS", 20)
+    monkeypatch.setattr(ideal, "MOST_SOLVER_STEPS", 20)
     with pytest.raises(ValueError, match="solver did not reach"):
         jm.predict(jm.preset("ou").replace({"run.points": 5000}))  # a new shape, to trace anew

@@ -42,7 +42,9 @@ def command(*words, **environment):
 
 def test_sweep_is_its_points(short):
     grid = jm.sweep(
-        short, {"sensor.measurement_strength": [1e-9, 1e-6], "field.q": np.array([1e4, 1e5, 1e6])}
+        short,
+        {"sensor.measurement_strength": [1e-9, 1e-6], "field.q": np.array([1e4, 1e5, 1e6])},
+        method="simulate",
     )
     assert grid.amse.dims == ("sensor.measurement_strength", "field.q", "time")
     assert grid["dt"][0, 0] > 3 * grid["dt"][1, 2] and grid["field.q"].units == "rad²/s³"

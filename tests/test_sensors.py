@@ -175,7 +175,7 @@ def test_tune_finds_an_interior_best_that_a_sweep_confirms(name, values):
     tuned = jm.tune(experiment, [name], window=(5e-3, 1e-2))
     best = float(jm.sweep(experiment, {name: values}, method="predict").late_amse.idxmin())
     assert values[0] < best < values[-1] and tuned.experiment[name] == pytest.approx(best, rel=0.08)
-    sampled = jm.sweep(experiment, {name: best * np.array([0.25, 1, 4])})
+    sampled = jm.sweep(experiment, {name: best * np.array([0.25, 1, 4])}, method="simulate")
     assert float(sampled.late_amse.idxmin()) == best
 
 
@@ -232,7 +232,6 @@ def test_the_pressure_laws_meet_at_the_melting_point(isotope, melting, spin, rat
         (lambda: jm.preset("serf").replace({"sensor.kappa_coll": 1}), "kappa_coll.*'orientation'"),
         (lambda: jm.preset("radio").replace({"filter.sensor.bias_axis": "beam"}), "bias_axis"),
         (lambda: jm.quantum_limit(jm.preset("alignment"), 1.0), "No quantum limit"),
-        (lambda: jm.predict(jm.preset("bell-bloom")), "pump_duty"),
         (lambda: jm.vapour("Rb87", 400), "isotope = 'Rb87'.*Did you mean Rb-87"),
         (lambda: jm.vapour("K-39", 180), "Celsius, give 453.15"),
         (lambda: jm.vapour("K-39", 450, power=1e-3), "detuning"),

@@ -1,3 +1,5 @@
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -131,11 +133,24 @@ def test_the_best_iterate_survives_an_interrupt_or_a_nan(fault, recwarn):
 
 
 @pytest.mark.slow
-def test_sampled_readout_is_tuned_by_monte_carlo():
-    tuned = jm.tune(WRONG.replace({"readout.sample_period": 2e-6, "readout.latency": 3e-6}), Q)
-    assert tuned.history.route == "simulate" and tuned.experiment[
-        "filter.field.q"
-    ] == pytest.approx(1e6, rel=0.15)
+@pytest.mark.parametrize(("route", "tolerance"), [("auto", 0.01), ("simulate", 0.15)])
+def test_sampled_readout_is_tuned(route, tolerance):
+    sampled = WRONG.replace({"readout.sample_period": 2e-6, "readout.latency": 3e-6})
+    tuned = jm.tune(sampled, Q, route=route)
+    assert tuned.history.route == route.replace("auto", "predict")
+    assert tuned.experiment["filter.field.q"] == pytest.approx(1e6, rel=tolerance)
+
+
+@pytest.mark.slow
+def test_a_loop_that_is_not_linear_is_tuned_by_monte_carlo():
+    few = BASE.replace({"sensor.n_atoms": 1e3, "sensor.n_atoms_std": 0, "run.duration": 1e-4})
+    few = few.replace({"sensor.measurement_strength": 100, "field.initial_std": 3e4})
+    few = few.replace({"control.gain": 1e3})
+    with pytest.raises(ValueError, match="in lock"):
+        jm.tune(few, Q, route="predict")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jm.JaxmagWarning)
+        assert jm.tune(few, steps=0).history.route == "simulate"
 
 
 @pytest.mark.parametrize(

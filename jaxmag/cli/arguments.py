@@ -26,6 +26,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     helps = {
         "run": "simulate trajectories and average their errors",
         "predict": "the same curves from the linearised loop, without Monte Carlo",
+        "spectrum": "the sensitivity of an experiment, or the noise density of a record",
         "sweep": "run or predict over a grid of settings",
         "tune": "tune the filter or the controller by gradient",
         "track": "filter a recorded photocurrent",
@@ -51,6 +52,13 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         help="the experiment to start from",
     )
     add(
+        "spectrum",
+        "experiment",
+        metavar="PRESET | FILE.toml | RECORD | result.nc",
+        help="an experiment, a recording, or the result of `run` or `track`",
+    )
+    jobs += " spectrum"
+    add(
         f"{jobs} show",
         "--set",
         metavar="NAME=VALUE",
@@ -74,7 +82,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         help="one dimension of the grid",
         **several,
     )
-    add("sweep", "--method", choices=("simulate", "predict"), default="simulate")
+    add("sweep", "--method", choices=("auto", "simulate", "predict"), default="auto")
     add("run sweep", "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     add(
         "tune",
@@ -85,6 +93,15 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     )
     add("tune", "--route", choices=("auto", "predict", "simulate"), default="auto")
     add("tune", "--window", metavar="START,END", help="times that count (s)")
+    add("tune", "--band", metavar="LOW,HIGH", help="minimise the sensitivity over this band (Hz)")
+    add("spectrum", "--frequency", metavar="F1,F2,...", help="for an experiment: where (Hz)")
+    add(
+        "spectrum",
+        "--variable",
+        metavar="NAME",
+        help="for a result (default: the field's estimate)",
+    )
+    add("spectrum", "--segment", type=float, metavar="S", help="length of Welch's segments (s)")
     add("tune", "--bound", metavar="NAME=LOW,HIGH", help="bounds on a tuned setting", **several)
     add(
         "tune",
@@ -120,10 +137,10 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         help="in each Monte Carlo gradient (default: 64)",
     )
     add(
-        "track",
+        "track spectrum",
         "--column",
         metavar="C",
-        help="the photocurrent's column: a name or a position from 0",
+        help="the signal's column: a name or a position from 0",
     )
     add(
         "track",
@@ -131,9 +148,16 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         metavar="C",
         help="the control's column (rad/s), if there is one",
     )
-    add("track", "--sample-rate", type=float, metavar="HZ", help="for a file without times")
-    add("track", "--time-unit", metavar="UNIT", help="for a time column that states none")
-    add("track", "--decimal", metavar="MARK", help="'.' or ',', where the file leaves it open")
+    add(
+        "track spectrum", "--sample-rate", type=float, metavar="HZ", help="for a file without times"
+    )
+    add("track spectrum", "--time-unit", metavar="UNIT", help="for a time column that states none")
+    add(
+        "track spectrum",
+        "--decimal",
+        metavar="MARK",
+        help="'.' or ',', where the file leaves it open",
+    )
     add(
         "track", "--fit", action="store_true", help="find the settings from a free-precession decay"
     )

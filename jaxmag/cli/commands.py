@@ -6,56 +6,53 @@ import hashlib
 import itertools
 import logging
 import os
-import re
 import shlex
 import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any, cast
 
 import xarray as xr
 
 from ..base import compiling
-from ..base.files import read_start
 from ..base.messages import quote
-from ..config.changes import apply_changes
 from ..config.identity import identify
 from ..experiment.experiment import Experiment
 from ..experiment.view import describe_scales
 from ..io import experiments
 from ..io.folders import Folder
-from ..io.results import encode_netcdf, load_result
+from ..io.results import encode_netcdf
 from ..plots.style import render
 from . import arguments, summaries
+from .inputs import Recording, find_experiment, find_recording
 
 _OUTPUTS = ["result.nc", "result.png", "experiment.toml", "state.png"]
 _NOT_OF_THE_JOB = ("experiment", "set", "out", "force", "scheduler", "record")
 
 
 def execute(options: Namespace) -> int:
-    if options.command == "show":
-        return _show(options)
     os.environ["MPLBACKEND"] = "agg"
     compiling.keep_compiled_code()
+    if options.command == "show":
+        return _show(options)
     if options.command == "paper":
         from ..paper import reproduce
 
         print(reproduce(options.out or "paper", quick=options.quick, force=options.force))
         return 0
-    record = _record(options) if options.command == "track" else None
-    experiment, label = _experiment(options, record and record[0])
+    record = find_recording(options)
+    experiment, label = find_experiment(options, record)
     identity = repr(
         sorted(item for item in vars(options).items() if item[1] and item[0] not in _NOT_OF_THE_JOB)
     )
     if record:
-        with open(options.record, "rb") as file:
+        with open(record.path, "rb") as file:
             identity += hashlib.file_digest(file, "sha256").hexdigest()
     path, began = options.out or f"{options.command}-{label}", time.perf_counter()
     with Folder(path, identity + identify(experiment), _OUTPUTS, force=options.force) as folder:
         result = (
-            _track(options, experiment, *record)
+            _use_record(options, experiment, record)
             if record
             else _JOBS[options.command](options, experiment, folder)
         )
@@ -75,7 +72,7 @@ def _show(options: Namespace) -> int:
         for name, text in experiments.presets().items():
             print(f"{name:<15}{text.splitlines()[0].lstrip('# ')}")
         return 0
-    experiment, _ = _experiment(options, None)
+    experiment, _ = find_experiment(options, None)
     preset = experiments.presets().get(str(options.experiment), "")
     lines = [line for line in preset.splitlines() if line.startswith("#")]
     lines += [f"# {name}: {text}" for name, text in describe_scales(experiment).items()]
@@ -90,28 +87,6 @@ def _show(options: Namespace) -> int:
 def _escape(character: str) -> str:
     code = ord(character)
     return character if code < 0x80 else f"\\u{code:04x}" if code < 0x10000 else f"\\U{code:08x}"
-
-
-def _experiment(
-    options: Namespace, record: xr.DataArray | xr.Dataset | None
-) -> tuple[Experiment, str]:
-    """The experiment, and the word that names the job's folder."""
-    source = options.experiment or "ou"
-    if options.experiment is None and isinstance(record, xr.Dataset):
-        settings = experiments.parse_toml(record.attrs["experiment"], options.record)
-    elif options.experiment is None and record is not None and not (options.fit or options.set):
-        raise ValueError("track needs a preset or a file that describes the sensor, or --fit.")
-    elif source not in experiments.presets() and (
-        os.path.exists(source) or re.search(r"[./\\]", source)
-    ):
-        settings = experiments.file_settings(source)
-    else:
-        settings = experiments.preset_settings(source)
-    texts = arguments.assignments("--set", options.set)
-    changes = {name: arguments.value(name, text) for name, text in texts.items()}
-    # The file's values need to fit together only once --set has had its say.
-    experiment = apply_changes(Experiment(), settings).replace(changes)
-    return experiment, Path(source if record is None else options.record).stem
 
 
 @contextlib.contextmanager
@@ -141,19 +116,29 @@ def _run(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Datas
 
 
 def _predict(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
-    from ..linear.predict import predict
+    from ..analysis.predict import predict
 
     return cast(xr.Dataset, predict(experiment))
 
 
-def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
-    from ..montecarlo.sweep import sweep
+def _find_spectrum(
+    options: Namespace, source: Experiment | xr.DataArray | xr.Dataset
+) -> xr.Dataset:
+    from ..analysis.spectrum import spectrum
 
-    over = arguments.lists("--over", options.over)
+    hertz: Any = options.frequency and arguments.listed("frequency", options.frequency)
+    return spectrum(source, frequency=hertz, variable=options.variable, segment=options.segment)
+
+
+def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
+    from ..montecarlo.simulate import check_execution
+    from ..montecarlo.sweep import list_axes, run_sweep
+
+    axes = list_axes(experiment, arguments.lists("--over", options.over))
     with _client(options.scheduler) as client:
-        return sweep(
-            experiment, over, method=options.method, checkpoint=folder.checkpoint, client=client
-        )
+        execution = check_execution(None, folder.checkpoint, client)
+        method = "simulate" if client and options.method == "auto" else options.method
+        return run_sweep(experiment, axes, method, None, execution)
 
 
 def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
@@ -165,6 +150,7 @@ def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Data
     given: dict[str, Any] = {name: getattr(options, name) for name in passed}
     given["bounds"] = arguments.lists("--bound", options.bound)
     given["window"] = options.window and arguments.listed("window", options.window)
+    given["band"] = options.band and arguments.listed("band", options.band)
     free = [name.strip() for text in options.free for name in text.split(",")]
     return tune(experiment, free or None, truths=truths if axes else None, **given).to_dataset()
 
@@ -172,56 +158,31 @@ def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Data
 _JOBS: dict[str, Callable[[Namespace, Experiment, Folder], xr.Dataset]] = {
     "run": _run,
     "predict": _predict,
+    "spectrum": lambda options, experiment, _: _find_spectrum(options, experiment),
     "sweep": _sweep,
     "tune": _tune,
 }
 
 
-def _record(options: Namespace) -> tuple[xr.DataArray | xr.Dataset, xr.DataArray | None]:
-    """The photocurrent, or the result that holds it, and the control."""
-    from ..records import read_record
-
-    if read_start(options.record, 4, 2**40) == b"\x89HDF" and options.column is None:
-        with contextlib.suppress(ValueError):  # any other HDF5 file is a recording
-            return load_result(options.record), None
-    given = {name: getattr(options, name) for name in ("sample_rate", "time_unit", "decimal")}
-    try:
-        record = read_record(options.record, options.column, **given)
-        if options.control_column is None:
-            return record, None
-        return record, read_record(options.record, options.control_column, unit="rad/s", **given)
-    except ValueError as error:
-        text = re.sub(
-            r"`(column|sample_rate|time_unit|decimal)`",
-            lambda m: "--" + m[1].replace("_", "-"),
-            str(error),
-        )
-        raise ValueError(
-            text.replace("Leave `unit` out.", "The control must be in rad/s.")
-        ) from None
-
-
-def _track(
-    options: Namespace,
-    experiment: Experiment,
-    record: xr.DataArray | xr.Dataset,
-    control: xr.DataArray | None,
-) -> xr.Dataset:
+def _use_record(options: Namespace, experiment: Experiment, record: Recording) -> xr.Dataset:
+    if options.command == "spectrum":
+        return _find_spectrum(options, record.signal)
     from ..tracking.track import track
 
-    return track(record, experiment, control=control, fit=options.fit)
+    return track(record.signal, experiment, control=record.control, fit=options.fit)
 
 
 def _files(options: Namespace, experiment: Experiment, result: xr.Dataset) -> dict[str, bytes]:
     from ..plots import plot
     from ..plots.sphere import plot_state
 
-    text = result.attrs["experiment"]
+    text = result.attrs.get("experiment")
     if options.command == "sweep":
         words = ["--method", options.method, *(f"--over={over}" for over in options.over)]
         command = "".join(c if c.isprintable() else " " for c in shlex.join(words))
         text = f"# Repeat with: jaxmag sweep experiment.toml {command}\n{text}"
-    files = {"experiment.toml": text.encode(), "result.nc": encode_netcdf(result)}
+    files = {"experiment.toml": text.encode()} if text else {}
+    files["result.nc"] = encode_netcdf(result)
     files["result.png"] = render(plot(result), "png")[0]
     if options.command == "run" and experiment.run.atoms == "exact":
         files["state.png"] = render(plot_state(experiment), "png")[0]

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..plots.sweeps import late_error
@@ -14,8 +15,10 @@ def summary(result: xr.Dataset) -> str:
     job = result.attrs["job"]
     if job == "tune":
         return result.attrs["report"]
-    lines = {"sweep": _sweep, "track": _track}.get(job, _run)(result)
-    if "trajectories" in result.attrs:
+    lines = {"sweep": _sweep, "track": _track, "spectrum": _spectrum}.get(job, _run)(result)
+    if "predicted" in result and (count := int(result["predicted"].sum())):
+        lines.append(f"{count} of {result['predicted'].size} points are from predict.")
+    if "trajectories" in result.attrs and result.attrs.get("method") != "predict":
         lines.append(
             f"{result.attrs['trajectories']} "
             f"trajectories{' a point' if job == 'sweep' else ''}, at a step of "
@@ -78,6 +81,47 @@ def _sweep(result: xr.Dataset) -> list[str]:
         columns["over the claimed"] = result["error_ratio"]
     table = xr.Dataset(columns).to_dataframe().reset_index()
     return [table.to_string(index=False, max_rows=_MOST_ROWS, float_format=lambda x: f"{x:.4g}")]
+
+
+def _spectrum(result: xr.Dataset) -> list[str]:
+    if "density" in result:
+        return _noise(result)
+    attrs, hertz = result.attrs, result["frequency"].values
+    rows = (len(hertz) <= _MOST_ROWS) | (np.abs(np.log10(hertz + 1e-99).round(7) % 1) == 0)
+    rows[np.nanargmin(result["sensitivity"].values)] = True
+    columns = {"Hz": hertz, "fT/√Hz": 1e15 * result["sensitivity"].values}
+    columns |= {str(part["source"].values): 1e15 * part.values for part in result["budget"]}
+    table = pd.DataFrame(columns | {"response": result["response"].values}).loc[rows]
+    lines = [table.to_string(index=False, float_format="%.4g")]
+    lines.append(f"The bandwidth is {attrs['bandwidth']:.4g} Hz (−3 dB).")
+    if "gain_margin" in attrs:
+        lines.append(
+            f"The loop stays stable up to {attrs['gain_margin']:.3g} times the coil's gain, and up "
+            f"to {attrs['delay_margin']:.3g} s of further delay; its phase margin is "
+            f"{attrs['phase_margin']:.0f}°."
+        )
+    return lines
+
+
+def _noise(result: xr.Dataset) -> list[str]:
+    attrs, unit, hertz = result.attrs, result.attrs["record_units"], result["frequency"].values
+    lines = [
+        f"Sampled at {1 / attrs['sample_period']:.6g} Hz, with {attrs['missing_samples']} samples "
+        f"missing. The segments last {attrs['segment']:.3g} s."
+    ]
+    for decade in np.unique(np.floor(np.log10(hertz))):
+        inside = np.floor(np.log10(hertz)) == decade
+        lines.append(
+            f"  {hertz[inside][0]:.4g} to {hertz[inside][-1]:.4g} Hz: a median of "
+            f"{np.median(result['density'][inside]):.3g} {unit}/√Hz"
+        )
+    if result.sizes["tau"]:
+        best = result.isel(tau=int(np.argmin(result["allan_deviation"].values)))
+        lines.append(
+            f"The least Allan deviation is {float(best['allan_deviation']):.3g} {unit}, at "
+            f"{float(best['tau']):.3g} s."
+        )
+    return lines
 
 
 def _track(result: xr.Dataset) -> list[str]:

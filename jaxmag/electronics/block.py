@@ -5,6 +5,7 @@ plus white noise. Over a span the input and each noise count as constant, and th
 them is exact, so no pole is too fast for a step.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -78,13 +79,12 @@ class StateSpace(eqx.Module):
         """Each state's standard deviation at t = 0."""
         return (*(0.0,) * self.lags, *(p.std for p in self.poles for _ in range(p.size)))
 
-    def start(self, normals: Vector) -> Vector:
-        """A state at t = 0. A line has its stated amplitude, and a random phase."""
+    def start(self, normals: Vector, normalise: Callable[[Vector], Vector]) -> Vector:
+        """A state at t = 0. `normalise` gives a line its stated amplitude, at a random phase."""
         draws, state = iter(normals[self.lags :]), [0 * normal for normal in normals[: self.lags]]
         for pole in self.poles:
-            own = [next(draws) for _ in range(pole.size)]
-            norm = 1.0 if pole.size == 1 else jnp.sqrt(algebra.dot(own, own) / 2)
-            state += [pole.std * draw / norm for draw in own]
+            own = tuple(next(draws) for _ in range(pole.size))
+            state += [pole.std * draw for draw in (own if pole.size == 1 else normalise(own))]
         return tuple(state)
 
     def list_sources(self) -> tuple[str, ...]:

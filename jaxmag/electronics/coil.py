@@ -4,10 +4,11 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from ..base import algebra
 from ..base.algebra import Flag, Scalar, Vector
-from ..base.settings import BOUND, NON_NEGATIVE, POSITIVE, declare, unless
+from ..base.settings import BOUND, NON_NEGATIVE, POSITIVE, copy_with, declare, unless
 from .block import StateSpace
 
 
@@ -45,6 +46,14 @@ class Driver(eqx.Module):
 
     def _scale(self, command: Scalar) -> Scalar:
         return command if self.scale is None else self.scale * command
+
+    def lift_limit(self) -> "Driver":
+        """The same structure with a limit that is never reached, which spares a compilation."""
+        return (
+            self
+            if self.limit is None
+            else copy_with(self, {"limit": np.full_like(self.limit, 1e15)})
+        )
 
     def start(self, zero: Scalar) -> Vector:
         return (zero,) * self.block.size

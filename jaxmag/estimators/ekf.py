@@ -11,16 +11,19 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from ..base import algebra
 from ..base.algebra import Flag, Matrix, Scalar, Vector
 from ..base.elementary import safe_sqrt
 from ..base.fusion import fusion_barrier
+from ..base.holding import hold
 from ..base.settings import choice, declare
 from ..fields.base import Field, advance_field, list_noise_densities, start_field
 from ..sensors.amplitude import ScaledModel
-from ..sensors.diffusion import DiffusionModel, find_response, pump_mean
+from ..sensors.diffusion import find_response, pump_mean
 from ..sensors.models import Interval, Probe, Quadratures, SpinModel, Squeezing
 from . import smoother
 from .base import Estimator
@@ -51,10 +54,12 @@ class EKF(Estimator):
     )
 
     def _build_filter(self, setup: Setup) -> "KalmanFilter":
-        model = setup.sensor._closed_form_model(self.covariance == "all") or DiffusionModel()
+        model = setup.choose_model(self.covariance == "all")
         if setup.turning and setup.sensor._is_reset:
             model = ScaledModel(model)
-        return KalmanFilter(model=model, **setup._asdict())
+        values = setup._asdict()
+        del values["classical"]
+        return KalmanFilter(model=model, **values)
 
 
 class Estimate(NamedTuple):
@@ -138,6 +143,18 @@ class KalmanFilter(Filter):
     def find_squeezing(self, state: Estimate) -> Squeezing:
         return self.model.find_squeezing(self.sensor, state.mean[self._spin], turning=self.turning)
 
+    def name_means(self, state: Estimate) -> dict[tuple[str, int], PyTree]:
+        first, tracked = self.model.first_mean, state.mean[: self._counts[1]]
+        groups = {
+            "scale": tracked[:first],
+            "spin": tracked[first:],
+            "field": state.mean[self._field],
+            "detector": state.mean[self._electronics],
+            "integral": state.mean[-1:] if self.sampled else (),
+            "score": jax.tree.leaves(state.increment and state.increment.score),
+        }
+        return {(name, i): x for name, group in groups.items() for i, x in enumerate(group)}
+
     def export_smoother(self, state: Estimate) -> SmootherInput | None:
         cross, _ = self._find_covariances(state, self.field._for_signal())
         return state.increment and SmootherInput(state.increment, cross)
@@ -169,7 +186,7 @@ class KalmanFilter(Filter):
 
     def pump(self, state: Estimate) -> Estimate:
         """Start again from the pumped state, keeping what is known of the field."""
-        spin, covariance = self.model.start(self.sensor, self.spin_spread, self.phase)
+        spin, covariance = hold(lambda: self.model.start(self.sensor, self.spin_spread, self.phase))
         return _add_noise(
             self._propagate(state, lambda mean, _: (*spin, *mean[len(spin) :])), covariance
         )
@@ -191,30 +208,30 @@ class KalmanFilter(Filter):
         def move_spin(spin: Vector, angle: Scalar) -> Vector:
             return self.model.precess(self.sensor, spin, angle, interval)
 
-        spin, angle = (
-            state.mean[self._spin],
-            fusion_barrier(self.field_angle(state, t, span)) + known_angle,
-        )
-        before, after = self.model.find_noise(self.sensor, spin, angle, interval)
-        if self.second_order:
-            state = _add_noise(state, self._find_second_order_noise(state, t, span))
-        linearised = None
-        if self._is_sparse:
-            # The field and its noises reach the spin through the angle alone.
-            slopes = fusion_barrier(
-                algebra.jacobian(
-                    lambda x: move_spin((*x[:-1], *spin[size:]), x[-1])[:size],
-                    (*spin[:size], angle),
+        def move_covariance() -> Estimate:
+            spin = state.mean[self._spin]
+            angle = fusion_barrier(self.field_angle(state, t, span)) + known_angle
+            before, after = self.model.find_noise(self.sensor, spin, angle, interval)
+            widened, linearised = state, move_with(move_spin)
+            if self.second_order:
+                widened = _add_noise(state, self._find_second_order_noise(state, t, span))
+            if self._is_sparse:
+                # The field and its noises reach the spin through the angle alone.
+                slopes = fusion_barrier(
+                    algebra.jacobian(
+                        lambda x: move_spin((*x[:-1], *spin[size:]), x[-1])[:size],
+                        (*spin[:size], angle),
+                    )
                 )
-            )
-            linearised = move_with(
-                lambda s, a: (*(algebra.dot(row, (*s[:size], a)) for row in slopes), *s[size:])
-            )
+                linearised = move_with(
+                    lambda s, a: (*(algebra.dot(row, (*s[:size], a)) for row in slopes), *s[size:])
+                )
+            pushed = self._push(_add_noise(widened, before), linearised, variances)
+            return _add_noise(pushed, after)
+
         variances = tuple(algebra.times(q, span) for q in list_noise_densities(self.field))
-        state = self._propagate(
-            _add_noise(state, before), move_with(move_spin), variances, linearised
-        )
-        return fusion_barrier(_add_noise(state, after), start)
+        mean = move_with(move_spin)(state.mean, (0.0,) * len(variances))
+        return fusion_barrier(_join(mean, hold(move_covariance), state), start)
 
     def _find_second_order_noise(self, state: Estimate, t: Scalar, span: Scalar) -> Matrix:
         """The effect of δω·δ(spin), the part of the precession that a linearisation drops.
@@ -259,7 +276,9 @@ class KalmanFilter(Filter):
         def expect(mean: Vector) -> Scalar:
             return slope * model.read(sensor, mean[self._spin], probe.t)
 
-        slopes = algebra.gradient(lambda x: expect((*x, *state.mean[size:])), state.mean[:size])
+        slopes = hold(
+            lambda: algebra.gradient(lambda x: expect((*x, *state.mean[size:])), state.mean[:size])
+        )
         state, _ = self._update(state, self._pad(slopes), reading - expect(state.mean), variance)
         if not model.has_backaction:
             return state
@@ -310,13 +329,12 @@ class KalmanFilter(Filter):
         """Among many states most stay as they are in a move, and need no barrier after it."""
         return state if len(self.tracked) > _MOST_WRITTEN_OUT else None
 
-    def _propagate(
-        self, state: Estimate, move: _Move, variances: Vector = (), linearised: _Move | None = None
-    ) -> Estimate:
-        """x̃ → move(x̃, 0) and Σ → FΣFᵀ + GQGᵀ, with F and G by automatic differentiation.
+    def _propagate(self, state: Estimate, move: _Move, variances: Vector = ()) -> Estimate:
+        mean = move(state.mean, (0.0,) * len(variances))
+        return _join(mean, hold(lambda: self._push(state, move, variances)), state)
 
-        `linearised` is a cheaper function with the same derivatives, if there is one.
-        """
+    def _push(self, state: Estimate, move: _Move, variances: Vector) -> Estimate:
+        """Σ → FΣFᵀ + GQGᵀ, with F and G by automatic differentiation. The mean stays."""
         tracked, zero = self.tracked, jnp.zeros_like(state.mean[0])
         size = len(tracked)
         noisy = [k for k, variance in enumerate(variances) if not algebra.is_zero(variance)]
@@ -325,7 +343,7 @@ class KalmanFilter(Filter):
             mean = dict(enumerate(state.mean)) | dict(zip(tracked, point, strict=False))
             noise = dict.fromkeys(range(len(variances)), 0.0)
             noise |= dict(zip(noisy, point[size:], strict=True))
-            moved = (linearised or move)(tuple(mean.values()), tuple(noise.values()))
+            moved = move(tuple(mean.values()), tuple(noise.values()))
             return tuple(moved[i] for i in tracked)
 
         point = (*(state.mean[i] for i in tracked), *(zero for _ in noisy))
@@ -334,7 +352,7 @@ class KalmanFilter(Filter):
             move_tracked, point, state.covariance, tuple(variances[k] for k in noisy)
         )
         return Estimate(
-            move(state.mean, (0.0,) * len(variances)),
+            state.mean,
             tuple(jnp.asarray(entry, zero.dtype) for entry in covariance),
             state.increment and state.increment.move(jacobian),
         )
@@ -350,7 +368,7 @@ class KalmanFilter(Filter):
         """The Kalman update on a reading of slopes·x, plus noise of the given variance."""
         sigma = algebra.unpack(state.covariance)
         (cross,) = algebra.matmul((slopes,), sigma)
-        variance = algebra.total((algebra.dot(cross, slopes), noise))
+        variance = hold(lambda: algebra.total((algebra.dot(cross, slopes), noise)))
         precision = 1 / variance
         if present is not True:
             precision = jnp.where(present, 1 / jnp.where(present, variance, 1.0), 0.0)
@@ -363,6 +381,14 @@ class KalmanFilter(Filter):
         covariance = algebra.pack(len(gain), lambda i, j: sigma[i][j] - gain[i] * cross[j])
         increment = state.increment and state.increment.read(slopes, gain, precision, innovation)
         return Estimate(mean, covariance, increment), Innovation(innovation, variance)
+
+
+def _join(mean: Vector, pushed: Estimate, old: Estimate) -> Estimate:
+    """A moved mean with its covariance. The smoother's score is a mean that no move changes."""
+    increment = (
+        pushed.increment and old.increment and pushed.increment._replace(score=old.increment.score)
+    )
+    return Estimate(mean, pushed.covariance, increment)
 
 
 def _add_noise(state: Estimate, noise: Matrix) -> Estimate:

@@ -4,13 +4,15 @@ import abc
 from typing import ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import PyTree
 
 from ..base.algebra import Flag, Scalar
 from ..electronics.block import StateSpace
 from ..fields.base import Field
 from ..sensors.base import Sensor
-from ..sensors.models import Interval, Probe, Quadratures, Squeezing
+from ..sensors.diffusion import DiffusionModel
+from ..sensors.models import Interval, Probe, Quadratures, SpinModel, Squeezing
 from .smoother import SmootherInput
 
 
@@ -19,7 +21,7 @@ class Setup(NamedTuple):
 
     `turning` says that no bias cancels the Larmor frequency. `spin_spread` and `phase` describe
     the pumped spin; see `SpinModel.start`. `second_order` allows for the product of the errors
-    in ω and in the spin.
+    in ω and in the spin. `classical` takes the atoms' general form over any closed one.
     """
 
     sensor: Sensor
@@ -31,6 +33,11 @@ class Setup(NamedTuple):
     spin_spread: tuple[Scalar, Scalar]
     second_order: bool
     phase: Scalar | None = None
+    classical: bool = False
+
+    def choose_model(self, all_moments: bool = False) -> SpinModel:
+        known = None if self.classical else self.sensor._closed_form_model(all_moments)
+        return known or DiffusionModel()
 
 
 class Innovation(NamedTuple):
@@ -106,6 +113,13 @@ class Filter(eqx.Module):
     def follows_spin(self) -> bool:
         """Whether its quadratures should stay within a quarter turn of the true ones."""
         return True
+
+    def name_means(self, state: PyTree) -> dict[tuple[str, int], PyTree]:
+        """The leaves that noise moves to first order.
+
+        Those under "spin", "field", "detector" and "integral" estimate the truth's of that name.
+        """
+        return {("own", i): leaf for i, leaf in enumerate(jax.tree.leaves(state))}
 
     def find_rate(self) -> float:
         """How fast it is (1/s), if that is not the speed of a Kalman filter with its beliefs."""

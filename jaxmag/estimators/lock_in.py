@@ -8,6 +8,7 @@ The reference is the believed atoms' noise-free signal, so it has their harmonic
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from ..base import algebra
 from ..base.algebra import Flag, Scalar, Vector
@@ -16,7 +17,6 @@ from ..base.fusion import fusion_barrier
 from ..base.settings import POSITIVE, declare
 from ..electronics.block import smooth
 from ..sensors.base import Sensor
-from ..sensors.diffusion import DiffusionModel
 from ..sensors.models import Interval, Probe, Quadratures, SpinModel
 from .base import Estimator
 from .filter import Filter, Setup
@@ -39,7 +39,7 @@ class LockIn(Estimator):
             setup.detector,
             setup.turning,
             False,
-            setup.sensor._closed_form_model(False) or DiffusionModel(),
+            setup.choose_model(),
             self.bandwidth,
             2 * self.damping * self.bandwidth,
             setup.phase,
@@ -164,6 +164,11 @@ class PhaseLockedLoop(Filter):
     def find_quadratures(self, state: _Locked, t: Scalar) -> Quadratures:
         (x, y), k = self.model.find_quadratures(self.sensor, state.spin, t), self.sensor.harmonic
         return Quadratures(x - k * k * y * state.turn, y + x * state.turn)
+
+    def name_means(self, state: _Locked) -> dict[tuple[str, int], PyTree]:
+        spin = state.spin[: self.model.count_states(self.sensor)[1]]
+        rest = super().name_means(state._replace(spin=(), omega=None))
+        return {("spin", i): x for i, x in enumerate(spin)} | {("omega", 0): state.omega} | rest
 
     def find_rate(self) -> float:
         return 2.5 * max(float(self.bandwidth), float(self.proportional))

@@ -66,3 +66,9 @@ def has_limit(experiment: Experiment) -> bool:
     """Whether there is a quantum limit above zero to compare with."""
     field, kappa = experiment.field._limit_parameters(), experiment.sensor._limit_dephasing()
     return bool(field and (field.q > 0 or field.initial_std > 0) and kappa)
+
+
+def knows_limit(experiment: Experiment) -> bool:
+    """Whether the kinds of field and sensor have a limit. Their numbers may be traced."""
+    field, kappa = experiment.field._limit_parameters(), experiment.sensor._limit_dephasing()
+    return field is not None and kappa is not None

@@ -15,7 +15,7 @@ from .experiment import Experiment
 
 RESULT_FORMAT = 1
 
-_RATE, _VARIANCE, _RATIO = "rad/s", "rad^2/s^2", "1"
+_RATE, _VARIANCE, _RATIO, _DENSITY = "rad/s", "rad^2/s^2", "1", "T/Hz^0.5"
 _LABELS = {
     "time": ("s", "time"),
     "example": (_RATIO, "index of the trajectory"),
@@ -61,9 +61,22 @@ _LABELS = {
     "field_smoothed": ("T", "smoothed magnetic field"),
     "field_smoothed_std": ("T", "standard deviation of field_smoothed"),
     "failed_trajectories": (_RATIO, "trajectories that lost lock, ran away or turned non-finite"),
+    "predicted": (_RATIO, "1 where the curves come from predict, and 0 where from Monte Carlo"),
     "trajectories": (_RATIO, "number of trajectories"),
     "dt": ("s", "step at the loop's fastest"),
     "saved_time": ("s", "time, where it differs between the points of a sweep"),
+    "frequency": ("Hz", "frequency"),
+    "field_sensitivity": (_DENSITY, "one-sided noise density of the estimate, over the response"),
+    "budget": (_DENSITY, "each source's part of the sensitivity; their squares add up"),
+    "source": (_RATIO, "source of noise"),
+    "response": (_RATIO, "gain from the field to the estimate"),
+    "response_phase": ("rad", "phase of the estimate, less that of the field"),
+    "density": (_RATIO, "one-sided amplitude spectral density"),
+    "density_lower": (_RATIO, "lower end of the confidence band of density"),
+    "density_upper": (_RATIO, "upper end of the confidence band of density"),
+    "tau": ("s", "averaging time"),
+    "allan_deviation": (_RATIO, "overlapping Allan deviation"),
+    "allan_deviation_stderr": (_RATIO, "standard error of allan_deviation"),
     "objective": (_RATIO, "objective of the tuning"),
     "iteration": (_RATIO, "iteration of the optimiser"),
     "stage": (_RATIO, "before or after tuning"),
@@ -125,14 +138,21 @@ def make_result(
     precision = resolve_precision(experiment.run.precision if sampled else "double")
     if sampled:  # so that the saved experiment repeats the run
         experiment = experiment.replace({"run.precision": precision})
-    common = {
-        "job": job,
+    common = describe_job(job, notes) | {
         "experiment": experiment.to_toml(),
-        "format_version": RESULT_FORMAT,
-        "jaxmag_version": __version__,
         "precision": precision,
         "larmor": get_offset(experiment),
         "gyromagnetic_ratio": float(experiment.sensor.gyromagnetic_ratio),
-        "warnings": "\n".join(dict.fromkeys(notes)),
     }
     return xr.Dataset(variables, attrs=common | attrs)
+
+
+def describe_job(job: str, notes: list[str]) -> dict[str, object]:
+    """The attributes of every result."""
+    return {
+        "job": job,
+        "format_version": RESULT_FORMAT,
+        "jaxmag_version": __version__,
+        "precision": "double",
+        "warnings": "\n".join(dict.fromkeys(notes)),
+    }

@@ -4,11 +4,17 @@ import html
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
+from ..base.context import compute_in_double
 from ..base.messages import quote
 from ..config.paths import list_sections
 from ..config.sections import Sections
 from ..config.toml import list_entries
 from ..fields.limits import steady_limit
+from ..linear import sensitivity
+from ..linear.steady import NoSteadyState
+from ..linear.tangent import TooManyCoordinates
 from ..loop.rates import find_rates
 
 
@@ -24,7 +30,26 @@ def describe_scales(experiment: Sections) -> dict[str, str]:
         found["steady quantum limit"] = (
             f"{error:.3g} rad/s ({error / sensor.gyromagnetic_ratio * 1e12:.3g} pT)"
         )
-    return found
+    return found | _describe_spectrum(experiment)
+
+
+@compute_in_double
+def _describe_spectrum(experiment: Sections) -> dict[str, str]:
+    try:
+        steady = sensitivity.find_steady_loop(experiment)
+    except (NoSteadyState, TooManyCoordinates):
+        return {}
+    if not steady.linear.is_stable():
+        return {"sensitivity": "none, since the loop is unstable"}
+    hertz, transfer = steady.survey()
+    shown = hertz <= steady.highest
+    total = 1e15 * np.sqrt(sum(steady.find_budget(transfer).values()))[shown]
+    place = hertz[np.flatnonzero(total <= 1.01 * np.nanmin(total))[[0, -1]]]
+    where = f"up to {place[1]:.3g} Hz" if place[0] == hertz[0] else f"near {np.mean(place):.3g} Hz"
+    return {
+        "sensitivity": f"{np.nanmin(total):.3g} fT/√Hz at best, {where}",
+        "bandwidth (−3 dB)": f"{sensitivity.find_bandwidth(hertz, transfer.response):.4g} Hz",
+    }
 
 
 def format_html(experiment: Sections) -> str:

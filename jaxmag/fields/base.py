@@ -67,6 +67,10 @@ class Field(Part):
         """The independent models whose states make up this one's, in order."""
         return [self]
 
+    def _list_background(self) -> list["Field"]:
+        """The terms that move the atoms but are not signal."""
+        return []
+
     def _check_terms(self, section: str) -> None:
         """Refuse a sum that is empty, or whose signal is not among its terms."""
 

@@ -118,6 +118,9 @@ class Sum(Field):
     def _list_blocks(self) -> list[Field]:
         return [block for term in self._fields for block in term._list_blocks()]
 
+    def _list_background(self) -> list[Field]:
+        return [term for name, term in self._terms.items() if not self._is_counted(name)]
+
     def _limit_parameters(self) -> LimitParameters | None:
         # Other terms can only add to the error, so the limit of a lone signal still holds.
         counted = [term for name, term in self._terms.items() if self._is_counted(name)]

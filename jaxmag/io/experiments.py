@@ -53,12 +53,18 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
     return settings
 
 
+def result_settings(result: xr.Dataset, source: str) -> dict[str, Any]:
+    if not isinstance(text := result.attrs.get("experiment"), str):
+        raise ValueError(f"{quote(source)} holds no experiment.")
+    return parse_toml(text, source)
+
+
 def file_settings(path: PathLike) -> dict[str, Any]:
     path, data = os.fspath(path), read_start(path, -1, MOST_BYTES)
     if data.startswith(b"\x89HDF"):
         from .results import load_result
 
-        return parse_toml(load_result(path).attrs["experiment"], path)
+        return result_settings(load_result(path), path)
     text = data.decode(encoding_of(data), errors="replace")
     settings = parse_toml(text.replace("\r\n", "\n").replace("\r", "\n"), path)
     if not settings and "format_version" not in text:
@@ -78,10 +84,8 @@ def load_experiment(source: PathLike | xr.Dataset) -> Experiment:
 
     What a file leaves out has its default. A relative `field.path` counts from the file's folder.
     """
-    if isinstance(getattr(source, "attrs", {}).get("experiment"), str):
-        return Experiment().replace(
-            parse_toml(cast(xr.Dataset, source).attrs["experiment"], "The result's experiment")
-        )
+    if isinstance(source, xr.Dataset) or "experiment" in getattr(source, "attrs", {}):
+        return Experiment().replace(result_settings(cast(xr.Dataset, source), "The result"))
     if not isinstance(source, str | os.PathLike):
         raise ValueError(f"Expected a path or a jaxmag result, not a {type(source).__name__}.")
     return Experiment().replace(file_settings(source))

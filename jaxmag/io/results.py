@@ -42,7 +42,7 @@ def load_result(path: PathLike) -> xr.Dataset:
         with h5py.File(path, "r") as file:  # any other file may be far too large to load
             version, _ = (
                 int(np.asarray(file.attrs["format_version"]).item()),
-                file.attrs["experiment"],
+                file.attrs["job"],
             )
         result = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
     except (OSError, ValueError, LookupError, RuntimeError):

@@ -1,1 +1,1 @@
-"""The loop linearised about lock, and `predict`."""
+"""The loop linearised about its trajectory without noise."""

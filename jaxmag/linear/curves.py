@@ -28,6 +28,8 @@ class Curves(eqx.Module):
     time: Float[Array, " time"] | None = None
     quantum_limit: Float[Array, " time"] | None = None
     averages: Averages | None = None
+    smoothed_variance: Float[Array, " time"] | None = None
+    saturation: Float[Array, " time"] | None = None
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, name)

@@ -78,6 +78,10 @@ class Loop(eqx.Module):
         """The believed Larmor frequency less the true one, if that is along the measured field."""
         return self.filter.field.larmor - self.field.larmor if self.sensor._follows_bias else 0.0
 
+    def lift_limits(self) -> "Loop":
+        coils = {"coil": self.coil, "believed_coil": self.believed_coil}
+        return copy_with(self, {name: coil.lift_limit() for name, coil in coils.items()})
+
     def demodulate(self, spin: Quadratures, t: Scalar) -> Quadratures:
         """Quadratures as the controller gets them: in the frame of a pulsed pump, if any."""
         if not (self.filter.turning and self.control._drives_coil):
@@ -155,17 +159,25 @@ def make_sampling(experiment: Sections, period: float) -> Sampling:
     return Sampling(period, latency, 2 ** math.ceil(math.log2(latency // period + 3)))
 
 
-def close_loop(experiment: Sections, period: float | None, *, costs: bool = False) -> Loop:
-    """The loop of an experiment, read every `period` seconds, or continuously for None."""
+def close_loop(
+    experiment: Sections, period: float | None, *, costs: bool = False, classical: bool = False
+) -> Loop:
+    """The loop of an experiment, read every `period` seconds, or continuously for None.
+
+    `classical` atoms take their general form, in which shot noise and spin noise are apart.
+    """
     sensor, run = experiment.sensor._for_loop(), experiment.run
     sampled, field = (
         period is not None,
         experiment.field._for_loop(sensor.gyromagnetic_ratio, run.duration),
     )
-    running, believed_coil = build_filter(experiment, set_up_filter(experiment, sampled=sampled))
+    running, believed_coil = build_filter(
+        experiment, set_up_filter(experiment, sampled=sampled)._replace(classical=classical)
+    )
     loop = Loop(
         sensor,
-        sensor._closed_form_atoms(run.atoms == "exact") or DiffusingAtoms(),
+        (None if classical else sensor._closed_form_atoms(run.atoms == "exact"))
+        or DiffusingAtoms(),
         _add_coil_noise(field, experiment.coil),
         running,
         experiment.control,

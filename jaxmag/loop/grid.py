@@ -168,7 +168,7 @@ def cut_grid(grid: Grid, steps: int, pieces: int) -> Grid:
     new = jax.tree.map(lambda column: column[owner], old)
     new = new._replace(start=new.start + firsts * unit * new.dt, pump=new.pump & (firsts == 0))
     new = new._replace(steps=sizes) if grid.period is None else new._replace(samples=sizes)
-    ends, index = new.start + new.samples * new.steps * new.dt, np.arange(len(owner))
+    ends, index = new.end, np.arange(len(owner))
     changes = {"segments": new, "times": ends, "saved": index >= 0, "saved_rows": index}
     return refine_grid(copy_with(grid, changes), 1)
 
@@ -176,9 +176,7 @@ def cut_grid(grid: Grid, steps: int, pieces: int) -> Grid:
 def weigh_grid(grid: Grid, window: Window, reference: Reference | None = None) -> Grid:
     """The grid whose time averages are over this window, relative to `reference`."""
     old = grid.segments
-    weight = weigh_segments(
-        old.start, old.start + old.samples * old.steps * old.dt, window, reference
-    )
+    weight = weigh_segments(old.start, old.end, window, reference)
     return copy_with(grid, {"segments": old._replace(weight=weight)})
 
 

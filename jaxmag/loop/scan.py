@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool, Float
 from ..base.algebra import Flag, Scalar
 from ..base.sharding import vary_like
 from ..estimators.smoother import SmootherInput, backward_pass
+from .advance import advance
 from .averages import Averages
 from .closed_loop import Loop
 from .stages import Segment
 from .state import Trajectory, find_control, find_true_quadratures
-from .step import advance
 
 
 class Observables(eqx.Module):
@@ -79,6 +79,15 @@ def observe(loop: Loop, state: Trajectory, t: Scalar) -> Observables:
     return Observables(**values)
 
 
+def restart_smoother(loop: Loop, state: Trajectory, saved: Flag) -> Trajectory:
+    if not loop.filter.smooth:
+        return state
+    estimate = jax.lax.cond(
+        saved, lambda e: vary_like(loop.filter.restart_smoother(e), e), lambda e: e, state.estimate
+    )
+    return state._replace(estimate=estimate)
+
+
 def scan_segments(
     loop: Loop,
     state: Trajectory,
@@ -91,19 +100,11 @@ def scan_segments(
     def run(state: Trajectory, row: tuple[Segment, Flag]) -> tuple[Trajectory, Snapshot]:
         segment, saved = row
         state = advance(loop, state, segment, bounds)
-        seen = observe(loop, state, segment.start + segment.samples * segment.steps * segment.dt)
-        snapshot, estimate = (
-            Snapshot(seen, state.averages, loop.filter.export_smoother(state.estimate)),
-            state.estimate,
+        seen, smoother = (
+            observe(loop, state, segment.end),
+            loop.filter.export_smoother(state.estimate),
         )
-        if loop.filter.smooth:
-            estimate = jax.lax.cond(
-                saved,
-                lambda e: vary_like(loop.filter.restart_smoother(e), e),
-                lambda e: e,
-                estimate,
-            )
-        return state._replace(estimate=estimate), snapshot
+        return restart_smoother(loop, state, saved), Snapshot(seen, state.averages, smoother)
 
     body = jax.checkpoint(run, prevent_cse=False) if bounds else run  # pyright: ignore[reportPrivateImportUsage]
     return jax.lax.scan(body, state, (segments, saved))

@@ -43,6 +43,10 @@ class Segment(NamedTuple):
     probing: Batched = True
     weight: Weight = Weight()
 
+    @property
+    def end(self) -> Batched:
+        return self.start + self.samples * self.steps * self.dt
+
 
 class Stage(NamedTuple):
     """Precession for `span` from time `t`, `offset` into the sample; then a measurement."""

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..base.algebra import Scalar, Vector
-from ..base.random import Key
 from ..controllers.base import Signals
 from ..sensors.models import Quadratures
 from .averages import Averages
 from .closed_loop import Loop
+from .noise import Noise
 
 
 class Sampler(NamedTuple):
@@ -30,9 +30,12 @@ class Electronics(NamedTuple):
 
 
 class Trajectory(NamedTuple):
-    """`photocurrent` is the latest one, if samples or the controller need it; NaN in the dark."""
+    """`photocurrent` is the latest one, if samples or the controller need it; NaN in the dark.
 
-    key: Key
+    `tangent` is whatever a linearisation about this trajectory carries along.
+    """
+
+    noise: Noise
     n_atoms: Scalar
     atoms: PyTree
     field: Vector
@@ -44,6 +47,7 @@ class Trajectory(NamedTuple):
     white_phase: Scalar
     lost: Bool[Array, ""]
     averages: Averages
+    tangent: PyTree = None
 
 
 def find_true_quadratures(loop: Loop, state: Trajectory, t: Scalar) -> Quadratures:

@@ -1,49 +1,58 @@
-"""The closed loop's step: field, atoms, estimator and controller, stage by stage."""
+"""The closed loop's moves: the start, a pumping, a stage, and the end of a sample.
 
-import functools
+Each gives the new state, and a `Report` for the time averages.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
 from ..base import algebra
 from ..base.algebra import Flag, Index, Scalar, Vector
 from ..base.elementary import safe_sqrt
 from ..base.fusion import fusion_barrier
-from ..base.random import Key, draw_normals, draw_words
-from ..base.sharding import vary_like
 from ..electronics.block import StateSpace
 from ..fields.base import advance_field, list_noise_densities, start_field
 from ..sensors.light import Clock
 from ..sensors.models import Draw, Probe, Quadratures
-from .averages import Averages, accumulate
+from .averages import Averages
 from .closed_loop import Loop
 from .latency import Holds, enqueue, list_holds, predict_arrival
-from .stages import (
-    FIRST_POINT,
-    LONGEST_STAGE,
-    Segment,
-    Stage,
-    count_stages,
-    light_stage,
-    repeat,
-    run_stages,
-)
+from .noise import Noise, Stream
+from .stages import FIRST_POINT, LONGEST_STAGE, Segment, Stage, light_stage
 from .state import Electronics, Sampler, Trajectory, find_true_quadratures, measure_errors, steer
 
-# Streams of random numbers.
-_ATOM_NUMBER, _FIELD_START, _WHITE_NOISE, _PUMPING, _SPIN_NOISE = 1, 2, 3, 4, 5
-_DETECTOR_START, _DETECTOR_NOISE = 6, 7
+
+class Report(NamedTuple):
+    """`errors` hold at `time`, and count by `share`; `spread` is what they miss of the variance.
+
+    In the `span` seconds from `start` the coil turned the atoms by `turn`, and a continuous
+    estimate was off by `mean_error`.
+    """
+
+    errors: Averages | None = None
+    time: Scalar = 0.0
+    share: Scalar = 0.0
+    spread: Scalar = 0.0
+    turn: Scalar = 0.0
+    start: Scalar = 0.0
+    span: Scalar = 0.0
+    mean_error: Scalar = 0.0
 
 
-def begin(loop: Loop, key: PRNGKeyArray) -> Trajectory:
-    """A trajectory at t = 0. The key decides all of its noise."""
-    own, zero = vary_like(draw_words(key), loop), jnp.zeros((), loop.dtype)
-    mean, std = start_field(loop.field, loop.dtype)
-    draws = draw_normals(own, 0, len(mean), loop.dtype, _FIELD_START)
-    n_atoms, atoms = _pump_atoms(loop, own, 0)
+def start(loop: Loop, noise: Noise) -> tuple[Trajectory, Report]:
+    zero, (mean, std), detector = (
+        jnp.zeros((), loop.dtype),
+        start_field(loop.field, loop.dtype),
+        loop.detector,
+    )
+    draws = noise.draw(0, Stream.FIELD_START, ["field"] * len(mean))
+    n_atoms, atoms = _pump_atoms(loop, noise, 0)
+    charges = noise.draw(0, Stream.DETECTOR_START, detector.list_sources() if detector else ())
     state = Trajectory(
-        key=own,
+        noise=noise,
         n_atoms=n_atoms,
         atoms=atoms,
         field=tuple(m + s * n for m, s, n in zip(mean, std, draws, strict=True)),
@@ -51,103 +60,54 @@ def begin(loop: Loop, key: PRNGKeyArray) -> Trajectory:
         controller=loop.control._start_state(zero),
         photocurrent=None if loop.sampling is None and loop.control._is_memoryless else zero,
         sampler=loop.sampling and Sampler(zero, jnp.zeros(loop.sampling.slots, loop.dtype)),
-        electronics=_start_electronics(loop, own, zero),
+        electronics=Electronics(
+            detector.start(charges, noise.normalise) if detector else (),
+            loop.coil.start(zero),
+            loop.believed_coil.start(zero),
+            zero if loop.has_limit else None,
+        ),
         white_phase=zero,
         lost=jnp.array(False),
         averages=Averages(zero, None),
     )
     averages = jax.tree.map(lambda _: jnp.zeros((), float), measure_errors(loop, state, zero))
-    return vary_like(state._replace(averages=averages), own)
+    return state._replace(averages=averages), Report()
 
 
-def _start_electronics(loop: Loop, key: Key, zero: Scalar) -> Electronics:
-    detector = loop.detector
-    return Electronics(
-        detector.start(_make_draw(loop, key, 0, _DETECTOR_START)(detector.size))
-        if detector
-        else (),
-        loop.coil.start(zero),
-        loop.believed_coil.start(zero),
-        zero if loop.has_limit else None,
-    )
+def _draw_for_spin(noise: Noise, counter: Index, stream: Stream) -> Draw:
+    return lambda size: noise.draw(counter, stream, ["spin"] * size)
 
 
-def _make_draw(loop: Loop, key: Key, counter: Index, stream: int) -> Draw:
-    return lambda size: draw_normals(key, counter, size, loop.dtype, stream)
-
-
-def _pump_atoms(loop: Loop, key: Key, counter: Index) -> tuple[Scalar, PyTree]:
-    (draw,) = draw_normals(key, counter, 1, loop.dtype, _ATOM_NUMBER)
+def _pump_atoms(loop: Loop, noise: Noise, counter: Index) -> tuple[Scalar, PyTree]:
+    (draw,) = noise.draw(counter, Stream.ATOM_NUMBER, ["atom_number"])
     n_atoms = loop.sensor.n_atoms + loop.sensor.n_atoms_std * draw
     sensor = loop.sensor._with_atoms(n_atoms)
-    return n_atoms, loop.atoms.pump(sensor, _make_draw(loop, key, counter, _PUMPING))
+    return n_atoms, loop.atoms.pump(sensor, _draw_for_spin(noise, counter, Stream.PUMPING))
 
 
-def advance(
-    loop: Loop, state: Trajectory, segment: Segment, bounds: tuple[int, int] | None = None
-) -> Trajectory:
-    """Run one segment. `bounds` on its steps and samples allow reverse-mode differentiation."""
-    most_steps, most_samples = bounds or (None, None)
-
-    def pump(state: Trajectory) -> Trajectory:
-        n_atoms, atoms = _pump_atoms(loop, state.key, segment.counter)
-        pumped = state._replace(
-            n_atoms=n_atoms, atoms=atoms, estimate=loop.filter.pump(state.estimate)
-        )
-        return vary_like(pumped, state)
-
-    def run_sample(sample: Index, state: Trajectory) -> Trajectory:
-        elapsed, first = (
-            sample * segment.steps * segment.dt,
-            segment.counter + sample * count_stages(segment.steps),
-        )
-        t = jnp.asarray(segment.start + elapsed, loop.dtype)
-        state = run_stages(
-            segment, t, functools.partial(_run_stage, loop, segment, first), state, most_steps
-        )
-        if loop.sampling is None:
-            return state
-        end = t + loop.sampling.period
-        state = _close_sample(loop, state, end, segment.probing)
-        share = segment.weight.of_sample(elapsed, loop.sampling.period)
-        return state._replace(
-            averages=accumulate(state.averages, measure_errors(loop, state, end), share)
-        )
-
-    if loop.repumped:
-        state = jax.lax.cond(segment.pump, pump, lambda same: same, state)
-    # Each segment sums from zero, or single precision would lose small terms in a long run.
-    earlier = state.averages
-    state = state._replace(averages=jax.tree.map(lambda x: jnp.zeros_like(x, loop.dtype), earlier))
-    if loop.sampling is None:
-        state = run_sample(0, state)
-    else:
-        state = repeat(segment.samples, most_samples, run_sample, state)
-    return state._replace(averages=jax.tree.map(jnp.add, earlier, state.averages))
+def pump(loop: Loop, counter: Index, state: Trajectory) -> tuple[Trajectory, Report]:
+    n_atoms, atoms = _pump_atoms(loop, state.noise, counter)
+    estimate = loop.filter.pump(state.estimate)
+    return state._replace(n_atoms=n_atoms, atoms=atoms, estimate=estimate), Report()
 
 
-def _draw_scaled(draw: Draw, spreads: Vector) -> Vector:
-    """Normal numbers of these spreads. None is drawn for a spread that is 0 by construction."""
-    first, *rest = draw(sum(not algebra.is_zero(spread) for spread in spreads)) or (0.0,)
-    draws = [*rest, first]
-    return tuple(0.0 if algebra.is_zero(s) else algebra.times(s, draws.pop()) for s in spreads)
-
-
-def _draw_noise(loop: Loop, key: Key, counter: Index, span: Scalar) -> tuple[Scalar, Vector]:
+def _draw_noise(loop: Loop, noise: Noise, counter: Index, span: Scalar) -> tuple[Scalar, Vector]:
     """A stage's standard normal number for the measurement, and its noise for the field."""
     *spreads, white = (safe_sqrt(algebra.times(q, span)) for q in list_noise_densities(loop.field))
-    shot, *noise = _draw_scaled(_make_draw(loop, key, counter, 0), (1.0, *spreads))
+    sources = ("shot", *("field",) * len(spreads))
+    shot, *kicks = noise.draw_scaled(counter, Stream.STAGE, (1.0, *spreads), sources)
     draw = jax.lax.cond(  # random numbers are a fifth of the cost, and most fields need no more
         white > 0,
-        lambda: draw_normals(key, counter, 1, loop.dtype, _WHITE_NOISE)[0],
+        lambda: noise.draw(counter, Stream.WHITE, ["white"])[0],
         lambda: jnp.zeros_like(shot),
     )
-    return shot, (*noise, white * draw)
+    return shot, (*kicks, white * draw)
 
 
-def _run_stage(
+def run_stage(
     loop: Loop, segment: Segment, first: Index, stage: Stage, state: Trajectory
-) -> Trajectory:
+) -> tuple[Trajectory, Report]:
+    """`first` numbers the first stage of this sample, for the noise."""
     sensor, estimator = loop.sensor._with_atoms(state.n_atoms), loop.filter
     t, span, probe, counter = stage.t, stage.span, stage.probe, first + stage.number
     seen = estimator.find_quadratures(state.estimate, t)
@@ -170,11 +130,11 @@ def _run_stage(
         loop, state.electronics, holds, believed_holds
     )
 
-    shot, noise = _draw_noise(loop, state.key, counter, span)
+    shot, noise = _draw_noise(loop, state.noise, counter, span)
     field, field_angle = fusion_barrier(advance_field(loop.field, state.field, t, span, noise))
     angle, draw = (
         field_angle + control_angle + loop.carrier * span,
-        _make_draw(loop, state.key, counter, _SPIN_NOISE),
+        _draw_for_spin(state.noise, counter, Stream.SPIN),
     )
     clock = Clock(estimator.field.larmor)
     true, believed = (
@@ -193,16 +153,16 @@ def _run_stage(
     atoms, reading = loop.atoms.measure(sensor, new.atoms, probe, shot)
     integral = jnp.sqrt(probe.exposure) * reading
     if loop.detector is not None:
-        draw = _make_draw(loop, state.key, counter, _DETECTOR_NOISE)
-        detector, integral = _detect(loop.detector, electronics.detector, probe, integral, draw)
+        detector, integral = _detect(loop.detector, state, counter, probe, integral)
         new = new._replace(electronics=electronics._replace(detector=detector))
         reading = integral * jax.lax.rsqrt(jnp.where(probe.exposure > 0, probe.exposure, 1))
         integral = jnp.where(probe.exposure > 0, integral, 0)
+    report = Report(turn=control_angle, start=t, span=span)
     if state.sampler:
         sampler = state.sampler._replace(integral=state.sampler.integral + integral)
         return new._replace(
             atoms=atoms, estimate=estimator.integrate(new.estimate, probe), sampler=sampler
-        )
+        ), report
     field_angle -= noise[-1]
     if (signal := loop.field._for_signal()) is not loop.field:
         field_angle = advance_field(signal, state.field, t, span, (*noise[:-1], 0.0))[1]
@@ -213,8 +173,7 @@ def _run_stage(
         atoms=atoms,
         estimate=estimator.observe(new.estimate, probe, fusion_barrier(reading)),
         photocurrent=_hold_photocurrent(state.photocurrent, stage, integral),
-        averages=_accumulate_stage(loop, segment, stage, (state, new), mean_error),
-    )
+    ), _report_errors(loop, segment, stage, (state, new), mean_error, report)
 
 
 def _drive_coils(
@@ -235,14 +194,15 @@ def _drive_coils(
 
 
 def _detect(
-    detector: StateSpace, state: Vector, probe: Probe, integral: Scalar, draw: Draw
+    detector: StateSpace, state: Trajectory, counter: Index, probe: Probe, integral: Scalar
 ) -> tuple[Vector, Scalar]:
     """The detector's state after a measurement of this ∫y dt, and the integral of its output."""
     white = 0.0 if detector.white is None else detector.white * probe.share
-    variances = (white, *detector.list_variances(probe.share, probe.exposure))
-    noise = _draw_scaled(draw, tuple(map(safe_sqrt, variances)))
-    state, output = detector.respond(state, probe.share, integral, noise[1:])
-    return fusion_barrier((state, algebra.total((output * probe.share, noise[0]))))
+    spreads = tuple(map(safe_sqrt, (white, *detector.list_variances(probe.share, probe.exposure))))
+    sources = ("electronic", *detector.list_sources())
+    noise = state.noise.draw_scaled(counter, Stream.DETECTOR, spreads, sources)
+    new, output = detector.respond(state.electronics.detector, probe.share, integral, noise[1:])
+    return fusion_barrier((new, algebra.total((output * probe.share, noise[0]))))
 
 
 def _has_lost_lock(loop: Loop, state: Trajectory, seen: Quadratures, t: Scalar) -> Flag:
@@ -266,14 +226,15 @@ def _hold_photocurrent(old: Scalar | None, stage: Stage, integral: Scalar) -> Sc
     return jnp.where(stage.probe.share > 0, integral / gap, old)
 
 
-def _accumulate_stage(
+def _report_errors(
     loop: Loop,
     segment: Segment,
     stage: Stage,
     ends: tuple[Trajectory, Trajectory],
     mean_error: Scalar,
-) -> Averages:
-    """Add the errors at the end of a step, if one falls in this stage's precession.
+    report: Report,
+) -> Report:
+    """The errors at the end of a step, if one falls in this stage's precession.
 
     Only there are they of fourth order. Within a segment that is halfway through a precession,
     so they are interpolated: the error by Simpson's rule, which leaves out some of its diffusion.
@@ -296,15 +257,18 @@ def _accumulate_stage(
     diffusion = algebra.quadratic_form(
         algebra.diagonal(field.noise()), field._omega_gradient(ends[1].field)
     )
-    return accumulate(
-        ends[0].averages,
-        values._replace(amse=error),
-        share,
-        algebra.times(diffusion, inner * stage.span / 16),
+    return report._replace(
+        errors=values._replace(amse=error),
+        time=stage.t + late * stage.span,
+        share=share,
+        spread=algebra.times(diffusion, inner * stage.span / 16),
+        mean_error=mean_error,
     )
 
 
-def _close_sample(loop: Loop, state: Trajectory, t: Scalar, probing: Flag) -> Trajectory:
+def close_sample(
+    loop: Loop, t: Scalar, probing: Flag, share: Scalar, state: Trajectory
+) -> tuple[Trajectory, Report]:
     """Hand the detector's integral to the filter, and send the next control on its way."""
     assert loop.sampling and state.sampler
     (integral, queue), period = state.sampler, loop.sampling.period
@@ -314,6 +278,7 @@ def _close_sample(loop: Loop, state: Trajectory, t: Scalar, probing: Flag) -> Tr
     )
     expected = predict_arrival(loop, estimate, state.electronics.believed_coil, queue, t)
     controller, command = steer(loop, state, t, period, *expected)
-    return state._replace(
+    state = state._replace(
         controller=controller, sampler=Sampler(jnp.zeros_like(integral), enqueue(queue, command))
     )
+    return state, Report(measure_errors(loop, state, t), t, share)

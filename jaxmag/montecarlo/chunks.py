@@ -15,12 +15,12 @@ from ..base.compiling import compile_cached
 from ..base.context import Device, list_devices
 from ..base.random import derive_keys
 from ..experiment.experiment import Experiment
+from ..loop.advance import begin
 from ..loop.closed_loop import Loop
 from ..loop.grid import Grid, count_steps
 from ..loop.scan import Observables, Snapshot, apply_smoother, scan_segments
 from ..loop.stages import Segment
 from ..loop.state import Trajectory
-from ..loop.step import begin
 from .sizes import find_step_cost
 from .statistics import BatchStats, summarise_batch
 

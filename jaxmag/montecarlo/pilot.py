@@ -7,32 +7,20 @@ import jax
 import numpy as np
 
 from ..base.digests import Memo
-from ..base.settings import copy_with
 from ..config.beliefs import has_users_parts
 from ..config.identity import identify
 from ..config.sections import change_run
 from ..experiment.experiment import Experiment
 from ..loop.closed_loop import close_loop
-from ..loop.grid import MOST_STEPS, Grid, count_steps, refine_grid, weigh_grid
-from ..loop.rates import find_shortest_step
+from ..loop.grid import Grid, refine_grid
+from ..loop.trial import StepCheck, plan_trial
 from . import chunks
 from .chunks import Job
 from .statistics import RUNAWAY_RATIO, summarise
 
 TRAJECTORIES = 128  # a run's usual chunk, so that the two share their compiled code
-# The rates of the built-in models are known, and their loop is at its fastest at the start.
-_STEPS_BUILT_IN, _STEPS_USERS = 128, 2**14
-_SEGMENTS = 8
-_FACTORS, _MOST_PILOT_STEPS = (2, 4, 8, 16, 64, 256), 2**21
 _LARGEST_SMALL_ERROR = 0.3  # a larger one tells nothing of the next step's
 _TOLERANCE, _SIGMAS, _FEWEST = 0.008, 4.5, 16
-
-
-class StepCheck(NamedTuple):
-    """Each step must be cut into `factor`. `discrepancy` names what is still off, if anything."""
-
-    factor: int
-    discrepancy: str | None
 
 
 class _Outcome(NamedTuple):
@@ -50,32 +38,14 @@ known: Memo[StepCheck] = Memo()
 
 def check_step(experiment: Experiment, grid: Grid, *, refine: bool) -> StepCheck:
     """The pilot has its own seed, so the step depends neither on the seed nor on the run's size."""
-    own = has_users_parts(experiment)
-    if experiment.run.atoms == "exact" and not own:
+    if experiment.run.atoms == "exact" and not has_users_parts(experiment):
         return StepCheck(1, None)
     experiment = change_run(
         experiment, seed=0, trajectories=TRAJECTORIES, examples=0, atoms="gaussian"
     )
-    head = _shorten(grid, _STEPS_USERS if own else _STEPS_BUILT_IN)
-    most = min(
-        grid.dt / find_shortest_step(grid.dt, experiment.run.duration),
-        MOST_STEPS / count_steps(grid)[-1],
-        _MOST_PILOT_STEPS / (4 * count_steps(head)[-1]),
-    )
-    affordable = [factor for factor in _FACTORS if refine and factor <= most]
-    key = (identify(experiment), grid.dt, len(affordable), jax.dtypes.canonicalize_dtype(float))
-    return known.get(key, lambda: _search(experiment, head, (1, *affordable)))
-
-
-def _shorten(grid: Grid, steps: int) -> Grid:
-    """The grid's start, saved a few times, with averages that run from t = 0."""
-    done = count_steps(grid)
-    done = done[: np.searchsorted(done, steps) + 1]
-    rows = np.unique(np.searchsorted(done, np.linspace(0, done[-1], _SEGMENTS + 1)[1:]))
-    head = jax.tree.map(lambda column: column[: len(done)], grid.segments)
-    times = (head.start + head.samples * head.steps * head.dt)[rows]
-    changes = {"segments": head, "saved": np.isin(np.arange(len(done)), rows), "times": times}
-    return weigh_grid(copy_with(grid, changes | {"saved_rows": rows}), (0.0, float(times[-1])))
+    head, factors = plan_trial(experiment, grid, refine=refine)
+    key = (identify(experiment), grid.dt, len(factors), jax.dtypes.canonicalize_dtype(float))
+    return known.get(key, lambda: _search(experiment, head, factors))
 
 
 def _search(experiment: Experiment, head: Grid, factors: tuple[int, ...]) -> StepCheck:

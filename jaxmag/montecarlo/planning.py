@@ -3,11 +3,11 @@
 from ..base.messages import announce
 from ..base.settings import is_traced
 from ..experiment.experiment import Experiment, require_experiment, validate
+from ..loop import diagnostics
 from ..loop.averages import Window
 from ..loop.closed_loop import close_loop
 from ..loop.grid import Grid, build_grid, refine_grid
 from ..loop.rates import Rates, find_rates, use_known_numbers
-from . import diagnostics
 from .chunks import Job
 from .pilot import check_step
 from .sizes import Budget

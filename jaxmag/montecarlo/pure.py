@@ -10,13 +10,13 @@ from ..base.random import validate_key
 from ..base.settings import POSITIVE, check_value, is_traced
 from ..base.sharding import vary_like
 from ..experiment.experiment import Experiment, require_experiment
+from ..loop.advance import advance, begin
 from ..loop.closed_loop import Loop, close_loop
 from ..loop.grid import Grid, check_grid_fits, count_whole_steps, find_sample_period
 from ..loop.scan import Observables, apply_smoother, observe, scan_segments
 from ..loop.schedule import make_probe_schedule
 from ..loop.stages import Segment, count_stages
 from ..loop.state import Trajectory
-from ..loop.step import advance, begin
 from .planning import time_grid
 
 

@@ -29,7 +29,6 @@ from .pilot import TRAJECTORIES
 _HORIZONS = (2**9, 2**14)  # steps; the longer is for a difference that has not yet died away
 _BLOCKS, _POINTS = 8, 128
 _GROWN, _GONE = 10.0, 1e-3  # of the largest difference in the same loop without delays
-_VAST = 1e15
 
 _Tree = TypeVar("_Tree")
 _known: Memo[list[str]] = Memo()
@@ -93,7 +92,7 @@ def check_stability(experiment: Experiment, grid: Grid) -> list[str]:
     loop = close_loop(experiment, grid.period)
     if not (suspects := _list_suspects(experiment, loop)):
         return []
-    loop = _change_coils(loop, lambda limit: np.full_like(limit, _VAST), "limit")
+    loop = loop.lift_limits()
     key = (identify(experiment), grid.dt, loop.dtype)
     return _known.get(key, lambda: _try(Job(experiment, loop, grid), suspects))
 
@@ -140,8 +139,8 @@ def _follow_pairs(job: Job) -> np.ndarray:
         part = job._replace(grid=copy_with(job.grid, {"segments": segments, "saved": saved}))
         return chunks.continue_chunk(part, loop, TRAJECTORIES, state)
 
-    _, kicked = run(pair(state)._replace(key=state.key), slice(1))
-    same = {name: pair(getattr(kicked, name)) for name in ("key", "field", "n_atoms")}
+    _, kicked = run(pair(state)._replace(noise=state.noise), slice(1))
+    same = {name: pair(getattr(kicked, name)) for name in ("noise", "field", "n_atoms")}
     seen = run(kicked._replace(**same), slice(1, None))[0].seen
     values = np.array([seen.omega_estimate, seen.control], float)
     gaps = np.nan_to_num(np.abs(values[:, :half] - values[:, half:]), nan=np.inf, posinf=np.inf)

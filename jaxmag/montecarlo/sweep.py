@@ -3,19 +3,21 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 
-from ..base.context import resolve_precision
+from ..analysis.causes import NotLinear
+from ..analysis.predict import label_curves, solve
+from ..base.context import compute_in_double, resolve_precision
 from ..base.files import PathLike
 from ..base.messages import announce, quote
 from ..base.progress import progress_bar
 from ..base.settings import check_value, choice, fill_masked
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
-from ..linear.predict import check_covered, predict
+from ..loop.grid import find_sample_period
 from . import simulate, sizes
 from .chunks import Job
 from .consistency import judge
@@ -30,13 +32,14 @@ _Argument = TypeVar("_Argument")
 _Result = TypeVar("_Result")
 MOST_POINTS = 10**5
 _PER_POINT = ("trajectories", "failed_trajectories", "dt")
+_OF_SAMPLING = {"run.seed", "run.trajectories", "run.precision", "run.dt"}
 
 
 def sweep(
     experiment: Experiment,
     over: Mapping[str, Iterable[Any]],
     *,
-    method: str = "simulate",
+    method: str = "auto",
     progress: bool | None = None,
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
@@ -44,51 +47,129 @@ def sweep(
 ) -> xr.Dataset:
     """Run every combination of the values in `over`; each dotted name becomes a dimension.
 
-    `method` is "simulate" or "predict". Each point gets its own step and all share the seed.
-    The other arguments are those of `simulate`.
+    `method` is "simulate", "predict" or "auto", which predicts each point where it can. Each
+    point gets its own step and all share the seed. The other arguments are those of `simulate`.
     """
     experiment = validate(experiment)
-    check_value("method", method, choice("simulate", "predict"))
-    axes = _axes(experiment, over)
+    check_value("method", method, choice("auto", "simulate", "predict"))
+    axes = list_axes(experiment, over)
+    of_sampling = any(x is not None for x in (chunk_size, checkpoint, client))
+    return run_sweep(
+        experiment,
+        axes,
+        "simulate" if method == "auto" and of_sampling else method,
+        progress,
+        simulate.check_execution(chunk_size, checkpoint, client),
+    )
+
+
+def run_sweep(
+    experiment: Experiment,
+    axes: dict[str, list[Any]],
+    method: str,
+    progress: bool | None,
+    options: dict[str, Any],
+) -> xr.Dataset:
+    method = "simulate" if method == "auto" and axes.keys() & _OF_SAMPLING else method
     _check_values(experiment, axes, method)
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    options, budget, total = (
-        simulate.check_execution(chunk_size, checkpoint, client),
-        sizes.Budget(),
-        0,
-    )
+    budget = sizes.Budget()
     for point in points:  # nothing is kept, since a point's grid or tables may be large
         each = _at(point, experiment.replace, point)
-        total += each.run.trajectories
-        _at(point, check_covered if method == "predict" else lambda e: check_size(e, budget), each)
+        if method == "simulate":
+            _at(point, lambda e: check_size(e, budget), each)
+    notes, predicted = [], [None] * len(points)
+    if method != "simulate":
+        predicted = _predict_points(experiment, points, progress, notes, insist=method == "predict")
     if method == "predict":
-        parts = []
-        with progress_bar(len(points), "points", progress) as report:
-            for point in points:
-                parts.append(_at(point, predict, experiment.replace(point)))
-                report(1)
-        return _join(experiment, axes, parts, [part.attrs["warnings"] for part in parts], method)
-    notes, finished = [], iter(points)
+        return _join(experiment, axes, cast(list[xr.Dataset], predicted), notes, method)
 
-    def plan(point: dict[str, Any]) -> Job:
-        job = _at(point, plan_job, experiment.replace(point))
-        notes.extend(announce(_place(point, job.notes)))
+    def choose_run(index: int) -> Experiment:
+        """A predicted point still gets real example trajectories."""
+        each = experiment.replace(points[index])
+        if predicted[index] is None:
+            return each
+        return each.replace({"run.trajectories": max(sizes.count_examples(each), 1)})
+
+    indices, total = range(len(points)), 0
+    for index in indices:
+        total += (run := choose_run(index)).run.trajectories
+        if method == "auto":
+            _at(points[index], lambda e: check_size(e, budget), run)
+    finished = iter(indices)
+
+    def plan(index: int) -> Job:
+        job = _at(points[index], plan_job, choose_run(index))
+        if predicted[index] is None:
+            notes.extend(announce(_place(points[index], job.notes)))
         return job
 
     def finish(job: Job, batch: BatchStats) -> xr.Dataset:
-        verdict = judge(job.experiment, batch, np.asarray(job.grid.times))
-        notes.extend(announce(_place(next(finished), verdict.notes)))
+        index, verdict = next(finished), judge(job.experiment, batch, np.asarray(job.grid.times))
         attrs: dict[str, object] = dict(
             zip(_PER_POINT, (batch.size, verdict.failed, job.grid.dt), strict=True)
         )
         attrs["precision"] = resolve_precision(job.experiment.run.precision)
-        return xr.Dataset(simulate.label_batch(job, batch, verdict), attrs=attrs)
+        part = xr.Dataset(simulate.label_batch(job, batch, verdict), attrs=attrs)
+        if (curves := predicted[index]) is None or verdict.failed:
+            notes.extend(announce(_place(points[index], verdict.notes)))
+        return part if curves is None else _put_in_prediction(part, curves)
 
-    parts = run_jobs(map(plan, points), total, finish, progress=progress, **options)
-    return _join(experiment, axes, parts, notes, method)
+    parts = run_jobs(map(plan, indices), total, finish, progress=progress, **options)
+    result = _join(experiment, axes, parts, notes, method)
+    if method == "simulate":
+        return result
+    which = np.reshape([part is not None for part in predicted], tuple(map(len, axes.values())))
+    result.attrs["method"] = "predict" if which.all() else "auto" if which.any() else "simulate"
+    return result.assign(datasets.over(tuple(axes), {"predicted": which.astype(np.int8)}))
 
 
-def _axes(experiment: Experiment, over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+@compute_in_double
+def _predict_points(
+    experiment: Experiment,
+    points: list[dict[str, Any]],
+    progress: bool | None,
+    notes: list[str],
+    *,
+    insist: bool,
+) -> list[xr.Dataset | None]:
+    """Unless it must `insist`, a point without a whole prediction is None."""
+
+    def predict(each: Experiment) -> tuple[xr.Dataset | None, list[str]]:
+        try:
+            curves, found, left_out = solve(each if insist else _as_sampled(each))
+        except NotLinear:
+            if insist:
+                raise
+            return None, []
+        if left_out and not insist:
+            return None, []
+        return label_curves(each, curves, []), found + left_out
+
+    parts = []
+    with progress_bar(len(points), "points", progress) as report:
+        for point in points:
+            part, found = _at(point, predict, experiment.replace(point))
+            notes.extend(announce(_place(point, found)))
+            parts.append(part)
+            report(1)
+    return parts
+
+
+def _as_sampled(experiment: Experiment) -> Experiment:
+    """With the sample period that a record would bring, so that the saved times are a run's."""
+    return experiment.replace({"readout.sample_period": find_sample_period(experiment)})
+
+
+def _put_in_prediction(sampled: xr.Dataset, predicted: xr.Dataset) -> xr.Dataset:
+    """The variables of a Monte Carlo run, with predicted means, which have no sampling error."""
+    errors = {
+        name: xr.zeros_like(v) for name, v in sampled.items() if str(name).endswith("_stderr")
+    }
+    return sampled.assign(errors | {name: v.variable for name, v in predicted.items()})
+
+
+def list_axes(experiment: Experiment, over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
     if not isinstance(over, Mapping) or not over:
         raise ValueError("A sweep needs at least one dotted name, each with a list of values.")
     axes = {}
@@ -114,7 +195,7 @@ def _check_values(experiment: Experiment, axes: dict[str, list[Any]], method: st
         return max(_at(change, experiment.replace, change)[name] for change in changes)
 
     examples = min(largest("run.examples"), largest("run.trajectories"))
-    sizes.check_values(size, largest("run.points"), examples if method == "simulate" else 0)
+    sizes.check_values(size, largest("run.points"), examples if method != "predict" else 0)
 
 
 def _where(point: dict[str, Any]) -> str:
@@ -164,7 +245,7 @@ def _join(
                 stack[row, *map(slice, variable.shape)] = variable.values
         dims = (*axes, *largest.dims)
         variables[name] = xr.Variable(dims, stack.reshape(*shape, *extent), largest.attrs)
-    if method == "simulate":
+    if method != "predict":
         each = {
             name: np.reshape([part.attrs[name] for part in parts], shape) for name in _PER_POINT
         }

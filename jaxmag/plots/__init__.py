@@ -6,6 +6,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from .runs import run_figure
+from .spectra import spectrum_figure
 from .sweeps import sweep_figure
 from .tracking import track_figure
 from .tuning import tuning_figure
@@ -15,7 +16,7 @@ if TYPE_CHECKING:  # Optax is slow to import
 
 
 def plot(result: "xr.Dataset | Tuned") -> Figure:
-    """The standard figure of a result of `simulate`, `predict`, `sweep`, `tune` or `track`."""
+    """The standard figure of any job's result."""
     result = cast(
         xr.Dataset,
         result.to_dataset()
@@ -23,8 +24,9 @@ def plot(result: "xr.Dataset | Tuned") -> Figure:
         else result,
     )
     job = getattr(result, "attrs", {}).get("job")
-    if job not in ("run", "predict", "sweep", "tune", "track"):
+    if job not in ("run", "predict", "sweep", "tune", "track", "spectrum"):
         raise ValueError(f"plot needs a result of jaxmag, not this {type(result).__name__}.")
     if job == "sweep" and set(result.attrs["swept"].split(",")) & set(result.dims):
         return sweep_figure(result)
-    return {"tune": tuning_figure, "track": track_figure}.get(job, run_figure)(result)
+    figures = {"tune": tuning_figure, "track": track_figure, "spectrum": spectrum_figure}
+    return figures.get(job, run_figure)(result)

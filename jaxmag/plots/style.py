@@ -68,6 +68,12 @@ def add_tesla_axis(ax: Axes, tesla_per_unit: float, label: str) -> None:
     ).set_ylabel(label)
 
 
+def choose_tesla_unit(size: float) -> tuple[str, float]:
+    """A unit that suits a field of this size (T), and how many of it make a tesla."""
+    units = (("fT", 1e15), ("pT", 1e12), ("nT", 1e9), ("µT", 1e6), ("mT", 1e3))
+    return next((unit for unit in units if abs(size) * unit[1] < 1e3), ("T", 1.0))
+
+
 def with_band(label: str) -> str:
     return f"{label}, ±2 s.e."
 

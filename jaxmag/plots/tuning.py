@@ -10,10 +10,11 @@ from .style import BLUE, CYCLE, RED, legend, literal, panels
 
 def tuning_figure(result: xr.Dataset) -> Figure:
     figure, (top, middle, *bottom) = panels(2 + ("amse" in result))
-    top.plot(result["iteration"], result["objective"], "o-", color="k", markersize=3)
+    scale, name = (1e15, "sensitivity (fT/√Hz)") if "band" in result.attrs else (1.0, "objective")
+    top.plot(result["iteration"], scale * result["objective"], "o-", color="k", markersize=3)
     top.set(
         xlabel="iteration",
-        ylabel="objective",
+        ylabel=name,
         yscale="log" if (result["objective"] > 0).all() else "linear",
     )
     ratios = {

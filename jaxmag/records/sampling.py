@@ -47,3 +47,21 @@ def _line(index: np.ndarray, elapsed: np.ndarray) -> tuple[float, float, float]:
         )
         return 0.0, float(slope), worst
     return offset, step, worst
+
+
+def place_on_clock(times: np.ndarray, present: int) -> tuple[float, float, np.ndarray]:
+    """`even_clock` for a user's record with so many values, or a ValueError that says why not."""
+    if not np.isfinite(times).all():
+        raise ValueError(
+            f"The record's time is missing at sample {np.argmin(np.isfinite(times)) + 1}. Leave "
+            "that sample out."
+        )
+    if present < 2 or not np.all(np.diff(times) >= 0):
+        raise ValueError("The record needs two or more samples, at times that increase.")
+    clock = even_clock(times)
+    if clock is None or clock[2][-1] > max(100 * len(times), 10**6):
+        raise ValueError(
+            "The record's samples are not evenly spaced, apart from short gaps. If only the stamps "
+            "are uneven, replace them with even ones; otherwise take each part on its own."
+        )
+    return clock

@@ -5,6 +5,8 @@ amplitude that is proportional to N, and if it turns, an error in that would pas
 ever.
 """
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 
 from ..base import algebra
@@ -15,6 +17,8 @@ from .models import Interval, Probe, Quadratures, SpinModel, Squeezing
 
 class ScaledModel(SpinModel[Sensor]):
     """Another model, after one more state: the true N over the believed one."""
+
+    first_mean: ClassVar[int] = 1
 
     inner: SpinModel
 

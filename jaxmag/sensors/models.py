@@ -6,7 +6,7 @@ its own, in closed form.
 
 import abc
 from collections.abc import Callable
-from typing import Generic, NamedTuple, TypeAlias, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
 from jaxtyping import PyTree
@@ -105,12 +105,18 @@ class Atoms(eqx.Module, Generic[SensorType]):
     @abc.abstractmethod
     def find_quadratures(self, sensor: SensorType, state: PyTree, t: Scalar) -> Quadratures: ...
 
+    def list_means(self, state: PyTree) -> Vector:
+        """The leaves that noise moves to first order."""
+        return tuple(state)
+
     def find_squeezing(self, sensor: SensorType, state: PyTree, *, turning: bool) -> Squeezing:
         return Squeezing()
 
 
 class SpinModel(eqx.Module, Generic[SensorType]):
     """A filter's picture of the atoms: a vector, of which the first entries carry covariance."""
+
+    first_mean: ClassVar[int] = 0  # the place of the spin's first component
 
     @property
     def has_backaction(self) -> bool:

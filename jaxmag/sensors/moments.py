@@ -172,6 +172,9 @@ class GaussianAtoms(Atoms[SpinHalf]):
     def find_quadratures(self, sensor: SpinHalf, state: Moments, t: Scalar) -> Quadratures:
         return Quadratures(state.x, state.y)
 
+    def list_means(self, state: Moments) -> Vector:
+        return state.x, state.y
+
     def find_squeezing(self, sensor: SpinHalf, state: Moments, *, turning: bool) -> Squeezing:
         return find_squeezing(sensor.n_atoms, state, turning=turning)
 

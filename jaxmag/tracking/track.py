@@ -16,10 +16,10 @@ from ..config.sections import change_run
 from ..estimators.smoother import backward_pass
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
+from ..loop import diagnostics
 from ..loop.grid import count_whole_steps
 from ..loop.record_filter import Samples
-from ..montecarlo import diagnostics
-from ..records.sampling import even_clock
+from ..records.sampling import place_on_clock
 from . import stream
 from .innovations import check_innovations
 from .stream import Series
@@ -113,20 +113,7 @@ def _resample_evenly(
     """The record on an even clock, with NaN where samples are absent."""
     times = stream.check_series("record's time", record[record.dims[0]].values)
     values = stream.check_series("photocurrent", record.values)
-    if not np.isfinite(times).all():
-        raise ValueError(
-            f"The record's time is missing at sample {np.argmin(np.isfinite(times)) + 1}. Leave "
-            "that sample out."
-        )
-    if np.isfinite(values).sum() < 2 or not np.all(np.diff(times) >= 0):
-        raise ValueError("The record needs two or more samples, at times that increase.")
-    clock = even_clock(times)
-    if clock is None or clock[2][-1] > max(100 * len(times), 10**6):
-        raise ValueError(
-            "The record's samples are not evenly spaced, apart from short gaps. If only the stamps "
-            "are uneven, replace them with even ones; otherwise track each part on its own."
-        )
-    start, period, index = clock
+    start, period, index = place_on_clock(times, np.isfinite(values).sum())
     stated = experiment.readout.sample_period
     if stated is not None and abs(stated / period - 1) > 1e-3:
         raise ValueError(

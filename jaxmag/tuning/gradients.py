@@ -1,4 +1,4 @@
-"""Mean curves and their derivatives, through the Monte Carlo loop or through `predict`.
+"""Mean curves and their derivatives, by Monte Carlo or from the ideal loop's equations.
 
 Both routes use forward mode: there are few parameters, and memory stays flat in the duration.
 """
@@ -15,12 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from ..analysis.ideal import Schedule, blank_out_of_lock, close_ideal_loop, make_schedule
 from ..base.algebra import Batched
 from ..base.context import Device, list_devices
-from ..experiment.experiment import Experiment
-from ..linear.covariance import solve_curves
 from ..linear.curves import Curves
-from ..linear.predict import Schedule, blank_out_of_lock, close_linear_loop, make_schedule
+from ..linear.ideal import solve_curves
 from ..loop.averages import Reference, Window
 from ..loop.closed_loop import Loop, close_loop
 from ..loop.scan import Snapshot, apply_smoother
@@ -30,17 +29,15 @@ from ..montecarlo import chunks
 from ..montecarlo.chunks import Job
 from ..montecarlo.executors import LocalPool, count_cores
 from .forward import Point, Varied, linearise, push
+from .routes import Family, Route
 
-Family = Callable[[Point], Experiment]  # from coordinates to an experiment
 
-
-class Route(abc.ABC):
-    """Called with a point, it gives the curves there and their derivatives, one row a parameter."""
-
-    times: np.ndarray
+class Forward(Route):
+    """Derivatives by forward-mode differentiation."""
 
     def __init__(self, family: Family) -> None:
-        self.family, self.moving = family, None
+        super().__init__(family)
+        self.moving = None
 
     @abc.abstractmethod
     def loop_at(self, point: Point) -> Loop: ...
@@ -64,16 +61,18 @@ def _solve_predicted(varied: Varied, schedule: Schedule, detuned: bool) -> tuple
     return push(curves, varied, None, None)
 
 
-class Predicted(Route):
+class Ideal(Forward):
+    has_steps = False
+
     def __init__(
         self, family: Family, point: np.ndarray, window: Window, reference: Reference | None
     ) -> None:
         super().__init__(family)
-        _, self.times, self.detuned = close_linear_loop(family(point))
+        _, self.times, self.detuned = close_ideal_loop(family(point))
         self.schedule = make_schedule(self.times, window, reference)
 
     def loop_at(self, point: Point) -> Loop:
-        return close_linear_loop(self.family(point))[0]
+        return close_ideal_loop(self.family(point))[0]
 
     def solve(self, varied: Varied) -> tuple[Curves, Curves]:
         return _solve_predicted(varied, self.schedule, self.detuned)
@@ -121,7 +120,7 @@ def _means(snapshots: Snapshot, slopes: Snapshot, share: np.ndarray) -> tuple[Cu
     return jax.vmap(lambda slope: jax.jvp(means, (floats,), (slope,)), -1, (None, 0))(slopes)
 
 
-class Sampled(Route):
+class Sampled(Forward):
     """The same trajectories on the same grid at every point, so that the curves are smooth."""
 
     def __init__(self, family: Family, job: Job, *, costs: bool = False) -> None:

@@ -8,13 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
+from ..analysis import general
+from ..analysis.ideal import is_ideal
 from ..base.algebra import Scalar
 from ..config.paths import list_names
 from ..experiment.bounds import has_limit, quantum_limit
 from ..experiment.experiment import Experiment
 from ..linear.curves import Curves
+from ..linear.steady import quieten
 from ..loop.averages import Reference, Window
 from ..loop.grid import weigh_grid
 from ..loop.rates import find_rates
@@ -22,8 +25,9 @@ from ..montecarlo.chunks import Job
 from ..montecarlo.planning import plan_job
 from ..sensors.scales import find_scales
 from .forward import Point
-from .gradients import Predicted, Route, Sampled
+from .gradients import Ideal, Sampled
 from .parameters import Parameter
+from .routes import Band, Limits, Linearised, Route
 
 _SHARPNESS = 200.0  # of the smooth maximum, which exceeds the true one by at most 0.35 % for two
 
@@ -81,10 +85,18 @@ class Objective:
     worst: bool
     loss: Callable[[Curves], Scalar] | None
     trajectories: int | None  # None for the route through `predict`
+    band: tuple[float, float] | None = None  # in Hz, if the cost is the sensitivity
     routes: list[Route] = dataclasses.field(default_factory=list)
     scale: float | None = None
-    planned_step: float = math.nan
+    planned: np.ndarray | None = None  # the time scales that the routes were made for
     _known: dict[bytes, tuple[float, np.ndarray]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def limits(self) -> Limits:
+        lower, upper = np.array(
+            [[p.coordinate(p.lower), p.coordinate(p.upper)] for p in self.parameters]
+        ).T
+        return lower, upper
 
     def at(self, point: np.ndarray) -> Experiment:
         pairs = zip(self.parameters, point, strict=True)
@@ -122,16 +134,32 @@ class Objective:
         """Fix the grids and the noise, to suit this point."""
         self._known.clear()
         self.routes = [self._route(truth, point) for truth in self.truths]
-        if self.trajectories is not None:
-            self.planned_step = self._step(self.at(point))
+        self.planned = self._find_scales(point) if any(r.has_steps for r in self.routes) else None
+
+    def _find_scales(self, point: np.ndarray) -> np.ndarray:
+        """The step; and the pump's rate, on which the time to settle depends."""
+        experiment = self.at(point)
+        if self.band is None:
+            return np.array([self._step(experiment)])
+        return np.array([find_rates(quieten(experiment)).dt, experiment.sensor.pump_rate or 1.0])
 
     def _route(self, truth: Mapping[str, Any], point: np.ndarray) -> Route:
         family, reference = self._family(truth), self.reference(truth)
-        if self.trajectories is None:
-            return Predicted(family, point, self.window, reference)
-        refine = self.experiment.run.dt is None
-        job = plan_scored(self.batch(truth, point), self.window, reference, refine=refine)
-        return Sampled(family, job, costs=any(self.weights))
+        refine, costs = self.experiment.run.dt is None, any(self.weights)
+        if self.band is not None:
+            return Band(family, self.limits, point, self.band)
+        if self.trajectories is not None:
+            job = plan_scored(self.batch(truth, point), self.window, reference, refine=refine)
+            return Sampled(family, job, costs=costs)
+        # A setting that leaves 0 can bring in a part that the ideal loop lacks.
+        if all(is_ideal(family(x)) for x in (point, np.clip(point + 1e-9, *self.limits))):
+            return Ideal(family, point, self.window, reference)
+        experiment = family(point)
+        if costs or self.loss is not None:
+            experiment = experiment.replace({"run.dt": self._step(experiment)})
+        plan = general.make_plan(experiment, self.window, costs=costs, refine=refine)
+        grid = weigh_grid(plan.grid, self.window, reference)
+        return Linearised(family, self.limits, plan._replace(grid=grid))
 
     def batch(self, truth: Mapping[str, Any], point: np.ndarray) -> Experiment:
         """The run on which a Monte Carlo gradient is taken."""
@@ -142,11 +170,14 @@ class Objective:
 
     def outgrown(self, point: np.ndarray, finer: float, coarser: float) -> bool:
         """Whether the point calls for a step this many times finer or coarser than planned."""
-        if self.trajectories is None:
+        if self.planned is None:
             return False
-        return not 1 / finer < self._step(self.at(point)) / self.planned_step < coarser
+        ratios = self._find_scales(point) / self.planned
+        return not np.all((1 / finer < ratios) & (ratios < coarser))
 
-    def _cost(self, route: Route, curves: Curves, point: Point) -> Scalar:
+    def _cost(self, route: Route, curves: PyTree, point: Point) -> Scalar:
+        if self.band is not None:
+            return curves
         if self.loss is None:
             assert curves.averages
             amse, _, *costs = curves.averages
@@ -165,12 +196,21 @@ class Objective:
 
     def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         if point.tobytes() not in self._known:
-            self._known[point.tobytes()] = self._compute(point)
+            self._known[point.tobytes()] = self._compute(point, [r(point) for r in self.routes])
         return self._known[point.tobytes()]
 
-    def _compute(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        solved = [route(point) for route in self.routes]
+    def find_value(self, point: np.ndarray) -> float:
+        """The value without its gradient, which some routes give much sooner."""
+        try:
+            values = [route.evaluate(point) for route in self.routes]
+            flat = jax.tree.map(lambda x: np.zeros((len(point), *np.shape(x))), values)
+            return self._compute(point, list(zip(values, flat, strict=True)))[0]
+        except ValueError:
+            return math.inf
 
+    def _compute(
+        self, point: np.ndarray, solved: list[tuple[PyTree, PyTree]]
+    ) -> tuple[float, np.ndarray]:
         def value(moved: Array) -> Scalar:
             # To first order about the point, which is all that the gradient needs.
             def shifted(curve: Array, slopes: Array) -> Array:

@@ -16,6 +16,8 @@ from ..config.paths import get_section, list_section, list_settings, shapes_the_
 from ..experiment.experiment import Experiment
 
 _DEFAULT = r"filter\.field(\.\w+)?\.(q|chi|density)"
+_OF_DESIGN = ("sensor.measurement_strength", "sensor.pump_rate")
+REACH, _OPEN = 1e3, 1e30
 _OF_RECORDS = ("readout.gain", "readout.offset", "readout.phase")
 
 
@@ -27,6 +29,20 @@ class Parameter(NamedTuple):
     logarithmic: bool
     lower: float
     upper: float
+    fences: tuple[float, ...] = ()  # the bounds that the user did not set
+
+    def is_fenced(self, coordinate: float) -> bool:
+        return any(math.isclose(self.exact_value(coordinate), fence) for fence in self.fences)
+
+    def fence(self) -> "Parameter":
+        """With bounds on its open sides, for a design that more of it may improve without end."""
+        if not self.logarithmic:
+            return self
+        lower = self.lower if self.lower > 0 else self.start / REACH
+        upper = self.upper if self.upper < _OPEN else self.start * REACH
+        return self._replace(
+            lower=lower, upper=upper, fences=tuple({lower, upper} - {self.lower, self.upper})
+        )
 
     @property
     def _scale(self) -> float:
@@ -62,10 +78,16 @@ def list_differentiable(experiment: Experiment) -> list[str]:
 
 
 def choose_parameters(
-    experiment: Experiment, free: Sequence[str] | None, bounds: Mapping[str, Any]
+    experiment: Experiment,
+    free: Sequence[str] | None,
+    bounds: Mapping[str, Any],
+    *,
+    design: bool = False,
 ) -> list[Parameter]:
     known = list_differentiable(experiment)
-    if free is None:
+    if free is None and design:
+        free = [name for name in _OF_DESIGN if experiment[name] > 0]
+    elif free is None:
         own = [
             f"{section}.{name}"
             for section in ("filter", "control")
@@ -102,7 +124,8 @@ def choose_parameters(
         raise ValueError(
             f"There are bounds on {quote(name)}, which is not among {', '.join(free)}."
         )
-    return [_parameter(experiment, name, bounds.get(name, (None, None))) for name in free]
+    chosen = [_parameter(experiment, name, bounds.get(name, (None, None))) for name in free]
+    return [parameter.fence() for parameter in chosen] if design else chosen
 
 
 def _parameter(experiment: Experiment, name: str, bound: Any) -> Parameter:

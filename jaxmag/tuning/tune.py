@@ -8,16 +8,19 @@ import numpy as np
 import optax
 import xarray as xr
 
+from ..analysis import predict
+from ..analysis.causes import NotLinear
+from ..analysis.spectrum import check_frequencies, spectrum
 from ..base.algebra import Scalar
 from ..base.context import compute_in_double
-from ..base.messages import quote, warn
+from ..base.messages import announce, quote, warn
 from ..base.progress import progress_bar
 from ..base.settings import NON_NEGATIVE, check_value, choice, count, fill_masked
 from ..config.paths import flatten
+from ..config.sections import change_run
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
 from ..linear.curves import Curves
-from ..linear.predict import find_obstacle
 from ..loop.averages import Window
 from ..loop.grid import find_last_time, find_sample_period
 from ..montecarlo.planning import check_size
@@ -25,14 +28,12 @@ from ..montecarlo.sizes import Budget
 from . import descent, parameters
 from .descent import Descent
 from .objective import Objective, pin_beliefs
+from .search import FLAT, descend, find_best, reset_undetermined
 from .tuned import Tuned, check_on_fresh_noise, make_fresh_runs
 
-_FLAT = 1e-3  # a parameter whose doubling changes the objective by less is undetermined
-_TOLERANCE = 2e-6
 _USUAL_STEPS = 60  # L-BFGS stops by itself, well within these
 MOST_TUNED_POINTS = 5 * 10**5  # saved times × truths
 _MOST_SLOPES = 2 * 10**6  # saved times × truths × parameters, under a user's loss
-_STIFFNESS = 5.0  # the inverse curvature of log aMSE in log q_K, as L-BFGS's first guess
 
 
 @compute_in_double
@@ -43,6 +44,7 @@ def tune(
     route: str = "auto",
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     window: tuple[float, float] | None = None,
+    band: tuple[float, float] | None = None,
     spin_weight: float = 0.0,
     control_weight: float = 0.0,
     truths: Sequence[Mapping[str, Any]] | None = None,
@@ -62,6 +64,9 @@ def tune(
     the untuned experiment if there is one. `loss(curves)` replaces it. `truths` lists changes to
     the truth that one filter must serve, for their "mean" or "worst" `aggregate`.
 
+    With a `band` (low, high) in Hz, the objective is instead the rms sensitivity over it, and the
+    default `free` settings are the probe's strength and the pump's rate.
+
     `route` is "predict", "simulate" (on `trajectories` trajectories) or "auto", which takes
     the first where it holds. The default optimiser is L-BFGS; any Optax `optimizer` that needs
     gradients alone runs for `steps` steps. An interrupt returns the best point so far.
@@ -75,7 +80,22 @@ def tune(
         raise ValueError(f"loss = {quote(loss)} must be a function of the curves.")
     if (period := find_sample_period(experiment)) is not None:  # it must not move with the rates
         experiment = experiment.replace({"readout.sample_period": period})
-    moving = parameters.choose_parameters(experiment, free, {} if bounds is None else bounds)
+    moving = parameters.choose_parameters(
+        experiment, free, {} if bounds is None else bounds, design=band is not None
+    )
+    if band is not None:
+        band = _check_band(experiment, band)
+        if (
+            route == "simulate"
+            or window is not None
+            or loss is not None
+            or spin_weight
+            or control_weight
+        ):
+            raise ValueError(
+                "With a band the objective is the sensitivity, which takes no window, weight or "
+                'loss, and no route "simulate".'
+            )
     cases = _truths(truths, [parameter.name for parameter in moving])
     objective = Objective(
         experiment if truths is None else pin_beliefs(experiment),
@@ -91,26 +111,101 @@ def tune(
         min(
             check_value("trajectories", trajectories, count(1, 10**6)), experiment.run.trajectories
         ),
+        band,
     )
-    ends = np.array([[p.coordinate(p.lower), p.coordinate(p.upper)] for p in moving])
-    path, start = Descent(*ends.T), np.zeros(len(moving))  # pyright: ignore[reportArgumentType]
-    _check_size(objective, route, steps if optimizer else min(steps, _USUAL_STEPS))
-    _choose_route(objective, route, start)
-    sensitivity, check = {}, None
+    sampled, start = objective.trajectories, np.zeros(len(moving))
+    _check_size(objective)
+    if band is not None or route != "simulate":
+        try:
+            objective.trajectories = None
+            return _run(objective, start, optimizer, steps, progress, insist=route == "predict")
+        except NotLinear:
+            if route == "predict":
+                raise
+    objective.trajectories, objective.scale = sampled, None
+    _check_size(objective, steps if optimizer else min(steps, _USUAL_STEPS))
+    return _run(objective, start, optimizer, steps, progress, insist=True)
+
+
+def _run(
+    objective: Objective,
+    start: np.ndarray,
+    optimizer: optax.GradientTransformation | None,
+    steps: int,
+    progress: bool | None,
+    *,
+    insist: bool,
+) -> Tuned:
+    """Unless it must `insist`, it raises `NotLinear` if the tuned loop cannot be predicted."""
+    _require_linear(objective, start)
+    objective.plan(start)
+    if not math.isfinite(objective.evaluate(start)[0]):
+        raise ValueError(
+            "The objective is not finite at the start. See what "
+            f"`jaxmag {'spectrum' if objective.band else 'run'}` reports for these settings."
+        )
+    path, sensitivity, check, notes = Descent(*objective.limits), {}, None, []
     try:
         with progress_bar(steps, "steps", progress) as path.report:
-            stopped = _descend(objective, path, start, optimizer, steps)
-            sensitivity = _reset_undetermined(objective, path)
-        check = _check(objective, objective.at(_best(path).point), progress)
+            stopped = descend(objective, path, start, optimizer, steps)
+            sensitivity = reset_undetermined(objective, path)
+        best = find_best(path).point
+        try:
+            _require_linear(objective, best)
+        except NotLinear as error:
+            if not insist:
+                raise
+            notes += announce([f"At the tuned settings, {error}"])
+        if objective.band:
+            notes += _check_design(objective, best)
+        else:
+            check = _check(objective, objective.at(best), progress)
     except KeyboardInterrupt:
         if not path.history:
             raise
         stopped = descent.INTERRUPTED
     if stopped == descent.NON_FINITE:
         warn("The tuning met a non-finite step; the best point before it is kept.")
-    undetermined = tuple(name for name, change in sensitivity.items() if change < _FLAT)
-    tuned = objective.at(_best(path).point)
-    return Tuned(tuned, _history(objective, path), check, sensitivity, undetermined, stopped)
+    undetermined = tuple(name for name, change in sensitivity.items() if change < FLAT)
+    tuned, history = objective.at(find_best(path).point), _history(objective, path, notes)
+    return Tuned(tuned, history, check, sensitivity, undetermined, stopped)
+
+
+def _require_linear(objective: Objective, point: np.ndarray) -> None:
+    if objective.trajectories is None and objective.band is None:
+        for truth in objective.truths:
+            experiment = objective.at(point).replace(truth)
+            points, smooth = (
+                min(experiment.run.points, 500),
+                experiment.run.smooth and bool(objective.loss),
+            )
+            left_out = predict.solve(change_run(experiment, points=points, smooth=smooth))[2]
+            if left_out and objective.loss:
+                raise NotLinear(left_out[0])
+
+
+def _check_band(experiment: Experiment, band: Any) -> tuple[float, float]:
+    hertz = check_frequencies(experiment, "band", band)
+    if hertz is None or hertz.shape != (2,) or hertz[0] > hertz[1]:
+        raise ValueError(f"band = {quote(band)} is not allowed: it must be (low, high) in Hz.")
+    return float(hertz[0]), float(hertz[1])
+
+
+def _check_design(objective: Objective, point: np.ndarray) -> list[str]:
+    """The warnings of the tuned spectra, and of settings that found no optimum."""
+    notes = announce(
+        [
+            f"{p.name} went to {p.exact_value(x):.3g}, {parameters.REACH:g} times from its start, "
+            "and the sensitivity was still improving. Give it bounds, or model what limits it, as "
+            "sensor.scattering does for the probe."
+            for p, x in zip(objective.parameters, point, strict=True)
+            if p.is_fenced(x)
+        ]
+    )
+    for truth in objective.truths:
+        tuned = spectrum(objective.at(point).replace(truth), frequency=objective.band)
+        notes += tuned.attrs["warnings"].splitlines()
+    return notes
 
 
 def _truths(truths: Sequence[Mapping[str, Any]] | None, free: list[str]) -> list[Mapping[str, Any]]:
@@ -155,8 +250,8 @@ def _window(window: Any, experiment: Experiment) -> Window:
     return min(start, min(end, last) * (1 - 1e-7)), min(end, last)
 
 
-def _check_size(objective: Objective, route: str, steps: int) -> None:
-    """The gradients and the runs that check them are one job."""
+def _check_size(objective: Objective, steps: int | None = None) -> None:
+    """The Monte Carlo gradients of so many `steps` and the runs that check them are one job."""
     points, free = (
         objective.experiment.run.points * len(objective.truths),
         len(objective.parameters),
@@ -172,10 +267,11 @@ def _check_size(objective: Objective, route: str, steps: int) -> None:
             f"limit is {most:,} over all its truths. Lower it."
         )
     budget = Budget()
-    for run in make_fresh_runs(objective.experiment, objective.truths):
+    for run in [] if objective.band else make_fresh_runs(objective.experiment, objective.truths):
         check_size(run, budget, repeats=2)
-    for truth in [] if _can_predict(objective, route) else objective.truths:
-        check_size(objective.batch(truth, np.zeros(free)), budget, (steps + 1) * (2 + free))
+    if steps is not None:
+        for truth in objective.truths:
+            check_size(objective.batch(truth, np.zeros(free)), budget, (steps + 1) * (2 + free))
 
 
 def _check(objective: Objective, tuned: Experiment, progress: bool | None) -> xr.Dataset | None:
@@ -186,119 +282,7 @@ def _check(objective: Objective, tuned: Experiment, progress: bool | None) -> xr
         return None
 
 
-def _can_predict(objective: Objective, route: str) -> bool:
-    cases = [objective.experiment.replace(truth) for truth in objective.truths]
-    smooths = objective.loss is not None and objective.experiment.run.smooth
-    return route == "predict" or (
-        route == "auto" and not smooths and not any(map(find_obstacle, cases))
-    )
-
-
-def _choose_route(objective: Objective, route: str, start: np.ndarray) -> None:
-    if _can_predict(objective, route):
-        sampled, objective.trajectories = objective.trajectories, None
-        objective.plan(start)
-        if math.isfinite(objective.evaluate(start)[0]):
-            return
-        if route == "predict":
-            raise ValueError(
-                "The objective is not finite at the start, as when the loop is out of lock, "
-                'where predict does not hold. Start elsewhere, or use route "simulate".'
-            )
-        objective.trajectories, objective.scale = sampled, None
-    objective.plan(start)
-    if not math.isfinite(objective.evaluate(start)[0]):
-        raise ValueError(
-            "The objective is not finite at the start. See what `jaxmag run` reports for "
-            "these settings."
-        )
-
-
-def _best(path: Descent) -> descent.Iterate:
-    return path.best or next(it for it in reversed(path.history) if math.isfinite(it.value))
-
-
-def _descend(
-    objective: Objective,
-    path: Descent,
-    point: np.ndarray,
-    optimizer: optax.GradientTransformation | None,
-    steps: int,
-) -> str:
-    """Descend in rounds, each on a grid that suits its start."""
-    own = optimizer is not None
-    while True:
-        stopped = path.run(
-            objective,
-            point,
-            optimizer
-            or optax.chain(
-                optax.scale(_STIFFNESS),
-                optax.scale_by_lbfgs(scale_init_precond=False),
-                optax.scale(-1.0),
-            ),
-            max(steps + 1 - max(len(path.history), 1), 0),
-            tolerance=None if own else _TOLERANCE,
-            pause=lambda point: objective.outgrown(point, 1.5, 2.0),
-        )
-        point = path.history[-1].point if stopped == descent.PAUSED else _best(path).point
-        if stopped == descent.CONVERGED and not objective.outgrown(point, 1.2, math.inf):
-            escape = _leave_plateau(objective, path)
-            if escape is None:
-                return stopped
-            point = escape
-        elif stopped not in (descent.CONVERGED, descent.PAUSED):
-            return stopped
-        objective.plan(point)
-
-
-def _nudge(
-    objective: Objective, path: Descent, index: int, factor: float
-) -> tuple[np.ndarray, float]:
-    """The best point with one parameter scaled, and the rise of the objective there."""
-    point = _best(path).point.copy()
-    point[index] = np.clip(point[index] + math.log(factor), path.lower[index], path.upper[index])
-    if point[index] == _best(path).point[index]:
-        return point, 0.0
-    return point, objective(point)[0] - _best(path).value
-
-
-def _sensitivity(objective: Objective, path: Descent, index: int) -> float:
-    rises = [_nudge(objective, path, index, factor)[1] for factor in (2, 0.5)]
-    return max(abs(math.expm1(rise)) if rise < 100 else math.inf for rise in rises)
-
-
-def _leave_plateau(objective: Objective, path: Descent) -> np.ndarray | None:
-    """A parameter that is flat here may matter decades away, as χ_K does near the bandwidth."""
-    trials = [
-        _nudge(objective, path, index, factor)
-        for index, parameter in enumerate(objective.parameters)
-        if parameter.logarithmic and _sensitivity(objective, path, index) < _FLAT
-        for factor in (1e-4, 1e-2, 1e2, 1e4)
-    ]
-    trials = [
-        (point, rise)
-        for point, rise in trials
-        if rise < -5 * _FLAT and not objective.outgrown(point, 4.0, math.inf)
-    ]
-    return min(trials, key=lambda trial: trial[1])[0] if trials else None
-
-
-def _reset_undetermined(objective: Objective, path: Descent) -> dict[str, float]:
-    """Each parameter's sensitivity. One that hardly matters goes back to where it started."""
-    found = {}
-    for index, parameter in enumerate(objective.parameters):
-        found[parameter.name] = _sensitivity(objective, path, index)
-        point = _best(path).point.copy()
-        if found[parameter.name] < _FLAT and point[index] != 0:
-            point[index] = 0.0
-            value = objective(point)[0]
-            if value < _best(path).value + _FLAT:
-                path.best = descent.Iterate(point, value)
-    return found
-
-
-def _history(objective: Objective, path: Descent) -> xr.Dataset:
+def _history(objective: Objective, path: Descent, notes: list[str]) -> xr.Dataset:
     costs = [objective.cost(iterate.value) for iterate in path.history]
     variables = datasets.over("iteration", {"iteration": np.arange(len(costs)), "objective": costs})
     for index, parameter in enumerate(objective.parameters):
@@ -307,10 +291,18 @@ def _history(objective: Objective, path: Descent) -> xr.Dataset:
             objective.experiment, parameter.name, "iteration", values
         )
     attrs = {
-        "route": "predict" if objective.trajectories is None else "simulate",
+        "route": "spectrum"
+        if objective.band
+        else "simulate"
+        if objective.trajectories
+        else "predict",
         "free": ",".join(parameter.name for parameter in objective.parameters),
         "precision": objective.experiment.run.precision,
-        "window": list(objective.window),
-        "objective": objective.cost(_best(path).value),
+        "objective": objective.cost(find_best(path).value),
     }
-    return xr.Dataset(variables, attrs=attrs)
+    attrs |= (
+        {"band": list(objective.band)} if objective.band else {"window": list(objective.window)}
+    )
+    if objective.band:
+        variables["objective"].attrs["units"] = "T/Hz^0.5"
+    return xr.Dataset(variables, attrs=attrs | {"warnings": "\n".join(notes)})

@@ -24,8 +24,8 @@ class Tuned:
 
     `history` has the objective and each parameter over `iteration`, and `check` has the curves
     and their `score` over `stage` ("before", "after") and `truth`. `sensitivity` is the largest
-    relative change of the objective on doubling or halving a parameter. After an interrupt,
-    `check` is None and `sensitivity` may be empty.
+    relative change of the objective on doubling or halving a parameter. `check` is None for a
+    `band`, and after an interrupt, when `sensitivity` may be empty too.
     """
 
     experiment: Experiment
@@ -37,11 +37,18 @@ class Tuned:
 
     def __repr__(self) -> str:
         history = self.history
+        what, scale, unit = "objective", 1.0, ""
+        if "band" in history.attrs:
+            what, scale, unit = (
+                "rms sensitivity from {:g} to {:g} Hz".format(*history.attrs["band"]),
+                1e15,
+                " fT/√Hz",
+            )
         lines = [
             f"Tuning through {history.attrs['route']} {self.stopped} after "
-            f"{history.sizes['iteration'] - 1} steps: objective "
-            f"{float(history['objective'][0]):.5g} "
-            f"→ {history.attrs['objective']:.5g}."
+            f"{history.sizes['iteration'] - 1} steps: {what} "
+            f"{scale * float(history['objective'][0]):.5g} "
+            f"→ {scale * history.attrs['objective']:.5g}{unit}."
         ]
         for name in history.attrs["free"].split(","):
             line = f"  {name:<24} {float(history[name][0]):.5g} → {self.experiment[name]:.5g}"
@@ -73,11 +80,11 @@ class Tuned:
             "undetermined": ",".join(self.undetermined),
             "stopped": self.stopped,
         }
-        notes = []
+        notes = attrs.pop("warnings").splitlines()
         if self.check is not None:
             variables |= self.check.variables
             attrs |= self.check.attrs
-            notes = attrs.pop("warnings").splitlines()
+            notes += attrs.pop("warnings").splitlines()
         if self.sensitivity:
             moved = {
                 "parameter": list(self.sensitivity),

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from ..experiment.experiment import Experiment
-from ..loop.closed_loop import Loop, find_precession
-from ..loop.grid import Grid
-from ..loop.rates import Rates, find_rates
+from ..config.sections import Sections
+from .closed_loop import Loop, find_precession
+from .grid import Grid
+from .rates import Rates, find_rates
 
 _COARSEST = 1.25  # the error goes as dt⁴, and reaches 1 % at this many default steps
 
 
-def list_warnings(experiment: Experiment, loop: Loop, grid: Grid) -> list[str]:
+def list_warnings(experiment: Sections, loop: Loop, grid: Grid) -> list[str]:
     run = experiment.run
     notes = (
         []
@@ -56,7 +56,7 @@ def explain_pilot(discrepancy: str | None, dt: float, *, fixed: bool) -> list[st
     ]
 
 
-def _check_single_precision(experiment: Experiment, loop: Loop, grid: Grid) -> list[str]:
+def _check_single_precision(experiment: Sections, loop: Loop, grid: Grid) -> list[str]:
     """Where 24 bits cannot hold what the filter must resolve."""
     field, reason = experiment.field, None
     bandwidth = find_rates(experiment).bandwidth

@@ -25,6 +25,7 @@ from ..sensors.continuous import moment_drift
 from ..sensors.moments import Moments, coherent_state, find_squeezing
 from ..sensors.spin_half import SpinHalf
 from .curves import Curves
+from .derivatives import allow_reverse_mode
 from .rosenbrock import Rodas
 
 _TOLERANCE = 1e-5
@@ -176,29 +177,10 @@ def _solve(loop: Loop, times: Array, detuned: bool) -> Curves:
     return jax.tree.map(lambda pair: pair.mean(axis=0), curves)
 
 
-@eqx.filter_custom_jvp
-def _either_mode(loop: Loop, *, times: Array, detuned: bool) -> Curves:
-    return _solve(loop, times, detuned)
-
-
-@_either_mode.def_jvp
-def _either_mode_jvp(
-    primals: tuple[Loop], tangents: tuple[Loop], *, times: Array, detuned: bool
-) -> tuple[Curves, Curves]:
-    # There are few parameters, so a forward Jacobian is cheap, and reverse mode can transpose it.
-    moved = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
-    varied, fixed = eqx.partition(primals[0], moved)
-    point, unravel = ravel_pytree(varied)
-    jacobian, curves = jax.jacfwd(
-        lambda p: (_solve(eqx.combine(unravel(p), fixed), times, detuned),) * 2, has_aux=True
-    )(point)
-    return curves, jax.tree.map(lambda j: j @ ravel_pytree(tangents[0])[0], jacobian)
-
-
 @eqx.filter_jit
 def solve_curves(loop: Loop, times: Float[ArrayLike, " time"], detuned: bool) -> Curves:
     """The curves of an `ou` field under the LQR, at times that increase.
 
     The aMSE is NaN at the times that the solver did not reach.
     """
-    return _either_mode(loop, times=jnp.asarray(times), detuned=detuned)
+    return allow_reverse_mode(lambda own, times: _solve(own, times, detuned), loop, times)

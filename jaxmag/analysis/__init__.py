@@ -1,0 +1,1 @@
+"""Answers without Monte Carlo: `predict` and `spectrum`."""

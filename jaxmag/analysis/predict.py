@@ -1,0 +1,85 @@
+"""Error curves without Monte Carlo."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ..base.context import compute_in_double
+from ..base.messages import announce
+from ..base.settings import is_traced
+from ..config.sections import change_run
+from ..experiment import datasets
+from ..experiment.bounds import knows_limit, quantum_limit
+from ..experiment.experiment import Experiment, validate
+from ..linear.curves import Curves
+from ..loop.grid import Grid, check_grid_fits
+from ..loop.rates import use_known_numbers
+from . import general
+from .ideal import is_ideal, predict_ideal
+
+_FEWEST_CHECKED = 32
+_REPORTED = (
+    "time",
+    "amse",
+    "filter_variance",
+    "smoothed_amse",
+    "smoothed_variance",
+    "squeezing",
+    "squeezing_estimate",
+    "spin_x",
+    "spin_y_variance",
+    "saturation",
+)
+
+
+@compute_in_double
+def predict(experiment: Experiment, grid: Grid | None = None) -> xr.Dataset | Curves:
+    """The curves of `simulate`, from the loop linearised about its noise-free trajectory.
+
+    Under `jit`, `vmap` or `grad` it returns the curves as attributes of a plain pytree instead
+    of a Dataset, and they are NaN where it would have refused. Under `jit` and `vmap`, any loop
+    but the paper's ideal one needs a `grid`, from `time_grid`.
+    """
+    experiment = validate(experiment)
+    if grid is not None:
+        check_grid_fits(grid, experiment)
+    if not is_traced((experiment, grid, jax.device_put(0))):  # the last shows a jit
+        curves, notes, left_out = solve(experiment, grid)
+        return label_curves(experiment, curves, announce(notes + left_out))
+    if grid is None and is_ideal(experiment):
+        curves = predict_ideal(experiment)
+    else:
+        if grid is None:
+            with use_known_numbers(experiment) as known:
+                grid = general.make_plan(known).grid
+        loop = general.close_double_loop(experiment, grid)
+        curves = general.predict_traced(loop, grid, general.is_free(experiment))
+    limit = quantum_limit(experiment, curves["time"]) if knows_limit(experiment) else None
+    return dataclasses.replace(curves, quantum_limit=limit, averages=None)
+
+
+def solve(experiment: Experiment, grid: Grid | None = None) -> tuple[Curves, list[str], list[str]]:
+    """The curves at known numbers, the reasons to distrust them, and a note on any left out."""
+    if grid is None and is_ideal(experiment):
+        notes = experiment.sensor._list_warnings(experiment.run.duration, 0.0)
+        return predict_ideal(experiment), notes, []
+    if experiment.run.points < _FEWEST_CHECKED:  # the time averages need the times between too
+        denser = change_run(experiment, points=_FEWEST_CHECKED, spacing="linear")
+        general.predict_general(general.make_plan(denser))
+    plan = general.make_plan(experiment)
+    curves, notes = general.predict_general(plan if grid is None else plan._replace(grid=grid))
+    return curves, plan.notes, notes
+
+
+@np.errstate(all="ignore")  # a filter that is certain has no error ratio
+def label_curves(experiment: Experiment, curves: Curves, notes: list[str]) -> xr.Dataset:
+    assert curves.averages
+    real, claimed = curves.averages[:2]
+    ratio = None if claimed is None else np.sqrt(np.divide(real, claimed))
+    late = {"late_amse": real, "late_filter_variance": claimed, "error_ratio": ratio}
+    variables = datasets.over("time", {name: curves[name] for name in _REPORTED})
+    variables |= datasets.over((), late)
+    variables |= datasets.label_limits(experiment, curves["time"], smoothed=experiment.run.smooth)
+    return datasets.make_result("predict", experiment, variables, notes)

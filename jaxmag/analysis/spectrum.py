@@ -1,0 +1,114 @@
+"""Spectra: of an experiment from its linearised loop, and of a record from its samples."""
+
+import math
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..base.context import compute_in_double
+from ..base.messages import announce, quote
+from ..base.settings import fill_masked, is_traced
+from ..experiment import datasets
+from ..experiment.experiment import Experiment, validate
+from ..linear import sensitivity
+from ..linear.sensitivity import SteadyLoop
+from ..linear.transfer import Transfer
+from ..loop.closed_loop import find_precession
+from ..loop.grid import find_sample_period
+from .density import estimate_spectrum
+
+_MOST_FREQUENCIES = 10**5
+
+
+@compute_in_double
+def spectrum(
+    source: Experiment | xr.DataArray | xr.Dataset,
+    *,
+    frequency: ArrayLike | None = None,
+    variable: str | None = None,
+    segment: float | None = None,
+) -> xr.Dataset:
+    """The sensitivity and response of an experiment, or the noise density of a record or a result.
+
+    For an experiment, `frequency` lists the frequencies (Hz). For a record or a result, `segment`
+    is the length (s) of Welch's segments, and `variable` names a result's variable.
+    """
+    if isinstance(source, xr.DataArray | xr.Dataset):
+        if frequency is not None:
+            raise ValueError("A record's frequencies follow from `segment`. Leave `frequency` out.")
+        return estimate_spectrum(source, variable, segment)
+    if not isinstance(source, Experiment):
+        raise ValueError(
+            "spectrum needs an Experiment, a record as read_record gives it, or a result, not a "
+            f"{type(source).__name__}."
+        )
+    if variable is not None or segment is not None:
+        raise ValueError("`variable` and `segment` are for a record or a result. Leave them out.")
+    if is_traced(source):
+        raise ValueError("spectrum cannot be traced. To optimise it, use tune with a `band`.")
+    return _analyse(
+        experiment := validate(source), check_frequencies(experiment, "frequency", frequency)
+    )
+
+
+def check_frequencies(experiment: Experiment, name: str, given: object) -> np.ndarray | None:
+    if given is None:
+        return None
+    hertz = np.atleast_1d(fill_masked(given))
+    if not (
+        hertz.dtype.kind in "fiu"
+        and hertz.ndim == 1
+        and 0 < hertz.size <= _MOST_FREQUENCIES
+        and np.all((hertz >= 0) & (hertz < 1e15))
+    ):
+        raise ValueError(
+            f"{name} = {quote(given)} is not allowed: it must list up to {_MOST_FREQUENCIES:,} "
+            "frequencies in Hz, each 0 or more."
+        )
+    if (period := find_sample_period(experiment)) and hertz.max() * period > 0.5 * (1 + 1e-9):
+        raise ValueError(
+            f"{name} reaches {hertz.max():g} Hz, beyond the readout's Nyquist frequency of "
+            f"{0.5 / period:g} Hz."
+        )
+    return hertz.astype(float)
+
+
+def list_warnings(experiment: Experiment, steady: SteadyLoop) -> list[str]:
+    duration = max(experiment.run.duration, steady.plan.cycle.memory)
+    notes = experiment.sensor._list_warnings(duration, find_precession(experiment))
+    return notes + experiment.readout._list_warnings("readout") + sensitivity.list_warnings(steady)
+
+
+def _analyse(experiment: Experiment, hertz: np.ndarray | None) -> xr.Dataset:
+    steady = sensitivity.find_steady_loop(experiment, 0.0 if hertz is None else hertz.max())
+    surveyed, wide = steady.survey()
+    bandwidth = sensitivity.find_bandwidth(surveyed, wide.response)
+    attrs = {"bandwidth": bandwidth, "stable": int(steady.linear.is_stable())}
+    if experiment.control._drives_coil and attrs["stable"]:
+        attrs |= sensitivity.find_margins(steady.linear, surveyed, wide.feedback)._asdict()
+    phase = np.unwrap(np.angle(wide.response))
+    if hertz is None:
+        peak = surveyed[np.argmax(np.abs(wide.response))]
+        edge = min(30 * max(np.nan_to_num(bandwidth, nan=np.inf), peak), steady.highest)
+        lowest = 10.0 ** math.floor(math.log10(edge * 3e-6))
+        shown = (surveyed >= lowest * (1 - 1e-9)) & (surveyed <= edge)
+        hertz, transfer = surveyed[shown], Transfer(*(x[..., shown] for x in wide))
+    else:
+        transfer = steady.solve(hertz)
+    near = np.interp(hertz, surveyed, phase)  # so that the phase is unwrapped at any spacing
+    budget = steady.find_budget(transfer)
+    values = {
+        "frequency": hertz,
+        "response": np.abs(transfer.response),
+        "response_phase": near + np.angle(transfer.response * np.exp(-1j * near)),
+    }
+    variables = datasets.over("frequency", values) | datasets.over(
+        "source", {"source": list(budget)}
+    )
+    variables |= datasets.over(("source", "frequency"), {"budget": np.sqrt(list(budget.values()))})
+    variables["sensitivity"] = datasets.label_variable(
+        "field_sensitivity", "frequency", np.sqrt(sum(budget.values()))
+    )
+    notes = announce(list_warnings(experiment, steady))
+    return datasets.make_result("spectrum", experiment, variables, notes, **attrs)

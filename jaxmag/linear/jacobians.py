@@ -1,0 +1,148 @@
+"""The noise-free loop run until it settles, and the Jacobian of each move in one more period."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.algebra import Batched, Index
+from ..base.compiling import compile_cached
+from ..loop import step
+from ..loop.advance import Move, advance
+from ..loop.averages import Weight
+from ..loop.closed_loop import Loop
+from ..loop.noise import Silent
+from ..loop.stages import Segment, count_stages
+from ..loop.state import Trajectory
+from .steady import Cycle
+from .tangent import Layout, linearise_move
+
+SOURCES: tuple[str, ...] = (
+    "shot",
+    "spin",
+    "electronic",
+    "flicker",
+    "hum",
+    "field",
+    "atom_number",
+    "white",
+)
+_ROWS, _MOVES = 64, 128  # in a call
+
+
+class Moves(NamedTuple):
+    """Move m takes the coordinates x and its standard normal numbers w to J·(x, w).
+
+    That is the new x, then the estimate, then the angle by which the coil turned the atoms. The
+    estimate stands for `share` seconds; the move lasts for `span` seconds from `start`. `sources`
+    has each number's place in `SOURCES`, or −1.
+    """
+
+    jacobian: Batched
+    sources: Batched
+    start: Batched
+    span: Batched
+    share: Batched
+
+
+@compile_cached
+def begin(loop: Loop) -> Trajectory:
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), step.start(loop, Silent())[0])
+
+
+@compile_cached
+def _repeat(
+    loop: Loop, state: Trajectory, rows: Segment, count: Batched, times: Batched
+) -> Trajectory:
+    def run(index: Index, state: Trajectory) -> Trajectory:
+        segment = jax.tree.map(lambda column: column[index % count], rows)
+        return advance(loop, state, segment, make=lambda move, own: move(own)[0])
+
+    return jax.lax.fori_loop(0, count * times, run, state)
+
+
+def _unweighted(segments: Segment) -> Segment:
+    """Of one set of types, however it was made, so that it needs no compilation."""
+    zero = np.zeros(len(segments.start))
+    return segments._replace(counter=zero.astype(int), weight=Weight(*(zero,) * 5))
+
+
+def settle(loop: Loop, state: Trajectory, segments: Segment, times: int) -> Trajectory:
+    """The state after these segments have run so many times."""
+    count = len(segments.start)
+    rows = _ROWS * 4 ** int(np.ceil(np.log2(max(count / _ROWS, 1)) / 2))
+    padded = jax.tree.map(lambda column: np.resize(column, rows), _unweighted(segments))
+    return _repeat(loop, state, padded, *np.array([count, times]))
+
+
+@compile_cached
+def _record(
+    loop: Loop, state: Trajectory, segment: Segment, skip: Batched
+) -> tuple[Trajectory, Moves]:
+    """The state after a segment, and its first few moves after `skip`."""
+    layout = Layout(loop, state, atom_number=loop.repumped)
+    size, noises = layout.size, 2 * layout.size + 4
+
+    def watch(report: step.Report) -> tuple[Batched, Batched]:
+        sampled = 0.0 if report.errors is None else report.errors.amse
+        return sampled if loop.sampling else report.mean_error, report.turn
+
+    def make(move: Move, state: Trajectory) -> Trajectory:
+        index, moves = state.tangent
+        new, report, (push, sources) = linearise_move(layout, move, state, watch)
+        spare = noises - len(sources)
+        share = report.span
+        if loop.sampling:
+            share = 0.0 if report.errors is None else loop.sampling.period
+        this = Moves(
+            jnp.pad(push(jnp.eye(size + len(sources))), ((0, 0), (0, spare))),
+            np.array([*map(SOURCES.index, sources), *[-1] * spare]),
+            report.time if loop.sampling and report.errors else report.start,
+            report.span,
+            share,
+        )
+        place = jnp.where(index < 0, _MOVES, index)
+        moves = jax.tree.map(lambda all_, one: all_.at[place].set(one, mode="drop"), moves, this)
+        return new._replace(tangent=(index + 1, moves))
+
+    blank = jnp.zeros(_MOVES)
+    moves = Moves(
+        jnp.zeros((_MOVES, size + 2, size + noises)),
+        jnp.zeros((_MOVES, noises), int),
+        blank,
+        blank,
+        blank,
+    )
+    state = advance(loop, state._replace(tangent=(-skip, moves)), segment, make=make)
+    return state._replace(tangent=None), state.tangent[1]
+
+
+def _split(segments: Segment, sampled: bool) -> list[Segment]:
+    """Short pieces, since a long one is run again for each call's worth of its moves."""
+    pieces = []
+    for row in zip(*jax.tree.leaves(segments), strict=True):
+        whole: Segment = jax.tree.structure(segments).unflatten(row)
+        name, unit = ("samples", whole.steps) if sampled else ("steps", 1)
+        count, most = getattr(whole, name), max((_MOVES - 2) // (2 * unit + 2 * sampled), 1)
+        for first in range(0, count, most):
+            moved = {
+                "start": whole.start + first * unit * whole.dt,
+                "pump": whole.pump & (first == 0),
+            }
+            pieces.append(whole._replace(**moved, **{name: np.int64(min(most, count - first))}))
+    return pieces
+
+
+def record_period(loop: Loop, state: Trajectory, cycle: Cycle) -> Moves:
+    kept, sampled = [], loop.sampling is not None
+    for piece in _split(_unweighted(cycle.fine), sampled):
+        count, before = piece.pump + piece.samples * (count_stages(piece.steps) + sampled), state
+        for skip in range(0, count, _MOVES):
+            state, moves = _record(loop, before, piece, np.int64(skip))
+            kept.append(jax.tree.map(lambda x, end=count - skip: np.asarray(x)[:end], moves))
+    moves: Moves = jax.tree.map(lambda *leaves: np.concatenate(leaves), *kept)
+    size, used = moves.jacobian.shape[1] - 2, int((moves.sources >= 0).sum(axis=1).max())
+    return moves._replace(
+        jacobian=moves.jacobian[..., : size + used], sources=moves.sources[:, :used]
+    )

@@ -1,0 +1,149 @@
+"""An experiment's steady or periodic state: what it is made of, and one period of its steps."""
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..base.settings import copy_with
+from ..config.beliefs import resolve_estimator
+from ..config.sections import Sections, change_run
+from ..fields.ou import OrnsteinUhlenbeck
+from ..fields.sum import Sum
+from ..loop.closed_loop import Loop, close_loop, convert_to_arrays
+from ..loop.grid import build_grid, count_whole_steps, find_sample_period
+from ..loop.rates import find_rates
+from ..loop.stages import Segment
+
+_MOST_CYCLES, _MISFIT = 400, 2e-3  # in a common period; and how far a clock may be moved to fit it
+_USUAL_STEPS, _MOST_STEPS = 128, 2**17  # in a period
+_LEAST_REFINEMENT, _MOST_REFINEMENT = 4, 32
+_NARROWEST_HUM = 1e-5  # of the mains frequency
+LONGEST_TURN = 0.5  # of the highest frequency in a step, in rad
+
+
+class NoSteadyState(ValueError):
+    pass
+
+
+class Cycle(NamedTuple):
+    """`fine` is one period of `span` seconds. The loop settles through `coarse`, over and over.
+
+    `sample_period` may have been moved a little, so that a period holds a whole number of samples.
+    """
+
+    span: float
+    sample_period: float | None
+    fine: Segment
+    coarse: Segment
+    memory: float  # a first guess at the time that the loop takes to settle
+
+
+def check_steady(experiment: Sections) -> None:
+    sensor, estimator = experiment.sensor, resolve_estimator(experiment)
+    if not sensor.pump_rate and sensor.repump_period is None:
+        raise NoSteadyState(
+            "This sensor is pumped once and then decays, so it has no steady state and no "
+            "spectrum. Set sensor.pump_rate for a steady pump, or sensor.repump_period for a "
+            "repeated one."
+        )
+    if experiment.run.atoms == "exact":
+        raise NoSteadyState('A spectrum comes from the linear model. Set run.atoms = "gaussian".')
+    if estimator._uses_field_model and not any(estimator.field._for_signal().noise()):
+        raise NoSteadyState(
+            "The filter believes in a field without noise, so its gain falls for ever and it has "
+            "no steady state. Set filter.field.q above 0."
+        )
+
+
+def _broaden_hum(experiment: Sections) -> Sections:
+    """A line of no width has no density, and a filter that believes in one never settles."""
+    estimator, readout = resolve_estimator(experiment), experiment.readout
+    true, believed = (
+        copy_with(detector, {"hum_linewidth": detector.hum_linewidth or width})
+        for detector, width in (
+            (readout, _NARROWEST_HUM * readout.mains),
+            (estimator.readout, 1 / experiment.run.duration),
+        )
+    )
+    return copy_with(
+        experiment, {"readout": true, "filter": copy_with(estimator, {"readout": believed})}
+    )
+
+
+def quieten(experiment: Sections) -> Sections:
+    """The experiment without its signal. The beliefs stay, and so does any noisy background."""
+    field, experiment = experiment.field, _broaden_hum(experiment)
+    noisy = [term for term in field._list_background() if any(term.noise())]
+    terms = {"signal": copy_with(OrnsteinUhlenbeck, {"q": 0.0, "initial_std": 0.0})}
+    whole = {"larmor": field.larmor, "white_noise": field.white_noise, "signal": "signal"}
+    field = copy_with(Sum, whole)._with_terms(terms | {str(i): t for i, t in enumerate(noisy)})
+    experiment = copy_with(experiment, {"field": field})
+    return change_run(experiment, precision="double", smooth=False, record=False)
+
+
+def close_quiet_loop(quiet: Sections, cycle: Cycle) -> Loop:
+    """White noise of unit density in the field is the port through which it is probed."""
+    loop = close_loop(quiet, cycle.sample_period, classical=True)
+    field = convert_to_arrays(copy_with(loop.field, {"white_noise": 1.0}), float)
+    return copy_with(loop, {"field": field})
+
+
+def _fit_clock(span: float, clock: float, what: str) -> tuple[int, int]:
+    """So many spans are as long as so many of the clock's periods, within the misfit."""
+    for most in (1, 2, 4, 8, 16, 64, _MOST_CYCLES):
+        ratio = Fraction(span / clock).limit_denominator(most)
+        if abs(ratio * clock / span - 1) <= _MISFIT:
+            return ratio.denominator, ratio.numerator
+    raise NoSteadyState(f"{what} have no common period of up to {_MOST_CYCLES} cycles.")
+
+
+def _find_period(quiet: Sections) -> tuple[float | None, float | None, float | None]:
+    """The period of all the clocks together, if any; and those of re-pumping and of the samples."""
+    sensor, sample = quiet.sensor, find_sample_period(quiet)
+    span = repump = sensor.repump_period
+    if sensor.pump_duty is not None:
+        span = pulse = 2 * math.pi / abs(sensor.harmonic * quiet.filter.field.larmor)
+        if repump is not None:
+            cycles, pulses = _fit_clock(repump, pulse, "The pump's pulses and sensor.repump_period")
+            span, repump = pulses * pulse, pulses * pulse / cycles
+    if span is not None and sample is not None:
+        spans, samples = _fit_clock(span, sample, "The pump and readout.sample_period")
+        span, sample = spans * span, spans * span / samples
+    return span, repump, sample
+
+
+def plan_cycle(quiet: Sections, highest: float = 0.0) -> Cycle:
+    """A period whose steps resolve the loop, and frequencies up to `highest` (rad/s)."""
+    span, repump, sample = _find_period(quiet)
+    sensor = copy_with(quiet.sensor, {"repump_period": repump})
+    readout = copy_with(quiet.readout, {"sample_period": sample})
+    quiet = copy_with(quiet, {"sensor": sensor, "readout": readout})
+    rates = find_rates(change_run(quiet, duration=span if repump else quiet.run.duration))
+    dt = min(rates.dt, quiet.run.dt or math.inf)
+    if repump is None:  # a steady pump has no first transient
+        length = sample or span or dt
+        steps, samples = count_whole_steps(length, dt), round((span or length) / length)
+        steps = int(max(steps, _LEAST_REFINEMENT if span and not sample else 1))
+        coarse = Segment(0.0, length / steps, steps, samples)
+        coarse = jax.tree.map(np.atleast_1d, coarse)
+    else:
+        run = change_run(quiet, duration=span, points=1, spacing="linear", dt=dt)
+        coarse = build_grid(run, rates).segments
+        coarse = coarse._replace(pump=coarse.pump | (coarse.start == 0))
+    total = int(np.sum(coarse.steps * coarse.samples))
+    factor = int(np.clip(_USUAL_STEPS // total, _LEAST_REFINEMENT, _MOST_REFINEMENT))
+    factor = max(factor, math.ceil(highest * coarse.dt.max() / LONGEST_TURN))
+    if span is None and sample is None:  # any step is a period
+        fine = coarse._replace(dt=coarse.dt / factor)
+    elif total * factor > _MOST_STEPS:
+        raise NoSteadyState(
+            f"One period of this loop takes {total * factor:,} steps, over a spectrum's limit of "
+            f"{_MOST_STEPS:,}. Shorten the period, or lower the highest frequency."
+        )
+    else:
+        fine = coarse._replace(dt=coarse.dt / factor, steps=coarse.steps * factor)
+    memory = max(4 * span if span and repump else 8 / float(sensor.pump_rate), 32 * dt)
+    return Cycle(float(fine.end[-1]), sample, fine, coarse, memory)

@@ -1,0 +1,83 @@
+"""Where a trajectory's standard normal numbers come from."""
+
+import abc
+import enum
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from ..base import algebra
+from ..base.algebra import Batched, Index, Vector
+from ..base.random import Key, draw_normals
+
+
+class Stream(enum.IntEnum):
+    """Each has random numbers of its own, so that adding one leaves the others as they are."""
+
+    STAGE = 0
+    ATOM_NUMBER = 1
+    FIELD_START = 2
+    WHITE = 3
+    PUMPING = 4
+    SPIN = 5
+    DETECTOR_START = 6
+    DETECTOR = 7
+
+
+class Noise(eqx.Module):
+    @abc.abstractmethod
+    def draw(self, counter: Index, stream: Stream, sources: Sequence[str]) -> Vector:
+        """One number for each of `sources`, which name them in a noise budget."""
+
+    def normalise(self, pair: Vector) -> Vector:
+        """Two numbers of the same covariance, but on a circle."""
+        return pair
+
+    def draw_scaled(
+        self, counter: Index, stream: Stream, spreads: Vector, sources: Sequence[str]
+    ) -> Vector:
+        """Numbers of these spreads. None is drawn for a spread that is 0 by construction."""
+        noisy = [i for i, spread in enumerate(spreads) if not algebra.is_zero(spread)]
+        order = [*noisy[:1], *noisy[:0:-1]]
+        draws = dict(
+            zip(order, self.draw(counter, stream, [sources[i] for i in order]), strict=True)
+        )
+        return tuple(algebra.times(spread, draws.get(i, 0.0)) for i, spread in enumerate(spreads))
+
+
+class Volumes(NamedTuple):
+    """Factors on the noise that makes the field and the atom number, and on all the rest."""
+
+    surroundings: Batched
+    readout: Batched
+
+
+class Hashed(Noise):
+    """Random numbers from a key, times their `volumes` if there are any."""
+
+    key: Key
+    dtype: np.dtype = eqx.field(static=True)
+    volumes: Volumes | None = None
+
+    def draw(self, counter: Index, stream: Stream, sources: Sequence[str]) -> Vector:
+        normals = draw_normals(self.key, counter, len(sources), self.dtype, stream)
+        if self.volumes is None:
+            return normals
+        surroundings, readout = self.volumes
+        return tuple(
+            (surroundings if source in ("field", "white", "atom_number") else readout) * normal
+            for source, normal in zip(sources, normals, strict=True)
+        )
+
+    def normalise(self, pair: Vector) -> Vector:
+        square, scale = algebra.dot(pair, pair) / 2, self.volumes.readout if self.volumes else 1.0
+        size = jnp.sqrt(jnp.where(square > 0, square, 1))
+        return tuple(algebra.times(scale, x / size) for x in pair)
+
+
+class Silent(Noise):
+    def draw(self, counter: Index, stream: Stream, sources: Sequence[str]) -> Vector:
+        return (jnp.zeros(()),) * len(sources)

@@ -1,0 +1,131 @@
+"""The density and the Allan deviation of records."""
+
+import os
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import signal
+
+import jaxmag as jm
+
+RATE, SIZE = 200.0, 2**17
+
+
+def as_record(values, rate=RATE):
+    return xr.DataArray(values, {"time": np.arange(len(values)) / rate}, attrs={"units": "V"})
+
+
+def make_noise(exponent, seed=0, size=SIZE):
+    """With the one-sided power density f^−exponent V²/Hz."""
+    hertz = np.fft.rfftfreq(4 * size, 1 / RATE)
+    white = np.fft.rfft(np.random.default_rng(seed).normal(size=4 * size)) * (RATE / 2) ** 0.5
+    return np.fft.irfft(np.append(0, white[1:] * hertz[1:] ** (-exponent / 2)))[:size]
+
+
+ALLAN = {
+    0: lambda tau: (2 * tau) ** -0.5,
+    1: lambda tau: (2 * np.log(2)) ** 0.5 + 0 * tau,
+    2: lambda tau: 2 * np.pi * (tau / 6) ** 0.5,
+}
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("exponent", [0, 1, 2])
+def test_power_laws(exponent, gaps):
+    values = make_noise(exponent) + 50
+    if gaps:
+        values[10000:17000] = values[90000:90400] = np.nan
+    result = jm.spectrum(as_record(values))
+    truth = result.frequency ** (-exponent / 2)
+    assert ((result.density / truth) ** 2).mean() == pytest.approx(1, abs=0.02)
+    inside = (result.density_lower < truth) & (truth < result.density_upper)
+    assert inside.mean() == pytest.approx(0.95, abs=0.012)
+    long = result.sel(tau=slice(8 / RATE, None))  # at a few samples the sums differ from integrals
+    off = abs(long.allan_deviation / ALLAN[exponent](long.tau) - 1)
+    assert np.all(off < 0.01 + 3.5 * long.allan_deviation_stderr / long.allan_deviation)
+    assert result.density.units == "V/Hz^0.5" and result.missing_samples == 7400 * gaps
+
+
+def test_it_is_scipys_welch_and_the_textbook_allan_deviation():
+    values = make_noise(1, size=3000)
+    result = jm.spectrum(as_record(values), segment=300 / RATE)
+    hertz, power = signal.welch(values, RATE, nperseg=300)
+    np.testing.assert_allclose(result.frequency, hertz[2:-1])
+    np.testing.assert_allclose(result.density**2, power[2:-1])
+    phase = np.append(0, np.cumsum(values)) / RATE
+    for tau, found in zip(result.tau.values, result.allan_deviation, strict=True):
+        m = round(tau * RATE)
+        second = phase[2 * m :] - 2 * phase[m:-m] + phase[: -2 * m]
+        assert found == pytest.approx(np.sqrt(np.mean(second**2) / 2) / tau)
+
+
+@pytest.mark.parametrize("exponent", [0, 1, 2])
+def test_the_allan_deviation_scatters_by_its_standard_error(exponent):
+    results = xr.concat(
+        [jm.spectrum(as_record(make_noise(exponent, seed, 1024))) for seed in range(150)], "seed"
+    ).sel(tau=slice(None, 130 / RATE))
+    ratio = results.allan_deviation.std("seed") / results.allan_deviation_stderr.mean("seed")
+    assert ratio.min() > 0.65 and ratio.max() < 1.35
+
+
+@pytest.mark.parametrize("share", [0.001, 0.015, 0.1])
+def test_scattered_gaps_and_absent_rows_leave_the_level_alone(share):
+    record = as_record(make_noise(0))
+    kept = np.random.default_rng(1).random(SIZE) > share
+    kept[[0, -1]] = True
+    with pytest.warns(jm.JaxmagWarning, match="bridged|lie in segments"):
+        marked, absent = jm.spectrum(record.where(kept)), jm.spectrum(record[kept])
+    xr.testing.assert_allclose(marked, absent)
+    assert (marked.density**2).mean() ** 0.5 == pytest.approx(1, abs=0.025)
+    assert marked.allan_deviation[0] == pytest.approx(ALLAN[0](1 / RATE), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("source", "options", "message"),
+    [
+        (as_record(np.ones(10)), {}, "16 samples"),
+        (as_record(np.ones(99)), {"segment": 5}, "record's length"),
+        (as_record(np.ones(99)), {"frequency": [1]}, "segment"),
+        (as_record(np.full(99, np.inf)), {}, "infinite"),
+        (as_record(np.ones(99) * 1j), {}, "real numbers"),
+        (xr.DataArray(np.ones(99)), {}, "over time"),
+        (xr.Dataset({"volts": as_record(np.ones(99))}), {}, "`variable`: volts"),
+        (xr.Dataset({"volts": as_record(np.ones(99))}), {"variable": "volt"}, "Did you mean volts"),
+    ],
+)
+def test_bad_input(source, options, message):
+    with pytest.raises(ValueError, match=message):
+        jm.spectrum(source, **options)
+
+
+def test_saved_times_that_alias_are_warned_of(short):
+    with pytest.warns(jm.JaxmagWarning, match="folded"):
+        still = {"field.q": 0, "field.initial_std": 0, "filter.field.q": 1e6}
+        jm.spectrum(jm.simulate(short.replace(still | {"run.duration": 2e-3, "run.points": 64})))
+
+
+@pytest.mark.slow
+def test_a_tracked_result_and_its_simulation_give_one_spectrum(short):
+    run = jm.simulate(short.replace({"run.record": True}))
+    simulated, tracked = jm.spectrum(run), jm.spectrum(jm.track(run, jm.load_experiment(run)))
+    assert tracked.density.units == simulated.density.units == "T/Hz^0.5"
+    np.testing.assert_allclose(tracked.density, simulated.density, rtol=1e-4)
+
+
+def test_the_command_reads_a_recording(cli):
+    record = as_record(make_noise(0, size=4000))
+    np.savetxt("n.csv", np.c_[record.time, record], delimiter=",", header="t (s),$\\b{ (V)")
+    code, output, errors = cli("spectrum", "n.csv", "--segment", "2")
+    assert (code, errors) == (0, "") and "V/√Hz" in output
+    assert sorted(os.listdir("spectrum-n")) == ["result.nc", "result.png"]
+    assert jm.load_result("spectrum-n/result.nc").segment == pytest.approx(2)
+    with pytest.raises(ValueError, match="no experiment"):
+        jm.load_experiment("spectrum-n/result.nc")
+
+
+def test_real_magnetometer_noise_obeys_parseval(shared):
+    record = jm.read_record(shared / "data/instruments/moku.csv", "Channel B")
+    result = jm.spectrum(record)
+    power = float((result.density**2).sum() / result.segment)
+    assert power == pytest.approx(float(record.var()), rel=0.25)
