@@ -7,6 +7,7 @@ PARTS = (
     "peers",
     "scaling",
     "linear",
+    "fitting",
     "tuning",
     "exact",
     "streams",

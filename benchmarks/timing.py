@@ -1,13 +1,18 @@
 """Timing. Each figure is the best of a few runs, because other load only ever adds time."""
 
+import io
 import itertools
 import json
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 from pathlib import Path
 
 import jax
+
+FIRST_RELEASE = "aa7dc71"
 
 
 def once(function):
@@ -23,13 +28,14 @@ def timed(function, repeats=3):
     return best, max(first - best, 0.0), result
 
 
-def apart(code, cores=None):
+def apart(code, cores=None, first=None):
     """Run code in a new process, on so many cores. Gives its `answer` and its peak memory in GB."""
     pin = f"os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:{cores}])" if cores else ""
     script = "\n".join(
         [
             "import json, os",
             pin,
+            f"import sys; sys.path.insert(0, {first!r})" if first else "",
             "import jaxmag as jm",
             "from benchmarks.timing import once, timed",
             code,
@@ -41,6 +47,15 @@ def apart(code, cores=None):
         [sys.executable, "-c", script], cwd=Path(__file__).parents[1], text=True
     )
     return json.loads(output.splitlines()[-1])
+
+
+def at_first_release(code):
+    """The `answer` of this code under the package as it was first released. It needs the clone."""
+    command = ["git", "archive", FIRST_RELEASE, "jaxmag"]
+    packed = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+    with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(packed)) as tar:
+        tar.extractall(folder, filter="data")
+        return apart(code, first=folder)[0]
 
 
 def table(title, header, rows):

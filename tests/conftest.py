@@ -8,6 +8,7 @@ import pytest
 import jaxmag as jm
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, which already fill the cores
 
 
 def pytest_configure(config):

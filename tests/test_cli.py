@@ -186,7 +186,7 @@ def test_fit_needs_nothing_but_the_file(cli):
         "decay.csv", np.c_[record.time, record], fmt="%.6g", delimiter=",", header="t,$\\bad{ (V)"
     )
     code, output, errors = cli("track", "decay.csv", "--fit")
-    assert code == 0 and "frequency    181" in output and "not white" in errors
+    assert (code, errors) == (0, "") and "frequency    181" in output and "γ/2π" in output
     assert cli("track", "decay.csv", "track-decay/experiment.toml", "--out", "again")[0] == 0
     xr.testing.assert_allclose(
         jm.load_result("again/result.nc"), jm.load_result("track-decay/result.nc")

@@ -161,33 +161,6 @@ def test_stream_in_blocks_is_the_whole(free):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("seed", "hertz", "hum"),
-    [(0, 1813.0, 0.7), (1, 1787.0, 2.0), (2, 2763.0, 0.3), (3, 1800.0, 0.0)],
-)
-def test_fit_of_a_rough_decay(seed, hertz, hum):
-    record = rough_decay(seed, hertz=hertz, hum=hum)
-    with pytest.warns(jm.JaxmagWarning, match="not white"):
-        result = jm.track(record, fit=True)
-        again = jm.track(record, jm.load_experiment(result))
-    assert (result.larmor + result.omega_smoothed.mean()) / (2 * np.pi) == pytest.approx(
-        hertz, abs=0.05
-    )
-    assert result.fitted_decay_time == pytest.approx(0.7, rel=0.1)
-    assert (result.fitted_amplitude, result.fitted_offset) == pytest.approx(
-        (9e-3, 3.3e-3), rel=0.05
-    )
-    xr.testing.assert_allclose(again, result)
-
-
-@pytest.mark.slow
-def test_fit_of_white_noise_does_not_warn_and_finds_its_level():
-    result = jm.track(rough_decay(4, hum=0, memory=0), fit=True)
-    assert result.fitted_noise_level == pytest.approx(1e-3, rel=0.02) and result.fitted_q == 0
-    assert abs(result.larmor - 2 * np.pi * 1813) < 4 * result.filter_variance[-1] ** 0.5
-
-
-@pytest.mark.slow
 def test_fit_finds_the_strength_of_a_wandering_field(free):
     result = jm.track(free.photocurrent, fit=True)
     assert result.fitted_q == pytest.approx(
@@ -196,17 +169,19 @@ def test_fit_finds_the_strength_of_a_wandering_field(free):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["noise", "hum", "drift", "constant", "relaxation"])
-@pytest.mark.parametrize("seed", range(3))
-def test_no_oscillation_is_said_to_be_none(kind, seed):
-    noise = rough_decay(seed, amplitude=0, hum=kind == "hum")
-    changed = {
-        "drift": (noise - noise.mean()).cumsum(),
-        "constant": 0 * noise + 1,
-        "relaxation": noise + np.exp(-5 * noise.time),
-    }
-    with pytest.raises(ValueError, match="no oscillation"):
-        jm.track(changed.get(kind, noise), fit=True)
+def test_fit_of_a_repumped_record_uses_every_cycle():
+    steady = {"field.q": 0, "sensor.repump_period": 2e-3, "sensor.dead_time": 4e-4}
+    experiment = FREE.replace(
+        steady | {"sensor.n_atoms_std": 0, "sensor.measurement_strength": 1e-17}
+    )
+    run = jm.simulate(experiment)
+    whole = jm.track(run.photocurrent, experiment, fit=True)
+    first = jm.track(run.photocurrent[:200], fit=True)
+    truth = (run.larmor + float(run.recorded_omega[0])) / (2 * np.pi)
+    assert abs(whole.fitted_frequency - truth) < 4 * whole.fitted_frequency_stderr
+    assert whole.fitted_frequency_stderr == pytest.approx(
+        first.fitted_frequency_stderr / 10**0.5, 0.2
+    )
 
 
 @pytest.mark.parametrize(

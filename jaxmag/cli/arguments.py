@@ -161,6 +161,25 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     add(
         "track", "--fit", action="store_true", help="find the settings from a free-precession decay"
     )
+    add("track", "--start", type=float, metavar="S", help="for --fit: the first time to use")
+    add("track", "--stop", type=float, metavar="S", help="for --fit: the last time to use")
+    add("track", "--line", type=float, metavar="HZ", help="for --fit: follow the line near this")
+    add("track", "--mains", metavar="50|60|none", help="for --fit (default: whichever it finds)")
+    add("track", "--species", metavar="NAME", help="sets γ: proton, He-3, Rb-87, Cs-133, …")
+    add(
+        "track spectrum",
+        "--skip-rows",
+        type=float,
+        metavar="N",
+        help="lines to pass over at the top",
+    )
+    add(
+        "track spectrum",
+        "--tick-rate",
+        type=float,
+        metavar="HZ",
+        help="for times in a clock's ticks",
+    )
     add("paper", "--quick", action="store_true", help="use 64 trajectories instead of 1000")
     return top, commands
 

@@ -6,6 +6,7 @@ import hashlib
 import itertools
 import logging
 import os
+import re
 import shlex
 import sys
 import time
@@ -28,6 +29,7 @@ from . import arguments, summaries
 from .inputs import Recording, find_experiment, find_recording
 
 _OUTPUTS = ["result.nc", "result.png", "experiment.toml", "state.png"]
+_ZEROS = (("start", 0), ("stop", 0))  # the only options for which 0 is not the default
 _NOT_OF_THE_JOB = ("experiment", "set", "out", "force", "scheduler", "record")
 
 
@@ -44,7 +46,11 @@ def execute(options: Namespace) -> int:
     record = find_recording(options)
     experiment, label = find_experiment(options, record)
     identity = repr(
-        sorted(item for item in vars(options).items() if item[1] and item[0] not in _NOT_OF_THE_JOB)
+        sorted(
+            item
+            for item in vars(options).items()
+            if (item[1] or item in _ZEROS) and item[0] not in _NOT_OF_THE_JOB
+        )
     )
     if record:
         with open(record.path, "rb") as file:
@@ -169,7 +175,13 @@ def _use_record(options: Namespace, experiment: Experiment, record: Recording) -
         return _find_spectrum(options, record.signal)
     from ..tracking.track import track
 
-    return track(record.signal, experiment, control=record.control, fit=options.fit)
+    names = ("fit", "start", "stop", "line", "species")
+    given: dict[str, Any] = {name: getattr(options, name) for name in names}
+    given["mains"] = arguments.value("mains", options.mains or "auto")
+    try:
+        return track(record.signal, experiment, control=record.control, **given)
+    except ValueError as error:
+        raise ValueError(re.sub("`(fit|start|stop|line|mains)`", r"--\1", str(error))) from None
 
 
 def _files(options: Namespace, experiment: Experiment, result: xr.Dataset) -> dict[str, bytes]:

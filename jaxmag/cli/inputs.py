@@ -16,7 +16,7 @@ from ..io import experiments
 from ..io.results import load_result
 from . import arguments
 
-_OF_THE_READER = ("column", "sample_rate", "time_unit", "decimal")
+_OF_THE_READER = ("column", "sample_rate", "time_unit", "decimal", "skip_rows", "tick_rate")
 
 
 class Recording(NamedTuple):

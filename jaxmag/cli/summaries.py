@@ -1,12 +1,16 @@
 """The few lines that a job prints when it is done."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..experiment.experiment import Experiment
 from ..plots.sweeps import late_error
+from ..sensors.species import name_species
 
 _MOST_ROWS = 20
 
@@ -124,36 +128,76 @@ def _noise(result: xr.Dataset) -> list[str]:
     return lines
 
 
+def _with_error(value: float, stderr: float) -> str:
+    """To two digits of the error."""
+    digits = (
+        4
+        if not 0 < stderr < abs(value)
+        else 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr))
+    )
+    return f"{value:#.{min(digits, 16)}g} ± {stderr:.2g}".replace(". ", " ")
+
+
+def _describe_ratio(ratio: float) -> str:
+    name = name_species(ratio)
+    default = (
+        "the default, near Rb-87's; --species sets another"
+        if ratio == Experiment().sensor.gyromagnetic_ratio
+        else None
+    )
+    source = name or default
+    return f"γ/2π = {ratio / (2e9 * math.pi):.9g} Hz/nT" + (f" ({source})" if source else "")
+
+
+def _fit(attrs: Mapping[str, Any]) -> list[str]:
+    def show(name: str) -> str:
+        pairs = zip(
+            *(np.atleast_1d(attrs[f"fitted_{name}{end}"]) for end in ("", "_stderr")), strict=True
+        )
+        texts = [_with_error(*pair) for pair in pairs]
+        return ", ".join(texts[:_MOST_ROWS] + ["…"] * (len(texts) > _MOST_ROWS))
+
+    unit, steady = attrs["record_units"], not attrs["fitted_q"]
+    rows = {
+        "frequency": f"{show('frequency')} Hz, {'steady' if steady else 'on average; it changes'}",
+        "field": f"{show('field')} T, at {_describe_ratio(attrs['gyromagnetic_ratio'])}",
+        "decay time": f"{show('decay_time')} s",
+        **{
+            name.replace("_", " "): f"{show(name)} {unit}"
+            for name in ("amplitude", "offset", "noise_level")
+        },
+        "q_K": "0" if steady else f"{show('q')} rad²/s³",
+        "starts at": f"{attrs['fitted_start']:.6g} s",
+    }
+    if "fitted_shot_frequency" in attrs:
+        rows[f"{len(attrs['fitted_shot_start'])} shots"] = f"{show('shot_frequency')} Hz"
+    if "fitted_other_frequency" in attrs:
+        rows["other lines"] = f"{show('other_frequency')} Hz, of {show('other_amplitude')} {unit}"
+    if "fitted_mains" in attrs:
+        rows["hum"] = f"{np.size(attrs['fitted_hum_harmonics'])} harmonics of {show('mains')} Hz"
+    if attrs["fitted_spikes"]:
+        rows["spikes"] = f"{attrs['fitted_spikes']} samples left out"
+    return [f"  {name:<13}{text}" for name, text in rows.items()]
+
+
 def _track(result: xr.Dataset) -> list[str]:
     attrs, last = result.attrs, result.isel(time=-1)
     lines = [
         f"{result.sizes['time']} samples at {1 / attrs['sample_period']:.6g} Hz, "
         f"{attrs['missing_samples']} missing."
     ]
-    if "fitted_q" in attrs:
-        unit = attrs["record_units"]
-        lines += [
-            f"  frequency    {attrs['larmor'] / (2 * math.pi):.8g} Hz (field.larmor = "
-            f"{attrs['larmor']:.8g} rad/s)",
-            f"  decay time   {attrs['fitted_decay_time']:.4g} s",
-            *(
-                f"  {name.replace('_', ' '):<13}{attrs[f'fitted_{name}']:.4g} {unit}"
-                for name in ("amplitude", "offset", "noise_level")
-            ),
-            f"  q_K          {attrs['fitted_q']:.3g} rad²/s³",
-        ]
-    frequency = (attrs["larmor"] + float(last["omega_estimate"])) / (2 * math.pi)
-    hertz, tesla = "", ""
-    if "filter_variance" in result:
-        hertz, tesla = (
-            f" ± {float(x):.2g}"
-            for x in (last["filter_variance"] ** 0.5 / (2 * math.pi), last["field_std"])
+    if "fitted_frequency" in attrs:
+        lines += _fit(attrs)
+    else:
+        frequency = (attrs["larmor"] + float(last["omega_estimate"])) / (2 * math.pi)
+        hertz, tesla = f"{frequency:.8g}", f"{float(last['field_estimate']):.8g}"
+        if "filter_variance" in result:
+            hertz += f" ± {float(last['filter_variance']) ** 0.5 / (2 * math.pi):.2g}"
+            tesla += f" ± {float(last['field_std']):.2g}"
+        lines.append(
+            f"At the end: {hertz} Hz, or {tesla} T at "
+            f"{_describe_ratio(attrs['gyromagnetic_ratio'])}."
         )
-    lines.append(
-        f"At the end: {frequency:.8g}{hertz} Hz, or {float(last['field_estimate']):.8g}{tesla} T."
-    )
-    return (
-        lines + [f"Log-likelihood {attrs['log_likelihood']:.1f}."]
-        if "log_likelihood" in attrs
-        else lines
-    )
+    if "log_likelihood" in attrs:
+        lines.append(f"Log-likelihood {attrs['log_likelihood']:.1f}.")
+    return lines

@@ -9,6 +9,7 @@ from ..base.settings import (
     NON_NEGATIVE,
     POSITIVE,
     REAL,
+    TEXT,
     choice,
     copy_with,
     count,
@@ -46,6 +47,12 @@ class Readout(Detector):
         REAL,
         "for `track`: the spin's angle from x when a record starts; unset: unknown",
         "rad",
+    )
+    fitted_model: str | None = declare(
+        None,
+        TEXT,
+        "for `track`: the envelope, background and noise that a fit has learnt",
+        static=True,
     )
 
 

@@ -39,6 +39,7 @@ class Estimator(Part):
 
     _can_smooth: ClassVar[bool] = False
     _uses_field_model: ClassVar[bool] = False
+    _takes_templates: ClassVar[bool] = False
 
     def initial_state(self) -> Sequence[Scalar]:
         """The state at t = 0."""

@@ -45,6 +45,7 @@ class EKF(Estimator):
     kind: ClassVar[str] = "ekf"
     _can_smooth: ClassVar[bool] = True
     _uses_field_model: ClassVar[bool] = True
+    _takes_templates: ClassVar[bool] = True
 
     covariance: str = declare(
         "means",
@@ -187,7 +188,7 @@ class KalmanFilter(Filter):
     def pump(self, state: Estimate) -> Estimate:
         """Start again from the pumped state, keeping what is known of the field."""
         spin, covariance = hold(lambda: self.model.start(self.sensor, self.spin_spread, self.phase))
-        return _add_noise(
+        return add_noise(
             self._propagate(state, lambda mean, _: (*spin, *mean[len(spin) :])), covariance
         )
 
@@ -214,7 +215,7 @@ class KalmanFilter(Filter):
             before, after = self.model.find_noise(self.sensor, spin, angle, interval)
             widened, linearised = state, move_with(move_spin)
             if self.second_order:
-                widened = _add_noise(state, self._find_second_order_noise(state, t, span))
+                widened = add_noise(state, self._find_second_order_noise(state, t, span))
             if self._is_sparse:
                 # The field and its noises reach the spin through the angle alone.
                 slopes = fusion_barrier(
@@ -226,8 +227,8 @@ class KalmanFilter(Filter):
                 linearised = move_with(
                     lambda s, a: (*(algebra.dot(row, (*s[:size], a)) for row in slopes), *s[size:])
                 )
-            pushed = self._push(_add_noise(widened, before), linearised, variances)
-            return _add_noise(pushed, after)
+            pushed = self._push(add_noise(widened, before), linearised, variances)
+            return add_noise(pushed, after)
 
         variances = tuple(algebra.times(q, span) for q in list_noise_densities(self.field))
         mean = move_with(move_spin)(state.mean, (0.0,) * len(variances))
@@ -391,7 +392,7 @@ def _join(mean: Vector, pushed: Estimate, old: Estimate) -> Estimate:
     return Estimate(mean, pushed.covariance, increment)
 
 
-def _add_noise(state: Estimate, noise: Matrix) -> Estimate:
+def add_noise(state: Estimate, noise: Matrix) -> Estimate:
     """Add to the covariance of the first few states."""
     if not noise:
         return state

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
-from ..base.algebra import Flag, Scalar
+from ..base.algebra import Flag, Scalar, Vector
 from ..electronics.block import StateSpace
 from ..fields.base import Field
 from ..sensors.base import Sensor
@@ -69,6 +69,10 @@ class Filter(eqx.Module):
     def init(self) -> PyTree: ...
 
     def pump(self, state: PyTree) -> PyTree:
+        return state
+
+    def aim(self, state: PyTree, phasor: Vector, middle: Scalar) -> PyTree:
+        """Take the phasor that a fit expects of the coming sample, whose middle is at this time."""
         return state
 
     @abc.abstractmethod

@@ -56,6 +56,8 @@ _LABELS = {
     "recorded_omega": (_RATE, "true frequency after each sample"),
     "recorded_estimate": (_RATE, "the loop's estimate after each sample"),
     "innovation": (_RATIO, "innovation over its standard deviation"),
+    "record": (_RATIO, "the recorded signal"),
+    "model": (_RATIO, "the fitted signal with its background; NaN where the record is left out"),
     "field_estimate": ("T", "estimated magnetic field"),
     "field_std": ("T", "standard deviation of field_estimate"),
     "field_smoothed": ("T", "smoothed magnetic field"),

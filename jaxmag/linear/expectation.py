@@ -1,6 +1,5 @@
 """Mean curves of any loop, from its noise-free trajectory and the covariance about it."""
 
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
@@ -9,7 +8,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..base.algebra import Batched
-from ..base.settings import copy_with, is_traced
+from ..base.arrays import choose_module
+from ..base.settings import copy_with
 from ..loop.averages import Averages
 from ..loop.closed_loop import Loop
 from ..loop.grid import Grid
@@ -30,11 +30,6 @@ class Expectation(NamedTuple):
     curves: Curves
     rows: Row
     ripple: Batched
-
-
-def choose_module(tree: PyTree) -> ModuleType:
-    """NumPy where the numbers are known, which spares compilations."""
-    return jnp if is_traced(tree) else np
 
 
 def pick_saved(rows: PyTree, grid: Grid) -> PyTree:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.algebra import Batched, Flag, Scalar
+from ..base.arrays import choose_module
 from ..base.compiling import compile_cached
 from ..base.random import derive_keys
 from ..loop.advance import begin
@@ -22,7 +23,7 @@ from ..loop.noise import Volumes
 from ..loop.scan import Observables, scan_segments
 from ..loop.stages import Segment
 from ..loop.state import Trajectory
-from .expectation import Expectation, choose_module, pick_saved
+from .expectation import Expectation, pick_saved
 from .propagation import scan_rows
 
 PAIRS = 16

@@ -15,6 +15,7 @@ from ..config.sections import Sections
 from ..electronics.coil import Driver
 from ..estimators.filter import Filter
 from ..estimators.smoother import SmootherInput
+from ..estimators.template import build_template_filter
 from ..sensors.light import Clock
 from .closed_loop import (
     Sampling,
@@ -54,6 +55,7 @@ class Samples(NamedTuple):
     pump: Batched
     probing: Batched
     real: Batched
+    phasor: tuple[Batched, Batched] | None = None  # for the filter of a fitted decay
 
 
 class FilterState(NamedTuple):
@@ -76,6 +78,14 @@ class FilterOutput(NamedTuple):
     smoother: SmootherInput | None
 
 
+def follows_template(experiment: Sections) -> bool:
+    return (
+        experiment.readout.fitted_model is not None
+        and experiment.filter._takes_templates
+        and not experiment.control._drives_coil
+    )
+
+
 def make_record_filter(
     experiment: Sections, period: float, steps: int, *, second_order: bool = True
 ) -> RecordFilter:
@@ -87,12 +97,19 @@ def make_record_filter(
         setup = setup._replace(phase=0.0, spin_spread=(1.0, 1.0))
     believing = [part for name, part in list_parts(experiment).items() if name.startswith("filter")]
     running, coil = build_filter(experiment, setup)
+    gain, offset = (
+        1.0 if readout.gain is None else readout.gain,
+        0.0 if readout.offset is None else readout.offset,
+    )
+    if follows_template(experiment):
+        running = build_template_filter(setup, period, steps, phase_known=readout.phase is not None)
+        gain, offset = period, 0.0
     record_filter = RecordFilter(
         running,
         coil,
         believe_sampling(running, make_sampling(experiment, period)),
-        1.0 if readout.gain is None else readout.gain,
-        0.0 if readout.offset is None else readout.offset,
+        gain,
+        offset,
         0.0 if readout.phase is None else readout.phase,
         jnp.asarray(steps, int),
         experiment.control._drives_coil,
@@ -118,6 +135,8 @@ def filter_step(
     if not record_filter.unrolled:
         estimate = jax.lax.cond(sample.pump, lambda e: estimator.pump(e), lambda e: e, estimate)
         segment = segment._replace(steps=record_filter.steps, probing=sample.probing)
+    if sample.phasor is not None:
+        estimate = estimator.aim(estimate, sample.phasor, sample.start + sampling.period / 2)
 
     def run_stage(stage: Stage, carry: tuple[PyTree, Vector]) -> tuple[PyTree, Vector]:
         (estimate, coil), angle = carry, 0.0

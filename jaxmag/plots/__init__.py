@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, cast
 import xarray as xr
 from matplotlib.figure import Figure
 
+from .fits import fit_figure
 from .runs import run_figure
 from .spectra import spectrum_figure
 from .sweeps import sweep_figure
@@ -28,5 +29,7 @@ def plot(result: "xr.Dataset | Tuned") -> Figure:
         raise ValueError(f"plot needs a result of jaxmag, not this {type(result).__name__}.")
     if job == "sweep" and set(result.attrs["swept"].split(",")) & set(result.dims):
         return sweep_figure(result)
+    if job == "track" and "model" in result and result["model"].notnull().any():
+        return fit_figure(result)
     figures = {"tune": tuning_figure, "track": track_figure, "spectrum": spectrum_figure}
     return figures.get(job, run_figure)(result)

@@ -1,17 +1,18 @@
 """Time series as laboratories save them."""
 
+import contextlib
 import os
+import tempfile
 
 import numpy as np
 import xarray as xr
 
 from ..base.files import PathLike, read_start
 from ..base.messages import quote, suggest, warn
-from ..base.settings import POSITIVE, TEXT, check_value, choice, instance
-from . import binary, clock, labels, text
+from ..base.settings import POSITIVE, TEXT, check_value, choice, count, instance
+from . import archives, binary, calendar, clock, labels, text
 from .table import Column, Table
 
-MOST_BYTES = 2**32
 _MARKERS = (99999.0, 99999.9, 99999.99, 88888.0, 999999.0, 9999.0, -999.0, -9999.0, -99999.0)
 
 
@@ -23,12 +24,15 @@ def read_record(
     unit: str | None = None,
     time_unit: str | None = None,
     decimal: str | None = None,
+    skip_rows: int = 0,
+    tick_rate: float | None = None,
 ) -> xr.DataArray:
     """One channel of a file, over `time` in seconds, with its unit in `attrs["units"]`.
 
     `column` is a name, or a position from 0 among the signal columns. `sample_rate` (Hz), `unit`,
-    `time_unit` and `decimal` ("." or ",") supply what the file does not say. Missing values are
-    NaN. Whatever is ambiguous raises a ValueError that names the option which settles it.
+    `time_unit` and `decimal` ("." or ",") supply what the file does not say. `skip_rows` passes
+    over a text's first lines, and `tick_rate` (Hz) is for times in a clock's ticks. Missing values
+    are NaN. Whatever is ambiguous raises a ValueError that names the option which settles it.
     """
     path = str(check_value("path", path, TEXT))
     options = (
@@ -37,28 +41,59 @@ def read_record(
         ("unit", unit, TEXT),
         ("time_unit", time_unit, choice(*labels.SECONDS)),
         ("decimal", decimal, choice(".", ",")),
+        ("skip_rows", skip_rows, count(0, 10**9)),
+        ("tick_rate", tick_rate, POSITIVE),
     )
-    column, sample_rate, unit, time_unit, decimal = (
+    column, sample_rate, unit, time_unit, decimal, skipped, tick_rate = (
         None if value is None else check_value(name, value, rule) for name, value, rule in options
     )
-    start = read_start(path, 2**20, MOST_BYTES)
+    if tick_rate and time_unit:
+        raise ValueError("`tick_rate` and `time_unit` both say what the times mean. Give one.")
+    start = read_start(path, 2**20, archives.MOST_BYTES)
     try:
-        table = binary.read(path, start) or text.read(path, start, decimal)
-        signal = _chosen(table, column)
-        times, values, origin = clock.timed(table, signal, sample_rate, time_unit)
+        with contextlib.ExitStack() as stack:
+            table = calendar.join_parts(_open(path, start, decimal, skipped or 0, stack))
+            signal = _chosen(table, column)
+            times, values, origin = clock.timed(table, signal, sample_rate, time_unit, tick_rate)
         if np.isnan(values).all():
             raise ValueError(f"column {quote(signal.name)} holds no values.")
         attrs = {"units": _unit(table, signal, unit), "source": os.path.basename(path)} | origin
     except ValueError as error:
         raise ValueError(f"{quote(path)}: {error}") from None
+    if (
+        not skipped
+        and len(values) > 4
+        and len(values) - values[0] in (1, 2)
+        and len(table.columns) == 1
+    ):
+        warn(
+            f"The first value, {values[0]:g}, is the number of samples after the first "
+            f"{len(values) - values[0]:g}. If those are a header, set `skip_rows`."
+        )
     values = _without_markers(values, declared=table.marks_missing)
     time = xr.Variable("time", times, {"units": "s"})
     return xr.DataArray(values, {"time": time}, ("time",), name=signal.name or None, attrs=attrs)
 
 
+def _open(
+    path: str, start: bytes, decimal: str | None, skip_rows: int, stack: contextlib.ExitStack
+) -> Table:
+    for _ in range(2):  # as a spreadsheet in an archive
+        if not archives.is_packed(start):
+            break
+        inner = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "record")
+        if not archives.unpack(path, start, inner):
+            break
+        path, start = inner, read_start(inner, 2**20, archives.MOST_BYTES)
+    if (table := binary.read(path, start)) and skip_rows:
+        raise ValueError("it is not text, so it has no rows to skip. Leave `skip_rows` out.")
+    return table or text.read(path, start, decimal, skip_rows)
+
+
 def _chosen(table: Table, column: str | int | None) -> Column:
     signals = clock.signals(table)
     listing = ", ".join(f"{i}: {quote(c.name or 'unnamed')}" for i, c in enumerate(signals[:20]))
+    listing += f", and more: {len(signals)} channels in all" * (len(signals) > 20)
     if not signals:
         row = f" in rows such as {quote(table.first_row)}" if table.first_row else ""
         raise ValueError(f"there is no column of plain numbers besides the time{row}.")
@@ -94,6 +129,8 @@ def _unit(table: Table, signal: Column, given: str | None) -> str:
 
 def _without_markers(values: np.ndarray, declared: bool) -> np.ndarray:
     """Loggers mark missing values with rows of nines, and oscilloscopes an overload with 9.9e37."""
+    if np.nanmax(np.abs(values)) < 999:
+        return values
     marked = np.isin(values, _MARKERS)
     if marked.any() and not declared:
         rest = values[~marked & np.isfinite(values)]

@@ -1,5 +1,8 @@
-"""NumPy, MATLAB, HDF5, netCDF and TDMS files, each through its own library."""
+"""NumPy, MATLAB, HDF5, netCDF, TDMS, WAV and Parquet files, each through its own library."""
 
+import math
+import struct
+import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -23,6 +26,9 @@ def read(path: str, start: bytes) -> Table | None:
         (start.startswith(b"MATLAB 5"), _matlab),
         (start.startswith((b"CDF\x01", b"CDF\x02")), _classic_netcdf),
         (start.startswith(b"TDSm"), _tdms),
+        (start[:4] in (b"RIFF", b"RIFX", b"RF64") and start[8:12] == b"WAVE", _wav),
+        (start.startswith(b"PAR1"), _parquet),
+        (_is_matlab_4(start), _matlab_4),
     ]
     reader = next((reader for matches, reader in readers if matches), None)
     if reader is None:
@@ -44,8 +50,6 @@ def _numpy_archive(path: str) -> Iterator[_Entry]:
     with zipfile.ZipFile(path) as archive:
         names, counts = archive.namelist(), []
         for name in names:
-            if not name.endswith(".npy"):
-                raise ValueError("it is a zip archive or a spreadsheet. Save the data as CSV.")
             with archive.open(name) as member:
                 counts.append(sizes.count_npy(member))
         sizes.check_total(counts)
@@ -66,7 +70,52 @@ def _matlab(path: str) -> Iterator[_Entry]:
 
     with open(path, "rb") as file:
         sizes.check_total(sizes.count_matlab(file))
-    yield from walk("", loadmat(path, simplify_cells=True))
+    yield from walk("", loadmat(path, appendmat=False, simplify_cells=True))
+
+
+def _is_matlab_4(start: bytes) -> bool:
+    """It has no mark, but starts with a type, a shape, a flag and the length of a name."""
+    for order, machine in (("<", 0), (">", 1)):
+        kind, rows, columns, imaginary, length = struct.unpack(f"{order}5i", start[:20].ljust(20))
+        typed = kind // 100 == 10 * machine and kind % 100 < 53 and kind % 10 < 3
+        if typed and min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < length < 65:
+            return start[19 + length : 20 + length] == b"\0"
+    return False
+
+
+def _matlab_4(path: str) -> Iterator[_Entry]:
+    from scipy.io import loadmat, whosmat
+
+    sizes.check_total(math.prod(shape) for _, shape, _ in whosmat(path, appendmat=False))
+    yield from ((name, value, {}) for name, value in loadmat(path, appendmat=False).items())
+
+
+def _wav(path: str) -> Iterator[_Entry]:
+    from scipy.io import wavfile
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Chunk .* not understood")  # a recorder's own notes
+        rate, samples = wavfile.read(path)
+    sizes.check_total([samples.size])
+    yield "sample rate", rate, {}
+    for i, channel in enumerate(samples.reshape(len(samples), -1).T):
+        yield f"channel {i + 1}", channel, {"unit": "" if samples.dtype.kind == "f" else "counts"}
+
+
+def _parquet(path: str) -> Iterator[_Entry]:
+    try:
+        from pyarrow import parquet
+    except ImportError:
+        raise ValueError(
+            "Parquet needs the package pyarrow, which jaxmag's extra `parquet` installs."
+        ) from None
+    with parquet.ParquetFile(path) as file:
+        sizes.check_total([file.metadata.num_rows * file.metadata.num_columns])
+        table = file.read()
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        values = column.to_numpy()
+        if not name.startswith("__index") or values.dtype.kind in "Mm":
+            yield name, values, {}
 
 
 def _classic_netcdf(path: str) -> Iterator[_Entry]:
@@ -98,6 +147,11 @@ def _is_bare_dimension(attrs: Mapping[str, Any]) -> bool:
     return _as_text(attrs.get("NAME", "")).startswith("This is a netCDF dimension but not")
 
 
+def _inherit(node: Any) -> dict[str, Any]:
+    """A dataset's attributes, and then those of the groups that hold it, the root aside."""
+    return {} if node.name == "/" else dict(node.attrs) | _inherit(node.parent) | dict(node.attrs)
+
+
 def _hdf5(path: str) -> Iterator[_Entry]:
     import h5py
 
@@ -113,10 +167,10 @@ def _hdf5(path: str) -> Iterator[_Entry]:
             yield from _netcdf(path, "h5netcdf")
             return
         for node in nodes:
-            if isinstance(node, h5py.Group):
+            if node is file:
                 yield from ((key, value, {}) for key, value in node.attrs.items())
             elif isinstance(node, h5py.Dataset) and node.attrs.get("MATLAB_class") != b"char":
-                yield str(node.name).lstrip("/"), node[()], dict(node.attrs)
+                yield str(node.name).lstrip("/"), node[()], _inherit(node)
 
 
 def _tdms(path: str) -> Iterator[_Entry]:
@@ -144,14 +198,29 @@ def _series(name: str, array: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         for field in array.dtype.names:
             yield from _series(field, array[field])
     elif array.dtype.kind == "c":
-        raise ValueError(
-            f"{quote(name or 'the array')} is complex. Save its real and imaginary parts apart."
-        )
+        for part in ("real", "imag"):
+            yield from _series(f"{name}.{part}" if name else part, getattr(array, part))
     elif array.dtype.kind in "fiuMm" and array.ndim == 1:
         yield name, array
     elif array.dtype.kind in "fiu" and array.ndim == 2:
         rows = array if array.shape[0] < array.shape[1] else array.T
         yield from ((f"{name}:{i}" if name else "", row) for i, row in enumerate(rows))
+
+
+def _scale_counts(counts: np.ndarray, notes: list[Note]) -> np.ndarray:
+    """An oscilloscope stores whole numbers, and beside them how they become volts."""
+    stated = {labels.topic(note.key): note.value for note in reversed(notes)}
+    if "scale" not in stated:
+        return counts
+    try:
+        scale, zero, reference = (
+            float(stated.get(name, 0)) for name in ("scale", "zero", "reference")
+        )
+    except ValueError:
+        raise ValueError(
+            f"its scale of {quote(stated['scale'])} or its offset is no number."
+        ) from None
+    return (counts - reference) * scale + zero
 
 
 def _table(entries: list[_Entry]) -> Table:
@@ -160,7 +229,10 @@ def _table(entries: list[_Entry]) -> Table:
         [], [], lambda wanted: [arrays[column.position].astype(float) for column in wanted]
     )
     for entry, value, attrs in entries:
-        array = np.asarray(value)
+        try:
+            array = np.asarray(value)
+        except ValueError:  # a cell array of mixed shapes is no channel
+            continue
         if array.size <= 1:
             table.notes.append(Note(entry, _as_text(array)))
             continue
@@ -178,6 +250,8 @@ def _table(entries: list[_Entry]) -> Table:
                     (series - series[0] if dated else series) / np.timedelta64(1, "s"),
                     "s",
                 )
+            if series.dtype.kind in "iu":
+                series = _scale_counts(series, notes)
             head = series[:2000].astype(float)
             table.columns.append(Column(name, unit, head, len(arrays), len(series), dated))
             table.notes += notes

@@ -9,6 +9,8 @@ from . import labels
 from .sampling import even_clock
 from .table import Column, Note, Table
 
+_SERIAL_DAYS = (32874, 73051)  # the years 1990 to 2100, which also holds modified Julian dates
+
 
 def _counts(column: Column) -> bool:
     by_ones = len(column.head) > 1 and bool(np.all(np.diff(column.head) == 1))
@@ -40,7 +42,23 @@ def _time_of(table: Table, group: object) -> Column | None:
     )
     unnamed_rise = _rises(first.head) and (steady or not first.name)
     backwards = steady and _rises(first.head[::-1])
-    return first if not first.unit and (unnamed_rise or backwards) else None
+    clocked = any(table.about(topic, first) for topic in ("step", "rate"))
+    likely = _looks_like_time(table, first) or not clocked
+    return first if not first.unit and (unnamed_rise or backwards) and likely else None
+
+
+def _looks_like_time(table: Table, column: Column) -> bool:
+    """By its name or its unit; in a table without names, by having fractions."""
+    if (
+        column.stamps
+        or column.unit
+        or table.note("time_unit", column)
+        or labels.is_time(labels.stem(column.name))
+    ):
+        return True
+    peers = [c for c in table.columns if c.group == column.group]
+    nameless = all(re.fullmatch(r"(.*:)?\d*", peer.name) for peer in peers)
+    return nameless and bool(np.any(column.head % 1 > 0))
 
 
 def _rises(values: np.ndarray) -> bool:
@@ -60,7 +78,11 @@ def signals(table: Table) -> list[Column]:
 
 
 def timed(
-    table: Table, signal: Column, sample_rate: float | None, time_unit: str | None
+    table: Table,
+    signal: Column,
+    sample_rate: float | None,
+    time_unit: str | None,
+    tick_rate: float | None,
 ) -> tuple[np.ndarray, np.ndarray, dict[str, str]]:
     """The signal's times in seconds, its values, and the date of time zero if there is one."""
     column = _time_of(table, signal.group)
@@ -71,26 +93,39 @@ def timed(
         if column and c.group == signal.group and c.name and c.name == column.name
     ]
     column = next((c for c in reversed(twins) if c.position < signal.position), column)
+    if column and not (time_unit or tick_rate or _looks_like_time(table, column)):
+        if sample_rate is None:
+            raise ValueError(
+                f"no column is named as time. If the first, {quote(column.name or 'unnamed')}, is "
+                "the time, set `time_unit`. Otherwise set `sample_rate` (Hz)."
+            )
+        column = None
+    if tick_rate and (column is None or column.stamps or column.unit in labels.SECONDS):
+        raise ValueError("it has no time column in ticks. Leave `tick_rate` out.")
     values, *stamps = table.load([signal, column] if column else [signal])
     if len(values) < 2:
         raise ValueError("there are fewer than two samples.")
     if column is None:
         return _from_notes(table, signal, len(values), sample_rate, time_unit), values, {}
-    times = (
-        stamps[0] if column.stamps else stamps[0] * _seconds(table, column, stamps[0], time_unit)
-    )
-    filled = np.isfinite(times) | np.isfinite(values)
-    times, values = times[filled], values[filled]
+    if tick_rate:
+        times = (stamps[0] - np.nanmin(stamps[0])) / tick_rate
+    else:
+        times = stamps[0] * (1 if column.stamps else _seconds(table, column, stamps[0], time_unit))
+    if not (filled := np.isfinite(times) | np.isfinite(values)).all():
+        times, values = times[filled], values[filled]
     origin = {"start": table.first_stamp} if column.stamps else {}
+    if labels.is_julian(column.name):
+        times, origin = times - times[0], {"start": f"{column.name} {stamps[0][0]:.15g}"}
     try:
-        times = _regular(times)
+        times = times if table.exact_times and np.all(np.diff(times) > 0) else _regular(times)
     except ValueError as error:
         if sample_rate is None:
             raise ValueError(
                 f"{error} Correct the file, or set `sample_rate` to take the rows as evenly spaced."
             ) from None
         return np.arange(len(values)) / sample_rate, values, origin
-    _check_rate(float(np.median(np.diff(times))), sample_rate)
+    if sample_rate is not None:
+        _check_rate(float(np.median(np.diff(times))), sample_rate)
     return times, values, origin
 
 
@@ -123,7 +158,7 @@ def _check_rate(step: float, sample_rate: float | None) -> None:
 
 def _seconds(table: Table, column: Column, values: np.ndarray, given: str | None) -> float:
     """The seconds in one unit of a time column."""
-    stated = column.unit or labels.standard(table.note("time_unit", column))
+    stated = labels.standard_time(column.unit or table.note("time_unit", column))
     if given and stated in labels.SECONDS and labels.SECONDS[stated] != labels.SECONDS[given]:
         raise ValueError(
             f"time_unit = {quote(given)}, but the file says {quote(stated)}. Leave it out."
@@ -133,6 +168,8 @@ def _seconds(table: Table, column: Column, values: np.ndarray, given: str | None
         doubt = f"is in {quote(stated)}, which is no unit of time that is known here"
     elif not stated and np.nanmax(np.abs(values)) > 1e11:
         doubt = "states no unit, and its values are too large for seconds"
+    elif not stated and _SERIAL_DAYS[0] < np.nanmin(values) < np.nanmax(values) < _SERIAL_DAYS[1]:
+        doubt = 'states no unit, and may count days ("d") as a spreadsheet does'
     elif not stated and re.search(
         r"(?<![a-zA-Z0-9 ])[muµμn]s(ec)?\b|in [muµμn]s\b", f"{table.unread_header} {column.name}"
     ):
@@ -140,7 +177,10 @@ def _seconds(table: Table, column: Column, values: np.ndarray, given: str | None
     elif not stated and re.search(r"[\s_/(]", column.name) and not labels.is_time(column.name):
         doubt = f"is taken to be {quote(column.name)}, which states no unit that is known here"
     if doubt and not given:
-        raise ValueError(f"the time column {doubt}. Set `time_unit`.")
+        raise ValueError(
+            f"the time column {doubt}. Set `time_unit`, or `tick_rate` if it counts a clock's "
+            "ticks."
+        )
     return labels.SECONDS[given or stated or "s"]
 
 
@@ -161,7 +201,7 @@ def _quantity(note: Note, units: dict[str, float], default: float) -> float | No
 def _from_notes(
     table: Table, signal: Column, size: int, sample_rate: float | None, time_unit: str | None
 ) -> np.ndarray:
-    unit = time_unit or labels.standard(table.note("time_unit", signal)) or "s"
+    unit = time_unit or labels.standard_time(table.note("time_unit", signal)) or "s"
 
     def stated(topic: str, units: dict[str, float], default: float) -> list[float]:
         found = [_quantity(note, units, default) for note in table.about(topic, signal)]

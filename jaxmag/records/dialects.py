@@ -1,6 +1,7 @@
 """Telling a text's separator and decimal mark from its rows."""
 
 import csv
+import functools
 import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
@@ -31,6 +32,7 @@ MISSING = frozenset(
     + ("#n/a", "#nv", "#num!", "#value!", "#div/0!", "inf", "-inf", "+inf", "∞", "-∞", "overload")
 )
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")
+_ONE_DIGIT = str.maketrans("23456789", "1" * 8)  # so that rows of one shape are classified once
 _GAPS = " \u00a0\u202f'’"
 
 
@@ -52,6 +54,7 @@ class Dialect(NamedTuple):
     def cells(self, line: str) -> list[str]:
         return [cell.strip() for cell in next(self.rows([line]))]
 
+    @functools.cache  # noqa: B019 (there are twenty dialects)
     def reader(self) -> Callable[[str], float]:
         """A function from a cell to its number, which raises ValueError for anything else."""
         other = "," if self.decimal == "." else "."
@@ -71,18 +74,21 @@ class Dialect(NamedTuple):
 
     def kinds(self, line: str) -> list[str]:
         """Each cell's kind: 'number', 'stamp', 'missing' or 'text'."""
-        number = self.reader()
+        return list(_classify(self, line.translate(_ONE_DIGIT)))
 
-        def kind(cell: str) -> str:
-            if cell.casefold() in MISSING:
-                return "missing"
-            try:
-                number(cell)
-            except ValueError:
-                return "stamp" if STAMP.fullmatch(cell) else "text"
-            return "number"
 
-        return [kind(cell) for cell in self.cells(line)]
+@functools.lru_cache(maxsize=4096)
+def _classify(dialect: Dialect, line: str) -> tuple[str, ...]:
+    def kind(cell: str) -> str:
+        if cell.casefold() in MISSING:
+            return "missing"
+        try:
+            dialect.reader()(cell)
+        except ValueError:
+            return "stamp" if STAMP.fullmatch(cell) else "text"
+        return "number"
+
+    return tuple(map(kind, dialect.cells(line)))
 
 
 def _digits_read(dialect: Dialect, line: str) -> int:

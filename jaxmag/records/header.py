@@ -3,6 +3,7 @@
 import re
 
 from . import labels
+from .calendar import name_parts
 from .dialects import SEPARATORS, Dialect
 from .table import Note
 
@@ -42,6 +43,8 @@ def names_and_units(
     def holds_units(row: list[str]) -> bool:
         cells = [row[i] for i in valued if row[i]]
         unit_like = [labels.is_unit(cell) or cell[0] in "([" for cell in cells]
+        if name_parts(row):  # hour, minute and second are names here
+            return False
         return any(unit_like) and 2 * sum(unit_like) >= len(cells) and not _has_time(row, 1)
 
     # A lone row of letters such as 'A, B' names channels; it gives units only under a time unit.

@@ -1,5 +1,6 @@
 """What the words in a file's header mean."""
 
+import functools
 import re
 
 SECONDS = {
@@ -21,6 +22,7 @@ _WORDS = {
     "Hz": ("hz", "hertz"),
 }
 _KNOWN = re.compile(r"[fpnµmkMG]?(s|V|T|G|A|W|Hz|rad)|min|h|d|rad/s|dBm?|K|°C|%|a\.?u\.?|counts?")
+_WIDE_BRACKETS = str.maketrans("（）［］【】｛｝", "()[][]{}")
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]([^()\[\]{}]*)[)\]}]\s*")
 _SUFFIXED = re.compile(r"(.+?)(\s+in\s+|\s*[/,]\s*|[_.\-]|\s+)(rad(?:/|_per_|_)s|[^\s_/,.\-]+)")
 _TIME = re.compile(
@@ -37,14 +39,25 @@ _TOPICS = {
     r"|(sampl(e|ing)|time) ?(interval|period|step)|interval|tinterval",
     "rate": r"fs|sr|sfreq|srate|rate|sampl(e|ing) ?(rate|freq|frequency)",
     "start": r"[xt] ?0|(t|x)? ?start|start ?time|x ?(zero|org|origin)|wf start offset",
+    "scale": r"y ?(inc|increment|mult|multiplier|scale)|scale ?factor|vertical gain",
+    "zero": r"y ?(org|origin|zero)|add offset",
+    "reference": r"y ?(ref|reference|off)",
     "unit": r"(y|vertical|signal)? ?units?( (label|string))?",
     "time_unit": r"(x|t|time|horizontal) ?units?( (label|string))?",
 }
 
 
+@functools.lru_cache(maxsize=1024)
 def standard(unit: str) -> str:
     """A unit in its usual spelling: 'Volt' is 'V' and 'usec' is 'µs'."""
-    unit = unit.strip().strip("()[]{}").strip().replace("μ", "µ").replace("Âµ", "µ")
+    unit = (
+        unit.translate(_WIDE_BRACKETS)
+        .strip()
+        .strip("()[]{}")
+        .strip()
+        .replace("μ", "µ")
+        .replace("Âµ", "µ")
+    )
     unit = re.sub(r"rad(_per_|_|/)(s|sec)$", "rad/s", unit)
     unit = re.sub(r"(?i:sa?/s|sps|samples/s)$", "Hz", unit)
     unit = unit[0].lower() + "T" if re.fullmatch("[FPNU]T|[pn]t", unit) else unit
@@ -61,18 +74,28 @@ def standard(unit: str) -> str:
     return re.sub(r"^u(?=(s|V|T|G|A|W)$)", "µ", unit)
 
 
+def standard_time(unit: str) -> str:
+    """Of a time, 'S' and 'mS' are no siemens."""
+    return lower if (lower := standard(standard(unit).lower())) in SECONDS else standard(unit)
+
+
 def is_unit(word: str) -> bool:
     return bool(_KNOWN.fullmatch(standard(word)))
 
 
 def split_unit(name: str) -> tuple[str, str]:
     """'B_pT', 'B (pT)', 'B / pT' and 'B in pT' are all ('B', 'pT')."""
-    name = name.strip()
+    name = re.sub(r" - Plot \d+$", "", name.translate(_WIDE_BRACKETS).strip())  # as LabVIEW adds
+    if (match := re.fullmatch(r"in (\S+)", name)) and is_unit(match[1]):
+        return "time" if standard(match[1]) in SECONDS else "", standard(match[1])
+    if is_julian(name):
+        return "time", "d"
     if match := _BRACKETED.fullmatch(name):
         plausible = (
             is_unit(match[2]) or is_time(match[1]) or re.fullmatch(r"\D{1,3}|.*/.*", match[2])
         )
-        return (match[1], standard(match[2])) if plausible else (name, "")
+        unit = standard_time(match[2]) if is_time(match[1]) else standard(match[2])
+        return (match[1], unit) if plausible else (name, "")
     if (match := _SUFFIXED.fullmatch(name)) and is_unit(match[3]):
         # A single letter more often names a channel, as in 'Channel A' and 'coil_d'.
         letter = len(match[3]) == 1 and not (match[3] in "VT" and match[2] != " ")
@@ -94,6 +117,10 @@ def _plain(name: str) -> str:
 
 def is_time(name: str) -> bool:
     return name.strip() != "T" and bool(_TIME.fullmatch(_plain(name)))  # T is a temperature
+
+
+def is_julian(name: str) -> bool:
+    return bool(re.fullmatch(r"m?jd|(modified )?julian (date|day)", _plain(name)))
 
 
 def is_counter(name: str) -> bool:

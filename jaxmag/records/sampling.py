@@ -15,7 +15,10 @@ def even_clock(times: np.ndarray) -> tuple[float, float, np.ndarray] | None:
     # long gaps are absent samples instead.
     least = float(gaps[gaps > 0].min())
     coarse = np.any(gaps == 0) or np.sum(gaps > 1.5 * least) >= 3
-    fit = _line(np.arange(len(times)), elapsed)
+    index, step = np.arange(len(times)), float(elapsed[-1]) / (len(times) - 1)
+    if np.abs(elapsed - step * index).max() < 1e-9 * step:  # the usual case, found quickly
+        return float(times[0]), step, index
+    fit = _line(index, elapsed)
     quantum = float(gaps.max()) if np.any(gaps == 0) else least
     if fit[2] <= max(0.3 * fit[1], 0.55 * quantum * coarse) or _jitter(elapsed, gaps, fit):
         return times[0] + fit[0], fit[1], np.arange(len(times))

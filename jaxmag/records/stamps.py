@@ -27,6 +27,7 @@ class Stamps:
         self.dates: dict[str | None, int] = {}
         self.day, self.clock = array.array("i"), array.array("d")
         self.origin: int | None = None  # kept apart, so that fractions keep their precision
+        self.turn = 3600  # the seconds after which the clock comes round
 
     def add(self, stamp: str) -> None:
         found = STAMP.fullmatch(stamp.strip())
@@ -35,6 +36,8 @@ class Stamps:
         hours, minutes, seconds = (int(found[part] or 0) for part in "hms")
         if found["fraction"] and found["s"] is None:  # mm:ss.f, as spreadsheets show it
             hours, minutes, seconds = 0, hours, minutes
+        else:
+            self.turn = 86400
         if found["half"]:
             hours = hours % 12 + 12 * (found["half"][0] in "Pp")
         if found["sign"]:
@@ -47,8 +50,8 @@ class Stamps:
     def seconds(self) -> np.ndarray:
         """Seconds since the first stamp."""
         clock = np.array(self.clock) - self.clock[0]
-        if list(self.dates) == [None]:  # a clock alone passes midnight
-            return clock + 86400 * np.cumsum(np.diff(clock, prepend=0) < -43200)
+        if list(self.dates) == [None]:  # a clock alone comes round
+            return clock + self.turn * np.cumsum(np.diff(clock, prepend=0) < -self.turn / 2)
         readings = [days for first in (False, True) if (days := self._days(first)) is not None]
         if not readings:
             raise ValueError(f"the dates from {quote(next(iter(self.dates)))} on cannot be read.")

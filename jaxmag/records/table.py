@@ -38,6 +38,7 @@ class Table:
     notes: list[Note]
     load: Callable[[list[Column]], list[np.ndarray]]
     marks_missing: bool = False  # the format itself says that rows of nines are missing values
+    exact_times: bool = False  # uneven times are meant, and are no jitter
     first_row: str = ""
     first_stamp: str = ""
     unread_header: str = ""  # a last line of text that could not be matched with the columns

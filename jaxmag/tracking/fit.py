@@ -1,174 +1,248 @@
-"""Settings from a record alone, by maximising the filter's likelihood."""
+"""From a record alone to an experiment that describes it, and to the values that were found."""
 
 import math
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from ..base.algebra import Scalar
-from ..config.beliefs import resolve_sensor
-from ..config.paths import list_settings
+from ..base.messages import quote
+from ..base.settings import POSITIVE, check_value
 from ..experiment.experiment import Experiment
-from ..loop.grid import count_whole_steps
-from ..loop.rates import find_rates
-from ..tuning.forward import Point
-from .likelihood import MOST_SAMPLES, Likelihood, explain_unfinished, to_floats
-from .oscillation import find_oscillation, fit_piecewise
+from ..fitting import splines, wander
+from ..fitting.decay import FEWEST_SAMPLES, Decay, NoSignal, fit_decay
+from ..fitting.errors import Errors, Estimate, find_phase
+from ..fitting.model import RecordModel
+from ..fitting.search import MOST_SHOTS
+from .settings import clear_for_fit, describe_decay
 
-_WORTH_A_PARAMETER = 8.0  # the rise in log-likelihood that shows the frequency to wander
+MOST_SAMPLES = 2**20  # a fit reads this many from its start
+NEVER = 2**53  # the end of a record that has no `stop`
+_TURN = 2 * math.pi
 
 
-def calibrate(
-    experiment: Experiment, values: np.ndarray, control: np.ndarray | None
-) -> tuple[Experiment, list[str]]:
-    """The experiment with the readout's gain and offset found, where they are not set."""
-    readout, known = experiment.readout, values[np.isfinite(values)]
-    spread, period = float(known.std()), readout.sample_period or math.nan
-    if readout.gain is not None and readout.offset is not None:
-        return experiment, []
-    if not spread > 0:
+class Choices(NamedTuple):
+    """The samples [first, end) to use, and the user's `line` and `mains` (Hz)."""
+
+    first: int
+    end: int
+    line: object
+    mains: object
+
+
+class Fitted(NamedTuple):
+    """`found` has a result's attributes, without their prefix."""
+
+    experiment: Experiment
+    found: dict[str, Any]
+    notes: list[str]
+
+
+def _list_mains(mains: object) -> list[float]:
+    if isinstance(mains, str) and mains in ("auto", "none"):
+        return [50.0, 60.0] if mains == "auto" else []
+    if mains is None:
+        return []
+    try:
+        return [check_value("mains", mains, POSITIVE)]
+    except ValueError:
         raise ValueError(
-            "The record is constant: it has no oscillation, and no noise to find its gain from."
-        )
-    belief = resolve_sensor(experiment)
-    offset, phase = float(known.mean()), None  # in lock, the record is mostly shot noise
-    if control is None:
-        angle = belief.harmonic * experiment["filter.field.larmor"] * period
-        if local := fit_piecewise(values[:MOST_SAMPLES], angle):
-            offset, spread, phase = local.offset, local.noise, local.phase - angle / 2
-    gain = spread * math.sqrt(period / belief.efficiency) if readout.gain is None else readout.gain
-    offset = offset if readout.offset is None else readout.offset
-    # A filter that starts at a wrong phase misreads its first samples, which would bias the gain.
-    phase = phase if readout.phase is None and belief.kind == "orientation" else None
-    if phase is not None:  # the amplitude stays as open as it is under an unknown phase
-        experiment = experiment.replace({"filter.sensor.n_atoms_std": belief.n_atoms})
-
-    def settings(x: Point) -> dict[str, Scalar]:
-        found = {"readout.gain": gain * jnp.exp(x[0]), "readout.offset": offset + spread * x[1]}
-        return found if phase is None else found | {"readout.phase": _wrap(phase + x[2])}
-
-    free = [readout.gain is None, readout.offset is None, phase is not None]
-    likelihood = Likelihood(experiment, settings, values, control, second_order=True)
-    point, _, converged = likelihood.maximise(np.zeros(3), free)
-    return experiment.replace(to_floats(settings(point))), explain_unfinished(converged)
+            f'mains = {quote(mains)} is not allowed: it must be 50, 60, "none" or "auto".'
+        ) from None
 
 
-def _wrap(angle: Scalar) -> Scalar:
-    return (angle + math.pi) % (2 * math.pi) - math.pi
-
-
-def fit_decay(
-    experiment: Experiment, values: np.ndarray
-) -> tuple[Experiment, dict[str, float], list[str]]:
-    """The experiment that describes a free-precession decay, what was found, and any warnings.
-
-    The frequency is first held constant, which fixes `larmor`. Only then may it wander, so that
-    hum near the line widens q_K instead of pulling the frequency.
-    """
-    if experiment.sensor.kind != "orientation":
+def _run_fit(values: np.ndarray, period: float, choices: Choices) -> Decay:
+    wanted = None if choices.line is None else check_value("line", choices.line, POSITIVE)
+    if wanted is not None and wanted * period >= 0.5:
         raise ValueError(
-            "`fit` finds the settings of the 'orientation' sensor, not of "
-            f"{experiment.sensor.kind!r}. Fit with that first, and carry the values over."
+            f"line = {wanted:g} Hz is beyond this record's Nyquist frequency, {0.5 / period:g} Hz."
         )
-    if experiment.sensor.pump_rate > 0:
-        raise ValueError("`fit` is for a free decay, but sensor.pump_rate is above 0.")
-    sensor, period = experiment.sensor, experiment.readout.sample_period or math.nan
-    cycle = (sensor.repump_period or math.inf) - sensor.dead_time
-    first_cycle = values[: int(min(MOST_SAMPLES, cycle / period))]
-    guess = find_oscillation(first_cycle, period)
-    record = len(first_cycle) * period
-    rate = max(guess.decay / period, 1e-3 / record)
-    span = min(record, 1 / rate)
-    beliefs = [
-        name
-        for name in list_settings(Experiment())
-        if name.startswith(("filter.field", "filter.sensor"))
-    ]
-    base = experiment.replace(
-        dict.fromkeys([*beliefs, "filter.field.kind", "filter.sensor.kind"])
-        | {"field.kind": "ou", "field.chi": 0.0, "field.white_noise": 0.0, "run.atoms": "gaussian"}
-        | {"sensor.scattering": 0.0, "sensor.pump_polarisation": 1.0, "sensor.probe_squeezing": 1.0}
-        | {"sensor.kappa_coll": 0.0, "sensor.n_atoms_std": 0.0, "run.smooth": True}
-        | {"run.dt": period / math.ceil(guess.angle / 1.6)}
+    nominals = [_TURN * period * hertz for hertz in _list_mains(choices.mains)]
+    if (count := int(np.isfinite(values).sum())) < FEWEST_SAMPLES:
+        raise ValueError(f"A fit needs at least {FEWEST_SAMPLES} samples, but has {count}.")
+    try:
+        return fit_decay(values, nominals, wanted and _TURN * period * wanted)
+    except NoSignal as nothing:
+        near = f" near {wanted:g} Hz" if wanted else ""
+        message = f"The record has no oscillation{near} that stands out of its noise"
+        if (comb := nothing.comb) is None:
+            raise ValueError(f"{message}, so there is nothing to fit. Check the column.") from None
+        mains, top = (
+            comb.angle[0] / (_TURN * period),
+            comb.harmonics[np.argmax(np.hypot(comb.sine, comb.cosine))],
+        )
+        raise ValueError(
+            f"{message}, besides mains hum: {len(comb.harmonics)} harmonics of {mains:.3f} Hz, of "
+            f"which the strongest is number {top}, at {top * mains:.1f} Hz. If one of them is your "
+            "signal, name it with `line`."
+        ) from None
+
+
+def _estimate_all(fit: Decay, errors: Errors, period: float) -> dict[str, Estimate]:
+    """The arguments of `describe_decay`, but for the phase."""
+    assert fit.walk
+    scaled = {
+        "larmor": (errors.estimate_angle(), 1 / period),
+        "amplitude": (errors.estimate_amplitude(), 1),
+        "offset": (errors.estimate_offset(), 1),
+        "decay_rate": (errors.estimate_decay_rate(), 1 / period),
+        "noise_level": (errors.estimate_noise_level(), 1),
+        "q": (Estimate(fit.walk.q, fit.walk.stderr), period**-3),
+    }
+    return {name: estimate.times(factor) for name, (estimate, factor) in scaled.items()}
+
+
+def _learn(
+    fit: Decay, own: dict[str, float], period: float, choices: Choices, unseen: float
+) -> RecordModel:
+    """Relative to the experiment's settings, and counted from the record's first sample."""
+    line, first = fit.lines[0], choices.first
+    start = float(splines.evaluate(line.wander, line.wander_span, np.array(0.0)))
+    phasor = (line.sine + 1j * line.cosine) * np.exp(1j * (start - own["phase"])) / own["amplitude"]
+    signal = line.replace(
+        angle=0 * line.angle,
+        sine=phasor.real,
+        cosine=phasor.imag,
+        decay=line.decay - own["decay_rate"] * period,
+        wander=np.zeros(1),
+        q=0.0,
+    )
+    baseline = fit.baseline.replace(level=fit.baseline.level - own["offset"])
+    background = tuple((baseline if t is fit.baseline else t).delay(first) for t in fit.terms[1:])
+    out = np.concatenate([np.ones(first, bool), fit.spikes | fit.skipped])
+    edges = np.flatnonzero(np.diff(out, prepend=False, append=False)).reshape(-1, 2)
+    end = first + fit.end if fit.end < len(fit.record) else choices.end
+    ended = [[end, NEVER]] if end < NEVER else np.zeros((0, 2))
+    excluded = np.concatenate([np.minimum(edges, end), ended])
+    return RecordModel(
+        period, signal.delay(first), background, fit.noise.reflections, excluded, unseen / period
     )
 
-    def found(x: Point) -> dict[str, Scalar]:
-        return {
-            "larmor": guess.angle / period + x[0] / span,
-            "amplitude": guess.amplitude * jnp.exp(x[1]),
-            "phase": guess.phase + x[2],
-            "offset": guess.offset + guess.amplitude * x[3],
-            "decay_time": jnp.exp(x[4]) / rate,
-            "noise_level": guess.noise * jnp.exp(x[5]),
-            "q": jnp.exp(x[6]) / span**3,  # at 0, the phase wanders by about a radian
-        }
 
-    def settings(x: Point) -> dict[str, Scalar]:
-        own = found(x)
-        gain = own["noise_level"] * jnp.sqrt(period / sensor.efficiency)
-        # A sample is the mean over its period: it lags by half of that, and is a little smaller.
-        half = own["larmor"] * period / 2
-        undone = half / jnp.sin(half) * jnp.exp(period / own["decay_time"] / 2)
-        root_strength = own["amplitude"] * undone / (gain * sensor.efficiency * sensor.n_atoms)
-        return {
-            "field.larmor": own["larmor"],
-            "field.q": own["q"],
-            "field.initial_std": jnp.sqrt(own["q"] * span / 2),
-            "sensor.kappa_loc": 1 / own["decay_time"],
-            "sensor.measurement_strength": root_strength**2,
-            "readout.gain": gain,
-            "readout.offset": own["offset"],
-            "readout.phase": _wrap(own["phase"] - half),
-        }
+def _find_prior(fit: Decay, errors: Errors) -> float:
+    """A doubt about the frequency at each start (rad a sample) that is far wider than its error."""
+    line, mean = fit.lines[0], errors.estimate_angle()
+    shots = [errors.estimate_angle(0, shot) for shot in range(len(line.starts))]
+    start = splines.evaluate(line.wander, line.wander_span, np.arange(2.0))
+    moved = start[1] - start[0] - wander.find_mean_shift(line)
+    widest = max(3 * abs(shot.value + moved - mean.value) + 20 * shot.stderr for shot in shots)
+    width = 1 / min(wander.find_lifetime(errors.regression, line), 1 / max(line.decay[0], 1e-300))
+    return max(widest, min(width, 1e4 * mean.stderr), 3 * (line.q * line.wander_span / 32) ** 0.5)
 
-    # The second-order noise grows with q_K, so a fit would raise q_K to absorb coloured noise.
-    likelihood, index = Likelihood(base, settings, values, None, second_order=False), np.arange(7)
-    point, value, converged = likelihood.maximise(np.where(index == 6, -80.0, 0.0), index < 6)
-    starts, local = [point], fit_piecewise(first_cycle, guess.angle)
-    if local and local.noise < guess.noise / 2:  # the misfit so far is wander, and not noise
-        ratios = (
-            local.amplitude / guess.amplitude,
-            rate * period / max(local.decay, 1e-3 * rate * period),
-            local.noise / guess.noise,
-        )
-        amplitude, decay, noise = np.log(ratios)
-        offset = (local.offset - guess.offset) / guess.amplitude
-        rough = [point[0], amplitude, local.phase - guess.phase, offset, decay]
-        # Noise above the true level forgives this guess its errors.
-        starts += [np.array([*rough, level, 0]) for level in np.linspace(noise, 0, 4)[:-1]]
-    trials = [
-        np.where(index == 6, q, start) for start in starts for q in np.arange(-32.0, 13.0, 3.0)
-    ]
-    scores = [likelihood(trial, index == 6)[0] for trial in trials]
-    if min(scores) < value - _WORTH_A_PARAMETER:
-        start = trials[int(np.argmin(scores))]
-        point, value, converged = likelihood.maximise(start, index > 0)
-        # A quiet record makes the filter faster than the samples, and then needs finer steps.
-        bandwidth = find_rates(base.replace(to_floats(settings(point)))).bandwidth
-        steps = min(int(count_whole_steps(period * bandwidth, 1.0)), 64)
-        if steps > likelihood.template.steps:
-            finer = base.replace({"run.dt": period / steps})
-            again = Likelihood(finer, settings, values, None, second_order=False).maximise(
-                start, index > 0
-            )
-            if again[1] < value:
-                base, (point, value, converged) = finer, again
-        chosen = to_floats(settings(point))
-    else:
-        doubt = _find_frequency_prior(found(point), period, span)
-        chosen = to_floats(settings(point)) | {"field.q": 0.0, "field.initial_std": doubt}
-    summary, notes = (
-        to_floats(found(point)) | {"q": chosen["field.q"]},
-        explain_unfinished(converged),
-    )
-    if summary["decay_time"] > 20 * record:
+
+def _report(estimates: dict[str, Estimate], length: float) -> tuple[dict[str, Any], list[str]]:
+    found, rate, notes = dict(estimates), estimates["decay_rate"], []
+    time = 1 / max(rate.value, 1e-3 / length)
+    found["decay_time"] = Estimate(time, rate.stderr * time**2)
+    found["frequency"] = found["larmor"].times(1 / _TURN)
+    if rate.value < 3 * rate.stderr and rate.value * length < 1:
         notes.append(
             "The oscillation hardly decays in this record, so its decay time is not determined."
         )
-    del summary["phase"], summary["larmor"]
-    return base.replace(chosen), summary, notes
+    hidden = ("larmor", "decay_rate", "phase")
+    return _flatten({name: x for name, x in found.items() if name not in hidden}), notes
 
 
-def _find_frequency_prior(found: dict[str, Scalar], period: float, span: float) -> float:
-    """A prior for a constant frequency that is far wider than what the record determines."""
-    return float(100 * found["noise_level"] / found["amplitude"] * math.sqrt(24 * period / span**3))
+def _flatten(estimates: dict[str, Any]) -> dict[str, Any]:
+    """Each estimate, or list of them, as a value and a standard error."""
+    found = {}
+    for name, estimate in estimates.items():
+        value, stderr = estimate if isinstance(estimate, Estimate) else np.transpose(estimate)
+        found |= {name: value, f"{name}_stderr": stderr}
+    return found
+
+
+def _describe_rest(
+    fit: Decay, errors: Errors, period: float, origin: float
+) -> tuple[dict[str, Any], list[str]]:
+    """The shots, the other lines, the hum and the spikes. `origin` is the first sample's time."""
+    hertz, line, notes, more = 1 / (_TURN * period), fit.lines[0], [], {}
+    found = {"start": origin + period * line.starts[0], "spikes": int(fit.spikes.sum())}
+    if len(shots := range(len(line.starts))) > 1:
+        found["shot_start"] = origin + period * line.starts
+        more["shot_frequency"] = [errors.estimate_angle(0, shot).times(hertz) for shot in shots]
+        rate = 1 / (period * np.median(np.diff(line.starts)))
+        if len(shots) > 2 and any(abs(rate / mains - 1) < 0.004 for mains in (50, 60, 100, 120)):
+            notes.append(
+                f"The shots repeat at {rate:.4g} Hz, as the mains would. Unless you timed them so, "
+                "they are interference that rings the coil."
+            )
+    if others := range(1, len(fit.lines)):
+        more["other_frequency"] = [errors.estimate_angle(i).times(hertz) for i in others]
+        more["other_amplitude"] = [errors.estimate_amplitude(i) for i in others]
+    if fit.comb:
+        more["mains"], found["hum_harmonics"] = (
+            errors.estimate_mains().times(hertz),
+            fit.comb.harmonics,
+        )
+    if fit.shots_left_out:
+        notes.append(f"Only the first {MOST_SHOTS} shots were used. Set `start` for the next ones.")
+    if errors.excess > 2:
+        notes.append(
+            f"Where the signal is strong, the residual is {errors.excess**0.5:.2g} times the "
+            "noise. The standard errors have been widened by that, but the model is missing "
+            "something."
+        )
+    return found | _flatten(more), notes
+
+
+def fit_record(
+    experiment: Experiment, values: np.ndarray, choices: Choices, origin: float
+) -> list[Fitted]:
+    """The models that are worth running a filter with. `origin` is the first sample's time."""
+    base, period = clear_for_fit(experiment), experiment["readout.sample_period"]
+    sensor, part = (
+        base.sensor,
+        values[choices.first : min(choices.end, choices.first + MOST_SAMPLES)],
+    )
+    notes = []
+    if sensor.repump_period is not None:
+        if choices.first or choices.end < NEVER:
+            raise ValueError(
+                "A fit with sensor.repump_period takes the whole record: cut it instead of setting "
+                "`start` or `stop`."
+            )
+        part = part[: int((sensor.repump_period - sensor.dead_time) / period)]
+    elif len(part) < len(values[choices.first : choices.end]):
+        notes.append(
+            f"The fit and the filter used the first {MOST_SAMPLES:,} samples only. Set `start` for "
+            "a later part."
+        )
+        choices = choices._replace(end=choices.first + len(part))
+    fit = _run_fit(np.where(np.isfinite(part), part, np.nan), period, choices)
+    errors, line = Errors(fit), fit.lines[0]
+    estimates, length = _estimate_all(fit, errors, period), len(part) * period
+    own = {name: estimate.value for name, estimate in estimates.items()} | {
+        "phase": find_phase(line)
+    }
+    own["decay_rate"] = max(own["decay_rate"], 0.0)
+    rest, more = _describe_rest(fit, errors, period, origin + choices.first * period)
+
+    def finish(fitted: Experiment, estimates: dict[str, Estimate], own_notes: list[str]) -> Fitted:
+        found, decays = _report(estimates, length)
+        return Fitted(fitted, found | rest, notes + more + decays + own_notes)
+
+    options, unresolved = [], bool(fit.walk and fit.walk.q and not fit.walk.resolved)
+    if sensor.repump_period is None:
+        model = _learn(fit, own, period, choices, errors.find_unseen_error())
+        changes = {
+            "field.initial_std": _find_prior(fit, errors) / period,
+            "readout.fitted_model": model.to_text(),
+        }
+        fast = "The frequency changes within a few cycles, which the fit takes partly for noise."
+        options.append(
+            finish(
+                base.replace(describe_decay(base, own) | changes), estimates, [fast] * unresolved
+            )
+        )
+    if not options or (
+        unresolved and not (choices.first or choices.end < NEVER or line.starts.any())
+    ):
+        from .physical_fit import fit_physically  # Optax is slow to import
+
+        fitted, better, unfinished = fit_physically(base, values, own)
+        if sensor.repump_period is not None and "larmor" not in better:
+            unfinished.append(
+                "The field changes, so fitted_frequency is that of the first cycle alone."
+            )
+        options.append(finish(fitted, estimates | better, unfinished))
+    return options

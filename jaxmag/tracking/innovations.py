@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-_LAGS = 20
+_LAGS, _PARTS = 20, 16
 _FALSE_ALARMS = 1e-4
 _LONGEST_TRANSFORM = 2**18
 
@@ -26,6 +26,12 @@ def check_innovations(innovation: np.ndarray, period: float) -> tuple[dict[str, 
             f"The innovations are not white (lag-one correlation {correlations[0]:.2f}{line}): the "
             "noise is coloured or the model is wrong, so the error bands are too narrow."
         )
+    elif burst := _find_burst(innovation / rms):
+        notes.append(
+            f"Near {burst[0] * period:.3g} s into the record the innovations are {burst[1]:.2g} "
+            "times their usual size: the model misses something there, so the error bands are too "
+            "narrow."
+        )
     if abs(rms - 1) > 0.05 + 4 / math.sqrt(2 * size):
         notes.append(
             f"The innovations are {rms:.3g} times the size that the filter expects, so the error "
@@ -37,6 +43,20 @@ def check_innovations(innovation: np.ndarray, period: float) -> tuple[dict[str, 
         "innovation_lag_one": float(correlations[0]),
         "innovation_rms": rms,
     }, notes
+
+
+def _find_burst(innovation: np.ndarray) -> tuple[float, float] | None:
+    """The middle and the rms of a sixteenth of the record that scatters far more than the rest."""
+    parts = [
+        (np.isfinite(part).sum(), np.nansum(part**2)) for part in np.array_split(innovation, _PARTS)
+    ]
+    counts, squares = np.transpose(parts)
+    ratios = squares / np.maximum(counts, 1)
+    clear = (ratios > 1.5**2) & (
+        _PARTS * special.chdtrc(np.maximum(counts, 1), squares) < _FALSE_ALARMS
+    )
+    worst = int(np.argmax(ratios * clear))
+    return ((worst + 0.5) / _PARTS * len(innovation), ratios[worst] ** 0.5) if clear.any() else None
 
 
 def _find_line(z: np.ndarray) -> tuple[float, float]:

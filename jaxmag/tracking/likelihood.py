@@ -11,6 +11,7 @@ from jaxtyping import Array
 from ..base.algebra import Scalar
 from ..base.compiling import compile_cached
 from ..experiment.experiment import Experiment
+from ..fitting.regression import solve
 from ..loop.record_filter import (
     RecordFilter,
     Samples,
@@ -64,7 +65,7 @@ class Likelihood:
         self.template = stream.prepare_filter(self.experiment)
         values, control = values[:MOST_SAMPLES], None if control is None else control[:MOST_SAMPLES]
         size = 2 ** math.ceil(math.log2(max(len(values), stream.BLOCK)))
-        self.samples = stream.make_block(experiment, 0, values, control, size)
+        self.samples = stream.make_block(experiment, 0, values, control, size).samples
 
     def _build_filter(self, point: Point) -> RecordFilter:
         period, steps = float(self.template.sampling.period), int(self.template.steps)
@@ -85,6 +86,16 @@ class Likelihood:
         natural = np.zeros_like(point)
         natural[free] = np.linalg.solve(damped[np.ix_(free, free)], gradient[free])
         return float(value), natural
+
+    def find_covariance(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
+        """The inverse of Fisher's information, with 0 for what is not free."""
+        varied, self.moving = linearise(self._build_filter, point, self.moving)
+        fisher, covariance = (
+            np.asarray(_score(varied, self.samples)[2]),
+            np.zeros((len(point),) * 2),
+        )
+        covariance[np.ix_(free, free)] = solve(fisher[np.ix_(free, free)], np.eye(free.sum()))
+        return covariance
 
     def maximise(
         self, point: np.ndarray, free: Sequence[bool] | np.ndarray

@@ -1,7 +1,8 @@
 """The filter on a stream of samples, block by block."""
 
+import math
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -11,8 +12,11 @@ from jaxtyping import ArrayLike
 from ..base.compiling import compile_cached
 from ..base.context import compute_in_double
 from ..base.settings import copy_with, fill_masked
+from ..config.beliefs import resolve_sensor
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
+from ..fitting.model import FrontEnd, RecordModel
+from ..fitting.noise import MOST_ORDER, Noise
 from ..loop.grid import count_whole_steps, find_sample_period
 from ..loop.rates import Rates, find_rates
 from ..loop.record_filter import (
@@ -21,6 +25,7 @@ from ..loop.record_filter import (
     RecordFilter,
     Samples,
     filter_block,
+    follows_template,
     make_record_filter,
     start_filter,
 )
@@ -44,6 +49,8 @@ def prepare_filter(experiment: Experiment) -> RecordFilter:
     period = find_sample_period(experiment)
     if period is None:
         raise ValueError("A stream needs readout.sample_period, the time between its samples.")
+    if follows_template(experiment) and experiment["filter.field.kind"] == "ou":
+        return make_record_filter(experiment, period, 1)  # its carrier needs no steps
     steps = int(count_whole_steps(period, experiment.run.dt or find_record_rates(experiment).dt))
     if steps > _MOST_STEPS_IN_A_SAMPLE:
         raise ValueError(
@@ -53,25 +60,75 @@ def prepare_filter(experiment: Experiment) -> RecordFilter:
         )
     record_filter = make_record_filter(experiment, period, steps)
     return copy_with(
-        record_filter, {"unrolled": steps == 1 and experiment.sensor.repump_period is None}
+        record_filter,
+        {
+            "unrolled": steps == 1
+            and experiment.sensor.repump_period is None
+            and not follows_template(experiment)
+        },
     )
+
+
+def make_front_end(experiment: Experiment) -> FrontEnd | None:
+    """A fitted model, joined to the experiment's own frequency, decay, amplitude and noise."""
+    readout, sensor = experiment.readout, resolve_sensor(experiment)
+    if readout.fitted_model is None:
+        return None
+    model, period = RecordModel.from_text(readout.fitted_model), readout.sample_period or math.nan
+    if not math.isclose(model.period, period, rel_tol=1e-3):
+        raise ValueError(
+            f"readout.fitted_model is for samples {model.period:g} s apart, not {period:g} s. "
+            "Unset it, or fit this record."
+        )
+    gain, half = readout.gain or 1.0, experiment["filter.field.larmor"] * period / 2
+    decay, line = sensor.kappa_loc * period, model.signal
+    size = gain * sensor.efficiency * sensor.n_atoms * sensor.measurement_strength**0.5
+    size *= np.sinc(half / np.pi) * np.exp(1j * ((readout.phase or 0.0) + half) - decay / 2)
+    phasor = size * (line.sine + 1j * line.cosine)
+    line = line.replace(
+        sine=phasor.real, cosine=phasor.imag, angle=line.angle + 2 * half, decay=line.decay + decay
+    )
+    scale = gain * math.sqrt(sensor.efficiency / period * np.prod(1 - model.reflections**2))
+    return FrontEnd(line, model.background, Noise(model.reflections, scale), model.excluded)
+
+
+class Block(NamedTuple):
+    """Samples for the filter. `log_scale` is that of the unit which whitening gave each."""
+
+    samples: Samples
+    log_scale: np.ndarray | float = 0.0
 
 
 def make_block(
-    experiment: Experiment, first: int, values: np.ndarray, control: np.ndarray | None, size: int
-) -> Samples:
-    """Samples number first, first + 1, …, padded to `size`."""
+    experiment: Experiment,
+    first: int,
+    values: np.ndarray,
+    control: np.ndarray | None,
+    size: int,
+    earlier: np.ndarray | None = None,
+) -> Block:
+    """Samples number first, first + 1, …, padded to `size`. Whitening needs a few `earlier`."""
     period, index = experiment["readout.sample_period"], first + np.arange(len(values))
     schedule = make_probe_schedule(experiment.sensor, period)
     command = np.zeros_like(values) if control is None else control
-    columns = (
-        index * period,
-        values,
-        command,
-        *schedule.mark((index + 0.5) * period, max(first - 0.5, 0.5) * period),
-        index >= 0,
+    marks = schedule.mark((index + 0.5) * period, max(first - 0.5, 0.5) * period)
+    samples, log_scale = Samples(index * period, values, command, *marks, index >= 0), 0.0
+    if (front := make_front_end(experiment)) and follows_template(experiment):
+        offset, earlier = (
+            experiment.readout.offset or 0.0,
+            np.zeros(0) if earlier is None else earlier,
+        )
+        found = front.condition(first, values - offset, earlier - offset)
+        pump = found.restart | ((index == front.signal.starts[0]) & (index > 0))
+        samples = samples._replace(
+            value=found.value, pump=pump, phasor=(found.real, found.imaginary)
+        )
+        log_scale = found.log_scale
+    elif front:
+        samples = samples._replace(value=front.clean(index, values))
+    return Block(
+        jax.tree.map(lambda column: np.pad(column, (0, size - len(values))), samples), log_scale
     )
-    return Samples(*(np.pad(column, (0, size - len(values))) for column in columns))
 
 
 def run_block(
@@ -101,6 +158,12 @@ def check_series(name: str, values: object, like: np.ndarray | None = None) -> n
     return array.astype(float, copy=False)
 
 
+def find_unseen_variance(experiment: Experiment) -> float:
+    """What a fit's own uncertainty adds to the variance of a filter that relies on it."""
+    text = experiment.readout.fitted_model
+    return 0.0 if text is None else RecordModel.from_text(text).unseen ** 2
+
+
 def extract_estimates(
     experiment: Experiment, output: FilterOutput, present: np.ndarray
 ) -> dict[str, np.ndarray]:
@@ -108,7 +171,7 @@ def extract_estimates(
     shift *= experiment.sensor._follows_bias
     size, found = len(present), {"omega_estimate": output.omega[: len(present)] + shift}
     if output.variance is not None:
-        found["filter_variance"] = output.variance[:size]
+        found["filter_variance"] = output.variance[:size] + find_unseen_variance(experiment)
     if output.innovation is not None:
         found["innovation"] = np.where(present, output.innovation[:size], np.nan)
     return found
@@ -144,6 +207,7 @@ class Tracker:
         }
         self._experiment = experiment.replace(changes)
         self._record_filter, self._state, self._count = prepare_filter(self._experiment), None, 0
+        self._latest = np.zeros(0)
 
     @compute_in_double
     def feed(self, photocurrent: Series, control: Series | None = None) -> xr.Dataset:
@@ -161,12 +225,14 @@ class Tracker:
         found: dict[str, np.ndarray] = {
             name: np.empty(len(values)) for name in list_outputs(self._record_filter)
         }
+        latest = self._latest
         for first in range(0, len(values), BLOCK):
             own = slice(first, first + BLOCK)
             commands = None if control is None else control[own]
-            samples = make_block(
-                self._experiment, self._count + first, values[own], commands, BLOCK
+            samples, _ = make_block(
+                self._experiment, self._count + first, values[own], commands, BLOCK, latest
             )
+            latest = np.append(latest, values[own])[-MOST_ORDER:]
             state, output = run_block(self._record_filter, state, samples)
             for name, part in extract_estimates(
                 self._experiment, output, find_present(samples)
@@ -177,6 +243,7 @@ class Tracker:
         ) * self._record_filter.sampling.period
         # On the host, since unpickling would round JAX's arrays where 64-bit floats are off.
         self._state, self._count = jax.device_get(state), self._count + len(values)
+        self._latest = latest
         return xr.Dataset(
             datasets.over("time", found), attrs={"larmor": datasets.get_offset(self._experiment)}
         )

@@ -6,25 +6,23 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..base.compiling import compile_cached
 from ..base.context import compute_in_double
 from ..base.messages import announce, quote
-from ..base.progress import progress_bar
-from ..base.settings import copy_with
+from ..base.settings import REAL, check_value, copy_with
 from ..config.beliefs import has_users_parts, resolve_field, resolve_sensor
 from ..config.sections import change_run
-from ..estimators.smoother import backward_pass
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
 from ..loop import diagnostics
 from ..loop.grid import count_whole_steps
-from ..loop.record_filter import Samples
+from ..loop.record_filter import follows_template
 from ..records.sampling import place_on_clock
+from ..sensors.species import find_gyromagnetic_ratio
 from . import stream
+from .filtering import filter_record, reconstruct
+from .fit import NEVER, Choices, Fitted, fit_record
 from .innovations import check_innovations
 from .stream import Series
-
-_backward_pass = compile_cached(backward_pass)
 
 
 @compute_in_double
@@ -34,6 +32,11 @@ def track(
     *,
     control: Series | None = None,
     fit: bool = False,
+    start: float | None = None,
+    stop: float | None = None,
+    line: float | None = None,
+    mains: float | str | None = "auto",
+    species: str | None = None,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Estimate the field from a photocurrent.
@@ -41,20 +44,32 @@ def track(
     `record` is a DataArray over `time` in seconds, as from `read_record`, or a result of
     `simulate` with `run.record`, which brings its own control. `control` has the command that
     followed each sample (rad/s); without one the spin precesses freely. A gain or offset that
-    the experiment does not set is found from the record. `fit` also finds the frequency, the
-    amplitude, the decay time, the noise level and q_K of a free-precession decay.
+    the experiment does not set is found from the record. `fit` finds all that describes a
+    free-precession decay, from `start` to `stop` (s), following the `line` nearest to this
+    frequency (Hz), with hum at 50 or 60 Hz or "none". `species` sets the gyromagnetic ratio.
     """
     if not isinstance(fit, int | np.bool_ | None):
         raise ValueError(f"fit = {quote(fit)} is not allowed: it must be True or False.")
     if experiment is None and not fit:
         raise ValueError("track needs an experiment that describes the sensor, or fit=True.")
+    if not fit and (any(x is not None for x in (start, stop, line)) or str(mains) != "auto"):
+        raise ValueError("`start`, `stop`, `line` and `mains` are options of `fit`.")
     experiment = validate(Experiment() if experiment is None else experiment)
+    if species is not None:
+        ratio = find_gyromagnetic_ratio(species)
+        experiment = experiment.replace({"sensor.gyromagnetic_ratio": ratio})
     step = record.attrs.get("dt") if isinstance(record, xr.Dataset) else None
     record, control, simulated = _unpack(record, control)
     times, values, control, period = _resample_evenly(record, control, experiment)
-    experiment, found, notes = _adapt(experiment, values, control, period, simulated, fit)
-    experiment, unresolved = _refine_step(experiment, step, len(values))
-    curves, log_likelihood = _filter_record(experiment, values, control, progress)
+    choices = Choices(*_find_window(times, period, start, stop), line, mains) if fit else None
+    runs = []
+    for option in _adapt(experiment, times, values, control, period, simulated, choices):
+        refined, unresolved = _refine_step(option.experiment, step, len(values))
+        option = option._replace(experiment=refined, notes=option.notes + unresolved)
+        runs.append((option, *filter_record(refined, values, control, progress)))
+    (experiment, found, notes), curves, log_likelihood = max(
+        runs, key=lambda run: np.nan_to_num(run[2] or 0.0, nan=-np.inf)
+    )
     checks, warnings = (
         check_innovations(curves["innovation"], period) if "innovation" in curves else ({}, [])
     )
@@ -63,10 +78,35 @@ def track(
         warnings = [
             f"The estimate is non-finite at {broken} of {len(values)} samples: the filter diverged."
         ]
-    larmor, ratio = (
-        datasets.get_offset(experiment),
-        experiment.sensor.gyromagnetic_ratio,
+    if warnings and not fit and experiment.readout.fitted_model is not None:
+        warnings.append(
+            "readout.fitted_model describes the record that it was fitted to. Fit this one."
+        )
+    unit, ratio = str(record.attrs.get("units", "")), experiment.sensor.gyromagnetic_ratio
+    if found:
+        tesla = 2 * math.pi / ratio
+        found |= {f"field{end}": tesla * found[f"frequency{end}"] for end in ("", "_stderr")}
+    return datasets.make_result(
+        "track",
+        experiment,
+        _label(experiment, times, values, curves, unit),
+        announce(notes + warnings),
+        sample_period=period,
+        missing_samples=int(np.sum(~np.isfinite(values))),
+        record_units=unit,
+        **checks,
+        **{f"fitted_{name}": value for name, value in found.items()},
     )
+
+
+def _label(
+    experiment: Experiment,
+    times: np.ndarray,
+    values: np.ndarray,
+    curves: dict[str, np.ndarray],
+    unit: str,
+) -> dict[str, xr.Variable]:
+    larmor, ratio = datasets.get_offset(experiment), experiment.sensor.gyromagnetic_ratio
     kinds = [("field_estimate", "field_std", "omega_estimate", "filter_variance")]
     if experiment.run.smooth:
         kinds += [("field_smoothed", "field_smoothed_std", "omega_smoothed", "smoothed_variance")]
@@ -76,17 +116,30 @@ def track(
         if variance in curves:
             curves[std] = np.sqrt(curves[variance])
             curves[std] /= ratio
-    return datasets.make_result(
-        "track",
-        experiment,
-        datasets.over("time", curves | {"time": times}),
-        announce(notes + unresolved + warnings),
-        sample_period=period,
-        missing_samples=int(np.sum(~np.isfinite(values))),
-        record_units=str(record.attrs.get("units", "")),
-        **checks,
-        **{f"fitted_{name}": value for name, value in found.items()},
+    if follows_template(experiment):
+        curves |= {"record": values, "model": reconstruct(experiment, values, curves[kinds[-1][2]])}
+    variables = datasets.over("time", curves | {"time": times})
+    for name, variable in variables.items():
+        if name.startswith("field_"):
+            variable.attrs["gyromagnetic_ratio"] = float(ratio)
+        elif name in ("record", "model"):
+            variable.attrs["units"] = unit or "1"
+    return variables
+
+
+def _find_window(times: np.ndarray, period: float, start: object, stop: object) -> tuple[int, int]:
+    """The samples [first, end) between two times of the record."""
+    low, high = (
+        default if given is None else check_value(name, given, REAL)
+        for name, given, default in (("start", start, -math.inf), ("stop", stop, math.inf))
     )
+    first, end = np.searchsorted(times, [low - 1e-3 * period, high + 1e-3 * period]).tolist()
+    if first >= end:
+        raise ValueError(
+            f"No sample lies between `start` and `stop`: the record runs from {times[0]:g} to "
+            f"{times[-1]:g} s."
+        )
+    return first, end if end < len(times) else NEVER
 
 
 def _unpack(record: object, control: Series | None) -> tuple[xr.DataArray, Series | None, bool]:
@@ -135,13 +188,14 @@ def _resample_evenly(
 
 def _adapt(
     experiment: Experiment,
+    times: np.ndarray,
     values: np.ndarray,
     control: np.ndarray | None,
     period: float,
     simulated: bool,
-    fit: bool,
-) -> tuple[Experiment, dict[str, float], list[str]]:
-    """The experiment with all that this record settles written into it."""
+    fit: Choices | None,
+) -> list[Fitted]:
+    """The experiment with all that this record settles written into it, in one or more ways."""
     changes: dict[str, Any] = {"readout.sample_period": period}
     if control is None:
         changes["control.kind"] = "none"
@@ -159,28 +213,34 @@ def _adapt(
             f"field.larmor = {larmor:g} rad/s is beyond this record's Nyquist frequency, "
             f"{math.pi / period:g} rad/s. Set it, or let `fit` find it."
         )
-    if not fit and None not in (experiment.readout.gain, experiment.readout.offset):
-        return experiment, {}, []
-    from . import fit as fitting  # Optax is slow to import
+    if fit:  # the fit is the Kalman filter's, whichever estimator then runs
+        options = fit_record(experiment.replace({"filter.kind": "ekf"}), values, fit, times[0])
+        return [o._replace(experiment=_keep_estimator(experiment, o.experiment)) for o in options]
+    if None not in (experiment.readout.gain, experiment.readout.offset):
+        return [Fitted(experiment, {}, [])]
+    if experiment.readout.fitted_model is not None:
+        raise ValueError(
+            "readout.fitted_model needs the readout.gain and offset that came with it."
+        )
+    from .calibration import calibrate  # Optax is slow to import
 
-    if fit:  # the likelihood is the Kalman filter's, whichever estimator then runs
-        fitted, found, notes = fitting.fit_decay(experiment.replace({"filter.kind": "ekf"}), values)
-        if not experiment.filter._can_smooth:
-            own = copy_with(
-                experiment.filter,
-                {"field": fitted.filter.field, "sensor": fitted.filter.sensor, "own_kinds": ()},
-            )
-            fitted = copy_with(fitted, {"filter": own}).replace({"run.smooth": False})
-        return fitted, found, notes
-    experiment, notes = fitting.calibrate(experiment, values, control)
-    return experiment, {}, notes
+    experiment, notes = calibrate(experiment, values, control)
+    return [Fitted(experiment, {}, notes)]
+
+
+def _keep_estimator(given: Experiment, fitted: Experiment) -> Experiment:
+    if given.filter._can_smooth:
+        return fitted
+    beliefs = {"field": fitted.filter.field, "sensor": fitted.filter.sensor, "own_kinds": ()}
+    own = copy_with(given.filter, beliefs)
+    return copy_with(fitted, {"filter": own}).replace({"run.smooth": False})
 
 
 def _refine_step(
     experiment: Experiment, simulated: float | None, samples: int
 ) -> tuple[Experiment, list[str]]:
     """The step of the run that made the record, or one that suits the belief throughout."""
-    if experiment.run.dt is not None:
+    if experiment.run.dt is not None or follows_template(experiment):
         return experiment, []
     period = experiment["readout.sample_period"]
     usual = period / int(count_whole_steps(period, stream.find_record_rates(experiment).dt))
@@ -197,48 +257,3 @@ def _refine_step(
     ):
         experiment = experiment.replace({"run.dt": dt})
     return experiment, diagnostics.explain_unresolved(unresolved, dt)
-
-
-def _filter_record(
-    experiment: Experiment, values: np.ndarray, control: np.ndarray | None, progress: bool | None
-) -> tuple[dict[str, np.ndarray], float | None]:
-    """The smoother reruns each block from its saved start, so that memory stays flat."""
-    record_filter = stream.prepare_filter(experiment)
-    blocks = [slice(i, i + stream.BLOCK) for i in range(0, len(values), stream.BLOCK)]
-    curves: dict[str, np.ndarray] = {}
-
-    def samples_in(block: slice) -> Samples:
-        commands = None if control is None else control[block]
-        return stream.make_block(experiment, block.start, values[block], commands, stream.BLOCK)
-
-    def store(block: slice, parts: dict[str, np.ndarray]) -> None:
-        for name, part in parts.items():
-            if name not in curves:
-                curves[name] = np.empty(len(values))
-            curves[name][block] = part[: len(values[block])]
-
-    state, starts, log_likelihood = None, [], 0.0
-    with progress_bar(len(values) * (1 + experiment.run.smooth), "samples", progress) as report:
-        for block in blocks:
-            starts += [state] if experiment.run.smooth else []
-            present = stream.find_present(samples := samples_in(block))
-            state, output = stream.run_block(record_filter, state, samples)
-            store(block, stream.extract_estimates(experiment, output, present))
-            if output.innovation is not None:
-                misfit = np.sum(output.innovation**2 / 2 + output.log_spread)
-                log_likelihood -= misfit + present.sum() * math.log(2 * math.pi) / 2
-            report(len(present))
-        later = None
-        for block, state in reversed(list(zip(blocks, starts, strict=False))):
-            output = stream.run_block(record_filter, state, samples_in(block))[1]
-            assert output.smoother
-            later, correction, reduction = _backward_pass(output.smoother, later)
-            size = len(values[block])
-            smoothed = {
-                "omega_smoothed": curves["omega_estimate"][block] + np.asarray(correction)[:size],
-                "smoothed_variance": curves["filter_variance"][block]
-                - np.asarray(reduction)[:size],
-            }
-            store(block, smoothed)
-            report(size)
-    return curves, float(log_likelihood) if "innovation" in curves else None

@@ -1,0 +1,349 @@
+"""The fit of a recorded decay: its signal found, and its model grown until the rest is noise."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from . import growth, mains, search, wander
+from .noise import Noise, find_periodogram, fit_noise, guess_noise
+from .regression import Parameters, Regression, Trial
+from .terms import Baseline, Comb, Line, Term
+
+FEWEST_SAMPLES = 32
+_MOST_LINES, _MOST_ROUNDS, _MOST_CANDIDATES = 4, 10, 8
+
+
+class NoSignal(Exception):
+    """`comb` is the hum that the record does hold, if any."""
+
+    def __init__(self, comb: Comb | None) -> None:
+        self.comb = comb
+
+
+@dataclasses.dataclass
+class Decay:
+    """A fit in progress. The first line is the one that is followed.
+
+    `nominals` are the mains' possible angles a sample, and `wanted` is the user's choice of line.
+    """
+
+    record: np.ndarray
+    nominals: Sequence[float]
+    wanted: float | None
+    baseline: Baseline
+    noise: Noise
+    floor: float  # the least noise that is believed, which keeps a noise-free record finite
+    spikes: np.ndarray
+    skipped: np.ndarray
+    lines: list[Line] = dataclasses.field(default_factory=list)
+    comb: Comb | None = None
+    walk: wander.Walk | None = None
+    shots_left_out: bool = False
+    end: int = 2**53  # where the record was cut, if its last shots are left out
+
+    @property
+    def terms(self) -> list[Term]:
+        return [*self.lines, self.baseline, *([self.comb] if self.comb else [])]
+
+    @property
+    def regression(self) -> Regression:
+        return Regression(np.where(self.spikes | self.skipped, np.nan, self.record), self.noise)
+
+    def isolate(self, *kept: Term | None) -> Regression:
+        """With all other terms taken out."""
+        return self.regression.without([t for t in self.terms if not any(t is k for k in kept)])
+
+    def adopt(self, terms: Sequence[Term]) -> None:
+        count = len(self.lines)
+        self.lines, (self.baseline, *combs) = list(terms[:count]), terms[count:]  # pyright: ignore[reportAttributeAccessIssue]
+        self.comb = combs[0] if combs else None  # pyright: ignore[reportAttributeAccessIssue]
+
+    def optimise(self, tolerance: float = 0.3) -> None:
+        self.adopt(self.regression.optimise(self.terms, tolerance))
+
+    def guess_noise(self) -> None:
+        self.noise = guess_noise(self.isolate().values, self.floor)
+
+    def fit_noise(self) -> None:
+        knots = sum(max(len(line.wander) - 2, 0) for line in self.lines)
+        spent = Parameters(self.terms).free.sum() - knots + (self.walk.freedom if self.walk else 0)
+        self.noise = fit_noise(self.isolate().values, spent, self.floor)
+
+    def grow_comb(self) -> bool:
+        residual, comb = self.isolate().values, self.comb
+        if comb is None:
+            if (angle := mains.find_mains(residual, self.nominals)) is None:
+                return False
+            comb = mains.start_comb(residual, angle)
+        teeth, spacing = mains.list_teeth(residual, comb.angle[0]), comb.angle[0]
+        if self.wanted is not None and not self.lines:
+            teeth = teeth[np.abs(teeth * spacing - self.wanted) > 2 * np.pi / comb.span]
+        for line in self.lines:
+            teeth = teeth[[not mains.is_like_a_tooth(comb, line, h) for h in teeth]]
+        if self.comb and self.lines:
+            teeth = np.union1d(teeth, mains.list_neighbours(comb, self.lines[0]))
+        if grown := bool(np.setdiff1d(teeth, comb.harmonics).size):
+            self.comb = mains.add_teeth(comb, teeth, residual)
+            self.optimise(3.0)
+        while (
+            self.comb and (free := mains.follow_drift(self.isolate(), self.comb)) is not self.comb
+        ):
+            self.comb, grown = free, True
+            self.optimise(3.0)
+        return grown
+
+    def grow_baseline(self) -> bool:
+        old, slowest = (
+            self.baseline,
+            min((abs(line.angle.mean()) for line in self.lines), default=0.1),
+        )
+        self.baseline = growth.try_baseline(self.isolate(old), old, slowest)
+        return (len(old.level), len(old.rate)) != (
+            len(self.baseline.level),
+            len(self.baseline.rate),
+        )
+
+    def grow_lines(self) -> bool:
+        """Take the best of: other envelopes, a phase that wanders, and one more line."""
+        alone, old = self.isolate(*self.lines), self.lines
+        now, shaped = alone.find_cost(old), list(old)
+        for i, line in enumerate(old):
+            shaped[i] = growth.try_envelope(alone.without(shaped[:i] + shaped[i + 1 :]), line)[0]
+        options = {"shaped": alone.find_cost(shaped)}
+        rest = alone.without(shaped[1:])
+        bare, trial, cost = growth.try_free_amplitude(rest, old[0])
+        if len(trial.coefficients[0]) > 1:
+            others = alone.penalty * Parameters(shaped[1:]).free.sum() if old[1:] else 0
+            options["free"] = cost + others + alone.penalty
+        more = old
+        if len(old) < _MOST_LINES:
+            more, cost = growth.try_another_line(
+                self.isolate(*old, self.baseline), old, self.baseline
+            )
+            apart = abs(more[-1].angle.mean() - more[0].angle.mean())
+            if not old[0].q or apart * more[0].knot_spacing > 2 * np.pi:  # or it is the walk's
+                options["more"] = cost
+        choice = min(options, key=lambda name: options[name])
+        if options[choice] > now - alone.penalty:
+            self.lines = shaped
+            if not (old[0].q and growth.has_burst(alone.without(old))):
+                return False
+            size = 3 + 2 ** max(int(math.log2(len(old[0].wander) - 3)) - 1, 0)
+            choice, trial = "free", Trial(0.0, 0.7 * old[0].wander_span, [np.zeros(size)])
+        if choice == "free":
+            (line,) = rest.optimise([growth.follow_phase(rest, bare, trial)])
+            (line,), _ = wander.fit_walk(rest, [line])
+            assert isinstance(line, Line)
+            walking = [growth.try_envelope(rest, line)[0], *shaped[1:]]
+            misfits = [alone.find_energy(alone.subtract(lines)) for lines in (walking, shaped)]
+            self.lines = walking if misfits[0] < misfits[1] else shaped
+            return min(misfits) < alone.find_energy(alone.subtract(old)) - 3 * alone.penalty
+        self.lines = self._order(more) if choice == "more" else shaped
+        return True
+
+    def drop_faint_lines(self) -> None:
+        """Those that only stood in for what has since been fitted."""
+        regression = self.regression
+        energies = [regression.find_energy(line.value(regression.k)) for line in self.lines]
+        kept = [
+            line
+            for line, energy in zip(self.lines[1:], energies[1:], strict=True)
+            if energy > 4 * regression.penalty
+        ]
+        if len(kept) < len(self.lines) - 1:
+            self.lines[1:] = kept
+            self.optimise(0.01)
+
+    def _order(self, lines: list[Line]) -> list[Line]:
+        """The wanted line first, or else the strongest. A steady tone counts for less."""
+        if lines[0].q:
+            return lines
+        regression, size = self.regression, len(self.record)
+
+        def rank(line: Line) -> float:
+            if self.wanted is not None:
+                return abs(line.angle.mean() - self.wanted)
+            decays = (
+                line.envelope(np.array(size / 2)) ** 2 < 0.7 * line.envelope(np.array(0.0)) ** 2
+            )
+            return -np.sum(line.value(regression.k)[regression.present] ** 2) * (
+                10 if decays else 1
+            )
+
+        return sorted(lines, key=rank)
+
+    def leave_out(self) -> bool:
+        """Spikes and transients are judged anew, since a better model may explain them."""
+        old, early = (
+            self.spikes | self.skipped,
+            np.arange(len(self.record)) < self.lines[0].starts[0],
+        )
+        late = np.isnan(self.record)
+        rest = Regression(np.where(early, np.nan, self.record), self.noise).without(self.terms)
+        transients = growth.find_transients(rest, self.lines[0])
+        self.spikes = growth.find_spikes(
+            Regression(np.where(transients, np.nan, rest.values), self.noise)
+        )
+        self.skipped = (early | transients) & ~late
+        return bool(np.any(old != (self.spikes | self.skipped)))
+
+    def try_line(self, peak: search.Peak, *, slow: bool) -> "Decay":
+        rest = self.isolate()
+        starts = search.find_starts(rest, peak)
+        if slow:
+            starts = np.array([peak.start])
+        # A last shot that is cut off too soon is left out, as are those beyond the limit.
+        whole = (
+            np.sum(starts < len(rest.k) - np.median(np.diff(starts)) / 8) if len(starts) > 1 else 1
+        )
+        record, end, many = self.record, self.end, len(starts) > search.MOST_SHOTS
+        if (kept := min(whole, search.MOST_SHOTS)) < len(starts):
+            end, starts = int(starts[kept]) - 2, starts[:kept]
+            record = np.where(rest.k < end, record, np.nan)
+        level = np.array([np.nanmedian(self.baseline.value(rest.k))])
+        trial = dataclasses.replace(
+            self,
+            record=record,
+            skipped=rest.k < starts[0],
+            baseline=Baseline(starts, len(record) - starts[0], level),
+            shots_left_out=many,
+            end=end,
+        )
+        trial.lines = [search.start_line(trial.isolate(), peak, starts)]
+        if not slow:
+            trial.grow_baseline()
+        trial.optimise(3.0)
+        if trial.has_oscillation():
+            trial.skipped = trial.skipped & False
+            line = search.refine_starts(trial.isolate(*trial.lines).values, trial.lines[0])
+            trial.lines, trial.baseline = [line], trial.baseline.replace(starts=line.starts)
+            trial.skipped = rest.k < line.starts[0]
+            trial.optimise(3.0)
+        return trial
+
+    def has_oscillation(self) -> bool:
+        """Whether the first line turns by a good part of a cycle while it lasts."""
+        angle, decay = self.lines[0].angle, self.lines[0].decay[0]
+        least = max(decay / 2, np.pi / len(self.record))
+        return bool(least < np.median(angle) < np.pi and decay < 0.25)
+
+    def beats_noise(self) -> bool:
+        """Whether its line does better than a relaxation, a drift and noise of any colour."""
+        scores, (line,) = [], self.lines
+        own, rival = dataclasses.replace(self), dataclasses.replace(self, lines=[])
+        rival.fit_noise()
+        slowest = max(4 * np.pi / rival.baseline.span + 4 * line.decay[0], 2 * line.angle.mean())
+        rival.baseline = growth.try_baseline(
+            rival.isolate(rival.baseline), rival.baseline, slowest, 4
+        )
+        for fit in (own, rival):
+            for _ in range(2):
+                fit.fit_noise()
+                fit.optimise()
+            regression, noise = fit.regression, fit.noise
+            lengths = -2 * np.log(noise.taps[regression.history[regression.present], 0]).sum()
+            scores.append(regression.find_cost(fit.terms) + lengths + 4 * noise.order)
+        return scores[0] < scores[1] - 5 and own.has_oscillation()
+
+    def is_signal(self) -> bool:
+        regression, (line,), size = self.regression, self.lines, len(self.record)
+        if not self.has_oscillation() or (
+            self.wanted is None and self.comb and mains.is_like_a_tooth(self.comb, line)
+        ):
+            return False
+        energy = regression.find_energy(line.value(regression.k))
+        cycles = line.angle.mean() * min(size, 1 / max(line.decay[0], 1e-300)) / (2 * np.pi)
+        beyond_doubt = energy > 300 and cycles > 4 or len(line.starts) > 2
+        return energy > 2 * math.log(size) + 20 and (beyond_doubt or self.beats_noise())
+
+
+def _find_signal(fit: Decay) -> Decay:
+    """The strongest line that is neither hum nor baseline. Slow ones come last."""
+    size = len(fit.record)
+    for slow in (False, True):
+        allowed = _choose_band(fit)
+        for _ in range(_MOST_CANDIDATES):
+            if (peak := search.find_peak(fit.isolate(), allowed, slow=slow)) is None:
+                break
+            if slow:  # the peak of so few cycles may lie at 0
+                peak = peak._replace(angle=max(peak.angle, peak.decay, np.pi / size))
+            if (trial := fit.try_line(peak, slow=slow)).is_signal():
+                return trial
+            if slow:
+                break
+            reach = 3 * max(2 * np.pi / size, peak.decay)
+            place = np.searchsorted(allowed, peak.angle)
+            notch = np.clip(
+                [peak.angle - reach, peak.angle + reach], *allowed[place - 1 : place + 1]
+            )
+            allowed = np.insert(allowed, place, notch)
+    raise NoSignal(fit.comb)
+
+
+def _find_bursts(fit: Decay) -> Decay | None:
+    """A decay or a train of them that is most of the record, whatever its spectrum looks like.
+
+    Shots at even times look like a comb, and those at random phases like a band of noise.
+    """
+    residual, size = fit.isolate().values, len(fit.record)
+    level = math.sqrt(np.median(find_periodogram(residual - np.nanmean(residual), size)))
+    plain = dataclasses.replace(fit, noise=Noise(np.zeros(0), max(level, fit.floor)))
+    if (peak := search.find_peak(plain.isolate(), _choose_band(fit))) is None:
+        return None
+    trial = plain.try_line(peak, slow=False)
+    line, left = trial.lines[0], np.nanvar(trial.isolate().values)
+    fades = 3 / size < line.decay[0] < line.angle.mean() / (4 * np.pi)
+    power = np.var(line.value(np.arange(size))[~trial.skipped])
+    return trial if fades and power > 2 * left and trial.has_oscillation() else None
+
+
+def _choose_band(fit: Decay) -> np.ndarray:
+    if fit.wanted is None:
+        return np.array([0.0, 4.0])
+    return fit.wanted + np.array([-1, 1]) * (0.02 * fit.wanted + 4 * np.pi / len(fit.record))
+
+
+@np.errstate(all="ignore")
+def fit_decay(record: np.ndarray, nominals: Sequence[float], wanted: float | None) -> Decay:
+    """`record` is NaN where it is missing. Raises `NoSignal`."""
+    spikes, level = growth.find_lone_spikes(record), np.nanmedian(record)
+    floor = 1e-9 * float(np.nanmax(np.abs(record - level)[~spikes])) + 1e-14 * abs(level)
+    if not floor > 1e-13 * abs(level):
+        raise NoSignal(None)
+    baseline = Baseline(np.zeros(1, int), len(record), np.array([level]))
+    fit = Decay(
+        record, nominals, wanted, baseline, Noise(np.zeros(0), 1.0), floor, spikes, spikes & False
+    )
+    fit.guess_noise()
+    bursts = _find_bursts(fit)
+    if bursts is None or len(bursts.lines[0].starts) < 3:
+        if fit.grow_comb():
+            fit.guess_noise()
+            fit.grow_comb()
+        try:
+            fit = _find_signal(fit)
+        except NoSignal:
+            if bursts is None:
+                raise
+            fit = bursts
+    else:
+        fit = bursts
+    for _ in range(_MOST_ROUNDS):
+        fit.guess_noise()
+        grown = [fit.grow_baseline(), fit.grow_lines()]
+        if any(grown):
+            fit.optimise(3.0)
+            fit.guess_noise()
+        if not any([*grown, fit.leave_out(), fit.grow_comb()]):
+            break
+    for _ in range(2):
+        fit.fit_noise()
+        fit.optimise(0.01)
+        fit.drop_faint_lines()
+        terms, fit.walk = wander.fit_walk(fit.regression, fit.terms)
+        fit.adopt(terms)
+        if not fit.walk.q:
+            break
+    return fit

@@ -1,0 +1,135 @@
+"""What a fit has learnt of a record, as an experiment keeps it and as a filter uses it."""
+
+import dataclasses
+import functools
+import json
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from ..base.algebra import Batched
+from ..base.arrays import choose_module
+from .noise import Noise
+from .terms import Baseline, Comb, Line, Term
+
+MODEL_FORMAT = 1
+_TERMS: dict[str, type[Term]] = {"line": Line, "comb": Comb, "baseline": Baseline}
+_WHOLE = ("starts", "harmonics")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RecordModel:
+    """All that the experiment's own settings do not say. Time counts samples of `period` seconds.
+
+    The `signal` is relative to the settings' amplitude, phase, frequency and decay, and the
+    `background` to their offset. `excluded` has the ranges [first, end) of samples that are left
+    out. `unseen` is the error of the frequency (rad/s) that comes from all these being fitted.
+    """
+
+    period: float
+    signal: Line
+    background: tuple[Term, ...]
+    reflections: np.ndarray
+    excluded: np.ndarray
+    unseen: float
+
+    def to_text(self) -> str:
+        def describe(term: Term) -> dict[str, Any]:
+            name = next(name for name, kind in _TERMS.items() if isinstance(term, kind))
+            return {"term": name} | {k: np.asarray(v).tolist() for k, v in vars(term).items()}
+
+        content = {
+            "format_version": MODEL_FORMAT,
+            "period": self.period,
+            "signal": describe(self.signal),
+            "background": list(map(describe, self.background)),
+            "reflections": self.reflections.tolist(),
+            "excluded": self.excluded.tolist(),
+            "unseen": self.unseen,
+        }
+        return json.dumps(content, separators=(",", ":"), allow_nan=False)
+
+    @classmethod
+    @functools.lru_cache(maxsize=8)
+    def from_text(cls, text: str) -> Self:
+        def build(values: dict[str, Any]) -> Any:
+            kind = _TERMS[values.pop("term")]
+            return kind(
+                **{
+                    name: np.array(v, int if name in _WHOLE else float)
+                    if isinstance(v, list)
+                    else float(v)
+                    for name, v in values.items()
+                }
+            )
+
+        try:
+            content = json.loads(text)
+            if (version := content["format_version"]) == MODEL_FORMAT:
+                model = cls(
+                    float(content["period"]),
+                    build(content["signal"]),
+                    tuple(map(build, content["background"])),
+                    np.array(content["reflections"], float),
+                    np.array(content["excluded"], float).reshape(-1, 2),
+                    float(content["unseen"]),
+                )
+                for term in (model.signal, *model.background):
+                    term.value(np.append(0, model.signal.starts))
+                return model
+        except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
+            raise ValueError(
+                "readout.fitted_model is damaged. Unset it, or fit the record again."
+            ) from None
+        raise ValueError(
+            f"readout.fitted_model has format version {version!r}, but this jaxmag reads "
+            f"{MODEL_FORMAT}. Upgrade it."
+        )
+
+
+class Conditioned(NamedTuple):
+    """Samples whose noise is white and of unit size, and the signal's phasor in that measure.
+
+    `log_scale` is the logarithm of the unit, and `restart` marks the first sample of a later shot.
+    """
+
+    value: Batched
+    real: Batched
+    imaginary: Batched
+    log_scale: Batched
+    restart: Batched
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FrontEnd:
+    """The model in the record's unit. The same code serves a block on the host and the firmware."""
+
+    signal: Line
+    background: tuple[Term, ...]
+    noise: Noise
+    excluded: np.ndarray
+
+    def clean(self, k: Batched, values: Batched) -> Batched:
+        """Without the background, and NaN where they are left out."""
+        xp, kept = choose_module((k, values)), True
+        if self.excluded.size and xp is np:
+            kept = np.searchsorted(self.excluded.ravel(), k, "right") % 2 == 0
+        elif self.excluded.size:
+            kept = xp.sum(k >= self.excluded.ravel()) % 2 == 0
+        return xp.where(kept, values - sum(term.value(k) for term in self.background), np.nan)
+
+    def starts_shot(self, k: Batched) -> Batched:
+        shot, age = self.signal.locate(k)
+        return (shot > 0) & (age == 0)
+
+    def condition(self, first: int, values: np.ndarray, earlier: np.ndarray) -> Conditioned:
+        """Samples number first, first + 1, …, after the raw `earlier` ones."""
+        k = np.arange(first - len(earlier), first + len(values))
+        cleaned = self.clean(k, np.concatenate([earlier, values]))
+        history = self.noise.count_history(present := np.isfinite(cleaned))
+        rows = self.noise.whiten(
+            np.stack([np.where(present, cleaned, 0), *self.signal.find_phasor(k)]), history
+        )
+        log_scale = -np.log(self.noise.taps[history, 0]) * present
+        columns = (np.where(present, rows[0], np.nan), *rows[1:], log_scale, self.starts_shot(k))
+        return Conditioned(*(column[len(earlier) :] for column in columns))

@@ -1,0 +1,103 @@
+"""Compressed files and spreadsheets, unpacked into a file that the other readers take."""
+
+import bz2
+import csv
+import datetime
+import gzip
+import io
+import lzma
+import zipfile
+from collections.abc import Callable
+from typing import IO, Any
+
+from ..base.messages import quote, warn
+
+MOST_BYTES = 2**32
+_STREAMS: dict[bytes, Callable[[str], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
+}
+
+
+def _copy(source: IO[bytes], target: IO[bytes]) -> None:
+    while block := source.read(2**20):
+        if target.tell() + len(block) > MOST_BYTES:
+            raise ValueError(f"it unpacks to more than the limit of {MOST_BYTES / 2**20:,.0f} MiB.")
+        target.write(block)
+
+
+def _write_cell(cell: object) -> str:
+    if isinstance(cell, datetime.datetime | datetime.time):
+        return cell.isoformat(timespec="microseconds")
+    if isinstance(cell, datetime.timedelta):
+        return repr(cell.total_seconds())
+    return "" if cell is None else " ".join(str(cell).split())
+
+
+def _write_sheet(path: str, target: IO[bytes]) -> None:
+    try:
+        import openpyxl
+    except ImportError:
+        raise ValueError(
+            "xlsx needs the package openpyxl, which jaxmag's extra `excel` installs."
+        ) from None
+    with open(path, "rb") as file:
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+        sheets = [
+            sheet
+            for sheet in book.worksheets
+            if any(
+                isinstance(x, int | float)
+                for row in sheet.iter_rows(max_row=1000, values_only=True)
+                for x in row
+            )
+        ]
+        if len(sheets) > 1:
+            warn(
+                f"Of {len(sheets)} sheets with numbers, only the first, {quote(sheets[0].title)}, "
+                "was read."
+            )
+        text = io.TextIOWrapper(target, "utf-8", newline="")  # pyright: ignore[reportArgumentType]
+        rows = csv.writer(text, delimiter="\t", lineterminator="\n")
+        for row in sheets[0].iter_rows(values_only=True) if sheets else ():
+            rows.writerow(list(map(_write_cell, row)))
+        text.detach()
+
+
+def _unzip(path: str, target: IO[bytes]) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        members = [m for m in archive.infolist() if not (m.is_dir() or "__MACOSX" in m.filename)]
+        names = [member.filename for member in members]
+        if names and all(name.endswith(".npy") for name in names):
+            return False
+        if sum(member.file_size for member in members) > MOST_BYTES:
+            raise ValueError(f"it unpacks to more than the limit of {MOST_BYTES / 2**20:,.0f} MiB.")
+        if "xl/workbook.xml" in names:
+            _write_sheet(path, target)
+        elif len(members) == 1:
+            with archive.open(members[0]) as member:
+                _copy(member, target)
+        else:
+            raise ValueError(
+                f"it is a zip archive of {len(names)} files, {quote(names)}. Unpack the one to "
+                "read."
+            )
+    return True
+
+
+def is_packed(start: bytes) -> bool:
+    return start.startswith((b"PK\x03\x04", *_STREAMS))
+
+
+def unpack(path: str, start: bytes, target: str) -> bool:
+    """Write the content to `target`, unless it is NumPy's own kind of archive."""
+    with open(target, "wb") as file:
+        try:
+            if start.startswith(b"PK"):
+                return _unzip(path, file)
+            with next(f for mark, f in _STREAMS.items() if start.startswith(mark))(path) as source:
+                _copy(source, file)
+            return True
+        except Exception as error:  # each library has its own errors for a damaged file
+            raise ValueError(f"it cannot be read: {error}") from None

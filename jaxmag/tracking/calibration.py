@@ -1,0 +1,49 @@
+"""A readout's gain and offset, from the filter's likelihood of a record."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.algebra import Scalar
+from ..config.beliefs import resolve_sensor
+from ..experiment.experiment import Experiment
+from ..tuning.forward import Point
+from .likelihood import MOST_SAMPLES, Likelihood, explain_unfinished, to_floats
+from .pieces import fit_piecewise
+from .settings import wrap
+
+
+def calibrate(
+    experiment: Experiment, values: np.ndarray, control: np.ndarray | None
+) -> tuple[Experiment, list[str]]:
+    """The experiment with the readout's gain and offset found, where they are not set."""
+    readout, known = experiment.readout, values[np.isfinite(values)]
+    spread, period = float(known.std()), readout.sample_period or math.nan
+    if readout.gain is not None and readout.offset is not None:
+        return experiment, []
+    if not spread > 0:
+        raise ValueError(
+            "The record is constant: it has no oscillation, and no noise to find its gain from."
+        )
+    belief = resolve_sensor(experiment)
+    offset, phase = float(known.mean()), None  # in lock, the record is mostly shot noise
+    if control is None:
+        angle = belief.harmonic * experiment["filter.field.larmor"] * period
+        if local := fit_piecewise(values[:MOST_SAMPLES], angle):
+            offset, spread, phase = local.offset, local.noise, local.phase - angle / 2
+    gain = spread * math.sqrt(period / belief.efficiency) if readout.gain is None else readout.gain
+    offset = offset if readout.offset is None else readout.offset
+    # A filter that starts at a wrong phase misreads its first samples, which would bias the gain.
+    phase = phase if readout.phase is None and belief.kind == "orientation" else None
+    if phase is not None:  # the amplitude stays as open as it is under an unknown phase
+        experiment = experiment.replace({"filter.sensor.n_atoms_std": belief.n_atoms})
+
+    def settings(x: Point) -> dict[str, Scalar]:
+        found = {"readout.gain": gain * jnp.exp(x[0]), "readout.offset": offset + spread * x[1]}
+        return found if phase is None else found | {"readout.phase": wrap(phase + x[2])}
+
+    free = [readout.gain is None, readout.offset is None, phase is not None]
+    likelihood = Likelihood(experiment, settings, values, control, second_order=True)
+    point, _, converged = likelihood.maximise(np.zeros(3), free)
+    return experiment.replace(to_floats(settings(point))), explain_unfinished(converged)

@@ -1,0 +1,84 @@
+"""The filter and the smoother over a whole record."""
+
+import math
+
+import numpy as np
+
+from ..base.compiling import compile_cached
+from ..base.progress import progress_bar
+from ..estimators.smoother import backward_pass
+from ..experiment.experiment import Experiment
+from ..fitting.noise import MOST_ORDER
+from . import stream
+
+_backward_pass = compile_cached(backward_pass)
+
+
+def filter_record(
+    experiment: Experiment, values: np.ndarray, control: np.ndarray | None, progress: bool | None
+) -> tuple[dict[str, np.ndarray], float | None]:
+    """The smoother reruns each block from its saved start, so that memory stays flat."""
+    record_filter = stream.prepare_filter(experiment)
+    blocks = [slice(i, i + stream.BLOCK) for i in range(0, len(values), stream.BLOCK)]
+    curves: dict[str, np.ndarray] = {}
+
+    def samples_in(block: slice) -> stream.Block:
+        commands = None if control is None else control[block]
+        return stream.make_block(
+            experiment,
+            block.start,
+            values[block],
+            commands,
+            stream.BLOCK,
+            values[max(block.start - MOST_ORDER, 0) : block.start],
+        )
+
+    def store(block: slice, parts: dict[str, np.ndarray]) -> None:
+        for name, part in parts.items():
+            if name not in curves:
+                curves[name] = np.empty(len(values))
+            curves[name][block] = part[: len(values[block])]
+
+    state, starts, log_likelihood = None, [], 0.0
+    with progress_bar(len(values) * (1 + experiment.run.smooth), "samples", progress) as report:
+        for block in blocks:
+            starts += [state] if experiment.run.smooth else []
+            samples, log_scale = samples_in(block)
+            present = stream.find_present(samples)
+            state, output = stream.run_block(record_filter, state, samples)
+            store(block, stream.extract_estimates(experiment, output, present))
+            if output.innovation is not None:
+                misfit = np.sum(output.innovation**2 / 2 + output.log_spread) + np.sum(log_scale)
+                log_likelihood -= misfit + present.sum() * math.log(2 * math.pi) / 2
+            report(len(present))
+        later = None
+        for block, state in reversed(list(zip(blocks, starts, strict=False))):
+            output = stream.run_block(record_filter, state, samples_in(block).samples)[1]
+            assert output.smoother
+            later, correction, reduction = _backward_pass(output.smoother, later)
+            size = len(values[block])
+            smoothed = {
+                "omega_smoothed": curves["omega_estimate"][block] + np.asarray(correction)[:size],
+                "smoothed_variance": curves["filter_variance"][block]
+                - np.asarray(reduction)[:size],
+            }
+            store(block, smoothed)
+            report(size)
+    return curves, float(log_likelihood) if "innovation" in curves else None
+
+
+def reconstruct(experiment: Experiment, values: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    """A fitted model's record, at the phase that the estimate gives; NaN where it is left out."""
+    front, k = stream.make_front_end(experiment), np.arange(len(values))
+    assert front
+    cleaned = front.clean(k, values - (experiment.readout.offset or 0.0))
+    real, imaginary = front.signal.find_phasor(k)
+    shift = omega - (experiment["filter.field.larmor"] - experiment.field.larmor)
+    wave = (real + 1j * imaginary) * np.exp(
+        1j * experiment["readout.sample_period"] * np.cumsum(shift)
+    )
+    for own in np.split(k, front.signal.starts[1:]):  # each shot's phase is free
+        known = own[np.isfinite(cleaned[own] + wave[own].real)]
+        basis = np.stack([wave[known].imag, wave[known].real], axis=1)
+        wave[own] *= complex(*np.linalg.lstsq(basis, cleaned[known], rcond=None)[0])
+    return values - cleaned + wave.imag
