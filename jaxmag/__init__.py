@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from .experiment.bounds import quantum_limit as quantum_limit
     from .experiment.experiment import Experiment as Experiment
     from .fields.base import Field as Field
+    from .firmware.export import export as export
     from .io.experiments import load_experiment as load_experiment
     from .io.experiments import preset as preset
     from .io.results import load_result as load_result
@@ -58,6 +59,7 @@ _HOMES = {
     "State": "montecarlo.pure",
     "Tracker": "tracking.stream",
     "Tuned": "tuning.tuned",
+    "export": "firmware.export",
     "init": "montecarlo.pure",
     "load_experiment": "io.experiments",
     "load_result": "io.results",

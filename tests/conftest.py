@@ -20,9 +20,12 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def private_cache(tmp_path_factory):
-    """Commands in other processes share one cache, which is not the user's."""
-    os.environ["JAXMAG_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+def private_cache(pytestconfig, tmp_path_factory):
+    """All processes share one cache, which is not the user's."""
+    cache = getattr(pytestconfig, "cache", None)
+    os.environ["JAXMAG_CACHE"] = str(
+        cache.mkdir("jaxmag") if cache else tmp_path_factory.mktemp("cache")
+    )
 
 
 @pytest.fixture
@@ -47,7 +50,6 @@ def cli(tmp_path, monkeypatch, capsys):
     from jaxmag.cli import main
 
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxmag.base.compiling.keep_compiled_code", lambda: None)
 
     def run(*words):
         code = main([str(word) for word in words])

@@ -130,7 +130,7 @@ def test_the_seed_decides_and_the_cache_heals(short, tmp_path):
 
 
 def test_a_kept_program_is_not_used_under_other_options(tmp_path, monkeypatch):
-    monkeypatch.setattr(compiling, "_folder", tmp_path)
+    monkeypatch.setenv("JAXMAG_CACHE", str(tmp_path))
 
     def draw(seed):
         return jax.random.bits(jax.random.key(seed), (2,), np.uint32)

@@ -80,6 +80,7 @@ def test_a_field_that_is_zero_is_solved(belief, ratio):
 
 @pytest.mark.slow
 def test_a_solver_that_gives_up_is_not_blamed_on_the_lock(monkeypatch):
+    monkeypatch.setenv("JAXMAG_CACHE", "")
     monkeypatch.setattr(ideal, "MOST_SOLVER_STEPS", 20)
     with pytest.raises(ValueError, match="solver did not reach"):
         jm.predict(jm.preset("ou").replace({"run.points": 5000}))  # a new shape, to trace anew

@@ -10,6 +10,7 @@ import numpy as np
 from ..base.context import ContextPool
 from ..base.digests import Memo
 from ..base.settings import copy_with, unless
+from ..codegen.backends import allows_native
 from ..config.identity import identify
 from ..config.sections import change_run
 from ..experiment.experiment import Experiment
@@ -111,7 +112,7 @@ def _check_step(loop: Loop, head: Grid, factors: tuple[int, ...]) -> StepCheck:
 def _try(plan: Plan) -> tuple[Expectation, Validity]:
     loop, grid, free, _ = plan
     with ContextPool(1) as pool:
-        pairs = pool.submit(fly_pairs, loop, grid, free=free)
+        pairs = pool.submit(fly_pairs, loop, grid, free=free, native=allows_native())
         expected = find_expectation(loop, grid, free=free)
         return expected, judge_pairs(loop, grid, expected, pairs.result(), free=free)
 

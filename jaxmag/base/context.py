@@ -61,6 +61,11 @@ def list_devices() -> list[Device]:
     return [chosen]
 
 
+def is_debugged() -> bool:
+    """Whether the user wants JAX to watch each operation, which compiled code would get round."""
+    return any(jax.config.values[name] for name in ("jax_disable_jit", "jax_debug_nans"))
+
+
 def resolve_precision(wanted: str = "double") -> str:
     """The precision that JAX gives when this one is asked for."""
     return wanted if jax.enable_x64.value else "single"

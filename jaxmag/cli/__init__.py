@@ -1,8 +1,11 @@
 """The `jaxmag` command."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
+from argparse import Namespace
 
 from ..base.messages import JaxmagWarning
 from . import arguments
@@ -18,6 +21,8 @@ def main(argv: list[str] | None = None) -> int:
         warnings.showwarning = _show_warning
         try:
             options = arguments.parse(sys.argv[1:] if argv is None else argv)
+            if argv is None:
+                _start_lightly(options)
             from . import commands
 
             return commands.execute(options)
@@ -29,6 +34,15 @@ def main(argv: list[str] | None = None) -> int:
             return _fail(f"error: {error.strerror or error}. Earlier results are untouched.", 1)
         except KeyboardInterrupt:
             return _fail("interrupted. The same command resumes a run or a sweep.", 130)
+
+
+def _start_lightly(options: Namespace) -> None:
+    """For a process that is the command's alone."""
+    gc.set_threshold(200_000, 100, 100)  # imports and traces make many objects, and little garbage
+    atexit.register(gc.freeze)
+    if not getattr(options, "scheduler", None):
+        for name in ("dask", "distributed"):  # xarray would import them, just to ask about them
+            sys.modules.setdefault(name, None)  # pyright: ignore[reportArgumentType]
 
 
 def _show_warning(message: object, *where: object, **more: object) -> None:

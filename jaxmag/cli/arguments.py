@@ -30,6 +30,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         "sweep": "run or predict over a grid of settings",
         "tune": "tune the filter or the controller by gradient",
         "track": "filter a recorded photocurrent",
+        "export": "write the estimator and the controller as C for an instrument",
         "paper": "reproduce the paper's figures and numbers",
         "show": "list the presets, or print an experiment as commented TOML",
     }
@@ -41,7 +42,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         for name in names.split():
             commands[name].add_argument(*flags, **options)
 
-    jobs = "run predict sweep tune track"
+    jobs = "run predict sweep tune track export"
     several = {"action": "append", "default": []}
     add("track", "record", metavar="RECORD", help="a recording, or a result with run.record")
     add(
@@ -180,6 +181,8 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         metavar="HZ",
         help="for times in a clock's ticks",
     )
+    add("export", "--precision", choices=("double", "single"), default="double")
+    add("run sweep tune track", "--backend", choices=("auto", "native", "xla"), default="auto")
     add("paper", "--quick", action="store_true", help="use 64 trajectories instead of 1000")
     return top, commands
 

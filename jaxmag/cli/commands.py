@@ -16,11 +16,11 @@ from typing import Any, cast
 
 import xarray as xr
 
-from ..base import compiling
+from ..base import cache
 from ..base.messages import quote
 from ..config.identity import identify
+from ..experiment.datasets import make_result
 from ..experiment.experiment import Experiment
-from ..experiment.view import describe_scales
 from ..io import experiments
 from ..io.folders import Folder
 from ..io.results import encode_netcdf
@@ -30,12 +30,13 @@ from .inputs import Recording, find_experiment, find_recording
 
 _OUTPUTS = ["result.nc", "result.png", "experiment.toml", "state.png"]
 _ZEROS = (("start", 0), ("stop", 0))  # the only options for which 0 is not the default
-_NOT_OF_THE_JOB = ("experiment", "set", "out", "force", "scheduler", "record")
+_NOT_OF_THE_JOB = ("experiment", "set", "out", "force", "scheduler", "record", "backend")
 
 
 def execute(options: Namespace) -> int:
     os.environ["MPLBACKEND"] = "agg"
-    compiling.keep_compiled_code()
+    cache.find_folder()
+    cache.start_timing()
     if options.command == "show":
         return _show(options)
     if options.command == "paper":
@@ -45,6 +46,8 @@ def execute(options: Namespace) -> int:
         return 0
     record = find_recording(options)
     experiment, label = find_experiment(options, record)
+    if options.command == "export":
+        return _export(options, experiment, label)
     identity = repr(
         sorted(
             item
@@ -66,14 +69,33 @@ def execute(options: Namespace) -> int:
         seconds = time.perf_counter() - began
         folder.fill(_files(options, experiment, result))
     print(summaries.summary(result))
+    if note := result.attrs.get("backend_note"):
+        print(f"It ran on XLA, since {note}.")
     print(
-        f"Took {seconds:.1f} s, of which {compiling.seconds_spent():.2f} s compiling. "
+        f"Took {seconds:.1f} s, of which {cache.seconds_spent():.2f} s compiling. "
         f"Results are in {folder.path}{os.sep}"
     )
     return 130 if result.attrs.get("stopped") == "interrupted" else 0
 
 
+def _export(options: Namespace, experiment: Experiment, label: str) -> int:
+    from ..firmware.export import FILES, make_firmware
+
+    path, identity = options.out or f"export-{label}", options.precision + identify(experiment)
+    with Folder(path, identity, [*FILES, *_OUTPUTS], force=options.force) as folder:
+        files, cost = make_firmware(experiment, options.precision)
+        result = make_result("export", experiment, {}, [], cost=cost, job_id=folder.job_id)
+        folder.fill(
+            files
+            | {"experiment.toml": experiment.to_toml().encode(), "result.nc": encode_netcdf(result)}
+        )
+    print(f"A step takes {cost}.\nThe C files are in {folder.path}{os.sep}")
+    return 0
+
+
 def _show(options: Namespace) -> int:
+    from ..experiment.view import describe_scales
+
     if options.experiment is None and not options.set:
         for name, text in experiments.presets().items():
             print(f"{name:<15}{text.splitlines()[0].lstrip('# ')}")
@@ -118,7 +140,9 @@ def _run(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Datas
     from ..montecarlo.simulate import simulate
 
     with _client(options.scheduler) as client:
-        return simulate(experiment, checkpoint=folder.checkpoint, client=client)
+        return simulate(
+            experiment, checkpoint=folder.checkpoint, client=client, backend=options.backend
+        )
 
 
 def _predict(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
@@ -144,7 +168,7 @@ def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dat
     with _client(options.scheduler) as client:
         execution = check_execution(None, folder.checkpoint, client)
         method = "simulate" if client and options.method == "auto" else options.method
-        return run_sweep(experiment, axes, method, None, execution)
+        return run_sweep(experiment, axes, method, None, execution, options.backend)
 
 
 def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
@@ -152,7 +176,15 @@ def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Data
 
     axes: dict[str, Any] = arguments.lists("--truth", options.truth)
     truths = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    passed = ("route", "aggregate", "spin_weight", "control_weight", "steps", "trajectories")
+    passed = (
+        "route",
+        "aggregate",
+        "spin_weight",
+        "control_weight",
+        "steps",
+        "trajectories",
+        "backend",
+    )
     given: dict[str, Any] = {name: getattr(options, name) for name in passed}
     given["bounds"] = arguments.lists("--bound", options.bound)
     given["window"] = options.window and arguments.listed("window", options.window)
@@ -175,7 +207,7 @@ def _use_record(options: Namespace, experiment: Experiment, record: Recording) -
         return _find_spectrum(options, record.signal)
     from ..tracking.track import track
 
-    names = ("fit", "start", "stop", "line", "species")
+    names = ("fit", "start", "stop", "line", "species", "backend")
     given: dict[str, Any] = {name: getattr(options, name) for name in names}
     given["mains"] = arguments.value("mains", options.mains or "auto")
     try:

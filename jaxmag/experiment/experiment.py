@@ -15,7 +15,6 @@ from ..electronics.coil import Coil
 from ..estimators.base import Estimator
 from ..fields.base import Field
 from ..sensors.base import Sensor
-from .view import format_html
 
 
 class Experiment(Sections):
@@ -61,6 +60,8 @@ class Experiment(Sections):
         return format_toml(self)
 
     def _repr_html_(self) -> str:
+        from .view import format_html  # it brings in the whole loop
+
         return format_html(self)
 
 

@@ -5,6 +5,7 @@ import functools
 import json
 from typing import Any, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..base.algebra import Batched
@@ -87,10 +88,17 @@ class RecordModel:
         )
 
 
+class Memory(NamedTuple):
+    """The latest samples and phasors, newest first, and how many of them follow the last gap."""
+
+    recent: Batched
+    history: Batched
+
+
 class Conditioned(NamedTuple):
     """Samples whose noise is white and of unit size, and the signal's phasor in that measure.
 
-    `log_scale` is the logarithm of the unit, and `restart` marks the first sample of a later shot.
+    `log_scale` is the logarithm of the unit, and `restart` marks a shot's start, if it is late.
     """
 
     value: Batched
@@ -102,7 +110,7 @@ class Conditioned(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FrontEnd:
-    """The model in the record's unit. The same code serves a block on the host and the firmware."""
+    """The model in the record's unit."""
 
     signal: Line
     background: tuple[Term, ...]
@@ -119,8 +127,28 @@ class FrontEnd:
         return xp.where(kept, values - sum(term.value(k) for term in self.background), np.nan)
 
     def starts_shot(self, k: Batched) -> Batched:
-        shot, age = self.signal.locate(k)
-        return (shot > 0) & (age == 0)
+        shot, _ = self.signal.locate(k)
+        return (k == choose_module(k).asarray(self.signal.starts)[shot]) & (k > 0)
+
+    def start_memory(self) -> Memory:
+        return Memory(np.zeros((3, self.noise.order)), np.zeros(()))
+
+    def condition_one(
+        self, k: Batched, value: Batched, memory: Memory
+    ) -> tuple[Memory, Conditioned]:
+        """The same for one traced sample."""
+        present = jnp.isfinite(cleaned := self.clean(k, value))
+        newest = jnp.stack([jnp.where(present, cleaned, 0), *self.signal.find_phasor(k)])
+        recent = jnp.concatenate([newest[:, None], memory.recent], axis=1)
+        # Rows are found by a product, since the order is a float like all of the state.
+        chosen = (memory.history == np.arange(self.noise.order + 1)).astype(float)
+        taps = chosen @ self.noise.taps
+        value, real, imaginary = recent @ taps * present
+        history = jnp.where(present, jnp.minimum(memory.history + 1, self.noise.order), 0)
+        found = Conditioned(
+            jnp.where(present, value, np.nan), real, imaginary, None, self.starts_shot(k)
+        )
+        return Memory(recent[:, :-1], history), found
 
     def condition(self, first: int, values: np.ndarray, earlier: np.ndarray) -> Conditioned:
         """Samples number first, first + 1, …, after the raw `earlier` ones."""

@@ -8,16 +8,14 @@ themselves keeps them precise however far the field wanders.
 
 from typing import Any, NamedTuple, cast
 
-import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float
 
 from ..base import algebra
 from ..base.algebra import Flag, Scalar, Vector
+from ..base.compiling import compile_cached
 from ..controllers.lqr import LQR
 from ..fields.ou import OrnsteinUhlenbeck
 from ..loop.closed_loop import Loop
@@ -26,7 +24,7 @@ from ..sensors.moments import Moments, coherent_state, find_squeezing
 from ..sensors.spin_half import SpinHalf
 from .curves import Curves
 from .derivatives import allow_reverse_mode
-from .rosenbrock import Rodas
+from .rosenbrock import solve_stiff
 
 _TOLERANCE = 1e-5
 MOST_SOLVER_STEPS = 100_000
@@ -130,28 +128,16 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
     )
     watched = jnp.array(jax.tree.leaves(steering))
     fastest = jnp.maximum(sensor._information_rate, belief._information_rate)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: ravel_pytree(_change(loop, sensor, unravel(y)))[0]),
-        Rodas(),
-        0.0,
-        times[-1],
-        jax.lax.stop_gradient(jnp.minimum(0.01 / fastest, times[0])),
+    states, reached = solve_stiff(
+        lambda y: ravel_pytree(_change(loop, sensor, unravel(y)))[0],
         y0,
-        saveat=diffrax.SaveAt(ts=times, t1=True),
-        stepsize_controller=diffrax.PIDController(
-            rtol=_TOLERANCE,
-            atol=jnp.where(watched, np.finfo(y0.dtype).tiny, np.inf),  # pyright: ignore[reportArgumentType]
-            norm=lambda error: jnp.max(jnp.abs(error)),
-        ),
-        adjoint=diffrax.ForwardMode(),
-        max_steps=MOST_SOLVER_STEPS,
-        throw=False,
+        times,
+        watched,
+        jax.lax.stop_gradient(jnp.minimum(0.01 / fastest, times[0])),
+        _TOLERANCE,
+        MOST_SOLVER_STEPS,
     )
-    # Where the solver gave up, its last state stands for the rest, to show whether lock was lost.
-    solved = jnp.asarray(solution.ts)
-    rows = jnp.minimum(jnp.arange(len(times)), jnp.sum(jnp.isfinite(solved)) - 1)
-    reached = solved[:-1] == times
-    state: _State = jax.vmap(unravel)(jnp.asarray(solution.ys)[rows])
+    state: _State = jax.vmap(unravel)(states)
     second, offset = algebra.unpack(state.second), loop.carrier
     true, seen = _moments(state.spin), _moments(state.believed_spin)
     values: dict[str, Any] = {
@@ -177,7 +163,7 @@ def _solve(loop: Loop, times: Array, detuned: bool) -> Curves:
     return jax.tree.map(lambda pair: pair.mean(axis=0), curves)
 
 
-@eqx.filter_jit
+@compile_cached
 def solve_curves(loop: Loop, times: Float[ArrayLike, " time"], detuned: bool) -> Curves:
     """The curves of an `ou` field under the LQR, at times that increase.
 

@@ -1,17 +1,18 @@
-"""Hairer and Wanner's Rosenbrock method RODAS, as a Diffrax solver for autonomous equations.
+"""Hairer and Wanner's Rosenbrock method RODAS, for small stiff autonomous equations.
 
-Unlike Diffrax's own implicit solvers it needs no Newton iteration and calls no LAPACK, so XLA
-compiles the whole solve of the small stiff system in `covariance.py` into one function.
+It is of fourth order and L-stable. It needs no Newton iteration and calls no LAPACK, so XLA
+compiles the whole solve into one function. Diffrax's driver is not used, because its checks are
+callbacks, which keep a program out of the cache.
 """
 
-from typing import ClassVar
+from collections.abc import Callable
+from typing import NamedTuple
 
-import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..base.algebra import Batched, Index
+from ..base.algebra import Batched, Index, Scalar
 
 _GAMMA = 0.25
 _A5 = (1.221224509226641, 6.019134481288629, 12.53708332932089, -0.6878860361058950)
@@ -71,56 +72,67 @@ def _invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
 
 
-class _Cubic(diffrax.AbstractLocalInterpolation):
-    t0: Batched
-    t1: Batched
-    y0: Array
-    y1: Array
-    bend: Array
-    twist: Array
-
-    def evaluate(self, t0: Batched, t1: Batched = None, left: bool = True) -> Array:
-        s = (t0 - self.t0) / (self.t1 - self.t0)
-        return self.y0 * (1 - s) + s * (self.y1 + (1 - s) * (self.bend + s * self.twist))
-
-
 def _combine(weights: tuple[float, ...], stages: list[Array]) -> Batched:
     return sum(w * k for w, k in zip(weights, stages, strict=False))
 
 
-class Rodas(diffrax.AbstractAdaptiveSolver):
-    """Fourth order and L-stable, for a state that is one vector."""
+def _take_step(
+    change: Callable[[Array], Array], y: Array, h: Scalar
+) -> tuple[Array, Array, list[Array]]:
+    """The new state, its error, and the two bends of a cubic through the step."""
+    implicit, stages = _invert(jnp.eye(y.size) / (_GAMMA * h) - jax.jacfwd(change)(y)), []
+    for a, c in zip(_A, _C, strict=True):
+        slope = change(y + _combine(a, stages))
+        stages.append(jnp.sum(implicit * (slope + _combine(c, stages) / h), axis=1))
+    return y + _combine((*_A[-1], 1.0), stages), stages[-1], [_combine(w, stages) for w in _DENSE]
 
-    term_structure: ClassVar = diffrax.ODETerm
-    interpolation_cls: ClassVar = _Cubic
 
-    def order(self, terms: diffrax.ODETerm) -> int:
-        return 4
+class _Progress(NamedTuple):
+    t: Scalar
+    h: Scalar
+    y: Array
+    steps: Index
+    saved: Index
+    states: Array
 
-    def init(self, terms: diffrax.ODETerm, t0: Batched, t1: Batched, y0: Array, args: None) -> None:
-        return None
 
-    def func(self, terms: diffrax.ODETerm, t0: Batched, y0: Array, args: None) -> Array:
-        return terms.vf(t0, y0, args)
+def solve_stiff(
+    change: Callable[[Array], Array],
+    start: Float[Array, " n"],
+    times: Float[Array, " time"],
+    watched: Bool[Array, " n"],
+    first_step: Scalar,
+    tolerance: float,
+    most_steps: int,
+) -> tuple[Float[Array, "time n"], Bool[Array, " time"]]:
+    """The states from t = 0 on, and which were reached; the last state stands for the others.
 
-    def step(
-        self,
-        terms: diffrax.ODETerm,
-        t0: Batched,
-        t1: Batched,
-        y0: Array,
-        args: None,
-        solver_state: None,
-        made_jump: Batched,
-    ) -> tuple[Array, Array, dict[str, Array], None, diffrax.RESULTS]:
-        h = t1 - t0
-        jacobian = jax.jacfwd(lambda y: terms.vf(t0, y, args))(y0)
-        implicit = _invert(jnp.eye(y0.size) / (_GAMMA * h) - jacobian)
-        stages: list[Array] = []
-        for a, c in zip(_A, _C, strict=True):
-            slope = terms.vf(t0, y0 + _combine(a, stages), args)
-            stages.append(jnp.sum(implicit * (slope + _combine(c, stages) / h), axis=1))
-        y1 = y0 + _combine((*_A[-1], 1.0), stages)
-        bend, twist = (_combine(weights, stages) for weights in _DENSE)
-        dense = {"y0": y0, "y1": y1, "bend": bend, "twist": twist}
-        return y1, stages[-1], dense, None, diffrax.RESULTS.successful
+    The step keeps the relative error of the `watched` components within the tolerance.
+    """
+
+    def advance(now: _Progress) -> _Progress:
+        end = jnp.minimum(now.t + now.h, times[-1])
+        new, error, (bend, twist) = _take_step(change, now.y, h := end - now.t)
+        size = tolerance * jnp.maximum(jnp.abs(now.y), jnp.abs(new)) + jnp.finfo(new.dtype).tiny
+        excess = jax.lax.stop_gradient(jnp.max(jnp.where(watched, jnp.abs(error) / size, 0)))
+        excess = jnp.where(jnp.isfinite(new).all(), excess, jnp.inf)
+        t = jnp.where(kept := excess < 1, end, now.t)
+
+        def save(carry: tuple[Index, Array]) -> tuple[Index, Array]:
+            s = (times[carry[0]] - now.t) / h
+            between = now.y * (1 - s) + s * (new + (1 - s) * (bend + s * twist))
+            return carry[0] + 1, jax.lax.dynamic_update_index_in_dim(carry[1], between, carry[0], 0)
+
+        def is_due(carry: tuple[Index, Array]) -> Array:
+            return (carry[0] < len(times)) & (times[jnp.minimum(carry[0], len(times) - 1)] <= t)
+
+        growth = jnp.clip(0.9 * excess**-0.25, jnp.where(kept, 1.0, 0.2), 10.0)
+        saved = jax.lax.while_loop(is_due, save, (now.saved, now.states))
+        return _Progress(t, h * growth, jnp.where(kept, new, now.y), now.steps + 1, *saved)
+
+    first = _Progress(0.0, first_step, start, 0, 0, jnp.zeros((len(times), len(start))))
+    last = jax.lax.while_loop(
+        lambda now: (now.t < times[-1]) & (now.steps < most_steps), advance, first
+    )
+    reached = jnp.arange(len(times)) < last.saved
+    return jnp.where(reached[:, None], last.states, last.y), reached

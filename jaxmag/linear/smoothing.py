@@ -1,16 +1,16 @@
 """The smoother's error in the linearised loop."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..base.algebra import Batched
+from ..base.compiling import compile_cached
 from ..estimators.smoother import backward_pass
 from .propagation import ForSmoother
 
 
-@eqx.filter_jit
+@compile_cached
 def smooth(saved: ForSmoother, error: Batched, claimed: Batched) -> tuple[Batched, Batched]:
     """The smoothed estimate's mean squared error and its claimed variance, at the saved times.
 

@@ -88,7 +88,7 @@ def close_quiet_loop(quiet: Sections, cycle: Cycle) -> Loop:
     """White noise of unit density in the field is the port through which it is probed."""
     loop = close_loop(quiet, cycle.sample_period, classical=True)
     field = convert_to_arrays(copy_with(loop.field, {"white_noise": 1.0}), float)
-    return copy_with(loop, {"field": field})
+    return copy_with(loop, {"field": field, "has_white_noise": True})
 
 
 def _fit_clock(span: float, clock: float, what: str) -> tuple[int, int]:

@@ -16,11 +16,12 @@ from ..base.algebra import Batched, Flag, Scalar
 from ..base.arrays import choose_module
 from ..base.compiling import compile_cached
 from ..base.random import derive_keys
+from ..codegen.kernel import Kernel, find_kernel
 from ..loop.advance import begin
 from ..loop.closed_loop import Loop
 from ..loop.grid import Grid
 from ..loop.noise import Volumes
-from ..loop.scan import Observables, scan_segments
+from ..loop.scan import Observables, run_segment
 from ..loop.stages import Segment
 from ..loop.state import Trajectory
 from .expectation import Expectation, pick_saved
@@ -69,13 +70,19 @@ def _scan(
     loop: Loop, state: Trajectory, segments: Segment, saved: Batched
 ) -> tuple[Trajectory, Observables]:
     def run(own: Trajectory) -> tuple[Trajectory, Observables]:
-        own, snapshots = scan_segments(loop, own, segments, saved)
-        return own, snapshots.seen
+        return jax.lax.scan(functools.partial(_run_segment, loop), own, (segments, saved))
 
     return jax.vmap(run, out_axes=(0, 1))(state)
 
 
-def fly_pairs(loop: Loop, grid: Grid, *, free: bool) -> Observables:
+def _run_segment(
+    loop: Loop, state: Trajectory, row: tuple[Segment, Flag]
+) -> tuple[Trajectory, Observables]:
+    state, snapshot = run_segment(loop, state, row)
+    return state, snapshot.seen
+
+
+def fly_pairs(loop: Loop, grid: Grid, *, free: bool, native: bool = False) -> Observables:
     """Over (segment, trajectory); the quiet ones come second.
 
     A wandering phase makes the filter pick up another part of the shot noise, which is no fault of
@@ -84,9 +91,13 @@ def fly_pairs(loop: Loop, grid: Grid, *, free: bool) -> Observables:
     first = np.arange(2 * PAIRS) % 2 == 0
     level = np.repeat([1.0, _QUIET], PAIRS)
     volumes = Volumes(level * first, level * ~first) if free else Volumes(level, level)
-    return scan_rows(
-        functools.partial(_scan, loop), _begin(loop, volumes), grid.segments, grid.saved
-    )
+    state, rows = _begin(loop, volumes), (grid.segments, grid.saved)
+    if native and isinstance(
+        kernel := find_kernel(_run_segment, loop, state, rows, 2 * PAIRS), Kernel
+    ):
+        seen = kernel.run(loop, state, rows, np.ones(len(grid.saved), bool))[1]
+        return jax.tree.map(np.transpose, seen)
+    return scan_rows(functools.partial(_scan, loop), state, *rows)
 
 
 def judge_pairs(

@@ -37,7 +37,7 @@ class Sampling(eqx.Module):
 
 
 class Loop(eqx.Module):
-    """Nothing static in it depends on a number's value, so new numbers need no compilation.
+    """New numbers need no compilation, unless one leaves 0 and so brings in a new part.
 
     The coil's noise is part of the fields' white noise. `code` stands for the users' parts in it.
     `costs` adds a tuning's costs to the time averages.
@@ -53,6 +53,7 @@ class Loop(eqx.Module):
     coil: Driver
     believed_coil: Driver
     repumped: bool = eqx.field(static=True)
+    has_white_noise: bool = eqx.field(static=True)  # its random numbers are a fifth of the cost
     code: str = eqx.field(static=True)
     costs: bool = eqx.field(static=True)
 
@@ -186,6 +187,7 @@ def close_loop(
         _build_coil(experiment, experiment.coil),
         believed_coil,
         experiment.sensor.repump_period is not None,
+        any(unless(x, 0) is not None for x in (field.white_noise, experiment.coil.noise)),
         digest_code(*list_parts(experiment).values()),
         costs,
     )

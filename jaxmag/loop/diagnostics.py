@@ -22,8 +22,10 @@ def list_warnings(experiment: Sections, loop: Loop, grid: Grid) -> list[str]:
     )
     notes += experiment.field._list_warnings(run.duration)
     notes += experiment.readout._list_warnings("readout")
-    if loop.dtype == np.float32:
-        notes += _check_single_precision(experiment, loop, grid)
+    if loop.dtype == np.float32 and (reason := explain_single_precision(experiment, loop, grid.dt)):
+        wide = jax.config.values["jax_enable_x64"]
+        remedy = 'Use run.precision = "double"' if wide else "Unset JAX_ENABLE_X64"
+        notes.append(f"Single precision may not be good enough here: {reason}. {remedy}.")
     return notes
 
 
@@ -56,7 +58,7 @@ def explain_pilot(discrepancy: str | None, dt: float, *, fixed: bool) -> list[st
     ]
 
 
-def _check_single_precision(experiment: Sections, loop: Loop, grid: Grid) -> list[str]:
+def explain_single_precision(experiment: Sections, loop: Loop, dt: float) -> str | None:
     """Where 24 bits cannot hold what the filter must resolve."""
     field, reason = experiment.field, None
     bandwidth = find_rates(experiment).bandwidth
@@ -69,7 +71,7 @@ def _check_single_precision(experiment: Sections, loop: Loop, grid: Grid) -> lis
         reason = "a precessing spin's rounding is as large as its quantum noise"
     elif noise == 0 or size > 1e5 * np.sqrt(noise / bandwidth):
         reason = "the error can fall below the rounding of the field itself"
-    elif 0 < experiment.sensor.kappa_loc * grid.dt < 1e-6:
+    elif 0 < experiment.sensor.kappa_loc * dt < 1e-6:
         reason = "the spin's decay in one step is near its rounding"
     elif experiment.run.smooth or experiment.run.atoms == "exact" or not field._has_equations:
         reason = "it is not validated for the smoother, the exact model or waveforms"
@@ -77,9 +79,4 @@ def _check_single_precision(experiment: Sections, loop: Loop, grid: Grid) -> lis
         reason = "it is not validated for the detector's filter and noise, or for the lock-in"
     elif loop.sensor._closed_form_atoms(False) is None or loop.sensor._is_reset:
         reason = "it is validated only for the 'orientation' sensor without a pump"
-    remedy = (
-        'Use run.precision = "double"'
-        if jax.config.values["jax_enable_x64"]
-        else "Unset JAX_ENABLE_X64"
-    )
-    return [f"Single precision may not be good enough here: {reason}. {remedy}."] if reason else []
+    return reason

@@ -179,6 +179,14 @@ def filter_step(
     return FilterState(estimator.restart_smoother(estimate), coil, queue), output
 
 
+def make_blank(record_filter: RecordFilter, state: FilterState) -> FilterOutput:
+    """An output that the smoother and the likelihood pass over."""
+    estimator, zero = record_filter.filter, 0.0
+    variance = None if estimator.omega_variance(state.estimate) is None else zero
+    scored = zero if estimator.gives_innovations else None
+    return FilterOutput(zero, variance, scored, scored, estimator.export_smoother(state.estimate))
+
+
 def filter_block(
     record_filter: RecordFilter, state: FilterState, samples: Samples
 ) -> tuple[FilterState, FilterOutput]:
@@ -197,12 +205,8 @@ def filter_block(
             output,
         )
 
-    # The padding costs no time, and keeps values that the smoother and the likelihood pass over.
-    estimator, zero = record_filter.filter, jnp.zeros(())
-    variance = None if estimator.omega_variance(state.estimate) is None else zero
-    scored = zero if estimator.gives_innovations else None
-    blank = FilterOutput(zero, variance, scored, scored, estimator.export_smoother(state.estimate))
+    blank = make_blank(record_filter, state)  # the padding costs no time
     padded = jax.tree.map(
-        lambda leaf: jnp.full((*samples.real.shape, *jnp.shape(leaf)), leaf), blank
+        lambda leaf: jnp.full((*samples.real.shape, *jnp.shape(leaf)), leaf, float), blank
     )
     return jax.lax.fori_loop(0, jnp.sum(samples.real), store, (state, padded))

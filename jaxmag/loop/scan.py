@@ -1,5 +1,6 @@
 """The scan over a grid's segments, and what is seen at the end of each."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..base.algebra import Flag, Scalar
-from ..base.sharding import vary_like
 from ..estimators.smoother import SmootherInput, backward_pass
 from .advance import advance
 from .averages import Averages
@@ -82,10 +82,26 @@ def observe(loop: Loop, state: Trajectory, t: Scalar) -> Observables:
 def restart_smoother(loop: Loop, state: Trajectory, saved: Flag) -> Trajectory:
     if not loop.filter.smooth:
         return state
-    estimate = jax.lax.cond(
-        saved, lambda e: vary_like(loop.filter.restart_smoother(e), e), lambda e: e, state.estimate
+    fresh = loop.filter.restart_smoother(state.estimate)
+    estimate = jax.tree.map(
+        lambda new, old: old if new is old else jnp.where(saved, new, old), fresh, state.estimate
     )
     return state._replace(estimate=estimate)
+
+
+def run_segment(
+    loop: Loop, state: Trajectory, row: tuple[Segment, Flag], bounds: tuple[int, int] | None = None
+) -> tuple[Trajectory, Snapshot]:
+    """The row has the segment, and whether its end is a saved time."""
+    segment, saved = row
+    state = advance(loop, state, segment, bounds)
+    return restart_smoother(loop, state, saved), take_snapshot(loop, state, segment.end)
+
+
+def take_snapshot(loop: Loop, state: Trajectory, t: Scalar) -> Snapshot:
+    return Snapshot(
+        observe(loop, state, t), state.averages, loop.filter.export_smoother(state.estimate)
+    )
 
 
 def scan_segments(
@@ -96,16 +112,7 @@ def scan_segments(
     bounds: tuple[int, int] | None = None,
 ) -> tuple[Trajectory, Snapshot]:
     """Run the segments in turn. The caller keeps the snapshots where `saved` is true."""
-
-    def run(state: Trajectory, row: tuple[Segment, Flag]) -> tuple[Trajectory, Snapshot]:
-        segment, saved = row
-        state = advance(loop, state, segment, bounds)
-        seen, smoother = (
-            observe(loop, state, segment.end),
-            loop.filter.export_smoother(state.estimate),
-        )
-        return restart_smoother(loop, state, saved), Snapshot(seen, state.averages, smoother)
-
+    run = functools.partial(run_segment, loop, bounds=bounds)
     body = jax.checkpoint(run, prevent_cse=False) if bounds else run  # pyright: ignore[reportPrivateImportUsage]
     return jax.lax.scan(body, state, (segments, saved))
 

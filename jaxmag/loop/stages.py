@@ -67,7 +67,7 @@ def count_stages(steps: Batched) -> Batched:
     return 2 * steps + (steps > 0)
 
 
-def _make_stage(index: Index, segment: Segment, start: Scalar) -> Stage:
+def make_stage(index: Index, segment: Segment, start: Scalar) -> Stage:
     first, last, odd = index == 0, index == 2 * segment.steps, index % 2 == 1
     span = jnp.where(odd, LONGEST_STAGE, jnp.where(first | last, 1, 2) * FIRST_POINT)
     offset = jnp.where(first, 0, index // 2 + jnp.where(odd, FIRST_POINT, -FIRST_POINT))
@@ -94,7 +94,7 @@ def run_stages(
     """
 
     def run(index: Index, carry: _Carry) -> _Carry:
-        return body(_make_stage(index, segment, start), carry)
+        return body(make_stage(index, segment, start), carry)
 
     if isinstance(segment.steps, int):
         return functools.reduce(

@@ -1,6 +1,6 @@
 """One trajectory's state, and what can be read from it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
@@ -50,12 +50,22 @@ class Trajectory(NamedTuple):
     tangent: PyTree = None
 
 
+class Steering(Protocol):
+    """What a controller needs of a trajectory, and all that firmware has of one."""
+
+    @property
+    def controller(self) -> Vector: ...
+
+    @property
+    def photocurrent(self) -> Scalar | None: ...
+
+
 def find_true_quadratures(loop: Loop, state: Trajectory, t: Scalar) -> Quadratures:
     return loop.atoms.find_quadratures(loop.sensor._with_atoms(state.n_atoms), state.atoms, t)
 
 
 def steer(
-    loop: Loop, state: Trajectory, t: Scalar, hold: Scalar, estimates: Vector, coil: Vector
+    loop: Loop, state: Steering, t: Scalar, hold: Scalar, estimates: Vector, coil: Vector
 ) -> tuple[Vector, Scalar]:
     """The controller's next state and its command, given estimates of ⟨X⟩, ⟨Y⟩, ω and the coil."""
     current = jnp.zeros_like(hold) if state.photocurrent is None else state.photocurrent

@@ -96,12 +96,8 @@ def _draw_noise(loop: Loop, noise: Noise, counter: Index, span: Scalar) -> tuple
     *spreads, white = (safe_sqrt(algebra.times(q, span)) for q in list_noise_densities(loop.field))
     sources = ("shot", *("field",) * len(spreads))
     shot, *kicks = noise.draw_scaled(counter, Stream.STAGE, (1.0, *spreads), sources)
-    draw = jax.lax.cond(  # random numbers are a fifth of the cost, and most fields need no more
-        white > 0,
-        lambda: noise.draw(counter, Stream.WHITE, ["white"])[0],
-        lambda: jnp.zeros_like(shot),
-    )
-    return shot, (*kicks, white * draw)
+    (draw,) = noise.draw(counter, Stream.WHITE, ["white"]) if loop.has_white_noise else (0.0,)
+    return shot, (*kicks, algebra.times(white, draw))
 
 
 def run_stage(

@@ -8,19 +8,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from ..base.algebra import Batched
 from ..base.compiling import compile_cached
 from ..base.context import Device, list_devices
 from ..base.random import derive_keys
+from ..codegen.backends import Backend, choose_backend
+from ..codegen.kernel import Kernel, find_kernel
 from ..experiment.experiment import Experiment
 from ..loop.advance import begin
 from ..loop.closed_loop import Loop
 from ..loop.grid import Grid, count_steps
-from ..loop.scan import Observables, Snapshot, apply_smoother, scan_segments
+from ..loop.scan import Observables, Snapshot, apply_smoother, run_segment, scan_segments
 from ..loop.stages import Segment
 from ..loop.state import Trajectory
+from . import accelerators
 from .sizes import find_step_cost
 from .statistics import BatchStats, summarise_batch
 
@@ -31,6 +34,9 @@ _WORK_IN_A_CALL = 4e6
 _CHUNK_BYTES = 2**27
 # In a run with fewer steps, padding the usual chunk costs less than compiling a smaller one.
 _WORTH_A_COMPILATION = 2**13
+
+_LANES = 128
+WORTH_A_KERNEL = 2e6  # steps × trajectories; a smaller job is over in a tenth of a second
 
 _State = TypeVar("_State")
 _Output = TypeVar("_Output")
@@ -43,6 +49,7 @@ class Job(NamedTuple):
     loop: Loop
     grid: Grid
     notes: tuple[str, ...] = ()  # the reasons to distrust it that are known beforehand
+    backend: Backend = Backend()
 
 
 def _bytes_each(job: Job) -> int:
@@ -67,12 +74,18 @@ def chunk_size(job: Job, platform: str, workers: int) -> int:
     trajectories, atoms, each = job.experiment.run.trajectories, job.loop.atoms, _bytes_each(job)
     sizes, memory = (128, 16, 1), _CHUNK_BYTES
     if platform != "cpu":
-        sizes, memory = (16384, 2048, *sizes), 8 * _CHUNK_BYTES
+        sizes, memory = (
+            (131072, 16384, 2048, *sizes),
+            accelerators.count_memory(list_devices()[0]) // 4,
+        )
     each += atoms.nbytes * (768 if platform == "cpu" else 16)  # on a CPU it must stay in the cache
     if platform != "cpu":
         enough = [size for size in sizes if size * workers >= trajectories] or [sizes[0]]
         sizes = [size for size in sizes if size <= enough[-1]]
-    elif count_steps(job.grid)[-1] > _WORTH_A_COMPILATION or atoms.nbytes:
+    elif (
+        count_steps(job.grid)[-1] > _WORTH_A_COMPILATION * (1 + 7 * (job.backend.name == "native"))
+        or atoms.nbytes
+    ):
         sizes = [size for size in sizes if size < 4 * trajectories or size == 1]
     return next((size for size in sizes if size * each <= memory), 1)
 
@@ -92,25 +105,71 @@ _begin, _advance = compile_cached(begin_batch), compile_cached(advance_batch)
 _smoothed = eqx.filter_jit(jax.vmap(apply_smoother))
 
 
-def split_calls(job: Job, size: int) -> Iterator[tuple[Segment, np.ndarray, float]]:
-    """The grid in pieces of one shape, each with its share of the work."""
-    segments = job.grid.segments
-    rows = _EXACT_SEGMENTS if job.loop.atoms.nbytes else _SEGMENTS
-    done = np.concatenate([[0], np.cumsum(segments.steps * segments.samples)])
+def count_lanes(size: int) -> int:
+    return _LANES if size > 32 else 16 if size > 2 else 1
+
+
+def _find_kernel(loop: Loop, state: Trajectory, grid: Grid) -> Kernel | str:
+    if loop.atoms.nbytes:
+        return "the exact model is no program in scalars"
+    lanes = count_lanes(len(state.n_atoms))  # pyright: ignore[reportArgumentType]
+    return find_kernel(run_segment, loop, state, (grid.segments, grid.saved), lanes)
+
+
+def assign_backend(job: Job, wanted: str) -> Job:
+    def find() -> Kernel | str:
+        size = chunk_size(job._replace(backend=Backend("native")), "cpu", 1)
+        return _find_kernel(*start_chunk(job, 0, size, None), job.grid)
+
+    work = count_steps(job.grid)[-1] * job.experiment.run.trajectories
+    repays = work >= WORTH_A_KERNEL and not job.loop.atoms.nbytes
+    return job._replace(backend=choose_backend(wanted, repays, find))
+
+
+def run_natively(
+    kernel: Kernel,
+    job: Job,
+    parameters: PyTree,
+    state: _State,
+    report: Callable[[float], None] | None,
+) -> tuple[PyTree, _State]:
+    """As `run_calls`. A kernel takes any number of rows, and keeps only the saved ones."""
+    size, pieces = len(jax.tree.leaves(state)[0]), []
+    for rows, share in _cut_calls(job, size, len(job.grid.saved)):
+        segments, saved = jax.tree.map(
+            lambda column, rows=rows: column[rows], (job.grid.segments, job.grid.saved)
+        )
+        state, output = kernel.run(parameters, state, (segments, saved), saved)
+        pieces.append(output)
+        if report:
+            report(share)
+    return jax.tree.map(_join, *pieces), state
+
+
+def _join(*leaves: np.ndarray) -> np.ndarray:
+    return leaves[0] if len(leaves) == 1 else np.concatenate(leaves, axis=1)
+
+
+def _cut_calls(job: Job, size: int, most_rows: int) -> Iterator[tuple[slice, float]]:
+    """The segments of each call, with its share of the work."""
+    done = np.concatenate([[0], count_steps(job.grid)])
     most, first = _WORK_IN_A_CALL / (size * find_step_cost(job.experiment)), 0
     while first < len(done) - 1:
         fits = int(np.searchsorted(done, done[first] + most, side="right")) - 1
-        last = min(max(fits, first + 1), first + rows)
-
-        def piece(column: Batched, first: int = first, last: int = last) -> np.ndarray:
-            return np.pad(column[first:last], (0, rows - (last - first)))
-
-        yield (
-            jax.tree.map(piece, segments),
-            piece(job.grid.saved),
-            (done[last] - done[first]) / done[-1],
-        )
+        last = min(max(fits, first + 1), first + most_rows)
+        yield slice(first, last), (done[last] - done[first]) / done[-1]
         first = last
+
+
+def split_calls(job: Job, size: int) -> Iterator[tuple[Segment, np.ndarray, float]]:
+    """The grid in pieces of one shape, each with its share of the work."""
+    count = _EXACT_SEGMENTS if job.loop.atoms.nbytes else _SEGMENTS
+    for rows, share in _cut_calls(job, size, count):
+
+        def piece(column: Batched, rows: slice = rows) -> np.ndarray:
+            return np.pad(column[rows], (0, count - (rows.stop - rows.start)))
+
+        yield jax.tree.map(piece, job.grid.segments), piece(job.grid.saved), share
 
 
 def run_calls(
@@ -131,7 +190,11 @@ def run_calls(
         pieces += [kept] if saved.any() else []
         if report:
             report(share)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *pieces), state
+    return jax.tree.map(_join, *pieces), state
+
+
+def _is_accelerator(device: Device | None) -> bool:
+    return accelerators.is_accelerator(device or list_devices()[0])
 
 
 def start_chunk(job: Job, first: int, size: int, device: Device | None) -> tuple[Loop, Trajectory]:
@@ -143,6 +206,8 @@ def start_chunk(job: Job, first: int, size: int, device: Device | None) -> tuple
 
 def warm_up(job: Job, size: int, device: Device | None) -> None:
     """Compile before the threads start, so that they do not each do it."""
+    if job.backend.name == "native" or _is_accelerator(device):
+        return
     segments, saved, _ = next(split_calls(job, size))
     _advance(*start_chunk(job, 0, size, device), jax.tree.map(np.zeros_like, segments), saved)
 
@@ -166,6 +231,13 @@ def continue_chunk(
     state: Trajectory,
     report: Callable[[float], None] | None = None,
 ) -> tuple[Snapshot, Trajectory]:
+    # A worker elsewhere may lack the compiler.
+    if job.backend.name == "native" and isinstance(
+        kernel := _find_kernel(loop, state, job.grid), Kernel
+    ):
+        return run_natively(kernel, job, job.loop, state, report)
+    if _is_accelerator(None):
+        return accelerators.run_stages(accelerators.advance_batch, loop, job.grid, state, report)
     return run_calls(job, size, functools.partial(_advance, loop), state, report)
 
 
@@ -193,7 +265,9 @@ def summarise_chunk(
     seen, state = run_trajectories(
         job, first, size, device, report and (lambda share: report(share * real))
     )
-    seen, averages = jax.tree.map(lambda leaf: np.asarray(leaf)[:real], (seen, state.averages))
+    if not _is_accelerator(device) or job.backend.name == "native":
+        seen, state = jax.tree.map(np.asarray, (seen, state))
+    seen, averages = jax.tree.map(lambda leaf: leaf[:real], (seen, state.averages))
     return summarise_batch(seen, averages, max(job.experiment.run.examples - first, 0))
 
 

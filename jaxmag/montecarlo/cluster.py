@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import TYPE_CHECKING, Any
 
-from ..base import compiling, context, runtime
+from ..base import cache, context, runtime
 from ..base.messages import warn
 from ..base.version import __version__
 from . import chunks
@@ -16,7 +16,7 @@ from .statistics import BatchStats
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-IDENTITY = f"jaxmag {__version__} (code {compiling.SOURCE_DIGEST.hex()[:12]})"
+IDENTITY = f"jaxmag {__version__} (code {cache.SOURCE_DIGEST.hex()[:12]})"
 _PATIENCE = 3.0  # seconds without a worker before the user is told
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from ..base.digests import Memo
+from ..codegen.backends import Backend
 from ..config.beliefs import has_users_parts
 from ..config.identity import identify
 from ..config.sections import change_run
@@ -36,7 +37,7 @@ class _Discrepancy(NamedTuple):
 known: Memo[StepCheck] = Memo()
 
 
-def check_step(experiment: Experiment, grid: Grid, *, refine: bool) -> StepCheck:
+def check_step(experiment: Experiment, grid: Grid, backend: Backend, *, refine: bool) -> StepCheck:
     """The pilot has its own seed, so the step depends neither on the seed nor on the run's size."""
     if experiment.run.atoms == "exact" and not has_users_parts(experiment):
         return StepCheck(1, None)
@@ -45,15 +46,17 @@ def check_step(experiment: Experiment, grid: Grid, *, refine: bool) -> StepCheck
     )
     head, factors = plan_trial(experiment, grid, refine=refine)
     key = (identify(experiment), grid.dt, len(factors), jax.dtypes.canonicalize_dtype(float))
-    return known.get(key, lambda: _search(experiment, head, factors))
+    return known.get(key, lambda: _search(experiment, head, factors, backend))
 
 
-def _search(experiment: Experiment, head: Grid, factors: tuple[int, ...]) -> StepCheck:
+def _search(
+    experiment: Experiment, head: Grid, factors: tuple[int, ...], backend: Backend
+) -> StepCheck:
     loop = close_loop(experiment, head.period)
 
     @functools.cache
     def fly(factor: int) -> _Outcome:
-        return _observe(Job(experiment, loop, refine_grid(head, factor)))
+        return _observe(Job(experiment, loop, refine_grid(head, factor), backend=backend))
 
     # Users' own updates are of first order, so an error too small to see can still be too large.
     first_order = not (experiment.filter._is_built_in and experiment.control._is_memoryless)

@@ -2,13 +2,14 @@
 
 from ..base.messages import announce
 from ..base.settings import is_traced
+from ..codegen.backends import Backend
 from ..experiment.experiment import Experiment, require_experiment, validate
 from ..loop import diagnostics
 from ..loop.averages import Window
 from ..loop.closed_loop import close_loop
 from ..loop.grid import Grid, build_grid, refine_grid
 from ..loop.rates import Rates, find_rates, use_known_numbers
-from .chunks import Job
+from .chunks import Job, assign_backend
 from .pilot import check_step
 from .sizes import Budget
 from .stability import check_stability
@@ -19,17 +20,26 @@ def check_size(experiment: Experiment, budget: Budget, repeats: float = 1.0) -> 
     budget.add(experiment, build_grid(experiment, find_rates(experiment)), repeats)
 
 
-def plan_job(experiment: Experiment, window: Window | None = None, *, refine: bool = False) -> Job:
+def plan_job(
+    experiment: Experiment,
+    window: Window | None = None,
+    *,
+    refine: bool = False,
+    backend: str = "auto",
+) -> Job:
     """The job, with its time averages over `window`. `refine` lets it go below `run.dt`."""
     if is_traced(experiment):
         raise ValueError("simulate cannot be traced. Under jit, vmap or grad, use rollout.")
     experiment = validate(experiment)
     rates = find_rates(experiment)
     Budget().add(experiment, grid := build_grid(experiment, rates, window))
-    grid, notes = _try_step(experiment, rates, grid, experiment.run.dt is not None and not refine)
+    job = assign_backend(Job(experiment, close_loop(experiment, grid.period), grid), backend)
+    grid, notes = _try_step(
+        experiment, rates, grid, experiment.run.dt is not None and not refine, job.backend
+    )
     Budget().add(experiment, grid)
-    loop = close_loop(experiment, grid.period)
-    return Job(experiment, loop, grid, (*diagnostics.list_warnings(experiment, loop, grid), *notes))
+    notes = (*diagnostics.list_warnings(experiment, job.loop, grid), *notes)
+    return job._replace(grid=grid, notes=notes)
 
 
 def time_grid(experiment: Experiment) -> Grid:
@@ -42,18 +52,18 @@ def time_grid(experiment: Experiment) -> Grid:
         rates = find_rates(known)
         grid = build_grid(known, rates)
         if known.run.dt is None:
-            grid, notes = _try_step(known, rates, grid, False)
+            grid, notes = _try_step(known, rates, grid, False, Backend())
             announce(notes)
         return grid
 
 
 def _try_step(
-    experiment: Experiment, rates: Rates, grid: Grid, fixed: bool
+    experiment: Experiment, rates: Rates, grid: Grid, fixed: bool, backend: Backend
 ) -> tuple[Grid, list[str]]:
     if notes := diagnostics.explain_rates(rates, grid.dt if fixed else None):
         return grid, notes
-    if notes := check_stability(experiment, grid):  # no step would settle such a loop
+    if notes := check_stability(experiment, grid, backend):  # no step would settle such a loop
         return grid, notes
-    factor, discrepancy = check_step(experiment, grid, refine=not fixed)
+    factor, discrepancy = check_step(experiment, grid, backend, refine=not fixed)
     grid = refine_grid(grid, factor)
     return grid, diagnostics.explain_pilot(discrepancy, grid.dt, fixed=fixed)

@@ -8,6 +8,7 @@ import xarray as xr
 from ..base.files import PathLike, validate_path
 from ..base.messages import announce
 from ..base.settings import check_value, count
+from ..codegen.backends import check_backend
 from ..config.sections import change_run
 from ..experiment import datasets
 from ..experiment.experiment import Experiment
@@ -31,15 +32,17 @@ def simulate(
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
     client: "Client | None" = None,
+    backend: str = "auto",
 ) -> xr.Dataset:
     """Run the experiment's trajectories on all local devices, and average them.
 
     `progress` forces the bar on or off. `checkpoint` is a folder from which the same call
     resumes. `client` is a Dask client to run on instead. `chunk_size` is the number of
-    trajectories that a device takes at once. None of these changes the result beyond rounding.
+    trajectories that a device takes at once. `backend` is "native", "xla" or "auto".
+    None of these changes the result beyond rounding.
     """
     options = check_execution(chunk_size, checkpoint, client)
-    job = plan_job(experiment)
+    job = plan_job(experiment, backend=check_backend(backend))
     announce(job.notes)
     total = job.experiment.run.trajectories
     (batch,) = run_jobs([job], total, lambda _, batch: batch, progress=progress, **options)
@@ -59,7 +62,7 @@ def simulate(
         non_finite_trajectories=verdict.non_finite,
         runaway_trajectories=verdict.runaway,
         dt=job.grid.dt,
-        **attrs,
+        **job.backend.attrs | attrs,
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..base.digests import Memo
 from ..base.settings import copy_with
+from ..codegen.backends import Backend
 from ..config.beliefs import has_users_parts, list_misjudged_electronics
 from ..config.identity import identify
 from ..config.sections import change_run
@@ -84,7 +85,7 @@ def _list_suspects(experiment: Experiment, loop: Loop) -> dict[str, Callable[[Lo
     return {name: remove for name, (present, remove) in suspects.items() if present}
 
 
-def check_stability(experiment: Experiment, grid: Grid) -> list[str]:
+def check_stability(experiment: Experiment, grid: Grid, backend: Backend) -> list[str]:
     """A warning, if the latency, the coil or the detector makes the loop unstable."""
     experiment = change_run(
         experiment, seed=0, trajectories=TRAJECTORIES, examples=0, atoms="gaussian"
@@ -94,7 +95,7 @@ def check_stability(experiment: Experiment, grid: Grid) -> list[str]:
         return []
     loop = loop.lift_limits()
     key = (identify(experiment), grid.dt, loop.dtype)
-    return _known.get(key, lambda: _try(Job(experiment, loop, grid), suspects))
+    return _known.get(key, lambda: _try(Job(experiment, loop, grid, backend=backend), suspects))
 
 
 @np.errstate(all="ignore")

@@ -2,8 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from ..base.algebra import Batched
 from ..loop.averages import Averages
 from ..loop.scan import Observables
 
@@ -47,11 +50,15 @@ class RunningStats(NamedTuple):
         return RunningStats(size, self.mean + shift * (other.size / size), spread)
 
 
-def summarise(values: np.ndarray) -> RunningStats:
+def summarise(values: Batched) -> RunningStats:
+    """On the device that holds the values, so that only the statistics are copied to the host."""
+    xp = jnp if isinstance(values, jax.Array) else np
     mean = values.mean(axis=0)
-    deviations = np.abs(values - mean)
-    unit = np.maximum(deviations.max(axis=0), np.finfo(float).tiny)
-    return RunningStats(len(values), mean, unit * np.sqrt(((deviations / unit) ** 2).sum(axis=0)))
+    deviations = xp.abs(values - mean)
+    unit = xp.maximum(deviations.max(axis=0), np.finfo(values.dtype).tiny)
+    scaled = deviations / unit
+    spread = unit * xp.sqrt(xp.einsum("i...,i...->...", scaled, scaled))
+    return RunningStats(len(values), np.asarray(mean, float), np.asarray(spread, float))
 
 
 class BatchStats(NamedTuple):
@@ -73,21 +80,25 @@ class BatchStats(NamedTuple):
 @np.errstate(all="ignore")  # a diverged trajectory is counted, and its NaN is passed on
 def summarise_batch(seen: Observables, averages: Averages, examples: int) -> BatchStats:
     """Reduce arrays over (trajectory, time), and each trajectory's time averages."""
-    omega = np.asarray(seen.omega, float)
+    xp = jnp if isinstance(seen.omega, jax.Array) else np
+    omega = xp.asarray(seen.omega, float)
     values = {name: getattr(seen, name) for name in _AVERAGED}
-    values["amse"] = (np.asarray(seen.omega_estimate) - omega) ** 2
+    values["amse"] = (seen.omega_estimate - omega) ** 2
     if seen.omega_smoothed is not None:
-        values["smoothed_amse"] = (np.asarray(seen.omega_smoothed) - omega) ** 2
+        values["smoothed_amse"] = (seen.omega_smoothed - omega) ** 2
     values |= {"late_amse": averages.amse, "late_filter_variance": averages.filter_variance}
-    values = {name: np.asarray(v, float) for name, v in values.items() if v is not None}
+    values = {name: xp.asarray(v, float) for name, v in values.items() if v is not None}
     for prefix in ("", "late_") if "filter_variance" in values else ():
         values[f"{prefix}nees"] = values[f"{prefix}amse"] / values[f"{prefix}filter_variance"]
     core = ("amse", "filter_variance", "spin_x", "spin_y_variance")
     broken = np.any(
-        [~np.isfinite(values[name]).all(axis=1) for name in core if name in values], axis=0
+        [np.asarray(~xp.isfinite(values[name]).all(axis=1)) for name in core if name in values],
+        axis=0,
     )
-    lost = np.asarray(seen.lost)[:, -1] & ~broken
-    ratios = np.abs(np.nan_to_num(values.get("late_nees", values["late_amse"])[~lost & ~broken]))
+    lost = np.asarray(seen.lost[:, -1]) & ~broken
+    ratios = np.abs(
+        np.nan_to_num(np.asarray(values.get("late_nees", values["late_amse"]))[~lost & ~broken])
+    )
     kept = {name: getattr(seen, name) for name in EXAMPLES}
     return BatchStats(
         len(omega),

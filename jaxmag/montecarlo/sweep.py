@@ -15,6 +15,7 @@ from ..base.files import PathLike
 from ..base.messages import announce, quote
 from ..base.progress import progress_bar
 from ..base.settings import check_value, choice, fill_masked
+from ..codegen.backends import check_backend
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
 from ..loop.grid import find_sample_period
@@ -44,6 +45,7 @@ def sweep(
     chunk_size: int | None = None,
     checkpoint: PathLike | None = None,
     client: "Client | None" = None,
+    backend: str = "auto",
 ) -> xr.Dataset:
     """Run every combination of the values in `over`; each dotted name becomes a dimension.
 
@@ -60,6 +62,7 @@ def sweep(
         "simulate" if method == "auto" and of_sampling else method,
         progress,
         simulate.check_execution(chunk_size, checkpoint, client),
+        check_backend(backend),
     )
 
 
@@ -69,6 +72,7 @@ def run_sweep(
     method: str,
     progress: bool | None,
     options: dict[str, Any],
+    backend: str,
 ) -> xr.Dataset:
     method = "simulate" if method == "auto" and axes.keys() & _OF_SAMPLING else method
     _check_values(experiment, axes, method)
@@ -99,7 +103,7 @@ def run_sweep(
     finished = iter(indices)
 
     def plan(index: int) -> Job:
-        job = _at(points[index], plan_job, choose_run(index))
+        job = _at(points[index], lambda e: plan_job(e, backend=backend), choose_run(index))
         if predicted[index] is None:
             notes.extend(announce(_place(points[index], job.notes)))
         return job
@@ -110,6 +114,7 @@ def run_sweep(
             zip(_PER_POINT, (batch.size, verdict.failed, job.grid.dt), strict=True)
         )
         attrs["precision"] = resolve_precision(job.experiment.run.precision)
+        attrs |= job.backend.attrs
         part = xr.Dataset(simulate.label_batch(job, batch, verdict), attrs=attrs)
         if (curves := predicted[index]) is None or verdict.failed:
             notes.extend(announce(_place(points[index], verdict.notes)))
@@ -255,6 +260,9 @@ def _join(
             "failed_trajectories": int(each["failed_trajectories"].sum()),
             "dt": float(each["dt"].max()),
         }
+        for name in ("backend", "backend_note"):
+            if found := sorted({part.attrs[name] for part in parts if name in part.attrs}):
+                attrs[name] = ", ".join(found)
     variables |= {
         name: datasets.label_setting(experiment, name, name, values)
         for name, values in axes.items()

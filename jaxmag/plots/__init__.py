@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, cast
 import xarray as xr
 from matplotlib.figure import Figure
 
-from .fits import fit_figure
 from .runs import run_figure
 from .spectra import spectrum_figure
 from .sweeps import sweep_figure
@@ -30,6 +29,8 @@ def plot(result: "xr.Dataset | Tuned") -> Figure:
     if job == "sweep" and set(result.attrs["swept"].split(",")) & set(result.dims):
         return sweep_figure(result)
     if job == "track" and "model" in result and result["model"].notnull().any():
+        from .fits import fit_figure  # it needs much of SciPy
+
         return fit_figure(result)
     figures = {"tune": tuning_figure, "track": track_figure, "spectrum": spectrum_figure}
     return figures.get(job, run_figure)(result)

@@ -90,9 +90,9 @@ def _plain_ticks(axis: Axis) -> None:
 
 
 def finish_figure(figure: Figure) -> Figure:
-    figure.draw_without_rendering()  # secondary axes learn their limits when drawn
     for ax in figure.axes:
         for each in (ax, *ax.child_axes):  # pyright: ignore[reportAttributeAccessIssue]
+            each.apply_aspect()  # a secondary axis learns its limits by this
             _plain_ticks(each.yaxis)
     return figure
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..base.compiling import compile_cached
 from ..base.progress import progress_bar
+from ..codegen.backends import Backend
 from ..estimators.smoother import backward_pass
 from ..experiment.experiment import Experiment
 from ..fitting.noise import MOST_ORDER
@@ -15,8 +16,12 @@ _backward_pass = compile_cached(backward_pass)
 
 
 def filter_record(
-    experiment: Experiment, values: np.ndarray, control: np.ndarray | None, progress: bool | None
-) -> tuple[dict[str, np.ndarray], float | None]:
+    experiment: Experiment,
+    values: np.ndarray,
+    control: np.ndarray | None,
+    progress: bool | None,
+    wanted: str,
+) -> tuple[dict[str, np.ndarray], float | None, Backend]:
     """The smoother reruns each block from its saved start, so that memory stays flat."""
     record_filter = stream.prepare_filter(experiment)
     blocks = [slice(i, i + stream.BLOCK) for i in range(0, len(values), stream.BLOCK)]
@@ -39,13 +44,16 @@ def filter_record(
                 curves[name] = np.empty(len(values))
             curves[name][block] = part[: len(values[block])]
 
+    backend = stream.assign_backend(
+        record_filter, samples_in(slice(0, 1)).samples, wanted, len(values)
+    )
     state, starts, log_likelihood = None, [], 0.0
     with progress_bar(len(values) * (1 + experiment.run.smooth), "samples", progress) as report:
         for block in blocks:
             starts += [state] if experiment.run.smooth else []
             samples, log_scale = samples_in(block)
             present = stream.find_present(samples)
-            state, output = stream.run_block(record_filter, state, samples)
+            state, output = stream.run_block(record_filter, state, samples, backend)
             store(block, stream.extract_estimates(experiment, output, present))
             if output.innovation is not None:
                 misfit = np.sum(output.innovation**2 / 2 + output.log_spread) + np.sum(log_scale)
@@ -53,7 +61,7 @@ def filter_record(
             report(len(present))
         later = None
         for block, state in reversed(list(zip(blocks, starts, strict=False))):
-            output = stream.run_block(record_filter, state, samples_in(block).samples)[1]
+            output = stream.run_block(record_filter, state, samples_in(block).samples, backend)[1]
             assert output.smoother
             later, correction, reduction = _backward_pass(output.smoother, later)
             size = len(values[block])
@@ -64,7 +72,7 @@ def filter_record(
             }
             store(block, smoothed)
             report(size)
-    return curves, float(log_likelihood) if "innovation" in curves else None
+    return curves, float(log_likelihood) if "innovation" in curves else None, backend
 
 
 def reconstruct(experiment: Experiment, values: np.ndarray, omega: np.ndarray) -> np.ndarray:
@@ -73,7 +81,7 @@ def reconstruct(experiment: Experiment, values: np.ndarray, omega: np.ndarray) -
     assert front
     cleaned = front.clean(k, values - (experiment.readout.offset or 0.0))
     real, imaginary = front.signal.find_phasor(k)
-    shift = omega - (experiment["filter.field.larmor"] - experiment.field.larmor)
+    shift = omega - stream.find_shift(experiment)
     wave = (real + 1j * imaginary) * np.exp(
         1j * experiment["readout.sample_period"] * np.cumsum(shift)
     )

@@ -12,6 +12,8 @@ from jaxtyping import ArrayLike
 from ..base.compiling import compile_cached
 from ..base.context import compute_in_double
 from ..base.settings import copy_with, fill_masked
+from ..codegen.backends import Backend, check_backend, choose_backend
+from ..codegen.kernel import Kernel, find_kernel
 from ..config.beliefs import resolve_sensor
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
@@ -25,7 +27,9 @@ from ..loop.record_filter import (
     RecordFilter,
     Samples,
     filter_block,
+    filter_step,
     follows_template,
+    make_blank,
     make_record_filter,
     start_filter,
 )
@@ -34,6 +38,7 @@ from ..loop.schedule import make_probe_schedule
 Series: TypeAlias = ArrayLike | Sequence[float] | xr.DataArray
 
 BLOCK = 16384
+_WORTH_A_KERNEL = 200_000  # steps
 _MOST_STEPS_IN_A_SAMPLE = 10**5
 
 _start_filter, _filter_block = compile_cached(start_filter), compile_cached(filter_block)
@@ -119,9 +124,8 @@ def make_block(
             np.zeros(0) if earlier is None else earlier,
         )
         found = front.condition(first, values - offset, earlier - offset)
-        pump = found.restart | ((index == front.signal.starts[0]) & (index > 0))
         samples = samples._replace(
-            value=found.value, pump=pump, phasor=(found.real, found.imaginary)
+            value=found.value, pump=found.restart, phasor=(found.real, found.imaginary)
         )
         log_scale = found.log_scale
     elif front:
@@ -131,12 +135,47 @@ def make_block(
     )
 
 
+def _find_kernel(record_filter: RecordFilter, state: FilterState, samples: Samples) -> Kernel | str:
+    return find_kernel(filter_step, record_filter, _add_lane(state), samples, 1)
+
+
+def _add_lane(state: FilterState) -> FilterState:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], state)
+
+
+def assign_backend(
+    record_filter: RecordFilter, samples: Samples, wanted: str, count: int
+) -> Backend:
+    """For `count` samples like these."""
+    repays = count * int(record_filter.steps) >= _WORTH_A_KERNEL
+    return choose_backend(
+        wanted, repays, lambda: _find_kernel(record_filter, _start_filter(record_filter), samples)
+    )
+
+
 def run_block(
-    record_filter: RecordFilter, state: FilterState | None, samples: Samples
+    record_filter: RecordFilter, state: FilterState | None, samples: Samples, backend: Backend
 ) -> tuple[FilterState, FilterOutput]:
     """Filter a block, from the prior if there is no memory yet."""
-    state, output = _filter_block(record_filter, state or _start_filter(record_filter), samples)
-    return state, jax.tree.map(np.asarray, output)
+    state, count = state or _start_filter(record_filter), int(samples.real.sum())
+    if backend.name == "xla" or not isinstance(
+        kernel := _find_kernel(record_filter, state, samples), Kernel
+    ):
+        state, output = _filter_block(record_filter, state, samples)
+        return state, jax.tree.map(np.asarray, output)
+    real = jax.tree.map(lambda column: column[:count], samples)
+    state, output = jax.tree.map(
+        lambda leaf: leaf[0], kernel.run(record_filter, _add_lane(state), real, real.real)
+    )
+    if record_filter.filter.smooth and (spare := len(samples.real) - count):
+        output = jax.tree.map(
+            lambda own, blank: np.concatenate(
+                [own, np.broadcast_to(blank, (spare, *own.shape[1:]))]
+            ),
+            output,
+            make_blank(record_filter, state),
+        )
+    return state, output
 
 
 def check_series(name: str, values: object, like: np.ndarray | None = None) -> np.ndarray:
@@ -158,6 +197,12 @@ def check_series(name: str, values: object, like: np.ndarray | None = None) -> n
     return array.astype(float, copy=False)
 
 
+def find_shift(experiment: Experiment) -> float:
+    """The filter counts ω from the believed Larmor frequency, and a result from the true one."""
+    shift = experiment["filter.field.larmor"] - experiment.field.larmor
+    return shift * experiment.sensor._follows_bias
+
+
 def find_unseen_variance(experiment: Experiment) -> float:
     """What a fit's own uncertainty adds to the variance of a filter that relies on it."""
     text = experiment.readout.fitted_model
@@ -167,8 +212,7 @@ def find_unseen_variance(experiment: Experiment) -> float:
 def extract_estimates(
     experiment: Experiment, output: FilterOutput, present: np.ndarray
 ) -> dict[str, np.ndarray]:
-    shift = experiment["filter.field.larmor"] - experiment.field.larmor
-    shift *= experiment.sensor._follows_bias
+    shift = find_shift(experiment)
     size, found = len(present), {"omega_estimate": output.omega[: len(present)] + shift}
     if output.variance is not None:
         found["filter_variance"] = output.variance[:size] + find_unseen_variance(experiment)
@@ -200,14 +244,14 @@ class Tracker:
     """
 
     @compute_in_double
-    def __init__(self, experiment: Experiment) -> None:
+    def __init__(self, experiment: Experiment, *, backend: str = "auto") -> None:
         changes = {
             "run.smooth": False,
             "readout.sample_period": find_sample_period(validate(experiment)),
         }
         self._experiment = experiment.replace(changes)
         self._record_filter, self._state, self._count = prepare_filter(self._experiment), None, 0
-        self._latest = np.zeros(0)
+        self._latest, self._wanted, self._backend = np.zeros(0), check_backend(backend), Backend()
 
     @compute_in_double
     def feed(self, photocurrent: Series, control: Series | None = None) -> xr.Dataset:
@@ -233,7 +277,10 @@ class Tracker:
                 self._experiment, self._count + first, values[own], commands, BLOCK, latest
             )
             latest = np.append(latest, values[own])[-MOST_ORDER:]
-            state, output = run_block(self._record_filter, state, samples)
+            if self._backend == Backend():  # a stream may grow into the native kernel
+                count = self._count + len(values)
+                self._backend = assign_backend(self._record_filter, samples, self._wanted, count)
+            state, output = run_block(self._record_filter, state, samples, self._backend)
             for name, part in extract_estimates(
                 self._experiment, output, find_present(samples)
             ).items():
@@ -245,5 +292,6 @@ class Tracker:
         self._state, self._count = jax.device_get(state), self._count + len(values)
         self._latest = latest
         return xr.Dataset(
-            datasets.over("time", found), attrs={"larmor": datasets.get_offset(self._experiment)}
+            datasets.over("time", found),
+            attrs={"larmor": datasets.get_offset(self._experiment)} | self._backend.attrs,
         )

@@ -9,6 +9,7 @@ import xarray as xr
 from ..base.context import compute_in_double
 from ..base.messages import announce, quote
 from ..base.settings import REAL, check_value, copy_with
+from ..codegen.backends import check_backend
 from ..config.beliefs import has_users_parts, resolve_field, resolve_sensor
 from ..config.sections import change_run
 from ..experiment import datasets
@@ -37,6 +38,7 @@ def track(
     line: float | None = None,
     mains: float | str | None = "auto",
     species: str | None = None,
+    backend: str = "auto",
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Estimate the field from a photocurrent.
@@ -55,6 +57,7 @@ def track(
     if not fit and (any(x is not None for x in (start, stop, line)) or str(mains) != "auto"):
         raise ValueError("`start`, `stop`, `line` and `mains` are options of `fit`.")
     experiment = validate(Experiment() if experiment is None else experiment)
+    check_backend(backend)
     if species is not None:
         ratio = find_gyromagnetic_ratio(species)
         experiment = experiment.replace({"sensor.gyromagnetic_ratio": ratio})
@@ -66,8 +69,8 @@ def track(
     for option in _adapt(experiment, times, values, control, period, simulated, choices):
         refined, unresolved = _refine_step(option.experiment, step, len(values))
         option = option._replace(experiment=refined, notes=option.notes + unresolved)
-        runs.append((option, *filter_record(refined, values, control, progress)))
-    (experiment, found, notes), curves, log_likelihood = max(
+        runs.append((option, *filter_record(refined, values, control, progress, backend)))
+    (experiment, found, notes), curves, log_likelihood, ran = max(
         runs, key=lambda run: np.nan_to_num(run[2] or 0.0, nan=-np.inf)
     )
     checks, warnings = (
@@ -94,7 +97,7 @@ def track(
         sample_period=period,
         missing_samples=int(np.sum(~np.isfinite(values))),
         record_units=unit,
-        **checks,
+        **checks | ran.attrs,
         **{f"fitted_{name}": value for name, value in found.items()},
     )
 

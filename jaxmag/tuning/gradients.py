@@ -13,19 +13,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from ..analysis.ideal import Schedule, blank_out_of_lock, close_ideal_loop, make_schedule
 from ..base.algebra import Batched
+from ..base.compiling import compile_cached
 from ..base.context import Device, list_devices
+from ..codegen.backends import Backend, choose_backend
+from ..codegen.kernel import Kernel, find_kernel
 from ..linear.curves import Curves
 from ..linear.ideal import solve_curves
 from ..loop.averages import Reference, Window
 from ..loop.closed_loop import Loop, close_loop
-from ..loop.scan import Snapshot, apply_smoother
+from ..loop.grid import count_steps
+from ..loop.scan import Snapshot, apply_smoother, run_segment
 from ..loop.stages import Segment
 from ..loop.state import Trajectory
-from ..montecarlo import chunks
+from ..montecarlo import accelerators, chunks
 from ..montecarlo.chunks import Job
 from ..montecarlo.executors import LocalPool, count_cores
 from .forward import Point, Varied, linearise, push
@@ -52,7 +56,7 @@ class Forward(Route):
         return self.solve(varied)
 
 
-@eqx.filter_jit
+@compile_cached
 def _solve_predicted(varied: Varied, schedule: Schedule, detuned: bool) -> tuple[Curves, Curves]:
     def curves(loop: Loop, _: None) -> Curves:
         solved = solve_curves(loop, schedule.times, detuned)
@@ -78,23 +82,48 @@ class Ideal(Forward):
         return _solve_predicted(varied, self.schedule, self.detuned)
 
 
+_MOST_ON_A_CORE = 32
+_USUAL_EVALUATIONS = 10
 _Paired: TypeAlias = tuple[Trajectory, Trajectory]  # values, and their derivatives
 
 
-@eqx.filter_jit
+@compile_cached
 def _begin(varied: Varied, seed: ArrayLike, indices: ArrayLike) -> _Paired:
-    return push(lambda loop, _: chunks.begin_batch(loop, seed, indices), varied, None, None)
+    values, slopes = push(
+        lambda loop, _: chunks.begin_batch(loop, seed, indices), varied, None, None
+    )
+    return values, _move_axis(slopes, 0, -1)
 
 
-@eqx.filter_jit
+def _move_axis(tree: PyTree, source: int, target: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, target), tree)
+
+
+def _differentiate(
+    advance: Callable[..., PyTree], varied: Varied, state: _Paired, *rows: PyTree
+) -> tuple[_Paired, tuple[Snapshot, Snapshot]]:
+    """advance(loop, state, *rows), with the derivatives along the last axis."""
+    values, slopes = push(
+        lambda loop, own: advance(loop, own, *rows), varied, state[0], _move_axis(state[1], -1, 0)
+    )
+    slopes = _move_axis(slopes, 0, -1)
+    return (values[0], slopes[0]), (values[1], slopes[1])
+
+
+def _run_segment(varied: Varied, state: _Paired, row: PyTree) -> PyTree:
+    return _differentiate(run_segment, varied, state, row)
+
+
+@compile_cached
+def _advance_stages(varied: Varied, state: _Paired, rows: accelerators.Row) -> PyTree:
+    return _differentiate(accelerators.advance_batch, varied, state, rows)
+
+
+@compile_cached
 def _advance(
     varied: Varied, state: _Paired, segments: Segment, saved: Batched
 ) -> tuple[_Paired, tuple[Snapshot, Snapshot]]:
-    values, slopes = push(
-        lambda loop, own: chunks.advance_batch(loop, own, segments, saved), varied, *state
-    )
-    trailing = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), slopes[1])
-    return (values[0], slopes[0]), (values[1], trailing)
+    return _differentiate(chunks.advance_batch, varied, state, segments, saved)
 
 
 @eqx.filter_jit
@@ -123,13 +152,20 @@ def _means(snapshots: Snapshot, slopes: Snapshot, share: np.ndarray) -> tuple[Cu
 class Sampled(Forward):
     """The same trajectories on the same grid at every point, so that the curves are smooth."""
 
-    def __init__(self, family: Family, job: Job, *, costs: bool = False) -> None:
+    def __init__(
+        self, family: Family, job: Job, *, costs: bool = False, backend: str = "auto"
+    ) -> None:
         super().__init__(family)
-        self.job, self.costs, self.warm = job, costs, False
+        self.job, self.costs, self.wanted = job, costs, backend
+        self.backend: Backend | None = None
         self.times, count = np.asarray(job.grid.times), job.experiment.run.trajectories
         platform = list_devices()[0].platform
-        self.size = min(chunks.chunk_size(job, platform, 1), -(-count // count_cores()))
-        self.size = min(self.size, 32) if platform == "cpu" else self.size
+        size, self.accelerated = (
+            chunks.chunk_size(job, platform, 1),
+            accelerators.is_accelerator(list_devices()[0]),
+        )
+        seats = len(list_devices()) if self.accelerated else count_cores()
+        self.size = min(size, -(-count // seats), size if self.accelerated else _MOST_ON_A_CORE)
 
     def loop_at(self, point: Point) -> Loop:
         return close_loop(self.family(point), self.job.grid.period, costs=self.costs)
@@ -141,24 +177,49 @@ class Sampled(Forward):
             varied, np.asarray(run.seed, np.uint32), np.minimum(indices, run.trajectories - 1)
         )
 
-    def _warm_up(self, varied: Varied, *_: object) -> None:
+    def _find_kernel(self, varied: Varied, state: _Paired) -> Kernel | str:
+        if self.job.loop.atoms.nbytes:
+            return "the exact model is no program in scalars"
+        rows = (self.job.grid.segments, self.job.grid.saved)
+        return find_kernel(_run_segment, varied, state, rows, _MOST_ON_A_CORE)
+
+    def _warm_up(self, varied: Varied, *_: object) -> Backend:
         """Compile before the threads start, so that they do not each do it."""
-        segments, saved, _share = next(chunks.split_calls(self.job, self.size))
-        _advance(varied, self._start_chunk(varied, 0), jax.tree.map(np.zeros_like, segments), saved)
+        state, work = (
+            self._start_chunk(varied, 0),
+            count_steps(self.job.grid)[-1] * self.job.experiment.run.trajectories,
+        )
+        repays = (
+            _USUAL_EVALUATIONS * work >= chunks.WORTH_A_KERNEL and not self.job.loop.atoms.nbytes
+        )
+        backend = choose_backend(self.wanted, repays, lambda: self._find_kernel(varied, state))
+        if backend.name == "xla" and not self.accelerated:
+            segments, saved, _share = next(chunks.split_calls(self.job, self.size))
+            _advance(varied, state, jax.tree.map(np.zeros_like, segments), saved)
+        return backend
 
     def _run_chunk(
         self, varied: Varied, first: int, _: Device, report: Callable[[float], None]
     ) -> tuple[Curves, Curves]:
         count, state = self.job.experiment.run.trajectories, self._start_chunk(varied, first)
-        output, _ = chunks.run_calls(
-            self.job, 8 * self.size, functools.partial(_advance, varied), state, report
-        )
+        if self.backend == Backend("native") and isinstance(
+            kernel := self._find_kernel(varied, state), Kernel
+        ):
+            output, _ = chunks.run_natively(kernel, self.job, varied, state, report)
+        elif self.accelerated:
+            output, _ = accelerators.run_stages(
+                _advance_stages, varied, self.job.grid, state, report
+            )
+        else:
+            advance = functools.partial(_advance, varied)
+            output, _ = chunks.run_calls(self.job, 8 * self.size, advance, state, report)
         return _means(*output, (first + np.arange(self.size) < count) / count)
 
     def solve(self, varied: Varied) -> tuple[Curves, Curves]:
         with contextlib.closing(LocalPool()) as pool:
-            if not self.warm:
-                self.warm = pool.submit(functools.partial(self._warm_up, varied)).result() is None
+            self.backend = (
+                self.backend or pool.submit(functools.partial(self._warm_up, varied)).result()
+            )
             firsts = range(0, self.job.experiment.run.trajectories, self.size)
             futures = [
                 pool.submit(functools.partial(self._run_chunk, varied, first)) for first in firsts

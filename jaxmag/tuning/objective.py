@@ -63,10 +63,15 @@ def make_reference(experiment: Experiment) -> Reference | None:
 
 
 def plan_scored(
-    experiment: Experiment, window: Window, reference: Reference | None, *, refine: bool = False
+    experiment: Experiment,
+    window: Window,
+    reference: Reference | None,
+    *,
+    refine: bool = False,
+    backend: str = "auto",
 ) -> Job:
     """A job whose time averages are over the window, and relative to the reference."""
-    job = plan_job(experiment, window, refine=refine)
+    job = plan_job(experiment, window, refine=refine, backend=backend)
     return job._replace(grid=weigh_grid(job.grid, window, reference))
 
 
@@ -86,6 +91,7 @@ class Objective:
     loss: Callable[[Curves], Scalar] | None
     trajectories: int | None  # None for the route through `predict`
     band: tuple[float, float] | None = None  # in Hz, if the cost is the sensitivity
+    backend: str = "auto"
     routes: list[Route] = dataclasses.field(default_factory=list)
     scale: float | None = None
     planned: np.ndarray | None = None  # the time scales that the routes were made for
@@ -149,8 +155,14 @@ class Objective:
         if self.band is not None:
             return Band(family, self.limits, point, self.band)
         if self.trajectories is not None:
-            job = plan_scored(self.batch(truth, point), self.window, reference, refine=refine)
-            return Sampled(family, job, costs=costs)
+            job = plan_scored(
+                self.batch(truth, point),
+                self.window,
+                reference,
+                refine=refine,
+                backend=self.backend,
+            )
+            return Sampled(family, job, costs=costs, backend=self.backend)
         # A setting that leaves 0 can bring in a part that the ideal loop lacks.
         if all(is_ideal(family(x)) for x in (point, np.clip(point + 1e-9, *self.limits))):
             return Ideal(family, point, self.window, reference)

@@ -16,6 +16,7 @@ from ..base.context import compute_in_double
 from ..base.messages import announce, quote, warn
 from ..base.progress import progress_bar
 from ..base.settings import NON_NEGATIVE, check_value, choice, count, fill_masked
+from ..codegen.backends import check_backend
 from ..config.paths import flatten
 from ..config.sections import change_run
 from ..experiment import datasets
@@ -53,6 +54,7 @@ def tune(
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 60,
     trajectories: int = 64,
+    backend: str = "auto",
     progress: bool | None = None,
 ) -> Tuned:
     """Move the `free` settings to lower the error.
@@ -112,6 +114,7 @@ def tune(
             check_value("trajectories", trajectories, count(1, 10**6)), experiment.run.trajectories
         ),
         band,
+        check_backend(backend),
     )
     sampled, start = objective.trajectories, np.zeros(len(moving))
     _check_size(objective)

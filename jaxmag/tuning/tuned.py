@@ -105,7 +105,7 @@ def check_on_fresh_noise(
 ) -> xr.Dataset:
     truths, trajectories = objective.truths, tuned.run.trajectories
     jobs = (
-        plan_scored(run, objective.window, objective.reference(truth))
+        plan_scored(run, objective.window, objective.reference(truth), backend=objective.backend)
         for stage in (objective.experiment, tuned)
         for run, truth in zip(make_fresh_runs(stage, truths), truths, strict=True)
     )
@@ -118,7 +118,7 @@ def check_on_fresh_noise(
         verdicts.append(judge(job.experiment, batch, times))
         notes.extend(job.notes)
         notes.extend(f"{stage} tuning: {note}" for note in verdicts[-1].notes)
-        grids.append((times, job.grid.dt))
+        grids.append((times, job.grid.dt, job.backend))
         for name, source in (("amse", "amse"), ("score", "late_amse")):
             each[name].append(stats[source].mean)
             each[f"{name}_stderr"].append(stats[source].stderr)
@@ -129,7 +129,7 @@ def check_on_fresh_noise(
     run_jobs(jobs, 2 * len(truths) * trajectories, finish, progress=progress)
     if any(limit is None for limit in each["quantum_limit"]):
         del each["quantum_limit"]
-    times, dt = grids[-1]
+    times, dt, backend = grids[-1]
     labels = [
         ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in t.items())
         or "as given"
@@ -149,4 +149,4 @@ def check_on_fresh_noise(
         "dt": dt,
         "warnings": "\n".join(dict.fromkeys(announce(notes))),
     }
-    return xr.Dataset(variables, attrs=attrs)
+    return xr.Dataset(variables, attrs=attrs | backend.attrs)

@@ -1,0 +1,155 @@
+"""A program as scalar operations, each made once, in the outermost loop that has its arguments."""
+
+import dataclasses
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+MOST_NODES = 60_000  # beyond them a C compiler takes longer than XLA
+BOOL, INT, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(float)
+
+
+class Unsupported(Exception):
+    """The message names what has no translation."""
+
+
+@dataclasses.dataclass(eq=False)
+class Scope:
+    """A loop's body. `steps` are its nodes and its inner loops, in order.
+
+    It runs while `condition` holds, which the first `tested` steps compute.
+    """
+
+    depth: int
+    steps: list["Node | Scope"] = dataclasses.field(default_factory=list)
+    carries: list["Carry"] = dataclasses.field(default_factory=list)
+    condition: "Node | None" = None
+    tested: int = 0
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Node:
+    """`varying` says that it differs between lanes. `detail` is a constant's value, or a name."""
+
+    op: str
+    args: tuple["Node", ...]
+    dtype: np.dtype
+    scope: Scope
+    varying: bool
+    detail: Any = None
+
+    @property
+    def is_constant(self) -> bool:
+        return self.op == "constant"
+
+    def equals(self, value: float) -> bool:
+        return self.op == "constant" and self.detail == value
+
+
+@dataclasses.dataclass(eq=False)
+class Carry:
+    """A loop's variable: as its body reads it, and as what follows the loop does."""
+
+    first: Node
+    inside: Node
+    after: Node
+    next: Node
+
+
+COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+LIBRARY = ("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+LIBRARY += ("floor", "ceil", "rint", "sqrt", "cbrt")
+_FOLD: dict[str, Callable[..., Any]] = (
+    {name: getattr(operator, name) for name in (*COMPARISONS, "add", "sub", "mul", "neg", "xor")}
+    | {name: getattr(np, name) for name in LIBRARY}
+    | {"abs": np.abs, "max": np.maximum, "min": np.minimum, "pow": np.power}
+    | {"and": operator.and_, "or": operator.or_, "not": np.invert, "cast": lambda x: x}
+    | {"div": lambda a, b: a / b if a.dtype.kind == "f" else np.trunc(a / b), "rem": np.fmod}
+)
+
+
+class Graph:
+    def __init__(self) -> None:
+        self.root = Scope(0)
+        self._known: dict[tuple, Node] = {}
+
+    def constant(self, value: Any, dtype: np.dtype) -> Node:
+        value = np.asarray(value).astype(dtype)[()]
+        key = (value.tobytes(), dtype)
+        return self._known.setdefault(key, Node("constant", (), dtype, self.root, False, value))
+
+    def source(self, name: str, dtype: np.dtype, scope: Scope, *, varying: bool = False) -> Node:
+        """A value that the C expression `name` gives, in a lane `i` if it varies."""
+        scope.steps.append(node := Node("source", (), dtype, scope, varying, name))
+        return node
+
+    def apply(
+        self, op: str, *args: Node, dtype: np.dtype | None = None, detail: Any = None
+    ) -> Node:
+        dtype = BOOL if op in COMPARISONS else args[-1].dtype if dtype is None else dtype
+        if op in _FOLD and all(arg.is_constant for arg in args):
+            with np.errstate(all="ignore"):
+                return self.constant(_FOLD[op](*(arg.detail for arg in args)), dtype)
+        if simpler := self._simplify(op, args, dtype):
+            return simpler
+        key = (
+            op,
+            *(sorted(map(id, args)) if op in ("add", "mul") else map(id, args)),
+            dtype,
+            detail,
+        )
+        if key not in self._known:
+            if len(self._known) > MOST_NODES:
+                raise Unsupported(f"a step of over {MOST_NODES:,} operations")
+            scope = max((arg.scope for arg in args), key=lambda scope: scope.depth)
+            self._known[key] = node = Node(
+                op, args, dtype, scope, any(a.varying for a in args), detail
+            )
+            scope.steps.append(node)
+        return self._known[key]
+
+    def _simplify(self, op: str, args: tuple[Node, ...], dtype: np.dtype) -> Node | None:
+        a, b = args[0], args[-1]
+        if op == "cast" and a.dtype == dtype:
+            return a
+        if op == "cast" and a.op == "cast" and a.args[0].dtype == BOOL:
+            return self.apply("cast", a.args[0], dtype=dtype)
+        if op == "select":
+            return (args[1] if a.detail else b) if a.is_constant else b if args[1] is b else None
+        if op == "neg" and a.op == "neg":
+            return a.args[0]
+        if op in ("add", "or", "xor") and (a.equals(0) or b.equals(0)):
+            return b if a.equals(0) else a
+        if op == "and" and dtype == BOOL and (a.is_constant or b.is_constant):
+            return b if a.equals(1) or b.equals(0) else a
+        if op == "sub" and b.equals(0):
+            return a
+        if op == "div" and dtype.kind == "f" and not a.equals(1):
+            # A division costs several products, so a divisor that others share is inverted once.
+            one = self.constant(1, dtype)
+            if _is_cheaper(b, a) or ("div", id(one), id(b), dtype, None) in self._known:
+                return self.apply("mul", a, self.apply("div", one, b))
+        return self._simplify_product(a, b) if op == "mul" else None
+
+    def _simplify_product(self, a: Node, b: Node) -> Node | None:
+        for x, y in ((a, b), (b, a)):
+            if x.equals(0) or y.equals(1):
+                return x
+            if y.equals(-1):
+                return self.apply("neg", x)
+            if x.op == "mul" and _is_cheaper(y, x):  # gather the factors that all lanes share
+                for own, shared in (x.args, x.args[::-1]):
+                    if _is_cheaper(shared, x):
+                        return self.apply("mul", own, self.apply("mul", shared, y))
+        return None
+
+
+def _is_cheaper(a: Node, b: Node) -> bool:
+    """Whether `a` is computed less often than `b`."""
+    return (a.varying, a.scope.depth, not a.is_constant) < (
+        b.varying,
+        b.scope.depth,
+        not b.is_constant,
+    ) and not (a.varying and a.scope.depth == b.scope.depth)

@@ -1,0 +1,59 @@
+"""The operations that only move an array's elements about."""
+
+from typing import Any
+
+import numpy as np
+
+
+def _pad(array: np.ndarray, filler: np.ndarray, config: Any) -> np.ndarray | None:
+    if any(min(edges) < 0 for edges in config):
+        return None
+    inner = [max(n + (n - 1) * gap, 0) for n, (_, _, gap) in zip(array.shape, config, strict=True)]
+    padded = np.full(
+        [low + n + high for n, (low, high, _) in zip(inner, config, strict=True)], filler[()]
+    )
+    padded[
+        tuple(slice(low, low + n, gap + 1) for n, (low, _, gap) in zip(inner, config, strict=True))
+    ] = array
+    return padded
+
+
+def _update(array: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray | None:
+    if not all(start[()].is_constant for start in starts):
+        return None
+    firsts = np.clip(
+        [start[()].detail for start in starts], 0, np.subtract(array.shape, update.shape)
+    )
+    updated = array.copy()
+    updated[tuple(map(slice, firsts, firsts + update.shape))] = update
+    return updated
+
+
+def rearrange(equation: Any, args: list[np.ndarray]) -> Any:
+    """The result of such an operation, or None for any other."""
+    params, first = equation.params, args[0] if args else np.zeros(())
+    shape = equation.outvars[0].aval.shape
+    match equation.primitive.name:
+        case "reshape" | "squeeze" | "expand_dims":
+            order = params.get("dimensions") if equation.primitive.name == "reshape" else None
+            return (first if order is None else first.transpose(order)).reshape(shape)
+        case "broadcast_in_dim":
+            own = dict(zip(params["broadcast_dimensions"], first.shape, strict=True))
+            return np.broadcast_to(first.reshape([own.get(i, 1) for i in range(len(shape))]), shape)
+        case "transpose":
+            return first.transpose(params["permutation"])
+        case "rev":
+            return np.flip(first, params["dimensions"])
+        case "concatenate":
+            return np.concatenate(args, params["dimension"])
+        case "stack":
+            return np.stack(args, params["axis"])
+        case "unstack":
+            return [np.asarray(part, object) for part in np.moveaxis(first, params["axis"], 0)]
+        case "split":
+            return np.split(first, np.cumsum(params["sizes"])[:-1], params["axis"])
+        case "pad":
+            return _pad(first, args[1], params["padding_config"])
+        case "dynamic_update_slice":
+            return _update(*args)
+    return None

@@ -1,0 +1,158 @@
+"""The exported filter, built as strict C99 and run on records and on the simulated atoms."""
+
+import ctypes
+import shutil
+import subprocess
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from decays import make_tuned
+
+import jaxmag as jm
+from jaxmag.codegen.compiler import find_compiler
+from jaxmag.loop import advance, scan
+from jaxmag.loop.closed_loop import close_loop
+from jaxmag.loop.stages import Segment
+
+pytestmark = pytest.mark.skipif(not find_compiler(), reason="there is no C compiler")
+STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
+SAMPLED = jm.preset("ou").replace(
+    {"readout.sample_period": 1e-6, "readout.latency": 2.5e-6, "readout.gain": 2e-6}
+    | {"readout.offset": 0.1, "readout.phase": 0.0, "run.duration": 3e-4}
+)
+
+
+def build(experiment, folder, precision="double"):
+    """Its check must pass. Gives a function from a sample to (omega, variance, control)."""
+    _, source, check = jm.export(experiment, folder, precision=precision)
+    for more in ([check, "-o", "check"], ["-shared", "-fPIC", "-o", "filter.so"]):
+        subprocess.run([*find_compiler(), *STRICT, source, *more, "-lm"], cwd=folder, check=True)
+    assert b"passed" in subprocess.check_output([folder / "check"])
+    real = ctypes.c_float if precision == "single" else ctypes.c_double
+    library, state = ctypes.CDLL(str(folder / "filter.so")), np.zeros(4096)
+
+    class Output(ctypes.Structure):
+        _fields_ = [(name, real) for name in ("omega", "variance", "control")]
+
+    library.jaxmag_step.restype = Output
+    library.jaxmag_init(state.ctypes)
+
+    def step(sample):
+        output = library.jaxmag_step(state.ctypes, real(sample))
+        return output.omega, output.variance, output.control
+
+    return step
+
+
+def drive_atoms(experiment, step, count):
+    """The simulated atoms under the C filter's controls, in place of the loop's own."""
+    loop = close_loop(experiment, period := experiment.readout.sample_period)
+
+    @jax.jit
+    def run(state, command, k):
+        sampler = state.sampler._replace(queue=state.sampler.queue.at[0].set(command))
+        segment = Segment(k * period, period, np.int64(1) + 0 * k, 1, 3 * k)
+        state = advance.advance(loop, state._replace(sampler=sampler), segment)
+        return state, scan.observe(loop, state, segment.end)
+
+    state, rows = advance.begin(loop, jax.random.key(1)), [(0.0,) * 6]
+    for k in range(count):
+        state, seen = run(state, rows[-1][2], k)
+        sample = experiment.readout.gain * float(seen.photocurrent) + experiment.readout.offset
+        rows.append((*step(sample), sample, seen.omega, seen.spin_y / seen.spin_x))
+    assert not seen.lost
+    return np.array(rows[1:]).T
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("precision", "tolerance"), [("double", 1e-8), ("single", 1e-2)])
+def test_it_holds_lock_and_repeats_the_tracker(precision, tolerance, tmp_path):
+    step = build(SAMPLED, tmp_path, precision)
+    omega, variance, control, samples, truth, angle = drive_atoms(SAMPLED, step, 4000)
+    assert np.mean((omega - truth) ** 2 / variance) == pytest.approx(1, abs=0.12)
+    assert abs(angle).max() < 1e-3 and abs(truth).max() > 30
+    tracked = jm.Tracker(SAMPLED).feed(samples, control)
+    np.testing.assert_allclose(omega, tracked.omega_estimate, atol=tolerance)
+    np.testing.assert_allclose(variance, tracked.filter_variance, rtol=tolerance)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "experiment",
+    [
+        SAMPLED.replace({"sensor.repump_period": 4e-5, "sensor.dead_time": 1e-5}),
+        SAMPLED.replace({"filter.kind": "lock_in", "filter.bandwidth": 1e4}),
+        jm.preset("bell-bloom").replace({"readout.sample_period": 4e-6, "readout.phase": 0.0}),
+        jm.preset("lab").replace({"readout.phase": 0.0}),
+    ],
+    ids=["repumped", "lock_in", "bell-bloom", "lab"],
+)
+def test_it_repeats_the_simulated_loop(experiment, tmp_path):
+    step, period = build(experiment, tmp_path), experiment.readout.sample_period
+    short = experiment.replace({"run.duration": 60 * period, "run.points": 60})
+    seen, readout = jm.rollout(short, jax.random.key(2)), experiment.readout
+    samples = (readout.gain or 1) * np.array(seen.photocurrent) + (readout.offset or 0)
+    omega, variance, control = np.transpose([step(sample) for sample in samples])
+    np.testing.assert_allclose(omega, seen.omega_estimate, atol=2e-3 * seen.omega_estimate.std())
+    np.testing.assert_allclose(control, seen.control, atol=2e-2 * seen.control.std())
+    assert np.isnan(variance).all() == (seen.filter_variance is None)
+
+
+@pytest.mark.slow
+def test_a_fitted_filter_repeats_the_tracker_through_a_gap(tmp_path):
+    record = make_tuned(0, "walk")[0]
+    record[900] += 9
+    experiment = jm.load_experiment(jm.track(record, fit=True, start=0.005))
+    with pytest.warns(jm.JaxmagWarning, match="live signal"):
+        step = build(experiment, tmp_path)
+    record[2000:2003] = np.nan
+    omega, variance, control = np.transpose([step(sample) for sample in record.values])
+    tracked = jm.Tracker(experiment).feed(record.values)
+    np.testing.assert_allclose(omega, tracked.omega_estimate, atol=1e-6)
+    np.testing.assert_allclose(variance, tracked.filter_variance, rtol=1e-7)
+    assert not control.any()
+
+
+class Labelled(jm.Controller):
+    label: str = jm.setting("", choices=["", "*/ oops /* ??/ é\n#error\\"])
+
+    def law(self, x, y, omega, hold):
+        return -omega - 0.1 * y
+
+
+@pytest.mark.slow
+def test_users_text_stays_in_its_comment_and_the_check_can_fail(tmp_path):
+    build(SAMPLED.replace({"control": Labelled("*/ oops /* ??/ é\n#error\\")}), tmp_path)
+    assert "oops" in (tmp_path / "jaxmag_filter.h").read_text("ascii")
+    source = tmp_path / "jaxmag_filter.c"
+    source.write_text(source.read_text().replace("output.omega = ", "output.omega = 1.001 * "))
+    subprocess.run([*find_compiler(), source, "jaxmag_check.c", "-lm"], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "a.out"], capture_output=True).returncode == 1
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("arm-none-eabi-gcc"), reason="arm-none-eabi-gcc is absent")
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_it_cross_compiles_for_a_cortex_m7_without_globals(precision, cli):
+    words = ["--set", "readout.sample_period=1e-6", "--precision", precision]
+    assert cli("export", "ou", *words)[0] == cli("export", "ou", *words)[0] == 0
+    target = ["-mcpu=cortex-m7", "-mfpu=fpv5-d16", "-mfloat-abi=hard", "-Wdouble-promotion"]
+    subprocess.run(
+        ["arm-none-eabi-gcc", *target, *STRICT, "-c", "export-ou/jaxmag_filter.c"], check=True
+    )
+    symbols = subprocess.check_output(["arm-none-eabi-nm", Path("jaxmag_filter.o")], text=True)
+    kinds = {line.split()[-1]: line.split()[-2] for line in symbols.splitlines()}
+    assert set(kinds.values()) <= set("TUr") and not {"malloc", "printf"} & kinds.keys()
+
+
+@pytest.mark.slow
+def test_single_precision_is_doubted_for_a_turning_spin_and_samples_are_needed(tmp_path):
+    with pytest.raises(ValueError, match="sample_period"):
+        jm.export(jm.preset("ou"), tmp_path)
+    with warnings.catch_warnings(), pytest.raises(jm.JaxmagWarning, match="Single precision"):
+        warnings.simplefilter("error")
+        jm.export(SAMPLED.replace({"control.kind": "none"}), tmp_path, precision="single")
+    assert not list(tmp_path.iterdir())
