@@ -2,10 +2,13 @@ import argparse
 import importlib
 import os
 import platform
+import tempfile
 
 PARTS = (
     "peers",
     "scaling",
+    "native",
+    "gpu",
     "linear",
     "fitting",
     "tuning",
@@ -24,6 +27,8 @@ chosen = parser.parse_args().parts or PARTS[:2]
 if unknown := set(chosen) - set(PARTS):
     parser.error(f"no such part: {', '.join(sorted(unknown))}")
 
+cache = tempfile.TemporaryDirectory()  # so that compiling is timed from nothing
+os.environ["JAXMAG_CACHE"] = cache.name
 importlib.import_module("jaxmag")  # sets XLA's flags before JAX starts
 jax = importlib.import_module("jax")
 print(

@@ -1,10 +1,4 @@
-"""Cost against trajectories, duration and cores, and the cost of starting."""
-
-import os
-import re
-import subprocess
-import sys
-import tempfile
+"""Cost against trajectories, duration and cores."""
 
 from .timing import apart, table
 
@@ -17,24 +11,6 @@ def job(changes, cores=None, repeats=3):
     )
 
 
-def seconds_compiling():
-    with tempfile.TemporaryDirectory() as folder:
-        for q in ("1e6", "3e6"):
-            command = [
-                sys.executable,
-                "-m",
-                "jaxmag",
-                "run",
-                "ou",
-                f"--set=field.q={q}",
-                f"--out={folder}/{q}",
-            ]
-            output = subprocess.check_output(
-                command, env=os.environ | {"JAXMAG_CACHE": f"{folder}/cache"}, text=True
-            )
-            yield float(re.search(r"([\d.]+) s compiling", output)[1])
-
-
 def main():
     cases = {
         "`ou`": job({}, repeats=8),
@@ -45,8 +21,3 @@ def main():
     }
     rows = [(name, t, t / cases["`ou`"][0], memory) for name, (t, memory) in cases.items()]
     table("Each in a new process.", ("Job", "Time (s)", "Over `ou`", "Peak memory (GB)"), rows)
-    first, second = seconds_compiling()
-    print(
-        f"\n`jaxmag run` compiles for {first:.2f} s, then {second:.2f} s with other "
-        f"numbers: {second / first:.2f} of it."
-    )

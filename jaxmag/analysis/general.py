@@ -1,5 +1,6 @@
 """`predict` for any loop: the real step, linearised about its noise-free trajectory."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -29,7 +30,7 @@ from ..loop.trial import StepCheck, plan_trial
 from . import causes
 from .causes import refuse
 
-_TOLERANCE = 0.006  # between a step and half of it, which is at least half of the step's error
+_TOLERANCE = 0.008  # between a step and half of it
 _MOST_SMOOTHER_NUMBERS = 2**25
 
 
@@ -87,6 +88,7 @@ def make_plan(
 
 @np.errstate(all="ignore")
 def _check_step(loop: Loop, head: Grid, factors: tuple[int, ...]) -> StepCheck:
+    @functools.cache
     def solve(factor: int) -> dict[str, np.ndarray]:
         rows = jax.tree.map(
             lambda x: x[head.saved_rows], propagate(loop, refine_grid(head, factor))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array
 from ..base.settings import is_traced
 from ..config.beliefs import list_parts
 from ..config.sections import change_run
+from ..estimators.base import Estimator
 from ..experiment.experiment import Experiment
 from ..linear.curves import Curves
 from ..linear.ideal import MOST_SOLVER_STEPS, solve_curves
@@ -27,8 +28,9 @@ _KINDS |= {"sensor": "orientation", "filter.sensor": "orientation"}
 
 def is_ideal(experiment: Experiment) -> bool:
     sensor, readout, run = experiment.sensor, experiment.readout, experiment.run
+    parts = list_parts(experiment)
     if (
-        any(part.kind != _KINDS.get(name) for name, part in list_parts(experiment).items())
+        any(part.kind != _KINDS.get(name) for name, part in parts.items())
         or any(
             x is not None for x in (sensor.repump_period, sensor.pump_duty, readout.sample_period)
         )
@@ -37,8 +39,9 @@ def is_ideal(experiment: Experiment) -> bool:
         or run.atoms == "exact"
     ):
         return False
-    loop = close_loop(experiment, None)
-    return not jax.tree.leaves((loop.detector, loop.filter.detector, loop.coil, loop.believed_coil))
+    beliefs = cast(Estimator, parts["filter"])
+    detectors = [each._for_loop(1.0, 1.0, sampled=False) for each in (readout, beliefs.readout)]
+    return not jax.tree.leaves((detectors, experiment.coil._for_loop(), beliefs.coil._for_loop()))
 
 
 def predict_ideal(experiment: Experiment) -> Curves:

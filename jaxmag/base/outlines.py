@@ -14,7 +14,7 @@ from .settings import copy_with
 
 def encode_outline(tree: PyTree) -> Any:
     """Its leaves keep only their shapes and types. Raises TypeError for a class of a user's."""
-    kind = type(tree)
+    kind: Any = type(tree)
     if tree is None:
         return None
     if isinstance(tree, np.dtype):
@@ -23,7 +23,7 @@ def encode_outline(tree: PyTree) -> Any:
         return {kind.__name__: list(map(encode_outline, tree))}
     if kind.__module__.startswith("jaxmag."):
         names = (
-            tree._fields if isinstance(tree, tuple) else [f.name for f in dataclasses.fields(tree)]
+            kind._fields if isinstance(tree, tuple) else [f.name for f in dataclasses.fields(tree)]
         )
         fields = {name: encode_outline(getattr(tree, name)) for name in names}
         return {"class": [kind.__module__, kind.__name__], "fields": fields}

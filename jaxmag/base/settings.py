@@ -186,9 +186,15 @@ def copy_with(module: _Module | type[_Module], values: Mapping[str, object]) -> 
     """A copy of a module, or a new one of a class, with these values and without `__init__`."""
     fresh = isinstance(module, type)
     copy = object.__new__(module if fresh else type(module))
+    own = vars(copy)
     for name, field in list_fields(module).items():
-        own = get_default(field) if fresh else getattr(module, name)
-        object.__setattr__(copy, name, values.get(name, own))
+        own[name] = (
+            values[name]
+            if name in values
+            else get_default(field)
+            if fresh
+            else getattr(module, name)
+        )
     return cast(_Module, copy)
 
 

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jax.extend.core import Literal
 
 from . import shapes
 from .graph import BOOL, COMPARISONS, INT, LIBRARY, Carry, Graph, Node, Scope, Unsupported
@@ -49,7 +48,7 @@ def _wrap(node: object) -> np.ndarray:
 def _map(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
     if all(array.ndim == 0 for array in arrays):
         return _wrap(function(*(array[()] for array in arrays)))
-    return np.frompyfunc(function, len(arrays), 1)(*arrays)
+    return _wrap(np.frompyfunc(function, len(arrays), 1)(*arrays))
 
 
 class Interpreter:
@@ -72,7 +71,7 @@ class Interpreter:
         known.update(zip(jaxpr.invars, values, strict=True))
 
         def read(variable: Any) -> Value:
-            is_literal = isinstance(variable, Literal)
+            is_literal = hasattr(variable, "val")
             return self.lift(variable.val, variable.aval.dtype) if is_literal else known[variable]
 
         for equation in jaxpr.eqns:
@@ -83,7 +82,7 @@ class Interpreter:
 
     def _evaluate(self, equation: Any, args: list[Any]) -> Any:
         name, params, apply = equation.primitive.name, equation.params, self.graph.apply
-        name = _RENAMED.get(name, name)
+        name = _RENAMED.get(name) or str(name)
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
         if name in _IDENTITIES:
@@ -205,7 +204,7 @@ class Interpreter:
             graph.apply(
                 "min",
                 graph.apply(
-                    "max", graph.apply("cast", start[()], dtype=INT), graph.constant(0, INT)
+                    "max", graph.apply("cast", start.item(), dtype=INT), graph.constant(0, INT)
                 ),
                 graph.constant(extent - size, INT),
             )
@@ -223,7 +222,7 @@ class Interpreter:
             array = self._select_among(start, windows)
         return array
 
-    def _select_among(self, start: Node, windows: list[np.ndarray]) -> np.ndarray:
+    def _select_among(self, start: Node, windows: list[Any]) -> np.ndarray:
         chosen = np.empty(windows[0].shape, object)
         for place in np.ndindex(chosen.shape):
             chosen[place] = self._select(start, *(window[place] for window in windows))
@@ -276,8 +275,8 @@ class Interpreter:
 
     def _do_cond(self, params: dict[str, Any], which: np.ndarray, *args: Value) -> list[np.ndarray]:
         """Every branch is computed. Those of the loop are short, and lie outside its stages."""
-        if which[()].is_constant:
-            return self.run(params["branches"][int(which[()].detail)], args)
+        if which.item().is_constant:
+            return self.run(params["branches"][int(which.item().detail)], args)
         outcomes = [self.run(branch, args) for branch in params["branches"]]
         return [_map(self._select, which, *cases) for cases in zip(*outcomes, strict=True)]
 

@@ -115,7 +115,7 @@ def write_kernel(
     writer.write_steps(inner.steps, stores)
     writer.lines.append("}")
     source = _FRAME.format(
-        functions=importlib.resources.files(__package__)
+        functions=importlib.resources.files("jaxmag.codegen")
         .joinpath("vector_math.h")
         .read_text("ascii"),
         lanes=lanes,

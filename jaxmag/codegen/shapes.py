@@ -19,10 +19,10 @@ def _pad(array: np.ndarray, filler: np.ndarray, config: Any) -> np.ndarray | Non
 
 
 def _update(array: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray | None:
-    if not all(start[()].is_constant for start in starts):
+    if not all(start.item().is_constant for start in starts):
         return None
     firsts = np.clip(
-        [start[()].detail for start in starts], 0, np.subtract(array.shape, update.shape)
+        [start.item().detail for start in starts], 0, np.subtract(array.shape, update.shape)
     )
     updated = array.copy()
     updated[tuple(map(slice, firsts, firsts + update.shape))] = update

@@ -171,9 +171,12 @@ class Writer:
         last_read |= {s.value: len(loops) - 1 for s in stores if s.value not in made}
         due = collections.defaultdict(list)
         for store in stores:  # as soon as its value is there, and its old one is no longer needed
-            due[max(made.get(store.value, len(loops) - 1), last_read.get(store.old, 0))].append(
-                store
-            )  # pyright: ignore[reportArgumentType, reportCallIssue]
+            due[
+                max(
+                    made.get(store.value, len(loops) - 1),
+                    last_read.get(store.old, 0) if store.old else 0,
+                )
+            ].append(store)
         left = collections.Counter({node: self.uses[node] for node in made})
         for number, loop in enumerate(loops):
             read = [arg for node in loop for arg in node.args] + [s.value for s in due[number]]

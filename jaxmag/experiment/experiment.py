@@ -1,10 +1,12 @@
 """The one description of an experiment."""
 
+import weakref
 from collections.abc import Mapping
 from typing import Any
 
 from ..base.messages import quote
 from ..base.settings import list_fields
+from ..config.beliefs import has_users_parts
 from ..config.changes import apply_changes
 from ..config.checks import check_consistent
 from ..config.paths import get_value, list_names
@@ -15,6 +17,8 @@ from ..electronics.coil import Coil
 from ..estimators.base import Estimator
 from ..fields.base import Field
 from ..sensors.base import Sensor
+
+_checked: "weakref.WeakValueDictionary[int, Experiment]" = weakref.WeakValueDictionary()
 
 
 class Experiment(Sections):
@@ -41,6 +45,7 @@ class Experiment(Sections):
         """
         experiment = apply_changes(self, changes)
         check_consistent(experiment)
+        _checked[id(experiment)] = experiment
         return experiment
 
     def __getitem__(self, name: str) -> Any:
@@ -77,4 +82,7 @@ def require_experiment(experiment: object) -> Experiment:
 
 def validate(experiment: object) -> Experiment:
     """The experiment with every setting checked, however it was put together."""
-    return require_experiment(experiment).replace({})
+    experiment = require_experiment(experiment)
+    if _checked.get(id(experiment)) is experiment and not has_users_parts(experiment):
+        return experiment  # a user's class, unlike a setting, may have been edited since
+    return experiment.replace({})

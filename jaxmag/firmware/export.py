@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..base.context import compute_in_double
 from ..base.files import PathLike, validate_path, write_whole
@@ -60,7 +60,7 @@ def _run(program: Program, start: State, samples: np.ndarray, applied: np.ndarra
         told = state.filter._replace(queue=jnp.append(row[2], state.filter.queue[1:]))
         return state._replace(filter=told), output
 
-    rows = (np.arange(len(samples)), samples, applied)
+    rows: PyTree = (np.arange(len(samples)), samples, applied)
     return jax.tree.map(np.asarray, jax.lax.scan(take, start, rows)[1])
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,7 +63,7 @@ class Errors:
         return Estimate(value, math.sqrt(self.excess * max(slopes @ self.covariance @ slopes, 0)))
 
     def estimate(
-        self, function: Callable[[Sequence[Term]], float], index: int, *names: str
+        self, function: Callable[[Sequence[Any]], float], index: int, *names: str
     ) -> Estimate:
         """Of a function of these parameters of term number `index`."""
         parameters, slopes = self.parameters, np.zeros(len(self.covariance))
@@ -103,10 +103,10 @@ class Errors:
     def estimate_amplitude(self, index: int = 0) -> Estimate:
         return self.estimate(
             lambda terms: find_amplitude(terms[index]), index, "sine", "cosine", "shape"
-        )  # pyright: ignore[reportArgumentType]
+        )
 
     def estimate_decay_rate(self, index: int = 0) -> Estimate:
-        return self.estimate(lambda terms: find_decay_rate(terms[index]), index, "decay", "shape")  # pyright: ignore[reportArgumentType]
+        return self.estimate(lambda terms: find_decay_rate(terms[index]), index, "decay", "shape")
 
     def estimate_offset(self) -> Estimate:
         """The mean of the baseline, without its relaxation."""

@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import ndimage
 
 from . import splines
-from .noise import find_periodogram
+from .noise import choose_length, find_periodogram
 from .regression import Regression
 from .terms import Comb, Line
 
@@ -21,7 +21,7 @@ _PADDING = 4
 def _rate_peaks(residual: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
     """Angles, and the periodogram over the noise around each."""
     size = len(residual)
-    length = 2 * fft.next_fast_len(_PADDING * size // 2)
+    length = choose_length(_PADDING * size // 2)
     power = find_periodogram(residual - np.nanmean(residual), length)
     coarse = power[::_PADDING]
     width = int(np.clip(2 * angle * size / (2 * np.pi), 48, 512)) | 1

@@ -90,6 +90,11 @@ def fit_noise(residual: np.ndarray, spent: float, floor: float) -> Noise:
     return Noise(noise.reflections, max(scale, floor))
 
 
+def choose_length(half: int) -> int:
+    """An even length for a quick transform, of at least twice this."""
+    return 2 * (fft.next_fast_len(half) or half)
+
+
 def find_periodogram(x: np.ndarray, length: int) -> np.ndarray:
     """Under a Hann window, and scaled so that white noise gives its variance. NaN is a gap."""
     window = np.hanning(len(x) + 2)[1:-1] * np.isfinite(x)
@@ -122,7 +127,7 @@ def guess_noise(residual: np.ndarray, floor: float) -> Noise:
     memory = float(filled[1:] @ filled[:-1] / (filled @ filled or 1))
     flat = x[1:] - memory * x[:-1]
     flat = flat if np.isfinite(flat).sum() > _FEWEST_BINS else x
-    power = find_periodogram(flat, length := 2 * fft.next_fast_len(len(x) // 2 + 1))
+    power = find_periodogram(flat, length := choose_length(len(x) // 2 + 1))
     angles = np.linspace(0, np.pi, len(power))
     colour = np.abs(1 - memory * (flat is not x) * np.exp(-1j * angles)) ** 2 + 1 / len(x) ** 2
     count = int(np.clip(len(power) // _FEWEST_BINS, 1, _BANDS))

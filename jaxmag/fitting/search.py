@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
+from .noise import choose_length
 from .regression import Regression
 from .terms import Line
 
@@ -54,7 +55,7 @@ def find_peak(
             window *= regression.present[start : start + count]
             if not window.any():
                 continue
-            length = 2 * fft.next_fast_len(2 * count)
+            length = choose_length(2 * count)
             power = np.abs(np.asarray(fft.rfft(white[start : start + count] * window, length))) ** 2
             power, angles = power / (window @ window), np.linspace(0, np.pi, length // 2 + 1)
             width = max(2 * np.pi / count, 2 * decay)
@@ -70,7 +71,7 @@ def find_peak(
             if found.size:
                 strengths = power[found] * regression.noise.find_power(angles[found])
                 best = int(np.argmax(strengths))
-                peaks.append(Peak(strengths[best], angles[found[best]], decay, start))
+                peaks.append(Peak(strengths[best], float(angles[found[best]]), decay, start))
     return max(peaks, default=None)
 
 

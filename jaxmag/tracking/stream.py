@@ -76,9 +76,9 @@ def prepare_filter(experiment: Experiment) -> RecordFilter:
 
 def make_front_end(experiment: Experiment) -> FrontEnd | None:
     """A fitted model, joined to the experiment's own frequency, decay, amplitude and noise."""
-    readout, sensor = experiment.readout, resolve_sensor(experiment)
-    if readout.fitted_model is None:
+    if (readout := experiment.readout).fitted_model is None:
         return None
+    sensor = resolve_sensor(experiment)
     model, period = RecordModel.from_text(readout.fitted_model), readout.sample_period or math.nan
     if not math.isclose(model.period, period, rel_tol=1e-3):
         raise ValueError(
@@ -113,7 +113,7 @@ def make_block(
     earlier: np.ndarray | None = None,
 ) -> Block:
     """Samples number first, first + 1, …, padded to `size`. Whitening needs a few `earlier`."""
-    period, index = experiment["readout.sample_period"], first + np.arange(len(values))
+    period, index = experiment.readout.sample_period or math.nan, first + np.arange(len(values))
     schedule = make_probe_schedule(experiment.sensor, period)
     command = np.zeros_like(values) if control is None else control
     marks = schedule.mark((index + 0.5) * period, max(first - 0.5, 0.5) * period)
@@ -164,7 +164,7 @@ def run_block(
         state, output = _filter_block(record_filter, state, samples)
         return state, jax.tree.map(np.asarray, output)
     real = jax.tree.map(lambda column: column[:count], samples)
-    state, output = jax.tree.map(
+    last, output = jax.tree.map(
         lambda leaf: leaf[0], kernel.run(record_filter, _add_lane(state), real, real.real)
     )
     if record_filter.filter.smooth and (spare := len(samples.real) - count):
@@ -173,9 +173,9 @@ def run_block(
                 [own, np.broadcast_to(blank, (spare, *own.shape[1:]))]
             ),
             output,
-            make_blank(record_filter, state),
+            make_blank(record_filter, last),
         )
-    return state, output
+    return last, output
 
 
 def check_series(name: str, values: object, like: np.ndarray | None = None) -> np.ndarray:
@@ -199,8 +199,12 @@ def check_series(name: str, values: object, like: np.ndarray | None = None) -> n
 
 def find_shift(experiment: Experiment) -> float:
     """The filter counts ω from the believed Larmor frequency, and a result from the true one."""
-    shift = experiment["filter.field.larmor"] - experiment.field.larmor
-    return shift * experiment.sensor._follows_bias
+    believed = experiment.filter.field.larmor
+    return (
+        0.0
+        if believed is None
+        else (believed - experiment.field.larmor) * experiment.sensor._follows_bias
+    )
 
 
 def find_unseen_variance(experiment: Experiment) -> float:

@@ -9,7 +9,7 @@ import xarray as xr
 from ..base.context import compute_in_double
 from ..base.messages import announce, quote
 from ..base.settings import REAL, check_value, copy_with
-from ..codegen.backends import check_backend
+from ..codegen.backends import Backend, check_backend
 from ..config.beliefs import has_users_parts, resolve_field, resolve_sensor
 from ..config.sections import change_run
 from ..experiment import datasets
@@ -65,7 +65,7 @@ def track(
     record, control, simulated = _unpack(record, control)
     times, values, control, period = _resample_evenly(record, control, experiment)
     choices = Choices(*_find_window(times, period, start, stop), line, mains) if fit else None
-    runs = []
+    runs: list[tuple[Fitted, dict[str, np.ndarray], float | None, Backend]] = []
     for option in _adapt(experiment, times, values, control, period, simulated, choices):
         refined, unresolved = _refine_step(option.experiment, step, len(values))
         option = option._replace(experiment=refined, notes=option.notes + unresolved)

@@ -211,9 +211,9 @@ class Sampled(Forward):
                 _advance_stages, varied, self.job.grid, state, report
             )
         else:
-            advance = functools.partial(_advance, varied)
+            advance: Callable[..., PyTree] = functools.partial(_advance, varied)
             output, _ = chunks.run_calls(self.job, 8 * self.size, advance, state, report)
-        return _means(*output, (first + np.arange(self.size) < count) / count)
+        return _means(output[0], output[1], (first + np.arange(self.size) < count) / count)
 
     def solve(self, varied: Varied) -> tuple[Curves, Curves]:
         with contextlib.closing(LocalPool()) as pool:
