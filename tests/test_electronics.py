@@ -76,7 +76,8 @@ def test_the_photocurrent_has_the_detectors_spectrum():
     """With next to no atoms, it holds the shot noise and the electronics alone."""
     readout = {"sample_period": 1e-4, "bandwidth": 5e3, "noise": 0.2, "flicker_corner": 6e3}
     readout |= {"hum": 40.0, "mains": 200 * np.pi, "hum_harmonics": 2}
-    run = {"duration": 30.0, "record": True, "trajectories": 1, "points": 1, "dt": 1e-4}
+    # At one step a sample, the 1/f noise is held for long enough to lose some of its highest part.
+    run = {"duration": 30.0, "record": True, "trajectories": 1, "points": 1, "dt": 5e-5}
     dark = {"n_atoms": 1e8, "measurement_strength": 1e-15, "efficiency": 0.5}
     changes = {"readout": readout, "run": run, "sensor": dark, "field": {"q": 0, "initial_std": 0}}
     experiment = PUMPED.replace(changes | {"filter.kind": "lock_in", "filter.bandwidth": 1e-4})

@@ -73,7 +73,7 @@ def test_shell_example(words, cli):
             words[words.index("--scheduler") + 1] = cluster.scheduler_address
         code, output, errors = cli(*words)
     assert (code, errors) == (0, "") and output
-    assert words[0] == "show" or jm.load_result(next(Path().glob("*/*.nc")))
+    assert words[0] == "show" or jm.load_result(next(Path().glob("*/*.nc"))).job == words[0]
 
 
 def test_every_public_name_setting_and_flag_is_documented():

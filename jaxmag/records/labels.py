@@ -86,8 +86,8 @@ def is_unit(word: str) -> bool:
 def split_unit(name: str) -> tuple[str, str]:
     """'B_pT', 'B (pT)', 'B / pT' and 'B in pT' are all ('B', 'pT')."""
     name = re.sub(r" - Plot \d+$", "", name.translate(_WIDE_BRACKETS).strip())  # as LabVIEW adds
-    if (match := re.fullmatch(r"in (\S+)", name)) and is_unit(match[1]):
-        return "time" if standard(match[1]) in SECONDS else "", standard(match[1])
+    if (match := re.fullmatch(r"(?i)in (\S+)", name)) and is_unit(unit := standard_time(match[1])):
+        return "time" if unit in SECONDS else "", unit
     if is_julian(name):
         return "time", "d"
     if match := _BRACKETED.fullmatch(name):
