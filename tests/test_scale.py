@@ -79,7 +79,7 @@ def test_bad_sweeps_are_explained(short, over, message):
 
 
 @pytest.mark.slow
-def test_four_virtual_devices(expected, tmp_path):
+def test_four_virtual_devices(tmp_path):
     script = f"""
 import jaxmag as jm
 from jaxmag.montecarlo import chunks
@@ -94,6 +94,7 @@ assert len(used) == 4
 """
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
     subprocess.run([sys.executable, "-c", script], env=os.environ | flags, check=True)
+    expected = jm.simulate(jm.preset("ou").replace(SETTINGS), backend="xla")
     same(jm.load_result(tmp_path / "r.nc"), expected)
 
 
@@ -194,6 +195,7 @@ def test_cached_code_gives_the_same_result_even_if_damaged(expected, tmp_path):
             == 0
         )
         same(jm.load_result(tmp_path / str(attempt) / "result.nc"), expected)
-        traced = list(tmp_path.glob("*.traced"))
-        assert len(traced) == 2
-        traced[0].write_bytes(traced[0].read_bytes()[:100])
+        entries = [*tmp_path.glob("*.traced"), *tmp_path.glob("*.kernel")]
+        assert len(entries) == 2
+        for entry in entries:
+            entry.write_bytes(entry.read_bytes()[:100])

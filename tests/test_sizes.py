@@ -63,8 +63,8 @@ def test_a_huge_chunk_is_cut_to_the_run_and_to_the_memory(short):
 def test_a_sweep_keeps_few_jobs_at_once(short, monkeypatch):
     alive, most, plan = weakref.WeakValueDictionary(), [], sweeps.plan_job
 
-    def watched(experiment):
-        job = plan(experiment)
+    def watched(experiment, **options):
+        job = plan(experiment, **options)
         alive[experiment.run.seed] = job.grid
         most.append(len(alive))
         return job

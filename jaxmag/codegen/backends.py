@@ -25,7 +25,8 @@ def check_backend(wanted: object) -> str:
 
 
 def allows_native() -> bool:
-    return list_devices()[0].platform == "cpu" and not is_debugged()
+    """Several CPU devices are the user's own doing, and chunks then go to them."""
+    return [device.platform for device in list_devices()] == ["cpu"] and not is_debugged()
 
 
 def choose_backend(wanted: str, repays: bool, find: Callable[[], Kernel | str]) -> Backend:

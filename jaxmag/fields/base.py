@@ -104,6 +104,10 @@ class Field(Part):
         """How fast it moves (1/s), where that is known. Otherwise trials find its step."""
         return None
 
+    def _is_fading(self, t: float, dt: float) -> bool:
+        """Whether its variance is known to fall noticeably within a step at this time."""
+        return False
+
     def _closed_form_slopes(self) -> np.ndarray | None:
         """The drift's Jacobian at the start, where knowing it spares a compilation."""
         return None

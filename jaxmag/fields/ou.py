@@ -46,6 +46,10 @@ class OrnsteinUhlenbeck(Field):
         fall = np.log(self.initial_std**2 * rate / self.q) if self.initial_std * rate else 0.0
         return rate * max(1.0, min(rate * duration, fall, 700) / 10) ** 0.25
 
+    def _is_fading(self, t: float, dt: float) -> bool:
+        rate = 2 * float(self.chi)
+        return bool(rate * dt > 0.1 and rate * self.initial_std**2 * math.exp(-rate * t) >= self.q)
+
     def _closed_form_slopes(self) -> np.ndarray:
         return np.array([[-float(self.chi)]])
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..base.messages import quote
 from ..base.settings import copy_with
+from ..config.beliefs import resolve_field
 from ..config.paths import get_value
 from ..config.sections import Run, Sections
 from .averages import Reference, Window, later_half, weigh_segments
@@ -119,8 +120,11 @@ def build_grid(experiment: Sections, scales: Rates, window: Window | None = None
             scales = scales._replace(steps=np.full_like(scales.steps, dt))
         else:
             scales = scales._replace(steps=np.minimum(scales.steps, run.duration / _FEWEST_STEPS))
-        # A window may cut through a step that is short beside it.
-        coarse = scales.steps.max() > run.duration / _STEPS_IN_A_SEGMENT
+        # A window may cut through a step that is short beside it, unless the error is fading.
+        terms = (*experiment.field._list_blocks(), *resolve_field(experiment)._list_blocks())
+        coarse = scales.steps.max() > run.duration / _STEPS_IN_A_SEGMENT or any(
+            term._is_fading(run.duration / 2, scales.steps.max()) for term in terms
+        )
         marks = window or (later_half(run.duration) if coarse else ())
         segments, saved = _cut_continuous(times, pumps, darks, scales, fineness, marks)
     else:
