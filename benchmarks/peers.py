@@ -120,13 +120,13 @@ def with_c(grid):
 
 
 def main():
-    ours, compiling, result = timed(lambda: jm.simulate(OU), 10)
-    began, wall = time.process_time(), once(lambda: jm.simulate(OU))[0]
+    ours, compiling, result = timed(lambda: jm.simulate(OU, backend="xla"), 10)
+    began, wall = time.process_time(), once(lambda: jm.simulate(OU, backend="xla"))[0]
     busy = (time.process_time() - began) / wall
     whole = jm.simulate(OU.replace({"run.examples": 1000}))
     rows = [
         (
-            "jaxmag",
+            "jaxmag on XLA",
             result.dt,
             ours,
             compiling,

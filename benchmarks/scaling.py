@@ -5,8 +5,8 @@ from .timing import apart, table
 
 def job(changes, cores=None, repeats=3):
     return apart(
-        f"e = jm.preset('ou').replace({changes})\nanswer = timed(lambda: jm.simulate(e), "
-        f"{repeats})[0]",
+        f"e = jm.preset('ou').replace({changes})\nanswer = timed(lambda: jm.simulate(e, "
+        f"backend='xla'), {repeats})[0]",
         cores,
     )
 

@@ -1,15 +1,17 @@
 """What each kind of sensor costs, and what the check of the step costs."""
 
+import functools
+
 import numpy as np
 
 import jaxmag as jm
 from jaxmag.loop.grid import count_steps
-from jaxmag.montecarlo import chunks, pilot
-from jaxmag.montecarlo.planning import plan_job
+from jaxmag.montecarlo import chunks, pilot, planning
 
 from .timing import apart, once, table, timed
 
 STEPS = 8192
+plan_job, simulate = (functools.partial(f, backend="xla") for f in (planning.plan_job, jm.simulate))
 
 
 def seconds_a_step(name):
@@ -25,7 +27,7 @@ def kinds():
     for name in ("pumped", "bell-bloom", "alignment", "radio", "serf"):
         code = "from benchmarks.sensors import seconds_a_step\n"
         code += f"answer = seconds_a_step({name!r}) / seconds_a_step('ou')\n"
-        ratio, memory = apart(code + f"jm.simulate(jm.preset({name!r}))")
+        ratio, memory = apart(code + f"jm.simulate(jm.preset({name!r}), backend='xla')")
         rows.append((f"`{name}`", ratio, memory))
     table("A stage of one trajectory.", ("Preset", "Over `ou`", "Peak memory (GB)"), rows)
 
@@ -43,7 +45,7 @@ def check_of_the_step(names=("ou", "ou-strong", "mcg")):
     rows = []
     for name in names:
         experiment = jm.preset(name)
-        whole, known = (timed(lambda e=experiment, f=f: f(e))[0] for f in (jm.simulate, plan_job))
+        whole, known = (timed(lambda e=experiment, f=f: f(e))[0] for f in (simulate, plan_job))
         anew = min(
             once(lambda e=experiment: (pilot.known.clear(), plan_job(e)))[0] for _ in range(5)
         )

@@ -1,6 +1,5 @@
-"""One stream through the filter, one recorded heartbeat, and one large text file."""
+"""A long record through the filter, and one recorded heartbeat."""
 
-import tempfile
 from pathlib import Path
 
 import jax
@@ -72,7 +71,7 @@ def heartbeat():
         "run.points": 5000,
     }
     experiment = jm.preset("ou").replace(changes | {"filter.field.q": 0.01, "run.trajectories": 1})
-    seconds = timed(lambda: jm.simulate(experiment))[0]
+    seconds = timed(lambda: jm.simulate(experiment, backend="xla"))[0]
     print(
         f"\nOne trajectory of a {'real' if real.exists() else 'made-up'} 4.9 s heartbeat "
         f"takes {seconds:.2f} s."
@@ -80,22 +79,6 @@ def heartbeat():
 
 
 def main():
-    values, tracker, peer = record(500_000), jm.Tracker(LAB), dynamax_filter()
-    own = jm.Tracker(LAB).feed(values)
-    ours, (theirs, _, estimate) = (
-        timed(lambda: tracker.feed(values), 5)[0],
-        timed(lambda: peer(values)),
-    )
-    gap = float(np.std((own.omega_estimate - np.asarray(estimate)) / own.filter_variance**0.5))
-    rows = [
-        (name, f"{len(values) / t:,.0f}", t / ours)
-        for name, t in (("jaxmag", ours), ("Dynamax", theirs))
-    ]
-    table(
-        f"One stream. The estimates differ by {gap:.2g} σ rms.",
-        ("Filter", "Samples a second", "Time over jaxmag"),
-        rows,
-    )
     rows = []
     for size in (10**6, 10**7):
         data, memory = apart(f"from benchmarks.streams import tracked\nanswer = tracked({size})")
@@ -106,16 +89,3 @@ def main():
         rows,
     )
     heartbeat()
-    rows = []
-    with tempfile.TemporaryDirectory() as folder:
-        for size in (10**6, 10**7):
-            with open(path := f"{folder}/{size}.csv", "w") as file:
-                file.write("time_s,B_pT\n")
-                file.writelines(f"{i / 1e3:.3f},{i % 977 / 7:.4f}\n" for i in range(size))
-            rows.append(
-                (
-                    f"{size:,}",
-                    *apart(f"read = jm.read_record\nanswer = once(lambda: read({path!r}))[0]"),
-                )
-            )
-    table("`read_record` on text.", ("Rows", "Time (s)", "Peak memory (GB)"), rows)

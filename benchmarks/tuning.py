@@ -18,9 +18,10 @@ def gradient_cost(duration, repeats):
         names = ("filter.field.q", "filter.field.chi", "control.gain")
         return experiment.replace({n: experiment[n] * jnp.exp(x[i]) for i, n in enumerate(names)})
 
-    route = gradients.Sampled(family, plan_job(experiment))
+    route = gradients.Sampled(family, plan_job(experiment, backend="xla"), backend="xla")
     return [
-        timed(f, repeats)[0] for f in (lambda: route(np.zeros(3)), lambda: jm.simulate(experiment))
+        timed(f, repeats)[0]
+        for f in (lambda: route(np.zeros(3)), lambda: jm.simulate(experiment, backend="xla"))
     ]
 
 
