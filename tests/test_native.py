@@ -45,6 +45,14 @@ FUNCTIONS = {
     "arrays": lambda x: jnp.outer(v := jnp.stack([x, 1, -x]), v)[::-1].T @ jnp.pad(v[:2], (1, 0)),
     "lookup": lambda x: jnp.array([3.0, 5, 7, 11])[jnp.abs(jnp.nan_to_num(x)).astype(int) % 4],
     "branches": lambda x: jax.lax.cond(x > 0, lambda: x + 1, lambda: x * 2),
+    # Newer versions of JAX have operations of their own for these.
+    "composite": lambda x: (
+        jnp.sinc(x / 99),
+        jnp.log2(x * x),
+        jax.grad(jnp.tanh)(x / 9),
+        jnp.einsum("i,i->", jnp.stack([x, 1]), jnp.stack([x, 2])),
+        jnp.searchsorted(jnp.array([-1.0, 0.3, 2]), jnp.nan_to_num(x), method="scan_unrolled"),
+    ),
     "scan": lambda x: jax.lax.scan(lambda c, k: (c * k + x, c), x, jnp.arange(3.0), reverse=True),
 }
 
@@ -65,6 +73,14 @@ def test_each_operation(lanes):
     expected = jax.jit(jax.vmap(lambda x: jax.vmap(lambda n: body(scale, x, n)[1])(turns)))(x)
     for own, wanted in zip(*map(jax.tree.leaves, (outputs, expected)), strict=True):
         np.testing.assert_allclose(own, wanted, rtol=1e-13, atol=1e-300)
+
+
+def test_a_state_is_not_overwritten_before_its_last_use():
+    """The sine goes into a later loop over the lanes than the sum, and still needs the old x."""
+    x, rows = np.linspace(0, 1, 16), np.zeros(1)
+    found = kernel.find_kernel(lambda _, x, row: (x + 1, jnp.sin(x) * x), rows, x, rows, 16)
+    state, outputs = found.run(rows, x, rows, np.ones(1, bool))
+    np.testing.assert_allclose([state, outputs[:, 0]], [x + 1, np.sin(x) * x], rtol=1e-14)
 
 
 @pytest.mark.slow

@@ -40,6 +40,7 @@ def test_chunks_and_run_size_do_not_matter(short):
 
 
 def test_new_numbers_do_not_compile(short):
+    short = short.replace({"field.white_noise": 1e-9})  # leaving 0 would bring in a new part
     jm.simulate(short)
     compiled = []
 
@@ -57,7 +58,7 @@ def test_new_numbers_do_not_compile(short):
     jm.simulate(
         short.replace(changes | {"run.duration": 3e-4, "run.seed": 4, "run.trajectories": 300})
     )
-    jm.sweep(short, {"sensor.measurement_strength": [1e-9, 1e-7]})
+    jm.sweep(short, {"sensor.measurement_strength": [1e-9, 1e-7]}, method="simulate")
     jax.monitoring.unregister_event_duration_listener(listen)
     assert compiled == []
 

@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import PyTree
 
 from .settings import is_traced
+from .tracing import trace_program
 
 _Value = TypeVar("_Value")
 # Parameters of an operation that name it or place it, and do not change its result.
@@ -41,7 +42,7 @@ def digest_program(function: Callable[..., PyTree], *args: PyTree) -> tuple[str,
         lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), _widest_type(leaf)), numbers
     )
     # A new lambda each time, because JAX remembers a function's trace by its identity.
-    program = jax.make_jaxpr(lambda numbers: function(*eqx.combine(numbers, rest)))(shapes)
+    program, _ = trace_program(lambda numbers: function(*eqx.combine(numbers, rest)), shapes)
     words = list(_spell_out(program))
     return _hash(iter(words)), any(word.endswith(b"_callback") for word in words)
 

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from ..base.tracing import count_scan_inputs
 from . import shapes
 from .graph import BOOL, COMPARISONS, INT, LIBRARY, Carry, Graph, Node, Scope, Unsupported
 
 MOST_ELEMENTS = 128  # of an array that is written out, if it is an input
 _SAME = ("add", "sub", "mul", "div", "rem", "neg", "abs", "max", "min", "and", "or", "xor", "not")
 _SAME += ("pow", "erf", "erfc", "atan2", "asin", "acos", "atan", "asinh", "acosh", "atanh", "exp2")
-_SAME += ("erf_inv", "shift_left", "shift_right_logical", *COMPARISONS, *LIBRARY)
+_SAME += ("log2", "erf_inv", "shift_left", "shift_right_logical", *COMPARISONS, *LIBRARY)
 _RENAMED = {"add_any": "add", "lt_to": "lt", "le_to": "le", "eq_to": "eq"}
 _IDENTITIES = ("fusion_barrier", "stop_gradient", "copy", "copy_p", "pvary", "device_put", "name")
 _CALLS = (
@@ -22,6 +23,7 @@ _CALLS = (
     "pjit",
     "closed_call",
     "core_call",
+    "eval_jaxpr",
     "custom_jvp_call",
     "custom_vjp_call",
     "remat2",
@@ -131,7 +133,18 @@ class Interpreter:
             below = apply("select", apply("lt", x, number(0, x)), number(-1, x), x)
             return apply("select", apply("gt", x, number(0, x)), number(1, x), below)
 
+        def multiply_add(a: Node, b: Node, c: Node) -> Node:
+            return apply("add", apply("mul", a, b), c)
+
         return {
+            "fma": multiply_add,
+            "fmuladd": multiply_add,
+            "polynomial": lambda x, *coefficients: functools.reduce(
+                lambda total, c: multiply_add(total, x, c), coefficients[::-1]
+            ),
+            "one_minus_square": lambda x: apply(
+                "mul", apply("sub", number(1, x), x), apply("add", number(1, x), x)
+            ),
             "convert_element_type": lambda x: cast(x, np.dtype(params["new_dtype"])),
             "integer_pow": lambda x: power(x, params["y"]),
             "square": lambda x: power(x, 2),
@@ -282,7 +295,7 @@ class Interpreter:
 
     def _do_scan(self, params: dict[str, Any], *args: Any) -> list[np.ndarray]:
         """It is written out."""
-        fixed, count = params["num_consts"], params["num_carry"]
+        fixed, count = count_scan_inputs(params)
         carry, rows = list(args[fixed : fixed + count]), []
         for i in range(params["length"])[:: -1 if params["reverse"] else 1]:
             given = [_wrap(self._unpack(xs, "scan")[i]) for xs in args[fixed + count :]]

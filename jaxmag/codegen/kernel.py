@@ -20,6 +20,7 @@ from jaxtyping import PyTree
 
 from ..base import cache
 from ..base.outlines import decode_outline, encode_outline
+from ..base.tracing import trace_program
 from .compiler import NoCompiler, build_library, describe_processor, find_compiler
 from .expressions import Syntax
 from .graph import Graph, Node, Scope, Unsupported
@@ -44,7 +45,7 @@ void run(const double *restrict p, double *restrict s, const double *restrict r,
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Any, PyTree]:
     """The program without what it does not need, and the shapes of its result."""
-    closed, result = jax.make_jaxpr(function, return_shape=True)(*args)
+    closed, result = trace_program(function, *args)
     pruned, _ = partial_eval.dce_jaxpr(
         closed.jaxpr, [True] * len(closed.out_avals), instantiate=True
     )

@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import take_current_trace
 from scipy import linalg
 
 from ..base.parts import Traced, digest_code
@@ -65,7 +64,7 @@ def use_known_numbers(experiment: SectionsType) -> Iterator[SectionsType]:
             "The step is chosen from the experiment's numbers, which are traced here. Call "
             "time_grid(experiment) outside jit and vmap, and pass its result as `grid`."
         )
-    with take_current_trace():
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         yield experiment
 
 
