@@ -15,9 +15,9 @@ from jaxmag.linear import jacobians, propagation
 from jaxmag.linear.ideal import solve_curves
 from jaxmag.loop import record_filter, step
 from jaxmag.loop.stages import make_stage
-from jaxmag.montecarlo import accelerators, chunks
+from jaxmag.montecarlo import accelerators, chunking, chunks
 from jaxmag.montecarlo.planning import plan_job
-from jaxmag.tracking import stream
+from jaxmag.tracking import blocks
 from jaxmag.tuning import forward, gradients
 
 pytestmark = pytest.mark.slow
@@ -57,7 +57,7 @@ def test_a_gradient_takes_its_whole_batch_at_once(short, pretend):
 def test_chunks_are_large_on_a_gpu():
     job = plan_job(jm.preset("ou"))
     job = job._replace(experiment=job.experiment.replace({"run.trajectories": 10**6}))
-    assert chunks.chunk_size(job, "gpu", 1) >= 16384
+    assert chunking.chunk_size(job, "gpu", 1) >= 16384
 
 
 def lower(function, *args):
@@ -115,7 +115,7 @@ def test_the_other_jobs_lower_too(short):
     )
     fitted = jm.load_experiment(jm.track(make_white(0)[0], fit=True))
     own, samples = (
-        stream.prepare_filter(fitted),
-        stream.make_block(fitted, 0, np.ones(9), None, 16)[0],
+        blocks.prepare_filter(fitted),
+        blocks.make_block(fitted, 0, np.ones(9), None, 16)[0],
     )
     lower(record_filter.filter_block, own, record_filter.start_filter(own), samples)

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
-from jaxmag.montecarlo import chunks
+from jaxmag.montecarlo import chunking, chunks
 from jaxmag.montecarlo import sweep as sweeps
 from jaxmag.montecarlo.planning import plan_job
 from jaxmag.sensors import exact
@@ -57,7 +57,7 @@ def test_large_tunings_are_refused(nothing_runs, changes, options):
 def test_a_huge_chunk_is_cut_to_the_run_and_to_the_memory(short):
     xr.testing.assert_allclose(jm.simulate(short, chunk_size=10**6), jm.simulate(short))
     job = plan_job(OU.replace({"run.trajectories": 10**6}))
-    assert 128 < chunks.limit_chunk(job, 10**6) < 2**30 / (500 * 14 * 8)
+    assert 128 < chunking.limit_chunk(job, 10**6) < 2**30 / (500 * 14 * 8)
 
 
 def test_a_sweep_keeps_few_jobs_at_once(short, monkeypatch):

@@ -5,9 +5,9 @@ import xarray as xr
 from scipy import special
 
 from ..base.messages import announce, quote, suggest
-from ..base.settings import POSITIVE, check_value
+from ..base.rules import POSITIVE, check_value
 from ..experiment import datasets
-from ..records.sampling import place_on_clock
+from ..records.sampling import NOT_A_RECORD, place_on_clock
 from . import noise
 
 CONFIDENCE = 0.95
@@ -40,10 +40,7 @@ def _place(record: xr.DataArray) -> tuple[np.ndarray, float]:
     """The samples over (series, time) on an even clock, and its period."""
     axes = [dim for dim in record.dims if dim != "example"]
     if len(axes) != 1 or axes[0] not in record.coords or record[axes[0]].dtype.kind not in "fiu":
-        raise ValueError(
-            "The record must be a DataArray over time in seconds, as read_record gives: "
-            'xarray.DataArray(values, {"time": times}). From a sweep, select one point.'
-        )
+        raise ValueError(f"{NOT_A_RECORD} From a sweep, select one point.")
     if record.dtype.kind not in "fiub":
         raise ValueError(f"The record must hold real numbers, not {record.dtype}.")
     values = np.atleast_2d(np.asarray(record.transpose(..., axes[0]).values, float))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.context import ContextPool
-from ..base.digests import Memo
+from ..base.memo import Memo
 from ..base.settings import copy_with, unless
 from ..codegen.backends import allows_native
 from ..config.identity import identify

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..base.settings import is_traced
+from ..base.tracing import is_traced
 from ..config.beliefs import list_parts
 from ..config.sections import change_run
 from ..estimators.base import Estimator

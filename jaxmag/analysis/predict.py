@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..base.context import compute_in_double
 from ..base.messages import announce
-from ..base.settings import is_traced
+from ..base.tracing import is_traced
 from ..config.sections import change_run
 from ..experiment import datasets
 from ..experiment.bounds import knows_limit, quantum_limit

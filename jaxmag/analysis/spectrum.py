@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from ..base.context import compute_in_double
 from ..base.messages import announce, quote
-from ..base.settings import fill_masked, is_traced
+from ..base.rules import fill_masked
+from ..base.tracing import is_traced
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
-from ..linear import sensitivity
+from ..linear import margins, sensitivity
 from ..linear.sensitivity import SteadyLoop
 from ..linear.transfer import Transfer
 from ..loop.closed_loop import find_precession
@@ -83,10 +84,10 @@ def list_warnings(experiment: Experiment, steady: SteadyLoop) -> list[str]:
 def _analyse(experiment: Experiment, hertz: np.ndarray | None) -> xr.Dataset:
     steady = sensitivity.find_steady_loop(experiment, 0.0 if hertz is None else hertz.max())
     surveyed, wide = steady.survey()
-    bandwidth = sensitivity.find_bandwidth(surveyed, wide.response)
+    bandwidth = margins.find_bandwidth(surveyed, wide.response)
     attrs = {"bandwidth": bandwidth, "stable": int(steady.linear.is_stable())}
     if experiment.control._drives_coil and attrs["stable"]:
-        attrs |= sensitivity.find_margins(steady.linear, surveyed, wide.feedback)._asdict()
+        attrs |= margins.find_margins(steady.linear, surveyed, wide.feedback)._asdict()
     phase = np.unwrap(np.angle(wide.response))
     if hertz is None:
         peak = surveyed[np.argmax(np.abs(wide.response))]

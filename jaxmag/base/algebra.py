@@ -67,6 +67,9 @@ def diagonal(values: Sequence[Scalar]) -> Matrix:
     )
 
 
+product = functools.partial(jnp.matmul, precision="highest")  # a GPU would otherwise round
+
+
 def pack(size: int, entry: Callable[[int, int], Scalar]) -> Vector:
     """A symmetric matrix, stored as its upper triangle."""
     return tuple(entry(i, j) for i in range(size) for j in range(i, size))
@@ -188,7 +191,6 @@ def push_covariance_dense(
     both = jax.jacfwd(lambda x: jnp.stack(function(tuple(x))))(jnp.stack(point))
     f, g = both[:, :size], both[:, size:]
     places = np.array(unpack(tuple(range(len(covariance)))))
-    product = functools.partial(jnp.matmul, precision="highest")
     moved = product(product(f, jnp.stack(covariance)[places]), f.T)
     if variances:
         moved += product(g * jnp.stack(variances)[None], g.T)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .settings import is_traced
+from .tracing import is_traced
 
 
 def choose_module(tree: PyTree) -> ModuleType:

@@ -1,4 +1,4 @@
-"""The folder of compiled code, and the count of the time that compiling takes.
+"""The folder of compiled code.
 
 An entry is named after all that decides it: jaxmag's source, the versions and options of JAX, and
 the structure of the arguments. That structure holds a digest of what users' own parts compute, so
@@ -12,9 +12,8 @@ import os
 import re
 import tempfile
 import threading
-import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +44,6 @@ SOURCE_DIGEST = hashlib.sha256(
 
 _folders: dict[str, Path | None] = {}
 _opening = threading.Lock()
-_spans: list[tuple[float, float]] = []
 
 
 def find_folder() -> Path | None:
@@ -137,31 +135,3 @@ def write_entry(path: Path | None, outline: Any, content: bytes) -> None:
     stored = json.dumps(outline).encode() + b"\n" + content
     with contextlib.suppress(OSError):
         write_whole({path: hashlib.sha256(stored).digest() + stored} if path else {})
-
-
-def start_timing() -> None:
-    def note(event: str, start_time: float, end_time: float, **details: object) -> None:
-        if "/compile/" in event:
-            _spans.append((start_time, end_time))
-
-    if not _spans:
-        jax.monitoring.register_event_time_span_listener(note)
-    _spans[:] = [(0.0, 0.0)]
-
-
-@contextlib.contextmanager
-def timed() -> Iterator[None]:
-    began = time.time()
-    try:
-        yield
-    finally:
-        if _spans:
-            _spans.append((began, time.time()))
-
-
-def seconds_spent() -> float:
-    """The time spent tracing, compiling and loading compiled code. Spans may nest."""
-    total, reached = 0.0, 0.0
-    for start, end in sorted(_spans):
-        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
-    return total

@@ -13,10 +13,10 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
-from . import cache
+from . import cache, timing
 from .context import is_debugged, list_devices
 from .outlines import decode_outline, encode_outline
-from .settings import is_traced
+from .tracing import is_traced
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -38,7 +38,7 @@ def compile_cached(function: _Function) -> _Function:
         key = cache.describe_call(*args)
         with loading:
             if key not in loaded:
-                with cache.timed():
+                with timing.timed():
                     loaded[key] = _load_traced(function, key, args)
         if (found := loaded[key]) is None:
             return plain(*args)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from .messages import warn
-from .settings import is_traced
+from .tracing import is_traced
 
 Device: TypeAlias = Any  # JAX's class comes from an extension module without types
 _Arguments = ParamSpec("_Arguments")

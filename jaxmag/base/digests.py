@@ -1,10 +1,7 @@
-"""Digests of what a function computes, and a memo of results by digest."""
+"""Digests of what a function computes."""
 
-import collections
 import hashlib
-import threading
-from collections.abc import Callable, Hashable, Iterator
-from typing import Generic, TypeVar
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
@@ -13,10 +10,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import PyTree
 
-from .settings import is_traced
-from .tracing import trace_program
+from .tracing import is_traced, trace_program
 
-_Value = TypeVar("_Value")
 # Parameters of an operation that name it or place it, and do not change its result.
 _LABELS = ("name", "debug_info", "in_shardings", "out_shardings", "ctx_mesh", "out_sharding")
 
@@ -95,26 +90,3 @@ def _spell_out_operations(program: Jaxpr) -> Iterator[bytes]:
         for name in sorted(equation.params.keys() - set(_LABELS)):
             yield from _spell_out(equation.params[name])
     yield from map(refer, program.outvars)
-
-
-class Memo(Generic[_Value]):
-    """The latest few results, by a key that stands for arguments which cannot be hashed."""
-
-    def __init__(self, size: int = 256) -> None:
-        self._size, self._lock = size, threading.Lock()
-        self._known: collections.OrderedDict[Hashable, _Value] = collections.OrderedDict()
-
-    def get(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
-        with self._lock:
-            if key in self._known:
-                return self._known[key]
-        value = compute()
-        with self._lock:
-            self._known[key] = value
-            if len(self._known) > self._size:
-                self._known.popitem(last=False)
-        return value
-
-    def clear(self) -> None:
-        with self._lock:
-            self._known.clear()

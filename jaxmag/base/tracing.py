@@ -1,4 +1,4 @@
-"""Traced programs in one form, whichever version of JAX made them."""
+"""Traced values and programs, in one form whichever version of JAX made them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -24,3 +24,7 @@ def count_scan_inputs(params: dict[str, Any]) -> tuple[int, int]:
         return params["num_consts"], params["num_carry"]
     constants, carried, _ = params["ft_in"].unpack()
     return len(constants), len(carried)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]

@@ -16,7 +16,7 @@ from typing import Any, cast
 
 import xarray as xr
 
-from ..base import cache
+from ..base import cache, timing
 from ..base.messages import quote
 from ..config.identity import identify
 from ..experiment.datasets import make_result
@@ -25,7 +25,7 @@ from ..io import experiments
 from ..io.folders import Folder
 from ..io.results import encode_netcdf
 from ..plots.style import render
-from . import arguments, summaries
+from . import summaries, values
 from .inputs import Recording, find_experiment, find_recording
 
 _OUTPUTS = ["result.nc", "result.png", "experiment.toml", "state.png"]
@@ -36,7 +36,7 @@ _NOT_OF_THE_JOB = ("experiment", "set", "out", "force", "scheduler", "record", "
 def execute(options: Namespace) -> int:
     os.environ["MPLBACKEND"] = "agg"
     cache.find_folder()
-    cache.start_timing()
+    timing.start_timing()
     if options.command == "show":
         return _show(options)
     if options.command == "paper":
@@ -72,7 +72,7 @@ def execute(options: Namespace) -> int:
     if note := result.attrs.get("backend_note"):
         print(f"It ran on XLA, since {note}.")
     print(
-        f"Took {seconds:.1f} s, of which {cache.seconds_spent():.2f} s compiling. "
+        f"Took {seconds:.1f} s, of which {timing.seconds_spent():.2f} s compiling. "
         f"Results are in {folder.path}{os.sep}"
     )
     return 130 if result.attrs.get("stopped") == "interrupted" else 0
@@ -156,7 +156,7 @@ def _find_spectrum(
 ) -> xr.Dataset:
     from ..analysis.spectrum import spectrum
 
-    hertz: Any = options.frequency and arguments.listed("frequency", options.frequency)
+    hertz: Any = options.frequency and values.listed("frequency", options.frequency)
     return spectrum(source, frequency=hertz, variable=options.variable, segment=options.segment)
 
 
@@ -164,7 +164,7 @@ def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dat
     from ..montecarlo.simulate import check_execution
     from ..montecarlo.sweep import list_axes, run_sweep
 
-    axes = list_axes(experiment, arguments.lists("--over", options.over))
+    axes = list_axes(experiment, values.lists("--over", options.over))
     with _client(options.scheduler) as client:
         execution = check_execution(None, folder.checkpoint, client)
         method = "simulate" if client and options.method == "auto" else options.method
@@ -174,7 +174,7 @@ def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dat
 def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
     from ..tuning.tune import tune
 
-    axes: dict[str, Any] = arguments.lists("--truth", options.truth)
+    axes: dict[str, Any] = values.lists("--truth", options.truth)
     truths = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     passed = (
         "route",
@@ -186,9 +186,9 @@ def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Data
         "backend",
     )
     given: dict[str, Any] = {name: getattr(options, name) for name in passed}
-    given["bounds"] = arguments.lists("--bound", options.bound)
-    given["window"] = options.window and arguments.listed("window", options.window)
-    given["band"] = options.band and arguments.listed("band", options.band)
+    given["bounds"] = values.lists("--bound", options.bound)
+    given["window"] = options.window and values.listed("window", options.window)
+    given["band"] = options.band and values.listed("band", options.band)
     free = [name.strip() for text in options.free for name in text.split(",")]
     return tune(experiment, free or None, truths=truths if axes else None, **given).to_dataset()
 
@@ -209,7 +209,7 @@ def _use_record(options: Namespace, experiment: Experiment, record: Recording) -
 
     names = ("fit", "start", "stop", "line", "species", "backend")
     given: dict[str, Any] = {name: getattr(options, name) for name in names}
-    given["mains"] = arguments.value("mains", options.mains or "auto")
+    given["mains"] = values.value("mains", options.mains or "auto")
     try:
         return track(record.signal, experiment, control=record.control, **given)
     except ValueError as error:

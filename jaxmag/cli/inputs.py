@@ -14,7 +14,7 @@ from ..config.changes import apply_changes
 from ..experiment.experiment import Experiment
 from ..io import experiments
 from ..io.results import load_result
-from . import arguments
+from . import values
 
 _OF_THE_READER = ("column", "sample_rate", "time_unit", "decimal", "skip_rows", "tick_rate")
 
@@ -89,8 +89,8 @@ def find_experiment(options: Namespace, record: Recording | None) -> tuple[Exper
         settings = experiments.file_settings(source)
     else:
         settings = experiments.preset_settings(source)
-    texts = arguments.assignments("--set", options.set)
-    changes = {name: arguments.value(name, text) for name, text in texts.items()}
+    texts = values.assignments("--set", options.set)
+    changes = {name: values.value(name, text) for name, text in texts.items()}
     # The file's values need to fit together only once --set has had its say.
     experiment = apply_changes(Experiment(), settings).replace(changes)
     return experiment, Path(record.path if record else source).stem

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..base.context import is_debugged, list_devices
 from ..base.messages import warn
-from ..base.settings import check_value, choice
+from ..base.rules import check_value, choice
 from .kernel import Kernel
 
 

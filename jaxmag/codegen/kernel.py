@@ -18,7 +18,7 @@ import numpy as np
 from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
-from ..base import cache
+from ..base import cache, timing
 from ..base.outlines import decode_outline, encode_outline
 from ..base.tracing import trace_program
 from .compiler import NoCompiler, build_library, describe_processor, find_compiler
@@ -204,7 +204,7 @@ def find_kernel(
     key = (body, cache.describe_call(parameters, state, row), lanes, str(find_compiler()))
     with _building:
         if key not in _loaded:
-            with cache.timed():
+            with timing.timed():
                 try:
                     _loaded[key] = _load(body, key[1], (parameters, state, row), lanes)
                 except Unsupported as error:

@@ -10,15 +10,9 @@ import jax
 
 from ..base.messages import quote
 from ..base.parts import Part
-from ..base.settings import (
-    check_value,
-    copy_with,
-    get_default,
-    get_rule,
-    is_traced,
-    list_fields,
-    make_unset,
-)
+from ..base.rules import check_value
+from ..base.settings import copy_with, get_default, get_rule, list_fields, make_unset
+from ..base.tracing import is_traced
 from ..estimators.base import Estimator
 from ..fields.base import Field
 from ..fields.ou import OrnsteinUhlenbeck

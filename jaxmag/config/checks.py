@@ -1,6 +1,6 @@
 """Checks that span several settings."""
 
-from ..base.settings import is_traced
+from ..base.tracing import is_traced
 from ..fields.base import Field
 from ..sensors.base import Sensor
 from .beliefs import has_users_parts, list_parts, resolve_field, resolve_sensor

@@ -4,17 +4,8 @@ from typing import TypeVar
 
 import equinox as eqx
 
-from ..base.settings import (
-    FLAG,
-    NON_NEGATIVE,
-    POSITIVE,
-    REAL,
-    TEXT,
-    choice,
-    copy_with,
-    count,
-    declare,
-)
+from ..base.rules import FLAG, NON_NEGATIVE, POSITIVE, REAL, TEXT, choice, count
+from ..base.settings import copy_with, declare
 from ..controllers.base import Controller
 from ..controllers.lqr import LQR
 from ..electronics.coil import Coil

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from ..base.algebra import Scalar, Vector, is_zero
 from ..base.elementary import lost_fraction
 from ..base.exponential import Complex, evaluate_phi
-from ..base.settings import NON_NEGATIVE, declare
+from ..base.rules import NON_NEGATIVE
+from ..base.settings import declare
 from .base import Controller, Signals
 
 

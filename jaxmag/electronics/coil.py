@@ -8,7 +8,8 @@ import numpy as np
 
 from ..base import algebra
 from ..base.algebra import Flag, Scalar, Vector
-from ..base.settings import BOUND, NON_NEGATIVE, POSITIVE, copy_with, declare, unless
+from ..base.rules import BOUND, NON_NEGATIVE, POSITIVE
+from ..base.settings import copy_with, declare, unless
 from .block import StateSpace
 
 

@@ -7,7 +7,8 @@ import equinox as eqx
 from ..base.algebra import Scalar
 from ..base.elementary import safe_sqrt
 from ..base.power_law import expand_power_law
-from ..base.settings import BOUND, NON_NEGATIVE, POSITIVE, count, declare, unless
+from ..base.rules import BOUND, NON_NEGATIVE, POSITIVE, count
+from ..base.settings import declare, unless
 from .block import Pole, StateSpace
 
 # The outermost poles of the 1/f noise, over the lower end of its band and over its corner.
@@ -88,6 +89,5 @@ class Detector(eqx.Module):
             return []
         return [
             f"{section}.mains = {self.mains:g} is in rad/s, like every rate. For {self.mains:g} "
-            "Hz, "
-            f"set it to {2 * math.pi * self.mains:.7g}."
+            f"Hz, set it to {2 * math.pi * self.mains:.7g}."
         ]

@@ -20,7 +20,8 @@ from ..base.algebra import Flag, Matrix, Scalar, Vector
 from ..base.elementary import safe_sqrt
 from ..base.fusion import fusion_barrier
 from ..base.holding import hold
-from ..base.settings import choice, declare
+from ..base.rules import choice
+from ..base.settings import declare
 from ..fields.base import Field, advance_field, list_noise_densities, start_field
 from ..sensors.amplitude import ScaledModel
 from ..sensors.diffusion import find_response, pump_mean
@@ -32,9 +33,7 @@ from .smoother import SmootherIncrement, SmootherInput
 
 # The dropped product stays correlated for about σ_φ/σ_ω. This factor also covers its heavy tails.
 _SECOND_ORDER = 12.0
-_MOST_WRITTEN_OUT = (
-    8  # coupled states; beyond them, matrix products in scalars compile for too long
-)
+_MOST_WRITTEN_OUT = 8  # coupled states; beyond them, products in scalars compile for too long
 
 _Move: TypeAlias = Callable[[Vector, Vector], Vector]  # of the state and the noises
 

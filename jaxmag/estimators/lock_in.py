@@ -14,7 +14,8 @@ from ..base import algebra
 from ..base.algebra import Flag, Scalar, Vector
 from ..base.exponential import Complex, evaluate_phi
 from ..base.fusion import fusion_barrier
-from ..base.settings import POSITIVE, declare
+from ..base.rules import POSITIVE
+from ..base.settings import declare
 from ..electronics.block import smooth
 from ..sensors.base import Sensor
 from ..sensors.models import Interval, Probe, Quadratures, SpinModel
@@ -49,8 +50,8 @@ class LockIn(Estimator):
         if not sensor._follows_bias:
             raise ValueError(
                 'filter.kind = "lock_in" follows the phase of a precession, which a '
-                "radio-frequency "
-                'magnetometer does not have. It needs sensor.bias_axis = "beam".'
+                "radio-frequency magnetometer does not have. It needs "
+                'sensor.bias_axis = "beam".'
             )
 
 

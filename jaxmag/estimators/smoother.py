@@ -5,7 +5,6 @@ readings on the way say about the error at the start. A backward pass over the i
 memory for the saved times alone, however many steps lie between them.
 """
 
-import functools
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -13,11 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from ..base import algebra
-from ..base.algebra import Matrix, Scalar, Vector
+from ..base.algebra import Matrix, Scalar, Vector, product
 from ..base.fusion import fusion_barrier
 
 _MOST_WRITTEN_OUT = 8  # states; Φ is full, so beyond them its scalars compile for too long
-_product = functools.partial(jnp.matmul, precision="highest")
 
 
 class Adjoint(NamedTuple):
@@ -96,12 +94,12 @@ class _InArrays(NamedTuple):
     def pull_back(self, later: Adjoint, covariance: Vector) -> tuple[Adjoint, Vector]:
         cross, phi = jnp.stack(covariance), self.transition
         earlier = Adjoint(
-            self.score + _product(later.score, phi),
-            self.information + _product(_product(phi.T, later.information), phi),
+            self.score + product(later.score, phi),
+            self.information + product(product(phi.T, later.information), phi),
         )
         return earlier, (
-            _product(cross, later.score),
-            _product(_product(cross, later.information), cross),
+            product(cross, later.score),
+            product(product(cross, later.information), cross),
         )
 
 

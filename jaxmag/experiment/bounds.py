@@ -6,7 +6,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from ..base.algebra import Scalar
 from ..base.messages import quote
-from ..base.settings import FLAG, check_value, fill_masked, is_traced
+from ..base.rules import FLAG, check_value, fill_masked
+from ..base.tracing import is_traced
 from ..fields.limits import smoothing_limit, variance_limit
 from .experiment import Experiment, require_experiment
 

@@ -12,7 +12,7 @@ from ..config.paths import list_sections
 from ..config.sections import Sections
 from ..config.toml import list_entries
 from ..fields.limits import steady_limit
-from ..linear import sensitivity
+from ..linear import margins, sensitivity
 from ..linear.steady import NoSteadyState
 from ..linear.tangent import TooManyCoordinates
 from ..loop.rates import find_rates
@@ -48,7 +48,7 @@ def _describe_spectrum(experiment: Sections) -> dict[str, str]:
     where = f"up to {place[1]:.3g} Hz" if place[0] == hertz[0] else f"near {np.mean(place):.3g} Hz"
     return {
         "sensitivity": f"{np.nanmin(total):.3g} fT/√Hz at best, {where}",
-        "bandwidth (−3 dB)": f"{sensitivity.find_bandwidth(hertz, transfer.response):.4g} Hz",
+        "bandwidth (−3 dB)": f"{margins.find_bandwidth(hertz, transfer.response):.4g} Hz",
     }
 
 

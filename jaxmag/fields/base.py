@@ -13,7 +13,9 @@ from jaxtyping import PyTree
 from ..base import algebra
 from ..base.algebra import Scalar, Vector
 from ..base.parts import Part
-from ..base.settings import NON_NEGATIVE, REAL, declare, is_traced
+from ..base.rules import NON_NEGATIVE, REAL
+from ..base.settings import declare
+from ..base.tracing import is_traced
 
 
 class LimitParameters(NamedTuple):

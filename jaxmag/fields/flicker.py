@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from ..base.algebra import Scalar, Vector
 from ..base.elementary import safe_sqrt
 from ..base.power_law import expand_power_law
-from ..base.settings import NON_NEGATIVE, POSITIVE, copy_with, count, declare, number
+from ..base.rules import NON_NEGATIVE, POSITIVE, count, number
+from ..base.settings import copy_with, declare
 from .base import Field
 from .ou import OrnsteinUhlenbeck
 from .sum import Sum
@@ -80,6 +81,5 @@ class Flicker(Field):
         if (needed := math.ceil(decades / _MOST_DECADES_APART) + 1) > self.poles:
             raise ValueError(
                 f"A flicker field from low = {self.low:g} to high = {self.high:g} rad/s needs "
-                "poles "
-                f"= {needed} or more to follow its density, not {self.poles}."
+                f"poles = {needed} or more to follow its density, not {self.poles}."
             )

@@ -4,7 +4,8 @@ import math
 from typing import ClassVar
 
 from ..base.algebra import Scalar, Vector
-from ..base.settings import NON_NEGATIVE, declare
+from ..base.rules import NON_NEGATIVE
+from ..base.settings import declare
 from .base import Field
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..base import algebra
 from ..base.algebra import Scalar, Vector
-from ..base.settings import NON_NEGATIVE, declare
+from ..base.rules import NON_NEGATIVE
+from ..base.settings import declare
 from .base import Field, LimitParameters
 
 

@@ -16,9 +16,9 @@ from jaxtyping import Array, ArrayLike, Float
 from ..base import algebra
 from ..base.algebra import Index, Scalar, Vector
 from ..base.compiling import compile_cached
-from ..base.digests import Memo
 from ..base.elementary import safe_sqrt
 from ..base.fusion import fusion_barrier
+from ..base.memo import Memo
 from ..base.parts import Traced, digest_code
 from ..base.random import draw_normals
 from .base import Field, advance_field, start_field

@@ -10,7 +10,8 @@ import equinox as eqx
 from ..base import algebra
 from ..base.algebra import Scalar, Vector
 from ..base.messages import quote, suggest
-from ..base.settings import Rule, copy_with, declare
+from ..base.rules import Rule
+from ..base.settings import copy_with, declare
 from .base import Field, LimitParameters
 
 

@@ -5,7 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from ..base.algebra import Scalar, Vector
-from ..base.settings import NON_NEGATIVE, POSITIVE, REAL, declare
+from ..base.rules import NON_NEGATIVE, POSITIVE, REAL
+from ..base.settings import declare
 from .base import Field
 
 

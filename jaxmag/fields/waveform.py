@@ -11,19 +11,9 @@ from jaxtyping import Array, Float
 
 from ..base.algebra import Scalar, Vector
 from ..base.messages import quote
-from ..base.settings import (
-    POSITIVE,
-    REAL,
-    SERIES,
-    TEXT,
-    check_value,
-    copy_with,
-    declare,
-    get_rule,
-    instance,
-    is_traced,
-    list_fields,
-)
+from ..base.rules import POSITIVE, REAL, SERIES, TEXT, check_value, instance
+from ..base.settings import copy_with, declare, get_rule, list_fields
+from ..base.tracing import is_traced
 from .base import Field
 
 TESLA_PER_UNIT = {

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from ..base.context import compute_in_double
 from ..base.files import PathLike, validate_path, write_whole
 from ..base.messages import announce, quote
-from ..base.settings import check_value, choice
+from ..base.rules import check_value, choice
 from ..codegen.graph import Unsupported
 from ..config.beliefs import has_users_parts, resolve_field
 from ..experiment.experiment import Experiment, validate

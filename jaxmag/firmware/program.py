@@ -16,7 +16,7 @@ from ..loop.latency import enqueue, predict_arrival
 from ..loop.record_filter import FilterState, Samples, filter_step, follows_template, start_filter
 from ..loop.schedule import make_probe_schedule
 from ..loop.state import steer
-from ..tracking import stream
+from ..tracking import blocks
 
 
 class State(NamedTuple):
@@ -38,8 +38,8 @@ class Program:
     def __init__(self, experiment: Experiment) -> None:
         self.experiment, self.period = experiment, experiment["readout.sample_period"]
         self.filter, self.front = (
-            stream.prepare_filter(experiment),
-            stream.make_front_end(experiment),
+            blocks.prepare_filter(experiment),
+            blocks.make_front_end(experiment),
         )
         self.whitens = follows_template(experiment)
         self.loop = copy_with(close_loop(experiment, self.period), {"filter": self.filter.filter})
@@ -88,8 +88,8 @@ class Program:
         variance = (
             np.nan
             if found.variance is None
-            else found.variance + stream.find_unseen_variance(self.experiment)
+            else found.variance + blocks.find_unseen_variance(self.experiment)
         )
         new = State(FilterState(estimate, coil, queue), controller, None, memory)
-        output = Output(found.omega + stream.find_shift(self.experiment), variance, command)
+        output = Output(found.omega + blocks.find_shift(self.experiment), variance, command)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (new, output))

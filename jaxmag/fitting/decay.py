@@ -12,6 +12,7 @@ from .regression import Parameters, Regression, Trial
 from .terms import Baseline, Comb, Line, Term
 
 FEWEST_SAMPLES = 32
+NEVER = 2**53  # the end of a record that is not cut
 _MOST_LINES, _MOST_ROUNDS, _MOST_CANDIDATES = 4, 10, 8
 
 
@@ -41,7 +42,7 @@ class Decay:
     comb: Comb | None = None
     walk: wander.Walk | None = None
     shots_left_out: bool = False
-    end: int = 2**53  # where the record was cut, if its last shots are left out
+    end: int = NEVER  # where the record was cut, if its last shots are left out
 
     @property
     def terms(self) -> list[Term]:

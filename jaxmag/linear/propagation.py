@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PyTree
 
 from ..base.algebra import Batched, Scalar, Vector
 from ..base.compiling import compile_cached
-from ..base.settings import copy_with, is_traced
+from ..base.settings import copy_with
+from ..base.tracing import is_traced
 from ..estimators.smoother import SmootherInput
 from ..loop import step
 from ..loop.advance import Move, add_report, advance

@@ -1,4 +1,4 @@
-"""The sensitivity, the response, the bandwidth and the margins of a loop that has settled."""
+"""A loop run until it settles, with its response and its noise budget."""
 
 import math
 from typing import NamedTuple
@@ -32,15 +32,6 @@ class Plan(NamedTuple):
     cycle: Cycle
     repeats: int
     drift: float
-
-
-class Margins(NamedTuple):
-    """A factor, degrees, seconds and Hz. `crossover` is NaN if the gain never reaches 1."""
-
-    gain_margin: float
-    phase_margin: float
-    delay_margin: float
-    crossover: float
 
 
 class SteadyLoop(NamedTuple):
@@ -89,44 +80,6 @@ class SteadyLoop(NamedTuple):
         top = self.highest * (3 if self.plan.cycle.sample_period is None else 1.9)
         hertz = self.list_frequencies(min(top * 1e-7, 0.1), top)
         return hertz, self.solve(hertz)
-
-
-def _cross(levels: np.ndarray, index: int | np.integer, values: np.ndarray) -> float:
-    """`values` where `levels` pass through 0 after this index."""
-    share = levels[index] / (levels[index] - levels[index + 1])
-    return float(values[index] + share * (values[index + 1] - values[index]))
-
-
-@np.errstate(all="ignore")
-def find_bandwidth(hertz: np.ndarray, response: np.ndarray) -> float:
-    """The width (Hz) between the outermost −3 dB points.
-
-    They are relative to the response at zero frequency, or to the peak if a steady field is not
-    followed, as in a radio-frequency magnetometer.
-    """
-    gain = np.abs(response)
-    reference = gain[0] if gain[0] > 0.5 * min(gain.max(), 1) else gain.max()
-    levels = np.log(gain * math.sqrt(2) / reference)
-    inside = np.flatnonzero(levels > 0)
-    if not inside.size or inside[-1] == len(hertz) - 1:
-        return math.nan
-    lower = _cross(levels, inside[0] - 1, hertz) if inside[0] else 0.0
-    return _cross(levels, inside[-1], hertz) - lower
-
-
-@np.errstate(all="ignore")
-def find_margins(linear: PeriodicLoop, hertz: np.ndarray, feedback: np.ndarray) -> Margins:
-    """For the loop cut between the coil and the atoms, with the filter's beliefs as they are."""
-    gain = feedback / (1 - feedback)
-    levels, crossings = np.log(np.abs(gain)), []
-    for index in np.flatnonzero((levels[:-1] > 0) != (levels[1:] > 0)):
-        phases = np.unwrap(np.angle(-gain[index : index + 2]))
-        lag = _cross(levels[index : index + 2], 0, phases) % (2 * math.pi)
-        crossover = _cross(levels, index, hertz)
-        crossings.append((min(lag, 2 * math.pi - lag), lag / (2 * math.pi * crossover), crossover))
-    phase, _, crossover = min(crossings, default=(math.inf, math.inf, math.nan))
-    delay = min((crossing[1] for crossing in crossings), default=math.inf)
-    return Margins(linear.find_gain_margin(), math.degrees(phase), delay, crossover)
 
 
 def _linearise(loop: Loop, state: Trajectory, cycle: Cycle) -> PeriodicLoop:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from ..base.parts import Traced, digest_code
-from ..base.settings import is_traced
+from ..base.tracing import is_traced
 from ..config.sections import Sections, SectionsType, change_run
 from ..controllers.base import Signals
 from ..electronics.block import StateSpace

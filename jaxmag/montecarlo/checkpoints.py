@@ -11,9 +11,9 @@ from ..base.files import PathLike, write_whole
 from ..base.messages import quote, warn
 from ..config.beliefs import has_users_parts
 from ..config.identity import identify, identify_as_version_one
-from . import chunks
-from .chunks import Job
+from . import chunking, chunks
 from .consistency import judge
+from .job import Job
 from .statistics import CURVES, BatchStats, RunningStats, merge_batches
 
 FORMAT_VERSION = 2
@@ -116,7 +116,7 @@ def _migrate(job: Job, old: BatchStats) -> BatchStats | None:
     They supply the time averages, which it lacks. They also show whether it still belongs to the
     job: its name took in too little of a user's model, and the step or the filter may be better.
     """
-    count, size = min(old.size, _REPLAYED), chunks.chunk_size(job, "cpu", 1)
+    count, size = min(old.size, _REPLAYED), chunking.chunk_size(job, "cpu", 1)
     parts = (
         chunks.summarise_chunk(job, first, size, min(size, count - first))
         for first in range(0, count, size)

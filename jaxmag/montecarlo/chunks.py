@@ -1,8 +1,8 @@
 """Running one chunk of trajectories on one device."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 import equinox as eqx
 import jax
@@ -16,7 +16,6 @@ from ..base.context import Device, list_devices
 from ..base.random import derive_keys
 from ..codegen.backends import Backend, choose_backend
 from ..codegen.kernel import Kernel, find_kernel
-from ..experiment.experiment import Experiment
 from ..loop.advance import begin
 from ..loop.closed_loop import Loop
 from ..loop.grid import Grid, count_steps
@@ -24,70 +23,16 @@ from ..loop.scan import Observables, Snapshot, apply_smoother, run_segment, scan
 from ..loop.stages import Segment
 from ..loop.state import Trajectory
 from . import accelerators
-from .sizes import find_step_cost
+from .chunking import chunk_size, cut_calls, split_calls
+from .job import Job
 from .statistics import BatchStats, summarise_batch
-
-# Every call takes this many segments, padded with empty ones, so one compilation serves any
-# duration and step. Between calls the host reports progress and can be interrupted.
-_SEGMENTS, _EXACT_SEGMENTS = 256, 16
-_WORK_IN_A_CALL = 4e6
-_CHUNK_BYTES = 2**27
-# In a run with fewer steps, padding the usual chunk costs less than compiling a smaller one.
-_WORTH_A_COMPILATION = 2**13
 
 _LANES = 128
 WORTH_A_KERNEL = 2e6  # steps × trajectories; a smaller job is over in a tenth of a second
 
+NOT_SCALAR = "the exact model is no program in scalars"
 _State = TypeVar("_State")
 _Output = TypeVar("_Output")
-
-
-class Job(NamedTuple):
-    """One experiment, ready to run."""
-
-    experiment: Experiment
-    loop: Loop
-    grid: Grid
-    notes: tuple[str, ...] = ()  # the reasons to distrust it that are known beforehand
-    backend: Backend = Backend()
-
-
-def _bytes_each(job: Job) -> int:
-    """The memory that one trajectory takes."""
-    loop = job.loop
-    smoother = len(loop.filter.field.noise()) + len(loop.filter.sensor.pumped()[0]) + 1
-    smoother += loop.detector.size if loop.detector else 0
-    numbers = 34 + 2 * smoother**2 * loop.filter.smooth
-    return 8 * numbers * (len(job.grid.times) + _SEGMENTS // 2) + 32 * (
-        loop.sampling.slots if loop.sampling else 0
-    )
-
-
-def limit_chunk(job: Job, wanted: int) -> int:
-    """A user's chunk size, cut to the run's size and to what fits in memory."""
-    each = _bytes_each(job) + 16 * job.loop.atoms.nbytes
-    return max(min(wanted, job.experiment.run.trajectories, 8 * _CHUNK_BYTES // each), 1)
-
-
-def chunk_size(job: Job, platform: str, workers: int) -> int:
-    """A size that suits the device and the memory, from a short list, to spare compilations."""
-    trajectories, atoms, each = job.experiment.run.trajectories, job.loop.atoms, _bytes_each(job)
-    sizes, memory = (128, 16, 1), _CHUNK_BYTES
-    if platform != "cpu":
-        sizes, memory = (
-            (131072, 16384, 2048, *sizes),
-            accelerators.count_memory(list_devices()[0]) // 4,
-        )
-    each += atoms.nbytes * (768 if platform == "cpu" else 16)  # on a CPU it must stay in the cache
-    if platform != "cpu":
-        enough = [size for size in sizes if size * workers >= trajectories] or [sizes[0]]
-        sizes = [size for size in sizes if size <= enough[-1]]
-    elif (
-        count_steps(job.grid)[-1] > _WORTH_A_COMPILATION * (1 + 7 * (job.backend.name == "native"))
-        or atoms.nbytes
-    ):
-        sizes = [size for size in sizes if size < 4 * trajectories or size == 1]
-    return next((size for size in sizes if size * each <= memory), 1)
 
 
 def begin_batch(loop: Loop, seed: ArrayLike, indices: ArrayLike) -> Trajectory:
@@ -111,7 +56,7 @@ def count_lanes(size: int) -> int:
 
 def _find_kernel(loop: Loop, state: Trajectory, grid: Grid) -> Kernel | str:
     if loop.atoms.nbytes:
-        return "the exact model is no program in scalars"
+        return NOT_SCALAR
     lanes = count_lanes(len(state.n_atoms))  # pyright: ignore[reportArgumentType]
     return find_kernel(run_segment, loop, state, (grid.segments, grid.saved), lanes)
 
@@ -135,7 +80,7 @@ def run_natively(
 ) -> tuple[PyTree, _State]:
     """As `run_calls`. A kernel takes any number of rows, and keeps only the saved ones."""
     size, pieces = len(jax.tree.leaves(state)[0]), []
-    for rows, share in _cut_calls(job, size, len(job.grid.saved)):
+    for rows, share in cut_calls(job, size, len(job.grid.saved)):
         segments, saved = jax.tree.map(
             lambda column, rows=rows: column[rows], (job.grid.segments, job.grid.saved)
         )
@@ -148,28 +93,6 @@ def run_natively(
 
 def _join(*leaves: np.ndarray) -> np.ndarray:
     return leaves[0] if len(leaves) == 1 else np.concatenate(leaves, axis=1)
-
-
-def _cut_calls(job: Job, size: int, most_rows: int) -> Iterator[tuple[slice, float]]:
-    """The segments of each call, with its share of the work."""
-    done = np.concatenate([[0], count_steps(job.grid)])
-    most, first = _WORK_IN_A_CALL / (size * find_step_cost(job.experiment)), 0
-    while first < len(done) - 1:
-        fits = int(np.searchsorted(done, done[first] + most, side="right")) - 1
-        last = min(max(fits, first + 1), first + most_rows)
-        yield slice(first, last), (done[last] - done[first]) / done[-1]
-        first = last
-
-
-def split_calls(job: Job, size: int) -> Iterator[tuple[Segment, np.ndarray, float]]:
-    """The grid in pieces of one shape, each with its share of the work."""
-    count = _EXACT_SEGMENTS if job.loop.atoms.nbytes else _SEGMENTS
-    for rows, share in _cut_calls(job, size, count):
-
-        def piece(column: Batched, rows: slice = rows) -> np.ndarray:
-            return np.pad(column[rows], (0, count - (rows.stop - rows.start)))
-
-        yield jax.tree.map(piece, job.grid.segments), piece(job.grid.saved), share
 
 
 def run_calls(

@@ -10,7 +10,7 @@ from ..base import cache, context, runtime
 from ..base.messages import warn
 from ..base.version import __version__
 from . import chunks
-from .chunks import Job
+from .job import Job
 from .statistics import BatchStats
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from ..base.context import ContextPool, Device, list_devices
 from ..base.progress import progress_bar
-from . import chunks
+from . import chunking, chunks
 from .checkpoints import Checkpoints
-from .chunks import Job
 from .cluster import DaskExecutor
+from .job import Job
 from .statistics import BatchStats, merge_batches
 
 if TYPE_CHECKING:
@@ -101,8 +101,8 @@ def run_jobs(
                     report(done)
                     yield job, resumed
                 if done < wanted:
-                    size = chunks.chunk_size(job, executor.platform, executor.workers)
-                    size = chunks.limit_chunk(job, chunk_size) if chunk_size else size
+                    size = chunking.chunk_size(job, executor.platform, executor.workers)
+                    size = chunking.limit_chunk(job, chunk_size) if chunk_size else size
                     submit = executor.open(job, size)
                     yield from ((job, submit(first)) for first in range(done, wanted, size))
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..base.digests import Memo
+from ..base.memo import Memo
 from ..codegen.backends import Backend
 from ..config.beliefs import has_users_parts
 from ..config.identity import identify
@@ -16,7 +16,7 @@ from ..loop.closed_loop import close_loop
 from ..loop.grid import Grid, refine_grid
 from ..loop.trial import StepCheck, plan_trial
 from . import chunks
-from .chunks import Job
+from .job import Job
 from .statistics import RUNAWAY_RATIO, summarise
 
 TRAJECTORIES = 128  # a run's usual chunk, so that the two share their compiled code

@@ -1,7 +1,7 @@
 """From an experiment to a job that is ready to run: its size checked, its step tried."""
 
 from ..base.messages import announce
-from ..base.settings import is_traced
+from ..base.tracing import is_traced
 from ..codegen.backends import Backend
 from ..experiment.experiment import Experiment, require_experiment, validate
 from ..loop import diagnostics
@@ -9,7 +9,8 @@ from ..loop.averages import Window
 from ..loop.closed_loop import close_loop
 from ..loop.grid import Grid, build_grid, refine_grid
 from ..loop.rates import Rates, find_rates, use_known_numbers
-from .chunks import Job, assign_backend
+from .chunks import assign_backend
+from .job import Job
 from .pilot import check_step
 from .sizes import Budget
 from .stability import check_stability

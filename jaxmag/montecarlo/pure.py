@@ -7,8 +7,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..base.algebra import Batched, Scalar
 from ..base.random import validate_key
-from ..base.settings import POSITIVE, check_value, is_traced
+from ..base.rules import POSITIVE, check_value
 from ..base.sharding import vary_like
+from ..base.tracing import is_traced
 from ..experiment.experiment import Experiment, require_experiment
 from ..loop.advance import advance, begin
 from ..loop.closed_loop import Loop, close_loop

@@ -7,17 +7,17 @@ import xarray as xr
 
 from ..base.files import PathLike, validate_path
 from ..base.messages import announce
-from ..base.settings import check_value, count
+from ..base.rules import check_value, count
 from ..codegen.backends import check_backend
 from ..config.sections import change_run
 from ..experiment import datasets
 from ..experiment.experiment import Experiment
 from ..loop.grid import save_every_sample
-from . import chunks
+from . import chunking, chunks
 from .checkpoints import Checkpoints
-from .chunks import Job
 from .consistency import Verdict, judge
 from .executors import run_jobs
+from .job import Job
 from .planning import plan_job
 from .statistics import CURVES, BatchStats
 
@@ -108,7 +108,7 @@ def _record(job: Job) -> dict[str, xr.Variable]:
     """The first trajectory once more, kept at every sample."""
     grid, readout = save_every_sample(job.grid), job.experiment.readout
     job = job._replace(experiment=change_run(job.experiment, trajectories=1), grid=grid)
-    seen, _ = chunks.run_trajectories(job, 0, chunks.chunk_size(job, "cpu", 1))
+    seen, _ = chunks.run_trajectories(job, 0, chunking.chunk_size(job, "cpu", 1))
     photocurrent = (readout.gain or 1.0) * np.asarray(seen.photocurrent)[0] + (
         readout.offset or 0.0
     )

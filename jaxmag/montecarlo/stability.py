@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ..base.digests import Memo
+from ..base.memo import Memo
 from ..base.settings import copy_with
 from ..codegen.backends import Backend
 from ..config.beliefs import has_users_parts, list_misjudged_electronics
@@ -24,7 +24,7 @@ from ..loop.grid import Grid, count_steps, cut_grid
 from ..loop.scan import Snapshot
 from ..loop.state import Trajectory
 from . import chunks
-from .chunks import Job
+from .job import Job
 from .pilot import TRAJECTORIES
 
 _HORIZONS = (2**9, 2**14)  # steps; the longer is for a difference that has not yet died away

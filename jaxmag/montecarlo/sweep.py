@@ -14,16 +14,17 @@ from ..base.context import compute_in_double, resolve_precision
 from ..base.files import PathLike
 from ..base.messages import announce, quote
 from ..base.progress import progress_bar
-from ..base.settings import check_value, choice, fill_masked
+from ..base.rules import check_value, choice, fill_masked
 from ..codegen.backends import check_backend
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
 from ..loop.grid import find_sample_period
 from . import simulate, sizes
-from .chunks import Job
 from .consistency import judge
 from .executors import run_jobs
+from .job import Job
 from .planning import check_size, plan_job
+from .stacking import PER_POINT, stack_points
 from .statistics import BatchStats
 
 if TYPE_CHECKING:
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
 _Argument = TypeVar("_Argument")
 _Result = TypeVar("_Result")
 MOST_POINTS = 10**5
-_PER_POINT = ("trajectories", "failed_trajectories", "dt")
 _OF_SAMPLING = {"run.seed", "run.trajectories", "run.precision", "run.dt"}
 
 
@@ -86,7 +86,7 @@ def run_sweep(
     if method != "simulate":
         predicted = _predict_points(experiment, points, progress, notes, insist=method == "predict")
     if method == "predict":
-        return _join(experiment, axes, cast(list[xr.Dataset], predicted), notes, method)
+        return stack_points(experiment, axes, cast(list[xr.Dataset], predicted), notes, method)
 
     def choose_run(index: int) -> Experiment:
         """A predicted point still gets real example trajectories."""
@@ -111,7 +111,7 @@ def run_sweep(
     def finish(job: Job, batch: BatchStats) -> xr.Dataset:
         index, verdict = next(finished), judge(job.experiment, batch, np.asarray(job.grid.times))
         attrs: dict[str, object] = dict(
-            zip(_PER_POINT, (batch.size, verdict.failed, job.grid.dt), strict=True)
+            zip(PER_POINT, (batch.size, verdict.failed, job.grid.dt), strict=True)
         )
         attrs["precision"] = resolve_precision(job.experiment.run.precision)
         attrs |= job.backend.attrs
@@ -121,7 +121,7 @@ def run_sweep(
         return part if curves is None else _put_in_prediction(part, curves)
 
     parts = run_jobs(map(plan, indices), total, finish, progress=progress, **options)
-    result = _join(experiment, axes, parts, notes, method)
+    result = stack_points(experiment, axes, parts, notes, method)
     if method == "simulate":
         return result
     which = np.reshape([part is not None for part in predicted], tuple(map(len, axes.values())))
@@ -218,58 +218,3 @@ def _at(
 
 def _place(point: dict[str, Any], notes: Iterable[str]) -> list[str]:
     return [f"{_where(point)}: {note}" for note in notes]
-
-
-def _join(
-    experiment: Experiment,
-    axes: dict[str, list[Any]],
-    parts: list[xr.Dataset],
-    notes: list[str],
-    method: str,
-) -> xr.Dataset:
-    """Stack the points. What a point lacks is NaN there."""
-    shape, attrs = tuple(map(len, axes.values())), dict[str, Any]()
-    times = [part["time"].values for part in parts]
-    if not all(t.shape == times[0].shape and np.allclose(t, times[0], 1e-12, 0) for t in times):
-        # The saved times differ, so `time` only counts them, and `saved_time` holds them.
-        parts = [
-            part.drop_vars("time").assign(datasets.over("time", {"saved_time": t}))
-            for part, t in zip(parts, times, strict=True)
-        ]
-    variables = {}
-    for name in dict.fromkeys(name for part in parts for name in part.variables):
-        found = [part.variables.get(name) for part in parts]
-        largest = max((v for v in found if v is not None), key=lambda v: v.size)
-        if name in largest.dims:
-            variables[name] = largest
-            continue
-        extent = np.max([v.shape for v in found if v is not None], axis=0).astype(int)
-        stack = np.full((len(parts), *extent), np.nan)
-        for row, variable in enumerate(found):
-            if variable is not None:
-                stack[row, *map(slice, variable.shape)] = variable.values
-        dims = (*axes, *largest.dims)
-        variables[name] = xr.Variable(dims, stack.reshape(*shape, *extent), largest.attrs)
-    if method != "predict":
-        each = {
-            name: np.reshape([part.attrs[name] for part in parts], shape) for name in _PER_POINT
-        }
-        variables |= datasets.over(tuple(axes), each)
-        attrs = {
-            "trajectories": int(each["trajectories"].max()),
-            "failed_trajectories": int(each["failed_trajectories"].sum()),
-            "dt": float(each["dt"].max()),
-        }
-        for name in ("backend", "backend_note"):
-            if found := sorted({part.attrs[name] for part in parts if name in part.attrs}):
-                attrs[name] = ", ".join(found)
-    variables |= {
-        name: datasets.label_setting(experiment, name, name, values)
-        for name, values in axes.items()
-    }
-    notes = [note for note in notes if note]
-    single = any(part.attrs["precision"] == "single" for part in parts)
-    attrs |= {"precision": "single" if single else "double"}
-    return datasets.make_result(
-        "sweep", experiment, variables, notes, method=method, swept=",".join(axes), **attrs
-    )

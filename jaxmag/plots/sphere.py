@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..base.settings import check_value, count
+from ..base.rules import check_value, count
 from ..experiment.experiment import Experiment, validate
 from ..montecarlo import chunks
 from ..montecarlo.planning import plan_job

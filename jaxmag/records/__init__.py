@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..base.files import PathLike, read_start
 from ..base.messages import quote, suggest, warn
-from ..base.settings import POSITIVE, TEXT, check_value, choice, count, instance
+from ..base.rules import POSITIVE, TEXT, check_value, choice, count, instance
 from . import archives, binary, calendar, clock, labels, text
 from .table import Column, Table
 

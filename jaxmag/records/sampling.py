@@ -2,6 +2,11 @@
 
 import numpy as np
 
+NOT_A_RECORD = (
+    "The record must be a DataArray over time in seconds, as read_record gives: "
+    'xarray.DataArray(values, {"time": times}).'
+)
+
 
 def even_clock(times: np.ndarray) -> tuple[float, float, np.ndarray] | None:
     """(start, step, index) such that times ≈ start + step·index, or None if there is none.

@@ -16,7 +16,8 @@ from ..base import algebra
 from ..base.algebra import Matrix, Scalar, Vector
 from ..base.elementary import cos_sin
 from ..base.fusion import fusion_barrier
-from ..base.settings import choice, declare
+from ..base.rules import choice
+from ..base.settings import declare
 from .base import Scales, Sensor, describe_coherence
 from .light import find_pumped_share, reset_atoms
 from .models import Interval, Transition

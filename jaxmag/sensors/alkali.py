@@ -20,7 +20,8 @@ from ..base.algebra import Matrix, Scalar, Vector, share_derivatives
 from ..base.elementary import safe_sqrt
 from ..base.exponential import Complex, Pair, Square, multiply, solve_linear
 from ..base.fusion import fusion_barrier
-from ..base.settings import NON_NEGATIVE, Rule, declare, number
+from ..base.rules import NON_NEGATIVE, Rule, number
+from ..base.settings import declare
 from .base import Scales, Sensor, describe_coherence
 from .light import find_pumped_share
 from .models import Interval, Transition
@@ -170,8 +171,7 @@ class Alkali(Sensor):
         if relaxes and p > (most := _MOST_POLARISATION.get(k, 1.0)):
             return [
                 f"With sensor.nuclear_spin = {self.nuclear_spin:g} and a polarisation above "
-                f"{most}, "
-                "the model's relaxation by spin exchange may be off by more than 10 %."
+                f"{most}, the model's relaxation by spin exchange may be off by more than 10 %."
             ]
         return []
 

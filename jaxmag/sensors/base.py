@@ -14,15 +14,9 @@ from ..base import algebra
 from ..base.algebra import Matrix, Scalar, Vector
 from ..base.elementary import safe_sqrt
 from ..base.parts import Part
-from ..base.settings import (
-    NON_NEGATIVE,
-    POSITIVE,
-    copy_with,
-    declare,
-    is_traced,
-    list_fields,
-    number,
-)
+from ..base.rules import NON_NEGATIVE, POSITIVE, number
+from ..base.settings import copy_with, declare, list_fields
+from ..base.tracing import is_traced
 from .models import Atoms, Interval, SpinModel, Transition
 
 # A matrix by its rows, or the variances alone.

@@ -23,7 +23,7 @@ from jaxtyping import Array, Float
 
 from ..base.algebra import Scalar
 from ..base.elementary import lost_fraction
-from ..base.settings import is_traced
+from ..base.tracing import is_traced
 from .light import split_dose
 from .models import Atoms, Draw, Interval, Probe, Quadratures, Squeezing
 from .moments import Moments, find_squeezing

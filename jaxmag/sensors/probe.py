@@ -2,7 +2,9 @@
 
 from scipy import constants
 
-from ..base.settings import POSITIVE, REAL, check_value
+from ..base.rules import POSITIVE, REAL, check_value
+
+ELECTRON_RADIUS = constants.value("classical electron radius")
 
 
 def measurement_strength(
@@ -26,6 +28,5 @@ def measurement_strength(
     if not 0 < abs(check_value("detuning", detuning, REAL)) < line:
         raise ValueError(f"detuning = {detuning:g} must be nonzero, and below {line:g} Hz in size.")
     strength = check_value("oscillator_strength", oscillator_strength, POSITIVE)
-    radius = constants.value("classical electron radius")
-    coupling = constants.c * radius * strength / (beam_area * detuning)
+    coupling = constants.c * ELECTRON_RADIUS * strength / (beam_area * detuning)
     return coupling**2 * power / (constants.h * (line - detuning)) / 4

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from ..base import algebra
 from ..base.algebra import Index, Scalar, Vector
 from ..base.compiling import compile_cached
-from ..base.digests import Memo, is_number
+from ..base.digests import is_number
+from ..base.memo import Memo
 from ..base.parts import Traced, digest_code
 from ..fields.base import Field
 from .base import Scales, Sensor

@@ -4,7 +4,7 @@ import math
 
 from scipy import constants
 
-from ..base.settings import check_value, choice
+from ..base.rules import check_value, choice
 from .vapour import ISOTOPES
 
 _PER_NANOTESLA = 2e9 * math.pi  # from Hz/nT

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from scipy import constants
 
 from ..base.messages import warn
-from ..base.settings import NON_NEGATIVE, POSITIVE, REAL, check_value, choice
-from .probe import measurement_strength
+from ..base.rules import NON_NEGATIVE, POSITIVE, REAL, check_value, choice
+from .probe import ELECTRON_RADIUS, measurement_strength
 
 _TORR = constants.atm / 760
 _COLDEST, _HOTTEST = 250.0, 700.0  # K
@@ -112,18 +112,16 @@ def _find_scattering(
     atom: Isotope, n_atoms: float, area: float, widths: float, width: float
 ) -> float:
     """4A/σ₀, for a probe that is so many of the line's widths away from it."""
-    radius = constants.value("classical electron radius")
-    resonant = 2 * radius * constants.c * atom.oscillator_strength / width
+    resonant = 2 * ELECTRON_RADIUS * constants.c * atom.oscillator_strength / width
     depth = n_atoms * resonant / area / (1 + 4 * widths**2)
     if abs(widths) < 3:
         warn(
             f"The probe is only {abs(widths):.2g} linewidths from resonance, so M and the "
-            f"scattering are too high."
+            "scattering are too high."
         )
     if depth > 0.2:
         warn(
             f"The cell absorbs {-100 * math.expm1(-depth):.0f} % of the probe, which these "
-            f"settings "
-            "leave out. Detune further, or lower sensor.efficiency to match."
+            "settings leave out. Detune further, or lower sensor.efficiency to match."
         )
     return 4 * area / resonant

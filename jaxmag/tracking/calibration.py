@@ -9,9 +9,9 @@ from ..base.algebra import Scalar
 from ..config.beliefs import resolve_sensor
 from ..experiment.experiment import Experiment
 from ..tuning.forward import Point
-from .likelihood import MOST_SAMPLES, Likelihood, explain_unfinished, to_floats
+from .likelihood import Likelihood, explain_unfinished, to_floats
 from .pieces import fit_piecewise
-from .settings import wrap
+from .settings import MOST_SAMPLES, wrap
 
 
 def calibrate(
@@ -20,8 +20,6 @@ def calibrate(
     """The experiment with the readout's gain and offset found, where they are not set."""
     readout, known = experiment.readout, values[np.isfinite(values)]
     spread, period = float(known.std()), readout.sample_period or math.nan
-    if readout.gain is not None and readout.offset is not None:
-        return experiment, []
     if not spread > 0:
         raise ValueError(
             "The record is constant: it has no oscillation, and no noise to find its gain from."

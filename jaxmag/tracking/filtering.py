@@ -10,7 +10,7 @@ from ..codegen.backends import Backend
 from ..estimators.smoother import backward_pass
 from ..experiment.experiment import Experiment
 from ..fitting.noise import MOST_ORDER
-from . import stream
+from . import blocks
 
 _backward_pass = compile_cached(backward_pass)
 
@@ -23,18 +23,18 @@ def filter_record(
     wanted: str,
 ) -> tuple[dict[str, np.ndarray], float | None, Backend]:
     """The smoother reruns each block from its saved start, so that memory stays flat."""
-    record_filter = stream.prepare_filter(experiment)
-    blocks = [slice(i, i + stream.BLOCK) for i in range(0, len(values), stream.BLOCK)]
+    record_filter = blocks.prepare_filter(experiment)
+    spans = [slice(i, i + blocks.BLOCK) for i in range(0, len(values), blocks.BLOCK)]
     curves: dict[str, np.ndarray] = {}
 
-    def samples_in(block: slice) -> stream.Block:
+    def samples_in(block: slice) -> blocks.Block:
         commands = None if control is None else control[block]
-        return stream.make_block(
+        return blocks.make_block(
             experiment,
             block.start,
             values[block],
             commands,
-            stream.BLOCK,
+            blocks.BLOCK,
             values[max(block.start - MOST_ORDER, 0) : block.start],
         )
 
@@ -44,24 +44,24 @@ def filter_record(
                 curves[name] = np.empty(len(values))
             curves[name][block] = part[: len(values[block])]
 
-    backend = stream.assign_backend(
+    backend = blocks.assign_backend(
         record_filter, samples_in(slice(0, 1)).samples, wanted, len(values)
     )
     state, starts, log_likelihood = None, [], 0.0
     with progress_bar(len(values) * (1 + experiment.run.smooth), "samples", progress) as report:
-        for block in blocks:
+        for block in spans:
             starts += [state] if experiment.run.smooth else []
             samples, log_scale = samples_in(block)
-            present = stream.find_present(samples)
-            state, output = stream.run_block(record_filter, state, samples, backend)
-            store(block, stream.extract_estimates(experiment, output, present))
+            present = blocks.find_present(samples)
+            state, output = blocks.run_block(record_filter, state, samples, backend)
+            store(block, blocks.extract_estimates(experiment, output, present))
             if output.innovation is not None:
                 misfit = np.sum(output.innovation**2 / 2 + output.log_spread) + np.sum(log_scale)
                 log_likelihood -= misfit + present.sum() * math.log(2 * math.pi) / 2
             report(len(present))
         later = None
-        for block, state in reversed(list(zip(blocks, starts, strict=False))):
-            output = stream.run_block(record_filter, state, samples_in(block).samples, backend)[1]
+        for block, state in reversed(list(zip(spans, starts, strict=False))):
+            output = blocks.run_block(record_filter, state, samples_in(block).samples, backend)[1]
             assert output.smoother
             later, correction, reduction = _backward_pass(output.smoother, later)
             size = len(values[block])
@@ -77,11 +77,11 @@ def filter_record(
 
 def reconstruct(experiment: Experiment, values: np.ndarray, omega: np.ndarray) -> np.ndarray:
     """A fitted model's record, at the phase that the estimate gives; NaN where it is left out."""
-    front, k = stream.make_front_end(experiment), np.arange(len(values))
+    front, k = blocks.make_front_end(experiment), np.arange(len(values))
     assert front
     cleaned = front.clean(k, values - (experiment.readout.offset or 0.0))
     real, imaginary = front.signal.find_phasor(k)
-    shift = omega - stream.find_shift(experiment)
+    shift = omega - blocks.find_shift(experiment)
     wave = (real + 1j * imaginary) * np.exp(
         1j * experiment["readout.sample_period"] * np.cumsum(shift)
     )

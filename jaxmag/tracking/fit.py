@@ -6,17 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.messages import quote
-from ..base.settings import POSITIVE, check_value
+from ..base.rules import POSITIVE, check_value
 from ..experiment.experiment import Experiment
 from ..fitting import splines, wander
-from ..fitting.decay import FEWEST_SAMPLES, Decay, NoSignal, fit_decay
+from ..fitting.decay import FEWEST_SAMPLES, NEVER, Decay, NoSignal, fit_decay
 from ..fitting.errors import Errors, Estimate, find_phase
 from ..fitting.model import RecordModel
 from ..fitting.search import MOST_SHOTS
-from .settings import clear_for_fit, describe_decay
+from .settings import MOST_SAMPLES, clear_for_fit, describe_decay
 
-MOST_SAMPLES = 2**20  # a fit reads this many from its start
-NEVER = 2**53  # the end of a record that has no `stop`
 _TURN = 2 * math.pi
 
 

@@ -21,9 +21,9 @@ from ..loop.record_filter import (
 )
 from ..tuning.descent import CONVERGED, Descent
 from ..tuning.forward import Point, Varied, linearise, push
-from . import stream
+from . import blocks
+from .settings import MOST_SAMPLES
 
-MOST_SAMPLES = 2**20  # a fit reads this many from the start of a record
 _STEPS = 80
 
 Settings = Callable[[Point], dict[str, Scalar]]  # from coordinates to dotted names
@@ -62,10 +62,10 @@ class Likelihood:
             settings,
             None,
         )
-        self.template = stream.prepare_filter(self.experiment)
+        self.template = blocks.prepare_filter(self.experiment)
         values, control = values[:MOST_SAMPLES], None if control is None else control[:MOST_SAMPLES]
-        size = 2 ** math.ceil(math.log2(max(len(values), stream.BLOCK)))
-        self.samples = stream.make_block(experiment, 0, values, control, size).samples
+        size = 2 ** math.ceil(math.log2(max(len(values), blocks.BLOCK)))
+        self.samples = blocks.make_block(experiment, 0, values, control, size).samples
 
     def _build_filter(self, point: Point) -> RecordFilter:
         period, steps = float(self.template.sampling.period), int(self.template.steps)

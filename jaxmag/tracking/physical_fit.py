@@ -16,9 +16,9 @@ from ..fitting.errors import Estimate
 from ..loop.grid import count_whole_steps
 from ..loop.rates import find_rates
 from ..tuning.forward import Point
-from .likelihood import MOST_SAMPLES, Likelihood, explain_unfinished, to_floats
+from .likelihood import Likelihood, explain_unfinished, to_floats
 from .pieces import fit_piecewise
-from .settings import describe_decay
+from .settings import MOST_SAMPLES, describe_decay
 
 _WORTH_A_PARAMETER = 8.0  # the rise in log-likelihood that shows the frequency to wander
 _Q, _INDEX = 6, np.arange(7)

@@ -8,6 +8,8 @@ from ..base.arrays import choose_module
 from ..config.paths import list_settings
 from ..experiment.experiment import Experiment
 
+MOST_SAMPLES = 2**20  # a fit reads this many from its start
+
 
 def wrap(angle: Scalar) -> Scalar:
     return (angle + math.pi) % (2 * math.pi) - math.pi

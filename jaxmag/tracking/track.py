@@ -8,22 +8,23 @@ import xarray as xr
 
 from ..base.context import compute_in_double
 from ..base.messages import announce, quote
-from ..base.settings import REAL, check_value, copy_with
+from ..base.rules import REAL, check_value
+from ..base.settings import copy_with
 from ..codegen.backends import Backend, check_backend
 from ..config.beliefs import has_users_parts, resolve_field, resolve_sensor
 from ..config.sections import change_run
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
+from ..fitting.decay import NEVER
 from ..loop import diagnostics
 from ..loop.grid import count_whole_steps
 from ..loop.record_filter import follows_template
-from ..records.sampling import place_on_clock
 from ..sensors.species import find_gyromagnetic_ratio
-from . import stream
+from . import blocks
 from .filtering import filter_record, reconstruct
-from .fit import NEVER, Choices, Fitted, fit_record
+from .fit import Choices, Fitted, fit_record
 from .innovations import check_innovations
-from .stream import Series
+from .inputs import Series, resample_evenly, unpack_record
 
 
 @compute_in_double
@@ -62,8 +63,8 @@ def track(
         ratio = find_gyromagnetic_ratio(species)
         experiment = experiment.replace({"sensor.gyromagnetic_ratio": ratio})
     step = record.attrs.get("dt") if isinstance(record, xr.Dataset) else None
-    record, control, simulated = _unpack(record, control)
-    times, values, control, period = _resample_evenly(record, control, experiment)
+    record, control, simulated = unpack_record(record, control)
+    times, values, control, period = resample_evenly(record, control, experiment)
     choices = Choices(*_find_window(times, period, start, stop), line, mains) if fit else None
     runs: list[tuple[Fitted, dict[str, np.ndarray], float | None, Backend]] = []
     for option in _adapt(experiment, times, values, control, period, simulated, choices):
@@ -145,50 +146,6 @@ def _find_window(times: np.ndarray, period: float, start: object, stop: object) 
     return first, end if end < len(times) else NEVER
 
 
-def _unpack(record: object, control: Series | None) -> tuple[xr.DataArray, Series | None, bool]:
-    if isinstance(record, xr.Dataset):
-        if "photocurrent" not in record:
-            raise ValueError("This result holds no photocurrent. Simulate with run.record = true.")
-        control = record.get("recorded_control") if control is None else control
-        return record["photocurrent"], control, True
-    if (
-        not isinstance(record, xr.DataArray)
-        or record.ndim != 1
-        or record.dims[0] not in record.coords
-    ):
-        raise ValueError(
-            "The record must be a DataArray over time in seconds, as read_record gives: "
-            'xarray.DataArray(values, {"time": times}).'
-        )
-    return record, control, False
-
-
-def _resample_evenly(
-    record: xr.DataArray, control: Series | None, experiment: Experiment
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float]:
-    """The record on an even clock, with NaN where samples are absent."""
-    times = stream.check_series("record's time", record[record.dims[0]].values)
-    values = stream.check_series("photocurrent", record.values)
-    start, period, index = place_on_clock(times, np.isfinite(values).sum())
-    stated = experiment.readout.sample_period
-    if stated is not None and abs(stated / period - 1) > 1e-3:
-        raise ValueError(
-            f"readout.sample_period = {stated:g} s, but the record's is {period:g} s. Unset it."
-        )
-    # A period that differs by rounding alone is the same one, and its exact value matters.
-    period = next(
-        p for p in (stated, float(f"{period:.9g}"), period) if p and abs(p / period - 1) < 1e-10
-    )
-    if control is not None:
-        control = stream.check_series("control", control, values)
-    if index[-1] >= len(times):
-        if control is not None:
-            raise ValueError("Rows are absent from the record, so the control is not known there.")
-        values, known = np.full(index[-1] + 1, np.nan), values
-        values[index], times = known, start + period * np.arange(len(values))
-    return times, values, control, period
-
-
 def _adapt(
     experiment: Experiment,
     times: np.ndarray,
@@ -246,12 +203,12 @@ def _refine_step(
     if experiment.run.dt is not None or follows_template(experiment):
         return experiment, []
     period = experiment["readout.sample_period"]
-    usual = period / int(count_whole_steps(period, stream.find_record_rates(experiment).dt))
+    usual = period / int(count_whole_steps(period, blocks.find_record_rates(experiment).dt))
     dt, unresolved = simulated or usual, ()
     if has_users_parts(experiment) and not simulated:
         # The truth does not matter here, and may not last as long as the record.
         believed = {"field": resolve_field(experiment), "sensor": resolve_sensor(experiment)}
-        rates = stream.find_record_rates(
+        rates = blocks.find_record_rates(
             change_run(copy_with(experiment, believed), duration=samples * period, atoms="gaussian")
         )
         dt, unresolved = min(rates.dt, usual), rates.unresolved

@@ -29,9 +29,9 @@ from ..loop.grid import count_steps
 from ..loop.scan import Snapshot, apply_smoother, run_segment
 from ..loop.stages import Segment
 from ..loop.state import Trajectory
-from ..montecarlo import accelerators, chunks
-from ..montecarlo.chunks import Job
+from ..montecarlo import accelerators, chunking, chunks
 from ..montecarlo.executors import LocalPool, count_cores
+from ..montecarlo.job import Job
 from .forward import Point, Varied, linearise, push
 from .routes import Family, Route
 
@@ -161,7 +161,7 @@ class Sampled(Forward):
         self.times, count = np.asarray(job.grid.times), job.experiment.run.trajectories
         platform = list_devices()[0].platform
         size, self.accelerated = (
-            chunks.chunk_size(job, platform, 1),
+            chunking.chunk_size(job, platform, 1),
             accelerators.is_accelerator(list_devices()[0]),
         )
         seats = len(list_devices()) if self.accelerated else count_cores()
@@ -179,7 +179,7 @@ class Sampled(Forward):
 
     def _find_kernel(self, varied: Varied, state: _Paired) -> Kernel | str:
         if self.job.loop.atoms.nbytes:
-            return "the exact model is no program in scalars"
+            return chunks.NOT_SCALAR
         rows = (self.job.grid.segments, self.job.grid.saved)
         return find_kernel(_run_segment, varied, state, rows, _MOST_ON_A_CORE)
 
@@ -194,7 +194,7 @@ class Sampled(Forward):
         )
         backend = choose_backend(self.wanted, repays, lambda: self._find_kernel(varied, state))
         if backend.name == "xla" and not self.accelerated:
-            segments, saved, _share = next(chunks.split_calls(self.job, self.size))
+            segments, saved, _share = next(chunking.split_calls(self.job, self.size))
             _advance(varied, state, jax.tree.map(np.zeros_like, segments), saved)
         return backend
 

@@ -21,7 +21,7 @@ from ..linear.steady import quieten
 from ..loop.averages import Reference, Window
 from ..loop.grid import weigh_grid
 from ..loop.rates import find_rates
-from ..montecarlo.chunks import Job
+from ..montecarlo.job import Job
 from ..montecarlo.planning import plan_job
 from ..sensors.scales import find_scales
 from .forward import Point

@@ -138,8 +138,8 @@ def _parameter(experiment: Experiment, name: str, bound: Any) -> Parameter:
     if not lower < upper:
         raise ValueError(
             f"The bounds {quote(bound)} on {name} are not allowed: they must be (lower, "
-            "upper) with "
-            f"lower < upper, or None for no bound, and leave room for {rule.allowed}."
+            "upper) with lower < upper, or None for no bound, and leave room for "
+            f"{rule.allowed}."
         )
     start = min(max(float(experiment[name]), lower), upper)
     positive = start > 0 and (lower >= 0 or "rule" not in field.metadata and ends[0] is None)

@@ -10,31 +10,26 @@ import xarray as xr
 
 from ..analysis import predict
 from ..analysis.causes import NotLinear
-from ..analysis.spectrum import check_frequencies, spectrum
+from ..analysis.spectrum import spectrum
 from ..base.algebra import Scalar
 from ..base.context import compute_in_double
 from ..base.messages import announce, quote, warn
 from ..base.progress import progress_bar
-from ..base.settings import NON_NEGATIVE, check_value, choice, count, fill_masked
+from ..base.rules import NON_NEGATIVE, check_value, choice, count
 from ..codegen.backends import check_backend
-from ..config.paths import flatten
 from ..config.sections import change_run
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
 from ..linear.curves import Curves
-from ..loop.averages import Window
-from ..loop.grid import find_last_time, find_sample_period
-from ..montecarlo.planning import check_size
-from ..montecarlo.sizes import Budget
+from ..loop.grid import find_sample_period
 from . import descent, parameters
+from .arguments import check_band, check_total_size, check_truths, check_window
 from .descent import Descent
 from .objective import Objective, pin_beliefs
 from .search import FLAT, descend, find_best, reset_undetermined
-from .tuned import Tuned, check_on_fresh_noise, make_fresh_runs
+from .tuned import Tuned, check_on_fresh_noise
 
 _USUAL_STEPS = 60  # L-BFGS stops by itself, well within these
-MOST_TUNED_POINTS = 5 * 10**5  # saved times × truths
-_MOST_SLOPES = 2 * 10**6  # saved times × truths × parameters, under a user's loss
 
 
 @compute_in_double
@@ -86,7 +81,7 @@ def tune(
         experiment, free, {} if bounds is None else bounds, design=band is not None
     )
     if band is not None:
-        band = _check_band(experiment, band)
+        band = check_band(experiment, band)
         if (
             route == "simulate"
             or window is not None
@@ -98,12 +93,12 @@ def tune(
                 "With a band the objective is the sensitivity, which takes no window, weight or "
                 'loss, and no route "simulate".'
             )
-    cases = _truths(truths, [parameter.name for parameter in moving])
+    cases = check_truths(truths, [parameter.name for parameter in moving])
     objective = Objective(
         experiment if truths is None else pin_beliefs(experiment),
         moving,
         cases,
-        _window(window, experiment),
+        check_window(window, experiment),
         (
             check_value("spin_weight", spin_weight, NON_NEGATIVE),
             check_value("control_weight", control_weight, NON_NEGATIVE),
@@ -117,7 +112,7 @@ def tune(
         check_backend(backend),
     )
     sampled, start = objective.trajectories, np.zeros(len(moving))
-    _check_size(objective)
+    check_total_size(objective)
     if band is not None or route != "simulate":
         try:
             objective.trajectories = None
@@ -126,7 +121,7 @@ def tune(
             if route == "predict":
                 raise
     objective.trajectories, objective.scale = sampled, None
-    _check_size(objective, steps if optimizer else min(steps, _USUAL_STEPS))
+    check_total_size(objective, steps if optimizer else min(steps, _USUAL_STEPS))
     return _run(objective, start, optimizer, steps, progress, insist=True)
 
 
@@ -187,13 +182,6 @@ def _require_linear(objective: Objective, point: np.ndarray) -> None:
                 raise NotLinear(left_out[0])
 
 
-def _check_band(experiment: Experiment, band: Any) -> tuple[float, float]:
-    hertz = check_frequencies(experiment, "band", band)
-    if hertz is None or hertz.shape != (2,) or hertz[0] > hertz[1]:
-        raise ValueError(f"band = {quote(band)} is not allowed: it must be (low, high) in Hz.")
-    return float(hertz[0]), float(hertz[1])
-
-
 def _check_design(objective: Objective, point: np.ndarray) -> list[str]:
     """The warnings of the tuned spectra, and of settings that found no optimum."""
     notes = announce(
@@ -209,72 +197,6 @@ def _check_design(objective: Objective, point: np.ndarray) -> list[str]:
         tuned = spectrum(objective.at(point).replace(truth), frequency=objective.band)
         notes += tuned.attrs["warnings"].splitlines()
     return notes
-
-
-def _truths(truths: Sequence[Mapping[str, Any]] | None, free: list[str]) -> list[Mapping[str, Any]]:
-    if truths is None:
-        return [{}]
-    truths = list(truths) if np.iterable(truths) else []
-    if not truths or not all(isinstance(truth, Mapping) for truth in truths):
-        raise ValueError(
-            "truths must be a list of changes, such as [{'field.q': 1e5}, {'field.q': 1e7}]."
-        )
-    cases: list[Mapping[str, Any]] = [flatten(truth) for truth in truths]
-    for name in (name for case in cases for name in case):
-        if (
-            name in free
-            or name.partition(".")[0] not in ("field", "sensor", "readout", "coil")
-            or name in ("readout.sample_period",)
-        ):
-            raise ValueError(
-                f"A truth cannot set {name}: only field and sensor settings, and those of the "
-                "electronics but the sample period, that are not tuned."
-            )
-    if any(case in cases[:i] for i, case in enumerate(cases)):
-        raise ValueError("The truths must all be different.")
-    return cases
-
-
-def _window(window: Any, experiment: Experiment) -> Window:
-    """The part of the window that lies in the run. An instant gets a width that does not show."""
-    last = find_last_time(experiment)
-    if window is None:
-        return min(experiment.run.duration / 10, last / 2), last
-    if fill_masked(window).shape != (2,):
-        raise ValueError(
-            f"window = {quote(window)} is not allowed: it must be (start, end) in seconds."
-        )
-    start, end = (check_value("window", edge, NON_NEGATIVE) for edge in window)
-    if end == 0 or start > min(end, last) * (1 + 1e-9):
-        raise ValueError(
-            f"The window from {start:g} to {end:g} s holds none of the saved times, nor any other "
-            f"part of the run, which ends at {last:g} s."
-        )
-    return min(start, min(end, last) * (1 - 1e-7)), min(end, last)
-
-
-def _check_size(objective: Objective, steps: int | None = None) -> None:
-    """The Monte Carlo gradients of so many `steps` and the runs that check them are one job."""
-    points, free = (
-        objective.experiment.run.points * len(objective.truths),
-        len(objective.parameters),
-    )
-    most = (
-        MOST_TUNED_POINTS
-        if objective.loss is None
-        else min(MOST_TUNED_POINTS, _MOST_SLOPES // free)
-    )
-    if points > most:
-        raise ValueError(
-            f"run.points = {objective.experiment.run.points:,} is too many for this tuning: the "
-            f"limit is {most:,} over all its truths. Lower it."
-        )
-    budget = Budget()
-    for run in [] if objective.band else make_fresh_runs(objective.experiment, objective.truths):
-        check_size(run, budget, repeats=2)
-    if steps is not None:
-        for truth in objective.truths:
-            check_size(objective.batch(truth, np.zeros(free)), budget, (steps + 1) * (2 + free))
 
 
 def _check(objective: Objective, tuned: Experiment, progress: bool | None) -> xr.Dataset | None:

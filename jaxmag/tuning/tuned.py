@@ -11,9 +11,9 @@ import xarray as xr
 from ..base.messages import announce
 from ..experiment import datasets
 from ..experiment.experiment import Experiment
-from ..montecarlo.chunks import Job
 from ..montecarlo.consistency import judge
 from ..montecarlo.executors import run_jobs
+from ..montecarlo.job import Job
 from ..montecarlo.statistics import BatchStats
 from .objective import Objective, plan_scored
 
