@@ -36,11 +36,28 @@ _REPORTED = (
 
 @compute_in_double
 def predict(experiment: Experiment, grid: Grid | None = None) -> xr.Dataset | Curves:
-    """The curves of `simulate`, from the loop linearised about its noise-free trajectory.
+    """Compute the mean curves of `simulate` without sampling noise.
 
-    Under `jit`, `vmap` or `grad` it returns the curves as attributes of a plain pytree instead
-    of a Dataset, and they are NaN where it would have refused. Under `jit` and `vmap`, any loop
-    but the paper's ideal one needs a `grid`, from `time_grid`.
+    The loop is linearised about its noise-free trajectory, and the covariance of its fluctuations
+    is carried along. The linearisation is tested before its answer is given.
+
+    Args:
+        experiment: What to predict. Its numbers may be traced.
+        grid: The steps, from `time_grid`. Under `jit` and `vmap`, any loop but the paper's ideal
+            one needs them.
+
+    Returns:
+        A dataset like that of `simulate`, without standard errors and example trajectories. Under
+        `jit`, `vmap` or `grad` it is a `Curves` instead, which holds NaN in place of a refusal.
+
+    Raises:
+        ValueError: If the loop is not linear in its noise, as when it loses lock or its coil
+            saturates. The message names the cause, and `simulate` still answers.
+
+    Examples:
+        >>> curves = jm.predict(jm.preset("ou"))
+        >>> print(f"{curves.late_amse ** 0.5:.3f} rad/s")
+        1.436 rad/s
     """
     experiment = validate(experiment)
     if grid is not None:

@@ -30,10 +30,32 @@ def spectrum(
     variable: str | None = None,
     segment: float | None = None,
 ) -> xr.Dataset:
-    """The sensitivity and response of an experiment, or the noise density of a record or a result.
+    """Compute the sensitivity of an experiment, or estimate the noise density of a record.
 
-    For an experiment, `frequency` lists the frequencies (Hz). For a record or a result, `segment`
-    is the length (s) of Welch's segments, and `variable` names a result's variable.
+    Frequencies are in Hz, and densities are one-sided.
+
+    Args:
+        source: An experiment that has a steady or a periodic state; or a record, as `read_record`
+            gives it; or a result of `track` or `simulate`.
+        frequency: For an experiment, the frequencies (Hz). By default there are 50 a decade, and
+            more around each narrow line.
+        variable: For a result, the series to take. By default it is the estimated field, in tesla.
+        segment: For a record or a result, the length (s) of Welch's segments. By default it is at
+            most an eighth of the record.
+
+    Returns:
+        A dataset over `frequency`. For an experiment it has the `sensitivity` and its `budget` by
+        `source` (T/√Hz), the `response` and its `response_phase` (rad), and as attributes the
+        `bandwidth` (Hz) and the stability margins. For a record it has the `density` in the
+        record's unit per √Hz with a 95 % band, and the `allan_deviation` over `tau` (s).
+
+    Raises:
+        ValueError: If the experiment has no steady state. The message says what to set.
+
+    Examples:
+        >>> result = jm.spectrum(jm.preset("pumped"), frequency=[10, 1000])
+        >>> print((1e15 * result.sensitivity.values).round(1), "fT/√Hz")
+        [ 9.3 15.8] fT/√Hz
     """
     if isinstance(source, xr.DataArray | xr.Dataset):
         if frequency is not None:

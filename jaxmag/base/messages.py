@@ -7,7 +7,19 @@ from collections.abc import Iterable, Sequence
 
 
 class JaxmagWarning(UserWarning):
-    """A result was computed, but there is a reason to distrust it."""
+    """A result was computed, but there is a reason to distrust it.
+
+    A result also keeps the texts of its warnings, in the attribute `warnings`.
+
+    Examples:
+        To stop a script at the first doubt:
+
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=jm.JaxmagWarning):
+        ...     jm.vapour("Rb-87", 300, power=1e-3, detuning=1e9, linewidth=1e9)
+        Traceback (most recent call last):
+        jaxmag.base.messages.JaxmagWarning: The probe is only 1 linewidths from resonance, ...
+    """
 
 
 def warn(message: str) -> None:

@@ -42,7 +42,11 @@ class Part(eqx.Module):
         return self
 
     def check_settings(self) -> None:
-        """Raise a ValueError if the settings do not fit together. It runs at each `replace`."""
+        """Check that the settings fit together. It runs at each `replace`, and by default passes.
+
+        Raises:
+            ValueError: Raise one yourself, with a message that says what to change.
+        """
 
     def _check_equations(self) -> None:
         """Catch the slips in a user's methods before they surface inside the loop."""

@@ -31,11 +31,31 @@ def setting(
     maximum: float = math.inf,
     choices: Sequence[str] | None = None,
 ) -> Any:
-    """Declare an attribute of your own part, as in `rate: float = setting(1e3, unit="1/s")`.
+    """Declare an attribute of a part of your own, with its meaning, unit and range.
 
-    The setting is a number from `minimum` to `maximum`, which `replace` enforces and `tune` keeps
-    to, or else one of the words in `choices`. With a default of None it may be left unset. The
-    `description` and the `unit` appear in saved experiments and on the axes of plots.
+    `replace` enforces the range, and `tune` keeps to it. The description and the unit appear in
+    saved experiments and on the axes of plots.
+
+    Args:
+        default: Its value unless it is set. With None it may be left unset.
+        description: What it means.
+        unit: Its unit, as text.
+        minimum: The least number that is allowed, in that unit.
+        maximum: The greatest number that is allowed, in that unit.
+        choices: The words that are allowed, for a setting that is not a number.
+
+    Returns:
+        A dataclass field, to assign in the body of the class.
+
+    Examples:
+        >>> class Damper(jm.Controller):
+        ...     rate: float = jm.setting(1.0, "gain on the signal", unit="1/s", minimum=0)
+        ...
+        ...     def law(self, x, y, omega, hold):
+        ...         return -omega - self.rate * y
+        >>> jm.preset("ou").replace({"control": Damper(), "control.rate": -1})
+        Traceback (most recent call last):
+        ValueError: control.rate = -1 is not allowed: it must be a finite number, at least 0.
     """
     for name, text in (("description", description), ("unit", unit)):
         check_value(name, text, TEXT)

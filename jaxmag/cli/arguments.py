@@ -16,9 +16,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
-    top = _Parser(
-        prog="jaxmag", description="Simulate a spin-squeezed atomic magnetometer under feedback."
-    )
+    top = _Parser(prog="jaxmag", description="Design, simulate and analyse an atomic magnetometer.")
     top.add_argument("--version", action="version", version=f"jaxmag {__version__}")
     adder = top.add_subparsers(dest="command", metavar="COMMAND")
     helps = {
@@ -81,7 +79,13 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         help="one dimension of the grid",
         **several,
     )
-    add("sweep", "--method", choices=("auto", "simulate", "predict"), default="auto")
+    add(
+        "sweep",
+        "--method",
+        choices=("auto", "simulate", "predict"),
+        default="auto",
+        help="how each point is computed (default: predict where that is valid)",
+    )
     add("run sweep", "--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
     add(
         "tune",
@@ -90,7 +94,13 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         help="settings to tune (default: q_K, χ_K and λ)",
         **several,
     )
-    add("tune", "--route", choices=("auto", "predict", "simulate"), default="auto")
+    add(
+        "tune",
+        "--route",
+        choices=("auto", "predict", "simulate"),
+        default="auto",
+        help="where the gradient comes from (default: predict where that is valid)",
+    )
     add("tune", "--window", metavar="START,END", help="times that count (s)")
     add("tune", "--band", metavar="LOW,HIGH", help="minimise the sensitivity over this band (Hz)")
     add("spectrum", "--frequency", metavar="F1,F2,...", help="for an experiment: where (Hz)")
@@ -179,8 +189,20 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         metavar="HZ",
         help="for times in a clock's ticks",
     )
-    add("export", "--precision", choices=("double", "single"), default="double")
-    add("run sweep tune track", "--backend", choices=("auto", "native", "xla"), default="auto")
+    add(
+        "export",
+        "--precision",
+        choices=("double", "single"),
+        default="double",
+        help="of every number in the C code (default: double)",
+    )
+    add(
+        "run sweep tune track",
+        "--backend",
+        choices=("auto", "native", "xla"),
+        default="auto",
+        help="a kernel in C, or XLA (default: whichever is faster)",
+    )
     add("paper", "--quick", action="store_true", help="use 64 trajectories instead of 1000")
     return top, commands
 

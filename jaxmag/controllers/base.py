@@ -13,13 +13,28 @@ from ..base.parts import Part
 
 
 class Signals(NamedTuple):
-    """What a controller sees at `time` (s), for a control that will be held for `hold` seconds.
+    """What a controller's `update` sees.
 
-    `x`, `y` and `omega` are the estimates of ⟨X⟩, ⟨Y⟩ and ω (rad/s). For another sensor, `y` is
-    what its probe reads and `x` the response of that to a turn. `photocurrent` (1/√s) is the
-    latest reading, such that photocurrent·hold is its integral; it is 0 while the probe is off.
-    The rest is the filter's belief about the coil: its `limit` (rad/s), its `lag` (s), which is
-    1/bandwidth, and, if it lags, the field that it has `applied` (rad/s).
+    Attributes:
+        time: The time (s).
+        hold: The time (s) for which the control will be held.
+        x: The estimate of ⟨X⟩. For another sensor, of its signal's change per radian of precession.
+        y: The estimate of ⟨Y⟩, or of another sensor's signal. Both are signed so that `x` starts
+            positive.
+        omega: The estimate of the field (rad/s).
+        photocurrent: The latest reading (1/√s), such that photocurrent·hold is its integral. It is
+            0 while the probe is off.
+        limit: The coil's believed limit (rad/s), at which an integrator should stop.
+        lag: One over the coil's believed bandwidth (s).
+        applied: The field (rad/s) that a lagging coil is believed to give by now.
+
+    Examples:
+        They also serve to try a controller by hand:
+
+        >>> signals = jm.Signals(time=0.0, hold=0.0, x=1e6, y=2.0, omega=5.0, photocurrent=0.0)
+        >>> state, control = jm.preset("ou").control.update((), signals)
+        >>> print(control)
+        -7.0
     """
 
     time: Scalar
@@ -34,25 +49,63 @@ class Signals(NamedTuple):
 
 
 class Controller(Part):
-    """A feedback law. Subclass it for your own; its `float` attributes are settings.
+    """The base of every feedback law. Subclass it, and write the law of your own.
 
-    Give either `law`, or `update` and, if it keeps a state, `initial_state`. The control comes on
-    top of a constant bias that cancels the Larmor frequency. The loop cuts it to the coil's
-    believed limit, and divides it by the coil's believed scale.
+    Define `law` for one without memory, or else `update` and `initial_state`. Its `float`
+    attributes are settings under `control`. The control comes on top of a constant bias that
+    cancels the Larmor frequency. The loop cuts it to the coil's believed limit, and divides it by
+    the coil's believed scale.
+
+    Attributes:
+        kind: Its name in files and settings. By default it is the name of the class.
+
+    Examples:
+        >>> class Cancel(jm.Controller):
+        ...     def law(self, x, y, omega, hold):
+        ...         return -omega
+        >>> run = {"duration": 1e-4, "trajectories": 128}
+        >>> result = jm.simulate(jm.preset("ou").replace({"control": Cancel(), "run": run}))
+        >>> np.allclose(result.control, -result.omega_estimate)
+        True
     """
 
     _drives_coil: ClassVar[bool] = True  # without a coil there is no bias either
 
     def law(self, x: Scalar, y: Scalar, omega: Scalar, hold: Scalar) -> Scalar:
-        """The control u (rad/s) to hold for `hold` seconds, given estimates of ⟨X⟩, ⟨Y⟩ and ω."""
+        """Give the control of a law without memory.
+
+        Args:
+            x: The estimate of ⟨X⟩, as in `Signals`.
+            y: The estimate of ⟨Y⟩, as in `Signals`.
+            omega: The estimate of the field (rad/s).
+            hold: The time (s) for which the control will be held. A law that allows for it, so that
+                it cannot overshoot, permits longer steps.
+
+        Returns:
+            The control u (rad/s).
+        """
         raise ValueError(f"{type(self).__name__} must define law() or update().")
 
     def initial_state(self) -> Sequence[Scalar]:
-        """The state at t = 0."""
+        """Give the state at t = 0, for a law with memory.
+
+        Returns:
+            A tuple of scalars, by default empty.
+        """
         return ()
 
     def update(self, state: Vector, signals: Signals) -> tuple[Sequence[Scalar], Scalar]:
-        """The state `signals.hold` seconds later, and the control u (rad/s) to hold until then."""
+        """Advance a law with memory.
+
+        Under a continuous readout it is also called with a `hold` of 0, only to report the control.
+
+        Args:
+            state: The state now.
+            signals: The estimates, the photocurrent and the time.
+
+        Returns:
+            The state `signals.hold` seconds later, and the control u (rad/s) to hold until then.
+        """
         return state, self.law(signals.x, signals.y, signals.omega, signals.hold)
 
     @property

@@ -24,10 +24,38 @@ from .filter import Filter, Setup
 
 
 class Estimator(Part):
-    """A recursion from the photocurrent to ω. Subclass it for your own.
+    """The base of every estimator. Subclass it, and write the recursion of your own.
 
-    Its state is a tuple of scalars, and its `float` attributes are settings under `filter`. In its
-    methods, `self.field`, `self.sensor`, `self.readout` and `self.coil` hold the filter's beliefs.
+    Its state is a tuple of scalars, and its `float` attributes are settings under `filter`.
+
+    Attributes:
+        kind: Its name in files and settings. By default it is the name of the class.
+        field: In its methods, the field that the filter believes in.
+        sensor: Likewise the sensor, whose `responsivity` turns a signal into a photocurrent.
+        readout: Likewise the detector.
+        coil: Likewise the coil.
+
+    Examples:
+        An observer of ⟨Y⟩ and ω with fixed gains:
+
+        >>> class FixedGain(jm.Estimator):
+        ...     bandwidth: float = jm.setting(1e6, "natural frequency", unit="1/s", minimum=0)
+        ...
+        ...     def initial_state(self):
+        ...         return 0.0, 0.0
+        ...
+        ...     def update(self, state, photocurrent, control, t, dt):
+        ...         (y, omega), x = state, self.sensor.n_atoms**0.5 / 2
+        ...         y = y + x * (omega + control) * dt
+        ...         miss = (photocurrent / self.sensor.responsivity - y) * self.bandwidth * dt
+        ...         return y + 2**0.5 * miss, omega + self.bandwidth * miss / x
+        ...
+        ...     def estimate(self, state):
+        ...         return state[1]
+        >>> run = {"duration": 1e-3, "trajectories": 128}
+        >>> result = jm.simulate(jm.preset("ou").replace({"filter": FixedGain(), "run": run}))
+        >>> print(f"{result.late_amse ** 0.5:.1f} rad/s")
+        1.2 rad/s
     """
 
     field: Field = eqx.field(default_factory=lambda: make_unset(OrnsteinUhlenbeck), kw_only=True)
@@ -42,32 +70,75 @@ class Estimator(Part):
     _takes_templates: ClassVar[bool] = False
 
     def initial_state(self) -> Sequence[Scalar]:
-        """The state at t = 0."""
+        """Give the state at t = 0.
+
+        Returns:
+            A tuple of scalars.
+        """
         raise ValueError(f"{type(self).__name__} must define initial_state().")
 
     def update(
         self, state: Vector, photocurrent: Scalar, control: Scalar, t: Scalar, dt: Scalar
     ) -> Sequence[Scalar]:
-        """The state after a reading: the mean photocurrent (1/√s) over the `dt` seconds up to `t`.
+        """Take in one reading. It runs once a sample or, under a continuous readout, twice a step.
 
-        `control` is the mean control (rad/s) that the atoms felt meanwhile.
+        Args:
+            state: The state before the reading.
+            photocurrent: Its mean (1/√s) over the reading.
+            control: The mean control (rad/s) that the atoms felt meanwhile.
+            t: The time (s) at the end of the reading.
+            dt: The reading's length (s).
+
+        Returns:
+            The state after it.
         """
         raise ValueError(f"{type(self).__name__} must define update().")
 
     def coast(self, state: Vector, control: Scalar, t: Scalar, dt: Scalar) -> Sequence[Scalar]:
-        """The state after `dt` seconds without a reading. By default it stays as it is."""
+        """Pass a time without a reading, such as the dead time. It is optional.
+
+        Args:
+            state: The state before.
+            control: The mean control (rad/s) that the atoms felt meanwhile.
+            t: The time (s) at the end.
+            dt: The time (s) that passes.
+
+        Returns:
+            The state after it, by default the same.
+        """
         return state
 
     def estimate(self, state: Vector) -> Scalar:
-        """ω̃ (rad/s), as a deviation from the believed Larmor frequency."""
+        """Give the estimate of the field.
+
+        Args:
+            state: A tuple of scalars.
+
+        Returns:
+            ω̃ (rad/s), as a deviation from the believed Larmor frequency.
+        """
         raise ValueError(f"{type(self).__name__} must define estimate().")
 
     def variance(self, state: Vector) -> Scalar | None:
-        """The variance (rad²/s²) that it claims for ω̃, if it claims one."""
+        """Give the variance that it claims for its estimate. It is optional.
+
+        Args:
+            state: A tuple of scalars.
+
+        Returns:
+            The variance (rad²/s²). With None, results lack `filter_variance` and `error_ratio`.
+        """
         return None
 
     def estimate_signal(self, state: Vector) -> Scalar:
-        """Its estimate of what the probe reads, which a controller gets as `y`. By default 0."""
+        """Give its estimate of the probe's signal, which a controller gets as `y`. It is optional.
+
+        Args:
+            state: A tuple of scalars.
+
+        Returns:
+            One scalar on the scale of the sensor's signal, by default 0.
+        """
         return 0.0
 
     def _build_filter(self, setup: Setup) -> Filter:

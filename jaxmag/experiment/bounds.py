@@ -19,11 +19,31 @@ def quantum_limit(
     initial_std: Scalar | None = None,
     smoothed: bool = False,
 ) -> Float[Array, "..."]:
-    """The least aMSE (rad²/s²) that dephasing allows any causal estimate of an `ou` field.
+    """Compute the least aMSE that the atoms' dephasing allows for an `ou` field.
 
-    It solves dV/dt = q − 2χV − V²/κ with κ = κ_coll + 2κ_loc/N, from V(0) = σ₀². `initial_std`
-    overrides the field's σ₀, and may be infinite. With `smoothed` it is the lower limit for an
-    estimate that also uses the later photocurrent, up to `run.duration`.
+    No measurement and no feedback can do better than the solution of
+
+    ```math
+    \\frac{dV}{dt} = q - 2\\chi V - \\frac{V^2}{\\kappa}, \\qquad V(0) = \\sigma_0^2,
+    ```
+
+    where κ = κ_coll + 2κ_loc/N. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        experiment: One with an `orientation` sensor, whose signal is an `ou` field.
+        time: The times (s) since the start of the run, in any shape.
+        initial_std: σ₀ (rad/s) in place of the field's own. It may be infinite.
+        smoothed: Give the lower limit for an estimate that also uses the later photocurrent, up to
+            `run.duration`.
+
+    Returns:
+        The limit (rad²/s²), in the shape of `time`.
+
+    Examples:
+        At long times it is √(qκ), here √(10⁶ · 10⁻⁵):
+
+        >>> print(f"{jm.quantum_limit(jm.preset('ou-collective'), 1e-3):.3f}")
+        3.162
     """
     field, kappa = (
         require_experiment(experiment).field._limit_parameters(),

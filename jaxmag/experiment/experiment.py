@@ -22,10 +22,19 @@ _checked: "weakref.WeakValueDictionary[int, Experiment]" = weakref.WeakValueDict
 
 
 class Experiment(Sections):
-    """A sensor, a field, a filter, a controller, a readout, a run and a coil.
+    """All the settings of a magnetometer and of its run. It is immutable, and a JAX pytree.
 
-    Start from `preset` or `load_experiment`, read a setting as `experiment["field.q"]`, and
-    change settings with `replace`. `Experiment()` holds the defaults, which are preset `ou`.
+    Start from `preset` or `load_experiment`, and change settings with `replace`. `Experiment()`
+    holds the defaults, which are preset `ou`. A setting has a dotted name, which starts with one
+    of the tables `sensor`, `field`, `filter`, `control`, `readout`, `coil` and `run`.
+
+    In a notebook an experiment shows its settings, its time scales and, if it has a steady state,
+    its sensitivity and bandwidth.
+
+    Examples:
+        >>> experiment = jm.Experiment().replace({"sensor.n_atoms": 1e12})
+        >>> experiment["sensor.n_atoms"], experiment["control.kind"]
+        (1000000000000.0, 'lqr')
     """
 
     def __check_init__(self) -> None:
@@ -38,10 +47,24 @@ class Experiment(Sections):
                 )
 
     def replace(self, changes: Mapping[str, Any]) -> "Experiment":
-        """A copy with these dotted names changed; None unsets one. Values may be traced.
+        """Make a copy with some settings changed.
 
-        "sensor", "field", "filter" and "control", and the beliefs "filter.field" and
-        "filter.sensor", also take an instance of a part of your own, as does each term of a sum.
+        Args:
+            changes: New values by dotted name, or as nested dictionaries. None unsets a setting.
+                Numbers may be traced, unless they shape the time grid. The names `"sensor"`,
+                `"field"`, `"filter"`, `"control"`, `"filter.field"` and `"filter.sensor"` take an
+                instance of a part of your own, and so does each term of a sum.
+
+        Returns:
+            The changed experiment.
+
+        Raises:
+            ValueError: If a name is unknown, or a value is not allowed.
+
+        Examples:
+            >>> changed = jm.preset("ou").replace({"field.q": 100, "run": {"seed": 7}})
+            >>> changed["field.q"], changed["run.seed"]
+            (100.0, 7)
         """
         experiment = apply_changes(self, changes)
         check_consistent(experiment)
@@ -49,19 +72,50 @@ class Experiment(Sections):
         return experiment
 
     def __getitem__(self, name: str) -> Any:
-        """The value of a dotted name. For a belief that is not set, the one that it follows."""
+        """Read a setting.
+
+        Args:
+            name: Its dotted name.
+
+        Returns:
+            Its value. For a belief of the filter that is not set, the true value that it follows.
+
+        Examples:
+            >>> jm.preset("ou").replace({"field.q": 100})["filter.field.q"]
+            100.0
+        """
         if not isinstance(name, str):
             raise ValueError(f"A setting has a dotted name such as 'field.q', not {quote(name)}.")
         return get_value(self, name)
 
     def __contains__(self, name: object) -> bool:
-        """Whether this experiment has a setting of this dotted name."""
+        """Tell whether this experiment has a setting, which depends on the kinds of its parts.
+
+        Args:
+            name: A dotted name.
+
+        Returns:
+            True if it can be read and set.
+
+        Examples:
+            >>> ["sensor.spin_exchange" in jm.preset(name) for name in ("ou", "serf")]
+            [False, True]
+        """
         return isinstance(name, str) and name in list_names(self)
 
     __iter__ = None  # or Python would iterate by asking for item 0
 
     def to_toml(self) -> str:
-        """The experiment as commented TOML, which `load_experiment` reads back."""
+        """Write the experiment as TOML, with each setting's meaning and unit in a comment.
+
+        Returns:
+            The text of a file that `load_experiment` reads back.
+
+        Examples:
+            >>> import tomllib
+            >>> tomllib.loads(jm.preset("ou").to_toml())["control"]
+            {'kind': 'lqr', 'gain': 1.0}
+        """
         return format_toml(self)
 
     def _repr_html_(self) -> str:

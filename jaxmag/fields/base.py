@@ -27,11 +27,32 @@ class LimitParameters(NamedTuple):
 
 
 class Field(Part):
-    """A field whose state obeys d(state) = drift dt + √noise dW. Subclass it for your own.
+    """The base of every model of the field. Subclass it, and write the equations of your own.
 
-    The state is a tuple of scalars. ω (rad/s) is its component number `omega_index`, or whatever
-    `omega_of` makes of it. A model serves as the truth and as the filter's belief, and its `float`
-    attributes are settings.
+    The state is a tuple of scalars, and obeys d(state) = `drift` dt + √`noise` dW. A model serves
+    as the truth and as the filter's belief. Its `float` attributes are settings, beside `larmor`
+    and `white_noise`, which every field has.
+
+    Attributes:
+        kind: Its name in files and settings. By default it is the name of the class.
+        omega_index: The component that is ω (rad/s), unless `omega_of` is defined.
+
+    Examples:
+        >>> class Ramp(jm.Field):
+        ...     slope: float = jm.setting(1e4, "rate of rise", unit="rad/s²")
+        ...
+        ...     def initial(self):
+        ...         return (0.0,), (0.0,)
+        ...
+        ...     def drift(self, state, t):
+        ...         return (self.slope,)
+        ...
+        ...     def noise(self):
+        ...         return (0.0,)
+        >>> ramp = jm.preset("ou").replace({"field": Ramp(), "filter.field.kind": "ou"})
+        >>> result = jm.simulate(ramp.replace({"run.trajectories": 128}))
+        >>> print(f"{result.omega[0, -1]:.1f} rad/s after {result.time[-1]:g} s")
+        100.0 rad/s after 0.01 s
     """
 
     omega_index: ClassVar[int] = 0
@@ -47,18 +68,41 @@ class Field(Part):
 
     @abc.abstractmethod
     def initial(self) -> tuple[Sequence[Scalar], Sequence[Scalar]]:
-        """The mean and the standard deviation of each component at t = 0."""
+        """Give the state at t = 0.
+
+        Returns:
+            The mean of each component, and the standard deviation of each, in its own unit.
+        """
 
     @abc.abstractmethod
     def drift(self, state: Vector, t: Scalar) -> Sequence[Scalar]:
-        """The rate of change of each component, without noise."""
+        """Give the state's motion without noise.
+
+        Args:
+            state: A tuple of scalars.
+            t: The time (s).
+
+        Returns:
+            The rate of change of each component, in its unit per second.
+        """
 
     @abc.abstractmethod
     def noise(self) -> Sequence[Scalar]:
-        """The variance per second that independent white noise adds to each component."""
+        """Give the strength of the white noise, which is independent between components.
+
+        Returns:
+            The variance that each component gains in a second. For ω that is q (rad²/s³).
+        """
 
     def omega_of(self, state: Vector) -> Scalar:
-        """ω (rad/s) as any function of the state."""
+        """Give the field as any function of the state. It is optional.
+
+        Args:
+            state: A tuple of scalars.
+
+        Returns:
+            ω (rad/s), as a deviation from `larmor`.
+        """
         return state[self.omega_index]
 
     def _for_signal(self) -> "Field":

@@ -105,7 +105,27 @@ def make_firmware(experiment: Experiment, precision: str) -> Firmware:
 
 
 def export(experiment: Experiment, folder: PathLike, *, precision: str = "double") -> list[Path]:
-    """Write the estimator and the controller of a sampled experiment as C99, and list the files."""
+    """Write an experiment's estimator and controller as C99, for an instrument.
+
+    The code allocates nothing, has no global variables, and needs only libm. The experiment's
+    numbers become constants in it.
+
+    Args:
+        experiment: One with a `readout.sample_period`.
+        folder: Where to write. It is made if need be, and files of the same names are replaced.
+        precision: `"double"`, or `"single"` to make every number a `float`.
+
+    Returns:
+        The paths of the header, of the source, and of a program that checks them against JAX.
+
+    Warns:
+        JaxmagWarning: Where single precision may not be good enough.
+
+    Examples:
+        >>> sampled = jm.preset("ou").replace({"readout.sample_period": 1e-6})
+        >>> [path.name for path in jm.export(sampled, "firmware")]
+        ['jaxmag_filter.h', 'jaxmag_filter.c', 'jaxmag_check.c']
+    """
     target = Path(validate_path("folder", folder))
     files = {
         target / name: content

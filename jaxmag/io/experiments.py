@@ -34,7 +34,20 @@ def preset_settings(name: str) -> dict[str, Any]:
 
 
 def preset(name: str) -> Experiment:
-    """One of the experiments that come with jaxmag; `jaxmag show` lists them."""
+    """Load one of the experiments that come with jaxmag.
+
+    Args:
+        name: The preset's name. The paper's are `"ou"`, `"ou-collective"`, `"ou-mismatched"`,
+            `"ou-strong"` and `"mcg"`. The others are `"ou-exact"`, `"ou-exchange"`, `"pumped"`,
+            `"bell-bloom"`, `"alignment"`, `"radio"`, `"serf"` and `"lab"`.
+
+    Returns:
+        The experiment. Change it with `replace`.
+
+    Examples:
+        >>> jm.preset("pumped")["sensor.pump_rate"]
+        500.0
+    """
     return Experiment().replace(preset_settings(name))
 
 
@@ -80,9 +93,25 @@ def file_settings(path: PathLike) -> dict[str, Any]:
 
 
 def load_experiment(source: PathLike | xr.Dataset) -> Experiment:
-    """The experiment in a TOML file, in a result file, or in a result.
+    """Load an experiment from a TOML file, from a result file, or from a result.
 
     What a file leaves out has its default. A relative `field.path` counts from the file's folder.
+
+    Args:
+        source: The path of a TOML or netCDF file, or the dataset that a job returned.
+
+    Returns:
+        The experiment. That of a tuning or of a fit holds the settings that were found.
+
+    Raises:
+        ValueError: If the file cannot be read, is from a newer jaxmag, or holds a setting that is
+            not allowed.
+
+    Examples:
+        >>> with open("cell.toml", "w") as file:
+        ...     print("[sensor]", "kappa_loc = 250", sep="\\n", file=file)
+        >>> jm.load_experiment("cell.toml")["sensor.kappa_loc"]
+        250.0
     """
     if isinstance(source, xr.Dataset) or "experiment" in getattr(source, "attrs", {}):
         return Experiment().replace(result_settings(cast(xr.Dataset, source), "The result"))

@@ -24,7 +24,17 @@ def encode_netcdf(result: xr.Dataset) -> bytes:
 
 
 def save_result(result: xr.Dataset, path: PathLike) -> None:
-    """Write a result as netCDF-4. The file appears whole or not at all."""
+    """Write a result as netCDF-4. The file appears whole or not at all.
+
+    Args:
+        result: The dataset that a job returned. Of a tuning, pass its `to_dataset()`.
+        path: The file to write. One that exists is replaced.
+
+    Examples:
+        >>> jm.save_result(jm.predict(jm.preset("ou")), "ou.nc")
+        >>> jm.load_experiment("ou.nc")["field.q"]
+        1000000.0
+    """
     if not isinstance(result, xr.Dataset | xr.DataArray):
         hint = " Save its to_dataset()." if hasattr(result, "undetermined") else ""
         raise ValueError(f"result must be an xarray.Dataset, not a {type(result).__name__}.{hint}")
@@ -34,7 +44,23 @@ def save_result(result: xr.Dataset, path: PathLike) -> None:
 
 
 def load_result(path: PathLike) -> xr.Dataset:
-    """Read a result that `save_result` or the command line wrote."""
+    """Read a result that `save_result` or the command line wrote, in this or an earlier version.
+
+    Args:
+        path: The netCDF file.
+
+    Returns:
+        The dataset, wholly in memory.
+
+    Raises:
+        ValueError: If the file is damaged, is no result of jaxmag, or is from a newer version.
+
+    Examples:
+        >>> result = jm.predict(jm.preset("ou"))
+        >>> jm.save_result(result, "ou.nc")
+        >>> jm.load_result("ou.nc").identical(result)
+        True
+    """
     path = validate_path("path", path)
     name = quote(path)
     read_start(path, 0, 2**40)

@@ -38,9 +38,18 @@ _AUTOMATIC_PERIOD = 0.2  # in default steps; sampling this fast adds under 0.5 %
 
 
 class Grid(eqx.Module):
-    """A run's steps, from `time_grid`. `times` are the saved times; `dt` is the step.
+    """A run's steps, from `time_grid`.
 
-    Steps are shorter just after pumping. Unless `run.dt` is set, they grow as the spin decays.
+    Steps are shorter just after a pumping. Unless `run.dt` is set, they grow as the spin decays.
+    Only the two attributes below are public.
+
+    Attributes:
+        times: The saved times (s).
+        dt: The step (s) where the loop is at its fastest.
+
+    Examples:
+        >>> print(jm.time_grid(jm.preset("ou").replace({"run.points": 4})).times)
+        [0.0025 0.005  0.0075 0.01  ]
     """
 
     times: Float[Array, " time"]

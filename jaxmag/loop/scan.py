@@ -20,11 +20,33 @@ from .state import Trajectory, find_control, find_true_quadratures
 class Observables(eqx.Module):
     """One trajectory, at one time or at each saved time. What does not apply is None.
 
-    Frequencies are deviations from the true Larmor frequency (rad/s). The spin's moments are
-    those of X = J_x/√N and Y = J_y/√N, `white_phase` is the integral of the field's white
-    noise (rad), and `lost` is true once lock has been lost. Where `omega` is only some terms of
-    a sum, `omega_total` is all of them. `saturation` is the share of the time so far that the coil
-    has spent at its limit.
+    Frequencies are deviations from the true Larmor frequency. The spin's moments are those of
+    X = J_x/√N and Y = J_y/√N.
+
+    Attributes:
+        time: The time (s).
+        omega: The true field, or those terms of a sum that are signal (rad/s).
+        omega_estimate: The estimate of that (rad/s).
+        filter_variance: The variance that the estimator claims (rad²/s²).
+        control: The command for the coil (rad/s).
+        spin_x: ⟨X⟩. For another sensor, its signal's change per radian of precession.
+        spin_y: ⟨Y⟩. For another sensor, its signal.
+        spin_y_variance: The conditional variance V_Y.
+        squeezing: ξ², which is 1 for the coherent state.
+        squeezing_estimate: The filter's estimate of ξ².
+        white_phase: The integral of the field's white noise (rad).
+        lost: Whether lock has been lost by now.
+        photocurrent: The latest sample of a sampled readout (1/√s).
+        omega_smoothed: The smoother's estimate (rad/s), from `rollout` with `run.smooth`.
+        smoothed_variance: The variance that the smoother claims (rad²/s²).
+        omega_total: All terms of a sum, where `omega` is only some of them (rad/s).
+        saturation: The share of the time so far that the coil has spent at its limit.
+
+    Examples:
+        >>> import jax
+        >>> seen = jm.init(jm.preset("ou"), jax.random.key(0)).observables
+        >>> print(f"{seen.squeezing:.2f}", seen.photocurrent)
+        1.00 None
     """
 
     time: Float[Array, "*time"]

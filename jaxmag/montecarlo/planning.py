@@ -44,10 +44,24 @@ def plan_job(
 
 
 def time_grid(experiment: Experiment) -> Grid:
-    """Choose the steps for an experiment. This needs its numbers, so call it outside `jit`.
+    """Choose the steps for an experiment, and try them.
 
-    The grid then serves `rollout` for any experiment with the same timing whose rates are no
-    faster. Like `simulate`, it warns of a model that it cannot resolve.
+    This needs the experiment's numbers, so call it outside `jit` and `vmap`.
+
+    Args:
+        experiment: The one whose rates decide the steps.
+
+    Returns:
+        The grid. It serves `rollout` and `predict` for any experiment with the same timing whose
+        rates are no faster.
+
+    Warns:
+        JaxmagWarning: If no affordable step resolves the model.
+
+    Examples:
+        >>> grid = jm.time_grid(jm.preset("ou"))
+        >>> print(f"{len(grid.times)} saved times, in steps of {grid.dt:.3g} s")
+        500 saved times, in steps of 1.25e-06 s
     """
     with use_known_numbers(require_experiment(experiment)) as known:
         rates = find_rates(known)

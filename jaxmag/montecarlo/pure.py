@@ -22,7 +22,17 @@ from .planning import time_grid
 
 
 class State(eqx.Module):
-    """One trajectory between steps. Read `observables`; the rest is internal."""
+    """One trajectory between steps, from `init` or `step`. It is a pytree, so it can be scanned.
+
+    Attributes:
+        observables: What can be seen of the trajectory now. All else in it is internal.
+
+    Examples:
+        >>> import jax
+        >>> state = jm.init(jm.preset("ou"), jax.random.key(0))
+        >>> print(state.observables.time, state.observables.lost)
+        0.0 False
+    """
 
     observables: Observables
     _trajectory: Trajectory
@@ -31,7 +41,22 @@ class State(eqx.Module):
 
 
 def init(experiment: Experiment, key: PRNGKeyArray) -> State:
-    """A trajectory at t = 0. The key decides its atom number, its field and all later noise."""
+    """Start one trajectory at t = 0. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        experiment: What to run. Its numbers may be traced.
+        key: One random key. It decides the atom number, the field and all later noise.
+
+    Returns:
+        The state, for `step`.
+
+    Examples:
+        The filter starts from its prior of (10 rad/s)²:
+
+        >>> import jax
+        >>> print(jm.init(jm.preset("ou"), jax.random.key(0)).observables.filter_variance)
+        100.0
+    """
     experiment, key = require_experiment(experiment), validate_key(key)
     return _init(close_loop(experiment, find_sample_period(experiment)), key)
 
@@ -43,9 +68,27 @@ def _init(loop: Loop, key: PRNGKeyArray) -> State:
 
 
 def step(experiment: Experiment, state: State, dt: Scalar) -> State:
-    """Advance by `dt` seconds; with a sampled readout, by one sample in steps of at most `dt`.
+    """Advance one trajectory. It works under `jit`, `vmap` and `grad`.
 
-    Pumping and dead time begin with the first step that starts at or after their time.
+    Nothing checks the step: take it from `time_grid`, and shorter just after a pumping. Pumping and
+    dead time begin with the first step that starts at or after their time.
+
+    Args:
+        experiment: The one that the state was made with, or one with other numbers.
+        state: From `init`, or from the last step.
+        dt: The step (s). A sampled readout advances by one whole sample, in steps of at most `dt`.
+
+    Returns:
+        The next state.
+
+    Examples:
+        >>> import jax
+        >>> experiment = jm.preset("ou")
+        >>> state = jm.init(experiment, jax.random.key(0))
+        >>> for _ in range(100):
+        ...     state = jm.step(experiment, state, 1e-7)
+        >>> print(f"{state.observables.filter_variance ** 0.5:.2f} rad/s")
+        1.19 rad/s
     """
     require_experiment(experiment)
     if not isinstance(state, State):
@@ -74,11 +117,26 @@ def _step(
 
 
 def rollout(experiment: Experiment, key: PRNGKeyArray, grid: Grid | None = None) -> Observables:
-    """One whole trajectory, at the saved times.
+    """Run one whole trajectory. It works under `jit`, `vmap`, `grad` and `shard_map`.
 
-    Where the experiment's numbers are traced by `jit` or `vmap`, pass `grid`, from `time_grid`.
-    Trajectory i of `simulate` has the key `jax.random.fold_in(jax.random.key(seed), i)`,
-    under JAX's default options for random numbers.
+    It gives no warning of a trajectory that fails, so check `lost` yourself.
+
+    Args:
+        experiment: What to run. Its numbers may be traced.
+        key: One random key. Under JAX's default options, trajectory i of `simulate` has the key
+            `jax.random.fold_in(jax.random.key(seed), i)`.
+        grid: The steps, from `time_grid`. They are needed where `jit` or `vmap` traces the
+            experiment's numbers.
+
+    Returns:
+        The trajectory, with each attribute over the saved times.
+
+    Examples:
+        >>> import jax
+        >>> experiment = jm.preset("ou").replace({"run.duration": 1e-4, "run.points": 20})
+        >>> keys = jax.random.split(jax.random.key(0), 8)
+        >>> jax.vmap(lambda key: jm.rollout(experiment, key))(keys).omega_estimate.shape
+        (8, 20)
     """
     experiment, key = require_experiment(experiment), validate_key(key)
     grid = time_grid(experiment) if grid is None else grid

@@ -34,12 +34,33 @@ def simulate(
     client: "Client | None" = None,
     backend: str = "auto",
 ) -> xr.Dataset:
-    """Run the experiment's trajectories on all local devices, and average them.
+    """Run an experiment by Monte Carlo, and average over its trajectories.
 
-    `progress` forces the bar on or off. `checkpoint` is a folder from which the same call
-    resumes. `client` is a Dask client to run on instead. `chunk_size` is the number of
-    trajectories that a device takes at once. `backend` is "native", "xla" or "auto".
-    None of these changes the result beyond rounding.
+    The step is chosen and tried beforehand. A trajectory that fails is counted, and stays in every
+    mean. The arguments after the first say only how the job runs, and do not change its statistics.
+
+    Args:
+        experiment: What to run. Its table `run` has the duration and the number of trajectories.
+        progress: Whether to show a bar. By default it appears in a terminal or a notebook.
+        chunk_size: The number of trajectories that a device takes at once.
+        checkpoint: A folder in which progress is saved, and from which the same call resumes.
+        client: A Dask client, on whose workers to run in place of the local devices.
+        backend: `"native"` for a kernel in C, `"xla"`, or `"auto"` for whichever is faster.
+
+    Returns:
+        A dataset over `time` (s). It has the average squared error `amse` with `amse_stderr`, and
+        the filter's own `filter_variance` (all in rad²/s²); a few whole trajectories, as `omega`
+        and `omega_estimate` (rad/s); and `late_amse`, the time average over the later half. The
+        attribute `failed_trajectories` counts those that lost lock, ran away or diverged.
+
+    Warns:
+        JaxmagWarning: If a trajectory fails, the filter misjudges its error, the step is too
+            coarse, or the model does not hold.
+
+    Examples:
+        >>> result = jm.simulate(jm.preset("ou"))
+        >>> print(f"{result.late_amse ** 0.5:.2f} rad/s, {result.failed_trajectories} failed")
+        1.44 rad/s, 0 failed
     """
     options = check_execution(chunk_size, checkpoint, client)
     job = plan_job(experiment, backend=check_backend(backend))

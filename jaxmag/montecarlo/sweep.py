@@ -47,10 +47,33 @@ def sweep(
     client: "Client | None" = None,
     backend: str = "auto",
 ) -> xr.Dataset:
-    """Run every combination of the values in `over`; each dotted name becomes a dimension.
+    """Run every combination of some settings' values, and stack the results.
 
-    `method` is "simulate", "predict" or "auto", which predicts each point where it can. Each
-    point gets its own step and all share the seed. The other arguments are those of `simulate`.
+    Each point gets the step that suits it, and all share the seed and the compiled code.
+
+    Args:
+        experiment: The settings that are not swept.
+        over: A list of values, in the setting's unit, for each dotted name.
+        method: `"simulate"`, `"predict"`, or `"auto"`, which predicts each point where that is
+            valid. `"auto"` simulates if any of the next arguments asks for Monte Carlo, or if a
+            setting of the sampling itself is swept.
+        progress: Whether to show a bar. By default it appears in a terminal or a notebook.
+        chunk_size: As for `simulate`.
+        checkpoint: As for `simulate`.
+        client: As for `simulate`.
+        backend: As for `simulate`.
+
+    Returns:
+        A dataset like that of `simulate`, with one more dimension for each name. Under `"auto"`,
+        the variable `predicted` says which points come from `predict`.
+
+    Examples:
+        The error goes as the eighth root of 1/M while shot noise rules:
+
+        >>> over = {"sensor.measurement_strength": [1e-10, 1e-8]}
+        >>> grid = jm.sweep(jm.preset("ou"), over, method="predict")
+        >>> print((grid.late_amse.values ** 0.5).round(2), "rad/s")
+        [2.55 1.44] rad/s
     """
     experiment = validate(experiment)
     check_value("method", method, choice("auto", "simulate", "predict"))

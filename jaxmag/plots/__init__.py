@@ -16,7 +16,19 @@ if TYPE_CHECKING:  # Optax is slow to import
 
 
 def plot(result: "xr.Dataset | Tuned") -> Figure:
-    """The standard figure of any job's result."""
+    """Draw the standard figure of a result.
+
+    Args:
+        result: What `simulate`, `predict`, `sweep`, `tune`, `spectrum` or `track` returned.
+
+    Returns:
+        A Matplotlib figure, which you can change further and save with its `savefig`.
+
+    Examples:
+        >>> figure = jm.plot(jm.predict(jm.preset("ou")))
+        >>> figure.axes[-1].get_ylabel()
+        'error (rad/s)'
+    """
     result = cast(
         xr.Dataset,
         result.to_dataset()

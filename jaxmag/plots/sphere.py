@@ -15,7 +15,20 @@ from ..sensors.spin_half import SpinHalf
 
 
 def plot_state(experiment: Experiment, trajectory: int = 0) -> Figure:
-    """Husimi's Q of one trajectory of an exact run: when pumped, and at `run.duration`."""
+    """Draw Husimi's Q of the exact conditional state: when pumped, and at the end of the run.
+
+    Args:
+        experiment: One with `run.atoms = "exact"`.
+        trajectory: The number of the trajectory to draw, from 0.
+
+    Returns:
+        A Matplotlib figure with two maps of the Bloch sphere.
+
+    Examples:
+        >>> figure = jm.plot_state(jm.preset("ou-exact"))
+        >>> figure.axes[0].get_title()
+        'N = 30, pumped (+x at the centre, +z at the top)'
+    """
     if validate(experiment).run.atoms != "exact":
         raise ValueError(
             'plot_state needs run.atoms = "exact": the Gaussian model has no density matrix.'

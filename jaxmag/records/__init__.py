@@ -27,12 +27,37 @@ def read_record(
     skip_rows: int = 0,
     tick_rate: float | None = None,
 ) -> xr.DataArray:
-    """One channel of a file, over `time` in seconds, with its unit in `attrs["units"]`.
+    """Read one channel of a recording.
 
-    `column` is a name, or a position from 0 among the signal columns. `sample_rate` (Hz), `unit`,
-    `time_unit` and `decimal` ("." or ",") supply what the file does not say. `skip_rows` passes
-    over a text's first lines, and `tick_rate` (Hz) is for times in a clock's ticks. Missing values
-    are NaN. Whatever is ambiguous raises a ValueError that names the option which settles it.
+    The format is told from the content: text in any usual dialect, NumPy, MATLAB, HDF5, netCDF,
+    WAV, TDMS, xlsx or Parquet, plain or compressed. The arguments supply what a file does not say.
+
+    Args:
+        path: The file.
+        column: The channel, if there are several: its name, with or without its unit, or its
+            position from 0 among the signal columns.
+        sample_rate: The rate (Hz), for a file without times or one whose times run backwards.
+        unit: The unit of the values, for a file that states none.
+        time_unit: That of the time column, such as `"ms"`. A column that is named as time and
+            states no unit is otherwise in seconds.
+        decimal: `"."` or `","`, for rows such as `1,25` that could be read either way.
+        skip_rows: The number of lines to pass over at the top of a text.
+        tick_rate: The rate (Hz) of a clock whose ticks the time column counts. Time then starts at
+            the first of them.
+
+    Returns:
+        The values over `time` in seconds, with their unit in `attrs["units"]`. NaN is missing.
+
+    Raises:
+        ValueError: If anything is ambiguous, or an argument contradicts the file. The message names
+            the argument that settles it.
+
+    Examples:
+        >>> with open("field.csv", "w") as file:
+        ...     print("Time (ms),B (pT)", "0,1.5", "2,-0.5", "4,0.25", sep="\\n", file=file)
+        >>> record = jm.read_record("field.csv")
+        >>> print(record.time.values, record.values, record.attrs["units"])
+        [0.    0.002 0.004] [ 1.5  -0.5   0.25] pT
     """
     path = str(check_value("path", path, TEXT))
     options = (

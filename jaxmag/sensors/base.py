@@ -41,12 +41,40 @@ class Scales(NamedTuple):
 
 
 class Sensor(Part):
-    """Atoms whose state obeys d(state) = drift dt + noise, under a probe. Subclass it for your own.
+    """The base of every kind of atoms. Subclass it, and write the equations of your own.
 
     The state is a tuple of collective operators divided by √N, so that its noise is of order 1
-    and its mean of order √N. The photocurrent is y dt = 2η√(MN)·signal dt + √η dW. The probe's
-    backaction must go into components that it does not read. A model serves as the truth and as
-    the filter's belief, and its `float` attributes are settings.
+    and its mean of order √N. It obeys d(state) = `drift` dt + noise, and the photocurrent is
+
+    ```math
+    y\\,dt = 2\\eta\\sqrt{MN}\\;\\mathrm{signal}\\;dt + \\sqrt{\\eta}\\,dW.
+    ```
+
+    The probe's backaction must go into components that it does not read. A model serves as the
+    truth and as the filter's belief. Its `float` attributes are settings, beside those that every
+    sensor has, such as `n_atoms` and `kappa_loc`.
+
+    Attributes:
+        kind: Its name in files and settings. By default it is the name of the class.
+        harmonic: The multiple of ω at which the signal turns, which times a pulsed pump.
+
+    Examples:
+        >>> class Spin(jm.Sensor):
+        ...     def pumped(self):
+        ...         return (self.n_atoms**0.5 / 2, 0.0), (0.0, 0.25)
+        ...
+        ...     def drift(self, state, omega, t):
+        ...         (x, y), decay = state, self.kappa_loc
+        ...         return -omega * y - decay * x, omega * x - decay * y
+        ...
+        ...     def diffusion(self, state, t):
+        ...         return (self.kappa_loc / 2,) * 2
+        ...
+        ...     def signal(self, state, t):
+        ...         return state[1]
+        >>> own = jm.preset("ou").replace({"sensor": Spin(), "run.trajectories": 128})
+        >>> print(f"{jm.simulate(own).late_amse ** 0.5:.1f} rad/s")
+        1.4 rad/s
     """
 
     harmonic: ClassVar[float] = 1.0  # the signal turns at this multiple of ω
@@ -59,7 +87,7 @@ class Sensor(Part):
     efficiency: float = declare(1.0, _FRACTION, "η, detection efficiency")
     kappa_loc: float = declare(100.0, NON_NEGATIVE, "κ_loc, local dephasing rate", "1/s")
     gyromagnetic_ratio: float = declare(
-        4.398e10, POSITIVE, "γ; the default is Rb-87's", "rad/(s·T)"
+        4.398e10, POSITIVE, "γ; the default is a round 7 Hz/nT, 0.06 % above Rb-87's", "rad/(s·T)"
     )
     repump_period: float | None = declare(
         None, POSITIVE, "time between pumpings; unset: pumped once", "s", static=True
@@ -83,24 +111,60 @@ class Sensor(Part):
 
     @abc.abstractmethod
     def pumped(self) -> tuple[Sequence[Scalar], Covariance]:
-        """The mean and the covariance of the state just after pumping, at full polarisation."""
+        """Give the state just after pumping, at full polarisation.
+
+        Returns:
+            Its mean, and its covariance as a matrix or as the diagonal alone.
+        """
 
     @abc.abstractmethod
     def drift(self, state: Vector, omega: Scalar, t: Scalar) -> Sequence[Scalar]:
-        """The rate of change of each component, when the atoms feel `omega` (rad/s)."""
+        """Give the state's motion without noise.
+
+        Args:
+            state: A tuple of scalars.
+            omega: What the atoms feel (rad/s): the field, the control, and ω̄ if unbiased.
+            t: The time (s).
+
+        Returns:
+            The rate of change of each component (1/s).
+        """
 
     @abc.abstractmethod
     def diffusion(self, state: Vector, t: Scalar) -> Covariance:
-        """The covariance per second that the atoms' own noise adds to the state."""
+        """Give the atoms' own noise.
+
+        Args:
+            state: A tuple of scalars.
+            t: The time (s).
+
+        Returns:
+            The covariance that it adds in a second (1/s), as a matrix or as the diagonal alone.
+        """
 
     @abc.abstractmethod
     def signal(self, state: Vector, t: Scalar) -> Scalar:
-        """What the probe reads."""
+        """Give what the probe reads.
+
+        Args:
+            state: A tuple of scalars.
+            t: The time (s).
+
+        Returns:
+            One scalar, on the scale of the state.
+        """
 
     def uncorrelated(self, state: Vector) -> Covariance:
-        """The covariance of independent atoms with this mean, where the mixed state has mean 0.
+        """Give the covariance of independent atoms. It is optional.
 
-        Pumping during the run, scattering and incomplete polarisation need it.
+        Pumping during the run, scattering and incomplete polarisation need it. The fully mixed
+        state must have the mean 0.
+
+        Args:
+            state: The atoms' mean.
+
+        Returns:
+            A matrix, or its diagonal alone. For spin ½ it is δ/4 − state·stateᵀ/N.
         """
         raise ValueError(
             f"sensor.pump_rate, pump_polarisation and scattering need {type(self).__name__} to "

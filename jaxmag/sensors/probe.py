@@ -15,10 +15,24 @@ def measurement_strength(
     wavelength: float = 794.8e-9,
     oscillator_strength: float = 0.34,
 ) -> float:
-    """M = g²Ṅ/4 (1/s), with the photon flux Ṅ and the coupling g = c·r_e·f/(A·Δν).
+    """Compute the measurement strength M of a far-detuned probe beam.
 
-    `power` is in W, `beam_area` in m² and `wavelength` in m. `detuning` is Δν in Hz, not an
-    angular frequency. The defaults are the paper's beam and rubidium's D₁ line.
+    It is g²Ṅ/4, with the photon flux Ṅ and the coupling g = c·r_e·f/(A·Δν). The defaults are the
+    paper's beam and rubidium's D₁ line.
+
+    Args:
+        power: The probe's power (W).
+        detuning: Δν (Hz, not an angular frequency), by which the probe lies below the line.
+        beam_area: A (m²).
+        wavelength: That of the atomic line (m).
+        oscillator_strength: f of the line, a pure number.
+
+    Returns:
+        M (1/s), for `sensor.measurement_strength`.
+
+    Examples:
+        >>> print(f"{jm.measurement_strength(power=2e-3, detuning=24e9):.2g}")
+        1.1e-08
     """
     power, beam_area = (
         check_value("power", power, POSITIVE),

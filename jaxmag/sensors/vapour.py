@@ -52,13 +52,35 @@ def vapour(
     detuning: float | None = None,
     linewidth: float | None = None,
 ) -> dict[str, str | float]:
-    """The settings of an `alkali` sensor, for `replace`, from a saturated vapour of one isotope.
+    """Turn a cell of saturated alkali vapour, and its probe beam, into settings.
 
-    `isotope` is "K-39", "Rb-85", "Rb-87" or "Cs-133", and `temperature` is in K. The atoms are
-    those in a beam of `beam_area` (m²) over the cell's `length` (m). `relaxation` (1/s) is the
-    electron's spin destruction by walls and buffer gas, on top of that by the vapour itself.
-    The probe's `power` (W) and `detuning` (Hz) from the D₁ line give M, and with the line's full
-    `linewidth` (Hz) the scattering too.
+    The density n follows from the vapour pressure. The atoms are those in the beam, with a spread
+    of 1 % from shot to shot, and the rate of spin exchange is nσ√(16kT/πm). The pump is not set.
+
+    Args:
+        isotope: `"K-39"`, `"Rb-85"`, `"Rb-87"` or `"Cs-133"`. It gives the nuclear spin and γ.
+        temperature: That of the cell (K).
+        length: That of the cell along the beam (m).
+        beam_area: The probe's cross-section (m²).
+        relaxation: The electron's spin destruction by walls and buffer gas (1/s). That by the
+            vapour itself is added to it.
+        power: The probe's power (W). With `detuning`, it gives the measurement strength.
+        detuning: The probe's distance from the D₁ line (Hz).
+        linewidth: The line's full width (Hz). It gives `sensor.scattering` as 4·`beam_area`/σ₀,
+            where σ₀ is the resonant cross-section.
+
+    Returns:
+        The settings of an `alkali` sensor by dotted name, for `Experiment.replace`.
+
+    Warns:
+        JaxmagWarning: If the probe is within three linewidths of resonance, or the cell absorbs
+            more than 18 % of it.
+
+    Examples:
+        >>> cell = jm.vapour("Rb-87", 420, length=0.01, relaxation=300)
+        >>> print(f"{cell['sensor.n_atoms']:.2g} atoms, {cell['sensor.spin_exchange']:.2g} /s")
+        4.3e+12 atoms, 7.4e+04 /s
+        >>> experiment = jm.preset("serf").replace(cell)
     """
     atom = ISOTOPES[check_value("isotope", isotope, choice(*ISOTOPES))]
     temperature = _check_temperature(check_value("temperature", temperature, REAL))

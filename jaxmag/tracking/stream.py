@@ -24,11 +24,24 @@ from .inputs import Series, check_series
 
 
 class Tracker:
-    """The filter of `track`, fed block by block. It carries its state, and can be pickled.
+    """The filter of `track`, for a stream that comes block by block.
 
-    The experiment needs `readout.sample_period`; the one in a result of `track` has it, along
-    with the gain and the offset, which are otherwise 1 and 0. Unless `control.kind` is "none",
-    each block comes with its control. Time counts from the start of the first sample.
+    Blocks of any size give the same estimates as one piece. Time counts from the start of the first
+    sample, when the atoms were pumped. A tracker carries its state, and can be pickled.
+
+    Args:
+        experiment: One with a `readout.sample_period`. Its `readout.gain` and `readout.offset` are
+            1 and 0 unless they are set, as they are in the experiment of a result of `track`.
+        backend: As for `simulate`.
+
+    Examples:
+        >>> sampled = {"readout.sample_period": 1e-6, "run.record": True, "run.trajectories": 1}
+        >>> experiment = jm.preset("ou").replace(sampled)
+        >>> run, tracker = jm.simulate(experiment), jm.Tracker(experiment)
+        >>> for block in (slice(0, 4000), slice(4000, None)):
+        ...     latest = tracker.feed(run.photocurrent[block], run.recorded_control[block])
+        >>> np.allclose(latest.omega_estimate, run.recorded_estimate[4000:], atol=1e-6)
+        True
     """
 
     @compute_in_double
@@ -43,9 +56,16 @@ class Tracker:
 
     @compute_in_double
     def feed(self, photocurrent: Series, control: Series | None = None) -> xr.Dataset:
-        """`omega_estimate`, `filter_variance` and `innovation` after each sample. NaN is a gap.
+        """Filter the next block.
 
-        An estimator of your own gives what it has of these.
+        Args:
+            photocurrent: The samples, in the record's unit. NaN is a missing one.
+            control: The command (rad/s) that followed each sample. It is needed unless
+                `control.kind` is `"none"`.
+
+        Returns:
+            A dataset over the block's `time` (s), with `omega_estimate` (rad/s) and, if the
+            estimator has them, `filter_variance` (rad²/s²) and the normalised `innovation`.
         """
         if (control is not None) != self._record_filter.controlled:
             raise ValueError(

@@ -42,14 +42,44 @@ def track(
     backend: str = "auto",
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Estimate the field from a photocurrent.
+    """Estimate the field from a recorded photocurrent.
 
-    `record` is a DataArray over `time` in seconds, as from `read_record`, or a result of
-    `simulate` with `run.record`, which brings its own control. `control` has the command that
-    followed each sample (rad/s); without one the spin precesses freely. A gain or offset that
-    the experiment does not set is found from the record. `fit` finds all that describes a
-    free-precession decay, from `start` to `stop` (s), following the `line` nearest to this
-    frequency (Hz), with hum at 50 or 60 Hz or "none". `species` sets the gyromagnetic ratio.
+    Either an experiment describes the sensor, or `fit` finds all that describes a free-precession
+    decay. A gain or an offset that the experiment does not set is found from the record.
+
+    Args:
+        record: The samples over `time` (s), as `read_record` gives them, with NaN for a missing
+            one; or a result of `simulate` with `run.record`, which brings its own control.
+        experiment: The sensor and the filter. With `fit` it may be left out.
+        control: The command (rad/s) that followed each sample. Without it, precession is free.
+        fit: Find the frequency, the envelope and the noise from the record itself.
+        start: For `fit`, the first time to use (s).
+        stop: For `fit`, the last time to use (s).
+        line: For `fit`, follow the line within 2 % of this frequency (Hz).
+        mains: For `fit`, the frequency of the hum: 50, 60, `"none"`, or `"auto"` to look for both.
+        species: What precesses, which sets γ: `"proton"`, `"He-3"`, `"Xe-129"`, `"electron"`,
+            `"K-39"`, `"Rb-85"`, `"Rb-87"` or `"Cs-133"`. By default γ is the experiment's.
+        backend: As for `simulate`.
+        progress: Whether to show a bar. By default it appears in a terminal or a notebook.
+
+    Returns:
+        A dataset over `time`. It has `field_estimate` and `field_std` (T), `omega_estimate` as a
+        deviation from the attribute `larmor` (rad/s), its `filter_variance`, and the `innovation`.
+        A fit adds the smoother's estimates, and attributes such as `fitted_frequency` (Hz) and
+        `fitted_field` (T), each with a twin that ends in `_stderr`.
+
+    Warns:
+        JaxmagWarning: If the innovations show that the error bands are wrong.
+
+    Examples:
+        >>> import xarray as xr
+        >>> t, noise = np.arange(8000) / 1e4, np.random.default_rng(0).normal(0, 0.1, 8000)
+        >>> volts = np.exp(-t / 0.3) * np.sin(2 * np.pi * 2137 * t) + noise
+        >>> result = jm.track(xr.DataArray(volts, {"time": t}), fit=True, species="proton")
+        >>> print(f"{result.fitted_frequency:.3f} ± {result.fitted_frequency_stderr:.3f} Hz")
+        2136.996 ± 0.004 Hz
+        >>> print(f"{1e6 * result.fitted_field:.3f} µT")
+        50.192 µT
     """
     if not isinstance(fit, int | np.bool_ | None):
         raise ValueError(f"fit = {quote(fit)} is not allowed: it must be True or False.")

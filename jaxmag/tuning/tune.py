@@ -52,21 +52,43 @@ def tune(
     backend: str = "auto",
     progress: bool | None = None,
 ) -> Tuned:
-    """Move the `free` settings to lower the error.
+    """Find the settings that give the least error, or the best sensitivity, by gradient descent.
 
-    By default they are q_K, χ_K, and the numbers of the estimator and of the controller, as λ.
+    The objective is the time average of aMSE + `spin_weight`·⟨Y⟩² + `control_weight`·(u + ω̃)²,
+    divided by the quantum limit of the untuned experiment if there is one. An interrupt returns
+    the best point so far.
 
-    The objective is the time average, over `window` (by default the last nine tenths of the
-    run), of aMSE + spin_weight·⟨Y⟩² + control_weight·(u + ω̃)², divided by the quantum limit of
-    the untuned experiment if there is one. `loss(curves)` replaces it. `truths` lists changes to
-    the truth that one filter must serve, for their "mean" or "worst" `aggregate`.
+    Args:
+        experiment: Where to start.
+        free: The dotted names to move. By default they are q_K, χ_K and the numbers of the
+            estimator and the controller; with a `band`, the probe's strength and the pump's rate.
+        route: Where the gradient comes from: `"predict"`, `"simulate"`, or `"auto"`, which takes
+            the first if it is valid at the start and at the end.
+        bounds: (lower, upper) by dotted name, in the setting's unit. None is no bound.
+        window: (start, end) of the time average (s). By default it is the last nine tenths.
+        band: (low, high) in Hz. The objective is then the rms sensitivity between them.
+        spin_weight: The price (rad²/s²) of the spin's deviation ⟨Y⟩².
+        control_weight: The price of the control's effort (u + ω̃)², a pure number.
+        truths: A list of changes to the true field, sensor or electronics, all of which one filter
+            must serve.
+        aggregate: Whether the `"mean"` or the `"worst"` of the truths' costs counts.
+        loss: Your own objective: a JAX function from the `Curves` in the window to one number.
+        optimizer: Any Optax optimiser that needs gradients alone, in place of L-BFGS.
+        steps: The most steps to take. An `optimizer` of your own takes all of them.
+        trajectories: Those in a Monte Carlo gradient, which has the same noise at every step.
+        backend: As for `simulate`.
+        progress: Whether to show a bar. By default it appears in a terminal or a notebook.
 
-    With a `band` (low, high) in Hz, the objective is instead the rms sensitivity over it, and the
-    default `free` settings are the probe's strength and the pump's rate.
+    Returns:
+        The tuned `experiment`, with the history and a check on fresh noise. Print it for a report.
 
-    `route` is "predict", "simulate" (on `trajectories` trajectories) or "auto", which takes
-    the first where it holds. The default optimiser is L-BFGS; any Optax `optimizer` that needs
-    gradients alone runs for `steps` steps. An interrupt returns the best point so far.
+    Examples:
+        A filter that expects a hundredth of the true noise finds the truth:
+
+        >>> wrong = jm.preset("ou-collective").replace({"filter.field.q": 1e4})
+        >>> tuned = jm.tune(wrong)
+        >>> print(f"{tuned.experiment['filter.field.q']:.2g} rad²/s³")
+        1e+06 rad²/s³
     """
     experiment = validate(experiment)
     check_value("route", route, choice("auto", "predict", "simulate"))

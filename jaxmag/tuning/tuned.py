@@ -20,12 +20,22 @@ from .objective import Objective, plan_scored
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Tuned:
-    """What `tune` returns. Printing it gives the report.
+    """What `tune` returns. Printing it gives a report, and `plot` draws it.
 
-    `history` has the objective and each parameter over `iteration`, and `check` has the curves
-    and their `score` over `stage` ("before", "after") and `truth`. `sensitivity` is the largest
-    relative change of the objective on doubling or halving a parameter. `check` is None for a
-    `band`, and after an interrupt, when `sensitivity` may be empty too.
+    Attributes:
+        experiment: The experiment with the tuned settings.
+        history: The objective and each parameter, over `iteration`.
+        check: Monte Carlo runs on the next seed: their curves and their `score`, over `stage`
+            ("before", "after") and `truth`. It is None for a `band`, and after an interrupt.
+        sensitivity: For each parameter, the largest relative change of the objective on doubling
+            or halving it. It may be empty after an interrupt.
+        undetermined: The parameters for which that is below 0.1 %. They keep their first values.
+        stopped: Why the descent ended, such as `"converged"`.
+
+    Examples:
+        >>> tuned = jm.tune(jm.preset("ou-mismatched"))
+        >>> tuned.stopped, tuned.undetermined
+        ('converged', ('filter.field.chi', 'control.gain'))
     """
 
     experiment: Experiment
@@ -73,7 +83,11 @@ class Tuned:
         return "\n".join(lines)
 
     def to_dataset(self) -> xr.Dataset:
-        """Everything in one result, for `save_result`."""
+        """Gather the whole tuning in one result.
+
+        Returns:
+            A dataset for `save_result`, whose experiment is the tuned one.
+        """
         variables: dict[Any, xr.Variable] = dict(self.history.variables)
         attrs = self.history.attrs | {
             "report": repr(self),
