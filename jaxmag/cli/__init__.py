@@ -3,9 +3,11 @@
 import atexit
 import gc
 import io
+import re
 import sys
 import warnings
 from argparse import Namespace
+from importlib import metadata
 
 from ..base.messages import JaxmagWarning
 from . import arguments
@@ -40,8 +42,11 @@ def _start_lightly(options: Namespace) -> None:
     """For a process that is the command's alone."""
     gc.set_threshold(200_000, 100, 100)  # imports and traces make many objects, and little garbage
     atexit.register(gc.freeze)
-    if not getattr(options, "scheduler", None):
-        for name in ("dask", "distributed"):  # xarray would import them, just to ask about them
+    # Up to 2026.9, xarray imports Dask just to ask about it. Later versions do not, and would take
+    # a blocked name in sys.modules for an imported one.
+    xarray = tuple(map(int, re.findall(r"\d+", metadata.version("xarray"))[:2]))
+    if xarray <= (2026, 9) and not getattr(options, "scheduler", None):
+        for name in ("dask", "distributed"):
             sys.modules.setdefault(name, None)  # pyright: ignore[reportArgumentType]
 
 
