@@ -122,11 +122,11 @@ def test_the_seed_decides_and_the_cache_heals(short, tmp_path):
     )
     own = sorted(check() - odd)
     assert sum(path.suffix == ".traced" for path in own) == 2
-    for index, path in enumerate(sorted(cache.iterdir())):
-        path.write_bytes(path.read_bytes()[: 100 * (index % 2)])
-    healed = [path for path in check() if path.name.endswith("-cache")]
-    assert len(healed) >= 2 and all(path.stat().st_size > 100 for path in healed)
-    assert all(path.stat().st_size > 100 for path in own if path.suffix == ".traced")
+    for turn in (0, 1):  # each entry is once empty and once a stump, whichever is read first
+        for index, path in enumerate(sorted(cache.iterdir())):
+            path.write_bytes(path.read_bytes()[: 100 * ((index + turn) % 2)])
+        healed = [path for path in check() if path.name.endswith("-cache")]
+        assert len(healed) >= 2 and all(path.stat().st_size > 100 for path in healed + own)
 
 
 def test_a_kept_program_is_not_used_under_other_options(tmp_path, monkeypatch):

@@ -89,12 +89,16 @@ def _heal_on_fault(folder: Path) -> None:
     JAX writes them in place, so a full disk or a kill leaves stumps, and it never replaces one.
     Its only sign of a fault is a warning that names the function.
     """
-    show = warnings.showwarning
+    show, inherited = warnings.showwarning, set(folder.glob("*-cache"))
 
     def heal(message: Warning | str, *where: Any, **more: Any) -> None:
         if not (fault := re.match(_CACHE_FAULT, str(message))):
             return show(message, *where, **more)
-        for entry in folder.glob(f"{fault[2]}-*-cache"):
+        suspects = set(folder.glob(f"{fault[2]}-*-cache"))
+        if fault[1] == "reading":  # programs share names, and those that we wrote are sound
+            suspects &= inherited
+        inherited.difference_update(suspects)
+        for entry in suspects:
             with contextlib.suppress(OSError):
                 entry.unlink()
 
