@@ -99,11 +99,13 @@ def _spectrum(result: xr.Dataset) -> list[str]:
     lines = [table.to_string(index=False, float_format="%.4g")]
     lines.append(f"The bandwidth is {attrs['bandwidth']:.4g} Hz (−3 dB).")
     if "gain_margin" in attrs:
-        lines.append(
-            f"The loop stays stable up to {attrs['gain_margin']:.3g} times the coil's gain, and up "
-            f"to {attrs['delay_margin']:.3g} s of further delay; its phase margin is "
-            f"{attrs['phase_margin']:.0f}°."
-        )
+        gain = f"{attrs['gain_margin']:.3g}" if np.isfinite(attrs["gain_margin"]) else "over 1000"
+        lines.append(f"The loop stays stable up to {gain} times the coil's gain.")
+        if np.isfinite(attrs["delay_margin"]):
+            lines.append(
+                f"Its phase margin is {attrs['phase_margin']:.0f}°, and it can take "
+                f"{attrs['delay_margin']:.3g} s of further delay."
+            )
     return lines
 
 

@@ -9,33 +9,24 @@ from ..experiment import datasets
 from ..experiment.bounds import quantum_limit
 from ..io.experiments import preset
 from ..plots import runs
-from ..plots.style import legend, panels
+from ..plots.style import legend, panel_grid, panels
 
 
 def at_the_limit(results: dict[str, xr.Dataset]) -> Figure:
-    figure, axes = panels(2, height=3.0)
-    titles = {"ou-collective": "matched filter", "ou-mismatched": r"$q_K=q/2$, $\chi_K=10\chi$"}
-    entries = ([], [])
-    for ax, (name, title) in zip(axes, titles.items(), strict=True):
-        runs.error(ax, results[f"{name}-log"])
-        ax.set(yscale="linear", ylim=(1.3, 4.2))
-        ax.set_title(title, loc="right", fontsize=9)
+    """The paper's insets stand beside the errors here, where they cannot cover them."""
+    figure, rows = panel_grid(2, 2, height=2.5, width=10, sharex="col", sharey="col")
+    titles = {
+        "ou-collective": "Matched filter",
+        "ou-mismatched": r"Mismatched filter, $q_K=q/2$ and $\chi_K=10\chi$",
+    }
+    for (left, right), (name, title) in zip(rows, titles.items(), strict=True):
+        runs.error(left, results[f"{name}-log"])
+        left.set_yscale("linear")
+        left.text(0.98, 0.94, title, ha="right", va="top", transform=left.transAxes)
+        runs.trajectory(right, results[name].sel(time=slice(0, 2e-3)))
+    for ax in rows[0]:
+        ax.set_xlabel("")
         legend(ax)
-        inset = ax.inset_axes((0.42, 0.52, 0.55, 0.44))
-        runs.trajectory(inset, results[name].sel(time=slice(0, 2e-3)))
-        entries = inset.get_legend_handles_labels()
-        inset.tick_params(labelsize=7)
-        for label in (inset.xaxis.label, inset.yaxis.label):
-            label.set_fontsize(8)
-    figure.legend(
-        *entries,
-        loc="outside lower center",
-        ncols=3,
-        frameon=False,
-        fontsize=9,
-        title="insets",
-        title_fontsize=9,
-    )
     return figure
 
 

@@ -46,6 +46,8 @@ def plot_state(experiment: Experiment, trajectory: int = 0) -> Figure:
     figure, axes = plt.subplots(
         2, figsize=(7, 6.4), layout="constrained", subplot_kw={"projection": "hammer"}
     )
+    # The layout does not see a map's tick labels, and would cut them off.
+    figure.set_layout_engine("constrained", rect=(0.04, 0, 0.96, 1))
     image = None
     for ax, title, density in zip(axes, states, densities, strict=True):
         image = ax.pcolormesh(

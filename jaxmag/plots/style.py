@@ -26,13 +26,21 @@ Values: TypeAlias = np.ndarray | xr.DataArray
 _MOST_DRAWN = 20_000
 
 
-def panels(rows: int, *, height: float = 2.3, **options: Any) -> tuple[Figure, list[Axes]]:
+def panel_grid(
+    rows: int, columns: int, *, height: float, width: float, **options: Any
+) -> tuple[Figure, list[list[Axes]]]:
+    size = (width, 0.5 + height * rows)
     figure, axes = plt.subplots(
-        rows, figsize=(7, 0.5 + height * rows), layout="constrained", squeeze=False, **options
+        rows, columns, figsize=size, layout="constrained", squeeze=False, **options
     )
-    for ax in axes[:, 0]:
+    for ax in axes.flat:
         ax.grid(alpha=0.25, linewidth=0.5)
-    return figure, list(axes[:, 0])
+    return figure, axes.tolist()
+
+
+def panels(rows: int, *, height: float = 2.3, **options: Any) -> tuple[Figure, list[Axes]]:
+    figure, axes = panel_grid(rows, 1, height=height, width=7, **options)
+    return figure, [row[0] for row in axes]
 
 
 def legend(ax: Axes, columns: int = 4) -> None:
