@@ -1,8 +1,5 @@
-"""The manual's accuracy tables, and its figures, which this writes to docs/."""
+"""The manual's accuracy tables."""
 
-from pathlib import Path
-
-import numpy as np
 import xarray as xr
 
 import jaxmag as jm
@@ -11,11 +8,8 @@ from jaxmag.montecarlo.consistency import judge
 from jaxmag.montecarlo.executors import run_jobs
 from jaxmag.montecarlo.planning import plan_job
 from jaxmag.montecarlo.simulate import label_batch
-from jaxmag.plots import style
 
 from .timing import table
-
-DOCS = Path(__file__).parents[1] / "docs"
 
 
 def worst(a, b):
@@ -103,37 +97,6 @@ def validity():
     )
 
 
-def figures():
-    jm.plot(jm.simulate(jm.preset("ou"))).savefig(DOCS / "tracking.png", dpi=100)
-    jm.plot_state(jm.preset("ou-exact")).savefig(DOCS / "state.png", dpi=80)
-    periods, rows = np.array([0.25, 0.5, 1, 2, 4, 8]), []
-    for period in periods:
-        changes = {"readout.sample_period": period * 1e-6, "run.duration": 1.6e-4, "run.points": 20}
-        result = jm.simulate(jm.preset("ou").replace(changes | {"run.trajectories": 20_000}))[
-            ["amse", "filter_variance"]
-        ]
-        result = result.sel(time=slice(4e-5, None)).mean() / jm.predict(
-            jm.preset("ou")
-        ).amse.interp(time=1e-4)
-        rows.append((float(period), float(result.amse), float(result.filter_variance)))
-    table(
-        "The cost of sampling near 0.1 ms, over the continuous aMSE.",
-        ("Period (µs)", "aMSE", "Filter's variance"),
-        rows,
-    )
-    figure, (ax,) = style.panels(1, height=3)
-    ax.semilogx(periods, [row[1] for row in rows], "o", color=style.GREEN, label="Monte Carlo")
-    ax.semilogx(
-        periods, [row[2] for row in rows], "--", color=style.ORANGE, label="the filter's prediction"
-    )
-    ax.set(xlabel="sample period (µs)", ylabel="aMSE over the continuous aMSE")
-    ax.set_xticks(periods, [f"{period:g}" for period in periods])
-    ax.minorticks_off()
-    style.legend(ax)
-    figure.savefig(DOCS / "sampling.png", dpi=100)
-
-
 def main():
-    figures()
     step_and_precision()
     validity()

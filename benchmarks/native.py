@@ -40,14 +40,24 @@ def speed():
     )
 
 
+def compiling():
+    rows = []
+    for name, backend in (("ou", "native"), ("ou", "xla"), ("serf", "native"), ("lab", "native")):
+        code = "import os\nos.environ['JAXMAG_CACHE'] = ''\n"
+        code += f"e = jm.preset({name!r})\n"
+        code += f"answer = timed(lambda: jm.simulate(e, backend={backend!r}), 1)[1]"
+        rows.append((f"`{name}`", backend, apart(code)[0]))
+    table("What a first `simulate` takes beyond a second.", ("Preset", "Backend", "Time (s)"), rows)
+
+
 def waits():
     def run(*words):
         return once(lambda: subprocess.check_output([sys.executable, *words], cwd=folder))[0]
 
     with tempfile.TemporaryDirectory() as folder:
         os.environ["JAXMAG_CACHE"], kept = f"{folder}/python", os.environ["JAXMAG_CACHE"]
-        code = "from jaxmag.base import cache\ncache.start_timing()\n"
-        code += "jm.simulate(jm.preset('ou'))\nanswer = cache.seconds_spent()"
+        code = "from jaxmag.base import timing\ntiming.start_timing()\n"
+        code += "jm.simulate(jm.preset('ou'))\nanswer = timing.seconds_spent()"
         first, second = (apart(code)[0] for _ in range(2))
         imports = min(
             run("-c", "import jax, equinox, xarray, h5netcdf, matplotlib.figure") for _ in range(3)
@@ -70,4 +80,5 @@ def waits():
 
 def main():
     speed()
+    compiling()
     waits()
