@@ -264,3 +264,44 @@ def test_real_records(shared):
     hum = jm.read_record(shared / "data/decays/hum_only.dat", skip_rows=2, sample_rate=16223)
     with pytest.raises(ValueError, match="mains hum.*number 53"):
         jm.track(hum, fit=True)
+
+
+def make_shots(amplitudes, hertz):
+    age = np.arange(2000) / 3000
+    shots = [
+        size * np.exp(-age / 0.15) * np.cos(2 * np.pi * f * age + phase)
+        for phase, (size, f) in enumerate(zip(amplitudes, hertz, strict=True))
+    ]
+    noise = np.random.default_rng(0).normal(0, 0.1, 2000 * len(shots))
+    return as_record(np.arange(len(noise)) / 3000, np.concatenate(shots) + noise)
+
+
+def test_a_weak_shot_is_found_or_its_loss_is_reported():
+    hertz = [400, 400.5, 399.7, 401]
+    result = jm.track(make_shots([2, 0.5, 2, 3], hertz), fit=True)
+    assert_finds(result, shot_frequency=hertz)
+    assert result.fitted_q == 0
+    with pytest.warns(jm.JaxmagWarning, match="weak shot"):
+        jm.track(make_shots([2, 0.25, 2, 2], hertz), fit=True)
+
+
+def test_a_gaussian_envelope_does_not_bias_the_amplitude_or_the_decay_time():
+    t, pulls = np.arange(9000) / 3000, []
+    clean = 2 * np.exp(-((t / 1.1) ** 2)) * np.cos(2 * np.pi * 163.37 * t)
+    for seed in range(9):
+        noise = np.random.default_rng(seed).normal(0, 0.1, t.size)
+        found = jm.track(as_record(t, clean + noise), fit=True).attrs
+        truths = {"fitted_amplitude": 2, "fitted_decay_time": 1.1}
+        pulls.append([(found[name] - x) / found[f"{name}_stderr"] for name, x in truths.items()])
+    assert np.all(abs(np.mean(pulls, axis=0)) < 3 / 9**0.5)
+
+
+def test_a_walk_too_weak_to_see_lies_below_the_stated_limit():
+    t, q, limits = np.arange(9000) / 3000, 0.003, []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        phase = np.cumsum(np.cumsum(rng.normal(0, (q / 3000) ** 0.5, t.size))) / 3000
+        y = 2 * np.exp(-t / 0.8) * np.cos(2 * np.pi * 163.37 * t + phase)
+        result = jm.track(as_record(t, y + rng.normal(0, 0.1, t.size)), fit=True)
+        limits += [result.fitted_q_stderr] * int(result.fitted_q == 0)
+    assert len(limits) > 6 and np.sum(np.array(limits) < q) <= 1

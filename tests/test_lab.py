@@ -198,3 +198,23 @@ def test_fit_of_a_repumped_record_uses_every_cycle():
 def test_bad_records_are_explained(record, options, message):
     with pytest.raises(ValueError, match=message):
         jm.track(record, OU, **options)
+
+
+@pytest.mark.slow
+def test_the_bands_allow_for_an_offset_that_was_found_in_lock():
+    changes = {"field.q": 0.01, "readout.sample_period": 1e-5, "run.duration": 0.1}
+    experiment = jm.preset("pumped").replace(changes | {"run.record": True, "run.trajectories": 1})
+    squares = []
+    for seed in range(10):
+        run = jm.simulate(experiment.replace({"run.seed": seed}))
+        record = xr.DataArray(
+            1e-4 * run.photocurrent.values + 0.25, {"time": run.sample_time.values}
+        )
+        found = jm.track(
+            record, experiment.replace({"run.smooth": True}), control=run.recorded_control.values
+        )
+        errors = found[["omega_estimate", "omega_smoothed"]].to_array() - run.recorded_omega.values
+        variances = found[["filter_variance", "smoothed_variance"]].to_array()
+        squares.append((errors.values**2 / variances.values)[:, 1000:].mean(axis=1))
+    # The offset's error is one draw a record, so at worst the mean scatters like χ²/10.
+    assert np.all(abs(np.mean(squares, axis=0) - 1) < 2 * (2 / 10) ** 0.5)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from . import growth, mains, search, wander
+from . import growth, mains, search, splines, wander
 from .noise import Noise, find_periodogram, fit_noise, guess_noise
 from .regression import Parameters, Regression, Trial
 from .terms import Baseline, Comb, Line, Term
@@ -143,6 +143,22 @@ class Decay:
             return min(misfits) < alone.find_energy(alone.subtract(old)) - 3 * alone.penalty
         self.lines = self._order(more) if choice == "more" else shaped
         return True
+
+    def refine_envelope(self) -> "Decay | None":
+        """A copy with more knots in the first line's envelope, if that has only a few.
+
+        The fewest that χ² allows still bias the amplitude and the decay time by several errors.
+        """
+        line, shape = self.lines[0], self.lines[0].shape
+        most = min(wander.count_most_intervals(line, line.shape_span), 16)
+        for _ in range(2):
+            if 0 < 2 * (len(shape) - 3) <= most:
+                shape = splines.coarsen(2 * len(shape) - 3) @ shape
+        if shape is line.shape:
+            return None
+        finer = dataclasses.replace(self, lines=[line.replace(shape=shape), *self.lines[1:]])
+        finer.optimise(0.01)
+        return finer
 
     def drop_faint_lines(self) -> None:
         """Those that only stood in for what has since been fitted."""

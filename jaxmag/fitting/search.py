@@ -99,7 +99,12 @@ def find_starts(regression: Regression, peak: Peak) -> np.ndarray:
     gapped = (counts[width : width + size] - counts[:size] < 0.8 * width) & (
         regression.k > first + width
     )
-    sudden = (jump > 0.4 * largest) & (np.abs(after) > 1.15 * np.abs(before)) & ~gapped
+    # A weaker shot must be a step between two levels, unlike the slope through an envelope's node.
+    outer = np.pad(means, width, mode="edge")
+    slopes = np.maximum(np.abs(before - outer[:size]), np.abs(outer[3 * width :][:size] - after))
+    step = (jump > 6 * spread + 0.02 * largest) & (jump > 1.5 * slopes)
+    step &= np.abs(after) > 2 * np.abs(before)
+    sudden = (step | (jump > 0.4 * largest)) & (np.abs(after) > 1.15 * np.abs(before)) & ~gapped
     starts = np.flatnonzero(sudden & (jump == ndimage.maximum_filter1d(jump, 4 * width + 1)))
     starts = np.maximum(starts[starts < size - 2 * width * (len(starts) < 3)], first)
     if not starts.size:
@@ -118,6 +123,17 @@ def find_starts(regression: Regression, peak: Peak) -> np.ndarray:
     if len(starts) > 1 and np.median(np.diff(starts)) < 8 * width:
         starts = starts[:1]
     return np.unique(np.where(starts < first + width // 2, first, starts))
+
+
+def hides_a_shot(line: Line, size: int) -> bool:
+    """Whether the shots' envelope rises again at an age that only the longer ones reach."""
+    lengths = np.diff(line.starts, append=size)
+    if len(lengths) < 2:
+        return False
+    envelope, shared = np.abs(line.envelope(np.arange(lengths.max()))), int(lengths[:-1].min())
+    lowest = np.minimum.accumulate(envelope[shared // 2 :])[shared - shared // 2 :]
+    margin = 0.0 if line.q else 0.02 * envelope.max()  # a walk lets the faintest rise do harm
+    return bool(np.any(envelope[shared:] > 3 * lowest + margin))
 
 
 def start_line(regression: Regression, peak: Peak, starts: np.ndarray) -> Line:

@@ -84,7 +84,8 @@ def weigh_walk(regression: Regression, terms: Sequence[Term]) -> Walk:
     within = q[fall < fall[best] + 1, 0]
     evidence = float(np.sum(pulls[seen] ** 2 / powers[seen]) - fall[best])
     resolved = q[best, 0] * powers[len(powers) // 2] < 1
-    stderr = (within[-1] - within[0]) / 2 if evidence > EVIDENCE else within[-1]
+    limit = q[fall < fall[best] + 4, 0][-1]  # two standard deviations
+    stderr = (within[-1] - within[0]) / 2 if evidence > EVIDENCE else limit
     return Walk(
         float(q[best, 0]),
         float(stderr),

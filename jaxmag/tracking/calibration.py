@@ -16,8 +16,11 @@ from .settings import MOST_SAMPLES, wrap
 
 def calibrate(
     experiment: Experiment, values: np.ndarray, control: np.ndarray | None
-) -> tuple[Experiment, list[str]]:
-    """The experiment with the readout's gain and offset found, where they are not set."""
+) -> tuple[Experiment, list[str], float]:
+    """The experiment with the readout's gain and offset found, where they are not set.
+
+    The last value is the standard error of an offset that could pass for a field, or else 0.
+    """
     readout, known = experiment.readout, values[np.isfinite(values)]
     spread, period = float(known.std()), readout.sample_period or math.nan
     if not spread > 0:
@@ -44,4 +47,7 @@ def calibrate(
     free = [readout.gain is None, readout.offset is None, phase is not None]
     likelihood = Likelihood(experiment, settings, values, control, second_order=True)
     point, _, converged = likelihood.maximise(np.zeros(3), free)
-    return experiment.replace(to_floats(settings(point))), explain_unfinished(converged)
+    stderr = 0.0
+    if free[1] and control is not None:  # in lock, a steady field only shifts the record too
+        stderr = spread * math.sqrt(likelihood.find_covariance(point, np.array(free))[1, 1])
+    return experiment.replace(to_floats(settings(point))), explain_unfinished(converged), stderr

@@ -75,6 +75,14 @@ def filter_record(
     return curves, float(log_likelihood) if "innovation" in curves else None, backend
 
 
+def widen_bands(curves: dict[str, np.ndarray], moved: dict[str, np.ndarray]) -> None:
+    """Allow for a setting's error, given the curves with that setting moved by it."""
+    pairs = (("omega_estimate", "filter_variance"), ("omega_smoothed", "smoothed_variance"))
+    for estimate, variance in pairs:
+        if variance in curves:
+            curves[variance] += (moved[estimate] - curves[estimate]) ** 2
+
+
 def reconstruct(experiment: Experiment, values: np.ndarray, omega: np.ndarray) -> np.ndarray:
     """A fitted model's record, at the phase that the estimate gives; NaN where it is left out."""
     front, k = blocks.make_front_end(experiment), np.arange(len(values))

@@ -12,7 +12,7 @@ from ..fitting import splines, wander
 from ..fitting.decay import FEWEST_SAMPLES, NEVER, Decay, NoSignal, fit_decay
 from ..fitting.errors import Errors, Estimate, find_phase
 from ..fitting.model import RecordModel
-from ..fitting.search import MOST_SHOTS
+from ..fitting.search import MOST_SHOTS, hides_a_shot
 from .settings import MOST_SAMPLES, clear_for_fit, describe_decay
 
 _TURN = 2 * math.pi
@@ -33,6 +33,7 @@ class Fitted(NamedTuple):
     experiment: Experiment
     found: dict[str, Any]
     notes: list[str]
+    offset_stderr: float = 0.0  # if the bands must allow for it
 
 
 def _list_mains(mains: object) -> list[float]:
@@ -78,11 +79,12 @@ def _run_fit(values: np.ndarray, period: float, choices: Choices) -> Decay:
 def _estimate_all(fit: Decay, errors: Errors, period: float) -> dict[str, Estimate]:
     """The arguments of `describe_decay`, but for the phase."""
     assert fit.walk
+    envelope = Errors(finer) if (finer := fit.refine_envelope()) else errors
     scaled = {
         "larmor": (errors.estimate_angle(), 1 / period),
-        "amplitude": (errors.estimate_amplitude(), 1),
+        "amplitude": (envelope.estimate_amplitude(), 1),
         "offset": (errors.estimate_offset(), 1),
-        "decay_rate": (errors.estimate_decay_rate(), 1 / period),
+        "decay_rate": (envelope.estimate_decay_rate(), 1 / period),
         "noise_level": (errors.estimate_noise_level(), 1),
         "q": (Estimate(fit.walk.q, fit.walk.stderr), period**-3),
     }
@@ -164,6 +166,11 @@ def _describe_rest(
                 f"The shots repeat at {rate:.4g} Hz, as the mains would. Unless you timed them so, "
                 "they are interference that rings the coil."
             )
+    if hides_a_shot(line, min(fit.end, len(fit.record))):
+        notes.append(
+            "The signal returns between two shots, so a weak shot has probably been missed. The "
+            "frequencies and their errors may then be wrong: fit it apart, with `start` and `stop`."
+        )
     if others := range(1, len(fit.lines)):
         more["other_frequency"] = [errors.estimate_angle(i).times(hertz) for i in others]
         more["other_amplitude"] = [errors.estimate_amplitude(i) for i in others]

@@ -21,7 +21,7 @@ from ..loop.grid import count_whole_steps
 from ..loop.record_filter import follows_template
 from ..sensors.species import find_gyromagnetic_ratio
 from . import blocks
-from .filtering import filter_record, reconstruct
+from .filtering import filter_record, reconstruct, widen_bands
 from .fit import Choices, Fitted, fit_record
 from .innovations import check_innovations
 from .inputs import Series, resample_evenly, unpack_record
@@ -65,8 +65,9 @@ def track(
     Returns:
         A dataset over `time`. It has `field_estimate` and `field_std` (T), `omega_estimate` as a
         deviation from the attribute `larmor` (rad/s), its `filter_variance`, and the `innovation`.
-        A fit adds the smoother's estimates, and attributes such as `fitted_frequency` (Hz) and
-        `fitted_field` (T), each with a twin that ends in `_stderr`.
+        `run.smooth` adds the smoother's `field_smoothed` and `field_smoothed_std`. So does a fit,
+        with attributes such as `fitted_frequency` (Hz) and `fitted_field` (T), each with a twin
+        that ends in `_stderr`.
 
     Warns:
         JaxmagWarning: If the innovations show that the error bands are wrong.
@@ -101,9 +102,12 @@ def track(
         refined, unresolved = _refine_step(option.experiment, step, len(values))
         option = option._replace(experiment=refined, notes=option.notes + unresolved)
         runs.append((option, *filter_record(refined, values, control, progress, backend)))
-    (experiment, found, notes), curves, log_likelihood, ran = max(
+    (experiment, found, notes, offset_stderr), curves, log_likelihood, ran = max(
         runs, key=lambda run: np.nan_to_num(run[2] or 0.0, nan=-np.inf)
     )
+    if offset_stderr and "filter_variance" in curves:
+        moved = experiment.replace({"readout.offset": experiment["readout.offset"] + offset_stderr})
+        widen_bands(curves, filter_record(moved, values, control, progress, backend)[0])
     checks, warnings = (
         check_innovations(curves["innovation"], period) if "innovation" in curves else ({}, [])
     )
@@ -214,8 +218,8 @@ def _adapt(
         )
     from .calibration import calibrate  # Optax is slow to import
 
-    experiment, notes = calibrate(experiment, values, control)
-    return [Fitted(experiment, {}, notes)]
+    experiment, notes, stderr = calibrate(experiment, values, control)
+    return [Fitted(experiment, {}, notes, stderr)]
 
 
 def _keep_estimator(given: Experiment, fitted: Experiment) -> Experiment:
