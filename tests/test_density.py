@@ -78,6 +78,8 @@ def test_scattered_gaps_and_absent_rows_leave_the_level_alone(share):
         marked, absent = jm.spectrum(record.where(kept)), jm.spectrum(record[kept])
     xr.testing.assert_allclose(marked, absent)
     assert (marked.density**2).mean() ** 0.5 == pytest.approx(1, abs=0.025)
+    top = marked.density[-marked.density.size // 4 :]  # where a straight line removes the most
+    assert (top**2).mean() ** 0.5 == pytest.approx(1, abs=0.025)
     assert marked.allan_deviation[0] == pytest.approx(ALLAN[0](1 / RATE), rel=0.01)
 
 

@@ -44,7 +44,9 @@ def bridge_gaps(series: np.ndarray) -> tuple[np.ndarray, int]:
     # A line across g samples repeats the noise of its two ends.
     order = np.argsort(lengths, kind="stable")
     cost = np.cumsum(lengths[order] * (lengths[order] / 2 + 2))
-    chosen = order[cost <= _MOST_BRIDGED * len(series)]
+    # All gaps of one length or none: segments would crowd into a part where many were bridged.
+    too_long = lengths[order[cost > _MOST_BRIDGED * len(series)]].min(initial=len(series))
+    chosen = np.flatnonzero(lengths < too_long)
     if not chosen.size:
         return series, 0
     marks = np.zeros(len(series) + 1, int)
