@@ -156,3 +156,10 @@ def test_single_precision_is_doubted_for_a_turning_spin_and_samples_are_needed(t
         warnings.simplefilter("error")
         jm.export(SAMPLED.replace({"control.kind": "none"}), tmp_path, precision="single")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_longest_latency(tmp_path):
+    sampled = jm.preset("ou").replace({"readout.sample_period": 1e-6})
+    assert len(jm.export(sampled.replace({"readout.latency": 250e-6}), tmp_path)) == 3
+    with pytest.raises(ValueError, match="latency is 300 samples, but firmware can wait 250"):
+        jm.export(sampled.replace({"readout.latency": 300e-6}), tmp_path)

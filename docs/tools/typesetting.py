@@ -8,7 +8,7 @@ from markdown import Extension
 from markdown.inlinepatterns import InlineProcessor
 
 # A one-letter symbol with a subscript, as in κ_loc. Code spans are set aside before this runs.
-_SYMBOL = r"(?<![\w./-])([A-Za-zΑ-Ωα-ω])_([A-Za-z0-9]{1,4})(?![A-Za-z0-9_])"
+_SYMBOL = r"(?<![\w./-])([A-Za-zΑ-Ωα-ω])_([A-Za-z0-9α-ω]{1,4})(?![A-Za-z0-9_])"
 
 
 class _Subscript(InlineProcessor):

@@ -23,9 +23,10 @@ def summary(result: xr.Dataset) -> str:
     if "predicted" in result and (count := int(result["predicted"].sum())):
         lines.append(f"{count} of {result['predicted'].size} points are from predict.")
     if "trajectories" in result.attrs and result.attrs.get("method") != "predict":
+        size = result.attrs["trajectories"]
         lines.append(
-            f"{result.attrs['trajectories']} "
-            f"trajectories{' a point' if job == 'sweep' else ''}, at a step of "
+            f"{size} {'trajectory' if size == 1 else 'trajectories'}"
+            f"{' a point' if job == 'sweep' else ''}, at a step of "
             f"{result.attrs['dt']:.3g} s; {result.attrs['failed_trajectories']} lost lock, "
             "ran away or turned non-finite."
         )
@@ -74,7 +75,9 @@ def _run(result: xr.Dataset) -> list[str]:
 
 def _spread(error: float, stderr: xr.DataArray | None) -> str:
     """The standard error of an rms error, from that of its square."""
-    return f" ± {float(stderr) / (2 * error):.2g}" if stderr is not None and error else ""
+    if stderr is None or not error or np.isnan(stderr):  # one trajectory has none
+        return ""
+    return f" ± {float(stderr) / (2 * error):.2g}"
 
 
 def _sweep(result: xr.Dataset) -> list[str]:
@@ -99,7 +102,9 @@ def _spectrum(result: xr.Dataset) -> list[str]:
     lines = [table.to_string(index=False, float_format="%.4g")]
     lines.append(f"The bandwidth is {attrs['bandwidth']:.4g} Hz (−3 dB).")
     if "gain_margin" in attrs:
-        gain = f"{attrs['gain_margin']:.3g}" if np.isfinite(attrs["gain_margin"]) else "over 1000"
+        gain = (
+            f"{attrs['gain_margin']:.3g}" if np.isfinite(attrs["gain_margin"]) else "1000 or more"
+        )
         lines.append(f"The loop stays stable up to {gain} times the coil's gain.")
         if np.isfinite(attrs["delay_margin"]):
             lines.append(

@@ -25,6 +25,8 @@ from .source import write_check, write_source
 FILES = ("jaxmag_filter.h", "jaxmag_filter.c", "jaxmag_check.c")
 _CHECKED = 256  # samples
 
+_MOST_DELAY = 250  # samples, so that the queue of commands can be written out
+
 
 class Firmware(NamedTuple):
     files: dict[str, bytes]
@@ -79,6 +81,10 @@ def make_firmware(experiment: Experiment, precision: str) -> Firmware:
     if (period := find_sample_period(validate(experiment))) is None:
         raise ValueError("Firmware takes samples, so export needs readout.sample_period.")
     changes = {"readout.sample_period": period, "run.smooth": False, "run.precision": "double"}
+    if (delay := experiment.readout.latency / period) > _MOST_DELAY * (1 + 1e-9):
+        raise ValueError(
+            f"readout.latency is {delay:.6g} samples, but firmware can wait {_MOST_DELAY} at most."
+        )
     program = Program(experiment.replace(changes))
     try:
         header, code, cost = write_source(program, single=single)
