@@ -213,8 +213,10 @@ def test_the_bands_allow_for_an_offset_that_was_found_in_lock():
         found = jm.track(
             record, experiment.replace({"run.smooth": True}), control=run.recorded_control.values
         )
-        errors = found[["omega_estimate", "omega_smoothed"]].to_array() - run.recorded_omega.values
-        variances = found[["filter_variance", "smoothed_variance"]].to_array()
+        errors = (
+            found[["omega_estimate", "omega_smoothed"]].to_dataarray() - run.recorded_omega.values
+        )
+        variances = found[["filter_variance", "smoothed_variance"]].to_dataarray()
         squares.append((errors.values**2 / variances.values)[:, 1000:].mean(axis=1))
     # The offset's error is one draw a record, so at worst the mean scatters like χ²/10.
     assert np.all(abs(np.mean(squares, axis=0) - 1) < 2 * (2 / 10) ** 0.5)
