@@ -7,7 +7,6 @@ import re
 import sys
 import warnings
 from argparse import Namespace
-from importlib import metadata
 
 from ..base.messages import JaxmagWarning
 from . import arguments
@@ -40,6 +39,8 @@ def main(argv: list[str] | None = None) -> int:
 
 def _start_lightly(options: Namespace) -> None:
     """For a process that is the command's alone."""
+    from importlib import metadata  # slow to import, and --help does without it
+
     gc.set_threshold(200_000, 100, 100)  # imports and traces make many objects, and little garbage
     atexit.register(gc.freeze)
     # Up to 2026.9, xarray imports Dask just to ask about it. Later versions do not, and would take
