@@ -47,7 +47,7 @@ def compiling():
         code += f"e = jm.preset({name!r})\n"
         code += f"answer = timed(lambda: jm.simulate(e, backend={backend!r}), 1)[1]"
         rows.append((f"`{name}`", backend, apart(code)[0]))
-    table("What a first `simulate` takes beyond a second.", ("Preset", "Backend", "Time (s)"), rows)
+    table("The first `simulate`, less the second.", ("Preset", "Backend", "Time (s)"), rows)
 
 
 def waits():
