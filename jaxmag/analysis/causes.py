@@ -8,11 +8,9 @@ from scipy import special
 
 from ..base.settings import copy_with
 from ..linear.expectation import Expectation
+from ..linear.premises import MOST_SATURATION, WIDEST_ANGLE
 from ..linear.validity import PAIRS, Validity
 from ..loop.closed_loop import Loop
-
-WIDEST_ANGLE = 0.1  # rms, in rad: the terms that the linearisation drops are then about 1 %
-_MOST_SATURATION = 0.01
 
 
 class NotLinear(ValueError):
@@ -26,18 +24,13 @@ def refuse(cause: str) -> NoReturn:
 def find_saturation(loop: Loop, expected: Expectation) -> float:
     """The share of the time for which noise takes the command across the coil's limit."""
     rows = expected.rows
-    limits = [
-        float(coil.limit) / float(1.0 if coil.scale is None else coil.scale)
-        for coil in (loop.coil, loop.believed_coil)
-        if coil.limit is not None
-    ]
-    margin = np.abs(min(limits, default=np.inf) - np.abs(rows.means.command))
+    margin = np.abs(loop.largest_command - np.abs(rows.means.command))
     chance = 2 * special.ndtr(-margin / np.sqrt(rows.variances.command))
     return float(np.average(np.nan_to_num(chance), weights=np.diff(rows.seen.time, prepend=0)))
 
 
 def saturates(loop: Loop, expected: Expectation) -> bool:
-    return loop.has_limit and find_saturation(loop, expected) > _MOST_SATURATION
+    return loop.has_limit and find_saturation(loop, expected) > MOST_SATURATION
 
 
 def explain(

@@ -16,10 +16,11 @@ from ..estimators.base import Estimator
 from ..experiment.experiment import Experiment
 from ..linear.curves import Curves
 from ..linear.ideal import MOST_SOLVER_STEPS, solve_curves
+from ..linear.premises import WIDEST_ANGLE
 from ..loop.averages import Averages, Reference, Window, later_half, quadrature
 from ..loop.closed_loop import Loop, close_loop
 from ..loop.grid import list_saved_times
-from .causes import WIDEST_ANGLE, refuse
+from .causes import refuse
 
 _ROUND = 576
 _KINDS = {"field": "ou", "filter.field": "ou", "control": "lqr", "filter": "ekf"}

@@ -14,6 +14,7 @@ from ..experiment import datasets
 from ..experiment.bounds import knows_limit, quantum_limit
 from ..experiment.experiment import Experiment, validate
 from ..linear.curves import Curves
+from ..loop.diagnostics import explain_saturation
 from ..loop.grid import Grid, check_grid_fits
 from ..loop.rates import use_known_numbers
 from . import general
@@ -87,7 +88,8 @@ def solve(experiment: Experiment, grid: Grid | None = None) -> tuple[Curves, lis
         general.predict_general(general.make_plan(denser))
     plan = general.make_plan(experiment)
     curves, notes = general.predict_general(plan if grid is None else plan._replace(grid=grid))
-    return curves, plan.notes, notes
+    saturation = 0.0 if curves.saturation is None else float(curves.saturation[-1])
+    return curves, plan.notes + explain_saturation(saturation), notes
 
 
 @np.errstate(all="ignore")  # a filter that is certain has no error ratio

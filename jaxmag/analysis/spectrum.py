@@ -1,7 +1,5 @@
 """Spectra: of an experiment from its linearised loop, and of a record from its samples."""
 
-import math
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -12,10 +10,8 @@ from ..base.rules import fill_masked
 from ..base.tracing import is_traced
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
-from ..linear import margins, sensitivity
-from ..linear.sensitivity import SteadyLoop
+from ..linear import margins, premises, sensitivity
 from ..linear.transfer import Transfer
-from ..loop.closed_loop import find_precession
 from ..loop.grid import find_sample_period
 from .density import estimate_spectrum
 
@@ -46,8 +42,13 @@ def spectrum(
     Returns:
         A dataset over `frequency`. For an experiment it has the `sensitivity` and its `budget` by
         `source` (T/√Hz), the `response` and its `response_phase` (rad), and as attributes the
-        `bandwidth` (Hz) and the stability margins. For a record it has the `density` in the
-        record's unit per √Hz with a 95 % band, and the `allan_deviation` over `tau` (s).
+        `bandwidth` (Hz), the stability margins, and the estimate's `offset` and `ripple` without
+        noise (T). For a record it has the `density` in the record's unit per √Hz with a 95 % band,
+        and the `allan_deviation` over `tau` (s).
+
+    Warns:
+        JaxmagWarning: If no affordable step resolves the loop, or if it is unstable, drives its
+            coil into the limit, is too noisy to be linear, or folds noise down from its pump.
 
     Raises:
         ValueError: If the experiment has no steady state. The message says what to set.
@@ -97,26 +98,22 @@ def check_frequencies(experiment: Experiment, name: str, given: object) -> np.nd
     return hertz.astype(float)
 
 
-def list_warnings(experiment: Experiment, steady: SteadyLoop) -> list[str]:
-    duration = max(experiment.run.duration, steady.plan.cycle.memory)
-    notes = experiment.sensor._list_warnings(duration, find_precession(experiment))
-    return notes + experiment.readout._list_warnings("readout") + sensitivity.list_warnings(steady)
-
-
 def _analyse(experiment: Experiment, hertz: np.ndarray | None) -> xr.Dataset:
-    steady = sensitivity.find_steady_loop(experiment, 0.0 if hertz is None else hertz.max())
-    surveyed, wide = steady.survey()
-    bandwidth = margins.find_bandwidth(surveyed, wide.response)
-    attrs = {"bandwidth": bandwidth, "stable": int(steady.linear.is_stable())}
+    steady = sensitivity.find_steady_loop(experiment, hertz)
+    surveyed, wide = steady.survey
+    offset, ripple = premises.steady_error(steady)
+    attrs = {
+        "bandwidth": steady.bandwidth,
+        "stable": int(steady.linear.is_stable()),
+        "offset": offset / experiment.sensor.gyromagnetic_ratio,
+        "ripple": ripple / experiment.sensor.gyromagnetic_ratio,
+    }
     if experiment.control._drives_coil and attrs["stable"]:
         attrs |= margins.find_margins(steady.linear, surveyed, wide.feedback)._asdict()
     phase = np.unwrap(np.angle(wide.response))
     if hertz is None:
-        peak = surveyed[np.argmax(np.abs(wide.response))]
-        edge = min(30 * max(np.nan_to_num(bandwidth, nan=np.inf), peak), steady.highest)
-        lowest = 10.0 ** math.floor(math.log10(edge * 3e-6))
-        shown = (surveyed >= lowest * (1 - 1e-9)) & (surveyed <= edge)
-        hertz, transfer = surveyed[shown], Transfer(*(x[..., shown] for x in wide))
+        hertz = surveyed[steady.shown]
+        transfer = Transfer(*(x[..., steady.shown] for x in wide))
     else:
         transfer = steady.solve(hertz)
     near = np.interp(hertz, surveyed, phase)  # so that the phase is unwrapped at any spacing
@@ -131,7 +128,7 @@ def _analyse(experiment: Experiment, hertz: np.ndarray | None) -> xr.Dataset:
     )
     variables |= datasets.over(("source", "frequency"), {"budget": np.sqrt(list(budget.values()))})
     variables["sensitivity"] = datasets.label_variable(
-        "field_sensitivity", "frequency", np.sqrt(sum(budget.values()))
+        "field_sensitivity", "frequency", steady.sensitivity(transfer)
     )
-    notes = announce(list_warnings(experiment, steady))
+    notes = announce(premises.doubts(experiment, steady, hertz))
     return datasets.make_result("spectrum", experiment, variables, notes, **attrs)

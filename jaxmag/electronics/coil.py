@@ -48,6 +48,13 @@ class Driver(eqx.Module):
     def _scale(self, command: Scalar) -> Scalar:
         return command if self.scale is None else self.scale * command
 
+    @property
+    def largest_command(self) -> float:
+        """The command at which the field reaches the limit."""
+        if self.limit is None:
+            return math.inf
+        return float(self.limit) / (1.0 if self.scale is None else float(self.scale))
+
     def lift_limit(self) -> "Driver":
         """The same structure with a limit that is never reached, which spares a compilation."""
         return (

@@ -12,7 +12,7 @@ from ..config.paths import list_sections
 from ..config.sections import Sections
 from ..config.toml import list_entries
 from ..fields.limits import steady_limit
-from ..linear import margins, sensitivity
+from ..linear import premises, sensitivity
 from ..linear.steady import NoSteadyState
 from ..linear.tangent import TooManyCoordinates
 from ..loop.rates import find_rates
@@ -41,15 +41,16 @@ def _describe_spectrum(experiment: Sections) -> dict[str, str]:
         return {}
     if not steady.linear.is_stable():
         return {"sensitivity": "none, since the loop is unstable"}
-    hertz, transfer = steady.survey()
+    hertz, transfer = steady.survey
     shown = hertz <= steady.highest
-    total = 1e15 * np.sqrt(sum(steady.find_budget(transfer).values()))[shown]
+    total = 1e15 * steady.sensitivity(transfer)[shown]
     place = hertz[np.flatnonzero(total <= 1.01 * np.nanmin(total))[[0, -1]]]
     where = f"up to {place[1]:.3g} Hz" if place[0] == hertz[0] else f"near {np.mean(place):.3g} Hz"
+    doubts = premises.doubts(experiment, steady, hertz[steady.shown])
     return {
         "sensitivity": f"{np.nanmin(total):.3g} fT/√Hz at best, {where}",
-        "bandwidth (−3 dB)": f"{margins.find_bandwidth(hertz, transfer.response):.4g} Hz",
-    }
+        "bandwidth (−3 dB)": f"{steady.bandwidth:.4g} Hz",
+    } | ({"warning": " ".join(doubts)} if doubts else {})
 
 
 def format_html(experiment: Sections) -> str:

@@ -14,7 +14,7 @@ from ..loop.averages import Weight
 from ..loop.closed_loop import Loop
 from ..loop.noise import Silent
 from ..loop.stages import Segment, count_stages
-from ..loop.state import Trajectory
+from ..loop.state import Trajectory, find_control, find_true_quadratures
 from .steady import Cycle
 from .tangent import Layout, linearise_move
 
@@ -31,15 +31,31 @@ SOURCES: tuple[str, ...] = (
 _ROWS, _MOVES = 64, 128  # in a call
 
 
-class Moves(NamedTuple):
-    """Move m takes the coordinates x and its standard normal numbers w to J·(x, w).
+class Outputs(NamedTuple):
+    """What is watched in a move.
 
-    That is the new x, then the estimate, then the angle by which the coil turned the atoms. The
-    estimate stands for `share` seconds; the move lasts for `span` seconds from `start`. `sources`
-    has each number's place in `SOURCES`, or −1.
+    `error` is the estimate's, and `turn` is the angle by which the coil turned the atoms. `command`
+    is the latest one, if the coil has a limit. `slip` is the cross product of the estimated and the
+    true spin, which is `Moves.power` times the angle between them.
+    """
+
+    error: Batched
+    turn: Batched
+    command: Batched
+    slip: Batched
+
+
+class Moves(NamedTuple):
+    """Move m takes the coordinates x and its standard normal numbers w to `jacobian`·(x, w).
+
+    Its outputs are `values` + `slopes`·(x, w). The estimate stands for `share` seconds; the move
+    lasts for `span` seconds from `start`. `sources` has each number's place in `SOURCES`, or −1.
     """
 
     jacobian: Batched
+    slopes: Outputs
+    values: Outputs
+    power: Batched
     sources: Batched
     start: Batched
     span: Batched
@@ -76,31 +92,53 @@ def settle(loop: Loop, state: Trajectory, segments: Segment, times: int) -> Traj
     return _repeat(loop, state, padded, *np.array([count, times]))
 
 
+def _watch(loop: Loop, state: Trajectory, report: step.Report) -> tuple[Outputs, Batched]:
+    """The outputs after a move, and the square of the estimated spin's length."""
+    t = report.time if loop.sampling and report.errors else report.start + report.span
+    sampled_error = 0.0 if report.errors is None else report.errors.amse
+    true = find_true_quadratures(loop, state, t)
+    seen = loop.filter.find_quadratures(state.estimate, t)
+    harmonic = loop.sensor.harmonic
+    outputs = Outputs(
+        error=sampled_error if loop.sampling else report.mean_error,
+        turn=report.turn,
+        command=find_control(loop, state, t) if loop.has_limit else 0.0,
+        slip=harmonic * (seen.x * true.y - seen.y * true.x),
+    )
+    return outputs, seen.x**2 + (harmonic * seen.y) ** 2
+
+
 @compile_cached
 def _record(
     loop: Loop, state: Trajectory, segment: Segment, skip: Batched
 ) -> tuple[Trajectory, Moves]:
     """The state after a segment, and its first few moves after `skip`."""
     layout = Layout(loop, state, atom_number=loop.repumped)
-    size, noises = layout.size, 2 * layout.size + 4
-
-    def watch(report: step.Report) -> tuple[Batched, Batched]:
-        sampled = 0.0 if report.errors is None else report.errors.amse
-        return sampled if loop.sampling else report.mean_error, report.turn
+    size = layout.size
+    noises = 2 * size + 4
 
     def make(move: Move, state: Trajectory) -> Trajectory:
+        def watched(state: Trajectory) -> tuple[Trajectory, tuple[Outputs, Batched, step.Report]]:
+            new, report = move(state)
+            return new, (*_watch(loop, new, report), report)
+
         index, moves = state.tangent
-        new, report, (push, sources) = linearise_move(layout, move, state, watch)
+        new, extra, (push, sources) = linearise_move(layout, watched, state, lambda x: x[0])
+        values, power, report = extra
         spare = noises - len(sources)
+        rows = jnp.pad(push(jnp.eye(size + len(sources))), ((0, 0), (0, spare)))
         share = report.span
         if loop.sampling:
             share = 0.0 if report.errors is None else loop.sampling.period
         this = Moves(
-            jnp.pad(push(jnp.eye(size + len(sources))), ((0, 0), (0, spare))),
-            np.array([*map(SOURCES.index, sources), *[-1] * spare]),
-            report.time if loop.sampling and report.errors else report.start,
-            report.span,
-            share,
+            jacobian=rows[:size],
+            slopes=Outputs(*rows[size:]),
+            values=values,
+            power=power,
+            sources=np.array([*map(SOURCES.index, sources), *[-1] * spare]),
+            start=report.time if loop.sampling and report.errors else report.start,
+            span=report.span,
+            share=share,
         )
         place = jnp.where(index < 0, _MOVES, index)
         moves = jax.tree.map(lambda all_, one: all_.at[place].set(one, mode="drop"), moves, this)
@@ -108,11 +146,14 @@ def _record(
 
     blank = jnp.zeros(_MOVES)
     moves = Moves(
-        jnp.zeros((_MOVES, size + 2, size + noises)),
-        jnp.zeros((_MOVES, noises), int),
-        blank,
-        blank,
-        blank,
+        jacobian=jnp.zeros((_MOVES, size, size + noises)),
+        slopes=Outputs(*jnp.zeros((len(Outputs._fields), _MOVES, size + noises))),
+        values=Outputs(*[blank] * len(Outputs._fields)),
+        power=blank,
+        sources=jnp.zeros((_MOVES, noises), int),
+        start=blank,
+        span=blank,
+        share=blank,
     )
     state = advance(loop, state._replace(tangent=(-skip, moves)), segment, make=make)
     return state._replace(tangent=None), state.tangent[1]
@@ -142,7 +183,7 @@ def record_period(loop: Loop, state: Trajectory, cycle: Cycle) -> Moves:
             state, moves = _record(loop, before, piece, np.int64(skip))
             kept.append(jax.tree.map(lambda x, end=count - skip: np.asarray(x)[:end], moves))
     moves: Moves = jax.tree.map(lambda *leaves: np.concatenate(leaves), *kept)
-    size, used = moves.jacobian.shape[1] - 2, int((moves.sources >= 0).sum(axis=1).max())
-    return moves._replace(
-        jacobian=moves.jacobian[..., : size + used], sources=moves.sources[:, :used]
-    )
+    noises = int((moves.sources >= 0).sum(axis=1).max())
+    inputs = moves.jacobian.shape[1] + noises
+    jacobian, slopes = jax.tree.map(lambda x: x[..., :inputs], (moves.jacobian, moves.slopes))
+    return moves._replace(jacobian=jacobian, slopes=slopes, sources=moves.sources[:, :noises])

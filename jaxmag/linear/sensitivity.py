@@ -1,5 +1,7 @@
-"""A loop run until it settles, with its response and its noise budget."""
+"""A loop run until it settles, on steps that are checked, with its response and noise budget."""
 
+import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -9,44 +11,59 @@ import numpy as np
 from ..config.sections import Sections
 from ..loop.closed_loop import Loop
 from ..loop.state import Trajectory
-from . import jacobians
+from . import jacobians, margins
 from .jacobians import SOURCES
 from .steady import (
-    LONGEST_TURN,
+    MOST_STEPS_IN_A_PERIOD,
     Cycle,
     NoSteadyState,
+    check_periodic,
     check_steady,
     close_quiet_loop,
+    count_steps,
     plan_cycle,
     quieten,
 )
 from .transfer import PeriodicLoop, Transfer
 
-_SETTLED, _NEARLY_SETTLED, _MOST_SETTLING_STEPS = 1e-3, 0.05, 2**21
+# How far the spectrum may move when the loop runs twice as long: without a warning, and at all.
+SETTLED = 1e-3
+_NEARLY_SETTLED = 0.05
+# How far it may move when the step is halved. Even a first-order error is then under 1 %.
+_RESOLVED = 4e-3
+_MOST_HALVINGS = 5
+_PATIENT_STEPS = 2**21  # a loop that is still moving after these gets no more
+_AFFORDABLE_STEPS = 2**26  # in one run from the start; about a minute
+_ADAPTING_STEPS = 1024
 _PER_DECADE = 50
+_PROBES = 64  # frequencies at which two steps are compared
 
 
 class Plan(NamedTuple):
-    """The loop has settled after so many `repeats` of the cycle, up to the relative `drift`."""
+    """The loop has settled after so many `repeats` of the cycle, up to the relative `drift`.
+
+    `step_error` is the spectrum's relative change in the last halving of the step, if the steps
+    could not be made short enough.
+    """
 
     cycle: Cycle
     repeats: int
     drift: float
+    step_error: float = 0.0
 
 
-class SteadyLoop(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class SteadyLoop:
     """An experiment without its signal, linearised in its steady or periodic state."""
 
     quiet: Sections
+    loop: Loop
     plan: Plan
     linear: PeriodicLoop
 
     @property
     def highest(self) -> float:
-        """The frequency (Hz) up to which its steps, or its samples, tell the spectrum."""
-        cycle = self.plan.cycle
-        resolved = LONGEST_TURN / (2 * math.pi * cycle.fine.dt.max())
-        return resolved if cycle.sample_period is None else 0.5 / cycle.sample_period
+        return self.plan.cycle.highest
 
     def solve(self, hertz: np.ndarray) -> Transfer:
         return self.linear.solve(2 * math.pi * hertz)
@@ -60,6 +77,10 @@ class SteadyLoop(NamedTuple):
         noise["coil"] = float(self.quiet.coil.noise) * port
         gain = np.abs(float(self.quiet.sensor.gyromagnetic_ratio) * transfer.response) ** 2
         return {name: 2 * density / gain for name, density in noise.items() if np.any(density)}
+
+    def sensitivity(self, transfer: Transfer) -> np.ndarray:
+        """In T/√Hz."""
+        return np.sqrt(sum(self.find_budget(transfer).values()))
 
     def list_frequencies(self, low: float, high: float) -> np.ndarray:
         """Evenly spaced in the logarithm, with more around each narrow resonance (Hz)."""
@@ -75,17 +96,34 @@ class SteadyLoop(NamedTuple):
         hertz = hertz[np.diff(hertz, prepend=0) > 1e-9 * hertz]
         return hertz[(hertz >= low * (1 - 1e-9)) & (hertz <= high * (1 + 1e-9))]
 
+    @functools.cached_property
     def survey(self) -> tuple[np.ndarray, Transfer]:
         """From far below the loop's slowest motion to a little beyond what is resolved."""
         top = self.highest * (3 if self.plan.cycle.sample_period is None else 1.9)
-        hertz = self.list_frequencies(min(top * 1e-7, 0.1), top)
+        settling_time = self.plan.repeats * self.plan.cycle.coarse.end[-1]
+        hertz = self.list_frequencies(min(top * 1e-7, 0.1, 0.1 / settling_time), top)
         return hertz, self.solve(hertz)
+
+    @property
+    def bandwidth(self) -> float:
+        hertz, transfer = self.survey
+        return margins.find_bandwidth(hertz, transfer.response)
+
+    @property
+    def shown(self) -> np.ndarray:
+        """Which of the survey's frequencies a spectrum has by default."""
+        hertz, transfer = self.survey
+        peak = hertz[np.argmax(np.abs(transfer.response))]
+        knee = max(np.nan_to_num(self.bandwidth, nan=self.highest), peak)
+        edge = min(30 * knee, self.highest)
+        lowest = 10.0 ** math.floor(math.log10(edge * 3e-6))
+        return (hertz >= lowest * (1 - 1e-9)) & (hertz <= edge)
 
 
 def _linearise(loop: Loop, state: Trajectory, cycle: Cycle) -> PeriodicLoop:
     # The filter's gains differ a little between the two steps, so it gets time to adapt.
-    steps = int(np.sum(cycle.fine.steps * cycle.fine.samples))
-    state = jacobians.settle(loop, state, cycle.fine, max(1024 // steps, 1))
+    repeats = max(_ADAPTING_STEPS // count_steps(cycle.fine), 1)
+    state = jacobians.settle(loop, state, cycle.fine, repeats)
     moves = jacobians.record_period(loop, state, cycle)
     if state.lost or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(moves)):
         raise NoSteadyState(
@@ -95,50 +133,105 @@ def _linearise(loop: Loop, state: Trajectory, cycle: Cycle) -> PeriodicLoop:
     return PeriodicLoop(moves, cycle.span)
 
 
+def _run_plan(quiet: Sections, plan: Plan) -> SteadyLoop:
+    loop = close_quiet_loop(quiet, plan.cycle)
+    state = jacobians.settle(loop, jacobians.begin(loop), plan.cycle.coarse, plan.repeats)
+    return SteadyLoop(quiet, loop, plan, _linearise(loop, state, plan.cycle))
+
+
 def follow_plan(experiment: Sections, plan: Plan) -> SteadyLoop:
     """The steady loop on the steps of a neighbouring one, so that it varies smoothly."""
-    loop = close_quiet_loop(quiet := quieten(experiment), plan.cycle)
-    state = jacobians.settle(loop, jacobians.begin(loop), plan.cycle.coarse, plan.repeats)
-    return SteadyLoop(quiet, plan, _linearise(loop, state, plan.cycle))
+    return _run_plan(quieten(experiment), plan)
 
 
 @np.errstate(all="ignore")
-def find_steady_loop(experiment: Sections, highest: float = 0.0) -> SteadyLoop:
-    """It runs twice as long again until its spectrum stays put. `highest` (Hz) must be resolved."""
+def find_steady_loop(experiment: Sections, hertz: np.ndarray | None = None) -> SteadyLoop:
+    """The settled loop, on steps that resolve it at these frequencies or at the default ones."""
     check_steady(experiment)
-    cycle = plan_cycle(quiet := quieten(experiment), 2 * math.pi * highest)
-    loop, coarse = close_quiet_loop(quiet, cycle), cycle.coarse
-    state, done, last = jacobians.begin(loop), 0, None
+    quiet = quieten(experiment)
+    cycle = plan_cycle(quiet, 0.0 if hertz is None else 2 * math.pi * hertz.max())
+    check_periodic(quiet, cycle)
+    steady = _settle(quiet, cycle)
+    if not steady.linear.is_stable():  # no step would give it a spectrum
+        return steady
+    probes = _thin(steady.survey[0][steady.shown])
+    return _refine(steady, probes if hertz is None else np.union1d(probes, _thin(hertz)))
+
+
+def _thin(hertz: np.ndarray) -> np.ndarray:
+    return np.unique(np.quantile(hertz, np.linspace(0, 1, _PROBES), method="nearest"))
+
+
+def _settle(quiet: Sections, cycle: Cycle) -> SteadyLoop:
+    """Run the loop twice as long again, until its spectrum stays put."""
+    loop = close_quiet_loop(quiet, cycle)
+    coarse = cycle.coarse
     repeats = math.ceil(cycle.memory / coarse.end[-1])
+    _check_affordable(cycle, repeats)
+    probes = np.geomspace(min(1e-5 * cycle.highest, 1 / cycle.memory), 0.3 * cycle.highest, 16)
+    state = jacobians.begin(loop)
+    done = 0
+    last = None
     while True:
-        state, done = jacobians.settle(loop, state, coarse, repeats - done), repeats
-        steady = SteadyLoop(quiet, Plan(cycle, done, math.inf), _linearise(loop, state, cycle))
-        transfer = steady.solve(steady.highest * np.geomspace(1e-5, 0.3, 16))
+        state = jacobians.settle(loop, state, coarse, repeats - done)
+        done = repeats
+        linear = _linearise(loop, state, cycle)
+        transfer = linear.solve(2 * math.pi * probes)
         now = np.array([np.abs(transfer.response), np.sqrt(transfer.noise[:-1].sum(axis=0))])
+        _check_responds(now[0])
         drift = math.inf if last is None else float(np.max(np.abs(now - last).T / now.max(axis=1)))
-        spent = 2 * done * np.sum(coarse.steps * coarse.samples) > _MOST_SETTLING_STEPS
-        if drift < _SETTLED or (spent and drift < _NEARLY_SETTLED):
-            return steady._replace(plan=Plan(cycle, done, drift))
+        spent = 2 * done * count_steps(coarse) > _PATIENT_STEPS
+        if drift < SETTLED or (spent and drift < _NEARLY_SETTLED):
+            return SteadyLoop(quiet, loop, Plan(cycle, done, drift), linear)
         if spent and last is not None:
             raise NoSteadyState(
                 f"This loop has not settled after {done * coarse.end[-1]:.3g} s, so it has no "
                 "spectrum. A filter whose beliefs have too little noise keeps narrowing, and an "
                 "unstable loop keeps oscillating."
             )
-        last, repeats = now, 2 * done
+        last = now
+        repeats = 2 * done
 
 
-def list_warnings(steady: SteadyLoop) -> list[str]:
-    notes = []
-    if not steady.linear.is_stable():
-        notes.append(
-            "The loop is unstable: a disturbance grows at "
-            f"{np.real(steady.linear.list_poles()).max():.3g} /s, so it never shows this spectrum. "
-            "Lower its bandwidth, its gain or its delays."
+def _check_affordable(cycle: Cycle, repeats: int) -> None:
+    # It runs twice as long to show that it has settled, and then on steps of half the length.
+    steps = 4 * repeats * count_steps(cycle.coarse)
+    if steps > _AFFORDABLE_STEPS:
+        raise NoSteadyState(
+            f"This loop settles in about {cycle.memory:.3g} s, but needs steps of "
+            f"{cycle.coarse.dt.max():.3g} s. A checked spectrum would take {steps:.2g} of them, "
+            f"over the limit of {_AFFORDABLE_STEPS:.2g}. Raise sensor.pump_rate, or lower the "
+            "fastest rate: the Larmor frequency, the filter's bandwidth or the sample rate."
         )
-    if steady.plan.drift >= _SETTLED:
-        notes.append(
-            f"The loop had not quite settled: its spectrum still changed by "
-            f"{100 * steady.plan.drift:.2g} % when it ran twice as long."
+
+
+def _check_responds(gain: np.ndarray) -> None:
+    if not gain.any():
+        raise NoSteadyState(
+            "The estimate of this loop does not respond to the field, so it has no sensitivity."
         )
-    return notes
+
+
+def _refine(steady: SteadyLoop, probes: np.ndarray) -> SteadyLoop:
+    """Halve the steps until that no longer moves the spectrum, or costs too much."""
+    change = math.inf
+    for _ in range(_MOST_HALVINGS):
+        plan = steady.plan._replace(cycle=steady.plan.cycle.halve_steps())
+        finer = _run_plan(steady.quiet, plan)
+        change = _relative_change(steady, finer, probes)
+        if change < _RESOLVED:
+            return steady
+        steady = finer
+        too_long = 2 * plan.repeats * count_steps(plan.cycle.coarse) > _AFFORDABLE_STEPS
+        if too_long or count_steps(plan.cycle.fine) > MOST_STEPS_IN_A_PERIOD:
+            break
+    return dataclasses.replace(steady, plan=steady.plan._replace(step_error=change))
+
+
+def _relative_change(old: SteadyLoop, new: SteadyLoop, hertz: np.ndarray) -> float:
+    """The largest in the response and in the sensitivity."""
+    before, after = (loop.solve(hertz) for loop in (old, new))
+    ratios = (before.response / after.response, old.sensitivity(before) / new.sensitivity(after))
+    # At a null of the response both are left to rounding.
+    responds = np.abs(after.response) > 1e-9 * np.abs(after.response).max()
+    return float(np.nan_to_num(np.abs(np.array(ratios) - 1), nan=np.inf)[:, responds].max())

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from ..base.periods import has_period
 from ..base.settings import copy_with
-from ..config.beliefs import resolve_estimator
+from ..config.beliefs import list_parts, resolve_estimator
 from ..config.sections import Sections, change_run
 from ..fields.ou import OrnsteinUhlenbeck
 from ..fields.sum import Sum
@@ -18,10 +19,12 @@ from ..loop.rates import find_rates
 from ..loop.stages import Segment
 
 _MOST_CYCLES, _MISFIT = 400, 2e-3  # in a common period; and how far a clock may be moved to fit it
-_USUAL_STEPS, _MOST_STEPS = 128, 2**17  # in a period
+_USUAL_STEPS = 128  # in a period
+MOST_STEPS_IN_A_PERIOD = 2**17
 _LEAST_REFINEMENT, _MOST_REFINEMENT = 4, 32
+_LONGEST_WAIT = 100  # in times to settle: how far ahead a part's dependence on the time is tried
 _NARROWEST_HUM = 1e-5  # of the mains frequency
-LONGEST_TURN = 0.5  # of the highest frequency in a step, in rad
+_LONGEST_TURN = 0.5  # of the highest frequency in a step, in rad
 
 
 class NoSteadyState(ValueError):
@@ -31,14 +34,28 @@ class NoSteadyState(ValueError):
 class Cycle(NamedTuple):
     """`fine` is one period of `span` seconds. The loop settles through `coarse`, over and over.
 
-    `sample_period` may have been moved a little, so that a period holds a whole number of samples.
+    `sample_period` and `repump_period` may have been moved a little, so that a period holds a whole
+    number of each.
     """
 
     span: float
     sample_period: float | None
+    repump_period: float | None
     fine: Segment
     coarse: Segment
     memory: float  # a first guess at the time that the loop takes to settle
+    highest: float  # the frequency (Hz) up to which its steps, or its samples, tell the spectrum
+
+    def halve_steps(self) -> "Cycle":
+        fine, coarse = (
+            segments._replace(dt=segments.dt / 2, steps=2 * segments.steps)
+            for segments in (self.fine, self.coarse)
+        )
+        return self._replace(fine=fine, coarse=coarse)
+
+
+def count_steps(segments: Segment) -> int:
+    return int(np.sum(segments.steps * segments.samples))
 
 
 def check_steady(experiment: Sections) -> None:
@@ -55,6 +72,21 @@ def check_steady(experiment: Sections) -> None:
         raise NoSteadyState(
             "The filter believes in a field without noise, so its gain falls for ever and it has "
             "no steady state. Set filter.field.q above 0."
+        )
+
+
+def check_periodic(quiet: Sections, cycle: Cycle) -> None:
+    """One period stands for all of them, so no part may tell one period from the next."""
+    horizon = max(quiet.run.duration, _LONGEST_WAIT * cycle.memory)
+    is_clocked = quiet.sensor.pump_duty is not None or cycle.repump_period or cycle.sample_period
+    for section, part in list_parts(quiet).items():
+        if part._is_built_in or has_period(part, cycle.span if is_clocked else None, horizon):
+            continue
+        how = f", and do not repeat every {cycle.span:.6g} s as the loop does" * bool(is_clocked)
+        raise NoSteadyState(
+            f"The equations of {type(part).__name__}, under {section}, depend on the time{how}. So "
+            "the loop has no steady state, and no spectrum. Simulate it with run.record, and take "
+            "the spectrum of the result."
         )
 
 
@@ -100,12 +132,17 @@ def _fit_clock(span: float, clock: float, what: str) -> tuple[int, int]:
     raise NoSteadyState(f"{what} have no common period of up to {_MOST_CYCLES} cycles.")
 
 
+def pulse_period(quiet: Sections) -> float:
+    """The time (s) from one of a pulsed pump's pulses to the next."""
+    return 2 * math.pi / abs(quiet.sensor.harmonic * quiet.filter.field.larmor)
+
+
 def _find_period(quiet: Sections) -> tuple[float | None, float | None, float | None]:
     """The period of all the clocks together, if any; and those of re-pumping and of the samples."""
     sensor, sample = quiet.sensor, find_sample_period(quiet)
     span = repump = sensor.repump_period
     if sensor.pump_duty is not None:
-        span = pulse = 2 * math.pi / abs(sensor.harmonic * quiet.filter.field.larmor)
+        span = pulse = pulse_period(quiet)
         if repump is not None:
             cycles, pulses = _fit_clock(repump, pulse, "The pump's pulses and sensor.repump_period")
             span, repump = pulses * pulse, pulses * pulse / cycles
@@ -133,17 +170,18 @@ def plan_cycle(quiet: Sections, highest: float = 0.0) -> Cycle:
         run = change_run(quiet, duration=span, points=1, spacing="linear", dt=dt)
         coarse = build_grid(run, rates).segments
         coarse = coarse._replace(pump=coarse.pump | (coarse.start == 0))
-    total = int(np.sum(coarse.steps * coarse.samples))
+    total = count_steps(coarse)
     factor = int(np.clip(_USUAL_STEPS // total, _LEAST_REFINEMENT, _MOST_REFINEMENT))
-    factor = max(factor, math.ceil(highest * coarse.dt.max() / LONGEST_TURN))
+    factor = max(factor, math.ceil(highest * coarse.dt.max() / _LONGEST_TURN))
     if span is None and sample is None:  # any step is a period
         fine = coarse._replace(dt=coarse.dt / factor)
-    elif total * factor > _MOST_STEPS:
+    elif total * factor > MOST_STEPS_IN_A_PERIOD:
         raise NoSteadyState(
             f"One period of this loop takes {total * factor:,} steps, over a spectrum's limit of "
-            f"{_MOST_STEPS:,}. Shorten the period, or lower the highest frequency."
+            f"{MOST_STEPS_IN_A_PERIOD:,}. Shorten the period, or lower the highest frequency."
         )
     else:
         fine = coarse._replace(dt=coarse.dt / factor, steps=coarse.steps * factor)
     memory = max(4 * span if span and repump else 8 / float(sensor.pump_rate), 32 * dt)
-    return Cycle(float(fine.end[-1]), sample, fine, coarse, memory)
+    resolved = 0.5 / sample if sample else _LONGEST_TURN / (2 * math.pi * fine.dt.max())
+    return Cycle(float(fine.end[-1]), sample, repump, fine, coarse, memory, resolved)

@@ -75,6 +75,11 @@ class Loop(eqx.Module):
         return self.coil.limit is not None or self.believed_coil.limit is not None
 
     @property
+    def largest_command(self) -> float:
+        """The command at which the true coil or the believed one reaches its limit."""
+        return min(self.coil.largest_command, self.believed_coil.largest_command)
+
+    @property
     def larmor_error(self) -> Scalar:
         """The believed Larmor frequency less the true one, if that is along the measured field."""
         return self.filter.field.larmor - self.field.larmor if self.sensor._follows_bias else 0.0

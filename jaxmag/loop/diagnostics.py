@@ -6,22 +6,55 @@ import jax
 import numpy as np
 
 from ..config.sections import Sections
+from ..controllers.lqr import LQR
+from ..sensors.scales import find_scales
 from .closed_loop import Loop, find_precession
 from .grid import Grid
 from .rates import Rates, find_rates
 
 _COARSEST = 1.25  # the error goes as dt⁴, and reaches 1 % at this many default steps
+_NEGLIGIBLE_ANGLE = 0.01  # rad; holding the atoms this far off costs a part in 10⁴
+_MOST_SATURATION = 0.1  # of the time; a start from a wide prior takes less
+
+
+def explain_instrument(experiment: Sections, loop: Loop, duration: float) -> list[str]:
+    """Where the atoms' model does not hold, or the settings are unlikely to be what was meant."""
+    notes = []
+    if experiment.run.atoms != "exact":
+        notes += experiment.sensor._list_warnings(duration, find_precession(experiment))
+    notes += experiment.readout._list_warnings("readout")
+    return notes + _explain_working_point(loop, duration)
+
+
+def _explain_working_point(loop: Loop, duration: float) -> list[str]:
+    """The LQR steers the signal to 0, where the built-in atoms rest. A user's may not."""
+    if loop.filter.turning or loop.filter.sensor._is_built_in:
+        return []
+    if not (isinstance(loop.control, LQR) and loop.control.gain > 0):
+        return []
+    scales = find_scales(loop.filter.sensor, float(loop.filter.field.larmor), 0.0, duration)
+    if scales.resting_signal <= _NEGLIGIBLE_ANGLE * scales.response(0.0):
+        return []
+    return [
+        f"The LQR steers the signal to 0, but {type(loop.filter.sensor).__name__} reads up to "
+        f"{scales.resting_signal:.3g} in zero field. So the feedback drives the atoms off their "
+        "working point, which costs sensitivity. Set control.gain = 0 to cancel the field alone."
+    ]
+
+
+def explain_saturation(share: float) -> list[str]:
+    """For a run whose coil spends this share of the time at its limit."""
+    if not share > _MOST_SATURATION:
+        return []
+    return [
+        f"The coil is at its limit for {100 * share:.0f} % of the time, so it does not cancel the "
+        "field, and the results are those of a loop that is partly open. Raise coil.limit."
+    ]
 
 
 def list_warnings(experiment: Sections, loop: Loop, grid: Grid) -> list[str]:
-    run = experiment.run
-    notes = (
-        []
-        if run.atoms == "exact"
-        else experiment.sensor._list_warnings(run.duration, find_precession(experiment))
-    )
-    notes += experiment.field._list_warnings(run.duration)
-    notes += experiment.readout._list_warnings("readout")
+    notes = explain_instrument(experiment, loop, experiment.run.duration)
+    notes += experiment.field._list_warnings(experiment.run.duration)
     if loop.dtype == np.float32 and (reason := explain_single_precision(experiment, loop, grid.dt)):
         wide = jax.config.values["jax_enable_x64"]
         remedy = 'Use run.precision = "double"' if wide else "Unset JAX_ENABLE_X64"

@@ -12,6 +12,7 @@ from ..electronics.detector import Detector
 from ..experiment.experiment import Experiment
 from ..fields.base import Field
 from ..loop.closed_loop import is_turning
+from ..loop.diagnostics import explain_saturation
 from ..sensors.base import Sensor
 from .statistics import RATIO_EDGES, RUNAWAY_RATIO, BatchStats, RunningStats
 
@@ -37,6 +38,12 @@ class Verdict(NamedTuple):
 
 @np.errstate(all="ignore")
 def judge(experiment: Experiment, batch: BatchStats, times: np.ndarray) -> Verdict:
+    verdict = _judge_errors(experiment, batch, times)
+    saturation = batch.stats["saturation"].mean[-1] if "saturation" in batch.stats else 0.0
+    return verdict._replace(notes=verdict.notes + explain_saturation(float(saturation)))
+
+
+def _judge_errors(experiment: Experiment, batch: BatchStats, times: np.ndarray) -> Verdict:
     lost, non_finite = map(int, batch.failures)
     if "late_filter_variance" not in batch.stats:  # the errors can only be held against each other
         runaway = _count_runaways(batch.ratios, 0.0, math.inf)

@@ -29,7 +29,8 @@ class Scales(NamedTuple):
 
     `response` is that of the probed variable to a turn, and `diffusion` its own. `decay` and
     `oscillation` (1/s) are the fastest at zero field, and the signal turns at up to `harmonic`·ω.
-    `floor` is a rate that the step must follow for any other reason.
+    `floor` is a rate that the step must follow for any other reason. `resting_signal` is the
+    most that the probe reads without a field.
     """
 
     response: Callable[[float], float]
@@ -38,6 +39,7 @@ class Scales(NamedTuple):
     oscillation: float = 0.0
     harmonic: float = 1.0
     floor: float = 0.0
+    resting_signal: float = 0.0
 
 
 class Sensor(Part):
@@ -219,6 +221,10 @@ class Sensor(Part):
             mean = tuple(algebra.times(self.pump_polarisation, x) for x in mean)
             covariance = self.uncorrelated(mean)
         return tuple(mean), algebra.as_matrix(covariance)
+
+    def _closed_form_flow(self, state: Vector, angle: Scalar, span: Scalar) -> Vector | None:
+        """Where `drift` takes a state in `span` seconds, in which ∫ω dt = `angle`."""
+        return None
 
     def _closed_form_transition(
         self, state: Vector, angle: Scalar, interval: Interval

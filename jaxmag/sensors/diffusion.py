@@ -21,6 +21,9 @@ _PHASES, _TURNS = 16, 1024  # angles that stand for an unknown one, and steps in
 
 
 def _flow(sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar) -> Vector:
+    known = sensor._closed_form_flow(state, angle, span)
+    if known is not None:
+        return fusion_barrier(known)
     omega = fusion_barrier(angle * (1 / jnp.where(span > 0, span, 1.0)))
 
     def change(point: Vector, s: float) -> Vector:

@@ -3,7 +3,10 @@
 import math
 from typing import ClassVar, Self, cast
 
-from ..base.algebra import Scalar
+import jax.numpy as jnp
+
+from ..base.algebra import Scalar, Vector
+from ..base.elementary import cos_sin
 from .base import Scales, Sensor, describe_coherence
 from .exact import build_exact_atoms, check_fits, state_size
 from .light import find_pumped_share
@@ -20,6 +23,16 @@ class Orientation(SpinHalf):
 
     kind: ClassVar[str] = "orientation"
     _bounded_beliefs: ClassVar[tuple[str, ...]] = ("kappa_loc", "kappa_coll")
+
+    def _closed_form_flow(self, state: Vector, angle: Scalar, span: Scalar) -> Vector:
+        # An exact rotation. A Runge–Kutta step would shorten the spin a little in every turn, and
+        # in the Earth's field that outweighs its relaxation.
+        kept_y = jnp.exp(-self.decay_rate * span / 2)
+        kept_x = kept_y * jnp.exp(-self.measurement_strength * span / 4)
+        cos, sin = cos_sin(angle)
+        x = kept_x * state[0]
+        y = kept_y * state[1]
+        return kept_x * (cos * x - sin * y), kept_y * (sin * x + cos * y)
 
     def _closed_form_atoms(self, exact: bool) -> Atoms:
         return build_exact_atoms(self) if exact else GaussianAtoms()

@@ -34,7 +34,7 @@ def find_scales(sensor: Sensor, larmor: float, carrier: float, duration: float) 
 
 
 def _measure(model: Traced[Sensor], carrier: float, duration: float) -> Scales:
-    """The response and the diffusion are the largest along the path without noise."""
+    """The response, the diffusion and the signal are the largest along the path without noise."""
     matrices = np.asarray(_linearise(model), float)
     if np.isfinite(matrices).all():
         resting, turning = np.linalg.eigvals(matrices)
@@ -48,9 +48,10 @@ def _measure(model: Traced[Sensor], carrier: float, duration: float) -> Scales:
         peaks = _follow(
             model, jnp.asarray(carrier, float), jnp.asarray(span, float), jnp.asarray(count, int)
         )
-        response, diffusion = map(float, peaks)
+        response, diffusion, signal = map(float, peaks)
         if math.isfinite(response + diffusion):
-            return Scales(lambda _: response, lambda _: diffusion, decay, oscillation, harmonic)
+            rates = (decay, oscillation, harmonic)
+            return Scales(lambda _: response, lambda _: diffusion, *rates, resting_signal=signal)
     raise ValueError(
         f"The sensor {type(model.part).__name__} turns non-finite even without noise. Check its "
         "drift and its pumped state."
@@ -74,10 +75,11 @@ def _follow(model: Traced[Sensor], carrier: Scalar, span: Scalar, count: Index) 
 
     def advance(index: Index, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         (state, peaks), t = carry, index * span
-        peaks = tuple(map(jnp.maximum, peaks, map(jnp.abs, find_response(sensor, state, t))))
+        values = (*find_response(sensor, state, t), sensor.signal(state, t))
+        peaks = tuple(map(jnp.maximum, peaks, map(jnp.abs, values)))
         return DiffusionModel().precess(sensor, state, carrier * span, Interval(t, span)), peaks
 
-    return jax.lax.fori_loop(0, count, advance, (pump_mean(sensor), (jnp.zeros(()),) * 2))[1]
+    return jax.lax.fori_loop(0, count, advance, (pump_mean(sensor), (jnp.zeros(()),) * 3))[1]
 
 
 class _NoiselessAtoms(Field):

@@ -86,13 +86,14 @@ class Band(Differenced):
         self, family: Family, limits: Limits, point: np.ndarray, band: tuple[float, float]
     ) -> None:
         super().__init__(family, limits)
-        steady, (low, high) = sensitivity.find_steady_loop(family(point), band[1]), band
+        low, high = band
+        steady = sensitivity.find_steady_loop(family(point), np.linspace(low, high, _IN_A_BAND))
         self.plan = steady.plan._replace(repeats=2 * steady.plan.repeats)
         lines = steady.list_frequencies(max(low, 1e-4 * high), high) if high > low else []
         self.hertz = np.union1d(np.linspace(low, high, _IN_A_BAND), lines)
 
     def evaluate(self, point: np.ndarray) -> np.ndarray:
         steady = sensitivity.follow_plan(self.family(point), self.plan)
-        power = np.sum(list(steady.find_budget(steady.solve(self.hertz)).values()), axis=0)
+        power = steady.sensitivity(steady.solve(self.hertz)) ** 2
         mean = np.trapezoid(power, self.hertz) / np.ptp(self.hertz) if len(power) > 1 else power[0]
         return np.asarray(math.sqrt(mean) if steady.linear.is_stable() else np.nan)
