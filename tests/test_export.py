@@ -1,20 +1,25 @@
 """The exported filter, built as strict C99 and run on records and on the simulated atoms."""
 
 import ctypes
+import re
 import shutil
 import subprocess
 import warnings
+from fractions import Fraction
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from decays import make_tuned
 
 import jaxmag as jm
 from jaxmag.codegen.compiler import find_compiler
+from jaxmag.firmware import source as firmware_source
 from jaxmag.loop import advance, scan
 from jaxmag.loop.closed_loop import close_loop
+from jaxmag.loop.schedule import ProbeSchedule
 from jaxmag.loop.stages import Segment
 
 pytestmark = pytest.mark.skipif(not find_compiler(), reason="there is no C compiler")
@@ -27,7 +32,7 @@ SAMPLED = jm.preset("ou").replace(
 
 def build(experiment, folder, precision="double"):
     """Its check must pass. Gives a function from a sample to (omega, variance, control)."""
-    _, source, check = jm.export(experiment, folder, precision=precision)
+    header, source, check = jm.export(experiment, folder, precision=precision)
     for more in ([check, "-o", "check"], ["-shared", "-fPIC", "-o", "filter.so"]):
         subprocess.run([*find_compiler(), *STRICT, source, *more, "-lm"], cwd=folder, check=True)
     assert b"passed" in subprocess.check_output([folder / "check"])
@@ -44,6 +49,11 @@ def build(experiment, folder, precision="double"):
         output = library.jaxmag_step(state.ctypes, real(sample))
         return output.omega, output.variance, output.control
 
+    size = int(re.search(r"jaxmag_real x\[(\d+)", header.read_text("ascii"))[1])
+    step.count = state[:1].view(np.int64)
+    step.numbers = state[1:].view(real)[:size]
+    step.faults = state[1:].view(real)[size:].view(np.uint32)[:2]
+    step.reset = lambda: library.jaxmag_init(state.ctypes)
     return step
 
 
@@ -163,3 +173,112 @@ def test_the_longest_latency(tmp_path):
     assert len(jm.export(sampled.replace({"readout.latency": 250e-6}), tmp_path)) == 3
     with pytest.raises(ValueError, match="latency is 300 samples, but firmware can wait 250"):
         jm.export(sampled.replace({"readout.latency": 300e-6}), tmp_path)
+
+
+def build_quietly(*args):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Single precision may not")
+        return build(*args)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_schedule_is_exact_after_any_time(seed):
+    """Against fractions. Short decimals put many edges just halfway between two samples."""
+    rng = np.random.default_rng(seed)
+    sample = Fraction(int(rng.choice([2, 3, 4, 10, 125])), 10**7)
+    cycle = Fraction(int(rng.integers(700, 3000)), 10**7)
+    dead = Fraction(int(rng.integers(0, 400)), 10**7)
+    schedule = ProbeSchedule(float(cycle), float(dead), float(sample))
+    for first in (0, 8_001_000, 10**13):
+        counts = first + np.arange(3000)
+        cycles = range(int(first * sample / cycle) - 1, int(counts[-1] * sample / cycle) + 2)
+        pump = np.zeros(3000, bool)
+        probing = np.zeros(3000, bool)
+        for n in cycles:
+            start, stop = (
+                (t / sample + Fraction(1, 2)) // 1 for t in (n * cycle, (n + 1) * cycle - dead)
+            )
+            pump |= (counts == start) & (n > 0)
+            probing |= (counts >= start) & (counts < stop)
+        np.testing.assert_array_equal(schedule.ticks.mark(counts), (pump, probing))
+        middles = (counts + 0.5) * float(sample)
+        earlier = max(first - 0.5, 0.5) * float(sample)
+        np.testing.assert_array_equal(schedule.mark(middles, earlier), (pump, probing))
+
+
+PULSED = jm.preset("bell-bloom").replace(
+    {"field.larmor": 2 * np.pi * 2**14, "readout.sample_period": 5 * 2**-20, "readout.phase": 0.0}
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("experiment", "repeat"),
+    [
+        (SAMPLED.replace({"sensor.repump_period": 4.05e-5, "sensor.dead_time": 1e-5}), 81),
+        (PULSED, 64),
+    ],
+    ids=["repumped", "pulsed"],
+)
+def test_months_later_single_precision_does_as_on_the_first_day(experiment, repeat, tmp_path):
+    """The instrument's clocks are back where they started after each `repeat` samples."""
+    step = build_quietly(experiment, tmp_path, "single")
+    period = experiment.readout.sample_period
+    short = experiment.replace({"run.duration": 200 * period, "run.points": 200})
+    seen = jm.rollout(short, jax.random.key(2))
+    samples = (experiment.readout.gain or 1) * seen.photocurrent + (experiment.readout.offset or 0)
+    runs = []
+    for seconds in (0, 20, 1e7):
+        step.reset()
+        step.count[0] = repeat * round(seconds / period / repeat)
+        runs.append(np.transpose([step(sample) for sample in samples.tolist()]))
+    for later in runs[1:]:
+        np.testing.assert_allclose(later[0], runs[0][0], atol=0.01 * runs[0][1][-1] ** 0.5)
+        np.testing.assert_allclose(later[1], runs[0][1], rtol=1e-3)
+
+
+@pytest.mark.parametrize("precision", ["single", pytest.param("double", marks=pytest.mark.slow)])
+def test_no_sample_takes_the_command_out_of_range(precision, tmp_path):
+    limit = 100.3  # the nearest float is larger
+    step = build_quietly(SAMPLED.replace({"coil.limit": limit}), tmp_path, precision)
+    usual = [step(0.1) for _ in range(300)][-1]
+    for sample in (2e12, -np.inf, 3e38, np.nan):
+        step(sample)
+    assert list(step.faults) == [3, 0]
+    np.testing.assert_allclose([step(0.1) for _ in range(300)][-1], usual, 0.01, 1e-3)
+
+    rng = np.random.default_rng(0)
+    wild = rng.choice([-1, 1], 20_000) * 10 ** rng.uniform(-3, 12, 20_000)
+    commands = np.array([step(sample)[2] for sample in wild])
+    assert abs(commands).max() == pytest.approx(limit)
+    assert abs(commands).max() <= limit
+
+    restarts = step.faults[1]
+    step.numbers[:] = np.nan
+    omega, _, command = step(0.1)
+    assert np.isnan(omega)
+    assert command == 0
+    assert step.faults[1] > restarts
+    assert np.isfinite([step(0.1) for _ in range(300)][-1]).all()
+
+
+class Late(jm.Controller):
+    def update(self, state, s):
+        return state, -s.omega - s.y + 5 * jnp.tanh(1e5 * jnp.maximum(s.time - 5e-3, 0))
+
+
+@pytest.mark.slow
+def test_export_refuses_code_that_fails_its_check_late_in_the_run(tmp_path, monkeypatch):
+    experiment = SAMPLED.replace({"control": Late(), "run.duration": 1e-2})
+    write = firmware_source.Syntax.write
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            firmware_source.Syntax, "write", lambda *args: write(*args).replace("tanh", "atan")
+        )
+        with pytest.raises(ValueError, match="cannot be exported: its C differs from JAX"):
+            jm.export(experiment, tmp_path)
+    assert not list(tmp_path.iterdir())
+    assert len(jm.export(experiment, tmp_path)) == 3
+    monkeypatch.setenv("CC", "no-such-compiler")
+    with pytest.warns(jm.JaxmagWarning, match="your own equations was not checked"):
+        jm.export(experiment, tmp_path)

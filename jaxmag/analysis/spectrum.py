@@ -11,6 +11,7 @@ from ..base.tracing import is_traced
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
 from ..linear import margins, premises, sensitivity
+from ..linear.tangent import TooManyCoordinates
 from ..linear.transfer import Transfer
 from ..loop.grid import find_sample_period
 from .density import estimate_spectrum
@@ -99,7 +100,10 @@ def check_frequencies(experiment: Experiment, name: str, given: object) -> np.nd
 
 
 def _analyse(experiment: Experiment, hertz: np.ndarray | None) -> xr.Dataset:
-    steady = sensitivity.find_steady_loop(experiment, hertz)
+    try:
+        steady = sensitivity.find_steady_loop(experiment, hertz)
+    except TooManyCoordinates as error:
+        raise ValueError(f"There is no spectrum, because {error}.") from None
     surveyed, wide = steady.survey
     offset, ripple = premises.steady_error(steady)
     attrs = {

@@ -117,7 +117,10 @@ def describe_call(*args: PyTree) -> tuple:
 
 def find_entry(function: Callable[..., Any], key: object, suffix: str) -> Path | None:
     name = f"{function.__module__}.{function.__qualname__} {key}"
-    if (folder := find_folder()) is None or " at 0x" in name:  # an address says nothing elsewhere
+    # Only our own source is in the digest, and an address says nothing in another process.
+    has_lasting_name = name.startswith("jaxmag.") and " at 0x" not in name
+    folder = find_folder()
+    if folder is None or not has_lasting_name:
         return None
     digest = hashlib.sha256(SOURCE_DIGEST + name.encode(errors="replace")).hexdigest()
     return folder / f"{digest}.{suffix}"

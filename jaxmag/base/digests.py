@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,11 +27,21 @@ def digest_numbers(tree: PyTree) -> str:
     return _hash(_describe(leaf) for leaf in jax.tree.leaves(tree) if is_number(leaf))
 
 
-def digest_program(function: Callable[..., PyTree], *args: PyTree) -> tuple[str, bool]:
+class ProgramDigest(NamedTuple):
+    """`calls_back` says that the program calls into Python, where the digest cannot follow.
+
+    `has_rules` says that it has derivatives of its own, which the digest leaves out.
+    """
+
+    digest: str
+    calls_back: bool
+    has_rules: bool
+
+
+def digest_program(function: Callable[..., PyTree], *args: PyTree) -> ProgramDigest:
     """A digest of the operations that a call performs, whatever the numbers in its arguments.
 
     Globals, closures and helpers count through what they contribute; names and comments do not.
-    Also says whether the program calls back into Python, where the digest cannot follow.
     """
     numbers, rest = eqx.partition(args, is_number)
     shapes = jax.tree.map(
@@ -39,7 +50,39 @@ def digest_program(function: Callable[..., PyTree], *args: PyTree) -> tuple[str,
     # A new lambda each time, because JAX remembers a function's trace by its identity.
     program, _ = trace_program(lambda numbers: function(*eqx.combine(numbers, rest)), shapes)
     words = list(_spell_out(program))
-    return _hash(iter(words)), any(word.endswith(b"_callback") for word in words)
+    return ProgramDigest(
+        _hash(iter(words)),
+        calls_back=any(word.endswith(b"_callback") for word in words),
+        has_rules=any(word.startswith((b"custom_jvp", b"custom_vjp")) for word in words),
+    )
+
+
+def digest_derivatives(function: Callable[..., PyTree], *args: PyTree, along: int) -> str:
+    """A digest of a function's first two derivatives in one argument, as far as it has any.
+
+    A filter takes the first, and the gradient of a filter the second.
+    """
+
+    def differentiate(inner: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        def derivative(*args: PyTree) -> PyTree:
+            floats, rest = eqx.partition(args[along], eqx.is_inexact_array)
+
+            def call(floats: PyTree) -> PyTree:
+                result = inner(*args[:along], eqx.combine(floats, rest), *args[along + 1 :])
+                return eqx.filter(result, eqx.is_inexact_array)
+
+            return jax.jvp(call, (floats,), (floats,))
+
+        return derivative
+
+    first = differentiate(function)
+    digests = []
+    for derivative in (first, differentiate(first)):
+        try:
+            digests.append(digest_program(derivative, *args).digest)
+        except (NotImplementedError, TypeError, ValueError):  # so no job can take it either
+            break
+    return "".join(digests)
 
 
 def _widest_type(leaf: object) -> np.dtype:

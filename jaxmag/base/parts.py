@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .algebra import Scalar, Vector
-from .digests import digest_numbers, digest_program
+from .digests import ProgramDigest, digest_derivatives, digest_numbers, digest_program
+from .subclassing import adopt_subclass, is_built_in
 
 _Part = TypeVar("_Part")
 _TRIAL_POINTS = 64
@@ -26,15 +27,18 @@ class Part(eqx.Module):
     kind: ClassVar[str]
     _is_built_in: ClassVar[bool]
     _takes_terms: ClassVar[bool] = False
+    _can_be_rewritten: ClassVar[bool] = True  # by a subclass with other equations
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        cls._is_built_in = cls.__module__.startswith("jaxmag.")
+        if not is_built_in(cls):
+            adopt_subclass(cls, Part)
+        cls._is_built_in = is_built_in(cls)
         if "kind" not in vars(cls):
             cls.kind = cls.__name__
 
     @property
-    def _terms(self) -> dict[str, Any]:
+    def _summed_parts(self) -> dict[str, Any]:
         """The parts that it is the sum of, by name. Each has a section under its own."""
         return {}
 
@@ -84,22 +88,37 @@ def digest_code(*parts: Part) -> str:
 
     As a static part of what is compiled, it makes an edited model compile again.
     """
-    return "".join(_digest_equations(part)[0] for part in parts if not part._is_built_in)
+    own = [(part, _digest_equations(part)) for part in parts if not part._is_built_in]
+    return "".join(code.digest + _digest_rules(part, code) for part, code in own)
 
 
-def digest_part(part: Part, duration: float) -> str:
-    """A digest of a part with its settings, which holds from one process to the next."""
-    code, opaque = _digest_equations(part)
+def digest_part(part: Part, duration: float, *, rules: bool = True) -> str:
+    """A digest of a part with its settings, which holds from one process to the next.
+
+    `rules` takes in any derivatives that it defines for itself, as with `jax.custom_jvp`.
+    """
+    code = _digest_equations(part)
     trials = []
-    if opaque:  # what Python does in a callback shows only in the values that it returns
+    if code.calls_back:  # what Python does in a callback shows only in the values that it returns
         points = np.random.default_rng(0).normal(size=(_TRIAL_POINTS, part._count_arguments()))
         rows = (jnp.asarray(points), jnp.linspace(0, duration, _TRIAL_POINTS))
         trials = jax.lax.map(lambda row: part._call_equations(tuple(row[0]), row[1]), rows)
-    return code + digest_numbers((part, trials))
+    return code.digest + digest_numbers((part, trials)) + _digest_rules(part, code) * rules
 
 
-def _digest_equations(part: Part) -> tuple[str, bool]:
-    return digest_program(type(part)._call_equations, part, (0.0,) * part._count_arguments(), 0.0)
+def _trial_call(part: Part) -> tuple[Any, ...]:
+    return type(part)._call_equations, part, (0.0,) * part._count_arguments(), 0.0
+
+
+def _digest_equations(part: Part) -> ProgramDigest:
+    return digest_program(*_trial_call(part))
+
+
+def _digest_rules(part: Part, code: ProgramDigest) -> str:
+    """Its own derivatives: in its settings, and in its state."""
+    if not code.has_rules:
+        return ""
+    return "".join(digest_derivatives(*_trial_call(part), along=along) for along in (0, 1))
 
 
 class Traced(eqx.Module, Generic[_Part]):
@@ -112,3 +131,15 @@ class Traced(eqx.Module, Generic[_Part]):
     def key(self) -> Hashable:
         """It stands for the part with its settings, in a `Memo`."""
         return jax.tree.structure(self), digest_numbers(self.part)
+
+
+def holds_users_part(tree: PyTree) -> bool:
+    """Whether a part of a user's lies anywhere in a tree, even inside a built-in one."""
+    found = []
+
+    def visit(node: object) -> bool:
+        found.append(isinstance(node, Part) and not node._is_built_in)
+        return False
+
+    jax.tree.leaves(tree, is_leaf=visit)
+    return any(found)

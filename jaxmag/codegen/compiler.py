@@ -1,5 +1,6 @@
 """The machine's C compiler."""
 
+import contextlib
 import functools
 import os
 import platform
@@ -8,11 +9,13 @@ import shutil
 import subprocess
 from pathlib import Path
 
-# None of these changes what a NaN or an infinity does.
+# They come after any flags in CC, and undo those that change what a NaN or an infinity does.
+_PLAIN_MATH = "-fno-fast-math -fno-finite-math-only -fno-unsafe-math-optimizations"
 _FLAGS = (
-    "-O2 -fopenmp-simd -fno-math-errno -fno-trapping-math -fwrapv -ffp-contract=fast -shared -fPIC"
+    f"{_PLAIN_MATH} -O2 -fopenmp-simd -fno-math-errno -fno-trapping-math -ffp-contract=fast "
+    "-shared -fPIC"
 )
-_TUNINGS = ("-march=native -mprefer-vector-width=512", "-mcpu=native", "")
+_TUNINGS = ("-march=native -mprefer-vector-width=512", "-mcpu=native")
 _PATIENCE = 300  # seconds
 
 
@@ -30,6 +33,25 @@ def find_compiler() -> list[str] | None:
     return next((command for command in options if shutil.which(command[0])), None)
 
 
+def describe_compiler() -> str:
+    """Its command with its flags, and the program's identity, since an upgrade keeps the name."""
+    command = find_compiler()
+    if command is None:
+        raise NoCompiler("there is no C compiler")
+    program = Path(shutil.which(command[0]) or command[0]).resolve()
+    status = program.stat()
+    return repr((command, _version(tuple(command)), status.st_size, status.st_mtime_ns))
+
+
+@functools.cache
+def _version(command: tuple[str, ...]) -> bytes:
+    """A wrapper such as ccache stays the same while the compiler behind it changes."""
+    try:
+        return _run([*command, "--version"]).stdout
+    except NoCompiler:
+        return b""
+
+
 @functools.cache
 def describe_processor() -> str:
     """Code is compiled for this very processor, but a cache may be shared between machines."""
@@ -42,20 +64,38 @@ def describe_processor() -> str:
     )
 
 
-def build_library(source: str, folder: Path) -> Path:
-    if (command := find_compiler()) is None:
+def _run(words: list[str], folder: Path | None = None) -> subprocess.CompletedProcess[bytes]:
+    try:
+        return subprocess.run(
+            words, cwd=folder, capture_output=True, timeout=_PATIENCE, stdin=subprocess.DEVNULL
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise NoCompiler(f"{Path(words[0]).name} did not run ({type(error).__name__})") from None
+
+
+def _compile(arguments: list[str], folder: Path) -> None:
+    command = find_compiler()
+    if command is None:
         raise NoCompiler("there is no C compiler")
-    (folder / "kernel.c").write_text(source, "ascii")
-    complaint = ""
-    for tuning in _TUNINGS:
-        words = [*command, *_FLAGS.split(), *tuning.split(), "kernel.c", "-o", "kernel.so", "-lm"]
-        try:
-            done = subprocess.run(
-                words, cwd=folder, capture_output=True, timeout=_PATIENCE, stdin=subprocess.DEVNULL
-            )
-        except (OSError, subprocess.TimeoutExpired) as error:
-            raise NoCompiler(f"the C compiler failed ({type(error).__name__})") from None
-        if done.returncode == 0:
-            return folder / "kernel.so"
+    done = _run([*command, *arguments, "-lm"], folder)
+    if done.returncode:
         complaint = " ".join(done.stderr.decode(errors="replace").split())[:200]
-    raise NoCompiler(f"the C compiler failed ({complaint or 'without a word'})")
+        raise NoCompiler(f"the C compiler failed ({complaint or 'without a word'})")
+
+
+def build_library(source: str, folder: Path) -> Path:
+    (folder / "kernel.c").write_text(source, "ascii")
+    arguments = [*_FLAGS.split(), "kernel.c", "-o", "kernel.so"]
+    for tuning in _TUNINGS:
+        with contextlib.suppress(NoCompiler):
+            _compile([*tuning.split(), *arguments], folder)
+            break
+    else:
+        _compile(arguments, folder)
+    return folder / "kernel.so"
+
+
+def run_program(sources: list[str], folder: Path) -> str:
+    """Build these files of a folder as plain C99, run them, and give what they print."""
+    _compile([*_PLAIN_MATH.split(), "-std=c99", "-O1", *sources, "-o", "program"], folder)
+    return _run([str(folder / "program")], folder).stdout.decode(errors="replace")

@@ -9,10 +9,18 @@ import numpy as np
 
 MOST_NODES = 60_000  # beyond them a C compiler takes longer than XLA
 BOOL, INT, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(float)
+_FLOATS = (np.dtype(np.float32), DOUBLE)
 
 
 class Unsupported(Exception):
     """The message names what has no translation."""
+
+
+def check_type(dtype: Any) -> np.dtype:
+    """C has the integers and two of the floats. It would only approximate any other."""
+    if not isinstance(dtype, np.dtype) or not (dtype.kind in "iub" or dtype in _FLOATS):
+        raise Unsupported(f"numbers of type {dtype}")
+    return dtype
 
 
 @dataclasses.dataclass(eq=False)
@@ -44,6 +52,11 @@ class Node:
     def is_constant(self) -> bool:
         return self.op == "constant"
 
+    @property
+    def is_mask(self) -> bool:
+        """Whether it is a truth value as the number 0 or 1."""
+        return self.op == "cast" and self.args[0].dtype == BOOL
+
     def equals(self, value: float) -> bool:
         return self.op == "constant" and self.detail == value
 
@@ -66,12 +79,24 @@ _FOLD: dict[str, Callable[..., Any]] = (
     | {name: getattr(np, name) for name in LIBRARY}
     | {"abs": np.abs, "max": np.maximum, "min": np.minimum, "pow": np.power}
     | {"and": operator.and_, "or": operator.or_, "not": np.invert, "cast": lambda x: x}
-    | {"div": lambda a, b: a / b if a.dtype.kind == "f" else np.trunc(a / b), "rem": np.fmod}
+    | {"div": lambda a, b: a / b if a.dtype.kind == "f" else _divide_integers(a, b)}
+    | {"rem": lambda a, b: np.fmod(a, b) if b or a.dtype.kind == "f" else a}
 )
 
 
+def _divide_integers(a: Any, b: Any) -> Any:
+    """Towards zero. XLA sets every bit where the divisor is 0."""
+    return (a - np.fmod(a, b)) // b if b else ~b
+
+
 class Graph:
-    def __init__(self) -> None:
+    """With `finite`, it may take all values to be finite and far from overflow, to save work.
+
+    That holds for our own equations, but a user's may rely on what infinity and NaN do.
+    """
+
+    def __init__(self, *, finite: bool) -> None:
+        self.finite = finite
         self.root = Scope(0)
         self._known: dict[tuple, Node] = {}
 
@@ -114,7 +139,7 @@ class Graph:
         a, b = args[0], args[-1]
         if op == "cast" and a.dtype == dtype:
             return a
-        if op == "cast" and a.op == "cast" and a.args[0].dtype == BOOL:
+        if op == "cast" and a.is_mask:
             return self.apply("cast", a.args[0], dtype=dtype)
         if op == "select":
             return (args[1] if a.detail else b) if a.is_constant else b if args[1] is b else None
@@ -127,19 +152,27 @@ class Graph:
         if op == "sub" and b.equals(0):
             return a
         if op == "div" and dtype.kind == "f" and not a.equals(1):
-            # A division costs several products, so a divisor that others share is inverted once.
-            one = self.constant(1, dtype)
-            if _is_cheaper(b, a) or ("div", id(one), id(b), dtype, None) in self._known:
-                return self.apply("mul", a, self.apply("div", one, b))
+            return self._simplify_quotient(a, b)
         return self._simplify_product(a, b) if op == "mul" else None
+
+    def _simplify_quotient(self, a: Node, b: Node) -> Node | None:
+        """A division costs several products, so a divisor that others share is inverted once."""
+        one = self.constant(1, b.dtype)
+        shared = _is_cheaper(b, a) or ("div", id(one), id(b), b.dtype, None) in self._known
+        if shared and (self.finite or b.is_constant):  # XLA inverts a constant too
+            return self.apply("mul", a, self.apply("div", one, b))
+        return None
 
     def _simplify_product(self, a: Node, b: Node) -> Node | None:
         for x, y in ((a, b), (b, a)):
-            if x.equals(0) or y.equals(1):
+            if y.equals(1) or (x.equals(0) and (self.finite or x.dtype.kind != "f")):
                 return x
             if y.equals(-1):
                 return self.apply("neg", x)
-            if x.op == "mul" and _is_cheaper(y, x):  # gather the factors that all lanes share
+            if y.is_mask and not self.finite:  # XLA selects, so a mask hides a NaN
+                return self.apply("select", y.args[0], x, self.constant(0, x.dtype))
+            if x.op == "mul" and self.finite and _is_cheaper(y, x):
+                # Gather the factors that all lanes share.
                 for own, shared in (x.args, x.args[::-1]):
                     if _is_cheaper(shared, x):
                         return self.apply("mul", own, self.apply("mul", shared, y))

@@ -6,17 +6,30 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from ..base.tracing import count_scan_inputs
 from . import shapes
-from .graph import BOOL, COMPARISONS, INT, LIBRARY, Carry, Graph, Node, Scope, Unsupported
+from .composites import Composites
+from .graph import (
+    BOOL,
+    COMPARISONS,
+    INT,
+    LIBRARY,
+    Carry,
+    Graph,
+    Node,
+    Scope,
+    Unsupported,
+    check_type,
+)
 
 MOST_ELEMENTS = 128  # of an array that is written out, if it is an input
 _SAME = ("add", "sub", "mul", "div", "rem", "neg", "abs", "max", "min", "and", "or", "xor", "not")
 _SAME += ("pow", "erf", "erfc", "atan2", "asin", "acos", "atan", "asinh", "acosh", "atanh", "exp2")
 _SAME += ("log2", "erf_inv", "shift_left", "shift_right_logical", *COMPARISONS, *LIBRARY)
-_RENAMED = {"add_any": "add", "lt_to": "lt", "le_to": "le", "eq_to": "eq"}
+_RENAMED = {"add_any": "add"}
 _IDENTITIES = ("fusion_barrier", "stop_gradient", "copy", "copy_p", "pvary", "device_put", "name")
 _CALLS = (
     "jit",
@@ -57,12 +70,15 @@ class Interpreter:
     """With `lanes`, a loop's floats are taken to differ between lanes, and its counters not to."""
 
     def __init__(self, graph: Graph, scope: Scope, *, lanes: bool) -> None:
-        self.graph, self.scope, self.lanes = graph, scope, lanes
+        self.graph = graph
+        self.scope = scope
+        self.lanes = lanes
+        self.composites = Composites(graph)
+        self._in_branch = False
 
     def lift(self, value: Any, dtype: np.dtype | None = None) -> Value:
+        check_type(getattr(value, "dtype", INT) if dtype is None else dtype)
         array = np.asarray(value, dtype)
-        if array.dtype.kind not in "fiub":
-            raise Unsupported(f"numbers of type {array.dtype}")
         return _map(lambda x: self.graph.constant(x, array.dtype), array)
 
     def run(self, program: Any, values: Sequence[Value]) -> list[Any]:
@@ -85,100 +101,34 @@ class Interpreter:
     def _evaluate(self, equation: Any, args: list[Any]) -> Any:
         name, params, apply = equation.primitive.name, equation.params, self.graph.apply
         name = _RENAMED.get(name) or str(name)
+        dtypes = [check_type(getattr(v.aval, "dtype", v.aval)) for v in equation.outvars]
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
         if name in _IDENTITIES:
             return args if equation.primitive.multiple_results else args[0]
+        if name == "dot_general":
+            return self._contract(params["dimension_numbers"], dtypes[0], *args)
         if method := getattr(self, f"_do_{name}", None):
             return method(params, *args)
         if any(isinstance(arg, Table) for arg in args):
             args = [self._unpack(arg, name) for arg in args]
-        kinds = {getattr(v.aval.dtype, "kind", "?") for v in (*equation.invars, *equation.outvars)}
-        if kinds <= set("fiub"):
-            if name in _SAME and (
-                name != "erf_inv" or equation.outvars[0].aval.dtype == np.float32
-            ):
-                return _map(
-                    functools.partial(apply, name, dtype=equation.outvars[0].aval.dtype), *args
-                )
-            if function := self._find_composite(name, params):
-                return _map(function, *args)
-            if op := _REDUCTIONS.get(name.removeprefix("reduce_")):
-                return self._reduce(op, args[0], params["axes"], equation.outvars[0].aval.dtype)
-            if (moved := shapes.rearrange(equation, args)) is not None:
-                return moved
+        if name == "erf_inv" and dtypes != [np.float32]:
+            raise Unsupported("the operation 'erf_inv' in double precision")
+        if name in _SAME:
+            return _map(functools.partial(apply, name, dtype=dtypes[0]), *args)
+        if function := self.composites.find(name, params):
+            return _map(function, *args)
+        if op := _REDUCTIONS.get(name.removeprefix("reduce_")):
+            return self._reduce(op, args[0], params["axes"])
+        if dtypes and (moved := shapes.rearrange(equation, args)) is not None:
+            return moved
         raise Unsupported(f"the operation {name!r}")
 
-    def _find_composite(self, name: str, params: dict[str, Any]) -> Callable[..., Node] | None:
-        apply, number = self.graph.apply, lambda value, like: self.graph.constant(value, like.dtype)
-
-        def power(x: Node, n: int) -> Node:
-            if n < 1:
-                return apply("div", number(1, x), power(x, -n)) if n else number(1, x)
-            half = x if n == 1 else power(x, n // 2)
-            return (
-                x
-                if n == 1
-                else apply("mul", apply("mul", half, half), x if n % 2 else number(1, x))
-            )
-
-        def cast(x: Node, dtype: np.dtype) -> Node:
-            return (
-                apply("ne", x, number(0, x))
-                if dtype == BOOL != x.dtype
-                else apply("cast", x, dtype=dtype)
-            )
-
-        def sign(x: Node) -> Node:
-            below = apply("select", apply("lt", x, number(0, x)), number(-1, x), x)
-            return apply("select", apply("gt", x, number(0, x)), number(1, x), below)
-
-        def multiply_add(a: Node, b: Node, c: Node) -> Node:
-            return apply("add", apply("mul", a, b), c)
-
-        return {
-            "fma": multiply_add,
-            "fmuladd": multiply_add,
-            "polynomial": lambda x, *coefficients: functools.reduce(
-                lambda total, c: multiply_add(total, x, c), coefficients[::-1]
-            ),
-            "one_minus_square": lambda x: apply(
-                "mul", apply("sub", number(1, x), x), apply("add", number(1, x), x)
-            ),
-            "convert_element_type": lambda x: cast(x, np.dtype(params["new_dtype"])),
-            "integer_pow": lambda x: power(x, params["y"]),
-            "square": lambda x: power(x, 2),
-            "rsqrt": lambda x: power(apply("sqrt", x), -1),
-            "logistic": lambda x: power(
-                apply("add", number(1, x), apply("exp", apply("neg", x))), -1
-            ),
-            "sign": sign,
-            "round": lambda x: apply("rint" if int(params["rounding_method"]) else "round", x),
-            "is_finite": lambda x: apply("lt", apply("abs", x), number(np.inf, x)),
-            "clamp": lambda low, x, high: apply("min", apply("max", x, low), high),
-            "select_n": self._select,
-        }.get(name)
-
-    def _select(self, which: Node, *cases: Node) -> Node:
-        if which.op == "cast" and which.args[0].dtype == BOOL:
-            which = which.args[0]
-        chosen = cases[0]
-        for i, case in enumerate(cases[1:], 1):
-            test = (
-                which
-                if which.dtype == BOOL
-                else self.graph.apply("ge", which, self.graph.constant(i, which.dtype))
-            )
-            chosen = self.graph.apply("select", test, case, chosen)
-        return chosen
-
-    def _reduce(
-        self, op: str, array: np.ndarray, axes: Sequence[int], dtype: np.dtype
-    ) -> np.ndarray:
+    def _reduce(self, op: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         moved = np.moveaxis(array, list(axes), range(len(axes)))
         rows = moved.reshape(math.prod(moved.shape[: len(axes)]), *moved.shape[len(axes) :])
         if not len(rows):
-            return self.lift(np.full(rows.shape[1:], op in ("mul", "and")), dtype)  # pyright: ignore[reportReturnType]
+            raise Unsupported("a reduction of an empty array")
         return functools.reduce(
             lambda a, b: _map(functools.partial(self.graph.apply, op), a, b), map(_wrap, rows)
         )
@@ -191,8 +141,10 @@ class Interpreter:
     def _do_iota(self, params: dict[str, Any]) -> Value:
         return self.lift(np.indices(params["shape"])[params["dimension"]], params["dtype"])
 
-    def _do_dot_general(self, params: dict[str, Any], a: Value, b: Value) -> np.ndarray:
-        summed, batched = params["dimension_numbers"]
+    def _contract(self, dimensions: Any, dtype: np.dtype, a: Value, b: Value) -> np.ndarray:
+        """A product of matrices, in the result's type whatever those of its factors."""
+        summed, batched = dimensions
+        multiply, add = ("and", "or") if dtype == BOOL else ("mul", "add")
         a, b = (
             np.moveaxis(
                 self._unpack(x, "dot_general"), [*own, *batch], range(len(own) + len(batch))
@@ -204,25 +156,23 @@ class Interpreter:
             a.reshape(a.shape + (1,) * (b.ndim - lead)),
             np.expand_dims(b, tuple(range(lead, a.ndim))),
         )
-        products = _map(functools.partial(self.graph.apply, "mul"), left, right)
-        return self._reduce(
-            "add", products, range(len(summed[0])), np.dtype(params["preferred_element_type"])
-        )
+
+        def product(*factors: Node) -> Node:
+            if dtype.kind != "f" and any(x.dtype != dtype for x in factors):
+                raise Unsupported("a product of matrices of mixed types that gives no floats")
+            if any(x.dtype.kind == "f" and x.dtype.itemsize > dtype.itemsize for x in factors):
+                raise Unsupported("a product of matrices that is rounded to a narrower type")
+            terms = (self.composites.cast(x, dtype) for x in factors)
+            return self.graph.apply(multiply, *terms)
+
+        return self._reduce(add, _map(product, left, right), range(len(summed[0])))
 
     def _do_dynamic_slice(
         self, params: dict[str, Any], array: Value, *starts: np.ndarray
     ) -> np.ndarray:
-        graph, sizes = self.graph, params["slice_sizes"]
+        sizes = params["slice_sizes"]
         clamped = [
-            graph.apply(
-                "min",
-                graph.apply(
-                    "max", graph.apply("cast", start.item(), dtype=INT), graph.constant(0, INT)
-                ),
-                graph.constant(extent - size, INT),
-            )
-            if extent > size
-            else graph.constant(0, INT)
+            self._clamp(start.item(), extent - size)
             for start, extent, size in zip(starts, array.shape, sizes, strict=True)
         ]
         if isinstance(array, Table):
@@ -235,10 +185,22 @@ class Interpreter:
             array = self._select_among(start, windows)
         return array
 
+    def _clamp(self, index: Node, last: int) -> Node:
+        """An index of any type of integer, moved into the range from 0 to `last`."""
+        graph = self.graph
+        if not last:
+            return graph.constant(0, INT)
+        if index.is_constant and index.dtype.kind == "u" and index.detail >= 2**31:
+            raise Unsupported(f"the index {index.detail}")  # XLA takes it for a negative one
+        highest = graph.constant(min(last, np.iinfo(index.dtype).max), index.dtype)
+        if index.dtype.kind == "i":
+            index = graph.apply("max", index, graph.constant(0, index.dtype))
+        return graph.apply("cast", graph.apply("min", index, highest), dtype=INT)
+
     def _select_among(self, start: Node, windows: list[Any]) -> np.ndarray:
         chosen = np.empty(windows[0].shape, object)
         for place in np.ndindex(chosen.shape):
-            chosen[place] = self._select(start, *(window[place] for window in windows))
+            chosen[place] = self.composites.select(start, *(window[place] for window in windows))
         return chosen
 
     def _look_up(self, table: Table, starts: list[Node], sizes: Sequence[int]) -> np.ndarray:
@@ -272,6 +234,9 @@ class Interpreter:
         numbers = params["dimension_numbers"]
         if numbers.operand_batching_dims:
             raise Unsupported("the operation 'gather' with batch dimensions")
+        fills = params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP
+        if fills:  # JAX then lets an index wrap into 32 bits
+            indices = _map(lambda x: self.composites.cast(x, np.dtype(np.int32)), indices)
         windows = np.empty(indices.shape[:-1], object)
         for place in np.ndindex(windows.shape):
             given = dict(zip(numbers.start_index_map, indices[place], strict=True))
@@ -279,22 +244,47 @@ class Interpreter:
                 _wrap(given.get(axis, self.graph.constant(0, INT)))
                 for axis in range(len(array.shape))
             ]
-            windows[place] = np.squeeze(
-                self._do_dynamic_slice(params, array, *starts), numbers.collapsed_slice_dims
-            )
+            window = self._do_dynamic_slice(params, array, *starts)
+            if fills:
+                window = self._fill_outside(params, array.shape, given, window)
+            windows[place] = np.squeeze(window, numbers.collapsed_slice_dims)
         stacked = np.stack(list(map(_wrap, windows.ravel())))
         stacked = stacked.reshape(windows.shape + stacked.shape[1:])
         return np.moveaxis(stacked, range(windows.ndim, stacked.ndim), numbers.offset_dims)
+
+    def _fill_outside(
+        self, params: dict[str, Any], shape: Sequence[int], starts: dict[int, Node], window: Any
+    ) -> np.ndarray:
+        """The window, or the fill value where it does not lie within the array."""
+        graph = self.graph
+        inside = graph.constant(True, BOOL)
+        for axis, start in starts.items():
+            clamped = self._clamp(start, shape[axis] - params["slice_sizes"][axis])
+            unmoved = graph.apply("eq", clamped, graph.apply("cast", start, dtype=INT))
+            inside = graph.apply("and", inside, unmoved)
+
+        def fill(entry: Node) -> Node:
+            filler = graph.constant(params["fill_value"], entry.dtype)
+            return graph.apply("select", inside, entry, filler)
+
+        return _map(fill, window)
 
     def _do_cond(self, params: dict[str, Any], which: np.ndarray, *args: Value) -> list[np.ndarray]:
         """Every branch is computed. Those of the loop are short, and lie outside its stages."""
         if which.item().is_constant:
             return self.run(params["branches"][int(which.item().detail)], args)
+        was_in_branch = self._in_branch
+        self._in_branch = True
         outcomes = [self.run(branch, args) for branch in params["branches"]]
-        return [_map(self._select, which, *cases) for cases in zip(*outcomes, strict=True)]
+        self._in_branch = was_in_branch
+        return [
+            _map(self.composites.select, which, *cases) for cases in zip(*outcomes, strict=True)
+        ]
 
     def _do_scan(self, params: dict[str, Any], *args: Any) -> list[np.ndarray]:
         """It is written out."""
+        if not params["length"]:
+            raise Unsupported("a scan of length 0")
         fixed, count = count_scan_inputs(params)
         carry, rows = list(args[fixed : fixed + count]), []
         for i in range(params["length"])[:: -1 if params["reverse"] else 1]:
@@ -306,6 +296,8 @@ class Interpreter:
         )
 
     def _do_while(self, params: dict[str, Any], *args: Any) -> list[np.ndarray]:
+        if self._in_branch:  # it might never end where the branch is not taken
+            raise Unsupported("a loop of unknown length inside a condition")
         tests, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
         outer, body, carries = self.scope, Scope(self.scope.depth + 1), []
 
@@ -330,3 +322,14 @@ class Interpreter:
             raise Unsupported("a loop whose length differs between trajectories")
         outer.steps.append(body)
         return [_map(lambda node: own[id(node)].after, array) for array in inside]
+
+
+def translate(
+    program: Any, inputs: Sequence[Value], graph: Graph, scope: Scope, *, lanes: bool
+) -> list[np.ndarray]:
+    """Add a traced program to a graph, and give its results."""
+    try:
+        return Interpreter(graph, scope, lanes=lanes).run(program, inputs)
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        # JAX has traced the program, so it is sound, and the fault lies with the translation.
+        raise Unsupported(f"a form of this program ({type(error).__name__}: {error})") from error

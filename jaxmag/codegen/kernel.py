@@ -3,6 +3,7 @@
 Every number crosses to C as a double, which holds all the loop's integers exactly.
 """
 
+import contextlib
 import ctypes
 import importlib.resources
 import math
@@ -10,7 +11,7 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,15 +21,20 @@ from jaxtyping import PyTree
 
 from ..base import cache, timing
 from ..base.outlines import decode_outline, encode_outline
+from ..base.parts import holds_users_part
 from ..base.tracing import trace_program
-from .compiler import NoCompiler, build_library, describe_processor, find_compiler
+from .compiler import (
+    NoCompiler,
+    build_library,
+    describe_compiler,
+    describe_processor,
+    find_compiler,
+)
 from .expressions import Syntax
-from .graph import Graph, Node, Scope, Unsupported
-from .interpreter import MOST_ELEMENTS, Interpreter, Table
+from .graph import Graph, Node, Scope, Unsupported, check_type
+from .interpreter import MOST_ELEMENTS, Table, translate
+from .trial import Body, find_disagreement
 from .writer import Store, Writer
-
-# From the parameters, a state and a row, to the next state and an output.
-Body: TypeAlias = Callable[[Any, Any, Any], tuple[PyTree, PyTree]]
 
 _FRAME = """{functions}
 #define LANES {lanes}
@@ -36,9 +42,16 @@ typedef struct {{ {rows} double spare[8]; }} Workspace;
 int64_t count_workspace(void) {{ return sizeof(Workspace); }}
 
 /* An output is kept where the row's last number is not 0, and is otherwise written over. */
-void run(const double *restrict p, double *restrict s, const double *restrict r, int64_t rows,
-         double *restrict o, Workspace *restrict w) {{
+static __attribute__((noinline)) void scan(const double *restrict p, double *restrict s,
+        const double *restrict r, int64_t rows, double *restrict o, Workspace *restrict w) {{
 {statements}
+}}
+
+void run(const double *p, double *s, const double *r, int64_t rows, double *o, Workspace *w) {{
+    const uint64_t mode = read_mode();
+    write_mode(mode | FLUSH_TO_ZERO);
+    scan(p, s, r, rows, o, w);
+    write_mode(mode);
 }}
 """
 
@@ -65,15 +78,15 @@ def name_inputs(
     """A node for each number of a tree, read from `form` at its place."""
     values = []
     for leaf, place in _list_places(jax.tree.leaves(tree)):
-        if (size := math.prod(leaf.shape)) > MOST_ELEMENTS and scope is graph.root:
-            values.append(Table(f"&{form.format(place)}", leaf.shape, np.dtype(leaf.dtype)))
+        dtype = check_type(leaf.dtype)
+        size = math.prod(leaf.shape)
+        if size > MOST_ELEMENTS and scope is graph.root:
+            values.append(Table(f"&{form.format(place)}", leaf.shape, dtype))
         elif size > 2 * MOST_ELEMENTS:
             raise Unsupported(f"a state that holds an array of {size} numbers")
-        elif np.dtype(leaf.dtype).kind not in "fiub":
-            raise Unsupported(f"numbers of type {leaf.dtype}")
         else:
             nodes = [
-                graph.source(form.format(place + k), np.dtype(leaf.dtype), scope, varying=varying)
+                graph.source(form.format(place + k), dtype, scope, varying=varying)
                 for k in range(size)
             ]
             values.append(np.array(nodes, object).reshape(leaf.shape))
@@ -84,6 +97,11 @@ def flatten(arrays: list[np.ndarray]) -> list[Node]:
     return [node for array in arrays for node in array.ravel()]
 
 
+def _is_ours(body: Body, parameters: PyTree) -> bool:
+    """Whether all the equations are jaxmag's own, which its tests hold against XLA."""
+    return body.__module__.startswith("jaxmag.") and not holds_users_part(parameters)
+
+
 def write_kernel(
     body: Body, parameters: PyTree, state: PyTree, row: PyTree, lanes: int
 ) -> tuple[str, PyTree]:
@@ -92,17 +110,21 @@ def write_kernel(
     program, (_, output) = trace(
         lambda p, s, r: body(eqx.combine(p, rest), s, r), numbers, state, row
     )
-    graph, inner, varying = Graph(), Scope(1), lanes > 1
+    graph = Graph(finite=_is_ours(body, parameters))
+    inner = Scope(1)
+    varying = lanes > 1
     cell = "[{} * LANES + i]" if varying else "[{}]"
     old = name_inputs(graph, inner, state, "s" + cell, varying=varying)
     rows = name_inputs(graph, inner, row, "r[{}]")
     inputs = [*name_inputs(graph, graph.root, numbers, "p[{}]"), *old, *rows]
-    results = Interpreter(graph, inner, lanes=varying).run(program, inputs)
+    results = translate(program, inputs, graph, inner, lanes=varying)
     pairs = enumerate(zip(flatten(old), flatten(results[: len(old)]), strict=True))
     stores = [
         Store("s" + cell.format(k), new, varying, was) for k, (was, new) in pairs if new is not was
     ]
     outputs = flatten(results[len(old) :])
+    if any(node.dtype.kind in "iu" and node.dtype.itemsize > 4 for node in flatten(results)):
+        raise Unsupported("a result that is a 64-bit integer, which a double cannot carry")
     stores += [Store("o" + cell.format(k), node, varying) for k, node in enumerate(outputs)]
     graph.root.steps.append(inner)
     writer, width = (
@@ -197,44 +219,62 @@ _building = threading.Lock()
 
 
 def find_kernel(
-    body: Body, parameters: PyTree, states: PyTree, rows: PyTree, lanes: int
+    body: Body, parameters: PyTree, states: PyTree, rows: PyTree, lanes: int, *, check: bool = True
 ) -> Kernel | str:
-    """The kernel for states and rows like these, or else the reason why there is none."""
+    """The kernel for states and rows like these, or else the reason why there is none.
+
+    With a user's equations it must first repeat XLA on these very ones. A job that has seen it do
+    so leaves out the `check` for its other chunks. A kernel that fails once is never used again.
+    """
     state, row = jax.tree.map(_describe_one, (states, rows))
-    key = (body, cache.describe_call(parameters, state, row), lanes, str(find_compiler()))
+    call = cache.describe_call(parameters, state, row)
+    key = (body, call, lanes, str(find_compiler()))
     with _building:
-        if key not in _loaded:
+        is_new = key not in _loaded
+        if is_new:
             with timing.timed():
-                try:
-                    _loaded[key] = _load(body, key[1], (parameters, state, row), lanes)
-                except Unsupported as error:
-                    _loaded[key] = f"the C generator does not know {error}"
-                except NoCompiler as error:
-                    _loaded[key] = str(error)
-                except OSError as error:
-                    _loaded[key] = f"the compiled kernel could not be loaded ({error})"
+                _loaded[key] = _load_or_explain(body, call, (parameters, state, row), lanes)
+        kernel = _loaded[key]
+        if isinstance(kernel, Kernel) and (check or is_new) and not _is_ours(body, parameters):
+            _loaded[key] = find_disagreement(kernel.run, body, parameters, states, rows) or kernel
         return _loaded[key]
 
 
+def _load_or_explain(
+    body: Body, call: tuple, args: tuple[PyTree, PyTree, PyTree], lanes: int
+) -> Kernel | str:
+    try:
+        return _load(body, call, args, lanes)
+    except Unsupported as error:
+        return f"the C generator does not know {error}"
+    except NoCompiler as error:
+        return str(error)
+    except OSError as error:
+        return f"the compiled kernel could not be loaded ({error})"
+
+
 def _load(body: Body, call: tuple, args: tuple[PyTree, PyTree, PyTree], lanes: int) -> Kernel:
-    """It is loaded from a copy that has passed its checksum, which nothing can then damage."""
-    if find_compiler() is None:
-        raise NoCompiler("there is no C compiler")
-    entry = cache.find_entry(body, (call, lanes, describe_processor()), "kernel")
+    entry = cache.find_entry(
+        body, (call, lanes, describe_processor(), describe_compiler()), "kernel"
+    )
+    if stored := cache.read_entry(entry):
+        # One from a machine with other libraries may not load here, and is then built again.
+        with contextlib.suppress(OSError):
+            return Kernel(_open_library(stored[1]), lanes, decode_outline(stored[0]))
+    source, output = write_kernel(body, *args, lanes)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        content = build_library(source, Path(folder)).read_bytes()
+    kernel = Kernel(_open_library(content), lanes, output)
+    cache.write_entry(entry, encode_outline(output), content)
+    return kernel
+
+
+def _open_library(content: bytes) -> ctypes.CDLL:
+    """From a private copy, which nothing can damage while it is in use."""
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         path = Path(folder) / "kernel.so"
-        if stored := cache.read_entry(entry):
-            outline, output = stored[0], decode_outline(stored[0])
-            path.write_bytes(stored[1])
-        else:
-            source, output = write_kernel(body, *args, lanes)
-            outline, content = (
-                encode_outline(output),
-                build_library(source, Path(folder)).read_bytes(),
-            )
+        path.write_bytes(content)
         library = ctypes.CDLL(str(path))
     if not hasattr(library, "run"):
-        raise NoCompiler("the C compiler gave no kernel")
-    if not stored:
-        cache.write_entry(entry, outline, content)  # pyright: ignore[reportPossiblyUnboundVariable]
-    return Kernel(library, lanes, output)
+        raise OSError("it has no entry point")
+    return library

@@ -29,8 +29,8 @@ def resolve_belief(truth: _Belief | None, belief: _Belief, base: type[_Belief]) 
 def resolve_field(experiment: Sections) -> Field:
     truth, belief = experiment.field, experiment.filter.field
     terms = {
-        name: resolve_belief(truth._terms.get(name), term, Field)
-        for name, term in belief._terms.items()
+        name: resolve_belief(truth._summed_parts.get(name), term, Field)
+        for name, term in belief._summed_parts.items()
     }
     return resolve_belief(truth, belief, Field)._with_terms(terms)
 
@@ -65,7 +65,7 @@ def list_parts(experiment: Sections) -> dict[str, Part]:
     return parts | {
         f"{section}.{name}": term
         for section, part in parts.items()
-        for name, term in part._terms.items()
+        for name, term in part._summed_parts.items()
     }
 
 

@@ -72,7 +72,7 @@ def apply_changes(experiment: SectionsType, changes: Mapping[str, object]) -> Se
 def _put(module: Any, path: list[str], value: object) -> Any:
     if not path:
         return value
-    if path[0] in (terms := getattr(module, "_terms", {})):
+    if path[0] in (terms := getattr(module, "_summed_parts", {})):
         return module._with_terms(terms | {path[0]: value})
     return copy_with(module, {path[0]: _put(getattr(module, path[0]), path[1:], value)})
 
@@ -82,7 +82,7 @@ def _change_values(section: str, module: eqx.Module, changes: _Changes) -> eqx.M
     changed = {leaf: changes[name] for leaf in fields if (name := f"{section}.{leaf}") in changes}
     values = {leaf: getattr(module, leaf) for leaf in fields} | changed
     if section.startswith("field"):
-        values = cast(Field, module)._load_data(section, values, set(changed))
+        values = cast(Field, module)._load_named_data(section, values, set(changed))
     for leaf, value in values.items():
         name, field = f"{section}.{leaf}", fields[leaf]
         if shapes_the_grid(name, field) and is_traced(value):
@@ -176,7 +176,7 @@ def _change_terms(experiment: Sections, field: Field, changes: _Changes) -> Fiel
     """A term is added by its kind or as an instance, and removed by unsetting its kind."""
     if not field._takes_terms:
         return field
-    terms = field._terms
+    terms = field._summed_parts
     for name in dict.fromkeys(_list_new_terms("field", field, changes)):
         section = f"field.{name}"
         given = _take_term(experiment, section, changes)
@@ -202,7 +202,7 @@ class _Beliefs:
         if given is not None:
             follows = list_fields(get_base(section)).keys() - _list_chosen(section, given).keys()
             belief, own = copy_with(given, dict.fromkeys(follows)), True
-            self.earlier = (*self.earlier, *(f"{name}.{term}" for term in given._terms))
+            self.earlier = (*self.earlier, *(f"{name}.{term}" for term in given._summed_parts))
         kind = type(belief)
         if f"{section}.kind" in self.changes:
             word = self.changes.pop(f"{section}.kind")
@@ -223,10 +223,12 @@ class _Beliefs:
         """A believed sum has the truth's terms, and any of its own."""
         if not belief._takes_terms:
             return belief
-        old, terms = belief._terms, {}
+        old, terms = belief._summed_parts, {}
         new = _list_new_terms("filter.field", belief, self.changes)
-        for name in dict.fromkeys([*truth._terms, *old, *new]):
+        for name in dict.fromkeys([*truth._summed_parts, *old, *new]):
             given = _take_term(experiment, f"filter.field.{name}", self.changes)
             own = old.get(name, make_unset(OrnsteinUhlenbeck))
-            terms[name] = self.change_kind(f"field.{name}", own, truth._terms.get(name), given)
+            terms[name] = self.change_kind(
+                f"field.{name}", own, truth._summed_parts.get(name), given
+            )
         return belief._with_terms({name: term for name, term in terms.items() if term is not None})

@@ -28,8 +28,8 @@ def _digest_settings(experiment: Sections) -> "hashlib._Hash":
     return digest
 
 
-def identify(experiment: Sections) -> str:
-    """A name that covers the settings, and what users' parts compute."""
+def identify(experiment: Sections, *, rules: bool = True) -> str:
+    """A name that covers the settings, what users' parts compute, and their own derivatives."""
     digest = _digest_settings(experiment)
     for section, part in list_parts(experiment).items():
         if section in ("field", "filter.field", "control"):
@@ -37,8 +37,13 @@ def identify(experiment: Sections) -> str:
         elif part.kind not in ("orientation", "ekf"):  # names from when there was no other stay
             digest.update(f"{section}.kind={part.kind}".encode())
         if not part._is_built_in:
-            digest.update(digest_part(part, experiment.run.duration).encode())
+            digest.update(digest_part(part, experiment.run.duration, rules=rules).encode())
     return digest.hexdigest()[:24]
+
+
+def identify_without_rules(experiment: Sections) -> str:
+    """The name that a checkpoint has if it was saved without regard to a part's own derivatives."""
+    return identify(experiment, rules=False)
 
 
 def identify_as_version_one(experiment: Sections) -> str:
@@ -48,7 +53,7 @@ def identify_as_version_one(experiment: Sections) -> str:
         "orientation",
         "ekf",
     ):
-        return identify(experiment)
+        return identify_without_rules(experiment)
     digest = _digest_settings(experiment)
     for part in (experiment.field, experiment.filter.field, experiment.control):
         digest.update((part.kind if part._is_built_in else type(part).__name__).encode())

@@ -40,7 +40,9 @@ def list_sections(experiment: Sections) -> list[str]:
     return [
         name
         for section in _SECTIONS
-        for terms in [get_section(experiment, section)._terms if section in FIELD_SECTIONS else ()]
+        for terms in [
+            get_section(experiment, section)._summed_parts if section in FIELD_SECTIONS else ()
+        ]
         for name in (section, *(f"{section}.{term}" for term in terms))
     ]
 
@@ -48,7 +50,7 @@ def list_sections(experiment: Sections) -> list[str]:
 def get_section(experiment: Sections, section: str) -> Any:
     if is_term(section):
         whole, _, name = section.rpartition(".")
-        return get_section(experiment, whole)._terms[name]
+        return get_section(experiment, whole)._summed_parts[name]
     return functools.reduce(getattr, section.split("."), experiment)
 
 

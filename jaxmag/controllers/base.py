@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from ..base.algebra import Scalar, Vector
 from ..base.parts import Part
+from ..base.subclassing import is_built_in
 
 
 class Signals(NamedTuple):
@@ -110,11 +111,14 @@ class Controller(Part):
 
     @property
     def _is_memoryless(self) -> bool:
-        return self._overrides("law", Controller) and not self._overrides(
-            "initial_state", Controller
-        )
+        if self._overrides("initial_state", Controller):
+            return False
+        inherits_law = is_built_in(type(self).law)
+        if inherits_law and self._overrides("update", Controller):
+            return False
+        return self._overrides("law", Controller)
 
-    def _start_state(self, like: Scalar) -> Vector:
+    def _state_for_loop(self, like: Scalar) -> Vector:
         return (
             ()
             if self._is_memoryless
@@ -134,11 +138,11 @@ class Controller(Part):
         return None
 
     def _count_arguments(self) -> int:
-        return len(Signals._fields) - 1 + len(self._start_state(0.0))
+        return len(Signals._fields) - 1 + len(self._state_for_loop(0.0))
 
     def _call_equations(self, values: Vector, t: Scalar) -> PyTree:
         given = len(Signals._fields) - 1
-        return self._start_state(t), self._steer(values[given:], Signals(t, *values[:given]))
+        return self._state_for_loop(t), self._steer(values[given:], Signals(t, *values[:given]))
 
     def _check_equations(self) -> None:
         zeros = (jnp.zeros(()),) * self._count_arguments()

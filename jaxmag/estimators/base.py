@@ -149,10 +149,17 @@ class Estimator(Part):
     def _check_sensor(self, sensor: Sensor) -> None:
         """Refuse a sensor that it cannot read."""
 
+    @property
+    def _is_recursion(self) -> bool:
+        """Whether it runs its public methods. A built-in kind has a filter of its own instead."""
+        return not self._overrides("_build_filter", Estimator)
+
     def _count_arguments(self) -> int:
-        return 3 + len(self.initial_state())
+        return 3 + len(self.initial_state()) if self._is_recursion else 0
 
     def _call_equations(self, values: Vector, t: Scalar) -> PyTree:
+        if not self._is_recursion:
+            return {}
         (photocurrent, control, dt), state = values[:3], values[3:]
         return {
             "initial_state": self.initial_state(),
@@ -165,7 +172,7 @@ class Estimator(Part):
 
     def _check_equations(self) -> None:
         zeros = (jnp.zeros(()),) * self._count_arguments()
-        for method, values in jax.eval_shape(lambda: self._call_equations(zeros, zeros[0])).items():
+        for method, values in jax.eval_shape(lambda: self._call_equations(zeros, 0.0)).items():
             if method in ("initial_state", "update", "coast"):
                 self._require_shape(method, values, (len(zeros) - 3,))
             elif values is not None or method != "variance":

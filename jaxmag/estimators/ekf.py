@@ -124,7 +124,7 @@ class KalmanFilter(Filter):
 
     def _find_covariances(self, state: Estimate, field: Field) -> tuple[Vector, Scalar]:
         """The covariance of this field's ω with each tracked state, and its variance."""
-        slopes = self._pad(field._omega_gradient(state.mean[self._field]), self._counts[1])
+        slopes = self._pad(field._gradient_of_omega(state.mean[self._field]), self._counts[1])
         (cross,) = algebra.matmul((slopes,), algebra.unpack(state.covariance))
         return cross, algebra.dot(cross, slopes)
 

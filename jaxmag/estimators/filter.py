@@ -52,6 +52,7 @@ class Filter(eqx.Module):
     a sampled one, which ends each sample with `read_sample`. The state is any pytree."""
 
     gives_innovations: ClassVar[bool] = False
+    detects_lock: ClassVar[bool] = False
     knows_delays: ClassVar[bool] = True  # the latency and the coil's lag
 
     sensor: Sensor
@@ -92,6 +93,10 @@ class Filter(eqx.Module):
         self, state: PyTree, t: Scalar, period: Scalar, integral: Scalar, present: Flag
     ) -> tuple[PyTree, Innovation | None]:
         """Take in ∫y dt over the sample that ends at `t`, if it is `present`."""
+
+    def is_locked(self, state: PyTree, period: Scalar, integral: Scalar) -> Flag:
+        """Its verdict on the sample that it is about to read, if it `detects_lock`."""
+        return True
 
     @abc.abstractmethod
     def omega(self, state: PyTree) -> Scalar:

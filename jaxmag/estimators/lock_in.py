@@ -23,6 +23,8 @@ from .base import Estimator
 from .filter import Filter, Setup
 
 _WEAKEST = 0.1  # the gain control makes up for a signal down to this share of the believed one
+_WIDEST_MISS = 0.5  # the sine of the phase error, at which a loop at rest counts as out of lock
+_BEYOND_CHANCE = 7  # standard deviations
 
 
 class LockIn(Estimator):
@@ -75,6 +77,7 @@ class _Locked(NamedTuple):
 class PhaseLockedLoop(Filter):
     """Like the instrument, it is calibrated for the detector, but knows nothing of delays."""
 
+    detects_lock: ClassVar[bool] = True
     knows_delays: ClassVar[bool] = False
 
     model: SpinModel
@@ -128,6 +131,15 @@ class PhaseLockedLoop(Filter):
         # The mean over a sample is smaller than the signal.
         droop = jnp.sinc(self.sensor.harmonic * self.carrier * period / (2 * jnp.pi)) ** 2
         return self._regulate(state, period, integral, present, droop), None
+
+    def is_locked(self, state: _Locked, period: Scalar, integral: Scalar) -> Flag:
+        if self.turning:  # a signal that beats against the reference has no steady part in phase
+            return state.amplitude > _WEAKEST
+        miss = integral / self.sensor.responsivity - state.mixed.reference
+        shot_noise = period / self.sensor._information_rate
+        return (
+            miss**2 < (_WIDEST_MISS * state.mixed.quadrature) ** 2 + _BEYOND_CHANCE**2 * shot_noise
+        )
 
     def _regulate(
         self, state: _Locked, span: Scalar, integral: Scalar, present: Flag, droop: Scalar

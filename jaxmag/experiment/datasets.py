@@ -56,6 +56,7 @@ _LABELS = {
     "recorded_omega": (_RATE, "true frequency after each sample"),
     "recorded_estimate": (_RATE, "the loop's estimate after each sample"),
     "innovation": (_RATIO, "innovation over its standard deviation"),
+    "locked": (_RATIO, "1 where a lock-in is in lock, and 0 where it is not"),
     "record": (_RATIO, "the recorded signal"),
     "model": (_RATIO, "the fitted signal with its background; NaN where the record is left out"),
     "field_estimate": ("T", "estimated magnetic field"),

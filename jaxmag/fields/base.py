@@ -120,12 +120,12 @@ class Field(Part):
     def _check_terms(self, section: str) -> None:
         """Refuse a sum that is empty, or whose signal is not among its terms."""
 
-    def _omega_gradient(self, state: Vector) -> Vector:
+    def _gradient_of_omega(self, state: Vector) -> Vector:
         if self._overrides("omega_of", Field):
             return algebra.gradient(self.omega_of, state)
         return tuple(float(i == self.omega_index) for i in range(len(state)))
 
-    def _flow(
+    def _advance_noisily(
         self, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
     ) -> tuple[Vector, Scalar]:
         """The state after `span` seconds, and the mean of ω meanwhile.
@@ -161,7 +161,9 @@ class Field(Part):
     def _limit_parameters(self) -> LimitParameters | None:
         return None
 
-    def _load_data(self, section: str, values: dict[str, Any], changed: set[str]) -> dict[str, Any]:
+    def _load_named_data(
+        self, section: str, values: dict[str, Any], changed: set[str]
+    ) -> dict[str, Any]:
         """The settings after a change, with any data that they point to."""
         return values
 
@@ -230,7 +232,7 @@ def advance_field(
     """
     size = len(state)
     noise = (0.0,) * (2 * size + 1) if noise is None else noise
-    state, mean = field._flow(state, t, span, noise[:size], noise[size:-1])
+    state, mean = field._advance_noisily(state, t, span, noise[:size], noise[size:-1])
     return state, algebra.total((mean * span, noise[-1]))
 
 

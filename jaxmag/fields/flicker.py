@@ -37,7 +37,7 @@ class Flicker(Field):
         7, count(3, 24), "number of states; one a decade, and three more", static=True
     )
 
-    def _for_filter(self) -> Field:
+    def _as_sum_of_poles(self) -> Field:
         rates, shares = expand_power_law(
             self.exponent, self.low / _MARGIN, self.high * _MARGIN, self.poles
         )
@@ -50,17 +50,20 @@ class Flicker(Field):
         whole = {"larmor": self.larmor, "white_noise": self.white_noise}
         return copy_with(Sum, whole)._with_terms(terms)
 
+    def _for_filter(self) -> Field:
+        return self._as_sum_of_poles()
+
     def _for_loop(self, gyromagnetic_ratio: Scalar, duration: float) -> Field:
-        return self._for_filter()
+        return self._as_sum_of_poles()
 
     def initial(self) -> tuple[Vector, Vector]:
-        return tuple(map(tuple, self._for_filter().initial()))  # pyright: ignore[reportReturnType]
+        return tuple(map(tuple, self._as_sum_of_poles().initial()))  # pyright: ignore[reportReturnType]
 
     def drift(self, state: Vector, t: Scalar) -> Vector:
-        return tuple(self._for_filter().drift(state, t))
+        return tuple(self._as_sum_of_poles().drift(state, t))
 
     def noise(self) -> Vector:
-        return tuple(self._for_filter().noise())
+        return tuple(self._as_sum_of_poles().noise())
 
     def omega_of(self, state: Vector) -> Scalar:
         return jnp.sum(jnp.asarray(state))

@@ -30,7 +30,7 @@ class OrnsteinUhlenbeck(Field):
     def noise(self) -> Vector:
         return (self.q,)
 
-    def _flow(
+    def _advance_noisily(
         self, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
     ) -> tuple[Vector, Scalar]:
         # Gauss collocation: stable at any χ·span, and exact in the stationary variance.

@@ -46,6 +46,7 @@ class Sum(Field):
 
     kind: ClassVar[str] = "sum"
     _takes_terms: ClassVar[bool] = True
+    _can_be_rewritten: ClassVar[bool] = False
 
     signal: str | None = declare(
         None,
@@ -59,7 +60,7 @@ class Sum(Field):
     _is_signal: bool = eqx.field(default=False, static=True, kw_only=True)
 
     @property
-    def _terms(self) -> dict[str, Field]:
+    def _summed_parts(self) -> dict[str, Field]:
         return dict(zip(self._names or (), self._fields or (), strict=True))
 
     def _with_terms(self, terms: Mapping[str, Field]) -> Self:
@@ -71,7 +72,7 @@ class Sum(Field):
     def _list_spans(self) -> Iterator[tuple[Field, slice, bool]]:
         """Each term with a state, its place in the whole, and whether it adds to ω."""
         start = 0
-        for name, term in self._terms.items():
+        for name, term in self._summed_parts.items():
             if size := len(term.noise()):
                 yield (
                     term,
@@ -95,21 +96,21 @@ class Sum(Field):
             term.omega_of(state[own]) for term, own, adds in self._list_spans() if adds
         )
 
-    def _flow(
+    def _advance_noisily(
         self, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
     ) -> tuple[Vector, Scalar]:
         ends, means = [], []
         for term, own, adds in self._list_spans():
-            end, mean = term._flow(state[own], t, span, kick[own], tilt[own])
+            end, mean = term._advance_noisily(state[own], t, span, kick[own], tilt[own])
             ends += end
             means += [mean] * adds
         return tuple(ends), algebra.total(means)
 
-    def _omega_gradient(self, state: Vector) -> Vector:
+    def _gradient_of_omega(self, state: Vector) -> Vector:
         return tuple(
             slope if adds else 0.0
             for term, own, adds in self._list_spans()
-            for slope in term._omega_gradient(state[own])
+            for slope in term._gradient_of_omega(state[own])
         )
 
     def _for_signal(self) -> Field:
@@ -120,34 +121,38 @@ class Sum(Field):
         return [block for term in self._fields for block in term._list_blocks()]
 
     def _list_background(self) -> list[Field]:
-        return [term for name, term in self._terms.items() if not self._is_counted(name)]
+        return [term for name, term in self._summed_parts.items() if not self._is_counted(name)]
 
     def _limit_parameters(self) -> LimitParameters | None:
         # Other terms can only add to the error, so the limit of a lone signal still holds.
-        counted = [term for name, term in self._terms.items() if self._is_counted(name)]
+        counted = [term for name, term in self._summed_parts.items() if self._is_counted(name)]
         return counted[0]._limit_parameters() if len(counted) == 1 else None
 
     def _for_loop(self, gyromagnetic_ratio: Scalar, duration: float) -> Field:
         return self._with_terms(
             {
                 name: term._for_loop(gyromagnetic_ratio, duration)
-                for name, term in self._terms.items()
+                for name, term in self._summed_parts.items()
             }
         )
 
     def _for_filter(self) -> Field:
-        return self._with_terms({name: term._for_filter() for name, term in self._terms.items()})
+        return self._with_terms(
+            {name: term._for_filter() for name, term in self._summed_parts.items()}
+        )
 
     def _list_warnings(self, duration: float) -> list[str]:
         return [note for term in self._fields for note in term._list_warnings(duration)]
 
     def _weigh_mismatch(self, belief: Field, claimed: float, duration: float) -> float:
-        kinds = [{name: term.kind for name, term in f._terms.items()} for f in (self, belief)]
+        kinds = [
+            {name: term.kind for name, term in f._summed_parts.items()} for f in (self, belief)
+        ]
         if kinds[0] != kinds[1] or self.signal != getattr(belief, "signal", None):
             return math.inf
         return math.prod(
-            term._weigh_mismatch(belief._terms[name], claimed, duration)
-            for name, term in self._terms.items()
+            term._weigh_mismatch(belief._summed_parts[name], claimed, duration)
+            for name, term in self._summed_parts.items()
             if term.noise()
         )
 
@@ -164,6 +169,8 @@ class Sum(Field):
                     f"{', '.join(self._names)}.{suggest(name, self._names)}"
                 )
         if not any(
-            term._list_blocks() for name, term in self._terms.items() if self._is_counted(name)
+            term._list_blocks()
+            for name, term in self._summed_parts.items()
+            if self._is_counted(name)
         ):
             raise ValueError(f'{section}.signal names only terms of the kind "none".')

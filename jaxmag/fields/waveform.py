@@ -36,6 +36,7 @@ class Waveform(Field):
 
     kind: ClassVar[str] = "waveform"
     _has_equations: ClassVar[bool] = False
+    _can_be_rewritten: ClassVar[bool] = False
 
     path: str | None = declare(None, TEXT, "file that holds the recording", static=True)
     column: str | int | None = declare(
@@ -71,7 +72,9 @@ class Waveform(Field):
     def check_settings(self) -> None:
         sample_times(self)
 
-    def _load_data(self, section: str, values: dict[str, Any], changed: set[str]) -> dict[str, Any]:
+    def _load_named_data(
+        self, section: str, values: dict[str, Any], changed: set[str]
+    ) -> dict[str, Any]:
         """Keep the samples in step with the settings that say where they come from."""
         sources = ("path", "column", "sample_rate")
         if "values" in changed:
@@ -132,7 +135,7 @@ class Spline(Field):
     def noise(self) -> Vector:
         return (0.0,)
 
-    def _flow(
+    def _advance_noisily(
         self, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
     ) -> tuple[Vector, Scalar]:
         end = self._at(t + span)

@@ -1,5 +1,7 @@
 """What firmware does with one sample: `Tracker`'s filter, and then the loop's controller."""
 
+import math
+from fractions import Fraction
 from typing import NamedTuple
 
 import jax
@@ -18,6 +20,8 @@ from ..loop.schedule import make_probe_schedule
 from ..loop.state import steer
 from ..tracking import blocks
 
+_FULL_TURN = 2**64  # of the phase accumulator, which wraps by itself
+
 
 class State(NamedTuple):
     filter: FilterState
@@ -33,33 +37,49 @@ class Output(NamedTuple):
 
 
 class Program:
-    """For an experiment that has a sample period, and neither a smoother nor single precision."""
+    """For an experiment that has a sample period, and neither a smoother nor single precision.
+
+    What repeats, the cycles and the pump's phase, comes from the count of samples in integers.
+    """
 
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.period = experiment, experiment["readout.sample_period"]
-        self.filter, self.front = (
-            blocks.prepare_filter(experiment),
-            blocks.make_front_end(experiment),
-        )
+        self.experiment = experiment
+        self.period = experiment["readout.sample_period"]
+        self.filter = blocks.prepare_filter(experiment)
+        self.front = blocks.make_front_end(experiment)
         self.whitens = follows_template(experiment)
         self.loop = copy_with(close_loop(experiment, self.period), {"filter": self.filter.filter})
+        self.schedule = make_probe_schedule(experiment.sensor, self.period)
+        self.larmor = float(experiment["filter.field.larmor"])
+        self.is_pulsed = self.filter.filter.sensor.pump_duty is not None
 
     def start(self) -> State:
         memory = self.front.start_memory() if self.front and self.whitens else None
         state = State(
-            start_filter(self.filter), self.loop.control._start_state(jnp.zeros(())), None, memory
+            start_filter(self.filter),
+            self.loop.control._state_for_loop(jnp.zeros(())),
+            None,
+            memory,
         )
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state)
+
+    def pump_time(self, count: Array) -> Scalar:
+        """The time after so many samples, less whole Larmor periods."""
+        turns = Fraction(abs(self.larmor)) * Fraction(self.period) / Fraction(math.tau)
+        increment = np.uint64(round(turns * _FULL_TURN) % _FULL_TURN)
+        accumulator = count.astype(np.uint64) * increment
+        return accumulator.astype(float) * (math.tau / abs(self.larmor) / _FULL_TURN)
 
     def _prepare(
         self, count: Array, value: Array, memory: Memory | None
     ) -> tuple[Samples, Memory | None]:
-        schedule, k = make_probe_schedule(self.experiment.sensor, self.period), count.astype(float)
-        pump, probing = jnp.array(False), jnp.array(True)
-        if schedule.period is not None:
-            cycle, probing = schedule.locate((k + 0.5) * self.period)
-            pump = cycle > schedule.locate(jnp.maximum(k - 0.5, 0.5) * self.period)[0]
-        sample = Samples(k * self.period, value, jnp.zeros(()), pump, probing, True)
+        k = count.astype(float)
+        marks = (jnp.array(False), jnp.array(True))
+        if self.schedule.period is not None:
+            marks = self.schedule.ticks.mark(count)
+        sample = Samples(k * self.period, value, jnp.zeros(()), *marks, True)
+        if self.is_pulsed:
+            sample = sample._replace(pump_time=self.pump_time(count))
         if self.front and memory:
             memory, found = self.front.condition_one(
                 k, value - (self.experiment.readout.offset or 0.0), memory
@@ -71,25 +91,31 @@ class Program:
             sample = sample._replace(value=self.front.clean(k, value))
         return sample, memory
 
+    def _steer(self, state: State, filtered: FilterState, sample: Samples) -> tuple[Vector, Scalar]:
+        own = self.filter
+        present = sample.probing & jnp.isfinite(sample.value)
+        current = jnp.where(present, (sample.value - own.offset) / own.gain, jnp.nan)
+        t = sample.start + self.period
+        pump_time = t
+        if sample.pump_time is not None:
+            pump_time = sample.pump_time + self.period + own.phase / self.larmor
+        expected = predict_arrival(
+            self.loop, filtered.estimate, filtered.coil, state.filter.queue, t, pump_time
+        )
+        return steer(self.loop, state._replace(photocurrent=current), t, self.period, *expected)
+
     def step(self, state: State, count: Array, value: Array) -> tuple[State, Output]:
         """`count` samples came before this one."""
-        (sample, memory), own = self._prepare(count, value, state.memory), self.filter
-        (estimate, coil, queue), found = filter_step(own, state.filter, sample)
-        controller, command = state.controller, jnp.zeros(())
-        if own.controlled:
-            present = sample.probing & jnp.isfinite(sample.value)
-            current = jnp.where(present, (sample.value - own.offset) / own.gain, jnp.nan)
-            t = sample.start + self.period
-            expected = predict_arrival(self.loop, estimate, coil, state.filter.queue, t)
-            controller, command = steer(
-                self.loop, state._replace(photocurrent=current), t, self.period, *expected
-            )
-            queue = enqueue(state.filter.queue, command)
-        variance = (
-            np.nan
-            if found.variance is None
-            else found.variance + blocks.find_unseen_variance(self.experiment)
-        )
-        new = State(FilterState(estimate, coil, queue), controller, None, memory)
+        sample, memory = self._prepare(count, value, state.memory)
+        filtered, found = filter_step(self.filter, state.filter, sample)
+        controller = state.controller
+        command = jnp.zeros(())
+        if self.filter.controlled:
+            controller, command = self._steer(state, filtered, sample)
+            filtered = filtered._replace(queue=enqueue(state.filter.queue, command))
+        variance = np.nan
+        if found.variance is not None:
+            variance = found.variance + blocks.find_unseen_variance(self.experiment)
+        new = State(filtered, controller, None, memory)
         output = Output(found.omega + blocks.find_shift(self.experiment), variance, command)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (new, output))

@@ -1,6 +1,7 @@
 """A firmware's step as C99."""
 
 import collections
+import math
 import re
 from typing import NamedTuple
 
@@ -10,20 +11,24 @@ import numpy as np
 from ..base.messages import quote
 from ..base.version import __version__
 from ..codegen.expressions import Syntax, calls_library
-from ..codegen.graph import DOUBLE, INT, Graph, Node, Scope
-from ..codegen.interpreter import Interpreter
+from ..codegen.graph import DOUBLE, INT, Graph, Node, Scope, Unsupported
+from ..codegen.interpreter import translate
 from ..codegen.kernel import flatten, name_inputs, trace
 from ..codegen.writer import Store, Writer
+from ..config.beliefs import has_users_parts
 from ..config.paths import list_sections
 from ..config.toml import list_entries
 from ..experiment.datasets import get_offset
-from .program import Output, Program, State
+from .guard import Faults, Guard
+from .program import Output
 
+_COUNTERS = 16  # bytes of a state
 _HEADER = """/* The estimator and the controller of one experiment, written by jaxmag {version}.
  *
  * Call jaxmag_init when the atoms are pumped, and jaxmag_step with each sample, every {period!r} s.
  * A sample is the mean of the recorded signal over its period; NAN is a missing one. The filter
- * takes it that each control is applied after the experiment's latency.
+ * takes it that each control is applied after the experiment's latency. The control is always
+ * finite, and within the coil's limit.
  *
  * A step takes {cost}.
  *
@@ -40,12 +45,15 @@ extern "C" {{
 
 #define JAXMAG_SAMPLE_PERIOD {period!r}
 #define JAXMAG_LARMOR {larmor!r} /* rad/s */
+#define JAXMAG_SAMPLE_RANGE {sample_range!r} /* about readout.offset */
 
 typedef {real} jaxmag_real;
 
 typedef struct {{
     int64_t count;
     jaxmag_real x[{size}];
+    uint32_t rejected; /* samples beyond JAXMAG_SAMPLE_RANGE, which were taken for missing */
+    uint32_t restarts; /* times that the filter's numbers broke down, and it started again */
 }} jaxmag_state;
 
 typedef struct {{
@@ -63,58 +71,30 @@ jaxmag_output jaxmag_step(jaxmag_state *state, jaxmag_real sample);
 
 #endif
 """
-_SOURCE = """/* Written by jaxmag {version}. Do not compile it with -ffast-math. */
+_SOURCE = """/* Written by jaxmag {version}. */
 #include "jaxmag_filter.h"
 
 #include <math.h>
 
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "fast math would remove the tests for missing and broken numbers"
+#endif
+
 void jaxmag_init(jaxmag_state *state) {{
     state->count = 0;
+    state->rejected = 0;
+    state->restarts = 0;
 {start}
 }}
 
 jaxmag_output jaxmag_step(jaxmag_state *state, jaxmag_real sample) {{
     jaxmag_output output;
-    (void)sample;
+    uint32_t rejected, restarts;
 {step}
     state->count += 1;
+    state->rejected += rejected;
+    state->restarts += restarts;
     return output;
-}}
-"""
-_CHECK = """/* Checks jaxmag_filter.c against what JAX gives in double precision.
- * It exits with 0 if they agree:
- *     cc -std=c99 -O2 jaxmag_check.c jaxmag_filter.c -lm && ./a.out
- */
-#include <math.h>
-#include <stdio.h>
-
-#include "jaxmag_filter.h"
-
-/* The sample, omega, the variance, the control, and the control that the atoms were given. */
-static const double vector[][5] = {{
-{rows}
-}};
-
-int main(void) {{
-    const double scales[3] = {{{scales}}};
-    double worst = 0;
-    jaxmag_state state;
-    jaxmag_init(&state);
-    for (unsigned k = 0; k < sizeof vector / sizeof vector[0]; k++) {{
-        const jaxmag_output output = jaxmag_step(&state, (jaxmag_real)vector[k][0]);
-        const double found[3] = {{output.omega, output.variance, output.control}};
-        /* A record does not answer to our control. Without this, rounding could grow. */
-        state.x[{queue}] = (jaxmag_real)vector[k][4];
-        for (int j = 0; j < 3; j++) {{
-            const double wanted = vector[k][j + 1];
-            const double off = fabs(found[j] - wanted) / (scales[j] + fabs(wanted));
-            if (isnan(wanted) && isnan(found[j])) continue;
-            worst = isnan(off) ? INFINITY : fmax(off, worst);
-        }}
-    }}
-    const int failed = worst > {tolerance};
-    printf("%s: the largest relative difference is %.2g\\n", failed ? "FAILED" : "passed", worst);
-    return failed;
 }}
 """
 
@@ -152,31 +132,37 @@ def _count_operations(scope: Scope, live: dict[Node, int], turns: int) -> collec
     return counts
 
 
-def write_source(program: Program, *, single: bool) -> Source:
-    start, syntax, graph = jax.jit(program.start)(), Syntax(single=single), Graph()
-    traced, _ = trace(program.step, start, np.int64(0), np.float64(0))
+def write_source(guard: Guard, *, single: bool) -> Source:
+    program = guard.program
+    start = guard.start
+    syntax = Syntax(single=single)
+    graph = Graph(finite=not has_users_parts(program.experiment))
+    traced, _ = trace(guard.step, start, np.int64(0), np.float64(0))
     scope = Scope(1)  # apart from the constants, so that no long array is taken for a table
     old = name_inputs(graph, scope, start, "state->x[{}]")
     inputs = [
         np.asarray(graph.source(name, kind, scope))
         for name, kind in (("state->count", INT), ("sample", DOUBLE))
     ]
-    results = Interpreter(graph, scope, lanes=False).run(traced, [*old, *inputs])
+    results = translate(traced, [*old, *inputs], graph, scope, lanes=False)
     pairs = enumerate(zip(flatten(old), flatten(results[: len(old)]), strict=True))
     stores = [Store(f"state->x[{k}]", new, False) for k, (was, new) in pairs if new is not was]
+    names = [*(f"output.{name}" for name in Output._fields), *Faults._fields]
     stores += [
-        Store(f"output.{name}", node, False)
-        for name, node in zip(Output._fields, flatten(results[len(old) :]), strict=True)
+        Store(name, node, False)
+        for name, node in zip(names, flatten(results[len(old) :]), strict=True)
     ]
     scope.steps[:0] = graph.root.steps
     writer = Writer(syntax, scope, [store.value for store in stores])
+    if any(node.op == "erf_inv" for node in writer.uses):
+        raise Unsupported("the operation 'erf_inv', which libm lacks")
     writer.write_steps(scope.steps, stores)
     counts = _count_operations(scope, writer.uses, 2 * int(program.filter.steps) + 1)
     values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(start)])
     cost = (
         f"{counts['operations']} operations (divisions: {counts['divisions']}, roots: "
         f"{counts['roots']}, calls to libm: {counts['calls to libm']}) on a state of "
-        f"{8 + len(values) * (4 if single else 8)} bytes"
+        f"{_COUNTERS + 8 * math.ceil(len(values) / (2 if single else 1))} bytes"
     )
     experiment = program.experiment
     settings = (
@@ -189,6 +175,7 @@ def write_source(program: Program, *, single: bool) -> Source:
         version=__version__,
         period=program.period,
         larmor=float(get_offset(experiment)),
+        sample_range=float(guard.sample_range),
         cost=cost,
         settings="\n".join(settings),
         real=syntax.name_type(DOUBLE),
@@ -199,24 +186,4 @@ def write_source(program: Program, *, single: bool) -> Source:
     )
     return Source(
         header, _SOURCE.format(version=__version__, start=first, step=writer.finish()), cost
-    )
-
-
-def write_check(
-    start: State, samples: np.ndarray, applied: np.ndarray, expected: Output, *, single: bool
-) -> str:
-    write = Syntax().write_constant
-    rows = (
-        "    {" + ", ".join(map(write, row)) + "},"
-        for row in np.column_stack([samples, *expected, applied])
-    )
-    scales = [np.median(np.abs(np.nan_to_num(column))) + 1e-30 for column in expected]
-    queue = sum(
-        np.size(leaf) for leaf in jax.tree.leaves((start.filter.estimate, start.filter.coil))
-    )
-    return _CHECK.format(
-        queue=queue,
-        rows="\n".join(rows),
-        scales=", ".join(map(write, scales)),
-        tolerance="1e-2" if single else "1e-6",
     )

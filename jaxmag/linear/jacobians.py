@@ -1,4 +1,4 @@
-"""The noise-free loop run until it settles, and the Jacobian of each move in one more period."""
+"""The Jacobian of each move in one period of the noise-free loop."""
 
 from typing import NamedTuple
 
@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.algebra import Batched, Index
+from ..base.algebra import Batched
 from ..base.compiling import compile_cached
 from ..loop import step
 from ..loop.advance import Move, advance
-from ..loop.averages import Weight
 from ..loop.closed_loop import Loop
-from ..loop.noise import Silent
 from ..loop.stages import Segment, count_stages
 from ..loop.state import Trajectory, find_control, find_true_quadratures
+from .settling import unweighted
 from .steady import Cycle
 from .tangent import Layout, linearise_move
 
@@ -28,7 +27,7 @@ SOURCES: tuple[str, ...] = (
     "atom_number",
     "white",
 )
-_ROWS, _MOVES = 64, 128  # in a call
+_MOVES = 128  # in a call
 
 
 class Outputs(NamedTuple):
@@ -60,36 +59,6 @@ class Moves(NamedTuple):
     start: Batched
     span: Batched
     share: Batched
-
-
-@compile_cached
-def begin(loop: Loop) -> Trajectory:
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), step.start(loop, Silent())[0])
-
-
-@compile_cached
-def _repeat(
-    loop: Loop, state: Trajectory, rows: Segment, count: Batched, times: Batched
-) -> Trajectory:
-    def run(index: Index, state: Trajectory) -> Trajectory:
-        segment = jax.tree.map(lambda column: column[index % count], rows)
-        return advance(loop, state, segment, make=lambda move, own: move(own)[0])
-
-    return jax.lax.fori_loop(0, count * times, run, state)
-
-
-def _unweighted(segments: Segment) -> Segment:
-    """Of one set of types, however it was made, so that it needs no compilation."""
-    zero = np.zeros(len(segments.start))
-    return segments._replace(counter=zero.astype(int), weight=Weight(*(zero,) * 5))
-
-
-def settle(loop: Loop, state: Trajectory, segments: Segment, times: int) -> Trajectory:
-    """The state after these segments have run so many times."""
-    count = len(segments.start)
-    rows = _ROWS * 4 ** int(np.ceil(np.log2(max(count / _ROWS, 1)) / 2))
-    padded = jax.tree.map(lambda column: np.resize(column, rows), _unweighted(segments))
-    return _repeat(loop, state, padded, *np.array([count, times]))
 
 
 def _watch(loop: Loop, state: Trajectory, report: step.Report) -> tuple[Outputs, Batched]:
@@ -177,7 +146,7 @@ def _split(segments: Segment, sampled: bool) -> list[Segment]:
 
 def record_period(loop: Loop, state: Trajectory, cycle: Cycle) -> Moves:
     kept, sampled = [], loop.sampling is not None
-    for piece in _split(_unweighted(cycle.fine), sampled):
+    for piece in _split(unweighted(cycle.fine), sampled):
         count, before = piece.pump + piece.samples * (count_stages(piece.steps) + sampled), state
         for skip in range(0, count, _MOVES):
             state, moves = _record(loop, before, piece, np.int64(skip))

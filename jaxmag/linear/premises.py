@@ -131,8 +131,9 @@ def _explain_phase_noise(steady: SteadyLoop, variances: Outputs) -> list[str]:
     if not (steady.loop.filter.follows_spin and angle > WIDEST_ANGLE):
         return []
     return [
-        f"Noise leaves the spin's phase uncertain by {angle:.2g} rad rms, so the loop is not linear "
-        "and the spectrum may be wrong. See whether it holds lock in `jaxmag run` (simulate)."
+        f"Noise leaves the spin's phase uncertain by {angle:.2g} rad rms, so the loop is not "
+        "linear and the spectrum may be wrong. See whether it holds lock in `jaxmag run` "
+        "(simulate)."
     ]
 
 

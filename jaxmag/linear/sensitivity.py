@@ -11,7 +11,7 @@ import numpy as np
 from ..config.sections import Sections
 from ..loop.closed_loop import Loop
 from ..loop.state import Trajectory
-from . import jacobians, margins
+from . import jacobians, margins, settling
 from .jacobians import SOURCES
 from .steady import (
     MOST_STEPS_IN_A_PERIOD,
@@ -32,8 +32,8 @@ _NEARLY_SETTLED = 0.05
 # How far it may move when the step is halved. Even a first-order error is then under 1 %.
 _RESOLVED = 4e-3
 _MOST_HALVINGS = 5
-_PATIENT_STEPS = 2**21  # a loop that is still moving after these gets no more
-_AFFORDABLE_STEPS = 2**26  # in one run from the start; about a minute
+_PATIENT_STEPS = 2**21  # after these, a loop gets more only while it is plainly settling
+_AFFORDABLE_STEPS = 2**27  # in one run from the start; a minute or two
 _ADAPTING_STEPS = 1024
 _PER_DECADE = 50
 _PROBES = 64  # frequencies at which two steps are compared
@@ -123,7 +123,7 @@ class SteadyLoop:
 def _linearise(loop: Loop, state: Trajectory, cycle: Cycle) -> PeriodicLoop:
     # The filter's gains differ a little between the two steps, so it gets time to adapt.
     repeats = max(_ADAPTING_STEPS // count_steps(cycle.fine), 1)
-    state = jacobians.settle(loop, state, cycle.fine, repeats)
+    state = settling.settle(loop, state, cycle.fine, repeats)
     moves = jacobians.record_period(loop, state, cycle)
     if state.lost or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(moves)):
         raise NoSteadyState(
@@ -135,7 +135,7 @@ def _linearise(loop: Loop, state: Trajectory, cycle: Cycle) -> PeriodicLoop:
 
 def _run_plan(quiet: Sections, plan: Plan) -> SteadyLoop:
     loop = close_quiet_loop(quiet, plan.cycle)
-    state = jacobians.settle(loop, jacobians.begin(loop), plan.cycle.coarse, plan.repeats)
+    state = settling.settle(loop, settling.begin(loop), plan.cycle.coarse, plan.repeats)
     return SteadyLoop(quiet, loop, plan, _linearise(loop, state, plan.cycle))
 
 
@@ -169,18 +169,22 @@ def _settle(quiet: Sections, cycle: Cycle) -> SteadyLoop:
     repeats = math.ceil(cycle.memory / coarse.end[-1])
     _check_affordable(cycle, repeats)
     probes = np.geomspace(min(1e-5 * cycle.highest, 1 / cycle.memory), 0.3 * cycle.highest, 16)
-    state = jacobians.begin(loop)
+    state = settling.begin(loop)
     done = 0
     last = None
+    drift = math.inf
     while True:
-        state = jacobians.settle(loop, state, coarse, repeats - done)
+        state = settling.settle(loop, state, coarse, repeats - done)
         done = repeats
         linear = _linearise(loop, state, cycle)
         transfer = linear.solve(2 * math.pi * probes)
         now = np.array([np.abs(transfer.response), np.sqrt(transfer.noise[:-1].sum(axis=0))])
         _check_responds(now[0])
-        drift = math.inf if last is None else float(np.max(np.abs(now - last).T / now.max(axis=1)))
-        spent = 2 * done * count_steps(coarse) > _PATIENT_STEPS
+        earlier_drift = drift
+        if last is not None:
+            drift = float(np.max(np.abs(now - last).T / now.max(axis=1)))
+        goes_on = drift < earlier_drift / 2 and _is_affordable(cycle, 4 * done)
+        spent = 2 * done * count_steps(coarse) > _PATIENT_STEPS and not goes_on
         if drift < SETTLED or (spent and drift < _NEARLY_SETTLED):
             return SteadyLoop(quiet, loop, Plan(cycle, done, drift), linear)
         if spent and last is not None:
@@ -193,15 +197,19 @@ def _settle(quiet: Sections, cycle: Cycle) -> SteadyLoop:
         repeats = 2 * done
 
 
+def _is_affordable(cycle: Cycle, repeats: int) -> bool:
+    return repeats * count_steps(cycle.coarse) <= _AFFORDABLE_STEPS
+
+
 def _check_affordable(cycle: Cycle, repeats: int) -> None:
     # It runs twice as long to show that it has settled, and then on steps of half the length.
-    steps = 4 * repeats * count_steps(cycle.coarse)
-    if steps > _AFFORDABLE_STEPS:
+    if not _is_affordable(cycle, 4 * repeats):
         raise NoSteadyState(
             f"This loop settles in about {cycle.memory:.3g} s, but needs steps of "
-            f"{cycle.coarse.dt.max():.3g} s. A checked spectrum would take {steps:.2g} of them, "
-            f"over the limit of {_AFFORDABLE_STEPS:.2g}. Raise sensor.pump_rate, or lower the "
-            "fastest rate: the Larmor frequency, the filter's bandwidth or the sample rate."
+            f"{cycle.coarse.dt.max():.3g} s. A checked spectrum would take "
+            f"{4 * repeats * count_steps(cycle.coarse):.2g} of them, which is too long. Raise "
+            "sensor.pump_rate, or lower the fastest rate: the Larmor frequency, the filter's "
+            "bandwidth or the sample rate."
         )
 
 
@@ -222,7 +230,7 @@ def _refine(steady: SteadyLoop, probes: np.ndarray) -> SteadyLoop:
         if change < _RESOLVED:
             return steady
         steady = finer
-        too_long = 2 * plan.repeats * count_steps(plan.cycle.coarse) > _AFFORDABLE_STEPS
+        too_long = not _is_affordable(plan.cycle, 2 * plan.repeats)
         if too_long or count_steps(plan.cycle.fine) > MOST_STEPS_IN_A_PERIOD:
             break
     return dataclasses.replace(steady, plan=steady.plan._replace(step_error=change))

@@ -152,6 +152,12 @@ def _find_period(quiet: Sections) -> tuple[float | None, float | None, float | N
     return span, repump, sample
 
 
+def _relaxation(quiet: Sections) -> float:
+    """A rate (1/s) at which pumped atoms surely forget their start."""
+    known = quiet.sensor._for_loop()._closed_form_scales(0.0)
+    return max(float(quiet.sensor.pump_rate), known.decay if known else 0.0)
+
+
 def plan_cycle(quiet: Sections, highest: float = 0.0) -> Cycle:
     """A period whose steps resolve the loop, and frequencies up to `highest` (rad/s)."""
     span, repump, sample = _find_period(quiet)
@@ -182,6 +188,6 @@ def plan_cycle(quiet: Sections, highest: float = 0.0) -> Cycle:
         )
     else:
         fine = coarse._replace(dt=coarse.dt / factor, steps=coarse.steps * factor)
-    memory = max(4 * span if span and repump else 8 / float(sensor.pump_rate), 32 * dt)
+    memory = max(4 * span if span and repump else 8 / _relaxation(quiet), 32 * dt)
     resolved = 0.5 / sample if sample else _LONGEST_TURN / (2 * math.pi * fine.dt.max())
     return Cycle(float(fine.end[-1]), sample, repump, fine, coarse, memory, resolved)

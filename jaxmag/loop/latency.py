@@ -27,11 +27,16 @@ def list_holds(sampling: Sampling, queue: Float[Array, " slots"], stage: Stage) 
 
 
 def predict_arrival(
-    loop: Loop, estimate: PyTree, coil: Vector, queue: Float[Array, " slots"], t: Scalar
+    loop: Loop,
+    estimate: PyTree,
+    coil: Vector,
+    queue: Float[Array, " slots"],
+    t: Scalar,
+    pump_time: Scalar,
 ) -> tuple[Vector, Vector]:
     """What is expected when a control that is sent now arrives, after the queued ones.
 
-    That is ⟨X⟩, ⟨Y⟩ and ω, and the coil's state.
+    That is ⟨X⟩, ⟨Y⟩ and ω, and the coil's state. `pump_time` is `t` on the clock of a pulsed pump.
     """
     estimator, sampling, driver = loop.filter, loop.believed_sampling, loop.believed_coil
     assert sampling
@@ -43,9 +48,7 @@ def predict_arrival(
         weights = -jnp.exp(-bandwidth * ages) * jnp.expm1(-bandwidth * left)
         arrived = jnp.exp(-bandwidth * latency) * coil[0] + jnp.sum(weights * fields)
         steered, coil = steered - (arrived - coil[0]) / bandwidth, (arrived,)
-    (x, y), (cos, sin) = (
-        loop.demodulate(estimator.find_quadratures(estimate, t), t),
-        cos_sin(waiting + steered),
-    )
+    x, y = loop.demodulate(estimator.find_quadratures(estimate, t), pump_time)
+    cos, sin = cos_sin(waiting + steered)
     omega = (estimator.field_angle(estimate, t, latency + period) - waiting) / period
     return (cos * x - sin * y, sin * x + cos * y, omega), coil

@@ -122,7 +122,7 @@ class _Survey:
         self.slopes = np.asarray(linalg.block_diag(*map(find_slopes, model._list_blocks())))
         # A limit cuts the control's jitter, and a misjudged coil passes it on to the estimate.
         self.jitter_matters = loop.has_limit or not eqx.tree_equal(loop.coil, loop.believed_coil)
-        self.coupling = np.array(model._omega_gradient(start_field(model, float)[0]), float)
+        self.coupling = np.array(model._gradient_of_omega(start_field(model, float)[0]), float)
 
     def find_rates(self, exact: bool, tolerance: float) -> Rates:
         loop, duration = self.loop, self.duration
@@ -245,7 +245,8 @@ class _Survey:
         current = float(self.sensors[0].responsivity)
         above, below = (
             control._steer(
-                control._start_state(0.0), Signals(*jnp.array([0.0, hold, x, y, 0.0, current * y]))
+                control._state_for_loop(0.0),
+                Signals(*jnp.array([0.0, hold, x, y, 0.0, current * y])),
             )[1]
             for y in (jitter, -jitter)
         )

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 from ..base.algebra import Batched, Index, Scalar, Vector
 from ..base.fusion import fusion_barrier
 from ..base.parts import digest_code
+from ..base.tracing import is_traced
 from ..config.beliefs import list_parts
 from ..config.sections import Sections
 from ..electronics.coil import Driver
@@ -56,6 +57,7 @@ class Samples(NamedTuple):
     probing: Batched
     real: Batched
     phasor: tuple[Batched, Batched] | None = None  # for the filter of a fitted decay
+    pump_time: Batched | None = None  # `start` less whole Larmor periods, where that keeps digits
 
 
 class FilterState(NamedTuple):
@@ -76,6 +78,7 @@ class FilterOutput(NamedTuple):
     innovation: Batched
     log_spread: Batched
     smoother: SmootherInput | None
+    locked: Batched | None = None  # 1 or 0
 
 
 def follows_template(experiment: Sections) -> bool:
@@ -84,6 +87,11 @@ def follows_template(experiment: Sections) -> bool:
         and experiment.filter._takes_templates
         and not experiment.control._drives_coil
     )
+
+
+def _starts_between_pulses(experiment: Sections) -> bool:
+    phase = experiment.readout.phase
+    return experiment.sensor.pump_duty is not None and (is_traced(phase) or bool(phase))
 
 
 def make_record_filter(
@@ -95,6 +103,8 @@ def make_record_filter(
         setup = setup._replace(phase=readout.phase)
     elif setup.turning:  # the spin may start anywhere on the circle
         setup = setup._replace(phase=0.0, spin_spread=(1.0, 1.0))
+    if _starts_between_pulses(experiment):  # so the pump was running, for a time that is unknown
+        setup = setup._replace(spin_spread=(1.0, 1.0))
     believing = [part for name, part in list_parts(experiment).items() if name.startswith("filter")]
     running, coil = build_filter(experiment, setup)
     gain, offset = (
@@ -137,17 +147,15 @@ def filter_step(
         segment = segment._replace(steps=record_filter.steps, probing=sample.probing)
     if sample.phasor is not None:
         estimate = estimator.aim(estimate, sample.phasor, sample.start + sampling.period / 2)
+    pump_time = sample.start if sample.pump_time is None else sample.pump_time
 
     def run_stage(stage: Stage, carry: tuple[PyTree, Vector]) -> tuple[PyTree, Vector]:
         (estimate, coil), angle = carry, 0.0
         if record_filter.controlled:
             coil, angle = record_filter.coil.drive(coil, *list_holds(sampling, queue, stage))
-        interval = light_stage(
-            estimator.sensor,
-            estimator.field,
-            Clock(estimator.field.larmor, record_filter.phase),
-            stage,
-        )
+        clock = Clock(estimator.field.larmor, record_filter.phase)
+        lit = stage._replace(t=pump_time + stage.offset)
+        interval = light_stage(estimator.sensor, estimator.field, clock, lit)._replace(t=stage.t)
         estimate = estimator.precess(estimate, interval, angle)
         blank = record_filter.unrolled and stage.number == 2
         return estimate if blank else estimator.integrate(estimate, stage.probe), coil
@@ -158,6 +166,10 @@ def filter_step(
         sampling.period / record_filter.gain,
     )
     integral = (jnp.where(present, sample.value, 0.0) - record_filter.offset) * to_integral
+    locked = None
+    if estimator.detects_lock:
+        verdict = estimator.is_locked(estimate, sampling.period, integral)
+        locked = (verdict | ~present).astype(float)
     estimate, innovation = fusion_barrier(
         estimator.read_sample(
             estimate, sample.start + sampling.period, sampling.period, integral, present
@@ -169,6 +181,7 @@ def filter_step(
         None,
         None,
         estimator.export_smoother(estimate),
+        locked,
     )
     if innovation is not None:
         spread = jnp.sqrt(jnp.where(present, innovation.variance, 1.0))
@@ -184,7 +197,10 @@ def make_blank(record_filter: RecordFilter, state: FilterState) -> FilterOutput:
     estimator, zero = record_filter.filter, 0.0
     variance = None if estimator.omega_variance(state.estimate) is None else zero
     scored = zero if estimator.gives_innovations else None
-    return FilterOutput(zero, variance, scored, scored, estimator.export_smoother(state.estimate))
+    smoother = estimator.export_smoother(state.estimate)
+    return FilterOutput(
+        zero, variance, scored, scored, smoother, 1.0 if estimator.detects_lock else None
+    )
 
 
 def filter_block(

@@ -57,7 +57,7 @@ def start(loop: Loop, noise: Noise) -> tuple[Trajectory, Report]:
         atoms=atoms,
         field=tuple(m + s * n for m, s, n in zip(mean, std, draws, strict=True)),
         estimate=loop.filter.init(),
-        controller=loop.control._start_state(zero),
+        controller=loop.control._state_for_loop(zero),
         photocurrent=None if loop.sampling is None and loop.control._is_memoryless else zero,
         sampler=loop.sampling and Sampler(zero, jnp.zeros(loop.sampling.slots, loop.dtype)),
         electronics=Electronics(
@@ -251,7 +251,7 @@ def _report_errors(
     values = jax.tree.map(lambda a, b: a + late * (b - a), before, after)
     error = fusion_barrier(values.amse + 1.5 * inner * (mean_error - values.amse))
     diffusion = algebra.quadratic_form(
-        algebra.diagonal(field.noise()), field._omega_gradient(ends[1].field)
+        algebra.diagonal(field.noise()), field._gradient_of_omega(ends[1].field)
     )
     return report._replace(
         errors=values._replace(amse=error),
@@ -272,7 +272,7 @@ def close_sample(
     state = state._replace(
         estimate=estimate, photocurrent=jnp.where(probing, integral / period, jnp.nan)
     )
-    expected = predict_arrival(loop, estimate, state.electronics.believed_coil, queue, t)
+    expected = predict_arrival(loop, estimate, state.electronics.believed_coil, queue, t, t)
     controller, command = steer(loop, state, t, period, *expected)
     state = state._replace(
         controller=controller, sampler=Sampler(jnp.zeros_like(integral), enqueue(queue, command))

@@ -10,7 +10,7 @@ import numpy as np
 from ..base.files import PathLike, write_whole
 from ..base.messages import quote, warn
 from ..config.beliefs import has_users_parts
-from ..config.identity import identify, identify_as_version_one
+from ..config.identity import identify, identify_as_version_one, identify_without_rules
 from . import chunking, chunks
 from .consistency import judge
 from .job import Job
@@ -39,9 +39,8 @@ class Checkpoints:
         return self.folder / f"{name}-{job.loop.dtype}.npz"
 
     def load(self, job: Job) -> BatchStats | None:
-        paths = (
-            self._path(job, name(job.experiment)) for name in (identify, identify_as_version_one)
-        )
+        namings = (identify, identify_without_rules, identify_as_version_one)
+        paths = (self._path(job, name(job.experiment)) for name in namings)
         if (path := next(filter(Path.exists, paths), None)) is None:
             return None
         try:

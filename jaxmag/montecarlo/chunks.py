@@ -54,17 +54,17 @@ def count_lanes(size: int) -> int:
     return _LANES if size > 32 else 16 if size > 2 else 1
 
 
-def _find_kernel(loop: Loop, state: Trajectory, grid: Grid) -> Kernel | str:
+def _find_kernel(loop: Loop, state: Trajectory, grid: Grid, *, check: bool) -> Kernel | str:
     if loop.atoms.nbytes:
         return NOT_SCALAR
     lanes = count_lanes(len(state.n_atoms))  # pyright: ignore[reportArgumentType]
-    return find_kernel(run_segment, loop, state, (grid.segments, grid.saved), lanes)
+    return find_kernel(run_segment, loop, state, (grid.segments, grid.saved), lanes, check=check)
 
 
 def assign_backend(job: Job, wanted: str) -> Job:
     def find() -> Kernel | str:
         size = chunk_size(job._replace(backend=Backend("native")), "cpu", 1)
-        return _find_kernel(*start_chunk(job, 0, size, None), job.grid)
+        return _find_kernel(*start_chunk(job, 0, size, None), job.grid, check=True)
 
     work = count_steps(job.grid)[-1] * job.experiment.run.trajectories
     repays = work >= WORTH_A_KERNEL and not job.loop.atoms.nbytes
@@ -156,7 +156,7 @@ def continue_chunk(
 ) -> tuple[Snapshot, Trajectory]:
     # A worker elsewhere may lack the compiler.
     if job.backend.name == "native" and isinstance(
-        kernel := _find_kernel(loop, state, job.grid), Kernel
+        kernel := _find_kernel(loop, state, job.grid, check=False), Kernel
     ):
         return run_natively(kernel, job, job.loop, state, report)
     if _is_accelerator(None):

@@ -98,13 +98,15 @@ def run_sweep(
     backend: str,
 ) -> xr.Dataset:
     method = "simulate" if method == "auto" and axes.keys() & _OF_SAMPLING else method
-    _check_values(experiment, axes, method)
+    _check_values(experiment, axes, method, progress)
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     budget = sizes.Budget()
-    for point in points:  # nothing is kept, since a point's grid or tables may be large
-        each = _at(point, experiment.replace, point)
-        if method == "simulate":
-            _at(point, lambda e: check_size(e, budget), each)
+    with progress_bar(len(points), "points checked", progress) as report:
+        for point in points:  # nothing is kept, since a point's grid or tables may be large
+            each = _at(point, experiment.replace, point)
+            if method == "simulate":
+                _at(point, lambda e: check_size(e, budget), each)
+            report(1)
     notes, predicted = [], [None] * len(points)
     if method != "simulate":
         predicted = _predict_points(experiment, points, progress, notes, insist=method == "predict")
@@ -119,10 +121,13 @@ def run_sweep(
         return each.replace({"run.trajectories": max(sizes.count_examples(each), 1)})
 
     indices, total = range(len(points)), 0
-    for index in indices:
-        total += (run := choose_run(index)).run.trajectories
-        if method == "auto":
-            _at(points[index], lambda e: check_size(e, budget), run)
+    with progress_bar(len(points), "points planned", progress) as report:
+        for index in indices:
+            run = choose_run(index)
+            total += run.run.trajectories
+            if method == "auto":
+                _at(points[index], lambda e: check_size(e, budget), run)
+            report(1)
     finished = iter(indices)
 
     def plan(index: int) -> Job:
@@ -213,14 +218,22 @@ def list_axes(experiment: Experiment, over: Mapping[str, Iterable[Any]]) -> dict
     return axes
 
 
-def _check_values(experiment: Experiment, axes: dict[str, list[Any]], method: str) -> None:
+def _check_values(
+    experiment: Experiment, axes: dict[str, list[Any]], method: str, progress: bool | None
+) -> None:
     """The points are stacked, each as large as the largest."""
     if (size := math.prod(map(len, axes.values()))) > MOST_POINTS:
         raise ValueError(f"A sweep of {size:,} points is over the limit of {MOST_POINTS:,}.")
 
     def largest(name: str) -> int:
-        changes = ({name: value} for value in axes.get(name, [experiment[name]]))
-        return max(_at(change, experiment.replace, change)[name] for change in changes)
+        if name not in axes:
+            return experiment[name]
+        most = 0
+        with progress_bar(len(axes[name]), "values checked", progress) as report:
+            for change in ({name: value} for value in axes[name]):
+                most = max(most, _at(change, experiment.replace, change)[name])
+                report(1)
+        return most
 
     examples = min(largest("run.examples"), largest("run.trajectories"))
     sizes.check_values(size, largest("run.points"), examples if method != "predict" else 0)

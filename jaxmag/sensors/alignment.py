@@ -81,6 +81,16 @@ class Alignment(Sensor):
     def _needs_resets(self) -> bool:
         return True
 
+    def _check_equations(self) -> None:
+        has_closed_form = self._overrides("_closed_form_transition", Sensor)
+        if not (self._follows_bias or has_closed_form):
+            raise ValueError(
+                f"{type(self).__name__} changes the equations of the 'alignment' sensor, which "
+                'leave out a bias along the "polarisation". Subclass jaxmag.Sensor, and write the '
+                "bias into drift()."
+            )
+        super()._check_equations()
+
     def pumped(self) -> tuple[Vector, Matrix]:
         length = jnp.sqrt(self.n_atoms)
         mean = (-length / 2, 0.0, length / (4 * _ROOT), 0.0, 0.0)[: 3 if self._follows_bias else 5]

@@ -20,7 +20,9 @@ from .models import CORRECTOR, Atoms, Draw, Interval, Probe, Quadratures, SpinMo
 _PHASES, _TURNS = 16, 1024  # angles that stand for an unknown one, and steps in a rotation
 
 
-def _flow(sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar) -> Vector:
+def _advance_noisily(
+    sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar
+) -> Vector:
     known = sensor._closed_form_flow(state, angle, span)
     if known is not None:
         return fusion_barrier(known)
@@ -43,13 +45,13 @@ def find_transition(sensor: Sensor, state: Vector, angle: Scalar, interval: Inte
     if (known := sensor._closed_form_transition(state, angle, interval)) is not None:
         return known
     t, span, _, dose = interval
-    mean = _flow(sensor, state, angle, t, span)
+    mean = _advance_noisily(sensor, state, angle, t, span)
     before, after = _half_noise(sensor, state, t, span), _half_noise(sensor, mean, t + span, span)
     if dose is None:
         return Transition(mean, before, after)
 
     def flow_for(start: Vector, lag: Scalar) -> Vector:
-        return _flow(
+        return _advance_noisily(
             sensor,
             tuple(jnp.zeros_like(angle) + x for x in start),
             angle * lag / span,

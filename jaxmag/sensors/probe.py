@@ -20,6 +20,10 @@ def measurement_strength(
     It is g²Ṅ/4, with the photon flux Ṅ and the coupling g = c·r_e·f/(A·Δν). The defaults are the
     paper's beam and rubidium's D₁ line.
 
+    This is the paper's convention, in which g is an angle on the Poincaré sphere. With this g the
+    plane of polarisation really turns by g·J, so a real polarimeter has four times this M.
+    `vapour` gives that.
+
     Args:
         power: The probe's power (W).
         detuning: Δν (Hz, not an angular frequency), by which the probe lies below the line.

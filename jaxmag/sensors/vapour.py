@@ -26,18 +26,19 @@ class Isotope(NamedTuple):
     melting_point: float  # K
     wavelength: float  # of the D₁ line, nm
     oscillator_strength: float
+    fine_structure: float  # from the D₁ line to the D₂ line, Hz
+    hyperfine: float  # splitting of the ground state, Hz
 
 
-_RUBIDIUM = (1.9e-14, 1.6e-17, (7.193, 4040), (7.738, 4215), 312.5, 794.98, 0.342)
+# Cross-sections, pressure laws, the melting point, and the D lines.
+_POTASSIUM = (1.8e-14, 1e-18, (7.283, 4453), (7.842, 4646), 336.5, 770.11, 0.333, 1.730e12)
+_RUBIDIUM = (1.9e-14, 1.6e-17, (7.193, 4040), (7.738, 4215), 312.5, 794.98, 0.342, 7.123e12)
+_CAESIUM = (2.1e-14, 2e-16, (7.046, 3830), (7.592, 3999), 301.6, 894.59, 0.344, 16.61e12)
 ISOTOPES = {
-    "K-39": Isotope(
-        1.5, 38.9637, 7.0047, 1.8e-14, 1e-18, (7.283, 4453), (7.842, 4646), 336.5, 770.11, 0.333
-    ),
-    "Rb-85": Isotope(2.5, 84.9118, 4.6674, *_RUBIDIUM),
-    "Rb-87": Isotope(1.5, 86.9092, 6.9958, *_RUBIDIUM),
-    "Cs-133": Isotope(
-        3.5, 132.9055, 3.4986, 2.1e-14, 2e-16, (7.046, 3830), (7.592, 3999), 301.6, 894.59, 0.344
-    ),
+    "K-39": Isotope(1.5, 38.9637, 7.0047, *_POTASSIUM, 0.4617e9),
+    "Rb-85": Isotope(2.5, 84.9118, 4.6674, *_RUBIDIUM, 3.036e9),
+    "Rb-87": Isotope(1.5, 86.9092, 6.9958, *_RUBIDIUM, 6.835e9),
+    "Cs-133": Isotope(3.5, 132.9055, 3.4986, *_CAESIUM, 9.193e9),
 }
 
 
@@ -64,20 +65,20 @@ def vapour(
         beam_area: The probe's cross-section (m²).
         relaxation: The electron's spin destruction by walls and buffer gas (1/s). That by the
             vapour itself is added to it.
-        power: The probe's power (W). With `detuning`, it gives the measurement strength.
-        detuning: The probe's distance from the D₁ line (Hz).
-        linewidth: The line's full width (Hz). It gives `sensor.scattering` as 4·`beam_area`/σ₀,
+        power: The probe's power (W). With `detuning`, it gives the measurement strength g²Ṅ.
+        detuning: How far the probe lies below the D₁ line (Hz).
+        linewidth: The line's full width (Hz). It gives `sensor.scattering` as `beam_area`/σ₀,
             where σ₀ is the resonant cross-section.
 
     Returns:
         The settings of an `alkali` sensor by dotted name, for `Experiment.replace`.
 
     Warns:
-        JaxmagWarning: If the probe is within three linewidths of resonance, or the cell absorbs
-            more than 18 % of it.
+        JaxmagWarning: If the probe is not given, if it is near resonance or near the D₂ line, or
+            if the cell absorbs more than 18 % of it.
 
     Examples:
-        >>> cell = jm.vapour("Rb-87", 420, length=0.01, relaxation=300)
+        >>> cell = jm.vapour("Rb-87", 420, length=0.01, relaxation=300, power=1e-3, detuning=1e11)
         >>> print(f"{cell['sensor.n_atoms']:.2g} atoms, {cell['sensor.spin_exchange']:.2g} /s")
         4.3e+12 atoms, 7.4e+04 /s
         >>> experiment = jm.preset("serf").replace(cell)
@@ -102,20 +103,50 @@ def vapour(
         "kappa_loc": collisions * atom.destruction
         + check_value("relaxation", relaxation, NON_NEGATIVE),
     }
-    if (power, detuning, linewidth) != (None, None, None):
-        if power is None or detuning is None:
-            raise ValueError("The probe needs both `power` and `detuning`.")
-        line = {
-            "wavelength": 1e-9 * atom.wavelength,
-            "oscillator_strength": atom.oscillator_strength,
-        }
-        settings["measurement_strength"] = measurement_strength(power, detuning, beam_area, **line)
+    if (power, detuning, linewidth) == (None, None, None):
+        warn(
+            "Without the probe's `power` and `detuning`, these settings leave an experiment's "
+            "sensor.measurement_strength as it was, which may be far from your beam's."
+        )
+    elif power is None or detuning is None:
+        raise ValueError("The probe needs both `power` and `detuning`.")
+    else:
+        settings["measurement_strength"] = _faraday_strength(atom, power, detuning, beam_area)
         if linewidth is not None:
             width = check_value("linewidth", linewidth, POSITIVE)
             settings["scattering"] = _find_scattering(
                 atom, n_atoms, beam_area, detuning / width, width
             )
+        _check_one_line(atom, detuning)
     return {f"sensor.{name}": value for name, value in settings.items()}
+
+
+def _faraday_strength(atom: Isotope, power: float, detuning: float, area: float) -> float:
+    """M = g²Ṅ: the plane of polarisation turns by g·J, and a polarimeter resolves 1/√(4Ṅt)."""
+    papers = measurement_strength(
+        power,
+        detuning,
+        area,
+        wavelength=1e-9 * atom.wavelength,
+        oscillator_strength=atom.oscillator_strength,
+    )
+    return 4 * papers
+
+
+def _check_one_line(atom: Isotope, detuning: float) -> None:
+    """The coupling is that of the D₁ line alone, without its hyperfine structure."""
+    if abs(detuning) < 2 * atom.hyperfine:
+        warn(
+            f"The probe is {abs(detuning):.3g} Hz from a line whose hyperfine splitting is "
+            f"{atom.hyperfine:.3g} Hz. It sees the two levels differently, so M is only a guide."
+        )
+    # The D₂ line turns the light as strongly, the other way.
+    with_second_line = (atom.fine_structure / max(abs(atom.fine_structure + detuning), 1)) ** 2
+    if abs(with_second_line - 1) > 0.1:
+        warn(
+            f"At this detuning the D₂ line changes M by a factor of {with_second_line:.2g}, "
+            "which these settings leave out."
+        )
 
 
 def _check_temperature(kelvin: float) -> float:
@@ -133,7 +164,7 @@ def _check_temperature(kelvin: float) -> float:
 def _find_scattering(
     atom: Isotope, n_atoms: float, area: float, widths: float, width: float
 ) -> float:
-    """4A/σ₀, for a probe that is so many of the line's widths away from it."""
+    """A/σ₀, for a probe that is so many of the line's widths away from it."""
     resonant = 2 * ELECTRON_RADIUS * constants.c * atom.oscillator_strength / width
     depth = n_atoms * resonant / area / (1 + 4 * widths**2)
     if abs(widths) < 3:
@@ -146,4 +177,4 @@ def _find_scattering(
             f"The cell absorbs {-100 * math.expm1(-depth):.0f} % of the probe, which these "
             "settings leave out. Detune further, or lower sensor.efficiency to match."
         )
-    return 4 * area / resonant
+    return area / resonant

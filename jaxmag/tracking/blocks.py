@@ -127,8 +127,15 @@ def make_block(
     )
 
 
-def _find_kernel(record_filter: RecordFilter, state: FilterState, samples: Samples) -> Kernel | str:
-    return find_kernel(filter_step, record_filter, _add_lane(state), samples, 1)
+def _find_kernel(
+    record_filter: RecordFilter, state: FilterState, samples: Samples, *, check: bool
+) -> Kernel | str:
+    return find_kernel(filter_step, record_filter, _add_lane(state), samples, 1, check=check)
+
+
+def drop_padding(samples: Samples) -> Samples:
+    count = int(samples.real.sum())
+    return jax.tree.map(lambda column: column[:count], samples)
 
 
 def _add_lane(state: FilterState) -> FilterState:
@@ -138,28 +145,29 @@ def _add_lane(state: FilterState) -> FilterState:
 def assign_backend(
     record_filter: RecordFilter, samples: Samples, wanted: str, count: int
 ) -> Backend:
-    """For `count` samples like these."""
-    repays = count * int(record_filter.steps) >= _WORTH_A_KERNEL
-    return choose_backend(
-        wanted, repays, lambda: _find_kernel(record_filter, _start_filter(record_filter), samples)
-    )
+    """For `count` samples like these, on which a user's equations are tried."""
+
+    def find() -> Kernel | str:
+        return _find_kernel(record_filter, _start_filter(record_filter), samples, check=True)
+
+    return choose_backend(wanted, count * int(record_filter.steps) >= _WORTH_A_KERNEL, find)
 
 
 def run_block(
     record_filter: RecordFilter, state: FilterState | None, samples: Samples, backend: Backend
 ) -> tuple[FilterState, FilterOutput]:
     """Filter a block, from the prior if there is no memory yet."""
-    state, count = state or _start_filter(record_filter), int(samples.real.sum())
+    state = state or _start_filter(record_filter)
+    real = drop_padding(samples)
     if backend.name == "xla" or not isinstance(
-        kernel := _find_kernel(record_filter, state, samples), Kernel
+        kernel := _find_kernel(record_filter, state, real, check=False), Kernel
     ):
         state, output = _filter_block(record_filter, state, samples)
         return state, jax.tree.map(np.asarray, output)
-    real = jax.tree.map(lambda column: column[:count], samples)
     last, output = jax.tree.map(
         lambda leaf: leaf[0], kernel.run(record_filter, _add_lane(state), real, real.real)
     )
-    if record_filter.filter.smooth and (spare := len(samples.real) - count):
+    if record_filter.filter.smooth and (spare := len(samples.real) - len(real.real)):
         output = jax.tree.map(
             lambda own, blank: np.concatenate(
                 [own, np.broadcast_to(blank, (spare, *own.shape[1:]))]
@@ -195,6 +203,8 @@ def extract_estimates(
         found["filter_variance"] = output.variance[:size] + find_unseen_variance(experiment)
     if output.innovation is not None:
         found["innovation"] = np.where(present, output.innovation[:size], np.nan)
+    if output.locked is not None:
+        found["locked"] = output.locked[:size]
     return found
 
 
@@ -205,6 +215,7 @@ def list_outputs(record_filter: RecordFilter) -> list[str]:
     return [
         "omega_estimate",
         *["filter_variance"] * (estimator.omega_variance(estimator.init()) is not None),
+        *["locked"] * estimator.detects_lock,
     ]
 
 

@@ -8,10 +8,19 @@ import numpy as np
 from ..base.algebra import Scalar
 from ..config.beliefs import resolve_sensor
 from ..experiment.experiment import Experiment
+from ..sensors.base import Sensor
+from ..sensors.diffusion import find_response, pump_mean
 from ..tuning.forward import Point
 from .likelihood import Likelihood, explain_unfinished, to_floats
-from .pieces import fit_piecewise
+from .pieces import Oscillation, fit_piecewise
 from .settings import MOST_SAMPLES, wrap
+
+
+def _spin_phase(sensor: Sensor, signal: Oscillation) -> float:
+    """The angle of the spin at the record's start. A sample lags by half its period."""
+    response = float(find_response(sensor, pump_mean(sensor), 0.0)[0])
+    inversion = math.pi if response < 0 else 0.0
+    return (signal.phase - signal.angle / 2 + inversion) / sensor.harmonic
 
 
 def calibrate(
@@ -29,14 +38,19 @@ def calibrate(
         )
     belief = resolve_sensor(experiment)
     offset, phase = float(known.mean()), None  # in lock, the record is mostly shot noise
-    if control is None:
+    is_pulsed = belief.pump_duty is not None
+    if control is None or is_pulsed:  # the spin turns, so the record is mostly signal
         angle = belief.harmonic * experiment["filter.field.larmor"] * period
         if local := fit_piecewise(values[:MOST_SAMPLES], angle):
-            offset, spread, phase = local.offset, local.noise, local.phase - angle / 2
+            offset = local.offset
+            spread = local.noise
+            phase = _spin_phase(belief, local)
     gain = spread * math.sqrt(period / belief.efficiency) if readout.gain is None else readout.gain
     offset = offset if readout.offset is None else readout.offset
     # A filter that starts at a wrong phase misreads its first samples, which would bias the gain.
-    phase = phase if readout.phase is None and belief.kind == "orientation" else None
+    # A pulsed pump is timed by that phase throughout.
+    if readout.phase is not None or not (is_pulsed or belief.kind == "orientation"):
+        phase = None
     if phase is not None:  # the amplitude stays as open as it is under an unknown phase
         experiment = experiment.replace({"filter.sensor.n_atoms_std": belief.n_atoms})
 

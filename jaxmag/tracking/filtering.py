@@ -2,6 +2,7 @@
 
 import math
 
+import jax
 import numpy as np
 
 from ..base.compiling import compile_cached
@@ -11,6 +12,10 @@ from ..estimators.smoother import backward_pass
 from ..experiment.experiment import Experiment
 from ..fitting.noise import MOST_ORDER
 from . import blocks
+
+# A kernel is tried on these, from all over the record.
+_EXCERPTS = 8
+_EXCERPT = 64  # samples
 
 _backward_pass = compile_cached(backward_pass)
 
@@ -44,9 +49,10 @@ def filter_record(
                 curves[name] = np.empty(len(values))
             curves[name][block] = part[: len(values[block])]
 
-    backend = blocks.assign_backend(
-        record_filter, samples_in(slice(0, 1)).samples, wanted, len(values)
-    )
+    firsts = np.unique(np.linspace(0, max(len(values) - _EXCERPT, 0), _EXCERPTS).astype(int))
+    excerpts = (blocks.drop_padding(samples_in(slice(i, i + _EXCERPT)).samples) for i in firsts)
+    tried = jax.tree.map(lambda *columns: np.concatenate(columns), *excerpts)
+    backend = blocks.assign_backend(record_filter, tried, wanted, len(values))
     state, starts, log_likelihood = None, [], 0.0
     with progress_bar(len(values) * (1 + experiment.run.smooth), "samples", progress) as report:
         for block in spans:

@@ -5,14 +5,17 @@ import numpy as np
 import xarray as xr
 
 from ..base.context import compute_in_double
+from ..base.messages import announce
 from ..codegen.backends import Backend, check_backend
 from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
 from ..fitting.noise import MOST_ORDER
 from ..loop.grid import find_sample_period
+from ..loop.record_filter import Samples
 from .blocks import (
     BLOCK,
     assign_backend,
+    drop_padding,
     extract_estimates,
     find_present,
     list_outputs,
@@ -21,6 +24,7 @@ from .blocks import (
     run_block,
 )
 from .inputs import Series, check_series
+from .lock import explain_lost_lock
 
 
 class Tracker:
@@ -54,6 +58,13 @@ class Tracker:
         self._record_filter, self._state, self._count = prepare_filter(self._experiment), None, 0
         self._latest, self._wanted, self._backend = np.zeros(0), check_backend(backend), Backend()
 
+    def _choose_backend(self, samples: Samples, done: int, total: int) -> None:
+        """A stream may grow into the native kernel, which is tried again whenever it doubles."""
+        real = drop_padding(samples)
+        doubles = (done + len(real.real)).bit_length() > done.bit_length()
+        if self._backend == Backend() or (self._backend.name == "native" and doubles):
+            self._backend = assign_backend(self._record_filter, real, self._wanted, total)
+
     @compute_in_double
     def feed(self, photocurrent: Series, control: Series | None = None) -> xr.Dataset:
         """Filter the next block.
@@ -65,7 +76,8 @@ class Tracker:
 
         Returns:
             A dataset over the block's `time` (s), with `omega_estimate` (rad/s) and, if the
-            estimator has them, `filter_variance` (rad²/s²) and the normalised `innovation`.
+            estimator has them, `filter_variance` (rad²/s²) and the normalised `innovation`. A
+            lock-in gives `locked`, and warns where that is 0.
         """
         if (control is not None) != self._record_filter.controlled:
             raise ValueError(
@@ -85,9 +97,7 @@ class Tracker:
                 self._experiment, self._count + first, values[own], commands, BLOCK, latest
             )
             latest = np.append(latest, values[own])[-MOST_ORDER:]
-            if self._backend == Backend():  # a stream may grow into the native kernel
-                count = self._count + len(values)
-                self._backend = assign_backend(self._record_filter, samples, self._wanted, count)
+            self._choose_backend(samples, self._count + first, self._count + len(values))
             state, output = run_block(self._record_filter, state, samples, self._backend)
             for name, part in extract_estimates(
                 self._experiment, output, find_present(samples)
@@ -96,6 +106,7 @@ class Tracker:
         found["time"] = (
             self._count + 1 + np.arange(len(values))
         ) * self._record_filter.sampling.period
+        announce(explain_lost_lock(self._experiment, found.get("locked"), self._count))
         # On the host, since unpickling would round JAX's arrays where 64-bit floats are off.
         self._state, self._count = jax.device_get(state), self._count + len(values)
         self._latest = latest

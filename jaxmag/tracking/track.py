@@ -25,6 +25,7 @@ from .filtering import filter_record, reconstruct, widen_bands
 from .fit import Choices, Fitted, fit_record
 from .innovations import check_innovations
 from .inputs import Series, resample_evenly, unpack_record
+from .lock import explain_lost_lock
 
 
 @compute_in_double
@@ -70,7 +71,8 @@ def track(
         that ends in `_stderr`.
 
     Warns:
-        JaxmagWarning: If the innovations show that the error bands are wrong.
+        JaxmagWarning: If the innovations show that the error bands are wrong, or a lock-in is out
+            of lock, as its variable `locked` shows.
 
     Examples:
         >>> import xarray as xr
@@ -112,6 +114,7 @@ def track(
         check_innovations(curves["innovation"], period) if "innovation" in curves else ({}, [])
     )
     checks |= {} if log_likelihood is None else {"log_likelihood": log_likelihood}
+    warnings += explain_lost_lock(experiment, curves.get("locked"), 0)
     if broken := int(np.sum(~np.isfinite(curves["omega_estimate"]))):
         warnings = [
             f"The estimate is non-finite at {broken} of {len(values)} samples: the filter diverged."

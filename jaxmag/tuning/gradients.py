@@ -177,11 +177,11 @@ class Sampled(Forward):
             varied, np.asarray(run.seed, np.uint32), np.minimum(indices, run.trajectories - 1)
         )
 
-    def _find_kernel(self, varied: Varied, state: _Paired) -> Kernel | str:
+    def _find_kernel(self, varied: Varied, state: _Paired, *, check: bool) -> Kernel | str:
         if self.job.loop.atoms.nbytes:
             return chunks.NOT_SCALAR
         rows = (self.job.grid.segments, self.job.grid.saved)
-        return find_kernel(_run_segment, varied, state, rows, _MOST_ON_A_CORE)
+        return find_kernel(_run_segment, varied, state, rows, _MOST_ON_A_CORE, check=check)
 
     def _warm_up(self, varied: Varied, *_: object) -> Backend:
         """Compile before the threads start, so that they do not each do it."""
@@ -192,7 +192,9 @@ class Sampled(Forward):
         repays = (
             _USUAL_EVALUATIONS * work >= chunks.WORTH_A_KERNEL and not self.job.loop.atoms.nbytes
         )
-        backend = choose_backend(self.wanted, repays, lambda: self._find_kernel(varied, state))
+        backend = choose_backend(
+            self.wanted, repays, lambda: self._find_kernel(varied, state, check=True)
+        )
         if backend.name == "xla" and not self.accelerated:
             segments, saved, _share = next(chunking.split_calls(self.job, self.size))
             _advance(varied, state, jax.tree.map(np.zeros_like, segments), saved)
@@ -203,7 +205,7 @@ class Sampled(Forward):
     ) -> tuple[Curves, Curves]:
         count, state = self.job.experiment.run.trajectories, self._start_chunk(varied, first)
         if self.backend == Backend("native") and isinstance(
-            kernel := self._find_kernel(varied, state), Kernel
+            kernel := self._find_kernel(varied, state, check=False), Kernel
         ):
             output, _ = chunks.run_natively(kernel, self.job, varied, state, report)
         elif self.accelerated:

@@ -30,6 +30,7 @@ from .parameters import Parameter
 from .routes import Band, Limits, Linearised, Route
 
 _SHARPNESS = 200.0  # of the smooth maximum, which exceeds the true one by at most 0.35 % for two
+_SAME_SENSITIVITY = 4e-3  # as when a spectrum's step is halved
 
 
 def pin_beliefs(experiment: Experiment) -> Experiment:
@@ -186,6 +187,16 @@ class Objective:
             return False
         ratios = self._find_scales(point) / self.planned
         return not np.all((1 / finer < ratios) & (ratios < coarser))
+
+    def still_suits(self, point: np.ndarray) -> bool:
+        """Whether an optimum at this point is one of the loop, and not of the planned steps."""
+        if self.outgrown(point, 1.2, math.inf):
+            return False
+        if self.band is None:
+            return True
+        planned = [route.evaluate(point) for route in self.routes]
+        checked = [self._route(truth, point).evaluate(point) for truth in self.truths]
+        return np.allclose(planned, checked, rtol=_SAME_SENSITIVITY, atol=0, equal_nan=True)
 
     def _cost(self, route: Route, curves: PyTree, point: Point) -> Scalar:
         if self.band is not None:

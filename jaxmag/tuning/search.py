@@ -42,7 +42,7 @@ def descend(
             pause=lambda point: objective.outgrown(point, 1.5, 2.0),
         )
         point = path.history[-1].point if stopped == descent.PAUSED else find_best(path).point
-        if stopped == descent.CONVERGED and not objective.outgrown(point, 1.2, math.inf):
+        if stopped == descent.CONVERGED and objective.still_suits(point):
             escape = _leave_plateau(objective, path)
             if escape is None:
                 return stopped

@@ -115,6 +115,7 @@ def tune(
                 "With a band the objective is the sensitivity, which takes no window, weight or "
                 'loss, and no route "simulate".'
             )
+        _check_pulses_stay(experiment, moving)
     cases = check_truths(truths, [parameter.name for parameter in moving])
     objective = Objective(
         experiment if truths is None else pin_beliefs(experiment),
@@ -145,6 +146,16 @@ def tune(
     objective.trajectories, objective.scale = sampled, None
     check_total_size(objective, steps if optimizer else min(steps, _USUAL_STEPS))
     return _run(objective, start, optimizer, steps, progress, insist=True)
+
+
+def _check_pulses_stay(experiment: Experiment, moving: list[parameters.Parameter]) -> None:
+    """Neighbouring spectra share one period of steps."""
+    for parameter in moving:
+        if experiment.sensor.pump_duty is not None and parameter.name.endswith("field.larmor"):
+            raise ValueError(
+                f"Cannot tune {parameter.name} over a band: it times the pump's pulses, and so the "
+                "period of the loop. Compare the spectra at a few values instead."
+            )
 
 
 def _run(

@@ -1,0 +1,25 @@
+"""Whether a lock-in followed its record."""
+
+import numpy as np
+
+from ..estimators.lock_in import LockIn
+from ..experiment.experiment import Experiment
+
+_ACQUISITION = 10  # time constants of the loop, in which it may still be finding the phase
+
+
+def explain_lost_lock(experiment: Experiment, locked: np.ndarray | None, first: int) -> list[str]:
+    """`first` samples came before these. For a whole record it is 0."""
+    loop = experiment.filter
+    if locked is None or not isinstance(loop, LockIn):
+        return []
+    times = (first + 1 + np.flatnonzero(locked == 0)) * experiment["readout.sample_period"]
+    acquired = _ACQUISITION / (loop.damping * loop.bandwidth)
+    never_found = first == 0 and times.size > len(locked) / 2
+    if not (never_found or np.any(times > acquired)):
+        return []
+    return [
+        f"The lock-in is out of lock at {times.size} of {len(locked)} samples, from {times[0]:.3g} "
+        f"to {times[-1]:.3g} s, so its estimate is wrong there; see `locked`. Set field.larmor "
+        "nearer to the signal or raise filter.bandwidth, and check readout.gain."
+    ]
