@@ -12,7 +12,7 @@ HERTZ = {"mHz": 1e-3, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 _PREFIXES = {"femto": "f", "pico": "p", "nano": "n", "micro": "µ", "milli": "m", "kilo": "k"}
 _WORDS = {
     "s": ("sec", "second", "sekunde", "sekunden", "seconde"),
-    "min": ("minute",),
+    "min": ("min", "minute"),
     "h": ("hr", "hour"),
     "d": ("day",),
     "V": ("volt",),
@@ -75,7 +75,8 @@ def standard(unit: str) -> str:
 
 
 def standard_time(unit: str) -> str:
-    """Of a time, 'S' and 'mS' are no siemens."""
+    """Of a time, 'S' and 'mS' are no siemens, and 'ms since 2024-03-01' is 'ms'."""
+    unit = re.sub(r"(?is)\s+since\s.*", "", unit)
     return lower if (lower := standard(standard(unit).lower())) in SECONDS else standard(unit)
 
 

@@ -6,6 +6,7 @@ NOT_A_RECORD = (
     "The record must be a DataArray over time in seconds, as read_record gives: "
     'xarray.DataArray(values, {"time": times}).'
 )
+_RATES = (1e-30, 1e30)  # Hz: beyond any instrument, and well within the range of the arithmetic
 
 
 def even_clock(times: np.ndarray) -> tuple[float, float, np.ndarray] | None:
@@ -64,12 +65,16 @@ def place_on_clock(times: np.ndarray, present: int) -> tuple[float, float, np.nd
             f"The record's time is missing at sample {np.argmin(np.isfinite(times)) + 1}. Leave "
             "that sample out."
         )
-    if present < 2 or not np.all(np.diff(times) >= 0):
+    if present < 2 or not np.all(np.diff(times) >= 0) or times[-1] == times[0]:
         raise ValueError("The record needs two or more samples, at times that increase.")
+    rate = (len(times) - 1) / (float(times[-1]) - float(times[0]))
+    if not _RATES[0] < rate < _RATES[1]:
+        raise ValueError(f"The record's times give {rate:.3g} samples a second. Check their unit.")
     clock = even_clock(times)
     if clock is None or clock[2][-1] > max(100 * len(times), 10**6):
         raise ValueError(
             "The record's samples are not evenly spaced, apart from short gaps. If only the stamps "
-            "are uneven, replace them with even ones; otherwise take each part on its own."
+            "are uneven, read the file with `sample_rate`, or replace them with even ones: they "
+            f"give {rate:.5g} Hz on average. Otherwise take each part on its own."
         )
     return clock

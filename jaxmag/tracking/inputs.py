@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 
 from ..base.rules import fill_masked
 from ..experiment.experiment import Experiment
+from ..records.coordinate import seconds_of, states_unit
 from ..records.sampling import NOT_A_RECORD, place_on_clock
 
 Series: TypeAlias = ArrayLike | Sequence[float] | xr.DataArray
@@ -50,11 +51,25 @@ def unpack_record(
     return record, control, False
 
 
+def _check_pace(control: Series, times: np.ndarray, period: float) -> None:
+    """A control goes with the record sample by sample, so a time of its own must keep pace."""
+    if not isinstance(control, xr.DataArray) or not states_unit(control[control.dims[0]]):
+        return
+    own = seconds_of(control[control.dims[0]])
+    apart = np.abs((own - own[0]) - (times - times[0])).max()
+    if apart > period:
+        raise ValueError(
+            f"The control's times part from the record's by up to {apart:.3g} s: they span "
+            f"{own[-1] - own[0]:.6g} s, and the record's {times[-1] - times[0]:.6g} s. Give one "
+            "control for each sample."
+        )
+
+
 def resample_evenly(
     record: xr.DataArray, control: Series | None, experiment: Experiment
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float]:
     """The record on an even clock, with NaN where samples are absent."""
-    times = check_series("record's time", record[record.dims[0]].values)
+    times = seconds_of(record[record.dims[0]])
     values = check_series("photocurrent", record.values)
     start, period, index = place_on_clock(times, np.isfinite(values).sum())
     stated = experiment.readout.sample_period
@@ -67,7 +82,9 @@ def resample_evenly(
         p for p in (stated, float(f"{period:.9g}"), period) if p and abs(p / period - 1) < 1e-10
     )
     if control is not None:
-        control = check_series("control", control, values)
+        given = control
+        control = check_series("control", given, values)
+        _check_pace(given, times, period)
     if index[-1] >= len(times):
         if control is not None:
             raise ValueError("Rows are absent from the record, so the control is not known there.")
