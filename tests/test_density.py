@@ -1,11 +1,12 @@
 """The density and the Allan deviation of records."""
 
 import os
+import warnings
 
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import signal
+from scipy import signal, stats
 
 import jaxmag as jm
 
@@ -50,9 +51,21 @@ def test_power_laws(exponent, gaps):
 def test_it_is_scipys_welch_and_the_textbook_allan_deviation():
     values = make_noise(1, size=3000)
     result = jm.spectrum(as_record(values), segment=300 / RATE)
-    hertz, power = signal.welch(values, RATE, nperseg=300)
+    time = np.arange(300)
+    weights = signal.get_window("hann", 300) ** 0.5
+
+    def detrend(segment):
+        return segment - np.polynomial.Polynomial.fit(time, segment, 1, w=weights)(time)
+
+    def welch(x):
+        return signal.welch(
+            x, RATE, nperseg=300, detrend=lambda rows: np.apply_along_axis(detrend, -1, rows)
+        )
+
+    hertz, power = welch(values)
+    white = welch(np.eye(300))[1].sum(axis=0) * RATE / 2  # what is left of a white density
     np.testing.assert_allclose(result.frequency, hertz[2:-1])
-    np.testing.assert_allclose(result.density**2, power[2:-1])
+    np.testing.assert_allclose(result.density**2, (power / white)[2:-1])
     phase = np.append(0, np.cumsum(values)) / RATE
     for tau, found in zip(result.tau.values, result.allan_deviation, strict=True):
         m = round(tau * RATE)
@@ -83,6 +96,102 @@ def test_scattered_gaps_and_absent_rows_leave_the_level_alone(share):
     assert marked.allan_deviation[0] == pytest.approx(ALLAN[0](1 / RATE), rel=0.01)
 
 
+def test_each_edge_of_the_band_is_passed_one_time_in_forty():
+    result = jm.spectrum(as_record(make_noise(0)))
+    bins = result.isel(frequency=slice(None, None, 3))  # a Hann window ties neighbours together
+    stderr = (0.025 * 0.975 / bins.frequency.size) ** 0.5
+    assert (bins.density_lower > 1).mean() == pytest.approx(0.025, abs=3.5 * stderr)
+    assert (bins.density_upper < 1).mean() == pytest.approx(0.025, abs=3.5 * stderr)
+    freedom = result.degrees_of_freedom
+    least, most = stats.chi2.interval(0.95, freedom)
+    np.testing.assert_allclose(result.density_lower, result.density * (freedom / most) ** 0.5)
+    np.testing.assert_allclose(result.density_upper, result.density * (freedom / least) ** 0.5)
+
+
+def test_a_drift_leaves_the_density_but_stays_in_the_allan_deviation():
+    steady = as_record(make_noise(0, size=6000))
+    drifting = jm.spectrum(steady + 5e4 + 1e3 * steady.time)
+    np.testing.assert_allclose(drifting.density, jm.spectrum(steady).density, rtol=1e-6)
+    longest = drifting.isel(tau=-1)
+    assert longest.allan_deviation / longest.tau == pytest.approx(1e3 / 2**0.5, rel=1e-3)
+
+
+def test_the_first_bins_of_white_noise_are_unbiased():
+    result = jm.spectrum(as_record(make_noise(0, size=2**18)), segment=32 / RATE)
+    stderr = (2 / result.degrees_of_freedom) ** 0.5
+    np.testing.assert_allclose(result.density[:3] ** 2, 1, atol=3.5 * stderr)
+
+
+def test_a_strong_line_does_not_tilt_the_segments():
+    quiet = as_record(make_noise(0, size=8000))
+    loud = quiet + 1e4 * np.sin(2 * np.pi * 50.1 * quiet.time)
+    np.testing.assert_allclose(jm.spectrum(loud).density[:5], jm.spectrum(quiet).density[:5], 0.01)
+
+
+def test_steep_red_noise_does_not_leak():
+    with warnings.catch_warnings(action="ignore"):
+        result = jm.spectrum(as_record(make_noise(4)), segment=256 / RATE)
+    stderr = (2 / result.degrees_of_freedom) ** 0.5
+    first = result.isel(frequency=slice(3))
+    np.testing.assert_allclose(first.density**2 * first.frequency**4, 1, atol=3.5 * stderr)
+
+
+def test_a_curved_drift_is_warned_of():
+    steady = as_record(make_noise(0, size=6000))
+    with pytest.warns(jm.JaxmagWarning, match="curved drift"):
+        result = jm.spectrum(steady + 1e3 * steady.time**2)
+    assert result.density[:5].max() < 2
+
+
+STEPS = np.arange(2**14)
+COLOURS = {
+    "white": lambda x: x,
+    "walk": np.cumsum,
+    "filtered": lambda x: signal.sosfilt(signal.butter(8, 0.2, output="sos"), x) + x[::-1] / 1e3,
+    "strong line": lambda x: x + 1e3 * np.sin(1.3 * STEPS),
+    "weak line": lambda x: x + 0.4 * np.sin(1.3 * STEPS),
+    "hum": lambda x: x + sum(100 / k * np.sin(0.14 * k * STEPS + k**2) for k in range(1, 21)),
+}
+GAPS = {
+    "scattered": np.random.default_rng(1).random(STEPS.size) < 0.05,
+    "packets": np.repeat(np.random.default_rng(1).random(STEPS.size // 32) < 0.05, 32),
+    "regular": STEPS % 16 == 5,
+}
+
+
+@pytest.mark.parametrize("gaps", GAPS)
+@pytest.mark.parametrize("colour", COLOURS)
+def test_bridged_gaps_give_the_spectrum_of_the_whole_record(colour, gaps):
+    record = as_record(COLOURS[colour](np.random.default_rng(2).normal(size=STEPS.size)))
+    whole = jm.spectrum(record)
+    with pytest.warns(jm.JaxmagWarning, match="bridged with random draws"):
+        bridged = jm.spectrum(record.where(~GAPS[gaps]))
+    np.testing.assert_array_equal(bridged.frequency, whole.frequency)
+    np.testing.assert_array_equal(bridged.tau, whole.tau)
+    # Both estimates share most of their samples, so they agree within the error of either.
+    error = np.log(bridged.density / whole.density)
+    stderr = (0.5 / whole.degrees_of_freedom * 2 / 64) ** 0.5  # a Hann window shares two bins
+    assert abs(error.coarsen(frequency=64, boundary="trim").mean()).max() < 3.5 * stderr
+    if "line" in colour:
+        assert bridged.density.max() / whole.density.max() == pytest.approx(1, abs=0.03)
+
+
+def test_a_density_that_the_gaps_hide_is_warned_of():
+    blue = np.diff(np.random.default_rng(2).normal(size=STEPS.size + 1))
+    with pytest.warns(jm.JaxmagWarning) as caught:
+        result = jm.spectrum(as_record(blue).where(~GAPS["scattered"]))
+    assert f"frequencies between {result.frequency[0]:.3g} and" in str(caught[-1].message)
+
+
+def test_the_range_that_long_gaps_cost_is_warned_of():
+    record = as_record(make_noise(0, size=STEPS.size)).where(STEPS % 1024 < 600)
+    with pytest.warns(jm.JaxmagWarning) as caught:
+        result = jm.spectrum(record)
+    density, allan = (str(warning.message) for warning in caught)
+    assert f"begins at {result.frequency[0]:.3g} Hz instead of 0.195 Hz" in density
+    assert f"ends at {result.tau[-1]:.3g} s instead of 20.5 s" in allan
+
+
 @pytest.mark.parametrize(
     ("source", "options", "message"),
     [
@@ -90,6 +199,8 @@ def test_scattered_gaps_and_absent_rows_leave_the_level_alone(share):
         (as_record(np.ones(99)), {"segment": 5}, "record's length"),
         (as_record(np.ones(99)), {"frequency": [1]}, "segment"),
         (as_record(np.full(99, np.inf)), {}, "infinite"),
+        (as_record(np.full(99, 1e200)), {}, "beyond 1e"),
+        (as_record(np.where(np.arange(99) % 2, 1, np.nan)), {}, "50 are missing"),
         (as_record(np.ones(99) * 1j), {}, "real numbers"),
         (xr.DataArray(np.ones(99)), {}, "over time"),
         (xr.Dataset({"volts": as_record(np.ones(99))}), {}, "`variable`: volts"),

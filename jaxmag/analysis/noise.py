@@ -9,87 +9,92 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .gaps import runs
+
 Samples = Float[np.ndarray, "series time"]
 
 FEWEST = 16  # samples in a segment
 _SEGMENTS = 8  # that would fit side by side, by default
-_MOST_BRIDGED = 0.04  # the bias that bridged gaps may bring to a white power density
 _OVERLAP = 1 / 36  # the correlation of two Hann periodograms that overlap by half
 _FULL = 0.9  # the share of its samples that a mean needs
 _BATCH = 2**22
 
 
 class Density(NamedTuple):
-    """One-sided power, over cycles a sample. Each value scatters like χ²/`freedom`."""
+    """One-sided power, over cycles a sample. Each value scatters like χ²/`freedom`.
+
+    `prewhitened` is the same from the second differences. It is a little high in the first bins
+    of white noise, but steep red noise and curved drifts hardly leak into it.
+    """
 
     frequency: np.ndarray
     power: np.ndarray
+    prewhitened: np.ndarray
     freedom: float
     length: int
     used: float  # the share of the present samples that lie in a segment
 
 
-def _find_runs(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The start and the length of each run of true values."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
-    return edges[::2], edges[1::2] - edges[::2]
+def default_length(size: int) -> int:
+    """Of the segments in a record without gaps."""
+    return max(2 * (size // (2 * _SEGMENTS)), FEWEST)
 
 
-def bridge_gaps(series: np.ndarray) -> tuple[np.ndarray, int]:
-    """Straight lines across the shortest gaps, as many as leave the density nearly as it is."""
-    missing = np.isnan(series)
-    starts, lengths = _find_runs(missing)
-    inner = (starts > 0) & (starts + lengths < len(series))
-    starts, lengths = starts[inner], lengths[inner]
-    # A line across g samples repeats the noise of its two ends.
-    order = np.argsort(lengths, kind="stable")
-    cost = np.cumsum(lengths[order] * (lengths[order] / 2 + 2))
-    # All gaps of one length or none: segments would crowd into a part where many were bridged.
-    too_long = lengths[order[cost > _MOST_BRIDGED * len(series)]].min(initial=len(series))
-    chosen = np.flatnonzero(lengths < too_long)
-    if not chosen.size:
-        return series, 0
-    marks = np.zeros(len(series) + 1, int)
-    marks[starts[chosen]], marks[starts[chosen] + lengths[chosen]] = 1, -1
-    places, known = np.flatnonzero(np.cumsum(marks)), np.flatnonzero(~missing)
-    bridged = series.copy()
-    bridged[places] = np.interp(places, known, series[known])
-    return bridged, len(places)
-
-
-def _count_segments(runs: np.ndarray, length: int) -> np.ndarray:
-    return np.maximum((runs - length) // (length // 2) + 1, 0)
-
-
-def _choose_length(runs: np.ndarray, size: int) -> int:
-    length = max(2 * (size // (2 * _SEGMENTS)), FEWEST)
-    while length > FEWEST and runs[runs >= length].sum() < runs.sum() / 2:
+def _length_between_gaps(stretches: np.ndarray, size: int) -> int:
+    length = default_length(size)
+    while length > FEWEST and stretches[stretches >= length].sum() < stretches.sum() / 2:
         length = max(2 * (length // 4), FEWEST)
     return length
 
 
-def estimate_density(samples: Samples, length: int | None) -> Density | None:
-    """From half-overlapping Hann segments without gaps, or None if there is no room for one."""
-    from scipy import signal
+def _periodograms(segments: np.ndarray) -> np.ndarray:
+    """The sum over Hann-windowed segments, each without its straight line."""
+    from scipy import fft, signal
 
+    length = segments.shape[1]
+    window = signal.get_window("hann", length)
+    ramp = np.arange(length) - length / 2
+    # The window weights the fit too. Otherwise a strong line would tilt it, and so leak.
+    slope = window * ramp / (window @ ramp**2)
+    level = segments - segments.mean(axis=1, keepdims=True)
+    level -= np.outer(level @ slope, ramp)
+    power = np.sum(np.abs(np.asarray(fft.rfft(level * window))) ** 2, axis=0)
+    # What white noise of unit variance gives, which the fit changes in the first bins.
+    tilt = np.fft.rfft(window * ramp)
+    shared = (np.fft.rfft(window * slope) * tilt.conj()).real
+    white = window @ window - 2 * shared + (slope @ slope) * np.abs(tilt) ** 2
+    return 2 * power / white
+
+
+def estimate_density(samples: Samples, length: int | None) -> Density | None:
+    """From half-overlapping segments without gaps, or None if there is no room for one."""
     flat = np.pad(samples, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
-    starts, runs = _find_runs(~np.isnan(flat))
-    length = length or _choose_length(runs, samples.shape[1])
-    counts, hop = _count_segments(runs, length), length // 2
-    if not (total := int(counts.sum())):
+    starts, stretches = runs(~np.isnan(flat))
+    length = length or _length_between_gaps(stretches, samples.shape[1])
+    hop = length // 2
+    counts = np.maximum((stretches - length) // hop + 1, 0)
+    total = int(counts.sum())
+    if not total:
         return None
     firsts = np.repeat(starts - hop * (np.cumsum(counts) - counts), counts) + hop * np.arange(total)
-    windows, power = np.lib.stride_tricks.sliding_window_view(flat, length), 0.0
+    windows = np.lib.stride_tricks.sliding_window_view(flat, length)
+    power = np.zeros(length // 2 + 1)
+    differenced = np.zeros_like(power)
     for batch in np.array_split(firsts, min(math.ceil(total * length / _BATCH), total)):
-        power += signal.periodogram(windows[batch], window="hann")[1].sum(axis=0)
-    # Taking out the mean spoils the first two bins, and the last has half the freedom.
-    kept, neighbours = slice(2, (length + 1) // 2), total - np.count_nonzero(counts)
+        segments = windows[batch]
+        power += _periodograms(segments)
+        differenced += _periodograms(np.pad(np.diff(segments, 2), ((0, 0), (1, 1)), "edge"))
+    # Taking out the line spoils the first two bins, and the last has half the freedom.
+    kept = slice(2, (length + 1) // 2)
+    frequency = np.fft.rfftfreq(length)[kept]
+    neighbours = total - np.count_nonzero(counts)
     return Density(
-        np.fft.rfftfreq(length)[kept],
-        np.asarray(power)[kept] / total,
+        frequency,
+        power[kept] / total,
+        differenced[kept] / total / (2 * np.sin(np.pi * frequency)) ** 4,
         2 * total / (1 + 2 * _OVERLAP * neighbours / total),
         length,
-        float(np.sum((counts[counts > 0] - 1) * hop + length) / runs.sum()),
+        float(np.sum((counts[counts > 0] - 1) * hop + length) / stretches.sum()),
     )
 
 
