@@ -168,3 +168,121 @@ def test_pandas_and_the_careful_reader_agree(separator, fault, tmp_path, monkeyp
         except ValueError as error:
             outcomes.append(str(error))
     np.testing.assert_equal(*outcomes)
+
+
+@pytest.mark.parametrize("code", ["33U", "33T", "1st", "2A7F", "10:00 to 11:00"])
+@pytest.mark.parametrize("form", ["2025-03-04,10:00:{i:02d},{v},{code}", "{code},x,{i},{v}"])
+def test_a_text_column_may_start_with_a_digit(code, form, tmp_path):
+    header = "Date,Time,B (nT),Zone" if form[0] == "2" else "Zone,Site,Time,B (nT)"
+    rows = [form.format(i=i, v=v, code=code) for i, v in enumerate(VALUES)]
+    (tmp_path / "a").write_text("\n".join([header, *rows, ""]))
+    record = jm.read_record(tmp_path / "a")
+    np.testing.assert_array_equal([record.time, record], [np.arange(8), VALUES])
+
+
+def test_numbers_with_their_unit_attached_are_not_passed_over(tmp_path):
+    rows = "".join(f"{i},{v} nT,20.{i}\n" for i, v in enumerate(VALUES))
+    (tmp_path / "a").write_text("time,B,temperature\n" + rows)
+    with pytest.raises(ValueError, match="several channels"):
+        jm.read_record(tmp_path / "a")
+    with pytest.raises(ValueError, match="line 2 has '0.12 nT'"):
+        jm.read_record(tmp_path / "a", "B")
+
+
+@pytest.mark.parametrize("worth_pandas", [0, 2**40])
+@pytest.mark.parametrize("row", [0, 1, 4, 7])
+@pytest.mark.parametrize("note", ["moved\nthe sensor", 'a ""b""\n\n2, then 3\n', "gain\n10"])
+def test_a_line_break_in_quoted_text(note, row, worth_pandas, tmp_path, monkeypatch):
+    monkeypatch.setattr(body, "_WORTH_PANDAS", worth_pandas)
+    rows = [f'{i},{v},"{note if i == row else "ok"}"\n' for i, v in enumerate(VALUES)]
+    text = '"Time\n(ms)","B\n(nT)",Note\n' + "".join(rows)
+    (tmp_path / "a").write_text(text)
+    record = jm.read_record(tmp_path / "a", "B")
+    np.testing.assert_allclose([record.time, record], [np.arange(8) * 1e-3, VALUES])
+    assert record.units == "nT"
+    (tmp_path / "a").write_text(text + "8,0.5x,ok\n9,0.5,ok\n")
+    with pytest.raises(ValueError, match=f"line {len(text.splitlines()) + 1} has"):
+        jm.read_record(tmp_path / "a", "B")
+
+
+def test_ditto_marks_swallow_no_rows(tmp_path):
+    rows = "".join(f'{i},{v},"\n' for i, v in enumerate(VALUES))
+    (tmp_path / "a").write_text("time,B,site\n" + rows)
+    np.testing.assert_array_equal(jm.read_record(tmp_path / "a"), VALUES)
+
+
+def cell(*items):
+    array = np.empty(len(items), object)
+    for i, item in enumerate(items):
+        array[i] = item
+    return array
+
+
+def save_matlab_7_3(path, variables):
+    """As MATLAB lays it out: transposed, with text as codes and cell arrays as references."""
+
+    def store(group, name, value):
+        if isinstance(value, dict):
+            node = group.create_group(name)
+            for key, item in value.items():
+                store(node, key, item)
+            return node
+        if isinstance(value, str):
+            kind, data = "char", np.uint16([[ord(letter)] for letter in value])
+        elif np.asarray(value).dtype == object:
+            items = [store(references, str(len(references)), item).ref for item in value]
+            kind, data = "cell", np.array([items], h5py.ref_dtype)
+        else:
+            kind, data = "double", np.atleast_2d(value).T
+        node = group.create_dataset(name, data=data)
+        node.attrs["MATLAB_class"] = np.bytes_(kind)
+        return node
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        references = file.create_group("#refs#")
+        for name, value in variables.items():
+            store(file, name, value)
+
+
+TRIAL = np.outer(np.arange(1, 11), VALUES)  # more channels than samples
+LABELS = cell(*(f"G{i}-Z" for i in range(10)))
+UNITS = cell("pT", "fT", *["V"] * 8)
+TIME = np.arange(8) / 1e3
+FIELDTRIP = {
+    "matrix": {"trial": TRIAL, "time": TIME, "grad": {"unit": "mm", "chanunit": UNITS}},
+    "header": {"trial": cell(TRIAL), "hdr": {"label": LABELS, "chanunit": UNITS}},
+    "pieces": {
+        "trial": cell(TRIAL[:, :5], TRIAL[:, 5:]),
+        "time": cell(TIME[:5], TIME[5:]),
+        "grad": {"label": LABELS[2::-1], "chanunit": UNITS[2::-1], "chanpos": np.ones((8, 3))},
+    },
+}
+
+
+@pytest.mark.parametrize("save", [savemat, save_matlab_7_3])
+@pytest.mark.parametrize("name", FIELDTRIP)
+def test_fieldtrip(name, save, tmp_path):
+    save(path := tmp_path / "a.mat", {"data": {"label": LABELS, "fsample": 1e3} | FIELDTRIP[name]})
+    for column in ("G1-Z", 1, "data/trial:1"):
+        record = jm.read_record(path, column)
+        np.testing.assert_allclose([record.time, record], [TIME, 2 * VALUES])
+        assert (record.name, record.units) == ("G1-Z", "fT")
+
+
+@pytest.mark.parametrize("save", [savemat, save_matlab_7_3])
+def test_fieldtrip_epochs_are_channels_of_their_own(save, tmp_path):
+    data = {"label": LABELS, "trial": cell(TRIAL, -TRIAL), "time": cell(TIME, TIME - 1)}
+    save(tmp_path / "a.mat", {"data": data | {"grad": {"unit": "cm"}}})
+    record = jm.read_record(tmp_path / "a.mat", "G1-Z:1")
+    np.testing.assert_allclose([record.time, record], [TIME - 1, -2 * VALUES])
+    assert record.units == ""
+
+
+def test_a_unit_belongs_to_its_own_structure(tmp_path):
+    coil = {"I": VALUES, "unit": "mA", "fs": 10}
+    probe = {"B": VALUES, "unit": "pT", "fs": 20}
+    savemat(tmp_path / "a.mat", {"place": {"unit": "mm"}, "coil": coil, "probe": probe})
+    record = jm.read_record(tmp_path / "a.mat", "probe/B")
+    assert (record.units, record.time[1]) == ("pT", 0.05)
+    savemat(tmp_path / "a.mat", {"place": {"unit": "mm"}, "coil": coil, "B": VALUES})
+    assert jm.read_record(tmp_path / "a.mat", "B").units == ""

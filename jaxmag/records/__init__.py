@@ -36,10 +36,11 @@ def read_record(
         path: The file.
         column: The channel, if there are several: its name, with or without its unit, or its
             position from 0 among the signal columns.
-        sample_rate: The rate (Hz), for a file without times or one whose times run backwards.
+        sample_rate: The rate (Hz), for a file without times, or one whose times are uneven,
+            incomplete or run backwards. The rows are then spaced evenly.
         unit: The unit of the values, for a file that states none.
-        time_unit: That of the time column, such as `"ms"`. A column that is named as time and
-            states no unit is otherwise in seconds.
+        time_unit: That of the time column, such as `"ms"`, or the form of a clock such as
+            `"hhmmss"`. A column that is named as time and states no unit is otherwise in seconds.
         decimal: `"."` or `","`, for rows such as `1,25` that could be read either way.
         skip_rows: The number of lines to pass over at the top of a text.
         tick_rate: The rate (Hz) of a clock whose ticks the time column counts. Time then starts at
@@ -64,7 +65,7 @@ def read_record(
         ("column", column, instance("a name or a position", str, int)),
         ("sample_rate", sample_rate, POSITIVE),
         ("unit", unit, TEXT),
-        ("time_unit", time_unit, choice(*labels.SECONDS)),
+        ("time_unit", time_unit, choice(*labels.SECONDS, *labels.DIGIT_FORMS)),
         ("decimal", decimal, choice(".", ",")),
         ("skip_rows", skip_rows, count(0, 10**9)),
         ("tick_rate", tick_rate, POSITIVE),
@@ -76,11 +77,14 @@ def read_record(
         raise ValueError("`tick_rate` and `time_unit` both say what the times mean. Give one.")
     start = read_start(path, 2**20, archives.MOST_BYTES)
     try:
-        with contextlib.ExitStack() as stack:
+        # A file may hold infinities anywhere. What comes of them is checked, and named.
+        with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
             table = calendar.join_parts(_open(path, start, decimal, skipped or 0, stack))
             signal = _chosen(table, column)
             times, values, origin = clock.timed(table, signal, sample_rate, time_unit, tick_rate)
-        if np.isnan(values).all():
+        if not np.isfinite(times).all():
+            raise ValueError("its times overflow. Check them, and the rate.")
+        if not np.isfinite(values).any():
             raise ValueError(f"column {quote(signal.name)} holds no values.")
         attrs = {"units": _unit(table, signal, unit), "source": os.path.basename(path)} | origin
     except ValueError as error:
@@ -123,6 +127,7 @@ def _chosen(table: Table, column: str | int | None) -> Column:
         row = f" in rows such as {quote(table.first_row)}" if table.first_row else ""
         raise ValueError(f"there is no column of plain numbers besides the time{row}.")
     if column is None:
+        signals = [signal for signal in signals if not signal.coded] or signals
         if len(signals) > 1:
             raise ValueError(f"there are several channels ({listing}). Choose one with `column`.")
         return signals[0]
@@ -136,6 +141,9 @@ def _chosen(table: Table, column: str | int | None) -> Column:
                 )
             if found:
                 return found[0]
+        for signal in signals:
+            if signal.alias and signal.alias == column.strip():
+                return signal
     if str(column).isdecimal() and int(column) < len(signals):
         return signals[int(column)]
     hint = suggest(str(column), (c.name for c in signals))

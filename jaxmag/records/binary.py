@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from ..base.messages import quote
-from . import labels, sizes
-from .table import Column, Note, Table
+from . import fieldtrip, labels, sizes
+from .coordinate import elapsed
+from .table import ALIAS, Column, Entry, Note, Table
 
-_Entry = tuple[str, Any, Mapping[str, Any]]  # a name, an array and its attributes
+_LENGTHS = ("m", "dm", "cm", "mm")
 
 
 def read(path: str, start: bytes) -> Table | None:
     """The table in a binary file, or None for a file of no such kind."""
     hdf = b"\x89HDF" in (start[:4], start[512:516])
-    readers: list[tuple[bool, Callable[[str], Iterator[_Entry]]]] = [
+    readers: list[tuple[bool, Callable[[str], Iterator[Entry]]]] = [
         (start.startswith(b"\x93NUMPY"), _numpy),
         (start.startswith(b"PK\x03\x04"), _numpy_archive),
         (hdf, _hdf5),
@@ -40,13 +41,13 @@ def read(path: str, start: bytes) -> Table | None:
     return _table(entries)
 
 
-def _numpy(path: str) -> Iterator[_Entry]:
+def _numpy(path: str) -> Iterator[Entry]:
     with open(path, "rb") as file:
         sizes.check_total([sizes.count_npy(file)])
     yield "", np.load(path, allow_pickle=False), {}
 
 
-def _numpy_archive(path: str) -> Iterator[_Entry]:
+def _numpy_archive(path: str) -> Iterator[Entry]:
     with zipfile.ZipFile(path) as archive:
         names, counts = archive.namelist(), []
         for name in names:
@@ -58,10 +59,14 @@ def _numpy_archive(path: str) -> Iterator[_Entry]:
                 yield name[:-4], np.lib.format.read_array(member, allow_pickle=False), {}
 
 
-def _matlab(path: str) -> Iterator[_Entry]:
+def _matlab(path: str) -> Iterator[Entry]:
     from scipy.io import loadmat
 
-    def walk(prefix: str, members: dict[str, Any]) -> Iterator[_Entry]:
+    def walk(prefix: str, members: dict[str, Any]) -> Iterator[Entry]:
+        channels = fieldtrip.entries(prefix, members) if fieldtrip.is_structure(members) else []
+        if channels:
+            yield from channels
+            return
         for name, value in members.items():
             if isinstance(value, dict):
                 yield from walk(f"{prefix}{name}/", value)
@@ -83,14 +88,14 @@ def _is_matlab_4(start: bytes) -> bool:
     return False
 
 
-def _matlab_4(path: str) -> Iterator[_Entry]:
+def _matlab_4(path: str) -> Iterator[Entry]:
     from scipy.io import loadmat, whosmat
 
     sizes.check_total(math.prod(shape) for _, shape, _ in whosmat(path, appendmat=False))
     yield from ((name, value, {}) for name, value in loadmat(path, appendmat=False).items())
 
 
-def _wav(path: str) -> Iterator[_Entry]:
+def _wav(path: str) -> Iterator[Entry]:
     from scipy.io import wavfile
 
     with warnings.catch_warnings():
@@ -102,7 +107,7 @@ def _wav(path: str) -> Iterator[_Entry]:
         yield f"channel {i + 1}", channel, {"unit": "" if samples.dtype.kind == "f" else "counts"}
 
 
-def _parquet(path: str) -> Iterator[_Entry]:
+def _parquet(path: str) -> Iterator[Entry]:
     try:
         from pyarrow import parquet
     except ImportError:
@@ -118,7 +123,7 @@ def _parquet(path: str) -> Iterator[_Entry]:
             yield name, values, {}
 
 
-def _classic_netcdf(path: str) -> Iterator[_Entry]:
+def _classic_netcdf(path: str) -> Iterator[Entry]:
     from scipy.io import netcdf_file
 
     with netcdf_file(path, mmap=True) as file:  # xarray would load the coordinates on opening
@@ -127,7 +132,7 @@ def _classic_netcdf(path: str) -> Iterator[_Entry]:
     yield from _netcdf(path, "scipy")
 
 
-def _netcdf(path: str, engine: str) -> Iterator[_Entry]:
+def _netcdf(path: str, engine: str) -> Iterator[Entry]:
     import xarray as xr
 
     with (
@@ -152,7 +157,11 @@ def _inherit(node: Any) -> dict[str, Any]:
     return {} if node.name == "/" else dict(node.attrs) | _inherit(node.parent) | dict(node.attrs)
 
 
-def _hdf5(path: str) -> Iterator[_Entry]:
+def _is_fieldtrip(group: Any) -> bool:
+    return fieldtrip.is_structure(group) and "MATLAB_class" in group["label"].attrs
+
+
+def _hdf5(path: str) -> Iterator[Entry]:
     import h5py
 
     with h5py.File(path, "r") as file:
@@ -166,14 +175,23 @@ def _hdf5(path: str) -> Iterator[_Entry]:
         if "_NCProperties" in file.attrs:
             yield from _netcdf(path, "h5netcdf")
             return
+        taken: tuple[str, ...] = ()
         for node in nodes:
+            if isinstance(node, h5py.Group) and _is_fieldtrip(node) and not taken:
+                prefix = f"{node.name}/".lstrip("/")
+                channels = fieldtrip.entries(prefix, fieldtrip.from_hdf5(node))
+                yield from channels
+                taken = (f"/{prefix}", "/#refs#/") if channels else ()
+        for node in nodes:
+            if str(node.name).startswith(taken):
+                continue
             if node is file:
                 yield from ((key, value, {}) for key, value in node.attrs.items())
             elif isinstance(node, h5py.Dataset) and node.attrs.get("MATLAB_class") != b"char":
                 yield str(node.name).lstrip("/"), node[()], _inherit(node)
 
 
-def _tdms(path: str) -> Iterator[_Entry]:
+def _tdms(path: str) -> Iterator[Entry]:
     try:
         from nptdms import TdmsFile
     except ImportError:
@@ -223,7 +241,28 @@ def _scale_counts(counts: np.ndarray, notes: list[Note]) -> np.ndarray:
     return (counts - reference) * scale + zero
 
 
-def _table(entries: list[_Entry]) -> Table:
+def _as_stamp(dates: np.ndarray) -> str:
+    return str(dates[np.argmin(np.isnat(dates))])
+
+
+def _scoped(notes: list[Note], columns: list[Column]) -> list[Note]:
+    """A note inside a structure is first of all about the arrays in that structure."""
+    longest = max((len(column.head) for column in columns), default=0)
+    kept = []
+    inherited = []
+    for note in notes:
+        folder = note.key.rpartition("/")[0]
+        topic = labels.topic(note.key) if folder and note.position is None else None
+        inside = [c for c in columns if c.name.startswith(f"{folder}/")] if topic else []
+        inherited += [note._replace(position=column.position) for column in inside]
+        # The unit of another signal, or of the sensors' positions, says nothing of the rest.
+        taken = note.value in _LENGTHS or any(len(column.head) == longest for column in inside)
+        if not (topic == "unit" and taken):
+            kept.append(note)
+    return kept + sorted(inherited, key=lambda note: -note.key.count("/"))
+
+
+def _table(entries: list[Entry]) -> Table:
     arrays: list[np.ndarray] = []
     table = Table(
         [], [], lambda wanted: [arrays[column.position].astype(float) for column in wanted]
@@ -244,16 +283,18 @@ def _table(entries: list[_Entry]) -> Table:
                 series.dtype.kind == "M",
             )
             if dated:
-                table.first_stamp = str(series[0])
+                table.first_stamp = _as_stamp(series)
             if series.dtype.kind in "Mm":
-                series, unit = (
-                    (series - series[0] if dated else series) / np.timedelta64(1, "s"),
-                    "s",
-                )
+                series = elapsed(series)
+                unit = "s"
             if series.dtype.kind in "iu":
                 series = _scale_counts(series, notes)
             head = series[:2000].astype(float)
-            table.columns.append(Column(name, unit, head, len(arrays), len(series), dated))
+            alias = _as_text(attrs.get(ALIAS, ""))
+            table.columns.append(
+                Column(name, unit, head, len(arrays), len(series), dated, alias=alias)
+            )
             table.notes += notes
             arrays.append(series)
+    table.notes = _scoped(table.notes, table.columns)
     return table

@@ -16,7 +16,8 @@ from ..base.messages import quote, warn
 from . import dialects
 from .dialects import MISSING
 from .layout import VALUES, Layout, is_data
-from .stamps import Stamps
+from .quoting import whole_lines
+from .stamps import STAMP, Stamps
 from .table import Column
 
 _WORTH_PANDAS = 2**18  # bytes
@@ -35,6 +36,16 @@ class Body(NamedTuple):
         if cut := _find_cut_line(self):
             warn(f"The file ends in the middle of a line, {quote(cut)}, which was left out.")
         return _load_regular(self, wanted, bool(cut)) or _load_by_rows(self, wanted, bool(cut))
+
+    def first_stamp(self) -> str:
+        """That of the first row that has one."""
+        if not self.stamped:
+            return ""
+        for cells in self.layout.dialect.rows(_list_lines(self, cut=False)):
+            stamp = _stamp([cells[i].strip() if i < len(cells) else "" for i in self.stamped])
+            if stamp and STAMP.fullmatch(stamp):
+                return stamp
+        return ""
 
 
 def _find_cut_line(body: Body) -> str | None:
@@ -111,7 +122,7 @@ def _load_regular(body: Body, wanted: list[Column], cut: bool) -> list[np.ndarra
 
 def _list_lines(body: Body, cut: bool) -> Iterator[str]:
     with open(body.path, encoding=body.encoding, errors="replace") as file:
-        lines = itertools.islice(file, body.layout.first, None)
+        lines = itertools.islice(whole_lines(file), body.layout.first, None)
         yield from (line for line in lines if line.endswith("\n")) if cut else lines
 
 
@@ -123,14 +134,16 @@ def _load_by_rows(body: Body, wanted: list[Column], cut: bool) -> list[np.ndarra
     stamps = Stamps() if len(positions) < len(wanted) else None
     values, anchor = array.array("d"), layout.where(*VALUES)[0]
     quick = float if dialect.decimal == "." else number
-    lone, blanks, footer = len(layout.where(*VALUES)) == 1, 0, None
+    lone = len(layout.where(*VALUES)) == len(wanted) == 1
+    blanks = 0
+    footer = None
     for line, cells in enumerate(dialect.rows(_list_lines(body, cut)), layout.first + 1):
         try:
             if len(cells) != width or footer or blanks or cells[0][:1] in "#%/!" and cells[0]:
                 raise ValueError
             row = [quick(cells[i]) for i in positions]
             if stamps:
-                stamps.add(" ".join([cells[i].strip() for i in stamped]))
+                stamps.add(_stamp([cells[i].strip() for i in stamped]))
         except ValueError:
             text = dialect.separator.join(cells).strip(" \n\0\x1a")
             if not text.strip(dialect.separator + " "):
@@ -167,6 +180,13 @@ def _load_by_rows(body: Body, wanted: list[Column], cut: bool) -> list[np.ndarra
     return [stamps.seconds() if stamps and c.stamps else np.array(next(numbers)) for c in wanted]
 
 
+def _stamp(parts: list[str]) -> str:
+    """A date and a clock as one text. A date whose clock is missing is no stamp."""
+    if parts[-1].casefold() in MISSING:
+        return ""
+    return parts[-1] if parts[0].casefold() in MISSING else " ".join(parts)
+
+
 def _careful_row(
     line: int,
     cells: list[str],
@@ -181,7 +201,7 @@ def _careful_row(
     if shifted or any(re.match(r"[-+.]?\d", cell) for cell in extra):
         raise ValueError(f"line {line} has {len(cells)} columns, but the other rows have {width}.")
     cells += [""] * width
-    cell = " ".join(cells[i] for i in stamped)
+    cell = _stamp([cells[i] for i in stamped]) if stamps else ""
     try:
         if stamps:
             stamps.add(cell)

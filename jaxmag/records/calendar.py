@@ -60,8 +60,11 @@ def _count_days(parts: dict[str, np.ndarray]) -> np.ndarray | float:
     return months.astype(int).astype("datetime64[M]").astype("datetime64[D]").astype(float) + day
 
 
-def _count_seconds(parts: dict[str, np.ndarray]) -> np.ndarray:
+def count_seconds(parts: dict[str, np.ndarray]) -> np.ndarray:
+    """Since the first row that has all its parts, which must be given from the largest down."""
     whole = np.isfinite(sum(parts.values()))
+    if not whole.any():
+        return np.full(len(whole), np.nan)
     parts = {name: values[whole] for name, values in parts.items()}
     days = _count_days(parts) + np.zeros(whole.sum())
     seconds = 86400 * (days - days[0]) + sum(
@@ -100,7 +103,7 @@ def join_parts(table: Table) -> Table:
         others = [column for column in wanted if column is not joined]
         loaded = load([*others, *columns.values()])
         times, rest = (
-            _count_seconds(dict(zip(columns, loaded[len(others) :], strict=True))),
+            count_seconds(dict(zip(columns, loaded[len(others) :], strict=True))),
             iter(loaded),
         )
         return [times if column is joined else next(rest) for column in wanted]

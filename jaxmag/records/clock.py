@@ -5,8 +5,9 @@ import re
 import numpy as np
 
 from ..base.messages import quote
-from . import labels
+from . import digits, labels, pacing
 from .sampling import even_clock
+from .stamps import earlier
 from .table import Column, Note, Table
 
 _SERIAL_DAYS = (32874, 73051)  # the years 1990 to 2100, which also holds modified Julian dates
@@ -31,7 +32,8 @@ def _time_of(table: Table, group: object) -> Column | None:
     named = [c for c in peers if not c.stamps and labels.is_time(labels.stem(c.name))]
     stamped = [column for column in peers if column.stamps]
     # Elapsed seconds are finer than the clock times that loggers put beside them.
-    found = [c for c in named if c.unit in labels.SECONDS] + stamped + named
+    found = [c for c in named if c.unit in labels.SECONDS]
+    found += [column for column in stamped if not column.days_only] + named + stamped
     found += [c for c in peers if c.unit in labels.SECONDS and _rises(c.head)]
     if found or len(peers) < 2:
         return next(iter(found), None)
@@ -97,36 +99,90 @@ def timed(
         if sample_rate is None:
             raise ValueError(
                 f"no column is named as time. If the first, {quote(column.name or 'unnamed')}, is "
-                "the time, set `time_unit`. Otherwise set `sample_rate` (Hz)."
+                "the time, set `time_unit`, such as 's' or 'hhmmss'. Otherwise set `sample_rate` "
+                "(Hz)."
             )
         column = None
     if tick_rate and (column is None or column.stamps or column.unit in labels.SECONDS):
         raise ValueError("it has no time column in ticks. Leave `tick_rate` out.")
-    values, *stamps = table.load([signal, column] if column else [signal])
+    dates = _dates_beside(table, column) if column else None
+    values, *stamps = table.load([c for c in (signal, column, dates) if c])
     if len(values) < 2:
         raise ValueError("there are fewer than two samples.")
     if column is None:
         return _from_notes(table, signal, len(values), sample_rate, time_unit), values, {}
-    if tick_rate:
-        times = (stamps[0] - np.nanmin(stamps[0])) / tick_rate
+    numbers = np.where(np.isfinite(stamps[0]), stamps[0], np.nan)
+    start = table.first_stamp if column.stamps else ""
+    if column.stamps or np.isnan(numbers).all():
+        times = numbers
+    elif tick_rate:
+        times = (numbers - np.nanmin(numbers)) / tick_rate
+    elif form := _digit_form(table, column, numbers, time_unit):
+        times, start = _from_digits(table, numbers, form, dates, stamps[-1])
     else:
-        times = stamps[0] * (1 if column.stamps else _seconds(table, column, stamps[0], time_unit))
-    if not (filled := np.isfinite(times) | np.isfinite(values)).all():
-        times, values = times[filled], values[filled]
-    origin = {"start": table.first_stamp} if column.stamps else {}
+        times = numbers * _seconds(table, column, numbers, time_unit)
     if labels.is_julian(column.name):
-        times, origin = times - times[0], {"start": f"{column.name} {stamps[0][0]:.15g}"}
+        first = np.argmax(np.isfinite(times))
+        times = times - times[first]
+        start = f"{column.name} {numbers[first]:.15g}"
+    # Rows that are blank are no samples, unless rows without a time are usual in this file.
+    filled = np.isfinite(times) | np.isfinite(values)
+    if np.isfinite(times[filled]).all() and filled.sum() > 1:
+        times = times[filled]
+        values = values[filled]
+    times, lead = _spaced(times, sample_rate, table.exact_times)
+    return times, values, {"start": earlier(start, lead)} if start else {}
+
+
+def _dates_beside(table: Table, time: Column) -> Column | None:
+    """The column that has the days, where the time column may have only the clock."""
+    if time.stamps or time.unit in labels.SECONDS:
+        return None
+    peers = [c for c in table.columns if c.group == time.group and c is not time]
+    dates = [c for c in peers if c.days_only or digits.is_date(c) and np.isfinite(c.head).any()]
+    return next(iter(dates), None)
+
+
+def _digit_form(table: Table, column: Column, numbers: np.ndarray, given: str | None) -> str | None:
+    stated = _stated_unit(table, column, given)
+    if not (given or stated):
+        return digits.form_of(column, numbers)
+    unit = given or stated
+    return unit if unit in labels.DIGIT_FORMS else None
+
+
+def _from_digits(
+    table: Table, numbers: np.ndarray, form: str, dates: Column | None, dated: np.ndarray
+) -> tuple[np.ndarray, str]:
+    """The times and their start. `dated` holds the values of the column of `dates`."""
+    times, start = digits.read(numbers, form, None)
+    if dates is None or form.startswith("yy"):
+        return times, start
+    days = dated if dates.stamps else digits.days(dated, times)
+    day = table.first_stamp if dates.stamps else f"{dated[0]:.15g}"
+    return digits.read(numbers, form, days)[0], f"{day} {start}"
+
+
+def _spaced(times: np.ndarray, sample_rate: float | None, exact: bool) -> tuple[np.ndarray, float]:
+    """The times, on an even clock if possible, and how long before the first stamp they begin."""
     try:
-        times = times if table.exact_times and np.all(np.diff(times) > 0) else _regular(times)
+        exact = exact and bool(np.all(np.diff(times) > 0))
+        times = times if exact else _regular(times)
     except ValueError as error:
         if sample_rate is None:
             raise ValueError(
                 f"{error} Correct the file, or set `sample_rate` to take the rows as evenly spaced."
             ) from None
-        return np.arange(len(values)) / sample_rate, values, origin
-    if sample_rate is not None:
-        _check_rate(float(np.median(np.diff(times))), sample_rate)
-    return times, values, origin
+        return pacing.paced(times, sample_rate)
+    if sample_rate is None:
+        return times, 0.0
+    clock = even_clock(times)
+    step = float(np.median(np.diff(times)))
+    # Rows that arrive in packets may look like a fast clock with most of its rows absent.
+    if clock is None or (clock[2][-1] >= len(times) and not pacing.agrees(step, sample_rate)):
+        return pacing.paced(times, sample_rate)
+    pacing.check_rate(step, sample_rate)
+    return times, 0.0
 
 
 def _regular(times: np.ndarray) -> np.ndarray:
@@ -148,21 +204,19 @@ def _regular(times: np.ndarray) -> np.ndarray:
     return times
 
 
-def _check_rate(step: float, sample_rate: float | None) -> None:
-    if sample_rate is not None and abs(step * sample_rate - 1) > 0.01:
+def _stated_unit(table: Table, column: Column, given: str | None) -> str:
+    stated = labels.standard_time(column.unit or table.note("time_unit", column))
+    known = stated in (*labels.SECONDS, *labels.DIGIT_FORMS)
+    if given and known and stated != labels.standard_time(given):
         raise ValueError(
-            f"sample_rate = {sample_rate:g} Hz, but the file's own times give {1 / step:g} Hz. "
-            "Leave it out, or set `time_unit` if those times are not in seconds."
+            f"time_unit = {quote(given)}, but the file says {quote(stated)}. Leave it out."
         )
+    return stated
 
 
 def _seconds(table: Table, column: Column, values: np.ndarray, given: str | None) -> float:
     """The seconds in one unit of a time column."""
-    stated = labels.standard_time(column.unit or table.note("time_unit", column))
-    if given and stated in labels.SECONDS and labels.SECONDS[stated] != labels.SECONDS[given]:
-        raise ValueError(
-            f"time_unit = {quote(given)}, but the file says {quote(stated)}. Leave it out."
-        )
+    stated = _stated_unit(table, column, given)
     doubt = None
     if stated not in ("", *labels.SECONDS):
         doubt = f"is in {quote(stated)}, which is no unit of time that is known here"
@@ -201,6 +255,8 @@ def _quantity(note: Note, units: dict[str, float], default: float) -> float | No
 def _from_notes(
     table: Table, signal: Column, size: int, sample_rate: float | None, time_unit: str | None
 ) -> np.ndarray:
+    if time_unit in labels.DIGIT_FORMS:
+        raise ValueError(f"it has no time column in {time_unit}. Leave `time_unit` out.")
     unit = time_unit or labels.standard_time(table.note("time_unit", signal)) or "s"
 
     def stated(topic: str, units: dict[str, float], default: float) -> list[float]:
@@ -211,7 +267,7 @@ def _from_notes(
     steps = [step for step in stated("step", labels.SECONDS, second) if step > 0]
     steps += [1 / rate for rate in stated("rate", labels.HERTZ, 1.0) if rate > 0]
     if steps and max(steps) < 1.01 * min(steps):
-        _check_rate(steps[0], sample_rate)
+        pacing.check_rate(steps[0], sample_rate)
     elif sample_rate is None:
         cause = (
             "the header gives conflicting sample rates"

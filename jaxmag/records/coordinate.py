@@ -10,6 +10,12 @@ from .sampling import NOT_A_RECORD
 
 def elapsed(times: np.ndarray) -> np.ndarray:
     """Durations in seconds, or dates in seconds since the first. NaT becomes NaN."""
+    if np.datetime_data(times.dtype)[0] in ("Y", "M"):
+        if times.dtype.kind == "m":
+            raise ValueError(
+                "Durations in months or years have no fixed length. Give them in days."
+            )
+        times = times.astype("datetime64[D]")
     if times.dtype.kind == "M":
         known = times[~np.isnat(times)]
         times = times - (known[0] if known.size else np.datetime64(0, "s"))
@@ -25,7 +31,9 @@ def _stated_units(time: xr.DataArray) -> set[str]:
     }
     units = {labels.standard_time(unit) for unit in stated} - {""}
     stem, named = labels.split_unit(str(time.name))
-    return units or ({named} if named and (labels.is_time(stem) or labels.is_unit(named)) else set())
+    return units or (
+        {named} if named and (labels.is_time(stem) or labels.is_unit(named)) else set()
+    )
 
 
 def states_unit(time: xr.DataArray) -> bool:
@@ -36,9 +44,10 @@ def seconds_of(time: xr.DataArray) -> np.ndarray:
     """Numbers without a unit are seconds already. Dates are counted from the first."""
     import pandas as pd
 
+    zoned = isinstance(time.dtype, pd.DatetimeTZDtype)
+    if zoned or (time.dtype == object and pd.api.types.infer_dtype(time.values) == "datetime"):
+        return elapsed(pd.to_datetime(time.to_index(), utc=True).tz_localize(None).to_numpy())
     values = np.asarray(time.values)
-    if values.dtype == object and pd.api.types.infer_dtype(values) == "datetime":
-        values = pd.to_datetime(values, utc=True).tz_localize(None).to_numpy()  # with time zones
     if values.dtype.kind in "Mm":
         return elapsed(values)
     if values.dtype.kind not in "fiu":

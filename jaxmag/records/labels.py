@@ -7,6 +7,10 @@ SECONDS = {
     "s": 1.0, "ms": 1e-3, "µs": 1e-6, "us": 1e-6, "ns": 1e-9, "ps": 1e-12,
     "min": 60.0, "h": 3600.0, "d": 86400.0,
 }  # fmt: skip
+DIGIT_FORMS = (
+    "hhmmss", "hhmmssfff", "hhmm", "mmss",
+    "yyyymmddhhmmss", "yymmddhhmmss", "yyyymmddhhmm", "yyyymmddhh", "yyyymmdd",
+)  # fmt: skip
 HERTZ = {"mHz": 1e-3, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 
 _PREFIXES = {"femto": "f", "pico": "p", "nano": "n", "micro": "µ", "milli": "m", "kilo": "k"}
@@ -22,6 +26,7 @@ _WORDS = {
     "Hz": ("hz", "hertz"),
 }
 _KNOWN = re.compile(r"[fpnµmkMG]?(s|V|T|G|A|W|Hz|rad)|min|h|d|rad/s|dBm?|K|°C|%|a\.?u\.?|counts?")
+_BARE = re.compile(r"[fpnµμum]T|[nµμum]V")  # units that head a column alone, and are no names
 _WIDE_BRACKETS = str.maketrans("（）［］【】｛｝", "()[][]{}")
 _BRACKETED = re.compile(r"(.*?)[\s_]*[(\[{]([^()\[\]{}]*)[)\]}]\s*")
 _SUFFIXED = re.compile(r"(.+?)(\s+in\s+|\s*[/,]\s*|[_.\-]|\s+)(rad(?:/|_per_|_)s|[^\s_/,.\-]+)")
@@ -37,7 +42,7 @@ _COUNTER = re.compile(
 _TOPICS = {
     "step": r"d ?t|delta ?[xt]|(x|wf|time)? ?(incr?|increment)"
     r"|(sampl(e|ing)|time) ?(interval|period|step)|interval|tinterval",
-    "rate": r"fs|sr|sfreq|srate|rate|sampl(e|ing) ?(rate|freq|frequency)",
+    "rate": r"fs|fsample|sr|sfreq|srate|rate|sampl(e|ing) ?(rate|freq|frequency)",
     "start": r"[xt] ?0|(t|x)? ?start|start ?time|x ?(zero|org|origin)|wf start offset",
     "scale": r"y ?(inc|increment|mult|multiplier|scale)|scale ?factor|vertical gain",
     "zero": r"y ?(org|origin|zero)|add offset",
@@ -77,7 +82,14 @@ def standard(unit: str) -> str:
 def standard_time(unit: str) -> str:
     """Of a time, 'S' and 'mS' are no siemens, and 'ms since 2024-03-01' is 'ms'."""
     unit = re.sub(r"(?is)\s+since\s.*", "", unit)
-    return lower if (lower := standard(standard(unit).lower())) in SECONDS else standard(unit)
+    lower = standard(standard(unit).lower())
+    return lower if lower in SECONDS else _digit_form(lower) or standard(unit)
+
+
+def _digit_form(word: str) -> str:
+    """'HHMMSS.SS' is 'hhmmss'."""
+    form = re.sub(r"\.[sf]+$|[_ ]", "", word.lower())
+    return form if form in DIGIT_FORMS else ""
 
 
 def is_unit(word: str) -> bool:
@@ -91,6 +103,11 @@ def split_unit(name: str) -> tuple[str, str]:
         return "time" if unit in SECONDS else "", unit
     if is_julian(name):
         return "time", "d"
+    if _BARE.fullmatch(name):
+        return name, standard(name)
+    form = _digit_form(re.sub(r"(?i)^\W*((gps|utc)?[_ ]?(time|utc)[_ ]*)?", "", name))
+    if "hh" in form:
+        return "time", form
     if match := _BRACKETED.fullmatch(name):
         plausible = (
             is_unit(match[2]) or is_time(match[1]) or re.fullmatch(r"\D{1,3}|.*/.*", match[2])

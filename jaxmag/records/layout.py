@@ -16,7 +16,10 @@ VALUES = ("number", "stamp")
 
 
 class Layout(NamedTuple):
-    """`kinds` has each column's kind; `first` is the index of the first line of data."""
+    """`kinds` has each column's kind; `first` is the index of the first line of data.
+
+    Beside the kinds of cell, a column may be 'worded': its numbers have words attached.
+    """
 
     dialect: Dialect
     kinds: list[str]
@@ -36,6 +39,8 @@ def or_nan(number: Callable[[str], float], cell: str) -> float:
 def find_layout(lines: list[str], dialect: Dialect) -> tuple[Layout, list[Note]]:
     rows = {i: dialect.kinds(line) for i, line in enumerate(lines) if not dialects.is_comment(line)}
     rows = {i: kinds for i, kinds in rows.items() if any(kind in VALUES for kind in kinds)}
+    if not rows:
+        raise ValueError("there are no rows of numbers. If `decimal` is set, check it.")
     late = list(rows)[len(rows) // 2 :][-200:]
     # The rows that end the sample show the shape of the data; a long preamble must not.
     shapes = collections.Counter(tuple(rows[i]) for i in late[-max(len(late) // 2, 3) :])
@@ -45,6 +50,7 @@ def find_layout(lines: list[str], dialect: Dialect) -> tuple[Layout, list[Note]]
         seen = collections.Counter(s[column] for s in shapes.elements() if column < len(s))
         del seen["missing"]
         kinds.append(seen.most_common(1)[0][0] if seen else "missing")
+    kinds = with_rare_stamps(kinds, list(rows.values()))
     aside = _settings_columns(rows, kinds, lines, dialect)
     kinds[:aside] = ["text"] * aside
     layout = Layout(dialect, kinds, 0)
@@ -55,16 +61,26 @@ def find_layout(lines: list[str], dialect: Dialect) -> tuple[Layout, list[Note]]
     data = [i for i in rows if is_data(lines[i], layout, opening=True)]
     if not data:
         raise ValueError("the rows of numbers have no layout in common.")
-    first = _first_row(data, lines, layout)
+    first = _first_untimed_row(_first_row(data, lines, layout), lines, layout)
     for column in layout.where("missing", "text"):  # numbers with gaps, or with words attached
         cells = [
             c[column] for i in data if i >= first and len(c := dialect.cells(lines[i])) > column
         ]
         cells = [cell for cell in cells if cell.casefold() not in MISSING]
         if column >= aside and cells and all(re.match(r"[-+−]?[.,]?\d", cell) for cell in cells):
-            kinds[column] = "number"
+            numbers = sum(math.isfinite(or_nan(dialect.reader(), cell)) for cell in cells)
+            kinds[column] = "number" if 2 * numbers > len(cells) else "worded"
     notes = [Note(c[0], c[1]) for c in (dialect.cells(lines[i]) for i in data[:100]) if aside]
     return layout._replace(first=first), notes
+
+
+def with_rare_stamps(kinds: list[str], rows: list[list[str]]) -> list[str]:
+    """A column that looks empty may have stamps in only a few rows, or only in the first."""
+    for row in dict.fromkeys(map(tuple, rows)):
+        pairs = list(zip(row, kinds, strict=False))
+        if len(row) == len(kinds) and all(kind in (cell, "missing") for cell, kind in pairs):
+            kinds = ["stamp" if cell == "stamp" else kind for cell, kind in pairs]
+    return kinds
 
 
 def _settings_columns(
@@ -95,9 +111,28 @@ def is_data(line: str, layout: Layout, opening: bool = False) -> bool:
     ):
         return False
     return all(
-        a in (b, "missing") or b == "text" or (b == "missing" and (a == "number" or i > valued[-1]))
+        a in (b, "missing")
+        or b in ("text", "worded")
+        or (b == "missing" and (a == "number" or i > valued[-1]))
         for i, (a, b) in enumerate(pairs)
     )
+
+
+def _first_untimed_row(row: int, lines: list[str], layout: Layout) -> int:
+    """Rows before the times begin are data. One alone, under no names, numbers the columns."""
+    lead = layout.where(*VALUES)[0]
+
+    def is_untimed(line: str) -> bool:
+        kinds = layout.dialect.kinds(line)
+        return (
+            len(kinds) >= len(layout.kinds) and kinds[lead] == "missing" and is_data(line, layout)
+        )
+
+    first = row
+    while first and is_untimed(lines[first - 1]):
+        first -= 1
+    named = first > 0 and layout.dialect.kinds(lines[first - 1]) == ["text"] * len(layout.kinds)
+    return first if row - first > 1 or named or layout.kinds[lead] == "stamp" else row
 
 
 def _first_row(data: list[int], lines: list[str], layout: Layout) -> int:

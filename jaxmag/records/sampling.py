@@ -6,6 +6,7 @@ NOT_A_RECORD = (
     "The record must be a DataArray over time in seconds, as read_record gives: "
     'xarray.DataArray(values, {"time": times}).'
 )
+MOST_ROWS = 2**53  # beyond which doubles cannot count
 _RATES = (1e-30, 1e30)  # Hz: beyond any instrument, and well within the range of the arithmetic
 
 
@@ -30,7 +31,10 @@ def even_clock(times: np.ndarray) -> tuple[float, float, np.ndarray] | None:
         return times[0] + fit[0], fit[1], np.arange(len(times))
     if np.any(gaps == 0):
         return None
-    usual = gaps[np.rint(gaps / np.quantile(gaps, 0.5, method="lower")) == 1].mean()
+    median = np.quantile(gaps, 0.5, method="lower")
+    usual = gaps[np.abs(gaps - median) < median / 2].mean()
+    if elapsed[-1] / MOST_ROWS > usual:
+        return None
     index = np.concatenate([[0], np.cumsum(np.maximum(np.rint(gaps / usual), 1))]).astype(np.int64)
     start, step, worst = _line(index, elapsed)
     return (times[0] + start, step, index) if worst <= 0.3 * step else None

@@ -1,6 +1,8 @@
 """Dates and clock times."""
 
 import array
+import datetime
+import math
 import re
 import warnings
 
@@ -20,18 +22,34 @@ STAMP = re.compile(
 )
 
 
+def earlier(stamp: str, seconds: float) -> str:
+    """The time that lies so many seconds before a stamp."""
+    if not seconds:
+        return stamp
+    try:
+        return str(datetime.datetime.fromisoformat(stamp) - datetime.timedelta(seconds=seconds))
+    except (ValueError, OverflowError):
+        return f"{seconds:.10g} s before {stamp}"
+
+
 class Stamps:
     """Collects stamps row by row. Each distinct date is parsed only once."""
 
     def __init__(self) -> None:
         self.dates: dict[str | None, int] = {}
+        self.date: str | None = None  # some loggers write it only when it changes
         self.day, self.clock = array.array("i"), array.array("d")
         self.origin: int | None = None  # kept apart, so that fractions keep their precision
         self.turn = 3600  # the seconds after which the clock comes round
 
     def add(self, stamp: str) -> None:
-        found = STAMP.fullmatch(stamp.strip())
-        if not found or not stamp.strip():
+        """Empty text is a row without a stamp."""
+        if not stamp:
+            self.day.append(0)
+            self.clock.append(math.nan)
+            return
+        found = STAMP.fullmatch(stamp)
+        if not found:
             raise ValueError
         hours, minutes, seconds = (int(found[part] or 0) for part in "hms")
         if found["fraction"] and found["s"] is None:  # mm:ss.f, as spreadsheets show it
@@ -42,20 +60,29 @@ class Stamps:
             hours = hours % 12 + 12 * (found["half"][0] in "Pp")
         if found["sign"]:
             minutes -= int(found["sign"] + "1") * (60 * int(found["zh"]) + int(found["zm"] or 0))
-        self.day.append(self.dates.setdefault(found["date"], len(self.dates)))
+        self.date = found["date"] or self.date
+        self.day.append(self.dates.setdefault(self.date, len(self.dates)))
         whole = 3600 * hours + 60 * minutes + seconds
         self.origin = whole if self.origin is None else self.origin
         self.clock.append(whole - self.origin + float(f"0.{found['fraction'] or 0}"))
 
     def seconds(self) -> np.ndarray:
-        """Seconds since the first stamp."""
-        clock = np.array(self.clock) - self.clock[0]
+        """Seconds since the first stamp, with NaN for a row that has none."""
+        times = np.array(self.clock)
+        known = np.isfinite(times)
+        if known.any():
+            times[known] = self._elapsed(times[known] - times[known][0], np.array(self.day)[known])
+        return times
+
+    def _elapsed(self, clock: np.ndarray, day: np.ndarray) -> np.ndarray:
         if list(self.dates) == [None]:  # a clock alone comes round
             return clock + self.turn * np.cumsum(np.diff(clock, prepend=0) < -self.turn / 2)
+        if None in self.dates:
+            raise ValueError("the first clock times have no date, but later ones do. Add it.")
         readings = [days for first in (False, True) if (days := self._days(first)) is not None]
         if not readings:
             raise ValueError(f"the dates from {quote(next(iter(self.dates)))} on cannot be read.")
-        options = [clock + 86400 * days[np.array(self.day)] for days in readings]
+        options = [clock + 86400 * days[day] for days in readings]
         options = [t for t in options if np.all(np.diff(t) >= 0)] or options[:1]
         if len(options) > 1 and not np.array_equal(options[0], options[1]):
             # In the wrong order of day and month, the step over midnight takes a month.
@@ -71,7 +98,7 @@ class Stamps:
         import pandas as pd
 
         dates = list(self.dates)
-        if None in dates or (day_first and str(dates[0])[:4].isdecimal()):
+        if day_first and str(dates[0])[:4].isdecimal():
             return None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # pandas remarks on the order, and both are tried

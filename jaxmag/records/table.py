@@ -1,12 +1,15 @@
 """What every kind of file is reduced to before time and signal are picked out."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import labels
+
+Entry = tuple[str, Any, Mapping[str, Any]]  # in a binary file: a name, an array and its attributes
+ALIAS = "jaxmag alias"  # the attribute that gives an entry a second name
 
 
 @dataclasses.dataclass(eq=False)
@@ -22,6 +25,10 @@ class Column:
     position: int
     group: object = None
     stamps: bool = False
+    days_only: bool = False  # its stamps are dates that repeat, so the clock is elsewhere
+    padded_to: int = 0  # the digits before the point, where leading zeros fill them up
+    coded: bool = False  # it holds words that start with a digit, such as the zone 33U
+    alias: str = ""
 
 
 class Note(NamedTuple):
