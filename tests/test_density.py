@@ -176,6 +176,18 @@ def test_bridged_gaps_give_the_spectrum_of_the_whole_record(colour, gaps):
         assert bridged.density.max() / whole.density.max() == pytest.approx(1, abs=0.03)
 
 
+def test_the_band_allows_for_the_bridged_samples():
+    rng = np.random.default_rng(3)
+    line = 0.5 * np.sin(1.3 * STEPS)  # which needs a model of high order
+    record = as_record(rng.normal(size=STEPS.size) + line).where(rng.random(STEPS.size) > 0.3)
+    with pytest.warns(jm.JaxmagWarning):
+        result = jm.spectrum(record)
+    bins = result.isel(frequency=slice(None, None, 2))
+    truth = (2 / RATE) ** 0.5
+    outside = (bins.density_lower > truth) | (bins.density_upper < truth)
+    assert outside.mean() < 0.05 + 3 * (0.05 * 0.95 / outside.size) ** 0.5
+
+
 def test_a_density_that_the_gaps_hide_is_warned_of():
     blue = np.diff(np.random.default_rng(2).normal(size=STEPS.size + 1))
     with pytest.warns(jm.JaxmagWarning) as caught:

@@ -106,7 +106,9 @@ def _lines(innovations: Series, share: float) -> tuple[Series, bool]:
     size = fft.next_fast_len(len(innovations), real=True)
     transform = np.asarray(fft.rfft(innovations, size))
     power = np.abs(transform) ** 2
-    chance = math.log(size) * power.mean()  # white noise passes this in about one bin of all
+    chance = (
+        math.log(len(innovations)) * power.mean()
+    )  # white noise passes this in about one bin of all
     strong = share * power.max()
     lines = np.asarray(fft.irfft(transform * (power > max(chance, strong)), size))
     return lines[: len(innovations)], bool(strong <= chance)

@@ -118,7 +118,7 @@ def _bridge_notes(
         notes.append("The model that bridges the gaps did not settle, so the density may be wrong.")
     drawn = noise.estimate_density(np.stack([bridge.noise for bridge in bridges]), density.length)
     assert drawn is not None  # it has the record's gaps
-    share = np.minimum(drawn.power / np.maximum(density.power, np.finfo(float).tiny), 1)
+    share = drawn.power / (np.maximum(density.power, drawn.power) + np.finfo(float).tiny)
     mostly_drawn = ndimage.uniform_filter1d(share, _SMOOTHED_BINS) > _MOSTLY_DRAWN
     doubtful = density.frequency[mostly_drawn] / period
     if doubtful.size:
@@ -176,6 +176,10 @@ def estimate_spectrum(
             f"{samples.size} samples, {missing} are missing."
         )
     lengths, deviation, stderr = noise.estimate_allan(bridged)
+    # Draws tell nothing new, and they repeat the errors of their model: each costs a factor.
+    measured = (samples.size - missing) / np.count_nonzero(~np.isnan(bridged))
+    density = density._replace(freedom=density.freedom * measured**2)
+    stderr = stderr / measured
     power, notes = _without_leak(density, period, np.nanmax(np.abs(samples)))
     notes += _bridge_notes(bridges, samples, density, period)
     notes += _range_notes(density, segment is None, lengths, size, period)

@@ -52,7 +52,7 @@ def _periodograms(segments: np.ndarray) -> np.ndarray:
     from scipy import fft, signal
 
     length = segments.shape[1]
-    window = signal.get_window("hann", length)
+    window = np.asarray(signal.get_window("hann", length))
     ramp = np.arange(length) - length / 2
     # The window weights the fit too. Otherwise a strong line would tilt it, and so leak.
     slope = window * ramp / (window @ ramp**2)
