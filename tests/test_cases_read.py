@@ -205,6 +205,31 @@ def test_a_line_break_in_quoted_text(note, row, worth_pandas, tmp_path, monkeypa
         jm.read_record(tmp_path / "a", "B")
 
 
+def test_remarks_with_numbers_do_not_make_blanks_the_separator(tmp_path):
+    remarks = ["ok", "100 mA at 300 K"]
+    rows = "".join(f"{i}\t{v}\t{remarks[i % 2]}\n" for i, v in enumerate(VALUES))
+    (tmp_path / "a").write_text("t (s)\tB (nT)\tRemark\n" + rows)
+    np.testing.assert_array_equal(jm.read_record(tmp_path / "a", "B"), VALUES)
+
+
+def test_a_total_under_the_dates_is_no_sample(tmp_path):
+    rows = "".join(f"2025-03-04,10:00:0{i},{v}\n" for i, v in enumerate(VALUES))
+    (tmp_path / "a").write_text(f"Date,Time,B\n{rows}Total,,{sum(VALUES)}\n")
+    for rate in (None, 1):
+        np.testing.assert_array_equal(jm.read_record(tmp_path / "a", sample_rate=rate), VALUES)
+
+
+def test_a_workbook_may_store_its_numbers_as_text(tmp_path):
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.active.append(["Exported by the logger"])
+    sheet = book.create_sheet()
+    sheet.append(["t (s)", "B (nT)"])
+    for i, value in enumerate(VALUES):
+        sheet.append([str(i), str(value)])
+    book.save(tmp_path / "a.xlsx")
+    np.testing.assert_array_equal(jm.read_record(tmp_path / "a.xlsx"), VALUES)
+
+
 def test_ditto_marks_swallow_no_rows(tmp_path):
     rows = "".join(f'{i},{v},"\n' for i, v in enumerate(VALUES))
     (tmp_path / "a").write_text("time,B,site\n" + rows)

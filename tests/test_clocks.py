@@ -101,6 +101,29 @@ def test_an_ambiguous_clock_is_a_question(stamps, form, seconds, read):
     np.testing.assert_allclose(read("time", stamps, time_unit="s").time, stamps)
 
 
+@pytest.mark.parametrize(
+    ("header", "form", "step"),
+    [
+        ("time", "%d%H%M%S", 1),
+        ("time", "%j%H%M%S", 5),
+        ("time", "%H.%M%S", 1),
+        ("time", "%Y%m%d.%H%M%S", 1),
+        ("time (h)", "%H.%M", 60),
+        ("time (s)", "%H%M%S", 1),
+    ],
+)
+def test_a_clock_in_other_digits_is_a_question(header, form, step, read):
+    stamps = written("2025-03-24 10:00", step * np.arange(300), form)
+    with pytest.raises(ValueError, match="jump from 59 to 100.*`time_unit`"):
+        read(header, stamps)
+
+
+def test_pauses_that_look_like_a_clock_can_be_declared(read):
+    seconds = np.add.outer(np.arange(5), np.arange(60) / 100).ravel().round(2)
+    np.testing.assert_allclose(read("time (s)", seconds, time_unit="s").time, seconds)
+    np.testing.assert_allclose(read("time (s)", seconds + 0.25).time, seconds + 0.25)
+
+
 def test_a_number_that_is_no_clock_is_named(read):
     with pytest.raises(ValueError, match="sample 2 has the time 101575, which is not hhmmss"):
         read("time", [101500, 101575], time_unit="hhmmss")
@@ -178,7 +201,9 @@ def test_a_rate_that_the_stamps_contradict(read):
 
 def test_a_pause_in_a_software_log_stays_a_gap(read):
     with pytest.warns(jm.JaxmagWarning) as caught:
-        record = read("time_s", LOOP + 40 / LOOP_RATE * (LOOP > LOOP[299]), sample_rate=LOOP_RATE)
+        record = read(
+            "time_s", LOOP + 40 / LOOP_RATE * (np.arange(500) >= 300), sample_rate=LOOP_RATE
+        )
     assert "1 gap(s), the first before sample 301. About 40 rows" in str(caught[0].message)
     assert jm.spectrum(record).missing_samples == 40
 
@@ -205,6 +230,7 @@ COORDINATES = {
     "word": ("time", 2 * TICKS, {"units": "milliseconds"}),
     "since": ("time", 2 * TICKS, {"units": "milliseconds since 2024-03-01 10:00"}),
     "name": ("time_ms", 2 * TICKS),
+    "long name": ("time", 2 * TICKS, {"long_name": "Time (ms)"}),
     "durations": ("time", DURATIONS),
     "dates": ("time", np.datetime64("2024-03-01") + DURATIONS),
     "zoned": ("time", pd.Timestamp("2024-03-01", tz="Europe/Warsaw") + pd.to_timedelta(DURATIONS)),

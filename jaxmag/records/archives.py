@@ -6,6 +6,7 @@ import datetime
 import gzip
 import io
 import lzma
+import re
 import zipfile
 from collections.abc import Callable
 from typing import IO, Any
@@ -13,6 +14,7 @@ from typing import IO, Any
 from ..base.messages import quote, warn
 
 MOST_BYTES = 2**32
+_NUMERAL = re.compile(r"\s*[-+−]?\d[-+\d.,\seE]*")  # a number that a workbook stores as text
 _STREAMS: dict[bytes, Callable[[str], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -35,6 +37,14 @@ def _write_cell(cell: object) -> str:
     return "" if cell is None else " ".join(str(cell).split())
 
 
+def _sheets_with(book: Any, wanted: Callable[[object], object]) -> list[Any]:
+    return [
+        sheet
+        for sheet in book.worksheets
+        if any(any(map(wanted, row)) for row in sheet.iter_rows(max_row=1000, values_only=True))
+    ]
+
+
 def _write_sheet(path: str, target: IO[bytes]) -> None:
     try:
         import openpyxl
@@ -44,15 +54,8 @@ def _write_sheet(path: str, target: IO[bytes]) -> None:
         ) from None
     with open(path, "rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = [
-            sheet
-            for sheet in book.worksheets
-            if any(
-                isinstance(x, int | float)
-                for row in sheet.iter_rows(max_row=1000, values_only=True)
-                for x in row
-            )
-        ]
+        sheets = _sheets_with(book, lambda cell: isinstance(cell, int | float))
+        sheets = sheets or _sheets_with(book, lambda cell: _NUMERAL.fullmatch(str(cell)))
         if len(sheets) > 1:
             warn(
                 f"Of {len(sheets)} sheets with numbers, only the first, {quote(sheets[0].title)}, "

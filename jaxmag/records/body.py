@@ -182,9 +182,10 @@ def _load_by_rows(body: Body, wanted: list[Column], cut: bool) -> list[np.ndarra
 
 def _stamp(parts: list[str]) -> str:
     """A date and a clock as one text. A date whose clock is missing is no stamp."""
-    if parts[-1].casefold() in MISSING:
+    present = [part for part in parts if part.casefold() not in MISSING]
+    if parts[-1].casefold() in MISSING and all(map(STAMP.fullmatch, present)):
         return ""
-    return parts[-1] if parts[0].casefold() in MISSING else " ".join(parts)
+    return " ".join(present)
 
 
 def _careful_row(

@@ -217,6 +217,12 @@ def _stated_unit(table: Table, column: Column, given: str | None) -> str:
 def _seconds(table: Table, column: Column, values: np.ndarray, given: str | None) -> float:
     """The seconds in one unit of a time column."""
     stated = _stated_unit(table, column, given)
+    if not given and stated in ("", *labels.SECONDS) and digits.skips_sixties(values):
+        raise ValueError(
+            f"times such as {np.nanmax(values):.15g} jump from 59 to 100, as a clock's digits do. "
+            f"Save them as hh:mm:ss, or set `time_unit` to {quote(stated or 's')} if the jumps are "
+            "pauses."
+        )
     doubt = None
     if stated not in ("", *labels.SECONDS):
         doubt = f"is in {quote(stated)}, which is no unit of time that is known here"

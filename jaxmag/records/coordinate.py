@@ -23,17 +23,16 @@ def elapsed(times: np.ndarray) -> np.ndarray:
 
 
 def _stated_units(time: xr.DataArray) -> set[str]:
-    """From the attribute `units` or `unit`, or else from a name such as `time_ms`."""
+    """From the attribute `units` or `unit`, or else from a name or long name such as `time_ms`."""
     stated = {
         unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
         for key, unit in time.attrs.items()
         if str(key).casefold() in ("unit", "units") and unit is not None
     }
     units = {labels.standard_time(unit) for unit in stated} - {""}
-    stem, named = labels.split_unit(str(time.name))
-    return units or (
-        {named} if named and (labels.is_time(stem) or labels.is_unit(named)) else set()
-    )
+    names = (labels.split_unit(str(name)) for name in (time.name, time.attrs.get("long_name", "")))
+    named = {unit for stem, unit in names if labels.is_time(stem) or labels.is_unit(unit)}
+    return units or named - {""}
 
 
 def states_unit(time: xr.DataArray) -> bool:

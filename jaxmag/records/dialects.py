@@ -115,9 +115,11 @@ def detect(lines: list[str], decimal: str | None) -> Dialect:
     if not numeric:
         raise ValueError("there are no rows of numbers.")
     total = {d: sum(scores[line][i] for line in numeric) for i, d in enumerate(dialects)}
+    if _blanks_are_in_text(dialects, numeric):
+        total = {d: digits for d, digits in total.items() if d.separator != " "}
     used = [
         d
-        for d in dialects
+        for d in total
         if 2 * sum(len(d.cells(line)) > 1 for line in numeric) > len(numeric)
         and total[d] >= 0.9 * max(total.values())
         and (d.separator != d.decimal or '"' in numeric[0])
@@ -138,6 +140,18 @@ def detect(lines: list[str], decimal: str | None) -> Dialect:
             'thousands apart. Set `decimal` to "," or ".".'
         )
     return best
+
+
+def _blanks_are_in_text(dialects: list[Dialect], lines: list[str]) -> bool:
+    """Whether blanks split the rows unevenly, as in remarks, while tabs make a table of them."""
+
+    def is_table(dialect: Dialect) -> bool:
+        rows = [dialect.kinds(line) for line in lines]
+        filled = all(row.count("number") + row.count("stamp") > 1 for row in rows)
+        return filled and len(set(map(len, rows))) == 1
+
+    ragged = len({len(line.split()) for line in lines}) > 1
+    return ragged and any(is_table(d) for d in dialects if d.separator == "\t")
 
 
 def _only_thousands(dialect: Dialect, lines: list[str]) -> bool:

@@ -26,6 +26,8 @@ _YEARS = (1900, 2100)
 _ONE_HOUR = 10_000  # as hhmmss. Smaller numbers may as well be hhmm, or seconds with pauses
 _TOO_MANY_SECONDS = 1e11  # three thousand years
 _UNEVEN = 0.25  # of the usual step: a step that differs by more is irregular
+_SKIPPED = 40  # the numbers from 60 to 99, which a clock leaves out
+_ROUNDING = 0.02  # of a digit, such as the last of 20240301.101500 in double precision
 
 
 def _parts(numbers: np.ndarray, form: str) -> dict[str, np.ndarray]:
@@ -124,6 +126,22 @@ def _passes_midnight(numbers: np.ndarray) -> bool:
     falls = np.diff(numbers) < 0
     times = _seconds(numbers, "hhmm")
     return bool(falls.any() and np.all(np.diff(times) >= 0) and not _irregular(times)[falls].any())
+
+
+def skips_sixties(values: np.ndarray) -> bool:
+    """Whether two of the digits carry from 59 to 100, as in a clock of a form not known here."""
+    numbers = np.unique(values[np.isfinite(values)])
+    if len(numbers) < 3:
+        return False
+    steps = np.diff(numbers)
+    usual = np.quantile(steps, 0.5, method="lower")
+    excess = steps[steps > (1 + _UNEVEN) * usual] - usual
+    if len(excess) < 2:
+        return False
+    place = np.quantile(excess, 0.5, method="lower") / _SKIPPED
+    decade = 10 ** np.round(np.log10(place))
+    pairs = (numbers / decade + _ROUNDING) % 100
+    return bool(abs(place / decade - 1) < _ROUNDING and pairs.max() < 60 + 2 * _ROUNDING)
 
 
 def read(values: np.ndarray, form: str, dates: np.ndarray | None) -> tuple[np.ndarray, str]:

@@ -1,6 +1,5 @@
 """FieldTrip's structures, in which MEG laboratories keep the data of their magnetometers."""
 
-import numbers
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -77,15 +76,17 @@ def entries(prefix: str, fields: Mapping[str, Any]) -> list[Entry]:
         return []
     times = [np.ravel(time) for time in _cells(fields.get("time", []))]
     times = times * len(trials) if len(times) == 1 else times
-    if [len(time) for time in times] != [trial.shape[1] for trial in trials]:
+    if [len(time) for time in times if time.dtype.kind in "fiu"] != [
+        trial.shape[1] for trial in trials
+    ]:
         times = []
     elif len(trials) > 1 and np.all(np.diff(np.concatenate(times)) > 0):  # one record, in pieces
         times = [np.concatenate(times)]
         trials = [np.concatenate(trials, axis=1)]
     header = fields.get("hdr")
-    rate = fields.get("fsample", header.get("Fs") if isinstance(header, Mapping) else None)
-    is_number = isinstance(rate, numbers.Real | np.ndarray) and np.size(rate) == 1
-    rate = float(np.asarray(rate).item()) if is_number else None
+    stated = fields.get("fsample", header.get("Fs") if isinstance(header, Mapping) else None)
+    number = np.asarray(stated)
+    rate = float(number.item()) if number.size == 1 and number.dtype.kind in "fiu" else None
     if times and rate and "fsample" in fields:
         _compare_rates(times[0], rate)
     return list(_channels(prefix + key, names, _units(fields, names), trials, times, rate))
