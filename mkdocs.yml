@@ -93,4 +93,5 @@ nav:
           - api/pure-functions.md
           - api/your-own-parts.md
       - files.md
+      - upgrading.md
       - architecture.md

@@ -12,6 +12,7 @@ from jaxmag.config.paths import list_settings
 from jaxmag.controllers.base import Signals
 from jaxmag.controllers.lqr import LQR
 from jaxmag.electronics.block import Pole, StateSpace
+from jaxmag.electronics.coil import Coil
 from jaxmag.electronics.detector import Detector
 from jaxmag.loop.closed_loop import close_loop
 
@@ -142,6 +143,14 @@ def test_a_known_slow_coil_leaves_the_error_unchanged_and_its_limit_is_reported(
     assert 0.3 < beyond == pytest.approx(float(result.saturation[-1]), abs=0.01)
     assert abs(1.3 * result.control).max() == pytest.approx(80)
     assert result.error_ratio == pytest.approx(1, abs=0.1)  # the filter knows what was applied
+
+
+def test_a_coil_scales_its_command_before_the_limit_cuts_it():
+    driver = Coil(limit=10.0, scale=4.0)._for_loop()
+    commands = jnp.array([1.0, 5.0, -20.0])
+    np.testing.assert_allclose(driver.drive((), (commands, 0.5))[1], [2, 5, -5])
+    np.testing.assert_allclose(driver.find_command(commands), [0.25, 1.25, -2.5])
+    np.testing.assert_array_equal(driver.saturates(commands), [False, True, True])
 
 
 def test_the_lqr_is_optimal_for_a_slow_coil_and_stable_at_any_hold():

@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import mean_ratio, with_every_trajectory
 from scipy.integrate import solve_ivp
 
@@ -189,3 +190,10 @@ def test_real_magnetocardiogram(shared):
     tuned = jm.tune(experiment.replace({"run.duration": 1.5}), ["filter.field.q"]).experiment
     result = jm.simulate(tuned.replace({"run.duration": 4.935}))
     assert result.omega.min() / 4.398e-2 < -14 and result.amse.mean() ** 0.5 / 4.398e-2 < 0.06
+
+
+def test_a_waveforms_time_coordinate_is_converted_to_seconds():
+    time = xr.DataArray(np.arange(50.0), dims="time", attrs={"units": "ms"})
+    wave = xr.DataArray(np.zeros(50), {"time": time}, attrs={"units": "pT"})
+    experiment = jm.preset("ou").replace({"field.kind": "waveform", "field.values": wave})
+    np.testing.assert_allclose(experiment.field.times, np.arange(50) * 1e-3)

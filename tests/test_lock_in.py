@@ -91,3 +91,52 @@ def test_what_it_cannot_do_is_refused():
         PUMPED.replace({"run.smooth": True})
     with pytest.raises(ValueError, match="filter.kind = 'lock_in'"):
         jm.preset("pumped").replace({"filter.bandwidth": 1e4})
+
+
+@pytest.mark.parametrize(("hertz", "locks"), [(2010, True), (4000, False), (7000, False)])
+def test_a_beat_note_is_followed_or_warned_of(hertz, locks):
+    t = np.arange(1, 2001) / 2e4
+    y = 3162 * np.exp(-2 * t) * np.sin(2 * np.pi * hertz * t + 2)
+    y += np.random.default_rng(0).normal(0, 2e4**0.5, t.size)
+    experiment = jm.preset("ou").replace(
+        {"control.kind": "none", "field.larmor": 2 * np.pi * 2000}
+        | {"sensor": {"kappa_loc": 2, "n_atoms": 1e10, "n_atoms_std": 0}}
+        | {"sensor.measurement_strength": 1e-13, "filter.kind": "lock_in", "filter.bandwidth": 200}
+        | {"readout": {"sample_period": 5e-5, "gain": 1, "offset": 0}}
+    )
+    record = xr.DataArray(y, {"time": t})
+    if locks:
+        result = jm.track(record, experiment)
+        assert result.locked[1000:].all()
+        assert result.omega_estimate[-500:].mean() / (2 * np.pi) == pytest.approx(10, abs=0.1)
+        return
+    with pytest.warns(jm.JaxmagWarning, match="out of lock"):
+        assert jm.track(record, experiment).locked.mean() < 0.8
+    with pytest.warns(jm.JaxmagWarning, match="out of lock"):
+        jm.Tracker(experiment).feed(y)
+
+
+@pytest.mark.slow
+def test_under_feedback_a_record_that_runs_away_is_out_of_lock():
+    sampled = PUMPED.replace({"readout.sample_period": 5e-6, "run.trajectories": 1})
+    run = jm.simulate(sampled.replace({"run.record": True}))
+    assert jm.track(run, sampled).locked.all()
+    with pytest.warns(jm.JaxmagWarning, match="out of lock"):
+        jm.Tracker(sampled).feed(run.photocurrent.values, run.recorded_control.values + 1e5)
+
+
+def test_slow_samples_leave_the_loops_gain_as_it_is_set():
+    """With 3⅓ samples a period, the mean over one has 86 % of the amplitude."""
+    period = 3e-5
+    larmor = 2 * np.pi * 1e4
+    edges = np.arange(2001) * period
+    phase = larmor * edges + 5 * edges
+    y = 200 * 1e11**0.5 / 2 * -np.diff(np.cos(phase)) / np.diff(phase)
+    experiment = PUMPED.replace(
+        {"sensor.pump_rate": 0, "sensor.kappa_loc": 0, "field.larmor": larmor}
+        | {"control.kind": "none", "filter.bandwidth": 200, "filter.damping": 0.5}
+        | {"readout": {"sample_period": period, "gain": 1, "offset": 0, "phase": 0}}
+    )
+    _, expected = signal.step(([5 * 200**2], [1, 200, 200**2]), T=edges)
+    estimate = jm.Tracker(experiment).feed(y).omega_estimate
+    np.testing.assert_allclose(estimate, expected[1:], atol=0.06)

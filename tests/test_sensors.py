@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+import xarray as xr
 from helpers import mean_ratio, with_every_trajectory
 from hyperfine import Atom
 from scipy.integrate import solve_ivp
@@ -212,7 +213,9 @@ def test_vapour_gives_the_cell_of_kong_and_others():
     [("K-39", 336.5, 1.5, 7.0047), ("Rb-85", 312.5, 2.5, 4.6674), ("Cs-133", 301.6, 3.5, 3.4986)],
 )
 def test_the_pressure_laws_meet_at_the_melting_point(isotope, melting, spin, ratio):
-    solid, liquid = (jm.vapour(isotope, melting + step) for step in (-1e-6, 1e-6))
+    solid, liquid = (
+        jm.vapour(isotope, melting + step, power=1e-3, detuning=5e10) for step in (-1e-6, 1e-6)
+    )
     assert solid["sensor.n_atoms"] == pytest.approx(liquid["sensor.n_atoms"], rel=0.04)
     assert solid["sensor.n_atoms"] != pytest.approx(liquid["sensor.n_atoms"], rel=1e-3)
     assert liquid["sensor.gyromagnetic_ratio"] == pytest.approx(2e9 * np.pi * ratio)
@@ -241,3 +244,29 @@ def test_the_pressure_laws_meet_at_the_melting_point(isotope, melting, spin, rat
 def test_bad_settings_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_the_probe_does_not_scatter_in_the_dead_time():
+    changes = {"repump_period": 1e-4, "dead_time": 6e-5, "scattering": 1e12, "n_atoms_std": 0}
+    experiment = jm.preset("ou").replace(
+        {"sensor": changes, "field.q": 0, "field.initial_std": 0}
+        | {"run.duration": 9e-5, "run.points": 9}
+    )
+    t = np.arange(1, 10) * 1e-5
+    expected = 1e13**0.5 / 2 * np.exp(-100 * t - 1e4 * np.minimum(t, 4e-5))
+    np.testing.assert_allclose(jm.rollout(experiment, jax.random.key(0)).spin_x, expected, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_pulsed_records_gain_and_pump_phase_are_found_from_any_start():
+    run = {"record": True, "trajectories": 1, "duration": 0.02}
+    experiment = jm.preset("bell-bloom").replace({"readout.sample_period": 4e-6, "run": run})
+    made = jm.simulate(experiment)
+    for first, gain in ((0, 1.0), (777, 3e-6)):
+        values = gain * made.photocurrent.values[first:] + 0.2
+        record = xr.DataArray(values, {"time": made.sample_time.values[first:]})
+        tracked = jm.track(record, experiment, control=made.recorded_control.values[first:])
+        found = jm.load_experiment(tracked).readout
+        assert found.gain == pytest.approx(gain, rel=4 / (2 * values.size) ** 0.5)
+        turn = experiment.field.larmor * 4e-6 * first - found.phase
+        assert abs(np.angle(np.exp(1j * turn))) < 0.01

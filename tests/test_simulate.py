@@ -191,3 +191,9 @@ def test_grids_tile_the_run(seed):
     np.testing.assert_allclose(ends[:-1], s.start[1:], rtol=1e-12)
     np.testing.assert_allclose(ends[grid.saved], grid.times, rtol=1e-12)
     assert s.start[0] == 0 and np.all(s.dt > 0) and grid.saved[-1]
+
+
+def test_a_sweep_shows_progress_while_it_checks_its_points(short, capsys):
+    with pytest.raises(ValueError, match="At run.duration = 1e"):
+        jm.sweep(short, {"run.duration": [1e-4, 1e20]}, method="simulate", progress=True)
+    assert "0/2 points checked" in capsys.readouterr().err

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
+from pumped_sensors import GAMMA, closed_form
 from scipy import optimize
 
 import jaxmag as jm
 
 pytestmark = pytest.mark.slow
-PUMPED, GAMMA = jm.preset("pumped"), 4.398e10
+PUMPED = jm.preset("pumped")
 HERTZ = np.array([0, 30, 300, 1000, 3000])
 # Re-pumped, sampled and late.
 CYCLED = jm.preset("ou").replace(
@@ -18,17 +19,6 @@ CYCLED = jm.preset("ou").replace(
 LOCK_IN = PUMPED.replace(
     {"filter.kind": "lock_in", "readout.sample_period": 5e-6, "readout.latency": 2e-5}
 )
-
-
-def closed_form(experiment, hertz):
-    """The spin noise's part and the shot noise's (T/√Hz)."""
-    s = experiment.sensor
-    rate = s.kappa_loc + s.pump_rate + s.scattering * s.measurement_strength
-    x = s.n_atoms**0.5 / 2 * s.pump_polarisation * s.pump_rate / rate * np.sinc(s.pump_duty or 0)
-    information = 4 * s.n_atoms * s.measurement_strength * s.efficiency
-    information /= s.efficiency * s.probe_squeezing + 1 - s.efficiency
-    shot = (rate**2 + (2 * np.pi * hertz) ** 2) / information * (2 if s.pump_duty else 1)
-    return np.sqrt(2 * np.array([rate / 2 + 0 * hertz, shot])) / x / GAMMA
 
 
 def test_reference_values_and_the_default_result(tmp_path):

@@ -28,6 +28,7 @@ class Part(eqx.Module):
     _is_built_in: ClassVar[bool]
     _takes_terms: ClassVar[bool] = False
     _can_be_rewritten: ClassVar[bool] = True  # by a subclass with other equations
+    _rewrites_built_in: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)

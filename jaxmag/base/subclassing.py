@@ -44,6 +44,7 @@ def adopt_subclass(kind: type, part: type) -> None:
             f"{kind.__name__}.{rewritten[0]} would be ignored, since {nearest.__name__} has no "
             f"equations of its own to change. Subclass jaxmag.{base.__name__} instead."
         )
+    kind._rewrites_built_in = True  # pyright: ignore[reportAttributeAccessIssue]
     for name in hooks.difference(_STILL_TRUE):
         general = inspect.getattr_static(base, name)
         if inspect.getattr_static(nearest, name) is not general:

@@ -158,9 +158,18 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
         help="the control's column (rad/s), if there is one",
     )
     add(
-        "track spectrum", "--sample-rate", type=float, metavar="HZ", help="for a file without times"
+        "track spectrum",
+        "--sample-rate",
+        type=float,
+        metavar="HZ",
+        help="for a file whose times are absent or uneven",
     )
-    add("track spectrum", "--time-unit", metavar="UNIT", help="for a time column that states none")
+    add(
+        "track spectrum",
+        "--time-unit",
+        metavar="UNIT",
+        help="for a time column that states none: s, ms, hhmmss, …",
+    )
     add(
         "track spectrum",
         "--decimal",

@@ -38,6 +38,8 @@ def identify(experiment: Sections, *, rules: bool = True) -> str:
             digest.update(f"{section}.kind={part.kind}".encode())
         if not part._is_built_in:
             digest.update(digest_part(part, experiment.run.duration, rules=rules).encode())
+        if part._rewrites_built_in:  # a checkpoint without this mark ran the built-in equations
+            digest.update(b"rewritten")
     return digest.hexdigest()[:24]
 
 

@@ -149,6 +149,10 @@ class Estimator(Part):
     def _check_sensor(self, sensor: Sensor) -> None:
         """Refuse a sensor that it cannot read."""
 
+    def _time_to_lock(self) -> float:
+        """The time (s) after the start in which a lock detector may still say no."""
+        return 0.0
+
     @property
     def _is_recursion(self) -> bool:
         """Whether it runs its public methods. A built-in kind has a filter of its own instead."""

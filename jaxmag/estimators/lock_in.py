@@ -24,6 +24,7 @@ from .filter import Filter, Setup
 
 _WEAKEST = 0.1  # the gain control makes up for a signal down to this share of the believed one
 _WIDEST_MISS = 0.5  # the sine of the phase error, at which a loop at rest counts as out of lock
+_ACQUISITION = 4  # time constants of the loop, in which it may still be finding the phase
 _BEYOND_CHANCE = 7  # standard deviations
 
 
@@ -47,6 +48,9 @@ class LockIn(Estimator):
             2 * self.damping * self.bandwidth,
             setup.phase,
         )
+
+    def _time_to_lock(self) -> float:
+        return _ACQUISITION / (self.damping * self.bandwidth)
 
     def _check_sensor(self, sensor: Sensor) -> None:
         if not sensor._follows_bias:

@@ -159,8 +159,10 @@ def _read_samples(settings: dict[str, Any]) -> dict[str, Any]:
         settings = settings | {"path": os.path.abspath(settings["path"])}
     if "time" not in getattr(record, "coords", ()):
         return settings
+    from ..records.coordinate import seconds_of
+
     return settings | {
-        "times": record["time"].values,
+        "times": seconds_of(record["time"]),
         "values": record.values,
         "recorded_unit": record.attrs.get("units") or None,
     }

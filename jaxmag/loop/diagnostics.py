@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from ..config.sections import Sections
-from ..controllers.lqr import LQR
 from ..sensors.scales import find_scales
 from .closed_loop import Loop, find_precession
 from .grid import Grid
@@ -30,7 +29,7 @@ def _explain_working_point(loop: Loop, duration: float) -> list[str]:
     """The LQR steers the signal to 0, where the built-in atoms rest. A user's may not."""
     if loop.filter.turning or loop.filter.sensor._is_built_in:
         return []
-    if not (isinstance(loop.control, LQR) and loop.control.gain > 0):
+    if not loop.control._closed_form_rate(1.0):  # only the LQR is known to steer the spin
         return []
     scales = find_scales(loop.filter.sensor, float(loop.filter.field.larmor), 0.0, duration)
     if scales.resting_signal <= _NEGLIGIBLE_ANGLE * scales.response(0.0):

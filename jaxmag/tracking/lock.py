@@ -2,19 +2,15 @@
 
 import numpy as np
 
-from ..estimators.lock_in import LockIn
 from ..experiment.experiment import Experiment
-
-_ACQUISITION = 10  # time constants of the loop, in which it may still be finding the phase
 
 
 def explain_lost_lock(experiment: Experiment, locked: np.ndarray | None, first: int) -> list[str]:
     """`first` samples came before these. For a whole record it is 0."""
-    loop = experiment.filter
-    if locked is None or not isinstance(loop, LockIn):
+    if locked is None:
         return []
     times = (first + 1 + np.flatnonzero(locked == 0)) * experiment["readout.sample_period"]
-    acquired = _ACQUISITION / (loop.damping * loop.bandwidth)
+    acquired = experiment.filter._time_to_lock()
     never_found = first == 0 and times.size > len(locked) / 2
     if not (never_found or np.any(times > acquired)):
         return []

@@ -17,12 +17,17 @@ class Oscillation(NamedTuple):
     noise: float
 
 
+def piece_length(angle: float, samples: int) -> int:
+    """Two cycles, or 16 samples if that is more."""
+    return max(16, int(min(4 * np.pi / max(abs(angle), 1e-300), samples)))
+
+
 def fit_piecewise(values: np.ndarray, angle: float) -> Oscillation | None:
     """An oscillation of about this angle per sample, as it is at the start.
 
     It is judged from pieces a few cycles long, in which a wandering frequency does not show.
     """
-    size = max(16, int(min(4 * np.pi / max(abs(angle), 1e-300), len(values))))
+    size = piece_length(angle, len(values))
     pieces, k = values[: len(values) // size * size].reshape(-1, size), np.arange(size)
     whole = np.flatnonzero(np.isfinite(pieces).all(axis=1))
     if len(whole) < 2:
