@@ -53,7 +53,7 @@ class Guard:
             jnp.where(sound, output.variance, jnp.nan),
             command,
         )
-        return new, output, Faults(rejected, ~sound)
+        return new, output, Faults(rejected, jnp.logical_not(sound))
 
     def _is_sound(self, state: State, output: Output) -> Flag:
         pairs = zip(jax.tree.leaves(state), jax.tree.leaves(self.start), strict=True)

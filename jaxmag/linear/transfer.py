@@ -151,7 +151,7 @@ class PeriodicLoop:
             to_estimate = noises[:, 0]
             signal += self._through_port(move, wave[_SIDEBANDS], to_estimate)
             covariance += (to_estimate.T * variances[move]) @ to_estimate.conj()
-        spreads = np.sqrt(np.diag(covariance).real)
+        spreads = np.sqrt(np.real(np.diag(covariance)))
         if not np.all((spreads > 0) & (spreads < math.inf)):
             return math.nan
         signal /= spreads
