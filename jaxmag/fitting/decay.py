@@ -1,4 +1,4 @@
-"""The fit of a recorded decay: its signal found, and its model grown until the rest is noise."""
+"""A fit in progress, and the steps by which its model grows."""
 
 import dataclasses
 import math
@@ -6,21 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from . import growth, mains, search, splines, wander
-from .noise import Noise, find_periodogram, fit_noise, guess_noise
+from . import growth, mains, splines, wander
+from .noise import Noise, fit_noise, guess_noise
 from .regression import Parameters, Regression, Trial
 from .terms import Baseline, Comb, Line, Term
 
 FEWEST_SAMPLES = 32
 NEVER = 2**53  # the end of a record that is not cut
-_MOST_LINES, _MOST_ROUNDS, _MOST_CANDIDATES = 4, 10, 8
-
-
-class NoSignal(Exception):
-    """`comb` is the hum that the record does hold, if any."""
-
-    def __init__(self, comb: Comb | None) -> None:
-        self.comb = comb
+_MOST_LINES = 4
 
 
 @dataclasses.dataclass
@@ -205,162 +198,3 @@ class Decay:
         )
         self.skipped = (early | transients) & ~late
         return bool(np.any(old != (self.spikes | self.skipped)))
-
-    def try_line(self, peak: search.Peak, *, slow: bool) -> "Decay":
-        rest = self.isolate()
-        starts = search.find_starts(rest, peak)
-        if slow:
-            starts = np.array([peak.start])
-        # A last shot that is cut off too soon is left out, as are those beyond the limit.
-        whole = (
-            np.sum(starts < len(rest.k) - np.median(np.diff(starts)) / 8) if len(starts) > 1 else 1
-        )
-        record, end, many = self.record, self.end, len(starts) > search.MOST_SHOTS
-        if (kept := min(whole, search.MOST_SHOTS)) < len(starts):
-            end, starts = int(starts[kept]) - 2, starts[:kept]
-            record = np.where(rest.k < end, record, np.nan)
-        level = np.array([np.nanmedian(self.baseline.value(rest.k))])
-        trial = dataclasses.replace(
-            self,
-            record=record,
-            skipped=rest.k < starts[0],
-            baseline=Baseline(starts, len(record) - starts[0], level),
-            shots_left_out=many,
-            end=end,
-        )
-        trial.lines = [search.start_line(trial.isolate(), peak, starts)]
-        if not slow:
-            trial.grow_baseline()
-        trial.optimise(3.0)
-        if trial.has_oscillation():
-            trial.skipped = trial.skipped & False
-            line = search.refine_starts(trial.isolate(*trial.lines).values, trial.lines[0])
-            trial.lines, trial.baseline = [line], trial.baseline.replace(starts=line.starts)
-            trial.skipped = rest.k < line.starts[0]
-            trial.optimise(3.0)
-        return trial
-
-    def has_oscillation(self) -> bool:
-        """Whether the first line turns by a good part of a cycle while it lasts."""
-        angle, decay = self.lines[0].angle, self.lines[0].decay[0]
-        least = max(decay / 2, np.pi / len(self.record))
-        return bool(least < np.median(angle) < np.pi and decay < 0.25)
-
-    def beats_noise(self) -> bool:
-        """Whether its line does better than a relaxation, a drift and noise of any colour."""
-        scores, (line,) = [], self.lines
-        own, rival = dataclasses.replace(self), dataclasses.replace(self, lines=[])
-        rival.fit_noise()
-        slowest = max(4 * np.pi / rival.baseline.span + 4 * line.decay[0], 2 * line.angle.mean())
-        rival.baseline = growth.try_baseline(
-            rival.isolate(rival.baseline), rival.baseline, slowest, 4
-        )
-        for fit in (own, rival):
-            for _ in range(2):
-                fit.fit_noise()
-                fit.optimise()
-            regression, noise = fit.regression, fit.noise
-            lengths = -2 * np.log(noise.taps[regression.history[regression.present], 0]).sum()
-            scores.append(regression.find_cost(fit.terms) + lengths + 4 * noise.order)
-        return scores[0] < scores[1] - 5 and own.has_oscillation()
-
-    def is_signal(self) -> bool:
-        regression, (line,), size = self.regression, self.lines, len(self.record)
-        if not self.has_oscillation() or (
-            self.wanted is None and self.comb and mains.is_like_a_tooth(self.comb, line)
-        ):
-            return False
-        energy = regression.find_energy(line.value(regression.k))
-        cycles = line.angle.mean() * min(size, 1 / max(line.decay[0], 1e-300)) / (2 * np.pi)
-        beyond_doubt = energy > 300 and cycles > 4 or len(line.starts) > 2
-        return energy > 2 * math.log(size) + 20 and (beyond_doubt or self.beats_noise())
-
-
-def _find_signal(fit: Decay) -> Decay:
-    """The strongest line that is neither hum nor baseline. Slow ones come last."""
-    size = len(fit.record)
-    for slow in (False, True):
-        allowed = _choose_band(fit)
-        for _ in range(_MOST_CANDIDATES):
-            if (peak := search.find_peak(fit.isolate(), allowed, slow=slow)) is None:
-                break
-            if slow:  # the peak of so few cycles may lie at 0
-                peak = peak._replace(angle=max(peak.angle, peak.decay, np.pi / size))
-            if (trial := fit.try_line(peak, slow=slow)).is_signal():
-                return trial
-            if slow:
-                break
-            reach = 3 * max(2 * np.pi / size, peak.decay)
-            place = np.searchsorted(allowed, peak.angle)
-            notch = np.clip(
-                [peak.angle - reach, peak.angle + reach], *allowed[place - 1 : place + 1]
-            )
-            allowed = np.insert(allowed, place, notch)
-    raise NoSignal(fit.comb)
-
-
-def _find_bursts(fit: Decay) -> Decay | None:
-    """A decay or a train of them that is most of the record, whatever its spectrum looks like.
-
-    Shots at even times look like a comb, and those at random phases like a band of noise.
-    """
-    residual, size = fit.isolate().values, len(fit.record)
-    level = math.sqrt(np.median(find_periodogram(residual - np.nanmean(residual), size)))
-    plain = dataclasses.replace(fit, noise=Noise(np.zeros(0), max(level, fit.floor)))
-    if (peak := search.find_peak(plain.isolate(), _choose_band(fit))) is None:
-        return None
-    trial = plain.try_line(peak, slow=False)
-    line, left = trial.lines[0], np.nanvar(trial.isolate().values)
-    fades = 3 / size < line.decay[0] < line.angle.mean() / (4 * np.pi)
-    power = np.var(line.value(np.arange(size))[~trial.skipped])
-    return trial if fades and power > 2 * left and trial.has_oscillation() else None
-
-
-def _choose_band(fit: Decay) -> np.ndarray:
-    if fit.wanted is None:
-        return np.array([0.0, 4.0])
-    return fit.wanted + np.array([-1, 1]) * (0.02 * fit.wanted + 4 * np.pi / len(fit.record))
-
-
-@np.errstate(all="ignore")
-def fit_decay(record: np.ndarray, nominals: Sequence[float], wanted: float | None) -> Decay:
-    """`record` is NaN where it is missing. Raises `NoSignal`."""
-    spikes, level = growth.find_lone_spikes(record), np.nanmedian(record)
-    floor = 1e-9 * float(np.nanmax(np.abs(record - level)[~spikes])) + 1e-14 * abs(level)
-    if not floor > 1e-13 * abs(level):
-        raise NoSignal(None)
-    baseline = Baseline(np.zeros(1, int), len(record), np.array([level]))
-    fit = Decay(
-        record, nominals, wanted, baseline, Noise(np.zeros(0), 1.0), floor, spikes, spikes & False
-    )
-    fit.guess_noise()
-    bursts = _find_bursts(fit)
-    if bursts is None or len(bursts.lines[0].starts) < 3:
-        if fit.grow_comb():
-            fit.guess_noise()
-            fit.grow_comb()
-        try:
-            fit = _find_signal(fit)
-        except NoSignal:
-            if bursts is None:
-                raise
-            fit = bursts
-    else:
-        fit = bursts
-    for _ in range(_MOST_ROUNDS):
-        fit.guess_noise()
-        grown = [fit.grow_baseline(), fit.grow_lines()]
-        if any(grown):
-            fit.optimise(3.0)
-            fit.guess_noise()
-        if not any([*grown, fit.leave_out(), fit.grow_comb()]):
-            break
-    for _ in range(2):
-        fit.fit_noise()
-        fit.optimise(0.01)
-        fit.drop_faint_lines()
-        terms, fit.walk = wander.fit_walk(fit.regression, fit.terms)
-        fit.adopt(terms)
-        if not fit.walk.q:
-            break
-    return fit

@@ -9,9 +9,11 @@ from ..base.messages import quote
 from ..base.rules import POSITIVE, check_value
 from ..experiment.experiment import Experiment
 from ..fitting import splines, wander
-from ..fitting.decay import FEWEST_SAMPLES, NEVER, Decay, NoSignal, fit_decay
+from ..fitting.decay import FEWEST_SAMPLES, NEVER, Decay
+from ..fitting.detection import NoSignal
 from ..fitting.errors import Errors, Estimate, find_phase
 from ..fitting.model import RecordModel
+from ..fitting.procedure import fit_decay
 from ..fitting.search import MOST_SHOTS, hides_a_shot
 from .settings import MOST_SAMPLES, clear_for_fit, describe_decay
 
