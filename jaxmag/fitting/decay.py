@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import growth, mains, splines, wander
+from .excess import broad_excess
 from .noise import Noise, fit_noise, guess_noise
 from .regression import Parameters, Regression, Trial
 from .terms import Baseline, Comb, Line, Term
@@ -44,6 +45,11 @@ class Decay:
     @property
     def regression(self) -> Regression:
         return Regression(np.where(self.spikes | self.skipped, np.nan, self.record), self.noise)
+
+    @property
+    def excess(self) -> float:
+        """How much louder the noise is under the signal, where it would pass for more structure."""
+        return broad_excess(self.isolate(), self.lines[0])
 
     def isolate(self, *kept: Term | None) -> Regression:
         """With all other terms taken out."""
@@ -101,7 +107,8 @@ class Decay:
 
     def grow_lines(self) -> bool:
         """Take the best of: other envelopes, a phase that wanders, and one more line."""
-        alone, old = self.isolate(*self.lines), self.lines
+        excess = self.excess
+        alone, old = self.isolate(*self.lines).louder(excess), self.lines
         now, shaped = alone.find_cost(old), list(old)
         for i, line in enumerate(old):
             shaped[i] = growth.try_envelope(alone.without(shaped[:i] + shaped[i + 1 :]), line)[0]
@@ -114,7 +121,7 @@ class Decay:
         more = old
         if len(old) < _MOST_LINES:
             more, cost = growth.try_another_line(
-                self.isolate(*old, self.baseline), old, self.baseline
+                self.isolate(*old, self.baseline).louder(excess), old, self.baseline
             )
             apart = abs(more[-1].angle.mean() - more[0].angle.mean())
             if not old[0].q or apart * more[0].knot_spacing > 2 * np.pi:  # or it is the walk's
@@ -194,7 +201,8 @@ class Decay:
         rest = Regression(np.where(early, np.nan, self.record), self.noise).without(self.terms)
         transients = growth.find_transients(rest, self.lines[0])
         self.spikes = growth.find_spikes(
-            Regression(np.where(transients, np.nan, rest.values), self.noise)
+            Regression(np.where(transients, np.nan, rest.values), self.noise),
+            jitter=self.excess > 1,
         )
         self.skipped = (early | transients) & ~late
         return bool(np.any(old != (self.spikes | self.skipped)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from . import splines, wander
 from .decay import Decay
+from .excess import measure_excess
 from .regression import Parameters, solve
 from .terms import Baseline, Comb, Line, Term, find_decay_rate
 
@@ -43,31 +44,33 @@ class Errors:
         self.covariance[np.ix_(free, free)] = solve(
             self.curvature[np.ix_(free, free)], np.eye(free.sum())
         )
-        self.excess = self._find_excess()
+        self.excess = measure_excess(fit.isolate(), fit.lines[0])
+        self.robust_covariance = self._sandwich() if max(self.excess) > 1 else self.covariance
 
-    def _find_excess(self) -> float:
-        """How much more than elsewhere the residual scatters where the frequency is decided.
-
-        That happens with noise that grows with the signal, such as a clock's jitter.
-        """
-        regression, line = self.regression, self.fit.lines[0]
-        age, power = (
-            line.locate(regression.k)[1],
-            line.value(regression.k) ** 2 * regression.present,
-        )
-        weights = power * (age - np.average(age, weights=power)) ** 2
-        ratio = float(np.average(self.white**2, weights=weights))
-        return ratio if ratio > 1 + 4 * math.sqrt(2 * (weights @ weights)) / weights.sum() else 1.0
+    def _sandwich(self) -> np.ndarray:
+        """White's covariance, which takes each sample's variance from its own residual."""
+        scatter = self.regression.linearise(self.parameters, self.white, weights=self.white)[0]
+        return self.covariance @ (scatter + self.parameters.prior) @ self.covariance
 
     def _weigh(self, slopes: np.ndarray, value: float) -> Estimate:
-        return Estimate(value, math.sqrt(self.excess * max(slopes @ self.covariance @ slopes, 0)))
+        variances = [
+            slopes @ matrix @ slopes for matrix in (self.covariance, self.robust_covariance)
+        ]
+        return Estimate(value, math.sqrt(max(*variances, 0)))
 
     def estimate(
         self, function: Callable[[Sequence[Any]], float], index: int, *names: str
     ) -> Estimate:
         """Of a function of these parameters of term number `index`."""
-        parameters, slopes = self.parameters, np.zeros(len(self.covariance))
-        value, places = function(parameters.terms), [parameters.places[index, n] for n in names]
+        return self._weigh(self._slopes(function, index, *names), function(self.parameters.terms))
+
+    def _slopes(
+        self, function: Callable[[Sequence[Any]], float], index: int, *names: str
+    ) -> np.ndarray:
+        parameters = self.parameters
+        slopes = np.zeros(len(self.covariance))
+        value = function(parameters.terms)
+        places = [parameters.places[index, name] for name in names]
         for place in np.concatenate(places):
             if (
                 step := 1e-3
@@ -77,7 +80,7 @@ class Errors:
                 moved = parameters.values.copy()
                 moved[place] += step
                 slopes[place] = (function(parameters.make_terms(moved)) - value) / step
-        return self._weigh(slopes, value)
+        return slopes
 
     def _slope_of_angle(self, index: int, shot: int | None) -> np.ndarray:
         """For one shot, or for their mean with weights inverse to their variances."""
@@ -90,7 +93,12 @@ class Errors:
 
     def estimate_angle(self, index: int = 0, shot: int | None = None) -> Estimate:
         slopes = self._slope_of_angle(index, shot)
-        return self._weigh(slopes, float(slopes @ self.parameters.values))
+        value = float(slopes @ self.parameters.values)
+        if self.fit.lines[index].q:  # the envelope weighs the mean, and has an error of its own
+            slopes += self._slopes(
+                lambda terms: wander.find_mean_shift(terms[index]), index, "decay", "shape"
+            )
+        return self._weigh(slopes, value)
 
     def find_unseen_error(self) -> float:
         """The part of the angle's error that a filter misses, which takes the rest as known."""

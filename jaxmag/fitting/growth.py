@@ -180,10 +180,12 @@ def find_lone_spikes(values: np.ndarray) -> np.ndarray:
     return (size > 5 * around) & (around > 0) & (size > 8 * np.median(size))
 
 
-def find_spikes(regression: Regression) -> np.ndarray:
+def find_spikes(regression: Regression, *, jitter: bool) -> np.ndarray:
     """Samples of a residual that neither the noise nor their neighbours account for."""
     found, taps = np.zeros(len(regression.k), bool), regression.noise.taps[-1]
     threshold = math.sqrt(2 * math.log(len(found))) + 1.5
+    if jitter:  # the crossings then scatter twice as much as the median sample suggests
+        threshold *= 2
     for _ in range(6):  # a spike may be several samples wide
         white = regression.whiten(regression.values)
         score = np.abs(np.correlate(np.pad(white, (0, len(taps) - 1)), taps)) / np.linalg.norm(taps)

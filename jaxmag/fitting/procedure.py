@@ -54,7 +54,7 @@ def _settle(fit: Decay) -> None:
         fit.fit_noise()
         fit.optimise(0.01)
         fit.drop_faint_lines()
-        terms, fit.walk = wander.fit_walk(fit.regression, fit.terms)
+        terms, fit.walk = wander.fit_walk(fit.regression.louder(fit.excess), fit.terms)
         fit.adopt(terms)
         if not fit.walk.q:
             break

@@ -75,6 +75,11 @@ class Regression:
     def without(self, terms: Sequence[Term]) -> "Regression":
         return Regression(self.subtract(terms), self.noise)
 
+    def louder(self, factor: float) -> "Regression":
+        """With the noise's variance multiplied by this."""
+        noise = Noise(self.noise.reflections, self.noise.scale * math.sqrt(factor))
+        return self if factor == 1 else Regression(self.values, noise)
+
     def whiten(self, x: np.ndarray) -> np.ndarray:
         return self.noise.whiten(np.where(self.present, x, 0), self.history)
 
@@ -85,8 +90,13 @@ class Regression:
         """χ², with a penalty for each parameter."""
         return self.find_energy(self.subtract(terms)) + self.penalty * Parameters(terms).free.sum()
 
-    def linearise(self, parameters: Parameters, white: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """JᵀJ and Jᵀr, for the whitened Jacobian J and the whitened residual r, without priors."""
+    def linearise(
+        self, parameters: Parameters, white: np.ndarray, weights: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """JᵀJ and Jᵀr, for the whitened Jacobian J and the whitened residual r, without priors.
+
+        `weights` multiply J, sample by sample.
+        """
         size = len(parameters.values)
         curvature, slope = np.zeros((size, size)), np.zeros(size)
         for first in range(0, len(self.k), _BLOCK):
@@ -100,6 +110,8 @@ class Regression:
                     rows.append(slopes)
             places = np.concatenate(places)
             columns = self.noise.whiten(np.concatenate(rows), self.history[k])[:, lead:]
+            if weights is not None:
+                columns *= weights[first:end]
             curvature[np.ix_(places, places)] += columns @ columns.T
             slope[places] += columns @ white[first:end]
         return curvature, slope

@@ -11,10 +11,10 @@ from ..experiment.experiment import Experiment
 from ..fitting import splines, wander
 from ..fitting.decay import FEWEST_SAMPLES, NEVER, Decay
 from ..fitting.detection import NoSignal
+from ..fitting.doubts import doubts
 from ..fitting.errors import Errors, Estimate, find_phase
 from ..fitting.model import RecordModel
 from ..fitting.procedure import fit_decay
-from ..fitting.search import MOST_SHOTS, hides_a_shot
 from .settings import MOST_SAMPLES, clear_for_fit, describe_decay
 
 _TURN = 2 * math.pi
@@ -153,26 +153,15 @@ def _flatten(estimates: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _describe_rest(
-    fit: Decay, errors: Errors, period: float, origin: float
-) -> tuple[dict[str, Any], list[str]]:
+def _describe_rest(fit: Decay, errors: Errors, period: float, origin: float) -> dict[str, Any]:
     """The shots, the other lines, the hum and the spikes. `origin` is the first sample's time."""
-    hertz, line, notes, more = 1 / (_TURN * period), fit.lines[0], [], {}
+    hertz = 1 / (_TURN * period)
+    line = fit.lines[0]
+    more = {}
     found = {"start": origin + period * line.starts[0], "spikes": int(fit.spikes.sum())}
     if len(shots := range(len(line.starts))) > 1:
         found["shot_start"] = origin + period * line.starts
         more["shot_frequency"] = [errors.estimate_angle(0, shot).times(hertz) for shot in shots]
-        rate = 1 / (period * np.median(np.diff(line.starts)))
-        if len(shots) > 2 and any(abs(rate / mains - 1) < 0.004 for mains in (50, 60, 100, 120)):
-            notes.append(
-                f"The shots repeat at {rate:.4g} Hz, as the mains would. Unless you timed them so, "
-                "they are interference that rings the coil."
-            )
-    if hides_a_shot(line, min(fit.end, len(fit.record))):
-        notes.append(
-            "The signal returns between two shots, so a weak shot has probably been missed. The "
-            "frequencies and their errors may then be wrong: fit it apart, with `start` and `stop`."
-        )
     if others := range(1, len(fit.lines)):
         more["other_frequency"] = [errors.estimate_angle(i).times(hertz) for i in others]
         more["other_amplitude"] = [errors.estimate_amplitude(i) for i in others]
@@ -181,15 +170,7 @@ def _describe_rest(
             errors.estimate_mains().times(hertz),
             fit.comb.harmonics,
         )
-    if fit.shots_left_out:
-        notes.append(f"Only the first {MOST_SHOTS} shots were used. Set `start` for the next ones.")
-    if errors.excess > 2:
-        notes.append(
-            f"Where the signal is strong, the residual is {errors.excess**0.5:.2g} times the "
-            "noise. The standard errors have been widened by that, but the model is missing "
-            "something."
-        )
-    return found | _flatten(more), notes
+    return found | _flatten(more)
 
 
 def fit_record(
@@ -222,11 +203,13 @@ def fit_record(
         "phase": find_phase(line)
     }
     own["decay_rate"] = max(own["decay_rate"], 0.0)
-    rest, more = _describe_rest(fit, errors, period, origin + choices.first * period)
+    origin += choices.first * period
+    rest = _describe_rest(fit, errors, period, origin)
+    notes += doubts(fit, errors, period, origin)
 
     def finish(fitted: Experiment, estimates: dict[str, Estimate], own_notes: list[str]) -> Fitted:
         found, decays = _report(estimates, length)
-        return Fitted(fitted, found | rest, notes + more + decays + own_notes)
+        return Fitted(fitted, found | rest, notes + decays + own_notes)
 
     options, unresolved = [], bool(fit.walk and fit.walk.q and not fit.walk.resolved)
     if sensor.repump_period is None:
