@@ -6,15 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from . import growth, mains, splines, wander
+from . import growth, mains, multiplets, shots, slips, splines, wander
 from .excess import broad_excess
+from .growth import Option
 from .noise import Noise, fit_noise, guess_noise
-from .regression import Parameters, Regression, Trial
+from .regression import Regression, count_free
+from .saturation import Rails, rails_of
 from .terms import Baseline, Comb, Line, Term
 
 FEWEST_SAMPLES = 32
 NEVER = 2**53  # the end of a record that is not cut
-_MOST_LINES = 4
 
 
 @dataclasses.dataclass
@@ -35,6 +36,8 @@ class Decay:
     lines: list[Line] = dataclasses.field(default_factory=list)
     comb: Comb | None = None
     walk: wander.Walk | None = None
+    rivals: list[Line] = dataclasses.field(default_factory=list)  # as good as the first line
+    rails: Rails = Rails()
     shots_left_out: bool = False
     end: int = NEVER  # where the record was cut, if its last shots are left out
 
@@ -45,6 +48,16 @@ class Decay:
     @property
     def regression(self) -> Regression:
         return Regression(np.where(self.spikes | self.skipped, np.nan, self.record), self.noise)
+
+    @property
+    def model(self) -> np.ndarray:
+        k = np.arange(len(self.record))
+        return np.sum([term.value(k) for term in self.terms], axis=0)
+
+    @property
+    def clipped(self) -> np.ndarray:
+        """The samples that are left out because of a rail."""
+        return self.rails.spoiled(self.record, self.model, self.noise.level)
 
     @property
     def excess(self) -> float:
@@ -68,8 +81,15 @@ class Decay:
 
     def fit_noise(self) -> None:
         knots = sum(max(len(line.wander) - 2, 0) for line in self.lines)
-        spent = Parameters(self.terms).free.sum() - knots + (self.walk.freedom if self.walk else 0)
+        spent = count_free(self.terms) - knots + (self.walk.freedom if self.walk else 0)
         self.noise = fit_noise(self.isolate().values, spent, self.floor)
+
+    def avoid_rails(self) -> None:
+        """Before the model grows, since it would take the clipped peaks for its envelope."""
+        self.rails = rails_of(self.regression.values, self.model)
+        if self.rails != Rails():
+            self.skipped = self.skipped | self.rails.spoiled(self.record, self.record, 0.0)
+            self.optimise()
 
     def grow_comb(self) -> bool:
         residual, comb = self.isolate().values, self.comb
@@ -106,42 +126,121 @@ class Decay:
         )
 
     def grow_lines(self) -> bool:
-        """Take the best of: other envelopes, a phase that wanders, and one more line."""
+        """Take the best of: other envelopes, more shots, more lines, and a phase that wanders."""
         excess = self.excess
-        alone, old = self.isolate(*self.lines).louder(excess), self.lines
-        now, shaped = alone.find_cost(old), list(old)
-        for i, line in enumerate(old):
-            shaped[i] = growth.try_envelope(alone.without(shaped[:i] + shaped[i + 1 :]), line)[0]
-        options = {"shaped": alone.find_cost(shaped)}
+        alone = self.isolate(*self.lines).louder(excess)
+        old = self.lines
+        to_beat = alone.find_cost(old) - alone.penalty
+        shaped = growth.try_envelopes(alone, old)
+        options = [Option(shaped, alone.find_cost(shaped)), *shots.try_more(alone, old)]
         rest = alone.without(shaped[1:])
-        bare, trial, cost = growth.try_free_amplitude(rest, old[0])
-        if len(trial.coefficients[0]) > 1:
-            others = alone.penalty * Parameters(shaped[1:]).free.sum() if old[1:] else 0
-            options["free"] = cost + others + alone.penalty
-        more = old
-        if len(old) < _MOST_LINES:
-            more, cost = growth.try_another_line(
-                self.isolate(*old, self.baseline).louder(excess), old, self.baseline
-            )
-            apart = abs(more[-1].angle.mean() - more[0].angle.mean())
-            if not old[0].q or apart * more[0].knot_spacing > 2 * np.pi:  # or it is the walk's
-                options["more"] = cost
-        choice = min(options, key=lambda name: options[name])
-        if options[choice] > now - alone.penalty:
+        bare, trial, free_cost = growth.try_free_amplitude(rest, old[0])
+        free_cost += alone.penalty * (1 + count_free(shaped[1:]))
+        if len(trial.coefficients[0]) == 1:
+            free_cost = math.inf
+        # Several lines can only win while they have fewer parameters than what else beats.
+        freest = max(count_free(shaped), count_free(old) + 2 * len(trial.coefficients[0]) - 2)
+        several = not old[0].q and multiplets.has_beats(trial)
+        goal = min(free_cost, *(option.cost for option in options))
+        options += self._try_more_lines(excess, goal, freest if several else 0)
+        best = min(options, key=lambda option: option.cost)
+        if min(best.cost, free_cost) > to_beat:
             self.lines = shaped
-            if not (old[0].q and growth.has_burst(alone.without(old))):
-                return False
-            size = 3 + 2 ** max(int(math.log2(len(old[0].wander) - 3)) - 1, 0)
-            choice, trial = "free", Trial(0.0, 0.7 * old[0].wander_span, [np.zeros(size)])
-        if choice == "free":
-            (line,) = rest.optimise([growth.follow_phase(rest, bare, trial)])
-            (line,), _ = wander.fit_walk(rest, [line])
-            assert isinstance(line, Line)
-            walking = [growth.try_envelope(rest, line)[0], *shaped[1:]]
-            misfits = [alone.find_energy(alone.subtract(lines)) for lines in (walking, shaped)]
-            self.lines = walking if misfits[0] < misfits[1] else shaped
-            return min(misfits) < alone.find_energy(alone.subtract(old)) - 3 * alone.penalty
-        self.lines = self._order(more) if choice == "more" else shaped
+            return False
+        if best.cost <= free_cost:
+            self.lines = best.lines
+            self.baseline = self.baseline.replace(starts=best.lines[0].starts)
+            return True
+        walking = [growth.fit_phase(rest, growth.follow_phase(rest, bare, trial)), *shaped[1:]]
+        misfits = [alone.find_energy(alone.subtract(lines)) for lines in (walking, shaped)]
+        self.lines = walking if misfits[0] < misfits[1] else shaped
+        return min(misfits) < alone.find_energy(alone.subtract(old)) - 3 * alone.penalty
+
+    def _try_more_lines(self, excess: float, goal: float, most_parameters: int) -> list[Option]:
+        """One more line, and then others until they have so many parameters."""
+        old = self.lines
+        alone = self.isolate(*old).louder(excess)
+        with_baseline = self.isolate(*old, self.baseline).louder(excess)
+        options = []
+        for more in multiplets.add_lines(with_baseline, old, self.baseline, goal=goal):
+            distinct = multiplets.are_distinct(more.lines, len(old), len(self.record))
+            single = len(more.lines) == len(old) + 1
+            if distinct and (single or not multiplets.is_modulation(alone, more.lines)):
+                options.append(more._replace(lines=self.order(more.lines)))
+            if count_free(more.lines) >= most_parameters:
+                break
+        return options
+
+    def mend_slip(self) -> bool:
+        """Follow a walk anew if it has left a burst in the residual."""
+        line = self.lines[0]
+        if not line.q or slips.place_of_slip(self.isolate(), line) is None:
+            return False
+        regression = self.regression
+        # The hum moves too, since its teeth have taken up some of the signal that was lost.
+        terms = regression.optimise([slips.relock(self.isolate(line), line), *self.terms[1:]], 3.0)
+        terms[0] = growth.fit_phase(regression.without(terms[1:]), terms[0])  # pyright: ignore[reportArgumentType]
+        before, after = (
+            regression.find_energy(regression.subtract(t)) for t in (self.terms, terms)
+        )
+        if after > before - 3 * regression.penalty:
+            return False
+        self.adopt(terms)
+        return True
+
+    def mend_start(self) -> bool:
+        """Follow a single walking shot back in time, as far as the record holds it."""
+        line, *others = self.lines
+        early = np.arange(len(self.record)) < line.starts[0]
+        if not line.q or len(line.starts) > 1 or not np.isfinite(self.record[early]).any():
+            return False
+        values = self.record - self.model + line.value(np.arange(len(self.record)))
+        moved = slips.start_earlier(Regression(values, self.noise), line)
+        if moved is None:
+            return False
+        self.lines = [moved, *(other.replace(starts=moved.starts) for other in others)]
+        self.baseline = self.baseline.replace(
+            starts=moved.starts, span=len(self.record) - moved.starts[0]
+        )
+        self.skipped = np.arange(len(self.record)) < moved.starts[0]
+        return True
+
+    def split_line(self) -> bool:
+        """Take overlapping lines for the first, if they explain its walk or its nodes better.
+
+        If they do so only about as well, they are kept as `rivals`.
+        """
+        line, *others = self.lines
+        # Lines that beat, however slowly, bend the envelope as well as the phase.
+        if len(line.shape) == 1 or not (line.q or multiplets.count_revivals(line)):
+            return False
+        excess = self.excess
+        alone = self.isolate(*self.lines).louder(excess)
+        cost = alone.find_cost(self.lines)
+        parameters = count_free(self.lines)
+        if self.walk and line.q:  # its knots are not free, and cost what the likelihood says
+            bending = line.wander @ line.list_priors()["wander"] @ line.wander
+            cost += bending + self.walk.occam - alone.penalty * (len(line.wander) - 3)
+        plain = alone.without(others).optimise([growth.as_exponential(wander.as_steady(line))])
+        with_baseline = self.isolate(*self.lines, self.baseline).louder(excess)
+        options = []
+        for more in multiplets.add_lines(
+            with_baseline, [*plain, *others], self.baseline, goal=cost, bend=False
+        ):
+            if multiplets.are_credible(more.lines, len(self.record)):
+                options.append(more)
+            if count_free(more.lines) >= parameters:
+                break
+        best = min(options, key=lambda option: option.cost, default=None)
+        if best is None or best.cost > cost + alone.penalty:
+            return False
+        if multiplets.is_modulation(alone, best.lines):
+            return False
+        if best.cost > cost - alone.penalty:
+            self.rivals = best.lines
+            return False
+        self.lines = self.order(best.lines)
+        self.walk = None
         return True
 
     def refine_envelope(self) -> "Decay | None":
@@ -173,7 +272,7 @@ class Decay:
             self.lines[1:] = kept
             self.optimise(0.01)
 
-    def _order(self, lines: list[Line]) -> list[Line]:
+    def order(self, lines: list[Line]) -> list[Line]:
         """The wanted line first, or else the strongest. A steady tone counts for less."""
         if lines[0].q:
             return lines
@@ -198,11 +297,12 @@ class Decay:
             np.arange(len(self.record)) < self.lines[0].starts[0],
         )
         late = np.isnan(self.record)
-        rest = Regression(np.where(early, np.nan, self.record), self.noise).without(self.terms)
+        unused = early | self.clipped
+        rest = Regression(np.where(unused, np.nan, self.record), self.noise).without(self.terms)
         transients = growth.find_transients(rest, self.lines[0])
         self.spikes = growth.find_spikes(
             Regression(np.where(transients, np.nan, rest.values), self.noise),
             jitter=self.excess > 1,
         )
-        self.skipped = (early | transients) & ~late
+        self.skipped = (unused | transients) & ~late
         return bool(np.any(old != (self.spikes | self.skipped)))

@@ -4,13 +4,16 @@ import dataclasses
 import math
 
 import numpy as np
+from scipy import ndimage
 
-from . import growth, mains, search
-from .decay import Decay
+from . import growth, mains, multiplets, search
+from .decay import NEVER, Decay
 from .noise import Noise, find_periodogram
 from .terms import Baseline, Comb
 
 _MOST_CANDIDATES = 8
+_MISFIT = 1.5  # χ² a sample, beyond what a rough guess of the noise explains
+_LEAST_PROGRESS = 0.05  # the share of the misfit that one of a few beating lines takes away
 
 
 class NoSignal(Exception):
@@ -22,6 +25,11 @@ class NoSignal(Exception):
 
 def detect_signal(fit: Decay) -> Decay:
     """A fit that has no line yet, with its first. Raises `NoSignal`."""
+    found = _first_line(fit)
+    return _as_beats(found, fit.record) or found
+
+
+def _first_line(fit: Decay) -> Decay:
     bursts = _find_bursts(fit)
     if bursts is not None and len(bursts.lines[0].starts) >= 3:
         return bursts
@@ -34,6 +42,43 @@ def detect_signal(fit: Decay) -> Decay:
         if bursts is None:
             raise
         return bursts
+
+
+def _as_beats(fit: Decay, record: np.ndarray) -> Decay | None:
+    """The fit with several lines from the first sample on, if its starts were only their beats."""
+    (line,) = fit.lines
+    first = np.flatnonzero(np.isfinite(record))[:1]
+    if np.array_equal(line.starts, first) or fit.shots_left_out:
+        return None
+    fit = dataclasses.replace(fit)
+    fit.guess_noise()
+    left = fit.isolate()
+    cost = left.find_energy(left.values)
+    if cost < _MISFIT * left.present.sum():
+        return None
+    level = np.array([np.nanmedian(fit.baseline.value(left.k))])
+    baseline = Baseline(first, len(record) - first[0], level)
+    whole = dataclasses.replace(
+        fit, record=record, skipped=left.k < first, baseline=baseline, lines=[], end=NEVER
+    )
+    peak = search.Peak(0.0, float(line.angle.mean()), 3 / len(record), int(first[0]))
+    whole.lines = [search.start_line(whole.isolate(), peak, first)]
+    whole.optimise(3.0)
+    regression = whole.isolate(*whole.lines, whole.baseline)
+    last = regression.find_cost([*whole.lines, whole.baseline])
+    for more in multiplets.add_lines(regression, whole.lines, whole.baseline, goal=cost):
+        if more.cost > (1 - _LEAST_PROGRESS) * last:
+            break
+        last = more.cost
+        whole.lines = whole.order(more.lines)
+    if not (last < cost and multiplets.are_credible(whole.lines, len(record))):
+        return None
+    whole.optimise(3.0)
+    whole.guess_noise()
+    left = whole.isolate()
+    # No sum of a few lines can jump, so a true start would stand out of what they leave.
+    local = ndimage.uniform_filter1d(left.whiten(left.values) ** 2, 64)
+    return whole if local[line.starts].max() < _MISFIT**2 else None
 
 
 def _try_line(fit: Decay, peak: search.Peak, *, slow: bool) -> Decay:

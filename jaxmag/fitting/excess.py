@@ -10,6 +10,7 @@ from .regression import Regression
 from .terms import Line
 
 _CHANCE = 3.5  # standard deviations by which even noise may seem uneven
+_RAMP = 32  # samples at each end of a shot, where a misfit that stops short is broad as well
 
 
 class Excess(NamedTuple):
@@ -44,7 +45,7 @@ def measure_excess(residual: Regression, line: Line) -> Excess:
     return Excess(*map(largest_ratio, line.find_phasor(residual.k)))
 
 
-def broad_level(white: np.ndarray) -> float:
+def _broad_level(white: np.ndarray) -> float:
     """The variance that is spread over all frequencies. A model's misfit has only a few."""
     power = np.abs(np.asarray(fft.rfft(white))) ** 2 / len(white)
     return float(np.median(power)) / math.log(2)
@@ -52,8 +53,11 @@ def broad_level(white: np.ndarray) -> float:
 
 def broad_excess(residual: Regression, line: Line) -> float:
     """The excess at the crossings, without what a model that has yet to grow leaves there."""
-    slope = residual.whiten(line.find_phasor(residual.k)[0])
+    shot, age = line.locate(residual.k)
+    left = np.append(line.starts[1:], len(residual.k))[shot] - residual.k
+    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(age, left) / _RAMP, 1)) ** 2
+    slope = residual.whiten(line.find_phasor(residual.k)[0]) * taper
     mixed = residual.whiten(residual.values) * slope / np.sqrt(np.mean(slope**2))
-    level = min(broad_level(mixed), float(np.mean(mixed**2)))
+    level = min(_broad_level(mixed), float(np.mean(mixed**2)))
     error = _relative_error(slope**2) / math.log(2)  # a median is less efficient than a mean
     return level if level > 1 + _CHANCE * error else 1.0

@@ -1,21 +1,27 @@
 """Giving a model more freedom where the record calls for it, and leaving out what no model fits."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from . import search, wander
+from . import wander
 from .regression import Regression, Trial
-from .terms import Baseline, Line, find_decay_rate
+from .terms import Baseline, Line
 
 _MOST_SHAPE_INTERVALS = 64
 _SMOOTH_BASELINE = 32  # intervals at most; what is faster is noise
 
 
-def _list_spans(regression: Regression, line: Line) -> list[float]:
+class Option(NamedTuple):
+    """Lines that a model could take instead of its own, and χ² with their penalties."""
+
+    lines: list[Line]
+    cost: float
+
+
+def list_spans(regression: Regression, line: Line) -> list[float]:
     """The oldest age, and shorter spans for a line that dies early."""
     spans = [float(line.locate(regression.k[regression.present])[1].max())]
     while spans[-1] / 3 > max(2.5 / max(line.decay[0], 1e-300), 16):
@@ -23,20 +29,27 @@ def _list_spans(regression: Regression, line: Line) -> list[float]:
     return spans[:1] + spans[1:][-2:]
 
 
+def as_exponential(line: Line) -> Line:
+    """The line with the exponential that is nearest to its envelope."""
+    if len(line.shape) == 1:
+        return line
+    ages = np.linspace(0, line.shape_span, 256)
+    envelope = line.envelope(ages)
+    slope, level = np.polyfit(ages, np.log(np.abs(envelope) + 1e-300), 1, w=np.abs(envelope))
+    size = math.exp(min(level, 50)) * np.sign(envelope[np.argmax(np.abs(envelope))])
+    return line.replace(
+        shape=np.ones(1), decay=np.array([-slope]), sine=size * line.sine, cosine=size * line.cosine
+    )
+
+
 def try_envelope(regression: Regression, line: Line) -> tuple[Line, float]:
     """The line with the envelope that suits these values best, and its cost."""
-    plain, (_, age) = line.replace(shape=np.ones(1)), line.locate(regression.k)
-    spans = _list_spans(regression, line)
+    plain = as_exponential(line)
+    age = line.locate(regression.k)[1]
+    spans = list_spans(regression, line)
     if len(line.shape) > 1:  # the rate and the amplitude have been idle beside the spline
-        ages = np.linspace(0, line.shape_span, 256)
-        envelope = line.envelope(ages)
-        slope, level = np.polyfit(ages, np.log(np.abs(envelope) + 1e-300), 1, w=np.abs(envelope))
-        size = math.exp(min(level, 50)) * np.sign(envelope[np.argmax(np.abs(envelope))])
-        plain = plain.replace(
-            decay=np.array([-slope]), sine=size * line.sine, cosine=size * line.cosine
-        )
         (plain,) = regression.optimise([plain])
-        spans = list({*_list_spans(regression, plain), line.shape_span})
+        spans = list({*list_spans(regression, plain), line.shape_span})
     # Half the rate leaves the spline room for a tail that outlasts the exponential.
     loose = plain.replace(decay=np.maximum(plain.decay, 0) / 2)
     carrier = loose.value(regression.k)
@@ -55,14 +68,20 @@ def try_envelope(regression: Regression, line: Line) -> tuple[Line, float]:
     return options[int(np.argmin(costs))], min(costs)
 
 
+def try_envelopes(regression: Regression, lines: list[Line]) -> list[Line]:
+    """Each line in turn with the envelope that suits it best."""
+    shaped = list(lines)
+    for i, line in enumerate(lines):
+        shaped[i] = try_envelope(regression.without(shaped[:i] + shaped[i + 1 :]), line)[0]
+    return shaped
+
+
 def try_free_amplitude(regression: Regression, line: Line) -> tuple[Line, Trial, float]:
     """A bare line, a complex spline that multiplies it, and the cost of the two."""
-    bare = line.replace(decay=np.zeros(1), shape=np.ones(1), wander=np.zeros(1), q=0.0)
-    if line.q:
-        bare = bare.replace(angle=bare.angle + wander.find_mean_shift(line))
+    bare = wander.as_steady(line).replace(decay=np.zeros(1), shape=np.ones(1))
     age, (real, imaginary) = line.locate(regression.k)[1], bare.find_phasor(regression.k)
     trials = []
-    for span in _list_spans(regression, line):
+    for span in list_spans(regression, line):
         most, alive = wander.count_most_intervals(line, span), age <= span
         for limit in (32, 128, wander.MOST_INTERVALS):  # few usually do, and are much quicker
             trial = regression.try_splines(
@@ -87,7 +106,7 @@ def follow_phase(regression: Regression, bare: Line, trial: Trial) -> Line:
         min(2 * trial.span, age[regression.present].max()),
         len(trial.coefficients[0]) - 3,
     )
-    if span > 1.05 * trial.span or not trial.gain:
+    if span > 1.05 * trial.span:
         carriers, most = (
             [imaginary * (age <= span), real * (age <= span)],
             wander.count_most_intervals(bare, span),
@@ -98,45 +117,11 @@ def follow_phase(regression: Regression, bare: Line, trial: Trial) -> Line:
     return wander.follow_phase(regression, bare, trial)
 
 
-def _bend(line: Line, span: float) -> Line:
-    return line if len(line.shape) > 1 else line.replace(shape=np.ones(4), shape_span=span)
-
-
-def try_another_line(
-    regression: Regression, lines: Sequence[Line], baseline: Baseline
-) -> tuple[list[Line], float]:
-    """These lines and the strongest of what is left, with their cost.
-
-    The baseline moves with them, since it may have taken up some of the missing line.
-    """
-    rest = regression.without([*lines, baseline])
-    if (peak := search.find_peak(rest)) is None:
-        return list(lines), math.inf
-    terms: list[Any] = [*lines, search.start_line(rest, peak, lines[0].starts), baseline]
-    *more, baseline = regression.optimise(terms)
-    regression, span = regression.without([baseline]), _list_spans(regression, more[0])[-1]
-    options = [more, regression.optimise([_bend(line, span) for line in more], 3.0)]
-    costs = [regression.find_cost(option) for option in options]
-    *old, new = best = options[int(np.argmin(costs))]
-    rates = [abs(find_decay_rate(line)) for line in best]
-    apart = min(
-        abs(new.angle.mean() - line.angle.mean()) - 2 * (rates[-1] + rate)
-        for line, rate in zip(old, rates, strict=False)
-    )
-    distinct = apart > np.pi / len(regression.k) or rates[-1] > 20 * max(
-        rates[0], 1 / len(regression.k)
-    )
-    if not (distinct and new.angle.min() > 0 and new.angle.max() < np.pi):
-        return list(lines), math.inf
-    # The search over frequencies costs as much as two more parameters.
-    return best, min(costs) + 2 * regression.penalty
-
-
-def has_burst(regression: Regression) -> bool:
-    """Whether a residual is much larger for a while, as where a walk has slipped by a cycle."""
-    parts = np.array_split(regression.whiten(regression.values)[regression.present] ** 2, 32)
-    powers = [part.mean() for part in parts]
-    return max(powers) > (1.5 + 8 / len(parts[0]) ** 0.5) * np.median(powers)
+def fit_phase(regression: Regression, line: Line) -> Line:
+    """A line whose phase is roughly followed, with its walk and its envelope fitted."""
+    (fitted,), _ = wander.fit_walk(regression, regression.optimise([line]))
+    assert isinstance(fitted, Line)
+    return try_envelope(regression, fitted)[0]
 
 
 def try_baseline(

@@ -17,8 +17,11 @@ _MOST_ROUNDS = 10
 def fit_decay(record: np.ndarray, nominals: Sequence[float], wanted: float | None) -> Decay:
     """`record` is NaN where it is missing. Raises `NoSignal`."""
     fit = detect_signal(_start(record, nominals, wanted))
+    fit.avoid_rails()
     _grow(fit)
     _settle(fit)
+    if fit.split_line():
+        _settle(fit)
     return fit
 
 
@@ -40,7 +43,7 @@ def _start(record: np.ndarray, nominals: Sequence[float], wanted: float | None) 
 def _grow(fit: Decay) -> None:
     for _ in range(_MOST_ROUNDS):
         fit.guess_noise()
-        grown = [fit.grow_baseline(), fit.grow_lines()]
+        grown = [fit.grow_baseline(), fit.mend_slip() or fit.mend_start() or fit.grow_lines()]
         if any(grown):
             fit.optimise(3.0)
             fit.guess_noise()

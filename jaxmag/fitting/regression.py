@@ -40,6 +40,10 @@ class Parameters:
         ]
 
 
+def count_free(terms: Sequence[Term]) -> int:
+    return int(Parameters(terms).free.sum()) if terms else 0
+
+
 def solve(matrix: np.ndarray, vectors: np.ndarray, damping: float = 1e-12) -> np.ndarray:
     """With a positive matrix, whose diagonal is raised by this share."""
     unit = 1 / np.sqrt(np.maximum(np.diag(matrix), 1e-200))
@@ -88,7 +92,7 @@ class Regression:
 
     def find_cost(self, terms: Sequence[Term]) -> float:
         """χ², with a penalty for each parameter."""
-        return self.find_energy(self.subtract(terms)) + self.penalty * Parameters(terms).free.sum()
+        return self.find_energy(self.subtract(terms)) + self.penalty * count_free(terms)
 
     def linearise(
         self, parameters: Parameters, white: np.ndarray, weights: np.ndarray | None = None

@@ -125,17 +125,6 @@ def find_starts(regression: Regression, peak: Peak) -> np.ndarray:
     return np.unique(np.where(starts < first + width // 2, first, starts))
 
 
-def hides_a_shot(line: Line, size: int) -> bool:
-    """Whether the shots' envelope rises again at an age that only the longer ones reach."""
-    lengths = np.diff(line.starts, append=size)
-    if len(lengths) < 2:
-        return False
-    envelope, shared = np.abs(line.envelope(np.arange(lengths.max()))), int(lengths[:-1].min())
-    lowest = np.minimum.accumulate(envelope[shared // 2 :])[shared - shared // 2 :]
-    margin = 0.0 if line.q else 0.02 * envelope.max()  # a walk lets the faintest rise do harm
-    return bool(np.any(envelope[shared:] > 3 * lowest + margin))
-
-
 def start_line(regression: Regression, peak: Peak, starts: np.ndarray) -> Line:
     """A line at a peak, with each shot's amplitude and phase from the values."""
     zero, decay = np.zeros(len(starts)), peak.decay

@@ -23,6 +23,7 @@ class Walk(NamedTuple):
     evidence: float
     resolved: bool
     freedom: float  # the number of parameters that it is worth
+    occam: float  # what that freedom costs in −2·log-likelihood
 
 
 def count_most_intervals(line: Line, span: float) -> float:
@@ -92,6 +93,7 @@ def weigh_walk(regression: Regression, terms: Sequence[Term]) -> Walk:
         evidence,
         bool(resolved),
         float(np.sum(1 - 1 / spread[best])),
+        float(np.sum(np.log(spread[best]))),
     )
 
 
@@ -105,10 +107,8 @@ def fit_walk(regression: Regression, terms: Sequence[Term]) -> tuple[list[Term],
     walk = weigh_walk(regression, [trial, *others])
     for _ in range(8):
         if walk.evidence < EVIDENCE:
-            steady = line.replace(wander=np.zeros(1), q=0.0)
             if line.q:
-                steady = steady.replace(angle=line.angle + find_mean_shift(line))
-                return regression.optimise([steady, *others]), walk._replace(q=0.0, freedom=0.0)
+                terms = regression.optimise([as_steady(line), *others])
             return list(terms), walk._replace(q=0.0, freedom=0.0)
         if finer := not walk.resolved and len(trial.wander) - 3 < most:
             trial = add_knots(trial, span, min(2 * (len(trial.wander) - 3), most))
@@ -132,6 +132,11 @@ def weigh_knots(line: Line) -> np.ndarray:
 
 def find_mean_shift(line: Line) -> float:
     return float(weigh_knots(line) @ line.wander)
+
+
+def as_steady(line: Line) -> Line:
+    """The line at its mean frequency."""
+    return line.replace(angle=line.angle + find_mean_shift(line), wander=np.zeros(1), q=0.0)
 
 
 def _unwrap(phasors: np.ndarray, spread: float) -> tuple[np.ndarray, float]:
@@ -160,7 +165,8 @@ def _unwrap(phasors: np.ndarray, spread: float) -> tuple[np.ndarray, float]:
 def follow_phase(regression: Regression, line: Line, trial: Trial) -> Line:
     """A line with the phase and the envelope of a free complex amplitude.
 
-    The `trial` multiplies the line's sine and cosine, without their envelope.
+    The `trial` multiplies the line's sine and cosine, without their envelope. Its phase adds to
+    any wander that the line has.
     """
     intervals = len(trial.coefficients[0]) - 3
     ages = np.linspace(0, trial.span, 4 * intervals + 1)
@@ -178,6 +184,9 @@ def follow_phase(regression: Regression, line: Line, trial: Trial) -> Line:
     envelope = np.real(phasors * np.exp(-1j * (wander @ basis)))
     shape = splines.approximate(
         min(intervals, 64) + 3, trial.span, ages, envelope * np.exp(ages / trial.span)
+    )
+    wander += splines.approximate(
+        size, trial.span, ages, splines.evaluate(line.wander, line.wander_span, ages)
     )
     line = line.replace(decay=np.array([1 / trial.span]), shape=shape, shape_span=trial.span, q=q)
     return set_wander(line, wander, trial.span)
