@@ -9,6 +9,28 @@ def as_record(times, values):
     return xr.DataArray(values, {"time": times}, attrs={"units": "V"})
 
 
+def assert_finds(result, **truths):
+    for name, truth in truths.items():
+        value, stderr = (result.attrs[f"fitted_{name}{end}"] for end in ("", "_stderr"))
+        assert np.all(abs(value - truth) < 3.5 * stderr), f"{name} = {value} ± {stderr}"
+
+
+def make_walk_through_hum(seed, walk, hum):
+    """The frequency's variance grows by `walk` Hz² a second, among odd harmonics up to `hum`.
+
+    Gives the record, and the frequency's mean weighted with the signal's power.
+    """
+    rng = np.random.default_rng(seed)
+    t = np.arange(4096) / 8e3
+    noise = rng.normal(0, 0.03, t.size)
+    for k in range(1, 50, 2):
+        noise += hum * rng.uniform(0.2, 1) * np.sin(2 * np.pi * 50.02 * k * t + rng.uniform(0, 7))
+    hertz = 2137.3 + np.cumsum(rng.normal(size=t.size)) * (walk / 8e3) ** 0.5
+    envelope = np.exp(-t / 0.2)
+    wave = envelope * np.sin(2 * np.pi * np.cumsum(hertz) / 8e3)
+    return as_record(t, wave + noise), np.average(hertz, weights=envelope**2)
+
+
 def make_white(seed, noise=0.02):
     """The record, its frequency, and the Cramér–Rao bound on that with all else unknown."""
     rng, t = np.random.default_rng(seed), np.arange(2000) / 2e4

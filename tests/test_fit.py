@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from decays import as_record, make_tuned, make_white, score_band
+from decays import as_record, assert_finds, make_tuned, make_white, score_band
 from helpers import rough_decay
 from scipy import linalg, signal
 
@@ -20,12 +20,6 @@ CASES = Path(__file__).parent / "cases"
 
 def fit(name, **options):
     return jm.track(jm.read_record(CASES / f"fit_{name}.csv"), fit=True, **options)
-
-
-def assert_finds(result, **truths):
-    for name, truth in truths.items():
-        value, stderr = (result.attrs[f"fitted_{name}{end}"] for end in ("", "_stderr"))
-        assert np.all(abs(value - truth) < 3.5 * stderr), name
 
 
 @pytest.mark.parametrize("name", ["clean", "baseline", "pretrigger", "two_lines"])
@@ -281,8 +275,11 @@ def test_a_weak_shot_is_found_or_its_loss_is_reported():
     result = jm.track(make_shots([2, 0.5, 2, 3], hertz), fit=True)
     assert_finds(result, shot_frequency=hertz)
     assert result.fitted_q == 0
-    with pytest.warns(jm.JaxmagWarning, match="weak shot"):
-        jm.track(make_shots([2, 0.25, 2, 2], hertz), fit=True)
+    assert_finds(jm.track(make_shots([2, 0.15, 2, 2], hertz), fit=True), shot_frequency=hertz)
+    with pytest.warns(jm.JaxmagWarning, match=r"1 weak shot was not fitted, near 0\.66"):
+        jm.track(make_shots([2, 0.01, 2, 2], hertz), fit=True)
+    with pytest.warns(jm.JaxmagWarning, match=r"1 weak shot was not fitted, near 0(\.00\d*)? s"):
+        jm.track(make_shots([0.1, 2, 2, 2], hertz), fit=True)
 
 
 def test_a_gaussian_envelope_does_not_bias_the_amplitude_or_the_decay_time():

@@ -140,9 +140,13 @@ class Decay:
             free_cost = math.inf
         # Several lines can only win while they have fewer parameters than what else beats.
         freest = max(count_free(shaped), count_free(old) + 2 * len(trial.coefficients[0]) - 2)
-        several = not old[0].q and multiplets.has_beats(trial)
+        beats = multiplets.has_beats(trial)
         goal = min(free_cost, *(option.cost for option in options))
-        options += self._try_more_lines(excess, goal, freest if several else 0)
+        may_walk = free_cost < to_beat
+        for more in self._try_more_lines(excess, goal, freest if beats and not old[0].q else 0):
+            suspect = len(more.lines) > len(old) + 1 or (may_walk and not beats)
+            if not (suspect and multiplets.is_modulation(alone, more.lines)):
+                options.append(more)
         best = min(options, key=lambda option: option.cost)
         if min(best.cost, free_cost) > to_beat:
             self.lines = shaped
@@ -159,13 +163,10 @@ class Decay:
     def _try_more_lines(self, excess: float, goal: float, most_parameters: int) -> list[Option]:
         """One more line, and then others until they have so many parameters."""
         old = self.lines
-        alone = self.isolate(*old).louder(excess)
         with_baseline = self.isolate(*old, self.baseline).louder(excess)
         options = []
         for more in multiplets.add_lines(with_baseline, old, self.baseline, goal=goal):
-            distinct = multiplets.are_distinct(more.lines, len(old), len(self.record))
-            single = len(more.lines) == len(old) + 1
-            if distinct and (single or not multiplets.is_modulation(alone, more.lines)):
+            if multiplets.are_distinct(more.lines, len(old), len(self.record)):
                 options.append(more._replace(lines=self.order(more.lines)))
             if count_free(more.lines) >= most_parameters:
                 break

@@ -16,19 +16,29 @@ from .terms import Line
 
 _MOST_LISTED = 5
 _LARGE_EXCESS = 2.0  # in variance; below it, wider errors say all that there is to say
-# Saturation gives a harmonic of one sign. With the other, it must stand for a tenth of the amplitude.
+# Saturation gives a harmonic of one sign. The other sign counts from a tenth of the amplitude on.
 _LARGE_HARMONIC = 0.1 / 3
 
 
 def doubts(fit: Decay, errors: Errors, period: float, origin: float) -> list[str]:
     """`origin` is the first sample's time."""
     return [
+        *_about_gaps(fit, period),
         *_about_saturation(fit),
         *_about_shots(fit, period, origin),
         *_about_lines(fit, period),
         *_about_slips(fit, period, origin),
         *_about_noise(errors),
     ]
+
+
+def _about_gaps(fit: Decay, period: float) -> Iterator[str]:
+    stride = np.gcd.reduce(np.diff(np.flatnonzero(np.isfinite(fit.record))))
+    if stride > 1 and fit.wanted is None:
+        yield (
+            f"Only one sample in {stride} is present, so the frequency cannot be told from its "
+            f"aliases at a sample rate of {1 / (stride * period):.6g} Hz. Choose one with `line`."
+        )
 
 
 def _about_saturation(fit: Decay) -> Iterator[str]:

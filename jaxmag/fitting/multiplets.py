@@ -84,7 +84,8 @@ def _gap(one: Line, other: Line) -> float:
 
 def are_distinct(lines: Sequence[Line], first_new: int, size: int) -> bool:
     """Whether each new line stands apart from those before it, or is far broader than the first."""
-    rates = [abs(find_decay_rate(line)) for line in lines]
+    # A bent envelope may rise before it falls, which makes its line no narrower.
+    rates = [max(abs(find_decay_rate(line)), line.decay[0]) for line in lines]
     for new in range(first_new, len(lines)):
         clearance = min(
             _gap(lines[new], lines[old]) - 2 * (rates[new] + rates[old]) for old in range(new)

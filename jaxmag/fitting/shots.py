@@ -82,16 +82,23 @@ def weak_onsets(regression: Regression, line: Line, known: np.ndarray) -> list[O
     # After a gap the whitening is incomplete, and a drift would come through as a click.
     usable = regression.history == regression.noise.order
     white = regression.whiten(regression.values - known) * usable
-    centre = line.angle.mean()
-    angles = centre + rate * np.array(_DETUNINGS)
+    angles = line.angle.mean() + rate * np.array(_DETUNINGS)
     amplitudes = np.array([_amplitudes(white * np.exp(-1j * a * k), usable, rate) for a in angles])
     best = np.argmax(np.abs(amplitudes), axis=0)
     heights = np.abs(amplitudes[best, k])
     gains = heights**2 * _fading_sums(usable * 1.0, 2 * rate) / 2
+
+    def before(x: np.ndarray) -> np.ndarray:
+        mixed = [(x * usable * np.exp(-1j * angle * k))[::-1] for angle in angles]
+        backwards = [_amplitudes(row, usable[::-1], 2 * rate)[::-1] for row in mixed]
+        return np.abs(backwards)[best, k]
+
     # A tone, a beat or a misfit is as strong before any sample as after it.
-    mixed = white * np.exp(-1j * centre * k)
-    before = np.abs(_amplitudes(mixed[::-1], usable[::-1], 2 * rate))[::-1]
-    sudden = (heights > 1.5 * before) | (k * rate < 0.5)
+    sudden = heights > 1.5 * before(white)
+    if len(line.starts) == 1:
+        # Its own tail, lost where the frequency moved away, has a quarter of what came before.
+        sudden &= heights > 0.6 * before(regression.whiten(regression.values))
+    sudden |= k * rate < 0.5
 
     # Each decay time gives noise some ten fresh tries.
     summits = ndimage.maximum_filter1d(gains, 2 * round(_CLEARANCE / rate) + 1)

@@ -18,6 +18,8 @@ from ..fitting.procedure import fit_decay
 from .settings import MOST_SAMPLES, clear_for_fit, describe_decay
 
 _TURN = 2 * math.pi
+_WIDEST_SCALE = 1e70  # the errors need a size's fourth power, which must fit in a float
+_ROUNDING = 1e-11  # of an offset, below which the fit's sums lose a signal
 
 
 class Choices(NamedTuple):
@@ -51,6 +53,31 @@ def _list_mains(mains: object) -> list[float]:
         ) from None
 
 
+def _check_samples(samples: np.ndarray) -> None:
+    if len(samples) < FEWEST_SAMPLES:
+        raise ValueError(f"A fit needs at least {FEWEST_SAMPLES} samples, but has {len(samples)}.")
+    level = np.median(samples)
+    deviations = np.abs(samples - level)
+    if deviations.max() <= _ROUNDING * abs(level):
+        raise ValueError(
+            f"The record stays at {level:g}, so it has no oscillation to fit. Check the column, or "
+            "subtract that offset."
+        )
+    size = np.median(deviations[deviations > 0])
+    if not 1 / _WIDEST_SCALE < size < _WIDEST_SCALE:
+        raise ValueError(
+            f"The record varies by about {size:.1g}, which is beyond the range of the fit's "
+            "arithmetic. Check how it was read, or give it in another unit."
+        )
+
+
+def _without_padding(values: np.ndarray) -> np.ndarray:
+    """A long run of one value at the end was never measured, and would pass for no noise."""
+    changes = np.flatnonzero(values[1:] != values[:-1])
+    length = changes[-1] + 1 if changes.size else 0
+    return values[:length] if FEWEST_SAMPLES <= length <= len(values) - FEWEST_SAMPLES else values
+
+
 def _run_fit(values: np.ndarray, period: float, choices: Choices) -> Decay:
     wanted = None if choices.line is None else check_value("line", choices.line, POSITIVE)
     if wanted is not None and wanted * period >= 0.5:
@@ -58,8 +85,7 @@ def _run_fit(values: np.ndarray, period: float, choices: Choices) -> Decay:
             f"line = {wanted:g} Hz is beyond this record's Nyquist frequency, {0.5 / period:g} Hz."
         )
     nominals = [_TURN * period * hertz for hertz in _list_mains(choices.mains)]
-    if (count := int(np.isfinite(values).sum())) < FEWEST_SAMPLES:
-        raise ValueError(f"A fit needs at least {FEWEST_SAMPLES} samples, but has {count}.")
+    _check_samples(values[np.isfinite(values)])
     try:
         return fit_decay(values, nominals, wanted and _TURN * period * wanted)
     except NoSignal as nothing:
@@ -195,6 +221,10 @@ def fit_record(
             f"The fit and the filter used the first {MOST_SAMPLES:,} samples only. Set `start` for "
             "a later part."
         )
+        choices = choices._replace(end=choices.first + len(part))
+    measured = _without_padding(part)
+    if sensor.repump_period is None and len(measured) < len(part):
+        part = measured
         choices = choices._replace(end=choices.first + len(part))
     fit = _run_fit(np.where(np.isfinite(part), part, np.nan), period, choices)
     errors, line = Errors(fit), fit.lines[0]
