@@ -9,7 +9,7 @@ import numpy as np
 from . import growth, mains, multiplets, shots, slips, splines, wander
 from .excess import broad_excess
 from .growth import Option
-from .noise import Noise, fit_noise, guess_noise
+from .noise import ORDER_PENALTY, Noise, fit_noise, guess_noise
 from .regression import Regression, count_free
 from .saturation import Rails, rails_of
 from .terms import Baseline, Comb, Line, Term
@@ -63,6 +63,23 @@ class Decay:
     def excess(self) -> float:
         """How much louder the noise is under the signal, where it would pass for more structure."""
         return broad_excess(self.isolate(), self.lines[0])
+
+    @property
+    def _discount_on_walk(self) -> float:
+        """A walk's knots are not free: they cost what the likelihood says, not a penalty each."""
+        line = self.lines[0]
+        if not (self.walk and line.q):
+            return 0.0
+        bending = line.wander @ line.list_priors()["wander"] @ line.wander
+        return self.regression.penalty * (len(line.wander) - 3) - bending - self.walk.occam
+
+    @property
+    def score(self) -> float:
+        """−2·log-likelihood with the penalties, by which fits with different noise compare."""
+        regression = self.regression
+        lengths = -2 * np.log(self.noise.taps[regression.history[regression.present], 0]).sum()
+        cost = regression.find_cost(self.terms) + lengths + ORDER_PENALTY * self.noise.order
+        return cost - self._discount_on_walk if self.lines else cost
 
     def isolate(self, *kept: Term | None) -> Regression:
         """With all other terms taken out."""
@@ -172,15 +189,43 @@ class Decay:
                 break
         return options
 
+    def _relocked_terms(self) -> list[Term]:
+        line = slips.relock(self.isolate(self.lines[0]), self.lines[0])
+        # The hum moves too, since its teeth have taken up some of the signal that was lost.
+        line, *others = self.regression.optimise([line, *self.terms[1:]], 3.0)
+        assert isinstance(line, Line)
+        return [growth.fit_phase(self.regression.without(others), line), *others]
+
+    def as_one_walk(self) -> "Decay | None":
+        """A fresh start from one walking line in white noise, if this fit may be a walk in pieces.
+
+        A wide walk can pass for a band of noise, or for several lines.
+        """
+        line = self.lines[0]
+        in_pieces = multiplets.blended(self.lines, len(self.record))
+        if len(line.starts) > 2 or not (in_pieces or slips.is_in_noise(self.isolate(), line)):
+            return None
+        starts = line.starts[:1]
+        q = slips.widest_walk(len(self.record))
+        one = Line(starts, line.angle[:1], np.ones(1), np.zeros(1), wander=np.zeros(4), q=q)
+        fresh = dataclasses.replace(
+            self,
+            lines=[one],
+            baseline=self.baseline.replace(starts=starts),
+            noise=Noise(np.zeros(0), math.sqrt(self.noise.median_power)),
+            walk=None,
+            rivals=[],
+        )
+        fresh.adopt(fresh._relocked_terms())
+        return fresh
+
     def mend_slip(self) -> bool:
         """Follow a walk anew if it has left a burst in the residual."""
         line = self.lines[0]
         if not line.q or slips.place_of_slip(self.isolate(), line) is None:
             return False
         regression = self.regression
-        # The hum moves too, since its teeth have taken up some of the signal that was lost.
-        terms = regression.optimise([slips.relock(self.isolate(line), line), *self.terms[1:]], 3.0)
-        terms[0] = growth.fit_phase(regression.without(terms[1:]), terms[0])  # pyright: ignore[reportArgumentType]
+        terms = self._relocked_terms()
         before, after = (
             regression.find_energy(regression.subtract(t)) for t in (self.terms, terms)
         )
@@ -217,11 +262,8 @@ class Decay:
             return False
         excess = self.excess
         alone = self.isolate(*self.lines).louder(excess)
-        cost = alone.find_cost(self.lines)
+        cost = alone.find_cost(self.lines) - self._discount_on_walk
         parameters = count_free(self.lines)
-        if self.walk and line.q:  # its knots are not free, and cost what the likelihood says
-            bending = line.wander @ line.list_priors()["wander"] @ line.wander
-            cost += bending + self.walk.occam - alone.penalty * (len(line.wander) - 3)
         plain = alone.without(others).optimise([growth.as_exponential(wander.as_steady(line))])
         with_baseline = self.isolate(*self.lines, self.baseline).louder(excess)
         options = []

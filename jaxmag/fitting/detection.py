@@ -123,7 +123,7 @@ def _has_oscillation(fit: Decay) -> bool:
 
 def _beats_noise(fit: Decay) -> bool:
     """Whether its line does better than a relaxation, a drift and noise of any colour."""
-    scores, (line,) = [], fit.lines
+    (line,) = fit.lines
     own, rival = dataclasses.replace(fit), dataclasses.replace(fit, lines=[])
     rival.fit_noise()
     slowest = max(4 * np.pi / rival.baseline.span + 4 * line.decay[0], 2 * line.angle.mean())
@@ -132,10 +132,7 @@ def _beats_noise(fit: Decay) -> bool:
         for _ in range(2):
             each.fit_noise()
             each.optimise()
-        regression, noise = each.regression, each.noise
-        lengths = -2 * np.log(noise.taps[regression.history[regression.present], 0]).sum()
-        scores.append(regression.find_cost(each.terms) + lengths + 4 * noise.order)
-    return scores[0] < scores[1] - 5 and _has_oscillation(own)
+    return own.score < rival.score - 5 and _has_oscillation(own)
 
 
 def _is_signal(fit: Decay) -> bool:

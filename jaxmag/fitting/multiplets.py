@@ -58,7 +58,7 @@ def add_lines(
         peak = search.find_peak(rest)
         if peak is not None:
             guesses = [[*more, search.start_line(rest, peak, lines[0].starts)]]
-        elif not bend and last > goal:  # lines that overlap leave no peak of the one that they hide
+        elif not bend and last > goal:  # overlapping lines leave no peak of one that they hide
             guesses = [[*more[:i], *_halves(line), *more[i + 1 :]] for i, line in enumerate(more)]
         else:
             return

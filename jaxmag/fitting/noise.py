@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 MOST_ORDER = 32  # a longer one begins to take a line's own width for noise
-_PENALTY = 4.0  # in χ², for each order
+ORDER_PENALTY = 4.0  # in χ², for each order
 _BANDS, _FEWEST_BINS = 64, 16
 
 
@@ -38,6 +38,11 @@ class Noise:
         """The standard deviation of a sample."""
         return float(1 / self.taps[0, 0])
 
+    @property
+    def median_power(self) -> float:
+        """Over all frequencies, so that a narrow band does not count."""
+        return float(np.median(self.find_power(np.linspace(0, np.pi, 256))))
+
     def find_power(self, angle: np.ndarray) -> np.ndarray:
         """The variance of the white noise that has its density at these angles a sample."""
         return np.abs(np.polyval(self.taps[-1], np.exp(1j * angle))) ** -2.0
@@ -65,7 +70,7 @@ class Noise:
 
 def _choose_order(reflections: list[float], variance: float, count: float) -> Noise:
     left = np.cumprod([1.0, *(1 - np.square(reflections))])
-    order = int(np.argmin(count * np.log(left) + _PENALTY * np.arange(len(left))))
+    order = int(np.argmin(count * np.log(left) + ORDER_PENALTY * np.arange(len(left))))
     return Noise(np.array(reflections[:order]), math.sqrt(variance * left[order]))
 
 

@@ -1,5 +1,6 @@
 """The order of a fit: find the signal, grow its model until the rest is noise, and settle it."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,7 +23,19 @@ def fit_decay(record: np.ndarray, nominals: Sequence[float], wanted: float | Non
     _settle(fit)
     if fit.split_line():
         _settle(fit)
-    return fit
+    walking = fit.as_one_walk()
+    if walking is None:
+        return fit
+    _grow(walking)
+    _settle(walking)
+    return walking if _is_likelier(walking, fit) else fit
+
+
+def _is_likelier(one: Decay, other: Decay) -> bool:
+    """On the samples that both use."""
+    unused = one.spikes | one.skipped | other.spikes | other.skipped
+    own, rival = (dataclasses.replace(fit, skipped=unused).score for fit in (one, other))
+    return own < rival - 3 * one.regression.penalty
 
 
 def _start(record: np.ndarray, nominals: Sequence[float], wanted: float | None) -> Decay:

@@ -11,6 +11,8 @@ from .terms import Line
 _BY_CHANCE = 1e-4  # of a record's noise looking like a slip
 _SLIP_SHARE = 0.03  # of the line's power in a frame; a slip leaves about twice it, while it lasts
 _SHORTEST_FRAME = 16
+_BAND = 10.0  # the noise's power at the line, over its median
+_FADING = 2.5  # in variance, between halves; a narrow band's scatters by a third
 _HOPS = 4  # frames of the spectrogram that begin within one frame's length
 _VISIBLE = 4.0  # a cell's power over the noise's, above which the ridge counts as signal
 
@@ -18,6 +20,19 @@ _VISIBLE = 4.0  # a cell's power over the noise's, above which the ridge counts 
 def _frame_length(q: float, size: int) -> int:
     """In a frame of this length the frequency walks by a third of the resolution."""
     return int(max(min((2 * np.pi / 3) ** (2 / 3) / q ** (1 / 3), size / 8), _SHORTEST_FRAME))
+
+
+def widest_walk(size: int) -> float:
+    """The q to assume where none is known, for which a frame is a thirty-second of the record."""
+    return (2 * np.pi / 3) ** 2 / (size / 32) ** 3
+
+
+def is_in_noise(residual: Regression, line: Line) -> bool:
+    """Whether the noise has a band at the line that fades, as a coil's does not."""
+    noise = residual.noise
+    early, late = np.array_split(residual.values[residual.present], 2)
+    banded = noise.find_power(line.angle.mean()) > _BAND * noise.median_power
+    return bool(banded and np.var(early) > _FADING * np.var(late))
 
 
 def _spectrogram(white: np.ndarray, length: int, padding: int = 1) -> np.ndarray:
