@@ -70,7 +70,7 @@ class Decay:
         line = self.lines[0]
         if not (self.walk and line.q):
             return 0.0
-        bending = line.wander @ line.list_priors()["wander"] @ line.wander
+        bending = float(line.wander @ line.list_priors()["wander"] @ line.wander)
         return self.regression.penalty * (len(line.wander) - 3) - bending - self.walk.occam
 
     @property

@@ -127,9 +127,9 @@ def _about_lines(fit: Decay, period: float) -> Iterator[str]:
         )
     elif line.q and count_revivals(line) > 1:
         yield (
-            "The envelope beats while the frequency changes, so the record may hold several lines "
-            "that the fit could not separate. The frequency and the decay time are then only those "
-            "of their sum."
+            "The envelope beats while the frequency changes. The record may hold several lines "
+            "that the fit could not separate, or the fit may have slipped by a cycle. The "
+            "frequency and the decay time can then be wrong by far more than their errors."
         )
 
 

@@ -142,8 +142,8 @@ def _add_shots(lines: list[Line], onsets: list[Onset]) -> list[Line]:
         return line.replace(
             starts=np.insert(line.starts, places, starts),
             angle=np.insert(line.angle, places, np.asarray(angles)),
-            sine=np.insert(line.sine, places, phasors.real),
-            cosine=np.insert(line.cosine, places, phasors.imag),
+            sine=np.insert(line.sine, places, np.real(phasors)),
+            cosine=np.insert(line.cosine, places, np.imag(phasors)),
         )
 
     phasors = np.array([onset.phasor for onset in onsets]) / lines[0].envelope(np.array(0.0))
