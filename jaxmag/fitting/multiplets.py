@@ -49,7 +49,7 @@ def add_lines(
     """These lines and the strongest of what is left, then with the next too, and so on.
 
     The baseline moves with them, since it may have taken up some of a missing line. With `bend`
-    their envelopes may leave the exponential. It ends when the cost falls too slowly to reach `goal`.
+    their envelopes may leave the exponential. It ends once the cost `goal` is out of reach.
     """
     more = list(lines)
     last = regression.without([baseline]).find_cost(lines)
@@ -58,7 +58,7 @@ def add_lines(
         peak = search.find_peak(rest)
         if peak is not None:
             guesses = [[*more, search.start_line(rest, peak, lines[0].starts)]]
-        elif not bend and last > goal:  # overlapping lines leave no peak of one that they hide
+        elif not bend and last > goal:  # a line that others overlap leaves no peak
             guesses = [[*more[:i], *_halves(line), *more[i + 1 :]] for i, line in enumerate(more)]
         else:
             return
