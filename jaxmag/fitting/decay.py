@@ -1,4 +1,4 @@
-"""The fit of a recorded decay: its signal found, and its model grown until the rest is noise."""
+"""A fit in progress, and the steps by which its model grows."""
 
 import dataclasses
 import math
@@ -6,21 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from . import growth, mains, search, splines, wander
-from .noise import Noise, find_periodogram, fit_noise, guess_noise
-from .regression import Parameters, Regression, Trial
+from . import growth, mains, multiplets, shots, slips, splines, wander
+from .excess import broad_excess
+from .growth import Option
+from .noise import ORDER_PENALTY, Noise, fit_noise, guess_noise
+from .regression import Regression, count_free
+from .saturation import Rails, rails_of
 from .terms import Baseline, Comb, Line, Term
 
 FEWEST_SAMPLES = 32
 NEVER = 2**53  # the end of a record that is not cut
-_MOST_LINES, _MOST_ROUNDS, _MOST_CANDIDATES = 4, 10, 8
-
-
-class NoSignal(Exception):
-    """`comb` is the hum that the record does hold, if any."""
-
-    def __init__(self, comb: Comb | None) -> None:
-        self.comb = comb
 
 
 @dataclasses.dataclass
@@ -41,6 +36,8 @@ class Decay:
     lines: list[Line] = dataclasses.field(default_factory=list)
     comb: Comb | None = None
     walk: wander.Walk | None = None
+    rivals: list[Line] = dataclasses.field(default_factory=list)  # as good as the first line
+    rails: Rails = Rails()
     shots_left_out: bool = False
     end: int = NEVER  # where the record was cut, if its last shots are left out
 
@@ -51,6 +48,38 @@ class Decay:
     @property
     def regression(self) -> Regression:
         return Regression(np.where(self.spikes | self.skipped, np.nan, self.record), self.noise)
+
+    @property
+    def model(self) -> np.ndarray:
+        k = np.arange(len(self.record))
+        return np.sum([term.value(k) for term in self.terms], axis=0)
+
+    @property
+    def clipped(self) -> np.ndarray:
+        """The samples that are left out because of a rail."""
+        return self.rails.spoiled(self.record, self.model, self.noise.level)
+
+    @property
+    def excess(self) -> float:
+        """How much louder the noise is under the signal, where it would pass for more structure."""
+        return broad_excess(self.isolate(), self.lines[0])
+
+    @property
+    def _discount_on_walk(self) -> float:
+        """A walk's knots are not free: they cost what the likelihood says, not a penalty each."""
+        line = self.lines[0]
+        if not (self.walk and line.q):
+            return 0.0
+        bending = float(line.wander @ line.list_priors()["wander"] @ line.wander)
+        return self.regression.penalty * (len(line.wander) - 3) - bending - self.walk.occam
+
+    @property
+    def score(self) -> float:
+        """−2·log-likelihood with the penalties, by which fits with different noise compare."""
+        regression = self.regression
+        lengths = -2 * np.log(self.noise.taps[regression.history[regression.present], 0]).sum()
+        cost = regression.find_cost(self.terms) + lengths + ORDER_PENALTY * self.noise.order
+        return cost - self._discount_on_walk if self.lines else cost
 
     def isolate(self, *kept: Term | None) -> Regression:
         """With all other terms taken out."""
@@ -69,8 +98,15 @@ class Decay:
 
     def fit_noise(self) -> None:
         knots = sum(max(len(line.wander) - 2, 0) for line in self.lines)
-        spent = Parameters(self.terms).free.sum() - knots + (self.walk.freedom if self.walk else 0)
+        spent = count_free(self.terms) - knots + (self.walk.freedom if self.walk else 0)
         self.noise = fit_noise(self.isolate().values, spent, self.floor)
+
+    def avoid_rails(self) -> None:
+        """Before the model grows, since it would take the clipped peaks for its envelope."""
+        self.rails = rails_of(self.regression.values, self.model)
+        if self.rails != Rails():
+            self.skipped = self.skipped | self.rails.spoiled(self.record, self.record, 0.0)
+            self.optimise()
 
     def grow_comb(self) -> bool:
         residual, comb = self.isolate().values, self.comb
@@ -107,41 +143,147 @@ class Decay:
         )
 
     def grow_lines(self) -> bool:
-        """Take the best of: other envelopes, a phase that wanders, and one more line."""
-        alone, old = self.isolate(*self.lines), self.lines
-        now, shaped = alone.find_cost(old), list(old)
-        for i, line in enumerate(old):
-            shaped[i] = growth.try_envelope(alone.without(shaped[:i] + shaped[i + 1 :]), line)[0]
-        options = {"shaped": alone.find_cost(shaped)}
+        """Take the best of: other envelopes, more shots, more lines, and a phase that wanders."""
+        excess = self.excess
+        alone = self.isolate(*self.lines).louder(excess)
+        old = self.lines
+        to_beat = alone.find_cost(old) - alone.penalty
+        shaped = growth.try_envelopes(alone, old)
+        options = [Option(shaped, alone.find_cost(shaped)), *shots.try_more(alone, old)]
         rest = alone.without(shaped[1:])
-        bare, trial, cost = growth.try_free_amplitude(rest, old[0])
-        if len(trial.coefficients[0]) > 1:
-            others = alone.penalty * Parameters(shaped[1:]).free.sum() if old[1:] else 0
-            options["free"] = cost + others + alone.penalty
-        more = old
-        if len(old) < _MOST_LINES:
-            more, cost = growth.try_another_line(
-                self.isolate(*old, self.baseline), old, self.baseline
-            )
-            apart = abs(more[-1].angle.mean() - more[0].angle.mean())
-            if not old[0].q or apart * more[0].knot_spacing > 2 * np.pi:  # or it is the walk's
-                options["more"] = cost
-        choice = min(options, key=lambda name: options[name])
-        if options[choice] > now - alone.penalty:
+        bare, trial, free_cost = growth.try_free_amplitude(rest, old[0])
+        free_cost += alone.penalty * (1 + count_free(shaped[1:]))
+        if len(trial.coefficients[0]) == 1:
+            free_cost = math.inf
+        # Several lines can only win while they have fewer parameters than what else beats.
+        freest = max(count_free(shaped), count_free(old) + 2 * len(trial.coefficients[0]) - 2)
+        beats = multiplets.has_beats(trial)
+        goal = min(free_cost, *(option.cost for option in options))
+        may_walk = free_cost < to_beat
+        for more in self._try_more_lines(excess, goal, freest if beats and not old[0].q else 0):
+            suspect = len(more.lines) > len(old) + 1 or (may_walk and not beats)
+            if not (suspect and multiplets.is_modulation(alone, more.lines)):
+                options.append(more)
+        best = min(options, key=lambda option: option.cost)
+        if min(best.cost, free_cost) > to_beat:
             self.lines = shaped
-            if not (old[0].q and growth.has_burst(alone.without(old))):
-                return False
-            size = 3 + 2 ** max(int(math.log2(len(old[0].wander) - 3)) - 1, 0)
-            choice, trial = "free", Trial(0.0, 0.7 * old[0].wander_span, [np.zeros(size)])
-        if choice == "free":
-            (line,) = rest.optimise([growth.follow_phase(rest, bare, trial)])
-            (line,), _ = wander.fit_walk(rest, [line])
-            assert isinstance(line, Line)
-            walking = [growth.try_envelope(rest, line)[0], *shaped[1:]]
-            misfits = [alone.find_energy(alone.subtract(lines)) for lines in (walking, shaped)]
-            self.lines = walking if misfits[0] < misfits[1] else shaped
-            return min(misfits) < alone.find_energy(alone.subtract(old)) - 3 * alone.penalty
-        self.lines = self._order(more) if choice == "more" else shaped
+            return False
+        if best.cost <= free_cost:
+            self.lines = best.lines
+            self.baseline = self.baseline.replace(starts=best.lines[0].starts)
+            return True
+        walking = [growth.fit_phase(rest, growth.follow_phase(rest, bare, trial)), *shaped[1:]]
+        misfits = [alone.find_energy(alone.subtract(lines)) for lines in (walking, shaped)]
+        self.lines = walking if misfits[0] < misfits[1] else shaped
+        return min(misfits) < alone.find_energy(alone.subtract(old)) - 3 * alone.penalty
+
+    def _try_more_lines(self, excess: float, goal: float, most_parameters: int) -> list[Option]:
+        """One more line, and then others until they have so many parameters."""
+        old = self.lines
+        with_baseline = self.isolate(*old, self.baseline).louder(excess)
+        options = []
+        for more in multiplets.add_lines(with_baseline, old, self.baseline, goal=goal):
+            if multiplets.are_distinct(more.lines, len(old), len(self.record)):
+                options.append(more._replace(lines=self.order(more.lines)))
+            if count_free(more.lines) >= most_parameters:
+                break
+        return options
+
+    def _relocked_terms(self) -> list[Term]:
+        line = slips.relock(self.isolate(self.lines[0]), self.lines[0])
+        # The hum moves too, since its teeth have taken up some of the signal that was lost.
+        line, *others = self.regression.optimise([line, *self.terms[1:]], 3.0)
+        assert isinstance(line, Line)
+        return [growth.fit_phase(self.regression.without(others), line), *others]
+
+    def as_one_walk(self) -> "Decay | None":
+        """A fresh start from one walking line in white noise, if this fit may be a walk in pieces.
+
+        A wide walk can pass for a band of noise, or for several lines.
+        """
+        line = self.lines[0]
+        in_pieces = multiplets.blended(self.lines, len(self.record))
+        if len(line.starts) > 2 or not (in_pieces or slips.is_in_noise(self.isolate(), line)):
+            return None
+        starts = line.starts[:1]
+        q = slips.widest_walk(len(self.record))
+        one = Line(starts, line.angle[:1], np.ones(1), np.zeros(1), wander=np.zeros(4), q=q)
+        fresh = dataclasses.replace(
+            self,
+            lines=[one],
+            baseline=self.baseline.replace(starts=starts),
+            noise=Noise(np.zeros(0), math.sqrt(self.noise.median_power)),
+            walk=None,
+            rivals=[],
+        )
+        fresh.adopt(fresh._relocked_terms())
+        return fresh
+
+    def mend_slip(self) -> bool:
+        """Follow a walk anew if it has left a burst in the residual."""
+        line = self.lines[0]
+        if not line.q or slips.place_of_slip(self.isolate(), line) is None:
+            return False
+        regression = self.regression
+        terms = self._relocked_terms()
+        before, after = (
+            regression.find_energy(regression.subtract(t)) for t in (self.terms, terms)
+        )
+        if after > before - 3 * regression.penalty:
+            return False
+        self.adopt(terms)
+        return True
+
+    def mend_start(self) -> bool:
+        """Follow a single walking shot back in time, as far as the record holds it."""
+        line, *others = self.lines
+        early = np.arange(len(self.record)) < line.starts[0]
+        if not line.q or len(line.starts) > 1 or not np.isfinite(self.record[early]).any():
+            return False
+        values = self.record - self.model + line.value(np.arange(len(self.record)))
+        moved = slips.start_earlier(Regression(values, self.noise), line)
+        if moved is None:
+            return False
+        self.lines = [moved, *(other.replace(starts=moved.starts) for other in others)]
+        self.baseline = self.baseline.replace(
+            starts=moved.starts, span=len(self.record) - moved.starts[0]
+        )
+        self.skipped = np.arange(len(self.record)) < moved.starts[0]
+        return True
+
+    def split_line(self) -> bool:
+        """Take overlapping lines for the first, if they explain its walk or its nodes better.
+
+        If they do so only about as well, they are kept as `rivals`.
+        """
+        line, *others = self.lines
+        # Lines that beat, however slowly, bend the envelope as well as the phase.
+        if len(line.shape) == 1 or not (line.q or multiplets.count_revivals(line)):
+            return False
+        excess = self.excess
+        alone = self.isolate(*self.lines).louder(excess)
+        cost = alone.find_cost(self.lines) - self._discount_on_walk
+        parameters = count_free(self.lines)
+        plain = alone.without(others).optimise([growth.as_exponential(wander.as_steady(line))])
+        with_baseline = self.isolate(*self.lines, self.baseline).louder(excess)
+        options = []
+        for more in multiplets.add_lines(
+            with_baseline, [*plain, *others], self.baseline, goal=cost, bend=False
+        ):
+            if multiplets.are_credible(more.lines, len(self.record)):
+                options.append(more)
+            if count_free(more.lines) >= parameters:
+                break
+        best = min(options, key=lambda option: option.cost, default=None)
+        if best is None or best.cost > cost + alone.penalty:
+            return False
+        if multiplets.is_modulation(alone, best.lines):
+            return False
+        if best.cost > cost - alone.penalty:
+            self.rivals = best.lines
+            return False
+        self.lines = self.order(best.lines)
+        self.walk = None
         return True
 
     def refine_envelope(self) -> "Decay | None":
@@ -173,7 +315,7 @@ class Decay:
             self.lines[1:] = kept
             self.optimise(0.01)
 
-    def _order(self, lines: list[Line]) -> list[Line]:
+    def order(self, lines: list[Line]) -> list[Line]:
         """The wanted line first, or else the strongest. A steady tone counts for less."""
         if lines[0].q:
             return lines
@@ -198,169 +340,12 @@ class Decay:
             np.arange(len(self.record)) < self.lines[0].starts[0],
         )
         late = np.isnan(self.record)
-        rest = Regression(np.where(early, np.nan, self.record), self.noise).without(self.terms)
+        unused = early | self.clipped
+        rest = Regression(np.where(unused, np.nan, self.record), self.noise).without(self.terms)
         transients = growth.find_transients(rest, self.lines[0])
         self.spikes = growth.find_spikes(
-            Regression(np.where(transients, np.nan, rest.values), self.noise)
+            Regression(np.where(transients, np.nan, rest.values), self.noise),
+            jitter=self.excess > 1,
         )
-        self.skipped = (early | transients) & ~late
+        self.skipped = (unused | transients) & ~late
         return bool(np.any(old != (self.spikes | self.skipped)))
-
-    def try_line(self, peak: search.Peak, *, slow: bool) -> "Decay":
-        rest = self.isolate()
-        starts = search.find_starts(rest, peak)
-        if slow:
-            starts = np.array([peak.start])
-        # A last shot that is cut off too soon is left out, as are those beyond the limit.
-        whole = (
-            np.sum(starts < len(rest.k) - np.median(np.diff(starts)) / 8) if len(starts) > 1 else 1
-        )
-        record, end, many = self.record, self.end, len(starts) > search.MOST_SHOTS
-        if (kept := min(whole, search.MOST_SHOTS)) < len(starts):
-            end, starts = int(starts[kept]) - 2, starts[:kept]
-            record = np.where(rest.k < end, record, np.nan)
-        level = np.array([np.nanmedian(self.baseline.value(rest.k))])
-        trial = dataclasses.replace(
-            self,
-            record=record,
-            skipped=rest.k < starts[0],
-            baseline=Baseline(starts, len(record) - starts[0], level),
-            shots_left_out=many,
-            end=end,
-        )
-        trial.lines = [search.start_line(trial.isolate(), peak, starts)]
-        if not slow:
-            trial.grow_baseline()
-        trial.optimise(3.0)
-        if trial.has_oscillation():
-            trial.skipped = trial.skipped & False
-            line = search.refine_starts(trial.isolate(*trial.lines).values, trial.lines[0])
-            trial.lines, trial.baseline = [line], trial.baseline.replace(starts=line.starts)
-            trial.skipped = rest.k < line.starts[0]
-            trial.optimise(3.0)
-        return trial
-
-    def has_oscillation(self) -> bool:
-        """Whether the first line turns by a good part of a cycle while it lasts."""
-        angle, decay = self.lines[0].angle, self.lines[0].decay[0]
-        least = max(decay / 2, np.pi / len(self.record))
-        return bool(least < np.median(angle) < np.pi and decay < 0.25)
-
-    def beats_noise(self) -> bool:
-        """Whether its line does better than a relaxation, a drift and noise of any colour."""
-        scores, (line,) = [], self.lines
-        own, rival = dataclasses.replace(self), dataclasses.replace(self, lines=[])
-        rival.fit_noise()
-        slowest = max(4 * np.pi / rival.baseline.span + 4 * line.decay[0], 2 * line.angle.mean())
-        rival.baseline = growth.try_baseline(
-            rival.isolate(rival.baseline), rival.baseline, slowest, 4
-        )
-        for fit in (own, rival):
-            for _ in range(2):
-                fit.fit_noise()
-                fit.optimise()
-            regression, noise = fit.regression, fit.noise
-            lengths = -2 * np.log(noise.taps[regression.history[regression.present], 0]).sum()
-            scores.append(regression.find_cost(fit.terms) + lengths + 4 * noise.order)
-        return scores[0] < scores[1] - 5 and own.has_oscillation()
-
-    def is_signal(self) -> bool:
-        regression, (line,), size = self.regression, self.lines, len(self.record)
-        if not self.has_oscillation() or (
-            self.wanted is None and self.comb and mains.is_like_a_tooth(self.comb, line)
-        ):
-            return False
-        energy = regression.find_energy(line.value(regression.k))
-        cycles = line.angle.mean() * min(size, 1 / max(line.decay[0], 1e-300)) / (2 * np.pi)
-        beyond_doubt = energy > 300 and cycles > 4 or len(line.starts) > 2
-        return energy > 2 * math.log(size) + 20 and (beyond_doubt or self.beats_noise())
-
-
-def _find_signal(fit: Decay) -> Decay:
-    """The strongest line that is neither hum nor baseline. Slow ones come last."""
-    size = len(fit.record)
-    for slow in (False, True):
-        allowed = _choose_band(fit)
-        for _ in range(_MOST_CANDIDATES):
-            if (peak := search.find_peak(fit.isolate(), allowed, slow=slow)) is None:
-                break
-            if slow:  # the peak of so few cycles may lie at 0
-                peak = peak._replace(angle=max(peak.angle, peak.decay, np.pi / size))
-            if (trial := fit.try_line(peak, slow=slow)).is_signal():
-                return trial
-            if slow:
-                break
-            reach = 3 * max(2 * np.pi / size, peak.decay)
-            place = np.searchsorted(allowed, peak.angle)
-            notch = np.clip(
-                [peak.angle - reach, peak.angle + reach], *allowed[place - 1 : place + 1]
-            )
-            allowed = np.insert(allowed, place, notch)
-    raise NoSignal(fit.comb)
-
-
-def _find_bursts(fit: Decay) -> Decay | None:
-    """A decay or a train of them that is most of the record, whatever its spectrum looks like.
-
-    Shots at even times look like a comb, and those at random phases like a band of noise.
-    """
-    residual, size = fit.isolate().values, len(fit.record)
-    level = math.sqrt(np.median(find_periodogram(residual - np.nanmean(residual), size)))
-    plain = dataclasses.replace(fit, noise=Noise(np.zeros(0), max(level, fit.floor)))
-    if (peak := search.find_peak(plain.isolate(), _choose_band(fit))) is None:
-        return None
-    trial = plain.try_line(peak, slow=False)
-    line, left = trial.lines[0], np.nanvar(trial.isolate().values)
-    fades = 3 / size < line.decay[0] < line.angle.mean() / (4 * np.pi)
-    power = np.var(line.value(np.arange(size))[~trial.skipped])
-    return trial if fades and power > 2 * left and trial.has_oscillation() else None
-
-
-def _choose_band(fit: Decay) -> np.ndarray:
-    if fit.wanted is None:
-        return np.array([0.0, 4.0])
-    return fit.wanted + np.array([-1, 1]) * (0.02 * fit.wanted + 4 * np.pi / len(fit.record))
-
-
-@np.errstate(all="ignore")
-def fit_decay(record: np.ndarray, nominals: Sequence[float], wanted: float | None) -> Decay:
-    """`record` is NaN where it is missing. Raises `NoSignal`."""
-    spikes, level = growth.find_lone_spikes(record), np.nanmedian(record)
-    floor = 1e-9 * float(np.nanmax(np.abs(record - level)[~spikes])) + 1e-14 * abs(level)
-    if not floor > 1e-13 * abs(level):
-        raise NoSignal(None)
-    baseline = Baseline(np.zeros(1, int), len(record), np.array([level]))
-    fit = Decay(
-        record, nominals, wanted, baseline, Noise(np.zeros(0), 1.0), floor, spikes, spikes & False
-    )
-    fit.guess_noise()
-    bursts = _find_bursts(fit)
-    if bursts is None or len(bursts.lines[0].starts) < 3:
-        if fit.grow_comb():
-            fit.guess_noise()
-            fit.grow_comb()
-        try:
-            fit = _find_signal(fit)
-        except NoSignal:
-            if bursts is None:
-                raise
-            fit = bursts
-    else:
-        fit = bursts
-    for _ in range(_MOST_ROUNDS):
-        fit.guess_noise()
-        grown = [fit.grow_baseline(), fit.grow_lines()]
-        if any(grown):
-            fit.optimise(3.0)
-            fit.guess_noise()
-        if not any([*grown, fit.leave_out(), fit.grow_comb()]):
-            break
-    for _ in range(2):
-        fit.fit_noise()
-        fit.optimise(0.01)
-        fit.drop_faint_lines()
-        terms, fit.walk = wander.fit_walk(fit.regression, fit.terms)
-        fit.adopt(terms)
-        if not fit.walk.q:
-            break
-    return fit

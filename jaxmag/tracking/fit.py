@@ -9,13 +9,17 @@ from ..base.messages import quote
 from ..base.rules import POSITIVE, check_value
 from ..experiment.experiment import Experiment
 from ..fitting import splines, wander
-from ..fitting.decay import FEWEST_SAMPLES, NEVER, Decay, NoSignal, fit_decay
+from ..fitting.decay import FEWEST_SAMPLES, NEVER, Decay
+from ..fitting.detection import NoSignal
+from ..fitting.doubts import doubts
 from ..fitting.errors import Errors, Estimate, find_phase
 from ..fitting.model import RecordModel
-from ..fitting.search import MOST_SHOTS, hides_a_shot
+from ..fitting.procedure import fit_decay
 from .settings import MOST_SAMPLES, clear_for_fit, describe_decay
 
 _TURN = 2 * math.pi
+_WIDEST_SCALE = 1e70  # the errors need a size's fourth power, which must fit in a float
+_ROUNDING = 1e-11  # of an offset, below which the fit's sums lose a signal
 
 
 class Choices(NamedTuple):
@@ -49,6 +53,31 @@ def _list_mains(mains: object) -> list[float]:
         ) from None
 
 
+def _check_samples(samples: np.ndarray) -> None:
+    if len(samples) < FEWEST_SAMPLES:
+        raise ValueError(f"A fit needs at least {FEWEST_SAMPLES} samples, but has {len(samples)}.")
+    level = np.median(samples)
+    deviations = np.abs(samples - level)
+    if deviations.max() <= _ROUNDING * abs(level):
+        raise ValueError(
+            f"The record stays at {level:g}, so it has no oscillation to fit. Check the column, or "
+            "subtract that offset."
+        )
+    size = np.median(deviations[deviations > 0])
+    if not 1 / _WIDEST_SCALE < size < _WIDEST_SCALE:
+        raise ValueError(
+            f"The record varies by about {size:.1g}, which is beyond the range of the fit's "
+            "arithmetic. Check how it was read, or give it in another unit."
+        )
+
+
+def _without_padding(values: np.ndarray) -> np.ndarray:
+    """A long run of one value at the end was never measured, and would pass for no noise."""
+    changes = np.flatnonzero(values[1:] != values[:-1])
+    length = changes[-1] + 1 if changes.size else 0
+    return values[:length] if FEWEST_SAMPLES <= length <= len(values) - FEWEST_SAMPLES else values
+
+
 def _run_fit(values: np.ndarray, period: float, choices: Choices) -> Decay:
     wanted = None if choices.line is None else check_value("line", choices.line, POSITIVE)
     if wanted is not None and wanted * period >= 0.5:
@@ -56,8 +85,7 @@ def _run_fit(values: np.ndarray, period: float, choices: Choices) -> Decay:
             f"line = {wanted:g} Hz is beyond this record's Nyquist frequency, {0.5 / period:g} Hz."
         )
     nominals = [_TURN * period * hertz for hertz in _list_mains(choices.mains)]
-    if (count := int(np.isfinite(values).sum())) < FEWEST_SAMPLES:
-        raise ValueError(f"A fit needs at least {FEWEST_SAMPLES} samples, but has {count}.")
+    _check_samples(values[np.isfinite(values)])
     try:
         return fit_decay(values, nominals, wanted and _TURN * period * wanted)
     except NoSignal as nothing:
@@ -151,26 +179,15 @@ def _flatten(estimates: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _describe_rest(
-    fit: Decay, errors: Errors, period: float, origin: float
-) -> tuple[dict[str, Any], list[str]]:
+def _describe_rest(fit: Decay, errors: Errors, period: float, origin: float) -> dict[str, Any]:
     """The shots, the other lines, the hum and the spikes. `origin` is the first sample's time."""
-    hertz, line, notes, more = 1 / (_TURN * period), fit.lines[0], [], {}
+    hertz = 1 / (_TURN * period)
+    line = fit.lines[0]
+    more = {}
     found = {"start": origin + period * line.starts[0], "spikes": int(fit.spikes.sum())}
     if len(shots := range(len(line.starts))) > 1:
         found["shot_start"] = origin + period * line.starts
         more["shot_frequency"] = [errors.estimate_angle(0, shot).times(hertz) for shot in shots]
-        rate = 1 / (period * np.median(np.diff(line.starts)))
-        if len(shots) > 2 and any(abs(rate / mains - 1) < 0.004 for mains in (50, 60, 100, 120)):
-            notes.append(
-                f"The shots repeat at {rate:.4g} Hz, as the mains would. Unless you timed them so, "
-                "they are interference that rings the coil."
-            )
-    if hides_a_shot(line, min(fit.end, len(fit.record))):
-        notes.append(
-            "The signal returns between two shots, so a weak shot has probably been missed. The "
-            "frequencies and their errors may then be wrong: fit it apart, with `start` and `stop`."
-        )
     if others := range(1, len(fit.lines)):
         more["other_frequency"] = [errors.estimate_angle(i).times(hertz) for i in others]
         more["other_amplitude"] = [errors.estimate_amplitude(i) for i in others]
@@ -179,15 +196,7 @@ def _describe_rest(
             errors.estimate_mains().times(hertz),
             fit.comb.harmonics,
         )
-    if fit.shots_left_out:
-        notes.append(f"Only the first {MOST_SHOTS} shots were used. Set `start` for the next ones.")
-    if errors.excess > 2:
-        notes.append(
-            f"Where the signal is strong, the residual is {errors.excess**0.5:.2g} times the "
-            "noise. The standard errors have been widened by that, but the model is missing "
-            "something."
-        )
-    return found | _flatten(more), notes
+    return found | _flatten(more)
 
 
 def fit_record(
@@ -213,6 +222,10 @@ def fit_record(
             "a later part."
         )
         choices = choices._replace(end=choices.first + len(part))
+    measured = _without_padding(part)
+    if sensor.repump_period is None and len(measured) < len(part):
+        part = measured
+        choices = choices._replace(end=choices.first + len(part))
     fit = _run_fit(np.where(np.isfinite(part), part, np.nan), period, choices)
     errors, line = Errors(fit), fit.lines[0]
     estimates, length = _estimate_all(fit, errors, period), len(part) * period
@@ -220,11 +233,13 @@ def fit_record(
         "phase": find_phase(line)
     }
     own["decay_rate"] = max(own["decay_rate"], 0.0)
-    rest, more = _describe_rest(fit, errors, period, origin + choices.first * period)
+    origin += choices.first * period
+    rest = _describe_rest(fit, errors, period, origin)
+    notes += doubts(fit, errors, period, origin)
 
     def finish(fitted: Experiment, estimates: dict[str, Estimate], own_notes: list[str]) -> Fitted:
         found, decays = _report(estimates, length)
-        return Fitted(fitted, found | rest, notes + more + decays + own_notes)
+        return Fitted(fitted, found | rest, notes + decays + own_notes)
 
     options, unresolved = [], bool(fit.walk and fit.walk.q and not fit.walk.resolved)
     if sensor.repump_period is None:
