@@ -38,11 +38,6 @@ def frequencies(experiment):
     return np.unique(omega) / (2 * np.pi)
 
 
-def closed_form_holds(experiment):
-    """For a pulsed pump it is the first term in Γ/ω̄."""
-    return not experiment.sensor.pump_duty or experiment.field.larmor > 30 * linewidth(experiment)
-
-
 def draw_sensor(seed):
     """By turns steady and pulsed, continuous and sampled, with ω̄/Γ from 10 to 10⁶."""
     rng = np.random.default_rng(seed)
