@@ -17,6 +17,7 @@ ATOMS = {
     "Rb-87": (1.5, 2.00233113, -0.00099514, 86.90918, 794.979e-9, 27.68e-9),
     "Cs-133": (3.5, 2.00254032, -0.00039885, 132.90545, 894.593e-9, 34.89e-9),
 }
+pytestmark = pytest.mark.filterwarnings("ignore:The hyperfine splitting")  # as the derivations do
 BEAM = {"power": 2e-3, "detuning": 7e10, "linewidth": 3e9, "beam_area": 2e-5, "length": 5e-3}
 
 
@@ -137,7 +138,7 @@ def test_a_waveforms_unit_at_seven_hertz_a_nanotesla(unit, radians_a_second):
     ("isotope", "probe", "message"),
     [
         ("Rb-87", {}, "leave an experiment's sensor.measurement_strength as it was"),
-        ("Cs-133", {"power": 1e-3, "detuning": -1e10}, "hyperfine splitting is 9.19e"),
+        ("Cs-133", {"power": 1e-3, "detuning": -28e9}, "levels differently.*factor of 0.328"),
         ("K-39", {"power": 1e-3, "detuning": -865e9}, "D₂ line changes M by a factor of 4,"),
     ],
 )

@@ -140,3 +140,15 @@ def test_slow_samples_leave_the_loops_gain_as_it_is_set():
     _, expected = signal.step(([5 * 200**2], [1, 200, 200**2]), T=edges)
     estimate = jm.Tracker(experiment).feed(y).omega_estimate
     np.testing.assert_allclose(estimate, expected[1:], atol=0.06)
+
+
+@pytest.mark.slow
+def test_a_coil_at_its_limit_leaves_the_lock_in_on_a_false_field():
+    changes = {"readout.sample_period": 5e-6, "coil.limit": 200, "run.record": True}
+    away = PUMPED.replace(
+        changes | {"run.trajectories": 1, "filter.field.larmor": PUMPED.field.larmor - 1600}
+    )
+    with pytest.warns(jm.JaxmagWarning):
+        run = jm.simulate(away)
+    with pytest.warns(jm.JaxmagWarning, match="out of lock"):
+        assert not jm.track(run, away).locked[-1]

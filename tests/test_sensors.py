@@ -214,7 +214,8 @@ def test_vapour_gives_the_cell_of_kong_and_others():
 )
 def test_the_pressure_laws_meet_at_the_melting_point(isotope, melting, spin, ratio):
     solid, liquid = (
-        jm.vapour(isotope, melting + step, power=1e-3, detuning=5e10) for step in (-1e-6, 1e-6)
+        jm.vapour(isotope, melting + step, power=1e-3, detuning=1e11 * spin / 2)
+        for step in (-1e-6, 1e-6)
     )
     assert solid["sensor.n_atoms"] == pytest.approx(liquid["sensor.n_atoms"], rel=0.04)
     assert solid["sensor.n_atoms"] != pytest.approx(liquid["sensor.n_atoms"], rel=1e-3)
@@ -270,3 +271,43 @@ def test_a_pulsed_records_gain_and_pump_phase_are_found_from_any_start():
         assert found.gain == pytest.approx(gain, rel=4 / (2 * values.size) ** 0.5)
         turn = experiment.field.larmor * 4e-6 * first - found.phase
         assert abs(np.angle(np.exp(1j * turn))) < 0.01
+    known = experiment.replace({"readout.gain": gain, "readout.offset": 0.2})
+    with pytest.warns(jm.JaxmagWarning) as caught:
+        jm.track(record, known, control=made.recorded_control.values[first:])
+    assert any("starts 1.5 rad from" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.slow
+def test_a_step_that_biases_a_pulsed_record_is_warned_of_with_one_that_does_not():
+    """The record comes from Bloch's equation, solved exactly between the pulses' edges."""
+    period = 5e-6
+    larmor = 2 * np.pi * 3e4
+    turn = 1j * (larmor + 5)
+    pulses = np.arange(160) / 3e4
+    edges = np.union1d(np.arange(1025) * period, [pulses[1:] - 0.05 / 3e4, pulses[1:] + 0.05 / 3e4])
+    edges = np.union1d(edges, [0.05 / 3e4])
+    noise = np.random.default_rng(0).normal(size=1024) / period**0.5
+
+    def track(pump_rate, dt):
+        spin = 1.0 + 0j
+        integrals = [0.0]
+        for start, span in zip(edges[:-1], np.diff(edges), strict=True):
+            is_lit = abs(((start + span / 2) * 3e4 + 0.5) % 1 - 0.5) < 0.05
+            rate = turn - 500 - is_lit * 10 * pump_rate
+            steady = -10 * pump_rate * is_lit / rate
+            change = (spin - steady) * np.expm1(rate * span)
+            integrals.append(integrals[-1] + (steady * span + change / rate).imag)
+            spin += change
+        samples = np.diff(np.interp(np.arange(1025) * period, edges, integrals)) / period
+        experiment = jm.preset("bell-bloom").replace(
+            {"control.kind": "none", "sensor.pump_rate": pump_rate, "run.dt": dt}
+            | {"readout": {"sample_period": period, "gain": 1, "offset": 0, "phase": 0}}
+        )
+        fed = jm.Tracker(experiment).feed(200 * 1e11**0.5 / 2 * samples + noise)
+        return float(fed.omega_estimate[512:].mean()) - 5
+
+    assert abs(track(500, period / 2)) < 0.03
+    with pytest.warns(jm.JaxmagWarning, match="too coarse for the pump's pulses") as caught:
+        assert abs(track(2000, None)) > 0.1
+    advised = float(str(caught[0].message).split("= ")[-1].rstrip("."))
+    assert abs(track(2000, advised)) < 0.03

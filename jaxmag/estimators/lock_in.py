@@ -23,7 +23,7 @@ from .base import Estimator
 from .filter import Filter, Setup
 
 _WEAKEST = 0.1  # the gain control makes up for a signal down to this share of the believed one
-_WIDEST_MISS = 0.5  # the sine of the phase error, at which a loop at rest counts as out of lock
+_WIDEST_MISS = 0.5  # the sine of the phase error, at which the loop counts as out of lock
 _ACQUISITION = 4  # time constants of the loop, in which it may still be finding the phase
 _BEYOND_CHANCE = 7  # standard deviations
 
@@ -137,13 +137,20 @@ class PhaseLockedLoop(Filter):
         return self._regulate(state, period, integral, present, droop), None
 
     def is_locked(self, state: _Locked, period: Scalar, integral: Scalar) -> Flag:
-        if self.turning:  # a signal that beats against the reference has no steady part in phase
-            return state.amplitude > _WEAKEST
-        miss = integral / self.sensor.responsivity - state.mixed.reference
-        shot_noise = period / self.sensor._information_rate
-        return (
-            miss**2 < (_WIDEST_MISS * state.mixed.quadrature) ** 2 + _BEYOND_CHANCE**2 * shot_noise
-        )
+        reference, quadrature, _ = state.mixed
+        miss = integral / self.sensor.responsivity - state.amplitude * reference
+        noise = period / self.sensor._information_rate
+        if self.detector and self.detector.white is not None:
+            noise += period * self.detector.white / self.sensor.responsivity**2
+        signal = jnp.maximum(state.amplitude, 1) ** 2 * (quadrature**2 + reference**2)
+        follows = miss**2 < _WIDEST_MISS**2 * signal + _BEYOND_CHANCE**2 * noise
+        if not self.turning:  # far from zero, two fields give the same signal
+            return follows & (jnp.abs(reference) <= _WIDEST_MISS * jnp.abs(quadrature))
+        # A signal that beats against the reference has no steady part in phase with it.
+        is_steady = (state.amplitude > _WEAKEST) & (state.amplitude < 1 / _WEAKEST)
+        # The mirror image of the frequency fits as well, and a constant fits the frequency 0.
+        turns_forward = (self.carrier + state.omega) * self.carrier >= _WEAKEST * self.carrier**2
+        return follows & is_steady & turns_forward
 
     def _regulate(
         self, state: _Locked, span: Scalar, integral: Scalar, present: Flag, droop: Scalar

@@ -11,6 +11,7 @@ from ..codegen.graph import Unsupported
 from ..experiment.experiment import Experiment, validate
 from ..loop import diagnostics
 from ..loop.grid import find_sample_period
+from ..tracking.resolution import explain_coarse_step
 from .check import run_check, uses_time, usual_record, write_check
 from .guard import Guard
 from .program import Program
@@ -56,6 +57,8 @@ def make_firmware(experiment: Experiment, precision: str) -> Firmware:
     texts = (header, code, write_check(guard, usual, single=single))
     files = {name: text.encode("ascii") for name, text in zip(FILES, texts, strict=True)}
     notes = run_check(experiment, files, single=single)
+    commands = usual.applied if program.filter.controlled else None
+    notes += explain_coarse_step(program.experiment, usual.samples, commands)
     if single:
         notes += _doubt_single(program)
     if program.front is not None:

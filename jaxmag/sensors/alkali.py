@@ -43,6 +43,7 @@ class Alkali(Sensor):
     """The probe reads the electron's S_y. κ_loc and scattering destroy the electron's spin."""
 
     kind: ClassVar[str] = "alkali"
+    _pump_resets_atoms: ClassVar[bool] = False
 
     nuclear_spin: float = declare(
         1.5,

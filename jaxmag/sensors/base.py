@@ -80,6 +80,7 @@ class Sensor(Part):
     """
 
     harmonic: ClassVar[float] = 1.0  # the signal turns at this multiple of ω
+    _pump_resets_atoms: ClassVar[bool] = True  # whole, and not their electrons alone
 
     n_atoms: float = declare(
         1e13, number("a number from 1 to 1e30", 1.0, 1e30), "N, mean atom number"

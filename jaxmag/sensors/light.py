@@ -33,9 +33,19 @@ def make_interval(
             period, sensor.pump_duty, t + clock.phase / clock.larmor, span
         )
     scattering = sensor.scattering * sensor.measurement_strength * span * probing
-    return Interval(
-        t, span, larmor, fusion_barrier(Dose(sensor.pump_rate * lit, lag, variance, scattering))
-    )
+    dose = Dose(sensor.pump_rate * lit, lag, variance, scattering)
+    if sensor.pump_duty is not None and sensor._pump_resets_atoms:
+        dose = dose._replace(lag=_age_of_survivors(dose))
+    return Interval(t, span, larmor, fusion_barrier(dose))
+
+
+def _age_of_survivors(dose: Dose) -> Scalar:
+    """A pulse resets again some of the atoms that it pumped first, so the others are younger.
+
+    That is a small angle, but the filter would take it for a field of Γ times as much.
+    """
+    width = safe_sqrt(12 * dose.variance)
+    return dose.lag - width * dose.pump / (12 + dose.pump**2 / 5)
 
 
 def _weigh_pulses(

@@ -133,12 +133,22 @@ def _faraday_strength(atom: Isotope, power: float, detuning: float, area: float)
     return 4 * papers
 
 
+def _hyperfine_factor(atom: Isotope, detuning: float) -> float:
+    """At low polarisation a level holds spin as Σm², and the lower one's electrons point back."""
+    levels = (atom.nuclear_spin + 0.5, atom.nuclear_spin - 0.5)
+    upper, lower = (f * (f + 1) * (2 * f + 1) for f in levels)
+    further = (detuning + atom.hyperfine) or 1.0
+    return ((upper - lower * detuning / further) / (upper - lower)) ** 2
+
+
 def _check_one_line(atom: Isotope, detuning: float) -> None:
     """The coupling is that of the D₁ line alone, without its hyperfine structure."""
-    if abs(detuning) < 2 * atom.hyperfine:
+    with_both_levels = _hyperfine_factor(atom, detuning)
+    if abs(with_both_levels - 1) > 0.15:
         warn(
-            f"The probe is {abs(detuning):.3g} Hz from a line whose hyperfine splitting is "
-            f"{atom.hyperfine:.3g} Hz. It sees the two levels differently, so M is only a guide."
+            f"The hyperfine splitting is {atom.hyperfine:.3g} Hz, so the probe sees the two levels "
+            f"differently. At low polarisation that changes M by a factor of "
+            f"{with_both_levels:.3g}, which these settings leave out."
         )
     # The D₂ line turns the light as strongly, the other way.
     with_second_line = (atom.fine_structure / max(abs(atom.fine_structure + detuning), 1)) ** 2

@@ -17,6 +17,7 @@ from .pieces import Oscillation, fit_piecewise, piece_length
 from .settings import MOST_SAMPLES, wrap
 
 _AT_A_PULSE = 0.3  # rad; a short piece of a record gives its phase better than this
+_CLEAR_SIGNAL = 8  # amplitude over noise, at which that holds by three standard deviations
 _USUAL_MISFIT = 0.6  # z²/2 of a sample, which is ½ if a filter explains all but the noise
 
 
@@ -69,15 +70,35 @@ def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
     )
 
 
+def _oscillation_at_start(experiment: Experiment, values: np.ndarray) -> Oscillation | None:
+    turn = experiment["filter.field.larmor"] * experiment["readout.sample_period"]
+    angle = resolve_sensor(experiment).harmonic * turn
+    return fit_piecewise(values[: 2 * piece_length(angle, len(values))], angle)
+
+
+def explain_late_start(experiment: Experiment, values: np.ndarray) -> list[str]:
+    """For a pulsed pump without `readout.phase`, whose wrong timing would pass for a field."""
+    start = _oscillation_at_start(experiment, np.sign(experiment["readout.gain"]) * values)
+    if start is None or start.amplitude < _CLEAR_SIGNAL * start.noise:
+        return []
+    belief = resolve_sensor(experiment)
+    phase = wrap(belief.harmonic * _spin_phase(belief, start)) / belief.harmonic
+    if abs(belief.harmonic * phase) < _AT_A_PULSE:
+        return []
+    return [
+        f"The spin starts {phase:.2g} rad from where a pulse of the pump leaves it, but the record "
+        "is taken to start at the centre of one. That passes for a field. Set readout.phase."
+    ]
+
+
 def _gain_at_start(experiment: Experiment, values: np.ndarray) -> float | None:
     """From the signal of freshly pumped atoms, since the pulses' harmonics pass for noise."""
+    start = _oscillation_at_start(experiment, values)
+    if start is None:
+        return None
     belief = resolve_sensor(experiment)
-    angle = (
-        belief.harmonic * experiment["filter.field.larmor"] * experiment["readout.sample_period"]
-    )
-    start = fit_piecewise(values[: 2 * piece_length(angle, len(values))], angle)
-    signal = abs(_response(belief)) / belief.harmonic * np.sinc(angle / math.tau)
-    return start and start.amplitude / abs(float(belief.responsivity) * signal)
+    signal = abs(_response(belief)) / belief.harmonic * np.sinc(start.angle / math.tau)
+    return start.amplitude / abs(float(belief.responsivity) * signal)
 
 
 def calibrate(

@@ -16,6 +16,7 @@ def explain_lost_lock(experiment: Experiment, locked: np.ndarray | None, first: 
         return []
     return [
         f"The lock-in is out of lock at {times.size} of {len(locked)} samples, from {times[0]:.3g} "
-        f"to {times[-1]:.3g} s, so its estimate is wrong there; see `locked`. Set field.larmor "
-        "nearer to the signal or raise filter.bandwidth, and check readout.gain."
+        f"to {times[-1]:.3g} s, so its estimate is wrong there, and may be later; see `locked`. "
+        "Set field.larmor nearer to the signal or raise filter.bandwidth, and check readout.gain "
+        "and readout.phase."
     ]

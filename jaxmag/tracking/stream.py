@@ -12,6 +12,7 @@ from ..experiment.experiment import Experiment, validate
 from ..fitting.noise import MOST_ORDER
 from ..loop.grid import find_sample_period
 from ..loop.record_filter import Samples
+from . import resolution
 from .blocks import (
     BLOCK,
     assign_backend,
@@ -48,6 +49,8 @@ class Tracker:
         True
     """
 
+    _first = np.zeros((2, 0))  # samples and their controls
+
     @compute_in_double
     def __init__(self, experiment: Experiment, *, backend: str = "auto") -> None:
         changes = {
@@ -64,6 +67,16 @@ class Tracker:
         doubles = (done + len(real.real)).bit_length() > done.bit_length()
         if self._backend == Backend() or (self._backend.name == "native" and doubles):
             self._backend = assign_backend(self._record_filter, real, self._wanted, total)
+
+    def _try_step(self, values: np.ndarray, control: np.ndarray | None) -> None:
+        """Keep the first samples, until there are enough to try the step on."""
+        if self._count >= resolution.TRIED or not resolution.needs_trial(self._experiment):
+            return
+        block = np.stack([values, np.zeros_like(values) if control is None else control])
+        self._first = np.hstack([self._first, block[:, : resolution.TRIED]])
+        if self._first.shape[1] >= resolution.TRIED:
+            commands = None if control is None else self._first[1]
+            announce(resolution.explain_coarse_step(self._experiment, self._first[0], commands))
 
     @compute_in_double
     def feed(self, photocurrent: Series, control: Series | None = None) -> xr.Dataset:
@@ -107,6 +120,7 @@ class Tracker:
             self._count + 1 + np.arange(len(values))
         ) * self._record_filter.sampling.period
         announce(explain_lost_lock(self._experiment, found.get("locked"), self._count))
+        self._try_step(values, control)
         # On the host, since unpickling would round JAX's arrays where 64-bit floats are off.
         self._state, self._count = jax.device_get(state), self._count + len(values)
         self._latest = latest

@@ -17,6 +17,7 @@ from ..experiment import datasets
 from ..experiment.experiment import Experiment, validate
 from ..fitting.decay import NEVER
 from ..loop import diagnostics
+from ..loop.closed_loop import is_turning
 from ..loop.grid import count_whole_steps
 from ..loop.record_filter import follows_template
 from ..sensors.species import find_gyromagnetic_ratio
@@ -26,6 +27,7 @@ from .fit import Choices, Fitted, fit_record
 from .innovations import check_innovations
 from .inputs import Series, resample_evenly, unpack_record
 from .lock import explain_lost_lock
+from .resolution import explain_coarse_step
 
 
 @compute_in_double
@@ -114,6 +116,12 @@ def track(
         check_innovations(curves["innovation"], period) if "innovation" in curves else ({}, [])
     )
     checks |= {} if log_likelihood is None else {"log_likelihood": log_likelihood}
+    if warnings and not (fit or simulated) and is_turning(experiment):
+        warnings.append(
+            "A strong signal that turns within a sample may also need a shorter run.dt."
+        )
+    if not simulated:
+        warnings += explain_coarse_step(experiment, values, control)
     warnings += explain_lost_lock(experiment, curves.get("locked"), 0)
     if broken := int(np.sum(~np.isfinite(curves["omega_estimate"]))):
         warnings = [
@@ -214,7 +222,11 @@ def _adapt(
         options = fit_record(experiment.replace({"filter.kind": "ekf"}), values, fit, times[0])
         return [o._replace(experiment=_keep_estimator(experiment, o.experiment)) for o in options]
     if None not in (experiment.readout.gain, experiment.readout.offset):
-        return [Fitted(experiment, {}, [])]
+        if experiment.sensor.pump_duty is None or experiment.readout.phase is not None:
+            return [Fitted(experiment, {}, [])]
+        from .calibration import explain_late_start  # Optax is slow to import
+
+        return [Fitted(experiment, {}, explain_late_start(experiment, values))]
     if experiment.readout.fitted_model is not None:
         raise ValueError(
             "readout.fitted_model needs the readout.gain and offset that came with it."
