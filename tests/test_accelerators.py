@@ -11,7 +11,7 @@ from decays import make_white
 
 import jaxmag as jm
 from jaxmag.analysis import ideal
-from jaxmag.linear import jacobians, propagation
+from jaxmag.linear import jacobians, propagation, settling
 from jaxmag.linear.ideal import solve_curves
 from jaxmag.loop import record_filter, step
 from jaxmag.loop.stages import make_stage
@@ -84,7 +84,7 @@ def test_monte_carlo_lowers_to_one_loop_of_fixed_length(short, name):
 def test_the_other_jobs_lower_too(short):
     job = plan_job(short.replace(DIGITAL | {"run.smooth": False}))
     loop, grid, segment = job.loop, job.grid, jax.tree.map(lambda x: x[0], job.grid.segments)
-    state = jacobians.begin(loop)
+    state = settling.begin(loop)
 
     def run_stage(loop, segment, state):
         return step.run_stage(

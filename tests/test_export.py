@@ -241,11 +241,12 @@ def test_months_later_single_precision_does_as_on_the_first_day(experiment, repe
 def test_no_sample_takes_the_command_out_of_range(precision, tmp_path):
     limit = 100.3  # the nearest float is larger
     step = build_quietly(SAMPLED.replace({"coil.limit": limit}), tmp_path, precision)
-    usual = [step(0.1) for _ in range(300)][-1]
-    for sample in (2e12, -np.inf, 3e38, np.nan):
-        step(sample)
+    calm = [0.1001] * 300
+    with_gaps = [step(sample) for sample in [*calm, *[np.nan] * 4, *calm]]
+    step.reset()
+    with_glitches = [step(sample) for sample in [*calm, 2e12, -np.inf, 3e38, np.nan, *calm]]
     assert list(step.faults) == [3, 0]
-    np.testing.assert_allclose([step(0.1) for _ in range(300)][-1], usual, 0.01, 1e-3)
+    np.testing.assert_array_equal(with_glitches, with_gaps)
 
     rng = np.random.default_rng(0)
     wild = rng.choice([-1, 1], 20_000) * 10 ** rng.uniform(-3, 12, 20_000)

@@ -29,7 +29,7 @@ def adopt_subclass(kind: type, part: type) -> None:
     base = next((ancestor for ancestor in ancestors if part in ancestor.__bases__), part)
     hooks = {name for owner in (part, base) for name in vars(owner) if _is_hidden(name)}
     own = _own_names(kind, part)
-    clashes = sorted(own & hooks)
+    clashes = sorted((own & hooks).difference(_STILL_TRUE))
     if clashes:
         raise TypeError(
             f"{kind.__name__}.{clashes[0]} would replace what jaxmag itself uses of every "

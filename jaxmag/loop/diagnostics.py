@@ -13,7 +13,8 @@ from .rates import Rates, find_rates
 
 _COARSEST = 1.25  # the error goes as dt⁴, and reaches 1 % at this many default steps
 _NEGLIGIBLE_ANGLE = 0.01  # rad; holding the atoms this far off costs a part in 10⁴
-_MOST_SATURATION = 0.1  # of the time; a start from a wide prior takes less
+_MOST_SATURATION = 0.5  # of the time; the run is right at any share, but beyond this mostly open
+UNSTABLE = "The loop is unstable"
 
 
 def explain_instrument(experiment: Sections, loop: Loop, duration: float) -> list[str]:
@@ -41,9 +42,9 @@ def _explain_working_point(loop: Loop, duration: float) -> list[str]:
     ]
 
 
-def explain_saturation(share: float) -> list[str]:
-    """For a run whose coil spends this share of the time at its limit."""
-    if not share > _MOST_SATURATION:
+def explain_saturation(share: float, said: Sequence[str] = ()) -> list[str]:
+    """For a coil that is at its limit for this share of a run, unless the cause is `said`."""
+    if not share > _MOST_SATURATION or any(note.startswith(UNSTABLE) for note in said):
         return []
     return [
         f"The coil is at its limit for {100 * share:.0f} % of the time, so it does not cancel the "

@@ -1,6 +1,7 @@
 """A run's judgement of its own filter: is the real error what the filter claims?"""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,10 +38,13 @@ class Verdict(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def judge(experiment: Experiment, batch: BatchStats, times: np.ndarray) -> Verdict:
+def judge(
+    experiment: Experiment, batch: BatchStats, times: np.ndarray, said: Sequence[str] = ()
+) -> Verdict:
+    """`said` are the warnings that came before the run."""
     verdict = _judge_errors(experiment, batch, times)
     saturation = batch.stats["saturation"].mean[-1] if "saturation" in batch.stats else 0.0
-    return verdict._replace(notes=verdict.notes + explain_saturation(float(saturation)))
+    return verdict._replace(notes=verdict.notes + explain_saturation(float(saturation), said))
 
 
 def _judge_errors(experiment: Experiment, batch: BatchStats, times: np.ndarray) -> Verdict:

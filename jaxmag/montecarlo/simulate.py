@@ -67,7 +67,7 @@ def simulate(
     announce(job.notes)
     total = job.experiment.run.trajectories
     (batch,) = run_jobs([job], total, lambda _, batch: batch, progress=progress, **options)
-    verdict = judge(job.experiment, batch, np.asarray(job.grid.times))
+    verdict = judge(job.experiment, batch, np.asarray(job.grid.times), job.notes)
     notes = [*job.notes, *announce(verdict.notes)]
     variables = label_batch(job, batch, verdict) | (
         _record(job) if job.experiment.run.record else {}

@@ -20,6 +20,7 @@ from ..config.sections import change_run
 from ..electronics.block import StateSpace
 from ..experiment.experiment import Experiment
 from ..loop.closed_loop import Loop, close_loop
+from ..loop.diagnostics import UNSTABLE
 from ..loop.grid import Grid, count_steps, cut_grid
 from ..loop.scan import Snapshot
 from ..loop.state import Trajectory
@@ -151,7 +152,7 @@ def _follow_pairs(job: Job) -> np.ndarray:
 
 def _explain(causes: list[str]) -> str:
     return (
-        f"The loop is unstable, because of {' and '.join(causes)}: a disturbance grows until the "
+        f"{UNSTABLE}, because of {' and '.join(causes)}: a disturbance grows until the "
         "coil saturates or lock is lost. The results show that oscillation. Lower the loop's "
         "bandwidth or gain, or correct the filter's beliefs about the electronics."
     )

@@ -137,7 +137,8 @@ def run_sweep(
         return job
 
     def finish(job: Job, batch: BatchStats) -> xr.Dataset:
-        index, verdict = next(finished), judge(job.experiment, batch, np.asarray(job.grid.times))
+        index = next(finished)
+        verdict = judge(job.experiment, batch, np.asarray(job.grid.times), job.notes)
         attrs: dict[str, object] = dict(
             zip(PER_POINT, (batch.size, verdict.failed, job.grid.dt), strict=True)
         )

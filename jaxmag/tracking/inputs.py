@@ -71,6 +71,8 @@ def resample_evenly(
     """The record on an even clock, with NaN where samples are absent."""
     times = seconds_of(record[record.dims[0]])
     values = check_series("photocurrent", record.values)
+    if np.isinf(values).any():  # the filter takes both for missing, but only NaN passes quietly
+        values = np.where(np.isinf(values), np.nan, values)
     start, period, index = place_on_clock(times, np.isfinite(values).sum())
     stated = experiment.readout.sample_period
     if stated is not None and abs(stated / period - 1) > 1e-3:

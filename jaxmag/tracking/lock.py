@@ -3,13 +3,18 @@
 import numpy as np
 
 from ..experiment.experiment import Experiment
+from .blocks import make_front_end
 
 
 def explain_lost_lock(experiment: Experiment, locked: np.ndarray | None, first: int) -> list[str]:
     """`first` samples came before these. For a whole record it is 0."""
     if locked is None:
         return []
-    times = (first + 1 + np.flatnonzero(locked == 0)) * experiment["readout.sample_period"]
+    lost = first + np.flatnonzero(locked == 0)
+    front = make_front_end(experiment)
+    if front is not None:  # a fit knows when its decay has faded, and left nothing to lock to
+        lost = lost[np.hypot(*front.signal.find_phasor(lost)) > front.noise.level]
+    times = (lost + 1) * experiment["readout.sample_period"]
     acquired = experiment.filter._time_to_lock()
     never_found = first == 0 and times.size > len(locked) / 2
     if not (never_found or np.any(times > acquired)):

@@ -129,7 +129,7 @@ def check_on_fresh_noise(
     def finish(job: Job, batch: BatchStats) -> None:
         times, stats = np.asarray(job.grid.times), batch.stats
         stage = "Before" if len(verdicts) < len(truths) else "After"
-        verdicts.append(judge(job.experiment, batch, times))
+        verdicts.append(judge(job.experiment, batch, times, job.notes))
         notes.extend(job.notes)
         notes.extend(f"{stage} tuning: {note}" for note in verdicts[-1].notes)
         grids.append((times, job.grid.dt, job.backend))
