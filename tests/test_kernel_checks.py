@@ -83,6 +83,7 @@ KEY = jax.random.key(0)
         (lambda x: jax.random.normal(jax.random.fold_in(KEY, x.astype(int))), "type key"),
         (lambda x: jax.lax.scan(lambda c, _: (c + 1, c), x, length=0)[1].sum(), "length 0|empty"),
         (lambda x: (x.astype(jnp.float16) * 3).astype(float), "float16"),
+        (lambda x: x.astype(jnp.int32).astype(jnp.uint32).astype(float), "through uint32"),
     ],
 )
 def test_what_is_not_reproduced_is_declined(function, cause):

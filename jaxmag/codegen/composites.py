@@ -9,6 +9,14 @@ import numpy as np
 from .graph import BOOL, Graph, Node, Unsupported
 
 
+def _has_lost_its_sign(x: Node) -> bool:
+    """Whether it is a signed integer, cast to an unsigned one that is at least as wide."""
+    if x.op != "cast" or x.dtype.kind != "u":
+        return False
+    signed = x.args[0].dtype
+    return signed.kind == "i" and signed.itemsize <= x.dtype.itemsize
+
+
 class Composites:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
@@ -45,11 +53,9 @@ class Composites:
             return self.apply("ne", x, self._like(x, 0))
         if x.dtype.kind == "f" and dtype.kind in "iu":
             return self._saturate(x, dtype)
-        widens_sign = (
-            x.dtype.kind == "i" and dtype.kind == "u" and dtype.itemsize > x.dtype.itemsize
-        )
-        if widens_sign and not self.graph.finite:  # XLA lets it wrap or not, by what follows
-            raise Unsupported(f"a cast from {x.dtype} to {dtype}")
+        if dtype != x.dtype and _has_lost_its_sign(x) and not self.graph.finite:
+            # XLA may join the two casts, and then a negative number does not wrap.
+            raise Unsupported(f"a cast from {x.args[0].dtype} through {x.dtype} to {dtype}")
         return self.apply("cast", x, dtype=dtype)
 
     def _saturate(self, x: Node, dtype: np.dtype) -> Node:
