@@ -30,7 +30,7 @@ from .transfer import PeriodicLoop, Transfer
 SETTLED = 1e-3
 _NEARLY_SETTLED = 0.05
 # How far it may move when the step is halved. Even a first-order error is then under 1 %.
-_RESOLVED = 4e-3
+RESOLVED = 4e-3
 _MOST_HALVINGS = 5
 _PATIENT_STEPS = 2**21  # after these, a loop gets more only while it is plainly settling
 _AFFORDABLE_STEPS = 2**27  # in one run from the start; a minute or two
@@ -227,7 +227,7 @@ def _refine(steady: SteadyLoop, probes: np.ndarray) -> SteadyLoop:
         plan = steady.plan._replace(cycle=steady.plan.cycle.halve_steps())
         finer = _run_plan(steady.quiet, plan)
         change = _relative_change(steady, finer, probes)
-        if change < _RESOLVED:
+        if change < RESOLVED:
             return steady
         steady = finer
         too_long = not _is_affordable(plan.cycle, 2 * plan.repeats)

@@ -41,19 +41,22 @@ def explain_coarse_step(
         variance = None if output.variance is None else np.asarray(output.variance)[later_half]
         return np.asarray(output.omega)[later_half], variance
 
-    estimates = {factor: run(factor)[0] for factor in (1, *_REFINEMENTS[:-1])}
     best, variance = run(_REFINEMENTS[-1])
     period = experiment["readout.sample_period"]
     memory = 1 / (blocks.find_record_rates(experiment).bandwidth * period)
     error = _jitter(best, memory) if variance is None else np.sqrt(variance.mean())
-    moved = {factor: abs(np.mean(omega - best)) for factor, omega in estimates.items()}
-    if not moved[1] > _NOTICEABLE * error:
+
+    def bias(factor: int) -> float:
+        return abs(float(np.mean(run(factor)[0] - best)))
+
+    present = bias(1)
+    if not present > _NOTICEABLE * error:
         return []
-    enough = next((k for k in moved if moved[k] < _NEGLIGIBLE * error), _REFINEMENTS[-1])
+    enough = next((k for k in _REFINEMENTS[:-1] if bias(k) < _NEGLIGIBLE * error), _REFINEMENTS[-1])
     dt = period / int(record_filter.steps)
     return [
         f"The filter's step of {dt:.3g} s is too coarse for the pump's pulses. On real atoms it "
-        f"biases the estimate by {moved[1]:.2g} rad/s, beside an error of {error:.2g} rad/s. Set "
+        f"biases the estimate by {present:.2g} rad/s, beside an error of {error:.2g} rad/s. Set "
         f"run.dt = {1.01 * dt / enough:.3g}."
     ]
 

@@ -17,6 +17,7 @@ from ..config.paths import list_names
 from ..experiment.bounds import has_limit, quantum_limit
 from ..experiment.experiment import Experiment
 from ..linear.curves import Curves
+from ..linear.sensitivity import RESOLVED
 from ..linear.steady import quieten
 from ..loop.averages import Reference, Window
 from ..loop.grid import weigh_grid
@@ -30,7 +31,6 @@ from .parameters import Parameter
 from .routes import Band, Limits, Linearised, Route
 
 _SHARPNESS = 200.0  # of the smooth maximum, which exceeds the true one by at most 0.35 % for two
-_SAME_SENSITIVITY = 4e-3  # as when a spectrum's step is halved
 
 
 def pin_beliefs(experiment: Experiment) -> Experiment:
@@ -196,7 +196,7 @@ class Objective:
             return True
         planned = [route.evaluate(point) for route in self.routes]
         checked = [self._route(truth, point).evaluate(point) for truth in self.truths]
-        return np.allclose(planned, checked, rtol=_SAME_SENSITIVITY, atol=0, equal_nan=True)
+        return np.allclose(planned, checked, rtol=RESOLVED, atol=0, equal_nan=True)
 
     def _cost(self, route: Route, curves: PyTree, point: Point) -> Scalar:
         if self.band is not None:
