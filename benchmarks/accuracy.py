@@ -3,11 +3,11 @@
 import xarray as xr
 
 import jaxmag as jm
+from jaxmag.jobs.simulate.consistency import judge
+from jaxmag.jobs.simulate.execution.executors import run_jobs
+from jaxmag.jobs.simulate.planning import plan_job
+from jaxmag.jobs.simulate.simulate import label_batch
 from jaxmag.loop.closed_loop import close_loop
-from jaxmag.montecarlo.consistency import judge
-from jaxmag.montecarlo.executors import run_jobs
-from jaxmag.montecarlo.planning import plan_job
-from jaxmag.montecarlo.simulate import label_batch
 
 from .timing import table
 

@@ -13,7 +13,7 @@ import numpy as np
 import jaxmag as jm
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.loop.reference import exact_on_record
-from jaxmag.sensors.exact import build_exact_atoms
+from jaxmag.model.sensors.atoms.exact import build_exact_atoms
 
 from .timing import apart, once, table, timed
 

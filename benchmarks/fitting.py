@@ -14,7 +14,7 @@ import jaxmag as jm
 from .timing import apart, at_first_release, table, timed
 
 TESTS = Path(__file__).parents[1] / "tests"
-sys.path.append(str(TESTS))
+sys.path.append(str(TESTS / "support"))
 import decays  # noqa: E402
 
 SEEDS = 200

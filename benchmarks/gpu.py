@@ -3,7 +3,7 @@
 import jax
 
 import jaxmag as jm
-from jaxmag.loop.grid import count_steps
+from jaxmag.loop.timing.grid import count_steps
 
 from .timing import table, timed
 

@@ -1,8 +1,8 @@
 """`predict` and `spectrum` beside the Monte Carlo that they replace."""
 
 import jaxmag as jm
-from jaxmag.analysis import general
-from jaxmag.io.experiments import presets
+from jaxmag.jobs.experiment.files import presets
+from jaxmag.jobs.predict import general
 
 from .timing import apart, at_first_release, table, timed
 

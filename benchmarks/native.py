@@ -56,7 +56,7 @@ def waits():
 
     with tempfile.TemporaryDirectory() as folder:
         os.environ["JAXMAG_CACHE"], kept = f"{folder}/python", os.environ["JAXMAG_CACHE"]
-        code = "from jaxmag.base import timing\ntiming.start_timing()\n"
+        code = "from jaxmag.compile import timing\ntiming.start_timing()\n"
         code += "jm.simulate(jm.preset('ou'))\nanswer = timing.seconds_spent()"
         first, second = (apart(code)[0] for _ in range(2))
         imports = min(

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmag as jm
+from jaxmag.jobs.simulate.execution.executors import count_cores
 from jaxmag.loop import reference
 from jaxmag.loop.closed_loop import close_loop
-from jaxmag.montecarlo.executors import count_cores
 
 from . import euler_numba
 from .timing import once, table, timed

@@ -5,8 +5,9 @@ import functools
 import numpy as np
 
 import jaxmag as jm
-from jaxmag.loop.grid import count_steps
-from jaxmag.montecarlo import chunks, pilot, planning
+from jaxmag.jobs.simulate import pilot, planning
+from jaxmag.jobs.simulate.execution import chunks
+from jaxmag.loop.timing.grid import count_steps
 
 from .timing import apart, once, table, timed
 

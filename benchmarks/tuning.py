@@ -4,8 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmag as jm
-from jaxmag.montecarlo.planning import plan_job
-from jaxmag.tuning import gradients
+from jaxmag.jobs.simulate.planning import plan_job
+from jaxmag.jobs.tune import gradients
 
 from .timing import apart, table, timed
 

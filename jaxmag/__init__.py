@@ -3,84 +3,84 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from .base import runtime as _runtime
-from .base.messages import JaxmagWarning as JaxmagWarning
-from .base.version import __version__ as __version__
+from .core import runtime as _runtime
+from .core.messages import JaxmagWarning as JaxmagWarning
+from .core.version import __version__ as __version__
 
 _runtime.configure()
 
 if TYPE_CHECKING:
-    from .analysis.predict import predict as predict
-    from .analysis.spectrum import spectrum as spectrum
-    from .base.settings import setting as setting
-    from .controllers.base import Controller as Controller
-    from .controllers.base import Signals as Signals
-    from .estimators.base import Estimator as Estimator
-    from .experiment.bounds import quantum_limit as quantum_limit
-    from .experiment.experiment import Experiment as Experiment
-    from .fields.base import Field as Field
-    from .firmware.export import export as export
-    from .io.experiments import load_experiment as load_experiment
-    from .io.experiments import preset as preset
-    from .io.results import load_result as load_result
-    from .io.results import save_result as save_result
-    from .linear.curves import Curves as Curves
-    from .loop.grid import Grid as Grid
+    from .core.settings import setting as setting
+    from .jobs.experiment.experiment import Experiment as Experiment
+    from .jobs.experiment.files import load_experiment as load_experiment
+    from .jobs.experiment.files import preset as preset
+    from .jobs.experiment.limits import quantum_limit as quantum_limit
+    from .jobs.export.export import export as export
+    from .jobs.predict.predict import predict as predict
+    from .jobs.results.files import load_result as load_result
+    from .jobs.results.files import save_result as save_result
+    from .jobs.simulate.planning import time_grid as time_grid
+    from .jobs.simulate.pure import State as State
+    from .jobs.simulate.pure import init as init
+    from .jobs.simulate.pure import rollout as rollout
+    from .jobs.simulate.pure import step as step
+    from .jobs.simulate.simulate import simulate as simulate
+    from .jobs.simulate.sweep import sweep as sweep
+    from .jobs.spectrum.spectrum import spectrum as spectrum
+    from .jobs.track.stream import Tracker as Tracker
+    from .jobs.track.track import track as track
+    from .jobs.tune.tune import tune as tune
+    from .jobs.tune.tuned import Tuned as Tuned
+    from .loop.linear.curves import Curves as Curves
     from .loop.scan import Observables as Observables
-    from .montecarlo.planning import time_grid as time_grid
-    from .montecarlo.pure import State as State
-    from .montecarlo.pure import init as init
-    from .montecarlo.pure import rollout as rollout
-    from .montecarlo.pure import step as step
-    from .montecarlo.simulate import simulate as simulate
-    from .montecarlo.sweep import sweep as sweep
+    from .loop.timing.grid import Grid as Grid
+    from .model.controllers.base import Controller as Controller
+    from .model.controllers.base import Signals as Signals
+    from .model.estimators.base import Estimator as Estimator
+    from .model.fields.base import Field as Field
+    from .model.sensors.base import Sensor as Sensor
+    from .model.sensors.cells.probe import measurement_strength as measurement_strength
+    from .model.sensors.cells.vapour import vapour as vapour
     from .plots import plot as plot
     from .plots.sphere import plot_state as plot_state
     from .records import read_record as read_record
-    from .sensors.base import Sensor as Sensor
-    from .sensors.probe import measurement_strength as measurement_strength
-    from .sensors.vapour import vapour as vapour
-    from .tracking.stream import Tracker as Tracker
-    from .tracking.track import track as track
-    from .tuning.tune import tune as tune
-    from .tuning.tuned import Tuned as Tuned
 
 # Names load on first use, so that `jaxmag --help` does not wait for JAX.
 _HOMES = {
-    "Controller": "controllers.base",
-    "Curves": "linear.curves",
-    "Estimator": "estimators.base",
-    "Experiment": "experiment.experiment",
-    "Field": "fields.base",
-    "Grid": "loop.grid",
+    "Controller": "model.controllers.base",
+    "Curves": "loop.linear.curves",
+    "Estimator": "model.estimators.base",
+    "Experiment": "jobs.experiment.experiment",
+    "Field": "model.fields.base",
+    "Grid": "loop.timing.grid",
     "Observables": "loop.scan",
-    "Sensor": "sensors.base",
-    "Signals": "controllers.base",
-    "State": "montecarlo.pure",
-    "Tracker": "tracking.stream",
-    "Tuned": "tuning.tuned",
-    "export": "firmware.export",
-    "init": "montecarlo.pure",
-    "load_experiment": "io.experiments",
-    "load_result": "io.results",
-    "measurement_strength": "sensors.probe",
+    "Sensor": "model.sensors.base",
+    "Signals": "model.controllers.base",
+    "State": "jobs.simulate.pure",
+    "Tracker": "jobs.track.stream",
+    "Tuned": "jobs.tune.tuned",
+    "export": "jobs.export.export",
+    "init": "jobs.simulate.pure",
+    "load_experiment": "jobs.experiment.files",
+    "load_result": "jobs.results.files",
+    "measurement_strength": "model.sensors.cells.probe",
     "plot": "plots",
     "plot_state": "plots.sphere",
-    "predict": "analysis.predict",
-    "preset": "io.experiments",
-    "quantum_limit": "experiment.bounds",
+    "predict": "jobs.predict.predict",
+    "preset": "jobs.experiment.files",
+    "quantum_limit": "jobs.experiment.limits",
     "read_record": "records",
-    "rollout": "montecarlo.pure",
-    "save_result": "io.results",
-    "setting": "base.settings",
-    "simulate": "montecarlo.simulate",
-    "spectrum": "analysis.spectrum",
-    "step": "montecarlo.pure",
-    "sweep": "montecarlo.sweep",
-    "time_grid": "montecarlo.planning",
-    "track": "tracking.track",
-    "tune": "tuning.tune",
-    "vapour": "sensors.vapour",
+    "rollout": "jobs.simulate.pure",
+    "save_result": "jobs.results.files",
+    "setting": "core.settings",
+    "simulate": "jobs.simulate.simulate",
+    "spectrum": "jobs.spectrum.spectrum",
+    "step": "jobs.simulate.pure",
+    "sweep": "jobs.simulate.sweep",
+    "time_grid": "jobs.simulate.planning",
+    "track": "jobs.track.track",
+    "tune": "jobs.tune.tune",
+    "vapour": "model.sensors.cells.vapour",
 }
 __all__ = ["JaxmagWarning", "__version__", *_HOMES]  # pyright: ignore[reportUnsupportedDunderAll]
 

@@ -9,9 +9,9 @@ import re
 from pathlib import Path
 
 import jaxmag as jm
-from jaxmag.base.settings import get_rule
-from jaxmag.config.kinds import get_base, list_built_in
-from jaxmag.config.paths import list_section
+from jaxmag.core.settings import get_rule
+from jaxmag.model.settings.kinds import get_base, list_built_in
+from jaxmag.model.settings.paths import list_section
 
 PAGE = Path(__file__).parents[1] / "settings.md"
 TABLE = re.compile(r"(<!-- settings: (\w+) ?(\w*) -->\n).*?(<!-- end -->)", re.S)

@@ -8,7 +8,8 @@ import sys
 import warnings
 from argparse import Namespace
 
-from ..base.messages import JaxmagWarning
+from jaxmag.core.messages import JaxmagWarning
+
 from . import arguments
 
 

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any, NoReturn
 
-from ..base.version import __version__
+from jaxmag.core.version import __version__
 
 
 class _Parser(argparse.ArgumentParser):

@@ -16,15 +16,16 @@ from typing import Any, cast
 
 import xarray as xr
 
-from ..base import cache, timing
-from ..base.messages import quote
-from ..config.identity import identify
-from ..experiment.datasets import make_result
-from ..experiment.experiment import Experiment
-from ..io import experiments
-from ..io.folders import Folder
-from ..io.results import encode_netcdf
-from ..plots.style import render
+from jaxmag.compile import cache, timing
+from jaxmag.core.messages import quote
+from jaxmag.jobs.experiment import files as experiments
+from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.jobs.results.datasets import make_result
+from jaxmag.jobs.results.files import encode_netcdf
+from jaxmag.jobs.results.folders import Folder
+from jaxmag.model.settings.identity import identify
+from jaxmag.plots.style import render
+
 from . import summaries, values
 from .inputs import Recording, find_experiment, find_recording
 
@@ -40,7 +41,7 @@ def execute(options: Namespace) -> int:
     if options.command == "show":
         return _show(options)
     if options.command == "paper":
-        from ..paper import reproduce
+        from .paper import reproduce
 
         print(reproduce(options.out or "paper", quick=options.quick, force=options.force))
         return 0
@@ -79,7 +80,7 @@ def execute(options: Namespace) -> int:
 
 
 def _export(options: Namespace, experiment: Experiment, label: str) -> int:
-    from ..firmware.export import FILES, make_firmware
+    from jaxmag.jobs.export.export import FILES, make_firmware
 
     path, identity = options.out or f"export-{label}", options.precision + identify(experiment)
     with Folder(path, identity, [*FILES, *_OUTPUTS], force=options.force) as folder:
@@ -94,7 +95,7 @@ def _export(options: Namespace, experiment: Experiment, label: str) -> int:
 
 
 def _show(options: Namespace) -> int:
-    from ..experiment.view import describe_scales
+    from jaxmag.jobs.experiment.view import describe_scales
 
     if options.experiment is None and not options.set:
         for name, text in experiments.presets().items():
@@ -137,7 +138,7 @@ def _client(address: str | None) -> Iterator[Any]:
 
 
 def _run(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
-    from ..montecarlo.simulate import simulate
+    from jaxmag.jobs.simulate.simulate import simulate
 
     with _client(options.scheduler) as client:
         return simulate(
@@ -146,7 +147,7 @@ def _run(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Datas
 
 
 def _predict(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
-    from ..analysis.predict import predict
+    from jaxmag.jobs.predict.predict import predict
 
     return cast(xr.Dataset, predict(experiment))
 
@@ -154,15 +155,15 @@ def _predict(options: Namespace, experiment: Experiment, folder: Folder) -> xr.D
 def _find_spectrum(
     options: Namespace, source: Experiment | xr.DataArray | xr.Dataset
 ) -> xr.Dataset:
-    from ..analysis.spectrum import spectrum
+    from jaxmag.jobs.spectrum.spectrum import spectrum
 
     hertz: Any = options.frequency and values.listed("frequency", options.frequency)
     return spectrum(source, frequency=hertz, variable=options.variable, segment=options.segment)
 
 
 def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
-    from ..montecarlo.simulate import check_execution
-    from ..montecarlo.sweep import list_axes, run_sweep
+    from jaxmag.jobs.simulate.simulate import check_execution
+    from jaxmag.jobs.simulate.sweep import list_axes, run_sweep
 
     axes = list_axes(experiment, values.lists("--over", options.over))
     with _client(options.scheduler) as client:
@@ -172,7 +173,7 @@ def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dat
 
 
 def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
-    from ..tuning.tune import tune
+    from jaxmag.jobs.tune.tune import tune
 
     axes: dict[str, Any] = values.lists("--truth", options.truth)
     truths = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
@@ -205,7 +206,7 @@ _JOBS: dict[str, Callable[[Namespace, Experiment, Folder], xr.Dataset]] = {
 def _use_record(options: Namespace, experiment: Experiment, record: Recording) -> xr.Dataset:
     if options.command == "spectrum":
         return _find_spectrum(options, record.signal)
-    from ..tracking.track import track
+    from jaxmag.jobs.track.track import track
 
     names = ("fit", "start", "stop", "line", "species", "backend")
     given: dict[str, Any] = {name: getattr(options, name) for name in names}
@@ -217,8 +218,8 @@ def _use_record(options: Namespace, experiment: Experiment, record: Recording) -
 
 
 def _files(options: Namespace, experiment: Experiment, result: xr.Dataset) -> dict[str, bytes]:
-    from ..plots import plot
-    from ..plots.sphere import plot_state
+    from jaxmag.plots import plot
+    from jaxmag.plots.sphere import plot_state
 
     text = result.attrs.get("experiment")
     if options.command == "sweep":

@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import xarray as xr
 
-from ..base.files import read_start
-from ..config.changes import apply_changes
-from ..experiment.experiment import Experiment
-from ..io import experiments
-from ..io.results import load_result
+from jaxmag.core.files import read_start
+from jaxmag.jobs.experiment import files as experiments
+from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.jobs.results.files import load_result
+from jaxmag.model.settings.changes import apply_changes
+
 from . import values
 
 _OF_THE_READER = ("column", "sample_rate", "time_unit", "decimal", "skip_rows", "tick_rate")
@@ -57,7 +58,7 @@ def _as_flag(name: str) -> str:
 
 
 def _read(options: Namespace, path: str, control_column: str | None) -> Recording:
-    from ..records import read_record
+    from jaxmag.records import read_record
 
     if read_start(path, 4, 2**40) == b"\x89HDF" and options.column is None:
         with contextlib.suppress(ValueError):  # any other HDF5 file is a recording

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..experiment.experiment import Experiment
-from ..plots.sweeps import late_error
-from ..sensors.species import name_species
+from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.model.sensors.cells.species import name_species
+from jaxmag.plots.sweeps import late_error
 
 _MOST_ROWS = 20
 

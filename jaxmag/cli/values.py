@@ -3,7 +3,7 @@
 import tomllib
 from typing import Any
 
-from ..base.messages import quote
+from jaxmag.core.messages import quote
 
 
 def value(name: str, text: str) -> Any:

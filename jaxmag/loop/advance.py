@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from ..base.algebra import Index
-from ..base.random import draw_words
-from ..base.sharding import vary_like
+from jaxmag.core.numerics.algebra import Index
+from jaxmag.core.numerics.random import draw_words
+from jaxmag.core.sharding import vary_like
+
 from . import step
 from .averages import accumulate
 from .closed_loop import Loop
 from .noise import Hashed, Volumes
-from .stages import Segment, Stage, count_stages, repeat, run_stages
 from .state import Trajectory
 from .step import Report
+from .timing.stages import Segment, Stage, count_stages, repeat, run_stages
 
 Move: TypeAlias = Callable[[Trajectory], tuple[Trajectory, Report]]
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from ..base import algebra
-from ..base.algebra import Batched, Index, Scalar
-from ..base.fusion import fusion_barrier
+from jaxmag.core.numerics import algebra
+from jaxmag.core.numerics.algebra import Batched, Index, Scalar
+from jaxmag.core.numerics.fusion import fusion_barrier
 
 Window: TypeAlias = tuple[float, float]
 # What the averaged quantities are divided by, as a function of time.

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..base.algebra import Scalar
-from ..base.fusion import fusion_barrier
-from ..base.parts import digest_code
-from ..base.settings import copy_with, unless
-from ..config.beliefs import list_parts, resolve_estimator
-from ..config.sections import Sections
-from ..controllers.base import Controller
-from ..electronics.block import StateSpace
-from ..electronics.coil import Coil, Driver
-from ..electronics.detector import Detector
-from ..estimators.filter import Filter, Setup
-from ..fields.base import Field
-from ..sensors.base import Sensor
-from ..sensors.diffusion import DiffusingAtoms
-from ..sensors.models import Atoms, Quadratures
+from jaxmag.core.numerics.algebra import Scalar
+from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.core.settings import copy_with, unless
+from jaxmag.model.controllers.base import Controller
+from jaxmag.model.electronics.block import StateSpace
+from jaxmag.model.electronics.coil import Coil, Driver
+from jaxmag.model.electronics.detector import Detector
+from jaxmag.model.estimators.filter import Filter, Setup
+from jaxmag.model.fields.base import Field
+from jaxmag.model.parts.base import digest_code
+from jaxmag.model.sensors.atoms.diffusion import DiffusingAtoms
+from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.sensors.models import Atoms, Quadratures
+from jaxmag.model.settings.beliefs import list_parts, resolve_estimator
+from jaxmag.model.settings.sections import Sections
 
 _Tree = TypeVar("_Tree")
 

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from ..config.sections import Sections
-from ..sensors.scales import find_scales
+from jaxmag.model.sensors.scales import find_scales
+from jaxmag.model.settings.sections import Sections
+
 from .closed_loop import Loop, find_precession
-from .grid import Grid
-from .rates import Rates, find_rates
+from .timing.grid import Grid
+from .timing.rates import Rates, find_rates
 
 _COARSEST = 1.25  # the error goes as dt⁴, and reaches 1 % at this many default steps
 _NEGLIGIBLE_ANGLE = 0.01  # rad; holding the atoms this far off costs a part in 10⁴

@@ -5,10 +5,11 @@ from typing import TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..base.algebra import Scalar, Vector
-from ..base.elementary import cos_sin
+from jaxmag.core.numerics.algebra import Scalar, Vector
+from jaxmag.core.numerics.elementary import cos_sin
+
 from .closed_loop import Loop, Sampling
-from .stages import Stage
+from .timing.stages import Stage
 
 Holds: TypeAlias = tuple[tuple[Scalar, Scalar], ...]  # commands in turn, each with its span
 

@@ -9,9 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import algebra
-from ..base.algebra import Batched, Index, Vector
-from ..base.random import Key, draw_normals
+from jaxmag.core.numerics import algebra
+from jaxmag.core.numerics.algebra import Batched, Index, Vector
+from jaxmag.core.numerics.random import Key, draw_normals
 
 
 class Stream(enum.IntEnum):

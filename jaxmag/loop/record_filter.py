@@ -7,17 +7,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..base.algebra import Batched, Index, Scalar, Vector
-from ..base.fusion import fusion_barrier
-from ..base.parts import digest_code
-from ..base.tracing import is_traced
-from ..config.beliefs import list_parts
-from ..config.sections import Sections
-from ..electronics.coil import Driver
-from ..estimators.filter import Filter
-from ..estimators.smoother import SmootherInput
-from ..estimators.template import build_template_filter
-from ..sensors.light import Clock
+from jaxmag.core.numerics.algebra import Batched, Index, Scalar, Vector
+from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.core.tracing import is_traced
+from jaxmag.model.electronics.coil import Driver
+from jaxmag.model.estimators.filter import Filter
+from jaxmag.model.estimators.smoother import SmootherInput
+from jaxmag.model.estimators.template import build_template_filter
+from jaxmag.model.parts.base import digest_code
+from jaxmag.model.sensors.light import Clock
+from jaxmag.model.settings.beliefs import list_parts
+from jaxmag.model.settings.sections import Sections
+
 from .closed_loop import (
     Sampling,
     believe_sampling,
@@ -27,7 +28,7 @@ from .closed_loop import (
     set_up_filter,
 )
 from .latency import enqueue, list_holds
-from .stages import Segment, Stage, light_stage, run_stages
+from .timing.stages import Segment, Stage, light_stage, run_stages
 
 
 class RecordFilter(eqx.Module):

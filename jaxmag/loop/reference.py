@@ -12,16 +12,17 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..base.algebra import Batched, Scalar
-from ..estimators.ekf import KalmanFilter
-from ..fields.base import Field, start_field
-from ..sensors.continuous import moment_drift, moment_kick
-from ..sensors.exact import Blocks, ExactAtoms
-from ..sensors.models import Interval
-from ..sensors.moments import Moments, coherent_state
-from ..sensors.spin_half import SpinHalf
+from jaxmag.core.numerics.algebra import Batched, Scalar
+from jaxmag.model.estimators.ekf import KalmanFilter
+from jaxmag.model.fields.base import Field, start_field
+from jaxmag.model.sensors.atoms.continuous import moment_drift, moment_kick
+from jaxmag.model.sensors.atoms.exact import Blocks, ExactAtoms
+from jaxmag.model.sensors.atoms.moments import Moments, coherent_state
+from jaxmag.model.sensors.models import Interval
+from jaxmag.model.sensors.spin_half import SpinHalf
+
 from .closed_loop import Loop
-from .stages import Segment, Stage, run_stages
+from .timing.stages import Segment, Stage, run_stages
 
 
 class Dense(NamedTuple):

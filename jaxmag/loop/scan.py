@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..base.algebra import Flag, Scalar
-from ..estimators.smoother import SmootherInput, backward_pass
+from jaxmag.core.numerics.algebra import Flag, Scalar
+from jaxmag.model.estimators.smoother import SmootherInput, backward_pass
+
 from .advance import advance
 from .averages import Averages
 from .closed_loop import Loop
-from .stages import Segment
 from .state import Trajectory, find_control, find_true_quadratures
+from .timing.stages import Segment
 
 
 class Observables(eqx.Module):

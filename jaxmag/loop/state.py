@@ -5,9 +5,10 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..base.algebra import Scalar, Vector
-from ..controllers.base import Signals
-from ..sensors.models import Quadratures
+from jaxmag.core.numerics.algebra import Scalar, Vector
+from jaxmag.model.controllers.base import Signals
+from jaxmag.model.sensors.models import Quadratures
+
 from .averages import Averages
 from .closed_loop import Loop
 from .noise import Noise

@@ -9,20 +9,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from ..base import algebra
-from ..base.algebra import Flag, Index, Scalar, Vector
-from ..base.elementary import safe_sqrt
-from ..base.fusion import fusion_barrier
-from ..electronics.block import StateSpace
-from ..fields.base import advance_field, list_noise_densities, start_field
-from ..sensors.light import Clock
-from ..sensors.models import Draw, Probe, Quadratures
+from jaxmag.core.numerics import algebra
+from jaxmag.core.numerics.algebra import Flag, Index, Scalar, Vector
+from jaxmag.core.numerics.elementary import safe_sqrt
+from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.model.electronics.block import StateSpace
+from jaxmag.model.fields.base import advance_field, list_noise_densities, start_field
+from jaxmag.model.sensors.light import Clock
+from jaxmag.model.sensors.models import Draw, Probe, Quadratures
+
 from .averages import Averages
 from .closed_loop import Loop
 from .latency import Holds, enqueue, list_holds, predict_arrival
 from .noise import Noise, Stream
-from .stages import FIRST_POINT, LONGEST_STAGE, Segment, Stage, light_stage
 from .state import Electronics, Sampler, Trajectory, find_true_quadratures, measure_errors, steer
+from .timing.stages import FIRST_POINT, LONGEST_STAGE, Segment, Stage, light_stage
 
 
 class Report(NamedTuple):

@@ -12,7 +12,7 @@ from .tracking import track_figure
 from .tuning import tuning_figure
 
 if TYPE_CHECKING:  # Optax is slow to import
-    from ..tuning.tuned import Tuned
+    from jaxmag.jobs.tune.tuned import Tuned
 
 
 def plot(result: "xr.Dataset | Tuned") -> Figure:

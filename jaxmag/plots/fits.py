@@ -5,9 +5,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..fitting.model import RecordModel
-from ..fitting.noise import Noise
-from ..io.experiments import load_experiment
+from jaxmag.jobs.experiment.files import load_experiment
+from jaxmag.jobs.track.fitting.model import RecordModel
+from jaxmag.jobs.track.fitting.regression.noise import Noise
+
 from . import style
 from .style import BLUE, GREEN, ORANGE, RED, legend, literal, panels
 from .tracking import draw_field

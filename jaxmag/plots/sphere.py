@@ -6,12 +6,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..base.rules import check_value, count
-from ..experiment.experiment import Experiment, validate
-from ..montecarlo import chunks
-from ..montecarlo.planning import plan_job
-from ..sensors.exact import ExactAtoms, husimi
-from ..sensors.spin_half import SpinHalf
+from jaxmag.core.rules import check_value, count
+from jaxmag.jobs.experiment.experiment import Experiment, validate
+from jaxmag.jobs.simulate.execution import chunks
+from jaxmag.jobs.simulate.planning import plan_job
+from jaxmag.model.sensors.atoms.exact import ExactAtoms, husimi
+from jaxmag.model.sensors.spin_half import SpinHalf
 
 
 def plot_state(experiment: Experiment, trajectory: int = 0) -> Figure:

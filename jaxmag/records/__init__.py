@@ -7,11 +7,15 @@ import tempfile
 import numpy as np
 import xarray as xr
 
-from ..base.files import PathLike, read_start
-from ..base.messages import quote, suggest, warn
-from ..base.rules import POSITIVE, TEXT, check_value, choice, count, instance
-from . import archives, binary, calendar, clock, labels, text
+from jaxmag.core.files import PathLike, read_start
+from jaxmag.core.messages import quote, suggest, warn
+from jaxmag.core.rules import POSITIVE, TEXT, check_value, choice, count, instance
+
+from . import archives, labels
+from .binary import reader as binary
+from .clocks import calendar, clock
 from .table import Column, Table
+from .text import reader as text
 
 _MARKERS = (99999.0, 99999.9, 99999.99, 88888.0, 999999.0, 9999.0, -999.0, -9999.0, -99999.0)
 

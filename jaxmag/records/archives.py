@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Callable
 from typing import IO, Any
 
-from ..base.messages import quote, warn
+from jaxmag.core.messages import quote, warn
 
 MOST_BYTES = 2**32
 _NUMERAL = re.compile(r"\s*[-+−]?\d[-+\d.,\seE]*")  # a number that a workbook stores as text

@@ -1,1 +1,0 @@
-"""Answers without Monte Carlo: `predict` and `spectrum`."""

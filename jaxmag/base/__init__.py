@@ -1,1 +1,0 @@
-"""Helpers that every layer uses. They know no physics."""

@@ -1,0 +1,74 @@
+"""`jit` that outlasts the process.
+
+JAX's persistent cache spares XLA's work, but each process would still trace the loop again,
+which takes half as long. So the traced program is kept too, as exported StableHLO.
+"""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, PyTree
+
+from jaxmag.core.context import is_debugged, list_devices
+from jaxmag.core.tracing import is_traced
+
+from . import cache, timing
+from .structures import decode_outline, encode_outline
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def compile_cached(function: _Function) -> _Function:
+    """`equinox.filter_jit` for a function whose result is a tree of arrays."""
+    plain, loaded, loading = eqx.filter_jit(function), {}, threading.Lock()
+
+    @functools.wraps(function)
+    def call(*args: PyTree) -> PyTree:
+        elsewhere = list_devices()[0].platform != jax.default_backend()
+        if (
+            is_debugged()
+            or elsewhere
+            or is_traced((args, jax.device_put(0)))
+            or not cache.find_folder()
+        ):
+            return plain(*args)
+        key = cache.describe_call(*args)
+        with loading:
+            if key not in loaded:
+                with timing.timed():
+                    loaded[key] = _load_traced(function, key, args)
+        if (found := loaded[key]) is None:
+            return plain(*args)
+        return found[1].unflatten(found[0](*filter(eqx.is_array, jax.tree.leaves(args))))
+
+    return cast(_Function, call)
+
+
+def _load_traced(
+    function: Callable[..., PyTree], key: tuple, args: PyTree
+) -> tuple[Any, Any] | None:
+    """The program and the structure of its result, or None for one that cannot be kept."""
+    if (entry := cache.find_entry(function, key, "traced")) is None:
+        return None
+    if (stored := cache.read_entry(entry)) is None:
+        arrays, rest = eqx.partition(args, eqx.is_array)
+        (leaves, structure), outlines = jax.tree.flatten(arrays), []
+
+        def flat(*leaves: Array) -> list[Array]:
+            result = function(*eqx.combine(structure.unflatten(leaves), rest))
+            result = jax.tree.map(jax.numpy.asarray, result)
+            outlines.append(encode_outline(result))
+            return jax.tree.leaves(result)
+
+        try:
+            shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+            stored = outlines, bytes(jax.export.export(jax.jit(flat))(*shapes).serialize())
+        except (NotImplementedError, TypeError, ValueError):  # as for a callback; `plain` will tell
+            return None
+        cache.write_entry(entry, *stored)
+    program = jax.export.deserialize(bytearray(stored[1]))
+    return jax.jit(program.call), jax.tree.structure(decode_outline(stored[0][0]))

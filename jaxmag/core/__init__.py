@@ -1,0 +1,1 @@
+"""What every other package uses: messages, files, settings and JAX's context. No physics."""

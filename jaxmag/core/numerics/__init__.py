@@ -1,0 +1,1 @@
+"""Arithmetic for the loop: scalar algebra, exponentials and random numbers."""

@@ -1,0 +1,79 @@
+"""Random numbers that depend on a key and a counter alone, and on none of JAX's options."""
+
+import math
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
+
+from jaxmag.core.messages import quote
+
+from .algebra import Index, Vector
+from .fusion import fusion_barrier
+
+Key: TypeAlias = tuple[UInt32[Array, ""], UInt32[Array, ""]]
+
+_THREEFRY = "threefry2x32"
+_ZERO = np.uint32(0)
+
+
+def derive_keys(seed: ArrayLike, indices: UInt32[ArrayLike, " n"]) -> PRNGKeyArray:
+    """`fold_in(key(seed), index)` for each index."""
+    word = jnp.asarray(seed, jnp.uint32)
+    words = threefry((jnp.zeros_like(word), word), _ZERO, jnp.asarray(indices, jnp.uint32))
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl=_THREEFRY)
+
+
+def validate_key(key: object) -> PRNGKeyArray:
+    """One typed key, from that or from the raw words that `jax.random.PRNGKey` gives."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            if key.shape == ():
+                return key
+            raise ValueError(
+                f"key must be one key, not an array of them of shape {key.shape}. "
+                "Map over them with jax.vmap."
+            )
+        if key.dtype == np.uint32 and key.shape in ((2,), (4,)):
+            kind = _THREEFRY if key.shape == (2,) else "rbg"
+            return jax.random.wrap_key_data(jnp.asarray(key), impl=kind)
+    raise ValueError(
+        f"key = {quote(key)} is not allowed: it must be one random key, such as jax.random.key(0)."
+    )
+
+
+def draw_words(key: PRNGKeyArray) -> Key:
+    """`jax.random.bits(key, (2,))`, which for Threefry depends on an option."""
+    if jax.random.key_impl(key) != _THREEFRY:
+        words = jax.random.bits(key, (2,), jnp.uint32)
+    else:
+        data: Array = jax.random.key_data(key)
+        words = jnp.bitwise_xor(*threefry((data[0], data[1]), _ZERO, np.arange(2, dtype=np.uint32)))
+    return words[0], words[1]
+
+
+def threefry(key: Key, first: ArrayLike, second: ArrayLike) -> Key:
+    """JAX's Threefry-2x32 hash, unrolled: JAX 0.10 runs it as a loop that cannot be fused."""
+    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a, b = keys[0] + first, keys[1] + second
+    for block in range(5):
+        for shift in ((13, 15, 26, 6), (17, 29, 16, 24))[block % 2]:
+            a = a + b
+            b = a ^ ((b << shift) | (b >> (32 - shift)))
+        a, b = a + keys[(block + 1) % 3], b + keys[(block + 2) % 3] + np.uint32(block + 1)
+    return a, b
+
+
+def draw_normals(key: Key, counter: Index, size: int, dtype: np.dtype, stream: int = 0) -> Vector:
+    """Standard normal numbers that depend on the key, the counter and the stream alone.
+
+    They have 24 bits, in either precision, so their tails end at 5.4 standard deviations.
+    """
+    counter = jnp.asarray(counter).astype(jnp.uint32)
+    lanes = [np.uint32((stream << 16) + lane) for lane in range((size + 1) // 2)]
+    words = [word for lane in lanes for word in threefry(key, counter, lane)]
+    odd = [((word >> 7) | 1).astype(jnp.int32) - 2**24 for word in words[:size]]
+    draws = [jax.lax.erf_inv(n.astype(jnp.float32) * 2.0**-24) for n in odd]
+    return fusion_barrier(tuple(math.sqrt(2) * draw.astype(dtype) for draw in draws))

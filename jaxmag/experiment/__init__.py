@@ -1,1 +1,0 @@
-"""The experiment as users hold it, and the results that carry it."""

@@ -1,1 +1,0 @@
-"""Files: experiments, presets, results and output folders."""

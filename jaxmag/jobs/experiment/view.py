@@ -1,0 +1,71 @@
+"""An experiment for people to read: its derived scales, and its table in a notebook."""
+
+import html
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxmag.core.context import compute_in_double
+from jaxmag.core.messages import quote
+from jaxmag.loop.linear.frequency import premises, sensitivity
+from jaxmag.loop.linear.frequency.steady import NoSteadyState
+from jaxmag.loop.linear.tangent import TooManyCoordinates
+from jaxmag.loop.timing.rates import find_rates
+from jaxmag.model.fields.limits import steady_limit
+from jaxmag.model.settings.paths import list_sections
+from jaxmag.model.settings.sections import Sections
+from jaxmag.model.settings.toml import list_entries
+
+
+def describe_scales(experiment: Sections) -> dict[str, str]:
+    sensor, rates = experiment.sensor, find_rates(experiment)
+    found = sensor._describe_scales() | {
+        "filter's bandwidth": f"{rates.bandwidth:.3g} /s",
+        "default step": f"{rates.dt:.3g} s",
+    }
+    field, kappa = experiment.field._limit_parameters(), sensor._limit_dephasing()
+    if field and kappa and (limit := steady_limit(float(field.q), float(field.chi), float(kappa))):
+        error = math.sqrt(limit)
+        found["steady quantum limit"] = (
+            f"{error:.3g} rad/s ({error / sensor.gyromagnetic_ratio * 1e12:.3g} pT)"
+        )
+    return found | _describe_spectrum(experiment)
+
+
+@compute_in_double
+def _describe_spectrum(experiment: Sections) -> dict[str, str]:
+    try:
+        steady = sensitivity.find_steady_loop(experiment)
+    except (NoSteadyState, TooManyCoordinates):
+        return {}
+    if not steady.linear.is_stable():
+        return {"sensitivity": "none, since the loop is unstable"}
+    hertz, transfer = steady.survey
+    shown = hertz <= steady.highest
+    total = 1e15 * steady.sensitivity(transfer)[shown]
+    place = hertz[np.flatnonzero(total <= 1.01 * np.nanmin(total))[[0, -1]]]
+    where = f"up to {place[1]:.3g} Hz" if place[0] == hertz[0] else f"near {np.mean(place):.3g} Hz"
+    doubts = premises.doubts(experiment, steady, hertz[steady.shown])
+    return {
+        "sensitivity": f"{np.nanmin(total):.3g} fT/√Hz at best, {where}",
+        "bandwidth (−3 dB)": f"{steady.bandwidth:.4g} Hz",
+    } | ({"warning": " ".join(doubts)} if doubts else {})
+
+
+def format_html(experiment: Sections) -> str:
+    rows = [
+        (f"{section}.{name}", quote(value), meaning)
+        for section in list_sections(experiment)
+        for name, value, meaning in list_entries(experiment, section)
+        if value is not None
+    ]
+
+    def table(rows: Sequence[Sequence[str]]) -> str:
+        cell = '<td style="text-align:left">{}</td>'
+        lines = ("".join(cell.format(html.escape(text)) for text in row) for row in rows)
+        return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+    derived = table(list(describe_scales(experiment).items()))
+    settings = f"<details open><summary>Settings</summary>{table(rows)}</details>"
+    return f"<b>Experiment</b>{derived}{settings}"

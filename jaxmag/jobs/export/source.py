@@ -1,0 +1,190 @@
+"""A firmware's step as C99."""
+
+import collections
+import math
+import re
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmag.compile.codegen.expressions import Syntax, calls_library
+from jaxmag.compile.codegen.graph import DOUBLE, INT, Graph, Node, Scope, Unsupported
+from jaxmag.compile.codegen.interpreter import translate
+from jaxmag.compile.codegen.writer import Store, Writer
+from jaxmag.compile.kernel import flatten, name_inputs, trace
+from jaxmag.core.messages import quote
+from jaxmag.core.version import __version__
+from jaxmag.jobs.results.datasets import get_offset
+from jaxmag.model.settings.beliefs import has_users_parts
+from jaxmag.model.settings.paths import list_sections
+from jaxmag.model.settings.toml import list_entries
+
+from .guard import Faults, Guard
+from .program import Output
+
+_COUNTERS = 16  # bytes of a state
+_HEADER = """/* The estimator and the controller of one experiment, written by jaxmag {version}.
+ *
+ * Call jaxmag_init when the atoms are pumped, and jaxmag_step with each sample, every {period!r} s.
+ * A sample is the mean of the recorded signal over its period; NAN is a missing one. The filter
+ * takes it that each control is applied after the experiment's latency. The control is always
+ * finite, and within the coil's limit.
+ *
+ * A step takes {cost}.
+ *
+{settings}
+ */
+#ifndef JAXMAG_FILTER_H
+#define JAXMAG_FILTER_H
+
+#include <stdint.h>
+
+#ifdef __cplusplus
+extern "C" {{
+#endif
+
+#define JAXMAG_SAMPLE_PERIOD {period!r}
+#define JAXMAG_LARMOR {larmor!r} /* rad/s */
+#define JAXMAG_SAMPLE_RANGE {sample_range!r} /* about readout.offset */
+
+typedef {real} jaxmag_real;
+
+typedef struct {{
+    int64_t count;
+    jaxmag_real x[{size}];
+    uint32_t rejected; /* samples beyond JAXMAG_SAMPLE_RANGE, which were taken for missing */
+    uint32_t restarts; /* times that the filter's numbers broke down, and it started again */
+}} jaxmag_state;
+
+typedef struct {{
+    jaxmag_real omega;    /* the estimate less JAXMAG_LARMOR (rad/s) */
+    jaxmag_real variance; /* its variance (rad^2/s^2), or NAN if the estimator claims none */
+    jaxmag_real control;  /* the command for the coil, on top of the bias (rad/s) */
+}} jaxmag_output;
+
+void jaxmag_init(jaxmag_state *state);
+jaxmag_output jaxmag_step(jaxmag_state *state, jaxmag_real sample);
+
+#ifdef __cplusplus
+}}
+#endif
+
+#endif
+"""
+_SOURCE = """/* Written by jaxmag {version}. */
+#include "jaxmag_filter.h"
+
+#include <math.h>
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "fast math would remove the tests for missing and broken numbers"
+#endif
+
+void jaxmag_init(jaxmag_state *state) {{
+    state->count = 0;
+    state->rejected = 0;
+    state->restarts = 0;
+{start}
+}}
+
+jaxmag_output jaxmag_step(jaxmag_state *state, jaxmag_real sample) {{
+    jaxmag_output output;
+    uint32_t rejected, restarts;
+{step}
+    state->count += 1;
+    state->rejected += rejected;
+    state->restarts += restarts;
+    return output;
+}}
+"""
+
+
+class Source(NamedTuple):
+    header: str
+    code: str
+    cost: str
+
+
+def _as_comment(text: str) -> str:
+    """One line of ASCII that can neither end a comment nor open one, nor hold a trigraph."""
+    plain = text.encode("ascii", "backslashreplace").decode()
+    return re.sub(
+        r"[^ -~]|(?<=\*)/|(?<=/)\*|(?<=\?)\?|\\(?= *$)", lambda m: f"\\x{ord(m[0]):02x}", plain
+    )
+
+
+def _count_operations(scope: Scope, live: dict[Node, int], turns: int) -> collections.Counter[str]:
+    """A loop in the step runs over the stages, which `turns` counts."""
+    counts = collections.Counter()
+    for step in scope.steps:
+        if isinstance(step, Scope):
+            counts += {name: turns * n for name, n in _count_operations(step, live, 1).items()}
+        elif step in live and step.op != "source":
+            costly = (
+                {"div": "divisions", "sqrt": "roots"}.get(step.op)
+                if step.dtype.kind == "f"
+                else None
+            )
+            counts["operations"] += 1
+            counts[
+                costly or ("calls to libm" if calls_library(step) or "exp" in step.op else "")
+            ] += 1
+    return counts
+
+
+def write_source(guard: Guard, *, single: bool) -> Source:
+    program = guard.program
+    start = guard.start
+    syntax = Syntax(single=single)
+    graph = Graph(finite=not has_users_parts(program.experiment))
+    traced, _ = trace(guard.step, start, np.int64(0), np.float64(0))
+    scope = Scope(1)  # apart from the constants, so that no long array is taken for a table
+    old = name_inputs(graph, scope, start, "state->x[{}]")
+    inputs = [
+        np.asarray(graph.source(name, kind, scope))
+        for name, kind in (("state->count", INT), ("sample", DOUBLE))
+    ]
+    results = translate(traced, [*old, *inputs], graph, scope, lanes=False)
+    pairs = enumerate(zip(flatten(old), flatten(results[: len(old)]), strict=True))
+    stores = [Store(f"state->x[{k}]", new, False) for k, (was, new) in pairs if new is not was]
+    names = [*(f"output.{name}" for name in Output._fields), *Faults._fields]
+    stores += [
+        Store(name, node, False)
+        for name, node in zip(names, flatten(results[len(old) :]), strict=True)
+    ]
+    scope.steps[:0] = graph.root.steps
+    writer = Writer(syntax, scope, [store.value for store in stores])
+    if any(node.op == "erf_inv" for node in writer.uses):
+        raise Unsupported("the operation 'erf_inv', which libm lacks")
+    writer.write_steps(scope.steps, stores)
+    counts = _count_operations(scope, writer.uses, 2 * int(program.filter.steps) + 1)
+    values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(start)])
+    cost = (
+        f"{counts['operations']} operations (divisions: {counts['divisions']}, roots: "
+        f"{counts['roots']}, calls to libm: {counts['calls to libm']}) on a state of "
+        f"{_COUNTERS + 8 * math.ceil(len(values) / (2 if single else 1))} bytes"
+    )
+    experiment = program.experiment
+    settings = (
+        f" * {_as_comment(f'{section}.{name} = {quote(value)}')}"
+        for section in list_sections(experiment)
+        for name, value, _ in list_entries(experiment, section)
+        if value is not None and section != "run"
+    )
+    header = _HEADER.format(
+        version=__version__,
+        period=program.period,
+        larmor=float(get_offset(experiment)),
+        sample_range=float(guard.sample_range),
+        cost=cost,
+        settings="\n".join(settings),
+        real=syntax.name_type(DOUBLE),
+        size=len(values),
+    )
+    first = "\n".join(
+        f"    state->x[{k}] = {syntax.write_constant(x)};" for k, x in enumerate(values)
+    )
+    return Source(
+        header, _SOURCE.format(version=__version__, start=first, step=writer.finish()), cost
+    )

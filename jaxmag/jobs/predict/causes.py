@@ -1,0 +1,82 @@
+"""Why a linearisation fails."""
+
+from collections.abc import Callable
+from typing import NoReturn
+
+import numpy as np
+from scipy import special
+
+from jaxmag.core.settings import copy_with
+from jaxmag.loop.closed_loop import Loop
+from jaxmag.loop.linear.covariance.expectation import Expectation
+from jaxmag.loop.linear.covariance.validity import PAIRS, Validity
+from jaxmag.loop.linear.frequency.premises import MOST_SATURATION, WIDEST_ANGLE
+
+
+class NotLinear(ValueError):
+    """A refusal of `predict` that Monte Carlo can get round."""
+
+
+def refuse(cause: str) -> NoReturn:
+    raise NotLinear(f"predict cannot answer: {cause}. Use `jaxmag run` (simulate) instead.")
+
+
+def find_saturation(loop: Loop, expected: Expectation) -> float:
+    """The share of the time for which noise takes the command across the coil's limit."""
+    rows = expected.rows
+    margin = np.abs(loop.largest_command - np.abs(rows.means.command))
+    chance = 2 * special.ndtr(-margin / np.sqrt(rows.variances.command))
+    return float(np.average(np.nan_to_num(chance), weights=np.diff(rows.seen.time, prepend=0)))
+
+
+def saturates(loop: Loop, expected: Expectation) -> bool:
+    return loop.has_limit and find_saturation(loop, expected) > MOST_SATURATION
+
+
+def explain(
+    loop: Loop,
+    expected: Expectation,
+    validity: Validity,
+    holds: Callable[[Loop], bool],
+    *,
+    free: bool,
+) -> str:
+    """The cause of a failed check. `holds` repeats it on a loop with a suspect taken out."""
+    rows, times = expected.rows, expected.rows.seen.time
+    if (broken := ~np.isfinite(rows.means.error)).any() or rows.seen.lost.any():
+        first = times[np.argmax(broken | rows.seen.lost)]
+        return f"even without noise the filter loses the spin, by t = {first:.3g} s"
+    if _grows(rows.variances.error):
+        return "the loop is unstable, and a disturbance grows until it is no longer small"
+    if saturates(loop, expected):
+        share = 100 * min(find_saturation(loop, expected), 1)
+        return f"noise drives the coil into its limit, for about {share:.2g} % of the time"
+    if loop.has_limit and holds(loop.lift_limits()):
+        return "the coil reaches its limit"
+    spread = loop.sensor.n_atoms_std
+    if spread and holds(
+        copy_with(loop, {"sensor": copy_with(loop.sensor, {"n_atoms_std": 0 * spread})})
+    ):
+        return "the error does not depend linearly on the atom number, over sensor.n_atoms_std"
+    strays = loop.sensor.harmonic**2 * rows.variances.phase > WIDEST_ANGLE**2
+    if strays.any() and not free:
+        return (
+            f"it needs a loop in lock, but by t = {times[np.argmax(strays)]:.3g} s the spin has "
+            f"decayed, or its phase strays by more than {WIDEST_ANGLE} rad rms"
+        )
+    if validity.lost:
+        return f"{validity.lost} of {PAIRS} trial trajectories lost lock"
+    if not validity.error.max() <= 1:
+        late = np.asarray(expected.curves.time)[~(validity.error <= 1)]
+        return (
+            f"from t = {late[0]:.3g} to {late[-1]:.3g} s the field or its estimate scatters too "
+            "widely for the models' nonlinear terms to be left out, as when a nonlinear filter "
+            "starts from a wide prior"
+        )
+    return "the filter's gain depends on its estimate, and so differs between trajectories"
+
+
+def _grows(variance: np.ndarray) -> bool:
+    """Faster than any power of the time that a stable loop could show."""
+    early, middle, late = (np.max(part, initial=0) for part in np.array_split(variance, 3))
+    return not np.isfinite(late) or bool(late > 100 * middle > 1e4 * early)

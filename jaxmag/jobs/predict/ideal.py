@@ -1,0 +1,125 @@
+"""`predict` for the paper's ideal loop, whose equations are solved far faster than by stepping."""
+
+import dataclasses
+import math
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxmag.core.tracing import is_traced
+from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.loop.averages import Averages, Reference, Window, later_half, quadrature
+from jaxmag.loop.closed_loop import Loop, close_loop
+from jaxmag.loop.linear.covariance.ideal import MOST_SOLVER_STEPS, solve_curves
+from jaxmag.loop.linear.curves import Curves
+from jaxmag.loop.linear.frequency.premises import WIDEST_ANGLE
+from jaxmag.loop.timing.grid import list_saved_times
+from jaxmag.model.estimators.base import Estimator
+from jaxmag.model.settings.beliefs import list_parts
+from jaxmag.model.settings.sections import change_run
+
+from .causes import refuse
+
+_ROUND = 576
+_KINDS = {"field": "ou", "filter.field": "ou", "control": "lqr", "filter": "ekf"}
+_KINDS |= {"sensor": "orientation", "filter.sensor": "orientation"}
+
+
+def is_ideal(experiment: Experiment) -> bool:
+    sensor, readout, run = experiment.sensor, experiment.readout, experiment.run
+    parts = list_parts(experiment)
+    if (
+        any(part.kind != _KINDS.get(name) for name, part in parts.items())
+        or any(
+            x is not None for x in (sensor.repump_period, sensor.pump_duty, readout.sample_period)
+        )
+        or readout.latency > 0
+        or run.smooth
+        or run.atoms == "exact"
+    ):
+        return False
+    beliefs = cast(Estimator, parts["filter"])
+    detectors = [each._for_loop(1.0, 1.0, sampled=False) for each in (readout, beliefs.readout)]
+    return not jax.tree.leaves((detectors, experiment.coil._for_loop(), beliefs.coil._for_loop()))
+
+
+def predict_ideal(experiment: Experiment) -> Curves:
+    loop, saved, detuned = close_ideal_loop(experiment)
+    schedule = make_schedule(saved, later_half(experiment.run.duration))
+    curves = solve_curves(loop, schedule.times, detuned)
+    if is_traced(curves):
+        curves = blank_out_of_lock(curves)
+    else:
+        _check_solved(curves := jax.tree.map(np.asarray, curves), schedule.times)
+    return dataclasses.replace(schedule.apply(curves), time=saved)
+
+
+class Schedule(NamedTuple):
+    """Times that include the saved ones, at `rows`, and the nodes of a time average."""
+
+    times: np.ndarray
+    rows: np.ndarray
+    weights: np.ndarray
+
+    def apply(self, curves: Curves) -> Curves:
+        """The curves at the saved times, with their averages."""
+        averages = Averages(*(self.weights @ curves[name] for name in Averages._fields))
+        saved = jax.tree.map(lambda curve: curve[self.rows], curves)
+        return dataclasses.replace(saved, averages=averages)
+
+
+def make_schedule(
+    saved: np.ndarray, window: Window, reference: Reference | None = None
+) -> Schedule:
+    nodes, shares = quadrature(window)
+    early = saved[-1] * np.geomspace(1e-7, 1, 22)  # lock is checked at these too
+    times = np.unique(np.concatenate([saved, nodes, early]))
+    # Few different lengths spare compilations.
+    times = np.pad(
+        times,
+        (0, _ROUND * 2 ** max(math.ceil(math.log2(len(times) / _ROUND)), 0) - len(times)),
+        "edge",
+    )
+    shares = shares if reference is None else shares / reference(nodes)
+    return Schedule(
+        times,
+        np.searchsorted(times, saved),
+        np.bincount(np.searchsorted(times, nodes), shares, len(times)),
+    )
+
+
+def _check_solved(curves: Curves, times: np.ndarray) -> None:
+    if np.all(sound := _in_lock(curves)):
+        return
+    first = np.argmin(sound)
+    if _near_x(curves)[first]:
+        refuse(
+            f"its solver did not reach t = {times[first]:.3g} s in {MOST_SOLVER_STEPS:,} steps, "
+            "although the loop was still in lock"
+        )
+    refuse(
+        f"it needs a loop in lock, but by t = {times[first]:.3g} s the spin has decayed, or strays "
+        f"from x by more than {WIDEST_ANGLE} rad rms"
+    )
+
+
+def close_ideal_loop(experiment: Experiment) -> tuple[Loop, np.ndarray, bool]:
+    """The loop, the saved times, and whether the filter may misjudge the Larmor frequency."""
+    loop = close_loop(change_run(experiment, precision="double"), None)
+    return loop, list_saved_times(experiment.run), experiment.filter.field.larmor is not None
+
+
+def _near_x(curves: Curves) -> Array:
+    return curves.spin_deviation < (WIDEST_ANGLE * curves.spin_x) ** 2
+
+
+def _in_lock(curves: Curves) -> Array:
+    return _near_x(curves) & (curves.amse < np.inf)
+
+
+def blank_out_of_lock(curves: Curves) -> Curves:
+    factor = jnp.where(jnp.all(_in_lock(curves)), 1.0, jnp.nan)
+    return jax.tree.map(lambda curve: curve * factor, curves)

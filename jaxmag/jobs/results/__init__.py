@@ -1,0 +1,1 @@
+"""Results: labelled datasets, their files, and a command's output folder."""

@@ -1,0 +1,161 @@
+"""Results as labelled datasets."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxmag.core.context import resolve_precision
+from jaxmag.core.version import __version__
+from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.jobs.experiment.limits import has_limit, quantum_limit
+from jaxmag.loop.averages import later_half, quadrature
+from jaxmag.model.settings.paths import list_settings
+from jaxmag.model.settings.sections import change_run
+
+RESULT_FORMAT = 1
+
+_RATE, _VARIANCE, _RATIO, _DENSITY = "rad/s", "rad^2/s^2", "1", "T/Hz^0.5"
+_LABELS = {
+    "time": ("s", "time"),
+    "example": (_RATIO, "index of the trajectory"),
+    "amse": (_VARIANCE, "average squared error of the estimate"),
+    "amse_stderr": (_VARIANCE, "standard error of amse"),
+    "smoothed_amse": (_VARIANCE, "average squared error of the smoothed estimate"),
+    "smoothed_amse_stderr": (_VARIANCE, "standard error of smoothed_amse"),
+    "filter_variance": (_VARIANCE, "the filter's own variance of the frequency"),
+    "smoothed_variance": (_VARIANCE, "the smoother's own variance of the frequency"),
+    "quantum_limit": (_VARIANCE, "quantum limit on the average squared error of a causal estimate"),
+    "smoothed_quantum_limit": (_VARIANCE, "quantum limit on smoothed_amse"),
+    "late_amse": (_VARIANCE, "time average of amse over the later half of the run"),
+    "late_amse_stderr": (_VARIANCE, "standard error of late_amse"),
+    "late_filter_variance": (_VARIANCE, "time average of filter_variance over the later half"),
+    "late_quantum_limit": (_VARIANCE, "time average of quantum_limit over the later half"),
+    "error_ratio": (
+        _RATIO,
+        "real rms error over the one that the filter claims, in the later half",
+    ),
+    "squeezing": (_RATIO, "spin squeezing parameter"),
+    "squeezing_stderr": (_RATIO, "standard error of squeezing"),
+    "squeezing_estimate": (_RATIO, "the filter's estimate of the squeezing parameter"),
+    "spin_x": (_RATIO, "mean of <J_x>/sqrt(N), or of another sensor's response to a turn"),
+    "spin_y_variance": (_RATIO, "mean conditional variance of J_y/sqrt(N)"),
+    "omega": (_RATE, "true frequency, less the Larmor frequency"),
+    "saturation": (_RATIO, "share of the time so far that the coil has spent at its limit"),
+    "omega_total": (
+        _RATE,
+        "true frequency with the terms that are not signal, less the Larmor frequency",
+    ),
+    "omega_noisy": (_RATE, "true frequency with its white noise, averaged between saved times"),
+    "omega_estimate": (_RATE, "estimated frequency, less the Larmor frequency"),
+    "omega_smoothed": (_RATE, "smoothed frequency, less the Larmor frequency"),
+    "control": (_RATE, "commanded control, on top of the bias that cancels the Larmor frequency"),
+    "sample_time": ("s", "end of each sample of the record"),
+    "photocurrent": ("s^-0.5", "mean photocurrent over each sample"),
+    "recorded_control": (_RATE, "control commanded after each sample"),
+    "recorded_omega": (_RATE, "true frequency after each sample"),
+    "recorded_estimate": (_RATE, "the loop's estimate after each sample"),
+    "innovation": (_RATIO, "innovation over its standard deviation"),
+    "locked": (_RATIO, "1 where a lock-in is in lock, and 0 where it is not"),
+    "record": (_RATIO, "the recorded signal"),
+    "model": (_RATIO, "the fitted signal with its background; NaN where the record is left out"),
+    "field_estimate": ("T", "estimated magnetic field"),
+    "field_std": ("T", "standard deviation of field_estimate"),
+    "field_smoothed": ("T", "smoothed magnetic field"),
+    "field_smoothed_std": ("T", "standard deviation of field_smoothed"),
+    "failed_trajectories": (_RATIO, "trajectories that lost lock, ran away or turned non-finite"),
+    "predicted": (_RATIO, "1 where the curves come from predict, and 0 where from Monte Carlo"),
+    "trajectories": (_RATIO, "number of trajectories"),
+    "dt": ("s", "step at the loop's fastest"),
+    "saved_time": ("s", "time, where it differs between the points of a sweep"),
+    "frequency": ("Hz", "frequency"),
+    "field_sensitivity": (_DENSITY, "one-sided noise density of the estimate, over the response"),
+    "budget": (_DENSITY, "each source's part of the sensitivity; their squares add up"),
+    "source": (_RATIO, "source of noise"),
+    "response": (_RATIO, "gain from the field to the estimate"),
+    "response_phase": ("rad", "phase of the estimate, less that of the field"),
+    "density": (_RATIO, "one-sided amplitude spectral density"),
+    "density_lower": (_RATIO, "lower end of the confidence band of density"),
+    "density_upper": (_RATIO, "upper end of the confidence band of density"),
+    "tau": ("s", "averaging time"),
+    "allan_deviation": (_RATIO, "overlapping Allan deviation"),
+    "allan_deviation_stderr": (_RATIO, "standard error of allan_deviation"),
+    "objective": (_RATIO, "objective of the tuning"),
+    "iteration": (_RATIO, "iteration of the optimiser"),
+    "stage": (_RATIO, "before or after tuning"),
+    "truth": (_RATIO, "changes to the true field and sensor"),
+    "parameter": (_RATIO, "tuned setting"),
+    "score": (_RATIO, "time average of amse in the window, relative to the untuned limit if any"),
+    "score_stderr": (_RATIO, "standard error of score"),
+    "sensitivity": (_RATIO, "largest relative change of the objective on doubling or halving"),
+}
+
+
+def label_variable(name: str, dims: str | tuple[str, ...], values: object) -> xr.Variable:
+    units, long_name = _LABELS[name]
+    return xr.Variable(dims, np.asarray(values), {"units": units, "long_name": long_name})
+
+
+def over(dims: str | tuple[str, ...], values: dict[str, Any]) -> dict[str, xr.Variable]:
+    return {name: label_variable(name, dims, v) for name, v in values.items() if v is not None}
+
+
+def label_setting(experiment: Experiment, name: str, dim: str, values: object) -> xr.Variable:
+    """Values of a setting, labelled with its unit."""
+    field = list_settings(experiment).get(name)
+    unit = (field and field.metadata.get("unit")) or "1"
+    return xr.Variable(dim, np.asarray(values), {"units": unit, "long_name": name})
+
+
+def find_limit_curve(experiment: Experiment, times: np.ndarray) -> np.ndarray | None:
+    return np.asarray(quantum_limit(experiment, times)) if has_limit(experiment) else None
+
+
+def label_limits(
+    experiment: Experiment, times: np.ndarray, *, smoothed: bool = False
+) -> dict[str, xr.Variable]:
+    if not has_limit(experiment):
+        return {}
+    nodes, weights = quadrature(later_half(float(times[-1])))
+    curves = {"quantum_limit": quantum_limit(experiment, times)}
+    if smoothed:  # a sampled run may end before its duration
+        ended = change_run(experiment, duration=times[-1])
+        curves["smoothed_quantum_limit"] = quantum_limit(ended, times, smoothed=True)
+    late = {"late_quantum_limit": weights @ np.asarray(quantum_limit(experiment, nodes))}
+    return over("time", curves) | over((), late)
+
+
+def get_offset(experiment: Experiment) -> float:
+    """What ω is a deviation from: ω̄, unless that is across the measured field."""
+    return float(experiment.field.larmor) if experiment.sensor._follows_bias else 0.0
+
+
+def make_result(
+    job: str,
+    experiment: Experiment,
+    variables: dict[str, xr.Variable],
+    notes: list[str],
+    **attrs: object,
+) -> xr.Dataset:
+    sampled = job in ("run", "sweep") and "trajectories" in attrs
+    precision = resolve_precision(experiment.run.precision if sampled else "double")
+    if sampled:  # so that the saved experiment repeats the run
+        experiment = experiment.replace({"run.precision": precision})
+    common = describe_job(job, notes) | {
+        "experiment": experiment.to_toml(),
+        "precision": precision,
+        "larmor": get_offset(experiment),
+        "gyromagnetic_ratio": float(experiment.sensor.gyromagnetic_ratio),
+    }
+    return xr.Dataset(variables, attrs=common | attrs)
+
+
+def describe_job(job: str, notes: list[str]) -> dict[str, object]:
+    """The attributes of every result."""
+    return {
+        "job": job,
+        "format_version": RESULT_FORMAT,
+        "jaxmag_version": __version__,
+        "precision": "double",
+        "warnings": "\n".join(dict.fromkeys(notes)),
+    }

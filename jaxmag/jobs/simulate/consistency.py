@@ -1,0 +1,154 @@
+"""A run's judgement of its own filter: is the real error what the filter claims?"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.loop.closed_loop import is_turning
+from jaxmag.loop.diagnostics import explain_saturation
+from jaxmag.model.electronics.coil import Coil
+from jaxmag.model.electronics.detector import Detector
+from jaxmag.model.fields.base import Field
+from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.settings.beliefs import list_misjudged_electronics, resolve_estimator
+
+from .statistics import RATIO_EDGES, RUNAWAY_RATIO, BatchStats, RunningStats
+
+# Ratios of variances that pass whatever the statistics: on average, and for a passing moment.
+_SLACK, _MOMENTARY_SLACK = 1.1**2, 2.0**2
+_FALSE_ALARMS, _SIGMAS, _FEWEST_FOR_STDERR = 1e-6, 6.0, 32
+_MEDIAN_OF_CHI_SQUARED = 0.455
+
+
+class Verdict(NamedTuple):
+    """The counts are of different trajectories. `ratio` is the real rms error over the claimed."""
+
+    lost: int
+    non_finite: int
+    runaway: int
+    ratio: float | None
+    notes: list[str]
+
+    @property
+    def failed(self) -> int:
+        return self.lost + self.non_finite + self.runaway
+
+
+@np.errstate(all="ignore")
+def judge(
+    experiment: Experiment, batch: BatchStats, times: np.ndarray, said: Sequence[str] = ()
+) -> Verdict:
+    """`said` are the warnings that came before the run."""
+    verdict = _judge_errors(experiment, batch, times)
+    saturation = batch.stats["saturation"].mean[-1] if "saturation" in batch.stats else 0.0
+    return verdict._replace(notes=verdict.notes + explain_saturation(float(saturation), said))
+
+
+def _judge_errors(experiment: Experiment, batch: BatchStats, times: np.ndarray) -> Verdict:
+    lost, non_finite = map(int, batch.failures)
+    if "late_filter_variance" not in batch.stats:  # the errors can only be held against each other
+        runaway = _count_runaways(batch.ratios, 0.0, math.inf)
+        return Verdict(
+            lost, non_finite, runaway, None, _report_failures(batch.size, lost, non_finite, runaway)
+        )
+    real, claimed = (batch.stats[f"late_{name}"].mean for name in ("amse", "filter_variance"))
+    least, most = find_explained_range(experiment, float(claimed))
+    runaway, ratio = _count_runaways(batch.ratios, 1.0, most), float(np.sqrt(real / claimed))
+    notes = _report_failures(batch.size, lost, non_finite, runaway)
+    beyond = "chance" if least == most else "chance and its wrong beliefs"
+    misjudged = ", ".join(list_misjudged_electronics(experiment))
+    cause = f" It is wrong about the electronics, in {misjudged}." if misjudged else ""
+    late, momentary = batch.stats["late_nees"], batch.stats["nees"]
+    if lost or non_finite:  # that says it all
+        return Verdict(lost, non_finite, runaway, ratio, notes)
+    if _exceeds(late, _SLACK * most) or _falls_short(late, least / _SLACK):
+        notes.append(
+            f"The filter misjudges its error by more than {beyond} can explain: on average the "
+            f"real one is {ratio:.3g} times what it claims. Do not rely on filter_variance.{cause}"
+        )
+    elif not notes and (off := _exceeds(momentary, _MOMENTARY_SLACK * most)).any():
+        worst = int(np.argmax(np.where(off, momentary.mean, 0)))
+        notes.append(
+            f"For a while the filter understates its error by more than {beyond} can explain: at "
+            f"t = {times[worst]:.3g} s the real one is {momentary.mean[worst] ** 0.5:.3g} times "
+            f"what it claims.{cause}"
+        )
+    return Verdict(lost, non_finite, runaway, ratio, notes)
+
+
+def _report_failures(total: int, lost: int, non_finite: int, runaway: int) -> list[str]:
+    kinds = (
+        (lost, "lost lock. They are included in every mean."),
+        (non_finite, "turned non-finite. They are included, so the means are NaN from then on."),
+        (
+            runaway,
+            "ran away: the filter follows their spin, but their error is over six times what it "
+            "should be, as in an unstable loop. They are included in every mean.",
+        ),
+    )
+    return [f"{count} of {total} trajectories {what}" for count, what in kinds if count]
+
+
+def _count_runaways(histogram: np.ndarray, least: float, most: float) -> int:
+    """Where wrong beliefs raise every error, the median trajectory shows by how much."""
+    middle = np.searchsorted(np.cumsum(histogram), histogram.sum() / 2)
+    typical = np.append(RATIO_EDGES, np.inf)[middle] / _MEDIAN_OF_CHI_SQUARED
+    threshold = RUNAWAY_RATIO * max(least, min(most, typical))
+    return int(histogram[1:][threshold * (1 - 1e-9) <= RATIO_EDGES].sum())
+
+
+# An honest filter's mean ratio scatters like χ²/n at most, and less where it is a time average.
+def _exceeds(ratio: RunningStats, bound: float) -> np.ndarray:
+    chance = special.chdtri(ratio.size, _FALSE_ALARMS / np.size(ratio.mean)) / ratio.size
+    return ratio.mean > bound * np.fmin(chance, _measured_chance(ratio))
+
+
+def _falls_short(ratio: RunningStats, bound: float) -> np.ndarray:
+    chance = special.chdtri(ratio.size, 1 - _FALSE_ALARMS) / ratio.size
+    return ratio.mean < bound * np.fmax(chance, 1 / _measured_chance(ratio))
+
+
+def _measured_chance(ratio: RunningStats) -> np.ndarray:
+    return np.exp(
+        _SIGMAS * ratio.stderr / ratio.mean if ratio.size >= _FEWEST_FOR_STDERR else np.nan
+    )
+
+
+def find_explained_range(experiment: Experiment, claimed: float) -> tuple[float, float]:
+    """The real variance over the claimed one that the filter's wrong beliefs can bring about.
+
+    A linear filter's error is a sum over noise sources, so wrong noise levels put the ratio
+    between the least and the greatest of their own ratios. Wrong dynamics widen that range, or
+    leave it open.
+    """
+    sensor, field, duration = experiment.sensor, experiment.field, experiment.run.duration
+    beliefs = resolve_estimator(experiment)
+    assumed, model = beliefs.sensor, beliefs.field
+    if (assumed.kind, model.kind, model.larmor) != (sensor.kind, field.kind, field.larmor):
+        return 0.0, math.inf
+    exponent = sensor._weigh_mismatch(assumed, duration)
+    # A turning spin shows its whole length, which is vast beside the noise.
+    if is_turning(experiment) and (exponent > 0 or assumed.n_atoms_std != sensor.n_atoms_std):
+        return 0.0, math.inf
+    widening = float(np.exp(2 * exponent)) * field._weigh_mismatch(model, claimed, duration)
+    if widening == math.inf:
+        return 0.0, math.inf
+    levels = _list_noise_levels(sensor, field, experiment.readout, experiment.coil)
+    expected = _list_noise_levels(assumed, model, beliefs.readout, beliefs.coil)
+    pairs = zip(levels, expected, strict=True)
+    ratios = [
+        1.0,
+        *(true / belief if belief else math.inf for true, belief in pairs if true != belief),
+    ]
+    return min(ratios) / widening, max(ratios) * widening
+
+
+def _list_noise_levels(sensor: Sensor, field: Field, detector: Detector, coil: Coil) -> list[float]:
+    """Hum, 1/f noise and lags are not among them: a filter that misjudges those is warned of."""
+    priors = (float(std) ** 2 for std in field.initial()[1])
+    atoms = sensor._list_noise_levels(field.white_noise + coil.noise)
+    return [*atoms, 1 + detector.noise, *map(float, field.noise()), *priors]

@@ -1,0 +1,1 @@
+"""Trajectories in chunks, on cores, devices or a cluster, with checkpoints."""

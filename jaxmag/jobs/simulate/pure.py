@@ -1,0 +1,165 @@
+"""The public pure functions. They work under `jit`, `vmap` and `grad`."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jaxmag.core.numerics.algebra import Batched, Scalar
+from jaxmag.core.numerics.random import validate_key
+from jaxmag.core.rules import POSITIVE, check_value
+from jaxmag.core.sharding import vary_like
+from jaxmag.core.tracing import is_traced
+from jaxmag.jobs.experiment.experiment import Experiment, require_experiment
+from jaxmag.loop.advance import advance, begin
+from jaxmag.loop.closed_loop import Loop, close_loop
+from jaxmag.loop.scan import Observables, apply_smoother, observe, scan_segments
+from jaxmag.loop.state import Trajectory
+from jaxmag.loop.timing.grid import Grid, check_grid_fits, count_whole_steps, find_sample_period
+from jaxmag.loop.timing.schedule import make_probe_schedule
+from jaxmag.loop.timing.stages import Segment, count_stages
+
+from .planning import time_grid
+
+
+class State(eqx.Module):
+    """One trajectory between steps, from `init` or `step`. It is a pytree, so it can be scanned.
+
+    Attributes:
+        observables: What can be seen of the trajectory now. All else in it is internal.
+
+    Examples:
+        >>> import jax
+        >>> state = jm.init(jm.preset("ou"), jax.random.key(0))
+        >>> print(state.observables.time, state.observables.lost)
+        0.0 False
+    """
+
+    observables: Observables
+    _trajectory: Trajectory
+    _counter: Int[Array, ""]
+    _cycle: Float[Array, ""]
+
+
+def init(experiment: Experiment, key: PRNGKeyArray) -> State:
+    """Start one trajectory at t = 0. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        experiment: What to run. Its numbers may be traced.
+        key: One random key. It decides the atom number, the field and all later noise.
+
+    Returns:
+        The state, for `step`.
+
+    Examples:
+        The filter starts from its prior of (10 rad/s)²:
+
+        >>> import jax
+        >>> print(jm.init(jm.preset("ou"), jax.random.key(0)).observables.filter_variance)
+        100.0
+    """
+    experiment, key = require_experiment(experiment), validate_key(key)
+    return _init(close_loop(experiment, find_sample_period(experiment)), key)
+
+
+@eqx.filter_jit
+def _init(loop: Loop, key: PRNGKeyArray) -> State:
+    trajectory, zero = begin(loop, key), jnp.zeros((), float)
+    return State(observe(loop, trajectory, zero), trajectory, jnp.zeros((), int), zero)
+
+
+def step(experiment: Experiment, state: State, dt: Scalar) -> State:
+    """Advance one trajectory. It works under `jit`, `vmap` and `grad`.
+
+    Nothing checks the step: take it from `time_grid`, and shorter just after a pumping. Pumping and
+    dead time begin with the first step that starts at or after their time.
+
+    Args:
+        experiment: The one that the state was made with, or one with other numbers.
+        state: From `init`, or from the last step.
+        dt: The step (s). A sampled readout advances by one whole sample, in steps of at most `dt`.
+
+    Returns:
+        The next state.
+
+    Examples:
+        >>> import jax
+        >>> experiment = jm.preset("ou")
+        >>> state = jm.init(experiment, jax.random.key(0))
+        >>> for _ in range(100):
+        ...     state = jm.step(experiment, state, 1e-7)
+        >>> print(f"{state.observables.filter_variance ** 0.5:.2f} rad/s")
+        1.19 rad/s
+    """
+    require_experiment(experiment)
+    if not isinstance(state, State):
+        raise ValueError(f"state must come from init or step, not be a {type(state).__name__}.")
+    dt, steps, period = check_value("dt", dt, POSITIVE), 1, find_sample_period(experiment)
+    if period is not None:
+        if is_traced(dt):
+            raise ValueError("With a sampled readout, dt counts the steps and cannot be traced.")
+        steps = int(count_whole_steps(period, float(dt)))
+        dt = period / steps
+    t = state.observables.time
+    # The sum of many steps is off by rounding.
+    cycle, probing = make_probe_schedule(experiment.sensor).locate(t + 1e-6 * dt)
+    counts = (jnp.asarray(steps), jnp.asarray(1), state._counter)
+    segment = Segment(t, jnp.asarray(dt, float), *counts, cycle > state._cycle, probing)
+    seen, trajectory = _step(close_loop(experiment, period), state._trajectory, segment, steps)
+    return State(seen, trajectory, state._counter + count_stages(steps), cycle)
+
+
+@eqx.filter_jit
+def _step(
+    loop: Loop, state: Trajectory, segment: Segment, steps: int
+) -> tuple[Observables, Trajectory]:
+    state = advance(loop, vary_like(state, (loop, state, segment)), segment, (steps, 1))
+    return observe(loop, state, segment.start + steps * segment.dt), state
+
+
+def rollout(experiment: Experiment, key: PRNGKeyArray, grid: Grid | None = None) -> Observables:
+    """Run one whole trajectory. It works under `jit`, `vmap`, `grad` and `shard_map`.
+
+    It gives no warning of a trajectory that fails, so check `lost` yourself.
+
+    Args:
+        experiment: What to run. Its numbers may be traced.
+        key: One random key. Under JAX's default options, trajectory i of `simulate` has the key
+            `jax.random.fold_in(jax.random.key(seed), i)`.
+        grid: The steps, from `time_grid`. They are needed where `jit` or `vmap` traces the
+            experiment's numbers.
+
+    Returns:
+        The trajectory, with each attribute over the saved times.
+
+    Examples:
+        >>> import jax
+        >>> experiment = jm.preset("ou").replace({"run.duration": 1e-4, "run.points": 20})
+        >>> keys = jax.random.split(jax.random.key(0), 8)
+        >>> jax.vmap(lambda key: jm.rollout(experiment, key))(keys).omega_estimate.shape
+        (8, 20)
+    """
+    experiment, key = require_experiment(experiment), validate_key(key)
+    grid = time_grid(experiment) if grid is None else grid
+    check_grid_fits(grid, experiment)
+    return _rollout(
+        close_loop(experiment, grid.period),
+        key,
+        grid.segments,
+        grid.saved,
+        grid.saved_rows,
+        grid.bounds,
+    )
+
+
+@eqx.filter_jit
+def _rollout(
+    loop: Loop,
+    key: PRNGKeyArray,
+    segments: Segment,
+    saved: Batched,
+    rows: Batched,
+    bounds: tuple[int, int],
+) -> Observables:
+    _, snapshots = scan_segments(loop, begin(loop, key), segments, saved, bounds)
+    return apply_smoother(jax.tree.map(lambda leaf: leaf[rows], snapshots))

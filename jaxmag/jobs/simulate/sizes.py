@@ -1,0 +1,57 @@
+"""The limits on a job's size, which are checked on the whole job before any of it runs."""
+
+import dataclasses
+
+from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.loop.timing.grid import Grid, count_steps
+
+MOST_WORK = 1e12  # steps × trajectories: about a day on two cores
+MOST_VALUES = 5 * 10**7  # in any one variable of a result
+MOST_RECORDED = MOST_VALUES // 10
+
+
+def find_step_cost(experiment: Experiment) -> float:
+    """The rough cost of one step of one trajectory, relative to the Gaussian model's."""
+    return experiment.sensor._exact_cost() if experiment.run.atoms == "exact" else 1.0
+
+
+def check_values(runs: int, points: int, examples: int = 0) -> None:
+    """Refuse a result with `runs` runs side by side, each as large as the largest."""
+    if runs * points * max(examples, 1) <= MOST_VALUES:
+        return
+    factors = [f"{runs:,} runs"] * (runs > 1) + [f"run.examples = {examples:,}"] * (examples > 1)
+    raise ValueError(
+        f"{' × '.join(factors)} × run.points = {points:,} is over the limit of {MOST_VALUES:,} "
+        "values in a variable. Lower one of them."
+    )
+
+
+def count_examples(experiment: Experiment) -> int:
+    return min(experiment.run.examples, experiment.run.trajectories)
+
+
+@dataclasses.dataclass
+class Budget:
+    """The work of a job's runs so far, in steps of the Gaussian model."""
+
+    work: float = 0.0
+    runs: int = 0
+
+    def add(self, experiment: Experiment, grid: Grid, repeats: float = 1.0) -> None:
+        """Count a run, or refuse it if it or the whole job is too large."""
+        run, steps, cost = experiment.run, int(count_steps(grid)[-1]), find_step_cost(experiment)
+        self.work, self.runs = self.work + repeats * steps * run.trajectories * cost, self.runs + 1
+        if self.work > MOST_WORK:
+            others = f", with the job's {self.runs - 1:,} runs before it," * (self.runs > 1)
+            again = f", {repeats:,.0f} times over," * (repeats > 1)
+            raise ValueError(
+                f"run.trajectories = {run.trajectories:,} of {steps:,} steps each{again}{others} "
+                f"is over the limit of {MOST_WORK / cost:.2g} steps in all. Lower it or "
+                "run.duration, or split the job."
+            )
+        check_values(1, run.points, count_examples(experiment))
+        if run.record and (samples := grid.segments.samples.sum()) > MOST_RECORDED:
+            raise ValueError(
+                f"run.record would hold {samples:,} samples, over the limit of "
+                f"{MOST_RECORDED:,}. Raise readout.sample_period or lower run.duration."
+            )

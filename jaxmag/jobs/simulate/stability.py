@@ -1,0 +1,159 @@
+"""Whether delays make a loop unstable, from pairs of trajectories that get the same noise.
+
+The two of a pair differ in their noise at the very start alone. In a stable loop their difference
+then dies away, and in an unstable one it grows. The coil's limit is lifted for this trial, since it
+would hold that growth in a limit cycle.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxmag.compile.runner import Backend
+from jaxmag.core.memo import Memo
+from jaxmag.core.settings import copy_with
+from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.loop.closed_loop import Loop, close_loop
+from jaxmag.loop.diagnostics import UNSTABLE
+from jaxmag.loop.scan import Snapshot
+from jaxmag.loop.state import Trajectory
+from jaxmag.loop.timing.grid import Grid, count_steps, cut_grid
+from jaxmag.model.electronics.block import StateSpace
+from jaxmag.model.settings.beliefs import has_users_parts, list_misjudged_electronics
+from jaxmag.model.settings.identity import identify
+from jaxmag.model.settings.sections import change_run
+
+from .execution import chunks
+from .job import Job
+from .pilot import TRAJECTORIES
+
+_HORIZONS = (2**9, 2**14)  # steps; the longer is for a difference that has not yet died away
+_BLOCKS, _POINTS = 8, 128
+_GROWN, _GONE = 10.0, 1e-3  # of the largest difference in the same loop without delays
+
+_Tree = TypeVar("_Tree")
+_known: Memo[list[str]] = Memo()
+
+
+def _quicken(block: StateSpace | None) -> StateSpace | None:
+    """The same structure with a very short lag, so that it needs no compilation."""
+    if block is None or block.bandwidth is None:
+        return block
+    return copy_with(block, {"bandwidth": np.asarray(1e3 * block.bandwidth)})
+
+
+def _change_coils(loop: Loop, change: Callable[[Any], object], name: str) -> Loop:
+    coils = {"coil": loop.coil, "believed_coil": loop.believed_coil}
+    return copy_with(
+        loop,
+        {
+            key: copy_with(coil, {name: change(getattr(coil, name))})
+            for key, coil in coils.items()
+            if getattr(coil, name) is not None
+        },
+    )
+
+
+def _without_latency(loop: Loop) -> Loop:
+    assert loop.sampling
+    zero = np.zeros_like(loop.sampling.latency)
+    return copy_with(loop, {"sampling": copy_with(loop.sampling, {"latency": zero})})
+
+
+def _without_coil(loop: Loop) -> Loop:
+    return _change_coils(_change_coils(loop, _quicken, "block"), np.ones_like, "scale")
+
+
+def _without_detector(loop: Loop) -> Loop:
+    estimator = copy_with(loop.filter, {"detector": _quicken(loop.filter.detector)})
+    return copy_with(loop, {"detector": _quicken(loop.detector), "filter": estimator})
+
+
+def _list_suspects(experiment: Experiment, loop: Loop) -> dict[str, Callable[[Loop], Loop]]:
+    """A Kalman filter and an LQR that know of a delay are stable whatever its size."""
+    unaware = has_users_parts(experiment) or not loop.filter.knows_delays
+    if not unaware and not any(
+        name.endswith(("bandwidth", "scale")) for name in list_misjudged_electronics(experiment)
+    ):
+        return {}
+    coils, detectors = (loop.coil, loop.believed_coil), (loop.detector, loop.filter.detector)
+    suspects = {
+        "the latency": (experiment.readout.latency > 0, _without_latency),
+        "the coil": (any(c.block.lags or c.scale is not None for c in coils), _without_coil),
+        "the detector's bandwidth": (any(d and d.lags for d in detectors), _without_detector),
+    }
+    return {name: remove for name, (present, remove) in suspects.items() if present}
+
+
+def check_stability(experiment: Experiment, grid: Grid, backend: Backend) -> list[str]:
+    """A warning, if the latency, the coil or the detector makes the loop unstable."""
+    experiment = change_run(
+        experiment, seed=0, trajectories=TRAJECTORIES, examples=0, atoms="gaussian"
+    )
+    loop = close_loop(experiment, grid.period)
+    if not (suspects := _list_suspects(experiment, loop)):
+        return []
+    loop = loop.lift_limits()
+    key = (identify(experiment), grid.dt, loop.dtype)
+    return _known.get(key, lambda: _try(Job(experiment, loop, grid, backend=backend), suspects))
+
+
+@np.errstate(all="ignore")
+def _try(job: Job, suspects: dict[str, Callable[[Loop], Loop]]) -> list[str]:
+    ideal = job.loop
+    for remove in suspects.values():
+        ideal = remove(ideal)
+    for steps in _HORIZONS:
+        head = job._replace(grid=cut_grid(job.grid, steps, _POINTS))
+        if len(head.grid.times) <= _BLOCKS:
+            break
+        usual = _follow_pairs(head._replace(loop=ideal))
+
+        def grows(loop: Loop, head: Job = head, usual: np.ndarray = usual) -> tuple[bool, bool]:
+            sizes = _follow_pairs(head._replace(loop=loop)) / usual.max(axis=1, keepdims=True)
+            sizes = np.nanmax(sizes, axis=0)
+            return sizes[-1] > _GROWN and sizes[-1] >= 0.3 * sizes[len(sizes) // 2], sizes[
+                -1
+            ] < _GONE
+
+        if not np.isfinite(usual).all() or not usual.any():
+            return []  # it fails without them too, which the run reports
+        unstable, settled = grows(job.loop)
+        if unstable:
+            causes = [name for name, remove in suspects.items() if not grows(remove(job.loop))[0]]
+            return [_explain(causes or list(suspects))]
+        if settled or steps >= count_steps(job.grid)[-1]:
+            break
+    return []
+
+
+def _follow_pairs(job: Job) -> np.ndarray:
+    """The typical pair's difference in the estimate and in the control, over blocks of time."""
+    half = TRAJECTORIES // 2
+    loop, state = chunks.start_chunk(job, 2**31, TRAJECTORIES, None)
+
+    def pair(tree: _Tree) -> _Tree:
+        return jax.tree.map(lambda leaf: np.concatenate([np.asarray(leaf)[:half]] * 2), tree)
+
+    def run(state: Trajectory, rows: slice) -> tuple[Snapshot, Trajectory]:
+        segments, saved = jax.tree.map(lambda c: c[rows], (job.grid.segments, job.grid.saved))
+        part = job._replace(grid=copy_with(job.grid, {"segments": segments, "saved": saved}))
+        return chunks.continue_chunk(part, loop, TRAJECTORIES, state)
+
+    _, kicked = run(pair(state)._replace(noise=state.noise), slice(1))
+    same = {name: pair(getattr(kicked, name)) for name in ("noise", "field", "n_atoms")}
+    seen = run(kicked._replace(**same), slice(1, None))[0].seen
+    values = np.array([seen.omega_estimate, seen.control], float)
+    gaps = np.nan_to_num(np.abs(values[:, :half] - values[:, half:]), nan=np.inf, posinf=np.inf)
+    blocks = np.array_split(np.sort(gaps, axis=1)[:, half // 2], _BLOCKS, axis=1)
+    return np.stack([block.max(axis=1) for block in blocks], axis=1)
+
+
+def _explain(causes: list[str]) -> str:
+    return (
+        f"{UNSTABLE}, because of {' and '.join(causes)}: a disturbance grows until the "
+        "coil saturates or lock is lost. The results show that oscillation. Lower the loop's "
+        "bandwidth or gain, or correct the filter's beliefs about the electronics."
+    )

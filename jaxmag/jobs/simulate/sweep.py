@@ -1,0 +1,258 @@
+"""A grid of experiments as one dataset."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import numpy as np
+import xarray as xr
+
+from jaxmag.compile.runner import check_backend
+from jaxmag.core.context import compute_in_double, resolve_precision
+from jaxmag.core.files import PathLike
+from jaxmag.core.messages import announce, quote
+from jaxmag.core.progress import progress_bar
+from jaxmag.core.rules import check_value, choice, fill_masked
+from jaxmag.jobs.experiment.experiment import Experiment, validate
+from jaxmag.jobs.predict.causes import NotLinear
+from jaxmag.jobs.predict.predict import label_curves, solve
+from jaxmag.jobs.results import datasets
+from jaxmag.loop.timing.grid import find_sample_period
+
+from . import simulate, sizes
+from .consistency import judge
+from .execution.executors import run_jobs
+from .job import Job
+from .planning import check_size, plan_job
+from .stacking import PER_POINT, stack_points
+from .statistics import BatchStats
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_Argument = TypeVar("_Argument")
+_Result = TypeVar("_Result")
+MOST_POINTS = 10**5
+_OF_SAMPLING = {"run.seed", "run.trajectories", "run.precision", "run.dt"}
+
+
+def sweep(
+    experiment: Experiment,
+    over: Mapping[str, Iterable[Any]],
+    *,
+    method: str = "auto",
+    progress: bool | None = None,
+    chunk_size: int | None = None,
+    checkpoint: PathLike | None = None,
+    client: "Client | None" = None,
+    backend: str = "auto",
+) -> xr.Dataset:
+    """Run every combination of some settings' values, and stack the results.
+
+    Each point gets the step that suits it, and all share the seed and the compiled code.
+
+    Args:
+        experiment: The settings that are not swept.
+        over: A list of values, in the setting's unit, for each dotted name.
+        method: `"simulate"`, `"predict"`, or `"auto"`, which predicts each point where that is
+            valid. `"auto"` simulates if any of the next arguments asks for Monte Carlo, or if a
+            setting of the sampling itself is swept.
+        progress: Whether to show a bar. By default it appears in a terminal or a notebook.
+        chunk_size: As for `simulate`.
+        checkpoint: As for `simulate`.
+        client: As for `simulate`.
+        backend: As for `simulate`.
+
+    Returns:
+        A dataset like that of `simulate`, with one more dimension for each name. Under `"auto"`,
+        the variable `predicted` says which points come from `predict`.
+
+    Examples:
+        The error goes as the eighth root of 1/M while shot noise rules:
+
+        >>> over = {"sensor.measurement_strength": [1e-10, 1e-8]}
+        >>> grid = jm.sweep(jm.preset("ou"), over, method="predict")
+        >>> print((grid.late_amse.values ** 0.5).round(2), "rad/s")
+        [2.55 1.44] rad/s
+    """
+    experiment = validate(experiment)
+    check_value("method", method, choice("auto", "simulate", "predict"))
+    axes = list_axes(experiment, over)
+    of_sampling = any(x is not None for x in (chunk_size, checkpoint, client))
+    return run_sweep(
+        experiment,
+        axes,
+        "simulate" if method == "auto" and of_sampling else method,
+        progress,
+        simulate.check_execution(chunk_size, checkpoint, client),
+        check_backend(backend),
+    )
+
+
+def run_sweep(
+    experiment: Experiment,
+    axes: dict[str, list[Any]],
+    method: str,
+    progress: bool | None,
+    options: dict[str, Any],
+    backend: str,
+) -> xr.Dataset:
+    method = "simulate" if method == "auto" and axes.keys() & _OF_SAMPLING else method
+    _check_values(experiment, axes, method, progress)
+    points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    budget = sizes.Budget()
+    with progress_bar(len(points), "points checked", progress) as report:
+        for point in points:  # nothing is kept, since a point's grid or tables may be large
+            each = _at(point, experiment.replace, point)
+            if method == "simulate":
+                _at(point, lambda e: check_size(e, budget), each)
+            report(1)
+    notes, predicted = [], [None] * len(points)
+    if method != "simulate":
+        predicted = _predict_points(experiment, points, progress, notes, insist=method == "predict")
+    if method == "predict":
+        return stack_points(experiment, axes, cast(list[xr.Dataset], predicted), notes, method)
+
+    def choose_run(index: int) -> Experiment:
+        """A predicted point still gets real example trajectories."""
+        each = experiment.replace(points[index])
+        if predicted[index] is None:
+            return each
+        return each.replace({"run.trajectories": max(sizes.count_examples(each), 1)})
+
+    indices, total = range(len(points)), 0
+    with progress_bar(len(points), "points planned", progress) as report:
+        for index in indices:
+            run = choose_run(index)
+            total += run.run.trajectories
+            if method == "auto":
+                _at(points[index], lambda e: check_size(e, budget), run)
+            report(1)
+    finished = iter(indices)
+
+    def plan(index: int) -> Job:
+        job = _at(points[index], lambda e: plan_job(e, backend=backend), choose_run(index))
+        if predicted[index] is None:
+            notes.extend(announce(_place(points[index], job.notes)))
+        return job
+
+    def finish(job: Job, batch: BatchStats) -> xr.Dataset:
+        index = next(finished)
+        verdict = judge(job.experiment, batch, np.asarray(job.grid.times), job.notes)
+        attrs: dict[str, object] = dict(
+            zip(PER_POINT, (batch.size, verdict.failed, job.grid.dt), strict=True)
+        )
+        attrs["precision"] = resolve_precision(job.experiment.run.precision)
+        attrs |= job.backend.attrs
+        part = xr.Dataset(simulate.label_batch(job, batch, verdict), attrs=attrs)
+        if (curves := predicted[index]) is None or verdict.failed:
+            notes.extend(announce(_place(points[index], verdict.notes)))
+        return part if curves is None else _put_in_prediction(part, curves)
+
+    parts = run_jobs(map(plan, indices), total, finish, progress=progress, **options)
+    result = stack_points(experiment, axes, parts, notes, method)
+    if method == "simulate":
+        return result
+    which = np.reshape([part is not None for part in predicted], tuple(map(len, axes.values())))
+    result.attrs["method"] = "predict" if which.all() else "auto" if which.any() else "simulate"
+    return result.assign(datasets.over(tuple(axes), {"predicted": which.astype(np.int8)}))
+
+
+@compute_in_double
+def _predict_points(
+    experiment: Experiment,
+    points: list[dict[str, Any]],
+    progress: bool | None,
+    notes: list[str],
+    *,
+    insist: bool,
+) -> list[xr.Dataset | None]:
+    """Unless it must `insist`, a point without a whole prediction is None."""
+
+    def predict(each: Experiment) -> tuple[xr.Dataset | None, list[str]]:
+        try:
+            curves, found, left_out = solve(each if insist else _as_sampled(each))
+        except NotLinear:
+            if insist:
+                raise
+            return None, []
+        if left_out and not insist:
+            return None, []
+        return label_curves(each, curves, []), found + left_out
+
+    parts = []
+    with progress_bar(len(points), "points", progress) as report:
+        for point in points:
+            part, found = _at(point, predict, experiment.replace(point))
+            notes.extend(announce(_place(point, found)))
+            parts.append(part)
+            report(1)
+    return parts
+
+
+def _as_sampled(experiment: Experiment) -> Experiment:
+    """With the sample period that a record would bring, so that the saved times are a run's."""
+    return experiment.replace({"readout.sample_period": find_sample_period(experiment)})
+
+
+def _put_in_prediction(sampled: xr.Dataset, predicted: xr.Dataset) -> xr.Dataset:
+    """The variables of a Monte Carlo run, with predicted means, which have no sampling error."""
+    errors = {
+        name: xr.zeros_like(v) for name, v in sampled.items() if str(name).endswith("_stderr")
+    }
+    return sampled.assign(errors | {name: v.variable for name, v in predicted.items()})
+
+
+def list_axes(experiment: Experiment, over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    if not isinstance(over, Mapping) or not over:
+        raise ValueError("A sweep needs at least one dotted name, each with a list of values.")
+    axes = {}
+    for name, values in over.items():
+        listed = np.iterable(values) and not isinstance(values, str | bytes | Mapping)
+        axes[name] = [fill_masked(value).tolist() for value in values] if listed else []
+        plain = all(isinstance(value, str | int | float) for value in axes[name])
+        if not axes[name] or not plain or len(set(axes[name])) < len(axes[name]):
+            raise ValueError(
+                f"Cannot sweep {name} over {quote(values)}: it needs a list of one or more "
+                "numbers or words, all different."
+            )
+    return axes
+
+
+def _check_values(
+    experiment: Experiment, axes: dict[str, list[Any]], method: str, progress: bool | None
+) -> None:
+    """The points are stacked, each as large as the largest."""
+    if (size := math.prod(map(len, axes.values()))) > MOST_POINTS:
+        raise ValueError(f"A sweep of {size:,} points is over the limit of {MOST_POINTS:,}.")
+
+    def largest(name: str) -> int:
+        if name not in axes:
+            return experiment[name]
+        most = 0
+        with progress_bar(len(axes[name]), "values checked", progress) as report:
+            for change in ({name: value} for value in axes[name]):
+                most = max(most, _at(change, experiment.replace, change)[name])
+                report(1)
+        return most
+
+    examples = min(largest("run.examples"), largest("run.trajectories"))
+    sizes.check_values(size, largest("run.points"), examples if method != "predict" else 0)
+
+
+def _where(point: dict[str, Any]) -> str:
+    return "At " + ", ".join(f"{name} = {quote(value)}" for name, value in point.items())
+
+
+def _at(
+    point: dict[str, Any], function: Callable[[_Argument], _Result], argument: _Argument
+) -> _Result:
+    try:
+        return function(argument)
+    except ValueError as error:
+        raise ValueError(f"{_where(point)}: {error}") from None
+
+
+def _place(point: dict[str, Any], notes: Iterable[str]) -> list[str]:
+    return [f"{_where(point)}: {note}" for note in notes]

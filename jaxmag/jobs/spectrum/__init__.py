@@ -1,0 +1,1 @@
+"""Spectra, of an experiment and of a record."""

@@ -1,0 +1,221 @@
+"""The spectrum of a record, or of a result's estimate."""
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from jaxmag.core.messages import announce, quote, suggest
+from jaxmag.core.rules import POSITIVE, check_value
+from jaxmag.jobs.results import datasets
+from jaxmag.records.clocks.coordinate import seconds_of
+from jaxmag.records.clocks.sampling import NOT_A_RECORD, place_on_clock
+
+from . import gaps, noise
+
+CONFIDENCE = 0.95
+_STRONG_LEAK = 4  # in power: more than a random walk ever shows in the default segments
+_ROUNDING = 1e-13  # of the largest sample: a density below this is the arithmetic's own
+_MOSTLY_DRAWN = 0.5  # the share of the power at which the model of the gaps outweighs the data
+_SMOOTHED_BINS = 9  # over which that share is averaged, since each bin scatters
+_LARGEST = 1e100  # the squares of larger samples, and their sums, would overflow
+_KEPT = ("experiment", "larmor", "gyromagnetic_ratio")
+
+
+def _choose_series(result: xr.Dataset, variable: str | None) -> xr.DataArray:
+    """By default the estimate of the field, in tesla."""
+    series = [str(n) for n, v in result.data_vars.items() if {"time", "sample_time"} & {*v.dims}]
+    if variable is not None:
+        if variable not in series:
+            raise ValueError(
+                f"variable = {quote(variable)} is none of this result's series "
+                f"({', '.join(series)}).{suggest(str(variable), series)}"
+            )
+        return result[variable]
+    if "field_estimate" in series:
+        return result["field_estimate"]
+    for name in ("recorded_estimate", "omega_estimate"):
+        if name in series and "gyromagnetic_ratio" in result.attrs:
+            field = result[name] / result.attrs["gyromagnetic_ratio"]
+            return field.rename("field_estimate").assign_attrs(units="T")
+    raise ValueError(
+        "This dataset holds no estimate over time. Simulate with run.record = true, or name a "
+        f"series with `variable`{': ' + ', '.join(series) if series else ''}."
+    )
+
+
+def _place(record: xr.DataArray) -> tuple[np.ndarray, float]:
+    """The samples over (series, time) on an even clock, and its period."""
+    axes = [dim for dim in record.dims if dim != "example"]
+    if len(axes) != 1 or axes[0] not in record.coords:
+        raise ValueError(f"{NOT_A_RECORD} From a sweep, select one point.")
+    times = seconds_of(record[axes[0]])
+    if record.dtype.kind not in "fiub":
+        raise ValueError(f"The record must hold real numbers, not {record.dtype}.")
+    values = np.atleast_2d(np.asarray(record.transpose(..., axes[0]).values, float))
+    if infinite := int(np.sum(np.abs(values) > _LARGEST)):
+        raise ValueError(
+            f"The record is infinite, or beyond {_LARGEST:g}, at {infinite} samples. Use NaN for a "
+            "missing one."
+        )
+    _, period, index = place_on_clock(times, np.isfinite(values).sum())
+    samples = np.full((len(values), index[-1] + 1), np.nan)
+    samples[:, index] = values
+    return samples, period
+
+
+def _segment_length(segment: float | None, period: float, size: int) -> int | None:
+    if segment is None:
+        return None
+    length = round(min(check_value("segment", segment, POSITIVE) / period, 1e15))
+    if not noise.FEWEST <= length <= size:
+        raise ValueError(
+            f"segment = {segment:g} s is not allowed: it must be from {noise.FEWEST * period:.3g} "
+            f"s to the record's length, {size * period:.6g} s."
+        )
+    return length
+
+
+def _band(freedom: float) -> tuple[float, float]:
+    """The edges of the confidence band of a power, as multiples of its estimate."""
+    tail = (1 - CONFIDENCE) / 2
+    return freedom / special.chdtri(freedom, tail), freedom / special.chdtri(freedom, 1 - tail)
+
+
+def _without_leak(
+    density: noise.Density, period: float, largest: float
+) -> tuple[np.ndarray, list[str]]:
+    """The power, whose first bins are prewhitened if what is slower than a segment leaks in."""
+    lower, _ = _band(density.freedom)
+    first = density.power[0]
+    if density.prewhitened[0] >= lower * first or first <= (_ROUNDING * largest) ** 2:
+        return density.power, []
+    leaking = np.logical_and.accumulate(density.prewhitened < density.power)
+    power = np.where(leaking, density.prewhitened, density.power)
+    # Few segments give a wide band, and a ratio that scatters as widely.
+    if first < max(_STRONG_LEAK, lower**-3) * density.prewhitened[0]:
+        return power, []
+    return power, [
+        "A curved drift, a step or steep red noise leaks into the lowest frequencies. Up to "
+        f"{density.frequency[leaking][-1] / period:.3g} Hz the density comes from the record's "
+        "second differences, which leak less, but it may still be too high there."
+    ]
+
+
+def _bridge_notes(
+    bridges: list[gaps.Bridged], samples: np.ndarray, density: noise.Density, period: float
+) -> list[str]:
+    from scipy import ndimage
+
+    bridged = np.stack([bridge.series for bridge in bridges])
+    count = int(np.isnan(samples).sum() - np.isnan(bridged).sum())
+    if not count:
+        return []
+    notes = [
+        f"{count} missing samples ({100 * count / samples.size:.2g} %) were bridged with random "
+        "draws that have the spectrum of the rest. That is right if the gaps do not depend on the "
+        "signal."
+    ]
+    if not all(bridge.settled for bridge in bridges):
+        notes.append("The model that bridges the gaps did not settle, so the density may be wrong.")
+    drawn = noise.estimate_density(np.stack([bridge.noise for bridge in bridges]), density.length)
+    assert drawn is not None  # it has the record's gaps
+    share = drawn.power / (np.maximum(density.power, drawn.power) + np.finfo(float).tiny)
+    mostly_drawn = ndimage.uniform_filter1d(share, _SMOOTHED_BINS) > _MOSTLY_DRAWN
+    doubtful = density.frequency[mostly_drawn] / period
+    if doubtful.size:
+        notes.append(
+            f"At {doubtful.size} frequencies between {doubtful[0]:.3g} and {doubtful[-1]:.3g} Hz, "
+            "most of the power comes from those draws. The gaps hide the true density there, which "
+            "may lie far outside the band."
+        )
+    return notes
+
+
+def _range_notes(
+    density: noise.Density, by_default: bool, taus: np.ndarray, size: int, period: float
+) -> list[str]:
+    """What the gaps that were not bridged have cost."""
+    notes = []
+    full = noise.default_length(size)
+    if by_default and density.length < full:
+        notes.append(
+            "The gaps are too long or too many to bridge, so the segments lie between them. The "
+            f"density begins at {density.frequency[0] / period:.3g} Hz instead of "
+            f"{density.frequency[0] / period * density.length / full:.3g} Hz, and its resolution "
+            f"is {full / density.length:.3g} times coarser."
+        )
+    if density.used < 0.5:
+        notes.append(
+            f"Only {100 * density.used:.2g} % of the samples lie in segments without a gap, and "
+            "the density comes from those."
+        )
+    longest = taus.max(initial=0)
+    if longest < size // 8:  # half of the range without gaps
+        notes.append(
+            f"Because of the gaps, the Allan deviation ends at {longest * period:.3g} s instead of "
+            f"{size // 4 * period:.3g} s."
+        )
+    return notes
+
+
+def estimate_spectrum(
+    source: xr.DataArray | xr.Dataset, variable: str | None, segment: float | None
+) -> xr.Dataset:
+    if isinstance(source, xr.DataArray) and variable is not None:
+        raise ValueError("`variable` is for a result, but this is a single record. Leave it out.")
+    record = source if isinstance(source, xr.DataArray) else _choose_series(source, variable)
+    samples, period = _place(record)
+    size = samples.shape[1]
+    missing = int(np.isnan(samples).sum())
+    length = _segment_length(segment, period, size)
+    bridges = [gaps.bridge(series) for series in samples]
+    bridged = np.stack([bridge.series for bridge in bridges])
+    density = noise.estimate_density(bridged, length)
+    if density is None:
+        raise ValueError(
+            f"The record has no run of {length or noise.FEWEST} samples without a gap: of its "
+            f"{samples.size} samples, {missing} are missing."
+        )
+    lengths, deviation, stderr = noise.estimate_allan(bridged)
+    # Draws tell nothing new, and they repeat the errors of their model: each costs a factor.
+    measured = (samples.size - missing) / np.count_nonzero(~np.isnan(bridged))
+    density = density._replace(freedom=density.freedom * measured**2)
+    stderr = stderr / measured
+    power, notes = _without_leak(density, period, np.nanmax(np.abs(samples)))
+    notes += _bridge_notes(bridges, samples, density, period)
+    notes += _range_notes(density, segment is None, lengths, size, period)
+    if (
+        "example" in record.dims
+        and density.power[len(density.power) // 2 :].mean() > 0.3 * density.power.mean()
+    ):
+        notes.append(
+            "The saved times are too far apart for this loop, so noise from higher frequencies is "
+            "folded into the density. Raise run.points, or simulate with run.record = true."
+        )
+    if failed := source.attrs.get("failed_trajectories"):
+        notes.append(f"{failed} of the run's trajectories failed, and may be among these.")
+    unit, name = str(record.attrs.get("units") or "1"), str(record.name or "record")
+    amplitude = np.sqrt(power * period)
+    low, high = (amplitude * np.sqrt(edge) for edge in _band(density.freedom))
+    variables = datasets.over("frequency", {"frequency": density.frequency / period})
+    variables |= datasets.over("tau", {"tau": lengths * period})
+    for dim, units, values in (
+        (
+            "frequency",
+            f"{unit}/Hz^0.5",
+            {"density": amplitude, "density_lower": low, "density_upper": high},
+        ),
+        ("tau", unit, {"allan_deviation": deviation, "allan_deviation_stderr": stderr}),
+    ):
+        for key, labelled in datasets.over(dim, values).items():
+            labelled.attrs["units"], variables[key] = units, labelled
+    attrs = {key: source.attrs[key] for key in _KEPT if key in source.attrs} | {
+        "variable": name,
+        "record_units": unit,
+        "sample_period": period,
+        "missing_samples": missing,
+        "segment": density.length * period,
+        "degrees_of_freedom": density.freedom,
+        "confidence": CONFIDENCE,
+    }
+    return xr.Dataset(variables, attrs=datasets.describe_job("spectrum", announce(notes)) | attrs)

@@ -1,0 +1,153 @@
+"""A readout's gain and offset, from the filter's likelihood of a record."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmag.core.numerics.algebra import Scalar
+from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.jobs.tune.forward import Point
+from jaxmag.model.sensors.atoms.diffusion import find_response, pump_mean
+from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.settings.beliefs import resolve_sensor
+
+from .likelihood import Likelihood, explain_unfinished, to_floats
+from .pieces import Oscillation, fit_piecewise, piece_length
+from .settings import MOST_SAMPLES, wrap
+
+_AT_A_PULSE = 0.3  # rad; a short piece of a record gives its phase better than this
+_CLEAR_SIGNAL = 8  # amplitude over noise, at which that holds by three standard deviations
+_USUAL_MISFIT = 0.6  # z²/2 of a sample, which is ½ if a filter explains all but the noise
+
+
+def _response(sensor: Sensor) -> float:
+    running = sensor._for_loop()
+    return float(find_response(running, pump_mean(running), 0.0)[0])
+
+
+def _spin_phase(sensor: Sensor, signal: Oscillation) -> float:
+    """The angle of the spin at the record's start. A sample lags by half its period."""
+    inversion = math.pi if _response(sensor) < 0 else 0.0
+    return (signal.phase - signal.angle / 2 + inversion) / sensor.harmonic
+
+
+class _Guess(NamedTuple):
+    """Where the search starts, in the record's unit. `phase` is None unless it is to be found."""
+
+    gain: float
+    offset: float
+    noise: float
+    phase: float | None
+
+
+def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
+    readout = experiment.readout
+    period = readout.sample_period or math.nan
+    belief = resolve_sensor(experiment)
+    known = values[np.isfinite(values)]
+    offset = float(known.mean())
+    noise = float(known.std())  # in lock, the record is mostly shot noise
+    if not noise > 0:
+        raise ValueError(
+            "The record is constant: it has no oscillation, and no noise to find its gain from."
+        )
+    phase = None
+    is_pulsed = belief.pump_duty is not None
+    if is_pulsed or not experiment.control._drives_coil:  # then it is mostly signal
+        angle = belief.harmonic * experiment["filter.field.larmor"] * period
+        if local := fit_piecewise(values[:MOST_SAMPLES], angle):
+            offset = local.offset
+            noise = local.noise
+            phase = _spin_phase(belief, local)
+    # A filter that starts at a wrong phase misreads its first samples, which would bias the gain.
+    needs_phase = readout.phase is None and (is_pulsed or belief.kind == "orientation")
+    return _Guess(
+        noise * math.sqrt(period / belief.efficiency) if readout.gain is None else readout.gain,
+        offset if readout.offset is None else readout.offset,
+        noise,
+        phase if needs_phase else None,
+    )
+
+
+def _oscillation_at_start(experiment: Experiment, values: np.ndarray) -> Oscillation | None:
+    turn = experiment["filter.field.larmor"] * experiment["readout.sample_period"]
+    angle = resolve_sensor(experiment).harmonic * turn
+    return fit_piecewise(values[: 2 * piece_length(angle, len(values))], angle)
+
+
+def explain_late_start(experiment: Experiment, values: np.ndarray) -> list[str]:
+    """For a pulsed pump without `readout.phase`, whose wrong timing would pass for a field."""
+    start = _oscillation_at_start(experiment, np.sign(experiment["readout.gain"]) * values)
+    if start is None or start.amplitude < _CLEAR_SIGNAL * start.noise:
+        return []
+    belief = resolve_sensor(experiment)
+    phase = wrap(belief.harmonic * _spin_phase(belief, start)) / belief.harmonic
+    if abs(belief.harmonic * phase) < _AT_A_PULSE:
+        return []
+    return [
+        f"The spin starts {phase:.2g} rad from where a pulse of the pump leaves it, but the record "
+        "is taken to start at the centre of one. That passes for a field. Set readout.phase."
+    ]
+
+
+def _gain_at_start(experiment: Experiment, values: np.ndarray) -> float | None:
+    """From the signal of freshly pumped atoms, since the pulses' harmonics pass for noise."""
+    start = _oscillation_at_start(experiment, values)
+    if start is None:
+        return None
+    belief = resolve_sensor(experiment)
+    signal = abs(_response(belief)) / belief.harmonic * np.sinc(start.angle / math.tau)
+    return start.amplitude / abs(float(belief.responsivity) * signal)
+
+
+def calibrate(
+    experiment: Experiment, values: np.ndarray, control: np.ndarray | None
+) -> tuple[Experiment, list[str], float]:
+    """The experiment with the readout's gain and offset found, where they are not set.
+
+    The last value is the standard error of an offset that could pass for a field, or else 0.
+    """
+    guess = _guess(experiment, values)
+    belief = resolve_sensor(experiment)
+    if guess.phase is None:
+        return _maximise(experiment, values, control, guess)[0]
+    candidates = []
+    if belief.pump_duty is not None and abs(wrap(belief.harmonic * guess.phase)) < _AT_A_PULSE:
+        # It may start with the pump, from a known state, which suits the filter best.
+        pumped = experiment.replace({"readout.phase": 0.0})
+        gain = experiment.readout.gain or _gain_at_start(pumped, values) or guess.gain
+        found, misfit = _maximise(pumped, values, control, guess._replace(gain=gain, phase=None))
+        shot_noise = math.sqrt(belief.efficiency / experiment["readout.sample_period"])
+        if misfit < _USUAL_MISFIT + math.log(min(abs(gain) * shot_noise, guess.noise)):
+            return found
+        candidates.append((found, misfit))
+    # The amplitude stays as open as it is under an unknown phase.
+    unknown = experiment.replace({"filter.sensor.n_atoms_std": belief.n_atoms})
+    candidates.append(_maximise(unknown, values, control, guess))
+    return min(candidates, key=lambda candidate: candidate[1])[0]
+
+
+def _maximise(
+    experiment: Experiment, values: np.ndarray, control: np.ndarray | None, guess: _Guess
+) -> tuple[tuple[Experiment, list[str], float], float]:
+    """What `calibrate` gives, and the negative log-likelihood of a sample."""
+
+    def settings(x: Point) -> dict[str, Scalar]:
+        found = {
+            "readout.gain": guess.gain * jnp.exp(x[0]),
+            "readout.offset": guess.offset + guess.noise * x[1],
+        }
+        return found if guess.phase is None else found | {"readout.phase": wrap(guess.phase + x[2])}
+
+    readout = experiment.readout
+    free = [readout.gain is None, readout.offset is None, guess.phase is not None]
+    likelihood = Likelihood(experiment, settings, values, control, second_order=True)
+    point, misfit, converged = likelihood.maximise(np.zeros(3), free)
+    stderr = 0.0
+    if free[1] and control is not None:  # in lock, a steady field only shifts the record too
+        stderr = guess.noise * math.sqrt(likelihood.find_covariance(point, np.array(free))[1, 1])
+    found = experiment.replace(to_floats(settings(point)))
+    samples = np.isfinite(values[:MOST_SAMPLES]).sum()
+    return (found, explain_unfinished(converged), stderr), misfit / samples

@@ -1,0 +1,1 @@
+"""Terms fitted to a record by generalised least squares."""

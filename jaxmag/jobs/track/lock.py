@@ -1,0 +1,28 @@
+"""Whether a lock-in followed its record."""
+
+import numpy as np
+
+from jaxmag.jobs.experiment.experiment import Experiment
+
+from .blocks import make_front_end
+
+
+def explain_lost_lock(experiment: Experiment, locked: np.ndarray | None, first: int) -> list[str]:
+    """`first` samples came before these. For a whole record it is 0."""
+    if locked is None:
+        return []
+    lost = first + np.flatnonzero(locked == 0)
+    front = make_front_end(experiment)
+    if front is not None:  # a fit knows when its decay has faded, and left nothing to lock to
+        lost = lost[np.hypot(*front.signal.find_phasor(lost)) > front.noise.level]
+    times = (lost + 1) * experiment["readout.sample_period"]
+    acquired = experiment.filter._time_to_lock()
+    never_found = first == 0 and times.size > len(locked) / 2
+    if not (never_found or np.any(times > acquired)):
+        return []
+    return [
+        f"The lock-in is out of lock at {times.size} of {len(locked)} samples, from {times[0]:.3g} "
+        f"to {times[-1]:.3g} s, so its estimate is wrong there, and may be later; see `locked`. "
+        "Set field.larmor nearer to the signal or raise filter.bandwidth, and check readout.gain "
+        "and readout.phase."
+    ]

@@ -1,0 +1,68 @@
+"""Whether a record's filter resolves a pulsed pump.
+
+A simulation's atoms share the step's error with its filter, and so hide it. Real atoms do not.
+"""
+
+import numpy as np
+
+from jaxmag.compile.runner import Backend
+from jaxmag.core.settings import copy_with
+from jaxmag.jobs.experiment.experiment import Experiment
+
+from . import blocks
+
+TRIED = 1024  # samples
+_FEWEST = 64
+_NOTICEABLE = 0.5  # a bias over the estimate's own error, which then grows by 12 %
+_NEGLIGIBLE = 0.1
+_REFINEMENTS = (2, 4, 8, 16, 32, 64, 128)
+
+
+def needs_trial(experiment: Experiment) -> bool:
+    """A user's estimator takes no steps within a sample."""
+    return experiment.sensor.pump_duty is not None and not experiment.filter._is_recursion
+
+
+def explain_coarse_step(
+    experiment: Experiment, values: np.ndarray, control: np.ndarray | None
+) -> list[str]:
+    """Filter the first samples again with shorter steps, and see whether the estimate moves."""
+    count = min(len(values), TRIED)
+    if not needs_trial(experiment) or count < _FEWEST:
+        return []
+    experiment = experiment.replace({"run.smooth": False})
+    record_filter = blocks.prepare_filter(experiment)
+    commands = None if control is None else control[:count]
+    samples = blocks.make_block(experiment, 0, values[:count], commands, blocks.BLOCK).samples
+    later_half = slice(count // 2, count)
+
+    def run(factor: int) -> tuple[np.ndarray, np.ndarray | None]:
+        finer = copy_with(record_filter, {"steps": factor * record_filter.steps, "unrolled": False})
+        output = blocks.run_block(finer, None, samples, Backend())[1]
+        variance = None if output.variance is None else np.asarray(output.variance)[later_half]
+        return np.asarray(output.omega)[later_half], variance
+
+    best, variance = run(_REFINEMENTS[-1])
+    period = experiment["readout.sample_period"]
+    memory = 1 / (blocks.find_record_rates(experiment).bandwidth * period)
+    error = _jitter(best, memory) if variance is None else np.sqrt(variance.mean())
+
+    def bias(factor: int) -> float:
+        return abs(float(np.mean(run(factor)[0] - best)))
+
+    present = bias(1)
+    if not present > _NOTICEABLE * error:
+        return []
+    enough = next((k for k in _REFINEMENTS[:-1] if bias(k) < _NEGLIGIBLE * error), _REFINEMENTS[-1])
+    dt = period / int(record_filter.steps)
+    return [
+        f"The filter's step of {dt:.3g} s is too coarse for the pump's pulses. On real atoms it "
+        f"biases the estimate by {present:.2g} rad/s, beside an error of {error:.2g} rad/s. Set "
+        f"run.dt = {1.01 * dt / enough:.3g}."
+    ]
+
+
+def _jitter(estimate: np.ndarray, memory: float) -> float:
+    """The error of an estimator that claims none: how far it moves within its memory."""
+    lag = int(np.clip(memory, 1, len(estimate) // 4))
+    return float(np.std(estimate[lag:] - estimate[:-lag])) / 2**0.5

@@ -1,0 +1,131 @@
+"""The filter on a stream of samples, block by block."""
+
+import jax
+import numpy as np
+import xarray as xr
+
+from jaxmag.compile.runner import Backend, check_backend
+from jaxmag.core.context import compute_in_double
+from jaxmag.core.messages import announce
+from jaxmag.jobs.experiment.experiment import Experiment, validate
+from jaxmag.jobs.results import datasets
+from jaxmag.loop.record_filter import Samples
+from jaxmag.loop.timing.grid import find_sample_period
+
+from . import resolution
+from .blocks import (
+    BLOCK,
+    assign_backend,
+    drop_padding,
+    extract_estimates,
+    find_present,
+    list_outputs,
+    make_block,
+    prepare_filter,
+    run_block,
+)
+from .fitting.regression.noise import MOST_ORDER
+from .inputs import Series, check_series
+from .lock import explain_lost_lock
+
+
+class Tracker:
+    """The filter of `track`, for a stream that comes block by block.
+
+    Blocks of any size give the same estimates as one piece. Time counts from the start of the first
+    sample, when the atoms were pumped. A tracker carries its state, and can be pickled.
+
+    Args:
+        experiment: One with a `readout.sample_period`. Its `readout.gain` and `readout.offset` are
+            1 and 0 unless they are set, as they are in the experiment of a result of `track`.
+        backend: As for `simulate`.
+
+    Examples:
+        >>> sampled = {"readout.sample_period": 1e-6, "run.record": True, "run.trajectories": 1}
+        >>> experiment = jm.preset("ou").replace(sampled)
+        >>> run, tracker = jm.simulate(experiment), jm.Tracker(experiment)
+        >>> for block in (slice(0, 4000), slice(4000, None)):
+        ...     latest = tracker.feed(run.photocurrent[block], run.recorded_control[block])
+        >>> np.allclose(latest.omega_estimate, run.recorded_estimate[4000:], atol=1e-6)
+        True
+    """
+
+    _first = np.zeros((2, 0))  # samples and their controls
+
+    @compute_in_double
+    def __init__(self, experiment: Experiment, *, backend: str = "auto") -> None:
+        changes = {
+            "run.smooth": False,
+            "readout.sample_period": find_sample_period(validate(experiment)),
+        }
+        self._experiment = experiment.replace(changes)
+        self._record_filter, self._state, self._count = prepare_filter(self._experiment), None, 0
+        self._latest, self._wanted, self._backend = np.zeros(0), check_backend(backend), Backend()
+
+    def _choose_backend(self, samples: Samples, done: int, total: int) -> None:
+        """A stream may grow into the native kernel, which is tried again whenever it doubles."""
+        real = drop_padding(samples)
+        doubles = (done + len(real.real)).bit_length() > done.bit_length()
+        if self._backend == Backend() or (self._backend.name == "native" and doubles):
+            self._backend = assign_backend(self._record_filter, real, self._wanted, total)
+
+    def _try_step(self, values: np.ndarray, control: np.ndarray | None) -> None:
+        """Keep the first samples, until there are enough to try the step on."""
+        if self._count >= resolution.TRIED or not resolution.needs_trial(self._experiment):
+            return
+        block = np.stack([values, np.zeros_like(values) if control is None else control])
+        self._first = np.hstack([self._first, block[:, : resolution.TRIED]])
+        if self._first.shape[1] >= resolution.TRIED:
+            commands = None if control is None else self._first[1]
+            announce(resolution.explain_coarse_step(self._experiment, self._first[0], commands))
+
+    @compute_in_double
+    def feed(self, photocurrent: Series, control: Series | None = None) -> xr.Dataset:
+        """Filter the next block.
+
+        Args:
+            photocurrent: The samples, in the record's unit. NaN is a missing one.
+            control: The command (rad/s) that followed each sample. It is needed unless
+                `control.kind` is `"none"`.
+
+        Returns:
+            A dataset over the block's `time` (s), with `omega_estimate` (rad/s) and, if the
+            estimator has them, `filter_variance` (rad²/s²) and the normalised `innovation`. A
+            lock-in gives `locked`, and warns where that is 0.
+        """
+        if (control is not None) != self._record_filter.controlled:
+            raise ValueError(
+                'A block comes with its control, unless control.kind = "none"; here it is '
+                f"{self._experiment['control.kind']!r}."
+            )
+        values, state = check_series("photocurrent", photocurrent), self._state
+        control = None if control is None else check_series("control", control, values)
+        found: dict[str, np.ndarray] = {
+            name: np.empty(len(values)) for name in list_outputs(self._record_filter)
+        }
+        latest = self._latest
+        for first in range(0, len(values), BLOCK):
+            own = slice(first, first + BLOCK)
+            commands = None if control is None else control[own]
+            samples, _ = make_block(
+                self._experiment, self._count + first, values[own], commands, BLOCK, latest
+            )
+            latest = np.append(latest, values[own])[-MOST_ORDER:]
+            self._choose_backend(samples, self._count + first, self._count + len(values))
+            state, output = run_block(self._record_filter, state, samples, self._backend)
+            for name, part in extract_estimates(
+                self._experiment, output, find_present(samples)
+            ).items():
+                found[name][own] = part
+        found["time"] = (
+            self._count + 1 + np.arange(len(values))
+        ) * self._record_filter.sampling.period
+        announce(explain_lost_lock(self._experiment, found.get("locked"), self._count))
+        self._try_step(values, control)
+        # On the host, since unpickling would round JAX's arrays where 64-bit floats are off.
+        self._state, self._count = jax.device_get(state), self._count + len(values)
+        self._latest = latest
+        return xr.Dataset(
+            datasets.over("time", found),
+            attrs={"larmor": datasets.get_offset(self._experiment)} | self._backend.attrs,
+        )

@@ -1,0 +1,269 @@
+"""The filter and the smoother on a recorded photocurrent."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxmag.compile.runner import Backend, check_backend
+from jaxmag.core.context import compute_in_double
+from jaxmag.core.messages import announce, quote
+from jaxmag.core.rules import REAL, check_value
+from jaxmag.core.settings import copy_with
+from jaxmag.jobs.experiment.experiment import Experiment, validate
+from jaxmag.jobs.results import datasets
+from jaxmag.loop import diagnostics
+from jaxmag.loop.closed_loop import is_turning
+from jaxmag.loop.record_filter import follows_template
+from jaxmag.loop.timing.grid import count_whole_steps
+from jaxmag.model.sensors.cells.species import find_gyromagnetic_ratio
+from jaxmag.model.settings.beliefs import has_users_parts, resolve_field, resolve_sensor
+from jaxmag.model.settings.sections import change_run
+
+from . import blocks
+from .filtering import filter_record, reconstruct, widen_bands
+from .fit import Choices, Fitted, fit_record
+from .fitting.decay import NEVER
+from .innovations import check_innovations
+from .inputs import Series, resample_evenly, unpack_record
+from .lock import explain_lost_lock
+from .resolution import explain_coarse_step
+
+
+@compute_in_double
+def track(
+    record: xr.DataArray | xr.Dataset,
+    experiment: Experiment | None = None,
+    *,
+    control: Series | None = None,
+    fit: bool = False,
+    start: float | None = None,
+    stop: float | None = None,
+    line: float | None = None,
+    mains: float | str | None = "auto",
+    species: str | None = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Estimate the field from a recorded photocurrent.
+
+    Either an experiment describes the sensor, or `fit` finds all that describes a free-precession
+    decay. A gain or an offset that the experiment does not set is found from the record.
+
+    Args:
+        record: The samples over `time` (s), as `read_record` gives them, with NaN for a missing
+            one; or a result of `simulate` with `run.record`, which brings its own control.
+        experiment: The sensor and the filter. With `fit` it may be left out.
+        control: The command (rad/s) that followed each sample. Without it, precession is free.
+        fit: Find the frequency, the envelope and the noise from the record itself.
+        start: For `fit`, the first time to use (s).
+        stop: For `fit`, the last time to use (s).
+        line: For `fit`, follow the line within 2 % of this frequency (Hz).
+        mains: For `fit`, the frequency of the hum: 50, 60, `"none"`, or `"auto"` to look for both.
+        species: What precesses, which sets γ: `"proton"`, `"He-3"`, `"Xe-129"`, `"electron"`,
+            `"K-39"`, `"Rb-85"`, `"Rb-87"` or `"Cs-133"`. By default γ is the experiment's.
+        backend: As for `simulate`.
+        progress: Whether to show a bar. By default it appears in a terminal or a notebook.
+
+    Returns:
+        A dataset over `time`. It has `field_estimate` and `field_std` (T), `omega_estimate` as a
+        deviation from the attribute `larmor` (rad/s), its `filter_variance`, and the `innovation`.
+        `run.smooth` adds the smoother's `field_smoothed` and `field_smoothed_std`. So does a fit,
+        with attributes such as `fitted_frequency` (Hz) and `fitted_field` (T), each with a twin
+        that ends in `_stderr`.
+
+    Warns:
+        JaxmagWarning: If the innovations show that the error bands are wrong, or a lock-in is out
+            of lock, as its variable `locked` shows.
+
+    Examples:
+        >>> import xarray as xr
+        >>> t, noise = np.arange(8000) / 1e4, np.random.default_rng(0).normal(0, 0.1, 8000)
+        >>> volts = np.exp(-t / 0.3) * np.sin(2 * np.pi * 2137 * t) + noise
+        >>> result = jm.track(xr.DataArray(volts, {"time": t}), fit=True, species="proton")
+        >>> print(f"{result.fitted_frequency:.3f} ± {result.fitted_frequency_stderr:.3f} Hz")
+        2136.996 ± 0.004 Hz
+        >>> print(f"{1e6 * result.fitted_field:.3f} µT")
+        50.192 µT
+    """
+    if not isinstance(fit, int | np.bool_ | None):
+        raise ValueError(f"fit = {quote(fit)} is not allowed: it must be True or False.")
+    if experiment is None and not fit:
+        raise ValueError("track needs an experiment that describes the sensor, or fit=True.")
+    if not fit and (any(x is not None for x in (start, stop, line)) or str(mains) != "auto"):
+        raise ValueError("`start`, `stop`, `line` and `mains` are options of `fit`.")
+    experiment = validate(Experiment() if experiment is None else experiment)
+    check_backend(backend)
+    if species is not None:
+        ratio = find_gyromagnetic_ratio(species)
+        experiment = experiment.replace({"sensor.gyromagnetic_ratio": ratio})
+    step = record.attrs.get("dt") if isinstance(record, xr.Dataset) else None
+    record, control, simulated = unpack_record(record, control)
+    times, values, control, period = resample_evenly(record, control, experiment)
+    choices = Choices(*_find_window(times, period, start, stop), line, mains) if fit else None
+    runs: list[tuple[Fitted, dict[str, np.ndarray], float | None, Backend]] = []
+    for option in _adapt(experiment, times, values, control, period, simulated, choices):
+        refined, unresolved = _refine_step(option.experiment, step, len(values))
+        option = option._replace(experiment=refined, notes=option.notes + unresolved)
+        runs.append((option, *filter_record(refined, values, control, progress, backend)))
+    (experiment, found, notes, offset_stderr), curves, log_likelihood, ran = max(
+        runs, key=lambda run: np.nan_to_num(run[2] or 0.0, nan=-np.inf)
+    )
+    if offset_stderr and "filter_variance" in curves:
+        moved = experiment.replace({"readout.offset": experiment["readout.offset"] + offset_stderr})
+        widen_bands(curves, filter_record(moved, values, control, progress, backend)[0])
+    checks, warnings = (
+        check_innovations(curves["innovation"], period) if "innovation" in curves else ({}, [])
+    )
+    checks |= {} if log_likelihood is None else {"log_likelihood": log_likelihood}
+    if warnings and not (fit or simulated) and is_turning(experiment):
+        warnings.append(
+            "A strong signal that turns within a sample may also need a shorter run.dt."
+        )
+    if not simulated:
+        warnings += explain_coarse_step(experiment, values, control)
+    warnings += explain_lost_lock(experiment, curves.get("locked"), 0)
+    if broken := int(np.sum(~np.isfinite(curves["omega_estimate"]))):
+        warnings = [
+            f"The estimate is non-finite at {broken} of {len(values)} samples: the filter diverged."
+        ]
+    if warnings and not fit and experiment.readout.fitted_model is not None:
+        warnings.append(
+            "readout.fitted_model describes the record that it was fitted to. Fit this one."
+        )
+    unit, ratio = str(record.attrs.get("units", "")), experiment.sensor.gyromagnetic_ratio
+    if found:
+        tesla = 2 * math.pi / ratio
+        found |= {f"field{end}": tesla * found[f"frequency{end}"] for end in ("", "_stderr")}
+    return datasets.make_result(
+        "track",
+        experiment,
+        _label(experiment, times, values, curves, unit),
+        announce(notes + warnings),
+        sample_period=period,
+        missing_samples=int(np.sum(~np.isfinite(values))),
+        record_units=unit,
+        **checks | ran.attrs,
+        **{f"fitted_{name}": value for name, value in found.items()},
+    )
+
+
+def _label(
+    experiment: Experiment,
+    times: np.ndarray,
+    values: np.ndarray,
+    curves: dict[str, np.ndarray],
+    unit: str,
+) -> dict[str, xr.Variable]:
+    larmor, ratio = datasets.get_offset(experiment), experiment.sensor.gyromagnetic_ratio
+    kinds = [("field_estimate", "field_std", "omega_estimate", "filter_variance")]
+    if experiment.run.smooth:
+        kinds += [("field_smoothed", "field_smoothed_std", "omega_smoothed", "smoothed_variance")]
+    for field, std, omega, variance in kinds:
+        curves[field] = larmor + curves[omega]
+        curves[field] /= ratio  # in place, since a record may fill much of the memory
+        if variance in curves:
+            curves[std] = np.sqrt(curves[variance])
+            curves[std] /= ratio
+    if follows_template(experiment):
+        curves |= {"record": values, "model": reconstruct(experiment, values, curves[kinds[-1][2]])}
+    variables = datasets.over("time", curves | {"time": times})
+    for name, variable in variables.items():
+        if name.startswith("field_"):
+            variable.attrs["gyromagnetic_ratio"] = float(ratio)
+        elif name in ("record", "model"):
+            variable.attrs["units"] = unit or "1"
+    return variables
+
+
+def _find_window(times: np.ndarray, period: float, start: object, stop: object) -> tuple[int, int]:
+    """The samples [first, end) between two times of the record."""
+    low, high = (
+        default if given is None else check_value(name, given, REAL)
+        for name, given, default in (("start", start, -math.inf), ("stop", stop, math.inf))
+    )
+    first, end = np.searchsorted(times, [low - 1e-3 * period, high + 1e-3 * period]).tolist()
+    if first >= end:
+        raise ValueError(
+            f"No sample lies between `start` and `stop`: the record runs from {times[0]:g} to "
+            f"{times[-1]:g} s."
+        )
+    return first, end if end < len(times) else NEVER
+
+
+def _adapt(
+    experiment: Experiment,
+    times: np.ndarray,
+    values: np.ndarray,
+    control: np.ndarray | None,
+    period: float,
+    simulated: bool,
+    fit: Choices | None,
+) -> list[Fitted]:
+    """The experiment with all that this record settles written into it, in one or more ways."""
+    changes: dict[str, Any] = {"readout.sample_period": period}
+    if control is None:
+        changes["control.kind"] = "none"
+    elif fit:
+        raise ValueError("`fit` is for free precession, but this record has a control.")
+    elif experiment["control.kind"] == "none":
+        changes["control.kind"] = "lqr"
+    if simulated:
+        own = {"readout.gain": 1.0, "readout.offset": 0.0, "readout.phase": 0.0}
+        changes |= {name: value for name, value in own.items() if experiment[name] is None}
+    experiment = experiment.replace(changes)
+    larmor = experiment["filter.field.larmor"]
+    if control is None and not (fit or simulated) and abs(larmor) * period >= math.pi:
+        raise ValueError(
+            f"field.larmor = {larmor:g} rad/s is beyond this record's Nyquist frequency, "
+            f"{math.pi / period:g} rad/s. Set it, or let `fit` find it."
+        )
+    if fit:  # the fit is the Kalman filter's, whichever estimator then runs
+        options = fit_record(experiment.replace({"filter.kind": "ekf"}), values, fit, times[0])
+        return [o._replace(experiment=_keep_estimator(experiment, o.experiment)) for o in options]
+    if None not in (experiment.readout.gain, experiment.readout.offset):
+        if experiment.sensor.pump_duty is None or experiment.readout.phase is not None:
+            return [Fitted(experiment, {}, [])]
+        from .calibration import explain_late_start  # Optax is slow to import
+
+        return [Fitted(experiment, {}, explain_late_start(experiment, values))]
+    if experiment.readout.fitted_model is not None:
+        raise ValueError(
+            "readout.fitted_model needs the readout.gain and offset that came with it."
+        )
+    from .calibration import calibrate  # Optax is slow to import
+
+    experiment, notes, stderr = calibrate(experiment, values, control)
+    return [Fitted(experiment, {}, notes, stderr)]
+
+
+def _keep_estimator(given: Experiment, fitted: Experiment) -> Experiment:
+    if given.filter._can_smooth:
+        return fitted
+    beliefs = {"field": fitted.filter.field, "sensor": fitted.filter.sensor, "own_kinds": ()}
+    own = copy_with(given.filter, beliefs)
+    return copy_with(fitted, {"filter": own}).replace({"run.smooth": False})
+
+
+def _refine_step(
+    experiment: Experiment, simulated: float | None, samples: int
+) -> tuple[Experiment, list[str]]:
+    """The step of the run that made the record, or one that suits the belief throughout."""
+    if experiment.run.dt is not None or follows_template(experiment):
+        return experiment, []
+    period = experiment["readout.sample_period"]
+    usual = period / int(count_whole_steps(period, blocks.find_record_rates(experiment).dt))
+    dt, unresolved = simulated or usual, ()
+    if has_users_parts(experiment) and not simulated:
+        # The truth does not matter here, and may not last as long as the record.
+        believed = {"field": resolve_field(experiment), "sensor": resolve_sensor(experiment)}
+        rates = blocks.find_record_rates(
+            change_run(copy_with(experiment, believed), duration=samples * period, atoms="gaussian")
+        )
+        dt, unresolved = min(rates.dt, usual), rates.unresolved
+    if count_whole_steps(period, dt) != count_whole_steps(period, usual) and (
+        dt < usual or has_users_parts(experiment)
+    ):
+        experiment = experiment.replace({"run.dt": dt})
+    return experiment, diagnostics.explain_unresolved(unresolved, dt)

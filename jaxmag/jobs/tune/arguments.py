@@ -1,0 +1,97 @@
+"""The checks on a tuning's band, truths, window and size."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmag.core.messages import quote
+from jaxmag.core.rules import NON_NEGATIVE, check_value, fill_masked
+from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.jobs.simulate.planning import check_size
+from jaxmag.jobs.simulate.sizes import Budget
+from jaxmag.jobs.spectrum.spectrum import check_frequencies
+from jaxmag.loop.averages import Window
+from jaxmag.loop.timing.grid import find_last_time
+from jaxmag.model.settings.paths import flatten
+
+from .objective import Objective
+from .tuned import make_fresh_runs
+
+MOST_TUNED_POINTS = 5 * 10**5  # saved times × truths
+_MOST_SLOPES = 2 * 10**6  # saved times × truths × parameters, under a user's loss
+
+
+def check_band(experiment: Experiment, band: Any) -> tuple[float, float]:
+    hertz = check_frequencies(experiment, "band", band)
+    if hertz is None or hertz.shape != (2,) or hertz[0] > hertz[1]:
+        raise ValueError(f"band = {quote(band)} is not allowed: it must be (low, high) in Hz.")
+    return float(hertz[0]), float(hertz[1])
+
+
+def check_truths(
+    truths: Sequence[Mapping[str, Any]] | None, free: list[str]
+) -> list[Mapping[str, Any]]:
+    if truths is None:
+        return [{}]
+    truths = list(truths) if np.iterable(truths) else []
+    if not truths or not all(isinstance(truth, Mapping) for truth in truths):
+        raise ValueError(
+            "truths must be a list of changes, such as [{'field.q': 1e5}, {'field.q': 1e7}]."
+        )
+    cases: list[Mapping[str, Any]] = [flatten(truth) for truth in truths]
+    for name in (name for case in cases for name in case):
+        if (
+            name in free
+            or name.partition(".")[0] not in ("field", "sensor", "readout", "coil")
+            or name in ("readout.sample_period",)
+        ):
+            raise ValueError(
+                f"A truth cannot set {name}: only field and sensor settings, and those of the "
+                "electronics but the sample period, that are not tuned."
+            )
+    if any(case in cases[:i] for i, case in enumerate(cases)):
+        raise ValueError("The truths must all be different.")
+    return cases
+
+
+def check_window(window: Any, experiment: Experiment) -> Window:
+    """The part of the window that lies in the run. An instant gets a width that does not show."""
+    last = find_last_time(experiment)
+    if window is None:
+        return min(experiment.run.duration / 10, last / 2), last
+    if fill_masked(window).shape != (2,):
+        raise ValueError(
+            f"window = {quote(window)} is not allowed: it must be (start, end) in seconds."
+        )
+    start, end = (check_value("window", edge, NON_NEGATIVE) for edge in window)
+    if end == 0 or start > min(end, last) * (1 + 1e-9):
+        raise ValueError(
+            f"The window from {start:g} to {end:g} s holds none of the saved times, nor any other "
+            f"part of the run, which ends at {last:g} s."
+        )
+    return min(start, min(end, last) * (1 - 1e-7)), min(end, last)
+
+
+def check_total_size(objective: Objective, steps: int | None = None) -> None:
+    """The Monte Carlo gradients of so many `steps` and the runs that check them are one job."""
+    points, free = (
+        objective.experiment.run.points * len(objective.truths),
+        len(objective.parameters),
+    )
+    most = (
+        MOST_TUNED_POINTS
+        if objective.loss is None
+        else min(MOST_TUNED_POINTS, _MOST_SLOPES // free)
+    )
+    if points > most:
+        raise ValueError(
+            f"run.points = {objective.experiment.run.points:,} is too many for this tuning: the "
+            f"limit is {most:,} over all its truths. Lower it."
+        )
+    budget = Budget()
+    for run in [] if objective.band else make_fresh_runs(objective.experiment, objective.truths):
+        check_size(run, budget, repeats=2)
+    if steps is not None:
+        for truth in objective.truths:
+            check_size(objective.batch(truth, np.zeros(free)), budget, (steps + 1) * (2 + free))

@@ -1,0 +1,231 @@
+"""Mean curves and their derivatives, by Monte Carlo or from the ideal loop's equations.
+
+Both routes use forward mode: there are few parameters, and memory stays flat in the duration.
+"""
+
+import abc
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from jaxmag.compile.kernel import Kernel, find_kernel
+from jaxmag.compile.runner import Backend, choose_backend
+from jaxmag.compile.xla import compile_cached
+from jaxmag.core.context import Device, list_devices
+from jaxmag.core.numerics.algebra import Batched
+from jaxmag.jobs.predict.ideal import Schedule, blank_out_of_lock, close_ideal_loop, make_schedule
+from jaxmag.jobs.simulate.execution import accelerators, chunking, chunks
+from jaxmag.jobs.simulate.execution.executors import LocalPool, count_cores
+from jaxmag.jobs.simulate.job import Job
+from jaxmag.loop.averages import Reference, Window
+from jaxmag.loop.closed_loop import Loop, close_loop
+from jaxmag.loop.linear.covariance.ideal import solve_curves
+from jaxmag.loop.linear.curves import Curves
+from jaxmag.loop.scan import Snapshot, apply_smoother, run_segment
+from jaxmag.loop.state import Trajectory
+from jaxmag.loop.timing.grid import count_steps
+from jaxmag.loop.timing.stages import Segment
+
+from .forward import Point, Varied, linearise, push
+from .routes import Family, Route
+
+
+class Forward(Route):
+    """Derivatives by forward-mode differentiation."""
+
+    def __init__(self, family: Family) -> None:
+        super().__init__(family)
+        self.moving = None
+
+    @abc.abstractmethod
+    def loop_at(self, point: Point) -> Loop: ...
+
+    @abc.abstractmethod
+    def solve(self, varied: Varied) -> tuple[Curves, Curves]: ...
+
+    def __call__(self, point: np.ndarray) -> tuple[Curves, Curves]:
+        varied, self.moving = linearise(self.loop_at, point, self.moving)
+        if not jax.tree.leaves(varied.slopes):
+            raise ValueError("Nothing in the loop depends on the settings that are to be tuned.")
+        return self.solve(varied)
+
+
+@compile_cached
+def _solve_predicted(varied: Varied, schedule: Schedule, detuned: bool) -> tuple[Curves, Curves]:
+    def curves(loop: Loop, _: None) -> Curves:
+        solved = solve_curves(loop, schedule.times, detuned)
+        return schedule.apply(blank_out_of_lock(solved))
+
+    return push(curves, varied, None, None)
+
+
+class Ideal(Forward):
+    has_steps = False
+
+    def __init__(
+        self, family: Family, point: np.ndarray, window: Window, reference: Reference | None
+    ) -> None:
+        super().__init__(family)
+        _, self.times, self.detuned = close_ideal_loop(family(point))
+        self.schedule = make_schedule(self.times, window, reference)
+
+    def loop_at(self, point: Point) -> Loop:
+        return close_ideal_loop(self.family(point))[0]
+
+    def solve(self, varied: Varied) -> tuple[Curves, Curves]:
+        return _solve_predicted(varied, self.schedule, self.detuned)
+
+
+_MOST_ON_A_CORE = 32
+_USUAL_EVALUATIONS = 10
+_Paired: TypeAlias = tuple[Trajectory, Trajectory]  # values, and their derivatives
+
+
+@compile_cached
+def _begin(varied: Varied, seed: ArrayLike, indices: ArrayLike) -> _Paired:
+    values, slopes = push(
+        lambda loop, _: chunks.begin_batch(loop, seed, indices), varied, None, None
+    )
+    return values, _move_axis(slopes, 0, -1)
+
+
+def _move_axis(tree: PyTree, source: int, target: int) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, source, target), tree)
+
+
+def _differentiate(
+    advance: Callable[..., PyTree], varied: Varied, state: _Paired, *rows: PyTree
+) -> tuple[_Paired, tuple[Snapshot, Snapshot]]:
+    """advance(loop, state, *rows), with the derivatives along the last axis."""
+    values, slopes = push(
+        lambda loop, own: advance(loop, own, *rows), varied, state[0], _move_axis(state[1], -1, 0)
+    )
+    slopes = _move_axis(slopes, 0, -1)
+    return (values[0], slopes[0]), (values[1], slopes[1])
+
+
+def _run_segment(varied: Varied, state: _Paired, row: PyTree) -> PyTree:
+    return _differentiate(run_segment, varied, state, row)
+
+
+@compile_cached
+def _advance_stages(varied: Varied, state: _Paired, rows: accelerators.Row) -> PyTree:
+    return _differentiate(accelerators.advance_batch, varied, state, rows)
+
+
+@compile_cached
+def _advance(
+    varied: Varied, state: _Paired, segments: Segment, saved: Batched
+) -> tuple[_Paired, tuple[Snapshot, Snapshot]]:
+    return _differentiate(chunks.advance_batch, varied, state, segments, saved)
+
+
+@eqx.filter_jit
+def _means(snapshots: Snapshot, slopes: Snapshot, share: np.ndarray) -> tuple[Curves, Curves]:
+    def means(floats: Snapshot) -> Curves:
+        seen = jax.vmap(apply_smoother)(floats)
+        late = seen.omega_smoothed
+        each = Curves(
+            amse=(seen.omega_estimate - seen.omega) ** 2,
+            filter_variance=seen.filter_variance,
+            squeezing=seen.squeezing,
+            squeezing_estimate=seen.squeezing_estimate,
+            spin_x=seen.spin_x,
+            spin_y_variance=seen.spin_y_variance,
+            spin_deviation=seen.spin_y**2,
+            control_effort=(seen.control + seen.omega_estimate) ** 2,
+            smoothed_amse=None if late is None else (late - seen.omega) ** 2,
+            averages=jax.tree.map(lambda so_far: so_far[:, -1], floats.averages),
+        )
+        return jax.tree.map(lambda curve: share @ curve, each)
+
+    floats = eqx.filter(snapshots, eqx.is_inexact_array)
+    return jax.vmap(lambda slope: jax.jvp(means, (floats,), (slope,)), -1, (None, 0))(slopes)
+
+
+class Sampled(Forward):
+    """The same trajectories on the same grid at every point, so that the curves are smooth."""
+
+    def __init__(
+        self, family: Family, job: Job, *, costs: bool = False, backend: str = "auto"
+    ) -> None:
+        super().__init__(family)
+        self.job, self.costs, self.wanted = job, costs, backend
+        self.backend: Backend | None = None
+        self.times, count = np.asarray(job.grid.times), job.experiment.run.trajectories
+        platform = list_devices()[0].platform
+        size, self.accelerated = (
+            chunking.chunk_size(job, platform, 1),
+            accelerators.is_accelerator(list_devices()[0]),
+        )
+        seats = len(list_devices()) if self.accelerated else count_cores()
+        self.size = min(size, -(-count // seats), size if self.accelerated else _MOST_ON_A_CORE)
+
+    def loop_at(self, point: Point) -> Loop:
+        return close_loop(self.family(point), self.job.grid.period, costs=self.costs)
+
+    def _start_chunk(self, varied: Varied, first: int) -> _Paired:
+        run, indices = self.job.experiment.run, np.arange(first, first + self.size, dtype=np.uint32)
+        # The padding repeats a real trajectory, so that a weight of zero removes it.
+        return _begin(
+            varied, np.asarray(run.seed, np.uint32), np.minimum(indices, run.trajectories - 1)
+        )
+
+    def _find_kernel(self, varied: Varied, state: _Paired, *, check: bool) -> Kernel | str:
+        if self.job.loop.atoms.nbytes:
+            return chunks.NOT_SCALAR
+        rows = (self.job.grid.segments, self.job.grid.saved)
+        return find_kernel(_run_segment, varied, state, rows, _MOST_ON_A_CORE, check=check)
+
+    def _warm_up(self, varied: Varied, *_: object) -> Backend:
+        """Compile before the threads start, so that they do not each do it."""
+        state, work = (
+            self._start_chunk(varied, 0),
+            count_steps(self.job.grid)[-1] * self.job.experiment.run.trajectories,
+        )
+        repays = (
+            _USUAL_EVALUATIONS * work >= chunks.WORTH_A_KERNEL and not self.job.loop.atoms.nbytes
+        )
+        backend = choose_backend(
+            self.wanted, repays, lambda: self._find_kernel(varied, state, check=True)
+        )
+        if backend.name == "xla" and not self.accelerated:
+            segments, saved, _share = next(chunking.split_calls(self.job, self.size))
+            _advance(varied, state, jax.tree.map(np.zeros_like, segments), saved)
+        return backend
+
+    def _run_chunk(
+        self, varied: Varied, first: int, _: Device, report: Callable[[float], None]
+    ) -> tuple[Curves, Curves]:
+        count, state = self.job.experiment.run.trajectories, self._start_chunk(varied, first)
+        if self.backend == Backend("native") and isinstance(
+            kernel := self._find_kernel(varied, state, check=False), Kernel
+        ):
+            output, _ = chunks.run_natively(kernel, self.job, varied, state, report)
+        elif self.accelerated:
+            output, _ = accelerators.run_stages(
+                _advance_stages, varied, self.job.grid, state, report
+            )
+        else:
+            advance: Callable[..., PyTree] = functools.partial(_advance, varied)
+            output, _ = chunks.run_calls(self.job, 8 * self.size, advance, state, report)
+        return _means(output[0], output[1], (first + np.arange(self.size) < count) / count)
+
+    def solve(self, varied: Varied) -> tuple[Curves, Curves]:
+        with contextlib.closing(LocalPool()) as pool:
+            self.backend = (
+                self.backend or pool.submit(functools.partial(self._warm_up, varied)).result()
+            )
+            firsts = range(0, self.job.experiment.run.trajectories, self.size)
+            futures = [
+                pool.submit(functools.partial(self._run_chunk, varied, first)) for first in firsts
+            ]
+            parts = [future.result() for future in futures]
+        return jax.tree.map(lambda *leaves: jnp.sum(jnp.stack(leaves), axis=0), *parts)

@@ -1,0 +1,261 @@
+"""What a tuning minimises, as a function of its coordinates."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxmag.core.numerics.algebra import Scalar
+from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.jobs.experiment.limits import has_limit, quantum_limit
+from jaxmag.jobs.predict import general
+from jaxmag.jobs.predict.ideal import is_ideal
+from jaxmag.jobs.simulate.job import Job
+from jaxmag.jobs.simulate.planning import plan_job
+from jaxmag.loop.averages import Reference, Window
+from jaxmag.loop.linear.curves import Curves
+from jaxmag.loop.linear.frequency.sensitivity import RESOLVED
+from jaxmag.loop.linear.frequency.steady import quieten
+from jaxmag.loop.timing.grid import weigh_grid
+from jaxmag.loop.timing.rates import find_rates
+from jaxmag.model.sensors.scales import find_scales
+from jaxmag.model.settings.paths import list_names
+
+from .forward import Point
+from .gradients import Ideal, Sampled
+from .parameters import Parameter
+from .routes import Band, Limits, Linearised, Route
+
+_SHARPNESS = 200.0  # of the smooth maximum, which exceeds the true one by at most 0.35 % for two
+
+
+def pin_beliefs(experiment: Experiment) -> Experiment:
+    """The experiment with its beliefs written out, so that they stay when the truth moves."""
+    beliefs = [
+        name
+        for name in list_names(experiment)
+        if name.startswith("filter.") and name.count(".") > 1
+    ]
+    # An unset bandwidth or limit would follow the truth.
+    absent = [f"filter.{name}" for name in ("readout.bandwidth", "coil.bandwidth", "coil.limit")]
+    values = {name: experiment[name] for name in beliefs}
+    return experiment.replace(values | {n: math.inf for n in absent if values[n] is None})
+
+
+def in_window(times: np.ndarray, window: Window) -> np.ndarray:
+    inside = (times >= window[0] * (1 - 1e-9)) & (times <= window[1] * (1 + 1e-9))
+    if not inside.any():
+        raise ValueError(
+            f"The window from {window[0]:g} to {window[1]:g} s holds none of the saved times, "
+            f"which run from {times[0]:g} to {times[-1]:g} s."
+        )
+    return inside
+
+
+def make_reference(experiment: Experiment) -> Reference | None:
+    """The quantum limit as a function of time, if there is one."""
+    if not has_limit(experiment):
+        return None
+    return lambda times: np.asarray(quantum_limit(experiment, times))
+
+
+def plan_scored(
+    experiment: Experiment,
+    window: Window,
+    reference: Reference | None,
+    *,
+    refine: bool = False,
+    backend: str = "auto",
+) -> Job:
+    """A job whose time averages are over the window, and relative to the reference."""
+    job = plan_job(experiment, window, refine=refine, backend=backend)
+    return job._replace(grid=weigh_grid(job.grid, window, reference))
+
+
+@dataclasses.dataclass
+class Objective:
+    """Called with coordinates, it gives a value and a gradient; `cost` undoes its rescaling.
+
+    The default cost is minimised in its logarithm, and a user's loss relative to its first value.
+    """
+
+    experiment: Experiment
+    parameters: list[Parameter]
+    truths: list[Mapping[str, Any]]
+    window: Window
+    weights: tuple[float, float]
+    worst: bool
+    loss: Callable[[Curves], Scalar] | None
+    trajectories: int | None  # None for the route through `predict`
+    band: tuple[float, float] | None = None  # in Hz, if the cost is the sensitivity
+    backend: str = "auto"
+    routes: list[Route] = dataclasses.field(default_factory=list)
+    scale: float | None = None
+    planned: np.ndarray | None = None  # the time scales that the routes were made for
+    _known: dict[bytes, tuple[float, np.ndarray]] = dataclasses.field(default_factory=dict)
+
+    @property
+    def limits(self) -> Limits:
+        lower, upper = np.array(
+            [[p.coordinate(p.lower), p.coordinate(p.upper)] for p in self.parameters]
+        ).T
+        return lower, upper
+
+    def at(self, point: np.ndarray) -> Experiment:
+        pairs = zip(self.parameters, point, strict=True)
+        return self.experiment.replace({p.name: p.exact_value(x) for p, x in pairs})
+
+    def reference(self, truth: Mapping[str, Any]) -> Reference | None:
+        """What the cost is divided by: the limit before tuning, which no parameter can raise."""
+        return make_reference(self.experiment.replace(truth))
+
+    def _family(self, truth: Mapping[str, Any]) -> Callable[[Point], Experiment]:
+        # The default cost is a time average, so only a user's loss needs saved times.
+        truth = {**truth, "run.examples": 0, "run.record": False}
+        truth |= {"run.points": 1, "run.smooth": False} if self.loss is None else {}
+        base = self.experiment.replace(truth)
+
+        def family(point: Point) -> Experiment:
+            if isinstance(point, np.ndarray):
+                return self.at(point).replace(truth)
+            return base.replace({p.name: p.value(point[i]) for i, p in enumerate(self.parameters)})
+
+        return family
+
+    def _step(self, experiment: Experiment) -> float:
+        dt = experiment.run.dt or find_rates(experiment).dt
+        weighed = any(self.weights) or self.loss is not None
+        if weighed and experiment.run.dt is None:
+            # The costs of spin and control depend on the fast jitter that the feedback damps.
+            response = find_scales(
+                experiment.sensor._for_loop(), 0.0, 0.0, experiment.run.duration
+            ).response(0)
+            dt = 1 / max(experiment.control._closed_form_rate(response) or 0.0, 1 / dt)
+        return dt
+
+    def plan(self, point: np.ndarray) -> None:
+        """Fix the grids and the noise, to suit this point."""
+        self._known.clear()
+        self.routes = [self._route(truth, point) for truth in self.truths]
+        self.planned = self._find_scales(point) if any(r.has_steps for r in self.routes) else None
+
+    def _find_scales(self, point: np.ndarray) -> np.ndarray:
+        """The step; and the pump's rate, on which the time to settle depends."""
+        experiment = self.at(point)
+        if self.band is None:
+            return np.array([self._step(experiment)])
+        return np.array([find_rates(quieten(experiment)).dt, experiment.sensor.pump_rate or 1.0])
+
+    def _route(self, truth: Mapping[str, Any], point: np.ndarray) -> Route:
+        family, reference = self._family(truth), self.reference(truth)
+        refine, costs = self.experiment.run.dt is None, any(self.weights)
+        if self.band is not None:
+            return Band(family, self.limits, point, self.band)
+        if self.trajectories is not None:
+            job = plan_scored(
+                self.batch(truth, point),
+                self.window,
+                reference,
+                refine=refine,
+                backend=self.backend,
+            )
+            return Sampled(family, job, costs=costs, backend=self.backend)
+        # A setting that leaves 0 can bring in a part that the ideal loop lacks.
+        if all(is_ideal(family(x)) for x in (point, np.clip(point + 1e-9, *self.limits))):
+            return Ideal(family, point, self.window, reference)
+        experiment = family(point)
+        if costs or self.loss is not None:
+            experiment = experiment.replace({"run.dt": self._step(experiment)})
+        plan = general.make_plan(experiment, self.window, costs=costs, refine=refine)
+        grid = weigh_grid(plan.grid, self.window, reference)
+        return Linearised(family, self.limits, plan._replace(grid=grid))
+
+    def batch(self, truth: Mapping[str, Any], point: np.ndarray) -> Experiment:
+        """The run on which a Monte Carlo gradient is taken."""
+        experiment = self._family(truth)(point)
+        return experiment.replace(
+            {"run.dt": self._step(experiment), "run.trajectories": self.trajectories}
+        )
+
+    def outgrown(self, point: np.ndarray, finer: float, coarser: float) -> bool:
+        """Whether the point calls for a step this many times finer or coarser than planned."""
+        if self.planned is None:
+            return False
+        ratios = self._find_scales(point) / self.planned
+        return not np.all((1 / finer < ratios) & (ratios < coarser))
+
+    def still_suits(self, point: np.ndarray) -> bool:
+        """Whether an optimum at this point is one of the loop, and not of the planned steps."""
+        if self.outgrown(point, 1.2, math.inf):
+            return False
+        if self.band is None:
+            return True
+        planned = [route.evaluate(point) for route in self.routes]
+        checked = [self._route(truth, point).evaluate(point) for truth in self.truths]
+        return np.allclose(planned, checked, rtol=RESOLVED, atol=0, equal_nan=True)
+
+    def _cost(self, route: Route, curves: PyTree, point: Point) -> Scalar:
+        if self.band is not None:
+            return curves
+        if self.loss is None:
+            assert curves.averages
+            amse, _, *costs = curves.averages
+            return amse + sum(
+                w * cost for w, cost in zip(self.weights, costs, strict=True) if cost is not None
+            )
+        limit = None
+        if has_limit(route.family(np.zeros(len(self.parameters)))):
+            limit = quantum_limit(route.family(point), route.times)
+        inside, times = in_window(route.times, self.window), jnp.asarray(route.times)
+        curves = dataclasses.replace(curves, time=times, quantum_limit=limit, averages=None)
+        cost = jnp.asarray(self.loss(jax.tree.map(lambda curve: curve[inside], curves)), float)
+        if cost.shape:
+            raise TypeError(f"loss must return one number, not an array of shape {cost.shape}.")
+        return cost
+
+    def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        if point.tobytes() not in self._known:
+            self._known[point.tobytes()] = self._compute(point, [r(point) for r in self.routes])
+        return self._known[point.tobytes()]
+
+    def find_value(self, point: np.ndarray) -> float:
+        """The value without its gradient, which some routes give much sooner."""
+        try:
+            values = [route.evaluate(point) for route in self.routes]
+            flat = jax.tree.map(lambda x: np.zeros((len(point), *np.shape(x))), values)
+            return self._compute(point, list(zip(values, flat, strict=True)))[0]
+        except ValueError:
+            return math.inf
+
+    def _compute(
+        self, point: np.ndarray, solved: list[tuple[PyTree, PyTree]]
+    ) -> tuple[float, np.ndarray]:
+        def value(moved: Array) -> Scalar:
+            # To first order about the point, which is all that the gradient needs.
+            def shifted(curve: Array, slopes: Array) -> Array:
+                return curve + (moved - point) @ slopes
+
+            pairs = zip(self.routes, solved, strict=True)
+            costs = jnp.stack([self._cost(r, jax.tree.map(shifted, *s), moved) for r, s in pairs])
+            if self.loss is not None and self.scale is None:
+                self.scale = abs(float(jax.lax.stop_gradient(costs.mean()))) or 1.0
+            costs = costs if self.worst else costs.mean(keepdims=True)
+            costs = jnp.log(costs) if self.scale is None else costs / self.scale
+            return jax.nn.logsumexp(_SHARPNESS * costs) / _SHARPNESS
+
+        reached, gradient = jax.value_and_grad(value)(point)
+        return float(reached), np.asarray(gradient)
+
+    def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        try:
+            return self.evaluate(point)
+        except ValueError:  # a step has left what the settings allow together
+            return math.inf, np.zeros_like(point)
+
+    def cost(self, value: float) -> float:
+        return float(np.exp(value)) if self.scale is None else value * self.scale

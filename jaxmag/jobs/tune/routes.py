@@ -1,0 +1,100 @@
+"""What a tuning evaluates, and the routes through the linearised loop."""
+
+import abc
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxmag.core.context import ContextPool
+from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.jobs.predict import causes, general
+from jaxmag.jobs.simulate.execution.executors import count_cores
+from jaxmag.loop.linear.covariance.expectation import find_expectation
+from jaxmag.loop.linear.curves import Curves
+from jaxmag.loop.linear.frequency import sensitivity
+
+from .forward import Point
+
+Family = Callable[[Point], Experiment]  # from coordinates to an experiment
+Limits = tuple[np.ndarray, np.ndarray]  # the least and the greatest of each coordinate
+
+_STEP = 1e-4  # of a central difference, in a coordinate
+_IN_A_BAND = 48
+
+
+class Route(abc.ABC):
+    """Called with a point, it gives its values there and their derivatives, one row a parameter."""
+
+    times: np.ndarray
+    has_steps = True  # which suit only the neighbourhood of the point that they were made for
+
+    def __init__(self, family: Family) -> None:
+        self.family = family
+
+    @abc.abstractmethod
+    def __call__(self, point: np.ndarray) -> tuple[PyTree, PyTree]: ...
+
+    def evaluate(self, point: np.ndarray) -> PyTree:
+        """The values alone."""
+        return self(point)[0]
+
+
+class Differenced(Route):
+    """The linearised loop has no noise, and on fixed steps it is smooth in the settings.
+
+    So central differences are good to about 1e-7, and spare the minutes that its second
+    derivatives would take to compile.
+    """
+
+    def __init__(self, family: Family, limits: Limits) -> None:
+        super().__init__(family)
+        self.limits = limits
+
+    def __call__(self, point: np.ndarray) -> tuple[PyTree, PyTree]:
+        values, steps = self.evaluate(point), _STEP * np.eye(len(point))
+        above, below = (np.clip(point + step, *self.limits) for step in (steps, -steps))
+        with ContextPool(count_cores()) as pool:
+            sides = list(pool.map(self.evaluate, [*above, *below]))
+
+        def differentiate(*leaves: np.ndarray) -> np.ndarray:
+            high, low = np.split(np.stack(leaves), 2)
+            return ((high - low).T / np.diag(above - below)).T
+
+        return values, jax.tree.map(differentiate, *sides)
+
+
+class Linearised(Differenced):
+    def __init__(self, family: Family, limits: Limits, plan: general.Plan) -> None:
+        super().__init__(family, limits)
+        self.plan, self.times = plan, np.asarray(plan.grid.times)
+
+    @np.errstate(all="ignore")
+    def evaluate(self, point: np.ndarray) -> Curves:
+        _, grid, free, _ = self.plan
+        loop = general.close_double_loop(self.family(point), grid, costs=self.plan.loop.costs)
+        expected = find_expectation(loop, grid, free=free)
+        sound = not expected.rows.seen.lost.any() and not causes.saturates(loop, expected)
+        return jax.tree.map(lambda x: np.asarray(x) * (1.0 if sound else np.nan), expected.curves)
+
+
+class Band(Differenced):
+    """The rms sensitivity (T/√Hz) over a band in Hz."""
+
+    def __init__(
+        self, family: Family, limits: Limits, point: np.ndarray, band: tuple[float, float]
+    ) -> None:
+        super().__init__(family, limits)
+        low, high = band
+        steady = sensitivity.find_steady_loop(family(point), np.linspace(low, high, _IN_A_BAND))
+        self.plan = steady.plan._replace(repeats=2 * steady.plan.repeats)
+        lines = steady.list_frequencies(max(low, 1e-4 * high), high) if high > low else []
+        self.hertz = np.union1d(np.linspace(low, high, _IN_A_BAND), lines)
+
+    def evaluate(self, point: np.ndarray) -> np.ndarray:
+        steady = sensitivity.follow_plan(self.family(point), self.plan)
+        power = steady.sensitivity(steady.solve(self.hertz)) ** 2
+        mean = np.trapezoid(power, self.hertz) / np.ptp(self.hertz) if len(power) > 1 else power[0]
+        return np.asarray(math.sqrt(mean) if steady.linear.is_stable() else np.nan)

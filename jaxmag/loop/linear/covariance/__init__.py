@@ -1,0 +1,1 @@
+"""The linearised loop in time: the covariance of its errors."""

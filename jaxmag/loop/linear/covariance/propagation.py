@@ -1,0 +1,185 @@
+"""The covariance of the linearised loop, carried along the real step's grid."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxmag.compile.xla import compile_cached
+from jaxmag.core.numerics.algebra import Batched, Scalar, Vector
+from jaxmag.core.settings import copy_with
+from jaxmag.core.tracing import is_traced
+from jaxmag.loop import step
+from jaxmag.loop.advance import Move, add_report, advance
+from jaxmag.loop.averages import Averages
+from jaxmag.loop.closed_loop import Loop
+from jaxmag.loop.linear.tangent import Layout, linearise, linearise_move, push_covariance, strip
+from jaxmag.loop.noise import Noise, Silent
+from jaxmag.loop.scan import Observables, observe, restart_smoother
+from jaxmag.loop.state import Trajectory, find_true_quadratures
+from jaxmag.loop.timing.grid import Grid
+from jaxmag.loop.timing.stages import Segment
+from jaxmag.model.estimators.smoother import SmootherInput
+
+_Rows = TypeVar("_Rows")
+_ROWS = 256  # segments in a call, so that one compilation serves any grid
+
+
+class _Tangent(NamedTuple):
+    """The coordinates' covariance; for the smoother, their transition since the last saved time."""
+
+    covariance: Float[Array, "n n"]
+    transition: Float[Array, "n n"] | None
+
+
+class Watched(NamedTuple):
+    """`phase` is the true spin's angle, and `deviation` its ⟨Y⟩ as the controller should see it."""
+
+    error: Batched
+    deviation: Batched
+    effort: Batched
+    command: Batched
+    phase: Batched
+
+
+class ForSmoother(NamedTuple):
+    filter: SmootherInput
+    tangent: _Tangent
+    error_slopes: Float[Array, " n"]
+
+
+class Row(NamedTuple):
+    """At the end of a segment: the trajectory without noise, and the variances about it."""
+
+    seen: Observables
+    means: Watched
+    variances: Watched
+    averages: Averages
+    smoother: ForSmoother | None
+
+
+def _fluctuating(errors: Averages | None) -> Averages | None:
+    return errors and errors._replace(filter_variance=None)
+
+
+@compile_cached
+def begin(loop: Loop) -> Trajectory:
+    layout = Layout(loop, jax.eval_shape(lambda: step.start(loop, Silent())[0]))
+
+    def function(noise: Noise, _: Vector) -> tuple[Vector, Trajectory]:
+        state = strip(step.start(loop, noise)[0])
+        return layout.read(state), state
+
+    _, state, linearised = linearise(function, 0)
+    transition = jnp.eye(layout.size) if loop.filter.smooth else None
+    state = state._replace(
+        tangent=_Tangent(push_covariance(linearised, jnp.zeros((0, 0))), transition)
+    )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+
+
+def _carry(layout: Layout, move: Move, state: Trajectory) -> Trajectory:
+    (covariance, transition), size = state.tangent, layout.size
+    new, report, linearised = linearise_move(layout, move, state, lambda r: _fluctuating(r.errors))
+    moved = push_covariance(linearised, covariance)
+    if transition is not None:
+        transition = linearised.push(jnp.pad(transition, ((0, len(linearised.sources)), (0, 0))))[
+            :size
+        ]
+    new = add_report(new, report)._replace(tangent=_Tangent(moved[:size, :size], transition))
+    if report.errors is None:
+        return new
+    variances = jax.tree.structure(_fluctuating(report.errors)).unflatten(
+        moved[i, i] for i in range(size, len(moved))
+    )
+    sums: Batched = (
+        total if variance is None else total + report.share * variance
+        for total, variance in zip(new.averages, variances, strict=True)
+    )
+    return new._replace(averages=Averages(*sums))
+
+
+def _watch(loop: Loop, layout: Layout, state: Trajectory, t: Scalar) -> Row:
+    still, k = find_true_quadratures(loop, state, t), loop.sensor.harmonic
+    square = still.x**2 + (k * still.y) ** 2
+
+    def function(_: Noise, coordinates: Vector) -> tuple[Vector, None]:
+        moved = layout.shift(state, coordinates)
+        seen, spin = observe(loop, moved, t), find_true_quadratures(loop, moved, t)
+        return Watched(
+            seen.omega_estimate - seen.omega,
+            loop.demodulate(spin, t).y,
+            loop.believed_coil.settle(seen.control) + loop.filter.total_omega(moved.estimate),
+            seen.control,
+            (still.x * spin.y - still.y * spin.x) / jnp.where(square > 0, square, 1),
+        ), None
+
+    means, _, linearised = linearise(function, layout.size)
+    slopes, tangent = linearised.push(jnp.eye(layout.size)), state.tangent
+    variances = jnp.einsum("ai,ij,aj->a", slopes, tangent.covariance, slopes, precision="highest")
+    saved = loop.filter.export_smoother(state.estimate)
+    smoother = saved and ForSmoother(saved, tangent, slopes[0])
+    return Row(
+        observe(loop, state, t), Watched(*means), Watched(*variances), state.averages, smoother
+    )
+
+
+def _detune(loop: Loop, shift: Scalar) -> Loop:
+    """The same loop with a larger Larmor frequency, which the filter knows of."""
+
+    def move(part: PyTree) -> PyTree:
+        return copy_with(
+            part, {"field": copy_with(part.field, {"larmor": part.field.larmor + shift})}
+        )
+
+    return copy_with(move(loop), {"filter": move(loop.filter)})
+
+
+@compile_cached
+def _scan(
+    loop: Loop, state: Trajectory, segments: Segment, saved: Batched, shifts: Batched
+) -> tuple[Trajectory, Row]:
+    layout = Layout(loop, state)
+
+    def run(state: Trajectory, row: tuple[Segment, Batched, Batched]) -> tuple[Trajectory, Row]:
+        segment, saved, shift = row
+        own = _detune(loop, shift) if loop.filter.turning else loop
+        state = advance(own, state, segment, make=lambda move, s: _carry(layout, move, s))
+        watched = _watch(own, layout, state, segment.end)
+        if loop.filter.smooth:
+            kept = jnp.ones(layout.size).at[layout.scores].set(0)
+            fresh = _Tangent(state.tangent.covariance * jnp.outer(kept, kept), jnp.eye(layout.size))
+            tangent = jax.tree.map(lambda a, b: jnp.where(saved, a, b), fresh, state.tangent)
+            state = restart_smoother(loop, state, saved)._replace(tangent=tangent)
+        return state, watched
+
+    return jax.lax.scan(run, state, (segments, saved, shifts))
+
+
+def scan_rows(
+    scan: Callable[..., tuple[Trajectory, _Rows]], state: Trajectory, *columns: PyTree
+) -> _Rows:
+    """scan(state, *columns), in calls of one length whose outputs are joined on the host."""
+    if is_traced((state, columns)):
+        return scan(state, *columns)[1]
+    count, pieces = len(jax.tree.leaves(columns)[0]), []
+    for first in range(0, count, _ROWS):
+
+        def cut(column: Batched, first: int = first) -> np.ndarray:
+            piece = np.zeros(_ROWS, column.dtype)
+            piece[: count - first] = column[first : first + _ROWS]
+            return piece
+
+        state, rows = scan(state, *jax.tree.map(cut, columns))
+        pieces.append(rows)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *pieces)
+
+
+def propagate(loop: Loop, grid: Grid, shifts: Batched | None = None) -> Row:
+    """A row for each segment. `shifts` are added to the Larmor frequency during each."""
+    shifts = np.zeros(len(grid.saved)) if shifts is None else shifts
+    return scan_rows(functools.partial(_scan, loop), begin(loop), grid.segments, grid.saved, shifts)

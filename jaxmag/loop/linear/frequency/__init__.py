@@ -1,0 +1,1 @@
+"""The linearised loop over frequency: its steady state and transfer functions."""

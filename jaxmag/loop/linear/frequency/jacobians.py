@@ -1,0 +1,159 @@
+"""The Jacobian of each move in one period of the noise-free loop."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmag.compile.xla import compile_cached
+from jaxmag.core.numerics.algebra import Batched
+from jaxmag.loop import step
+from jaxmag.loop.advance import Move, advance
+from jaxmag.loop.closed_loop import Loop
+from jaxmag.loop.linear.tangent import Layout, linearise_move
+from jaxmag.loop.state import Trajectory, find_control, find_true_quadratures
+from jaxmag.loop.timing.stages import Segment, count_stages
+
+from .settling import unweighted
+from .steady import Cycle
+
+SOURCES: tuple[str, ...] = (
+    "shot",
+    "spin",
+    "electronic",
+    "flicker",
+    "hum",
+    "field",
+    "atom_number",
+    "white",
+)
+_MOVES = 128  # in a call
+
+
+class Outputs(NamedTuple):
+    """What is watched in a move.
+
+    `error` is the estimate's, and `turn` is the angle by which the coil turned the atoms. `command`
+    is the latest one, if the coil has a limit. `slip` is the cross product of the estimated and the
+    true spin, which is `Moves.power` times the angle between them.
+    """
+
+    error: Batched
+    turn: Batched
+    command: Batched
+    slip: Batched
+
+
+class Moves(NamedTuple):
+    """Move m takes the coordinates x and its standard normal numbers w to `jacobian`·(x, w).
+
+    Its outputs are `values` + `slopes`·(x, w). The estimate stands for `share` seconds; the move
+    lasts for `span` seconds from `start`. `sources` has each number's place in `SOURCES`, or −1.
+    """
+
+    jacobian: Batched
+    slopes: Outputs
+    values: Outputs
+    power: Batched
+    sources: Batched
+    start: Batched
+    span: Batched
+    share: Batched
+
+
+def _watch(loop: Loop, state: Trajectory, report: step.Report) -> tuple[Outputs, Batched]:
+    """The outputs after a move, and the square of the estimated spin's length."""
+    t = report.time if loop.sampling and report.errors else report.start + report.span
+    sampled_error = 0.0 if report.errors is None else report.errors.amse
+    true = find_true_quadratures(loop, state, t)
+    seen = loop.filter.find_quadratures(state.estimate, t)
+    harmonic = loop.sensor.harmonic
+    outputs = Outputs(
+        error=sampled_error if loop.sampling else report.mean_error,
+        turn=report.turn,
+        command=find_control(loop, state, t) if loop.has_limit else 0.0,
+        slip=harmonic * (seen.x * true.y - seen.y * true.x),
+    )
+    return outputs, seen.x**2 + (harmonic * seen.y) ** 2
+
+
+@compile_cached
+def _record(
+    loop: Loop, state: Trajectory, segment: Segment, skip: Batched
+) -> tuple[Trajectory, Moves]:
+    """The state after a segment, and its first few moves after `skip`."""
+    layout = Layout(loop, state, atom_number=loop.repumped)
+    size = layout.size
+    noises = 2 * size + 4
+
+    def make(move: Move, state: Trajectory) -> Trajectory:
+        def watched(state: Trajectory) -> tuple[Trajectory, tuple[Outputs, Batched, step.Report]]:
+            new, report = move(state)
+            return new, (*_watch(loop, new, report), report)
+
+        index, moves = state.tangent
+        new, extra, (push, sources) = linearise_move(layout, watched, state, lambda x: x[0])
+        values, power, report = extra
+        spare = noises - len(sources)
+        rows = jnp.pad(push(jnp.eye(size + len(sources))), ((0, 0), (0, spare)))
+        share = report.span
+        if loop.sampling:
+            share = 0.0 if report.errors is None else loop.sampling.period
+        this = Moves(
+            jacobian=rows[:size],
+            slopes=Outputs(*rows[size:]),
+            values=values,
+            power=power,
+            sources=np.array([*map(SOURCES.index, sources), *[-1] * spare]),
+            start=report.time if loop.sampling and report.errors else report.start,
+            span=report.span,
+            share=share,
+        )
+        place = jnp.where(index < 0, _MOVES, index)
+        moves = jax.tree.map(lambda all_, one: all_.at[place].set(one, mode="drop"), moves, this)
+        return new._replace(tangent=(index + 1, moves))
+
+    blank = jnp.zeros(_MOVES)
+    moves = Moves(
+        jacobian=jnp.zeros((_MOVES, size, size + noises)),
+        slopes=Outputs(*jnp.zeros((len(Outputs._fields), _MOVES, size + noises))),
+        values=Outputs(*[blank] * len(Outputs._fields)),
+        power=blank,
+        sources=jnp.zeros((_MOVES, noises), int),
+        start=blank,
+        span=blank,
+        share=blank,
+    )
+    state = advance(loop, state._replace(tangent=(-skip, moves)), segment, make=make)
+    return state._replace(tangent=None), state.tangent[1]
+
+
+def _split(segments: Segment, sampled: bool) -> list[Segment]:
+    """Short pieces, since a long one is run again for each call's worth of its moves."""
+    pieces = []
+    for row in zip(*jax.tree.leaves(segments), strict=True):
+        whole: Segment = jax.tree.structure(segments).unflatten(row)
+        name, unit = ("samples", whole.steps) if sampled else ("steps", 1)
+        count, most = getattr(whole, name), max((_MOVES - 2) // (2 * unit + 2 * sampled), 1)
+        for first in range(0, count, most):
+            moved = {
+                "start": whole.start + first * unit * whole.dt,
+                "pump": whole.pump & (first == 0),
+            }
+            pieces.append(whole._replace(**moved, **{name: np.int64(min(most, count - first))}))
+    return pieces
+
+
+def record_period(loop: Loop, state: Trajectory, cycle: Cycle) -> Moves:
+    kept, sampled = [], loop.sampling is not None
+    for piece in _split(unweighted(cycle.fine), sampled):
+        count, before = piece.pump + piece.samples * (count_stages(piece.steps) + sampled), state
+        for skip in range(0, count, _MOVES):
+            state, moves = _record(loop, before, piece, np.int64(skip))
+            kept.append(jax.tree.map(lambda x, end=count - skip: np.asarray(x)[:end], moves))
+    moves: Moves = jax.tree.map(lambda *leaves: np.concatenate(leaves), *kept)
+    noises = int((moves.sources >= 0).sum(axis=1).max())
+    inputs = moves.jacobian.shape[1] + noises
+    jacobian, slopes = jax.tree.map(lambda x: x[..., :inputs], (moves.jacobian, moves.slopes))
+    return moves._replace(jacobian=jacobian, slopes=slopes, sources=moves.sources[:, :noises])

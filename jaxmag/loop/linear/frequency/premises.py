@@ -1,0 +1,177 @@
+"""What a spectrum takes for granted, and the warnings where that does not hold."""
+
+import math
+
+import numpy as np
+from scipy import special
+
+from jaxmag.loop import diagnostics
+from jaxmag.loop.timing.grid import find_sample_period
+from jaxmag.model.settings.sections import Sections
+
+from .jacobians import Outputs
+from .sensitivity import SETTLED, SteadyLoop
+from .steady import pulse_period
+
+WIDEST_ANGLE = 0.1  # rms, in rad: the terms that the linearisation drops are then about 1 %
+MOST_SATURATION = 0.01  # of the time
+_MOST_FOLDING = 1.008  # what a loop may cost without a warning
+_FOLDING_BAND = 0.03  # of the pulses' frequency; nearer to it, their sidebands carry signal too
+_MOST_STEADY_ERROR = 0.1  # of the noise's variance, which makes 5 % of the rms error
+_FEWEST_PHASES = 5  # of the pump that a clock must meet, for their choice not to matter
+
+
+def doubts(experiment: Sections, steady: SteadyLoop, hertz: np.ndarray) -> list[str]:
+    """The reasons to distrust a spectrum at these frequencies."""
+    duration = max(experiment.run.duration, steady.plan.cycle.memory)
+    notes = diagnostics.explain_instrument(experiment, steady.loop, duration)
+    notes += _explain_plan(steady)
+    notes += _explain_moved_clocks(experiment, steady)
+    if not steady.linear.is_stable():
+        return notes + _explain_instability(steady)
+    variances = steady.linear.variances(_white_noise(steady), duration)
+    notes += _explain_rail(steady, variances)
+    notes += _explain_phase_noise(steady, variances)
+    notes += _explain_steady_error(steady, variances)
+    return notes + _explain_folding(steady, hertz)
+
+
+def _white_noise(steady: SteadyLoop) -> float:
+    return float(steady.quiet.field.white_noise + steady.quiet.coil.noise)
+
+
+def _explain_plan(steady: SteadyLoop) -> list[str]:
+    plan = steady.plan
+    notes = []
+    if plan.drift >= SETTLED:
+        notes.append(
+            "The loop had not quite settled: its spectrum still changed by "
+            f"{100 * plan.drift:.2g} % when it ran twice as long."
+        )
+    if plan.step_error:
+        notes.append(
+            f"Even a step of {plan.cycle.coarse.dt.max():.3g} s is too coarse for this loop: the "
+            f"last halving changed its spectrum by {100 * plan.step_error:.2g} %. Smooth the "
+            "model's jumps, or write a fast precession in the frame that turns with it."
+        )
+    return notes
+
+
+def _explain_moved_clocks(experiment: Sections, steady: SteadyLoop) -> list[str]:
+    """A clock that is moved into step with the pulses meets a few of their phases, and not all."""
+    if experiment.sensor.pump_duty is None:
+        return []
+    cycle = steady.plan.cycle
+    clocks = {
+        "readout.sample_period": (find_sample_period(experiment), cycle.sample_period),
+        "sensor.repump_period": (experiment.sensor.repump_period, cycle.repump_period),
+    }
+    return [
+        f"{name} = {given:.9g} s is nearly in step with the pump's pulses, and the spectrum is for "
+        f"{taken:.12g} s, which is in step. The real clock drifts through their phase, so the "
+        "noise may differ, and beat. Set that value, or one further from it."
+        for name, (given, taken) in clocks.items()
+        if given is not None
+        and taken is not None
+        and not math.isclose(given, taken, rel_tol=1e-9)
+        and _count_phases(taken / pulse_period(steady.quiet)) < _FEWEST_PHASES
+    ]
+
+
+def _count_phases(pulses: float) -> int:
+    """How many phases of the pump a clock meets, that ticks once in so many pulses."""
+    ticks = np.arange(1, _FEWEST_PHASES)
+    in_step = np.abs(ticks * pulses - np.rint(ticks * pulses)) < 1e-6
+    return int(ticks[in_step][0]) if in_step.any() else _FEWEST_PHASES
+
+
+def _explain_instability(steady: SteadyLoop) -> list[str]:
+    return [
+        "The loop is unstable: a disturbance grows at "
+        f"{np.real(steady.linear.list_poles()).max():.3g} /s, so it never shows this spectrum. "
+        "Lower its bandwidth, its gain or its delays."
+    ]
+
+
+@np.errstate(all="ignore")
+def _chance_of_saturation(limit: float, command: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """That of a normal command with this mean and variance lying at the coil's limit."""
+    spread = np.sqrt(variance)
+    inside = special.ndtr((limit - command) / spread) - special.ndtr((-limit - command) / spread)
+    return np.where(np.abs(command) >= limit * (1 - 1e-9), 1.0, 1 - inside)
+
+
+def _explain_rail(steady: SteadyLoop, variances: Outputs) -> list[str]:
+    if not steady.loop.has_limit:
+        return []
+    moves = steady.linear.moves
+    command = moves.values.command
+    limit = steady.loop.largest_command
+    noisy, quiet = (
+        np.average(_chance_of_saturation(limit, command, variance), weights=moves.span)
+        for variance in (variances.command, np.zeros_like(command))
+    )
+    if quiet > MOST_SATURATION:
+        return [
+            f"Even without noise the coil is at its limit for {100 * quiet:.0f} % of the time, so "
+            "this is the spectrum of a loop that cannot hold its working point. Raise coil.limit."
+        ]
+    if noisy > MOST_SATURATION:
+        return [
+            f"Noise drives the coil into its limit, for about {100 * noisy:.0f} % of the time. The "
+            "spectrum leaves that out, so it may be wrong. Raise coil.limit, or lower control.gain."
+        ]
+    return []
+
+
+@np.errstate(all="ignore")
+def _explain_phase_noise(steady: SteadyLoop, variances: Outputs) -> list[str]:
+    moves = steady.linear.moves
+    # Where the spin has decayed its phase hardly matters, so each moment counts by its signal.
+    angle = np.sqrt(moves.span @ variances.slip / (moves.span @ moves.power**2))
+    if not (steady.loop.filter.follows_spin and angle > WIDEST_ANGLE):
+        return []
+    return [
+        f"Noise leaves the spin's phase uncertain by {angle:.2g} rad rms, so the loop is not "
+        "linear and the spectrum may be wrong. See whether it holds lock in `jaxmag run` "
+        "(simulate)."
+    ]
+
+
+def steady_error(steady: SteadyLoop) -> tuple[float, float]:
+    """The estimate's error without noise (rad/s): its mean, and its rms about that."""
+    moves = steady.linear.moves
+    offset = np.average(moves.values.error, weights=moves.share)
+    ripple = np.sqrt(np.average((moves.values.error - offset) ** 2, weights=moves.share))
+    return float(offset), float(ripple)
+
+
+def _explain_steady_error(steady: SteadyLoop, variances: Outputs) -> list[str]:
+    offset, ripple = steady_error(steady)
+    noise = np.average(variances.error, weights=steady.linear.moves.share)
+    if not offset**2 + ripple**2 > _MOST_STEADY_ERROR * noise:
+        return []
+    return [
+        f"Even without noise the estimate is off by {offset:.2g} rad/s, with a ripple of "
+        f"{ripple:.2g} rad/s rms. A density holds neither, so the real error is larger than the "
+        f"{math.sqrt(noise):.2g} rad/s rms that this one adds up to."
+    ]
+
+
+@np.errstate(all="ignore")
+def _explain_folding(steady: SteadyLoop, hertz: np.ndarray) -> list[str]:
+    if steady.quiet.sensor.pump_duty is None or steady.plan.cycle.repump_period is not None:
+        return []
+    pulses = 1 / pulse_period(steady.quiet)
+    # The sensor's own noise is least at the lowest frequency, so the folded noise shows most there.
+    lowest = min(hertz.min(), _FOLDING_BAND * pulses)
+    omega, clock = 2 * math.pi * np.array([lowest, pulses])
+    cost = steady.linear.folding_cost(omega, clock, _white_noise(steady))
+    if not cost > _MOST_FOLDING:
+        return []
+    size = f"{100 * (cost - 1):.2g} %" if cost < 1.5 else f"a factor of {cost:.2g}"
+    return [
+        f"The loop is fast beside the pump's pulses at {pulses:.4g} Hz, and folds noise down from "
+        f"their harmonics. That worsens the sensitivity at {lowest:.3g} Hz by {size} or more. To "
+        "avoid it, slow the filter: lower filter.field.q, or a lock-in's filter.bandwidth."
+    ]

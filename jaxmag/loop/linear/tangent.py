@@ -1,0 +1,163 @@
+"""Any move of the loop, linearised by automatic differentiation.
+
+The coordinates are the leaves of a trajectory that noise moves to first order. Where the filter
+estimates one of the truth's, its coordinate is the error of that estimate. A covariance of the two
+values themselves would lose the error to rounding, since they can wander 10⁸ times as far.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxmag.core.numerics import holding
+from jaxmag.core.numerics.algebra import Index, Vector
+from jaxmag.loop.closed_loop import Loop
+from jaxmag.loop.noise import Noise, Silent, Stream
+from jaxmag.loop.state import Trajectory
+
+_Extra = TypeVar("_Extra")
+_MOST_COORDINATES = 128
+
+
+class TooManyCoordinates(ValueError):
+    pass
+
+
+class _Supplied(Noise):
+    """Numbers from outside, for the sake of derivatives in them."""
+
+    supply: Callable[[Sequence[str]], Vector] = eqx.field(static=True)
+
+    def draw(self, counter: Index, stream: Stream, sources: Sequence[str]) -> Vector:
+        return self.supply(sources)
+
+
+class Layout:
+    """The places of the coordinates among the leaves of a trajectory, whose noise is None."""
+
+    def __init__(self, loop: Loop, state: Trajectory, *, atom_number: bool = True) -> None:
+        leaves, self.structure = jax.tree.flatten(strip(state))
+        places: Trajectory = self.structure.unflatten(range(len(leaves)))
+        electronics, sampler = places.electronics, places.sampler
+        groups = {
+            "atom_number": [places.n_atoms] * atom_number,
+            "spin": loop.atoms.list_means(places.atoms),
+            "field": places.field,
+            "detector": electronics.detector,
+            "integral": [sampler.integral] if sampler else [],
+            "queue": [sampler.queue] if sampler else [],
+            "others": [*electronics.coil, *electronics.believed_coil, *places.controller],
+            "photocurrent": [] if places.photocurrent is None or sampler else [places.photocurrent],
+        }
+        truth: dict[Any, Any] = {
+            (name, i): x for name, group in groups.items() for i, x in enumerate(group)
+        }
+        believed = loop.filter.name_means(places.estimate)
+        if len(places.field) == 1:
+            truth["omega", 0] = places.field[0]
+        self.partners = {place: truth[name] for name, place in believed.items() if name in truth}
+        self.places = list(dict.fromkeys([*truth.values(), *believed.values()]))
+        self.shapes = [jnp.shape(leaves[place]) for place in self.places]
+        sizes = [int(np.prod(shape)) for shape in self.shapes]
+        self.size, ends = sum(sizes), dict(zip(self.places, np.cumsum(sizes), strict=True))
+        if self.size > _MOST_COORDINATES:
+            raise TooManyCoordinates(
+                f"the linearised loop has {self.size} coordinates, over the limit of "
+                f"{_MOST_COORDINATES}. Each command on its way to the coil is one, so a longer "
+                "readout.sample_period or a shorter readout.latency would lower that"
+            )
+        scores = [place for name, place in believed.items() if name[0] == "score"]
+        self.scores = slice(
+            self.size - sum(sizes[len(sizes) - len(scores) :]), ends[self.places[-1]]
+        )
+
+    def shift(self, state: Trajectory, coordinates: Vector) -> Trajectory:
+        leaves, rest = jax.tree.leaves(strip(state)), iter(coordinates)
+        steps = {
+            place: jnp.stack([next(rest) for _ in range(shape[0])]) if shape else next(rest)
+            for place, shape in zip(self.places, self.shapes, strict=True)
+        }
+        for place, step in steps.items():
+            leaves[place] += step + steps[self.partners[place]] if place in self.partners else step
+        return self.structure.unflatten(leaves)
+
+    def read(self, state: Trajectory) -> Vector:
+        leaves = jax.tree.leaves(strip(state))
+        values = (
+            leaves[place] - leaves[self.partners[place]]
+            if place in self.partners
+            else leaves[place]
+            for place in self.places
+        )
+        return tuple(x for value in values for x in (value if jnp.ndim(value) else (value,)))
+
+
+def strip(state: Trajectory) -> Trajectory:
+    return state._replace(noise=Silent(), tangent=None)
+
+
+class Linearised(NamedTuple):
+    """`push` is the Jacobian J, from the coordinates and then the noises to the outputs.
+
+    It takes X to JX. `sources` names the noises, each of which is a standard normal number.
+    """
+
+    push: Callable[[Float[Array, "inputs k"]], Float[Array, "outputs k"]]
+    sources: list[str]
+
+
+def linearise(
+    function: Callable[[Noise, Vector], tuple[Vector, _Extra]], size: int
+) -> tuple[Vector, _Extra, Linearised]:
+    """function(noise, coordinates) at zero, and the Jacobian of the first thing that it returns."""
+    sources, tape, zero = [], [], np.zeros(())
+
+    def count(names: Sequence[str]) -> Vector:
+        sources.extend(names)
+        return (jnp.zeros(()),) * len(names)
+
+    with holding.record(tape):
+        outputs, extra = function(_Supplied(count), (jnp.zeros(()),) * size)
+
+    def replay(inputs: Vector) -> Vector:
+        noises = iter(inputs[size:])
+        noise = _Supplied(lambda names: tuple(next(noises) for _ in names))
+        with holding.replay(tape):
+            return tuple(jnp.asarray(x, float) for x in function(noise, inputs[:size])[0])
+
+    slopes = jax.linearize(replay, (zero,) * (size + len(sources)))[1]
+
+    def push(columns: Array) -> Array:
+        return jnp.stack(jax.vmap(slopes)(tuple(columns)))
+
+    return outputs, extra, Linearised(push, sources)
+
+
+def linearise_move(
+    layout: Layout,
+    move: Callable[[Trajectory], tuple[Trajectory, _Extra]],
+    state: Trajectory,
+    watch: Callable[[_Extra], PyTree],
+) -> tuple[Trajectory, _Extra, Linearised]:
+    """The outputs are the new coordinates, and then the leaves of what `watch` picks out."""
+
+    def function(noise: Noise, coordinates: Vector) -> tuple[Vector, tuple[Trajectory, _Extra]]:
+        new, extra = move(layout.shift(state, coordinates)._replace(noise=noise))
+        return (*layout.read(new), *jax.tree.leaves(watch(extra))), (strip(new), extra)
+
+    _, (new, extra), linearised = linearise(function, layout.size)
+    return new, extra, linearised
+
+
+def push_covariance(linearised: Linearised, covariance: Float[Array, "n n"]) -> Array:
+    """The outputs' covariance. Two pushes cost less than products with J, which is sparse."""
+    noises = len(linearised.sources)
+    inputs = jnp.pad(covariance, (0, noises)) + np.diag(
+        np.arange(len(covariance) + noises) >= len(covariance)
+    )
+    return linearised.push(linearised.push(inputs).T)

@@ -1,0 +1,1 @@
+"""When things happen: the loop's rates, its steps and their stages."""

@@ -1,0 +1,122 @@
+"""The shape of a step.
+
+A step precesses for part of `dt`, measures, precesses, measures and precesses, with the two
+measurements at the step's Gauss–Legendre points, which makes it fourth order. A precession with the
+measurement after it is a *stage*. Neighbouring steps share a precession, so n steps take 2n + 1
+stages.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxmag.core.numerics.algebra import Batched, Flag, Index, Scalar
+from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.core.sharding import vary_like
+from jaxmag.loop.averages import Weight
+from jaxmag.model.fields.base import Field
+from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.sensors.light import Clock, make_interval
+from jaxmag.model.sensors.models import Interval, Probe
+
+_Carry = TypeVar("_Carry")
+FIRST_POINT = 1 / 2 - 3**0.5 / 6
+LONGEST_STAGE = 1 - 2 * FIRST_POINT  # in steps
+
+
+class Segment(NamedTuple):
+    """`samples` × `steps` equal steps from `start`; a continuous readout has one sample.
+
+    `counter` numbers its first stage, for the random numbers. `pump` acts at its start.
+    `weight` says how much it counts in the time averages.
+    """
+
+    start: Batched
+    dt: Batched
+    steps: Batched
+    samples: Batched = 1
+    counter: Batched = 0
+    pump: Batched = False
+    probing: Batched = True
+    weight: Weight = Weight()
+
+    @property
+    def end(self) -> Batched:
+        return self.start + self.samples * self.steps * self.dt
+
+
+class Stage(NamedTuple):
+    """Precession for `span` from time `t`, `offset` into the sample; then a measurement."""
+
+    number: Index
+    t: Scalar
+    offset: Scalar
+    span: Scalar
+    probing: Flag
+    probe: Probe
+
+
+def light_stage(sensor: Sensor, field: Field, clock: Clock, stage: Stage) -> Interval:
+    return make_interval(sensor, field.larmor, clock, stage.t, stage.span, stage.probing)
+
+
+def count_stages(steps: Batched) -> Batched:
+    return 2 * steps + (steps > 0)
+
+
+def make_stage(index: Index, segment: Segment, start: Scalar) -> Stage:
+    first, last, odd = index == 0, index == 2 * segment.steps, index % 2 == 1
+    span = jnp.where(odd, LONGEST_STAGE, jnp.where(first | last, 1, 2) * FIRST_POINT)
+    offset = jnp.where(first, 0, index // 2 + jnp.where(odd, FIRST_POINT, -FIRST_POINT))
+    share = jnp.where(last, 0, 1 / 2)
+    parts = (offset, span, share * segment.probing, share, 1)
+    offset, span, *probe = (
+        jnp.asarray(part * segment.dt, jnp.result_type(start)) for part in parts
+    )
+    t = start + offset
+    return fusion_barrier(Stage(index, t, offset, span, segment.probing, Probe(t + span, *probe)))
+
+
+def run_stages(
+    segment: Segment,
+    start: Scalar,
+    body: Callable[[Stage, _Carry], _Carry],
+    carry: _Carry,
+    most_steps: int | None = None,
+) -> _Carry:
+    """Run the stages of one sample from time `start`, whose type is the loop's precision.
+
+    A bound on the steps allows reverse-mode differentiation. Steps that are a Python number are
+    written out, which runs faster and compiles slower.
+    """
+
+    def run(index: Index, carry: _Carry) -> _Carry:
+        return body(make_stage(index, segment, start), carry)
+
+    if isinstance(segment.steps, int):
+        return functools.reduce(
+            lambda so_far, i: run(i, so_far), range(count_stages(segment.steps)), carry
+        )
+    return repeat(count_stages(segment.steps), most_steps and count_stages(most_steps), run, carry)
+
+
+def repeat(
+    count: Index, bound: int | None, body: Callable[[Index, _Carry], _Carry], carry: _Carry
+) -> _Carry:
+    """A loop of `count` turns. With a static bound, it allows reverse-mode differentiation."""
+
+    # vmap and jvp go over a loop's body several times, but remember a jitted function.
+    @jax.jit
+    def typed(index: Index, carry: _Carry) -> _Carry:
+        return vary_like(body(index, carry), carry)
+
+    if bound is None:
+        return jax.lax.fori_loop(0, count, typed, carry)
+
+    def turn(index: Index, carry: _Carry) -> _Carry:
+        return jax.lax.cond(index < count, typed, lambda _, same: same, index, carry)
+
+    return jax.lax.fori_loop(0, bound, jax.checkpoint(turn, prevent_cse=False), carry)  # pyright: ignore[reportPrivateImportUsage]

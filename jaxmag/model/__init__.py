@@ -1,0 +1,1 @@
+"""The physics: the parts of an instrument, their settings, and the resolved `Model`."""

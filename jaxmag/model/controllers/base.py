@@ -1,0 +1,152 @@
+"""What every controller is."""
+
+import math
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxmag.core.numerics.algebra import Scalar, Vector
+from jaxmag.model.parts.base import Part
+from jaxmag.model.parts.subclassing import is_built_in
+
+
+class Signals(NamedTuple):
+    """What a controller's `update` sees.
+
+    Attributes:
+        time: The time (s).
+        hold: The time (s) for which the control will be held.
+        x: The estimate of ⟨X⟩. For another sensor, of its signal's change per radian of precession.
+        y: The estimate of ⟨Y⟩, or of another sensor's signal. Both are signed so that `x` starts
+            positive.
+        omega: The estimate of the field (rad/s).
+        photocurrent: The latest reading (1/√s), such that photocurrent·hold is its integral. It is
+            0 while the probe is off.
+        limit: The coil's believed limit (rad/s), at which an integrator should stop.
+        lag: One over the coil's believed bandwidth (s).
+        applied: The field (rad/s) that a lagging coil is believed to give by now.
+
+    Examples:
+        They also serve to try a controller by hand:
+
+        >>> signals = jm.Signals(time=0.0, hold=0.0, x=1e6, y=2.0, omega=5.0, photocurrent=0.0)
+        >>> state, control = jm.preset("ou").control.update((), signals)
+        >>> print(control)
+        -7.0
+    """
+
+    time: Scalar
+    hold: Scalar
+    x: Scalar
+    y: Scalar
+    omega: Scalar
+    photocurrent: Scalar
+    limit: Scalar = math.inf
+    lag: Scalar = 0.0
+    applied: Scalar = 0.0
+
+
+class Controller(Part):
+    """The base of every feedback law. Subclass it, and write the law of your own.
+
+    Define `law` for one without memory, or else `update` and `initial_state`. Its `float`
+    attributes are settings under `control`. The control comes on top of a constant bias that
+    cancels the Larmor frequency. The loop cuts it to the coil's believed limit, and divides it by
+    the coil's believed scale.
+
+    Attributes:
+        kind: Its name in files and settings. By default it is the name of the class.
+
+    Examples:
+        >>> class Cancel(jm.Controller):
+        ...     def law(self, x, y, omega, hold):
+        ...         return -omega
+        >>> run = {"duration": 1e-4, "trajectories": 128}
+        >>> result = jm.simulate(jm.preset("ou").replace({"control": Cancel(), "run": run}))
+        >>> np.allclose(result.control, -result.omega_estimate)
+        True
+    """
+
+    _drives_coil: ClassVar[bool] = True  # without a coil there is no bias either
+
+    def law(self, x: Scalar, y: Scalar, omega: Scalar, hold: Scalar) -> Scalar:
+        """Give the control of a law without memory.
+
+        Args:
+            x: The estimate of ⟨X⟩, as in `Signals`.
+            y: The estimate of ⟨Y⟩, as in `Signals`.
+            omega: The estimate of the field (rad/s).
+            hold: The time (s) for which the control will be held. A law that allows for it, so that
+                it cannot overshoot, permits longer steps.
+
+        Returns:
+            The control u (rad/s).
+        """
+        raise ValueError(f"{type(self).__name__} must define law() or update().")
+
+    def initial_state(self) -> Sequence[Scalar]:
+        """Give the state at t = 0, for a law with memory.
+
+        Returns:
+            A tuple of scalars, by default empty.
+        """
+        return ()
+
+    def update(self, state: Vector, signals: Signals) -> tuple[Sequence[Scalar], Scalar]:
+        """Advance a law with memory.
+
+        Under a continuous readout it is also called with a `hold` of 0, only to report the control.
+
+        Args:
+            state: The state now.
+            signals: The estimates, the photocurrent and the time.
+
+        Returns:
+            The state `signals.hold` seconds later, and the control u (rad/s) to hold until then.
+        """
+        return state, self.law(signals.x, signals.y, signals.omega, signals.hold)
+
+    @property
+    def _is_memoryless(self) -> bool:
+        if self._overrides("initial_state", Controller):
+            return False
+        inherits_law = is_built_in(type(self).law)
+        if inherits_law and self._overrides("update", Controller):
+            return False
+        return self._overrides("law", Controller)
+
+    def _state_for_loop(self, like: Scalar) -> Vector:
+        return (
+            ()
+            if self._is_memoryless
+            else tuple(jnp.asarray(x, jnp.result_type(like)) for x in self.initial_state())
+        )
+
+    def _steer(self, state: Vector, signals: Signals) -> tuple[Vector, Scalar]:
+        # A controller with a law may have a helper of its own that happens to be called `update`.
+        new, control = (Controller.update if self._is_memoryless else type(self).update)(
+            self, state, signals
+        )
+        dtype = jnp.result_type(signals.omega)
+        return tuple(jnp.asarray(x, dtype) for x in new), jnp.asarray(control, dtype)
+
+    def _closed_form_rate(self, response: float) -> float | None:
+        """How fast it steers the spin (1/s), for a law that no hold makes overshoot."""
+        return None
+
+    def _count_arguments(self) -> int:
+        return len(Signals._fields) - 1 + len(self._state_for_loop(0.0))
+
+    def _call_equations(self, values: Vector, t: Scalar) -> PyTree:
+        given = len(Signals._fields) - 1
+        return self._state_for_loop(t), self._steer(values[given:], Signals(t, *values[:given]))
+
+    def _check_equations(self) -> None:
+        zeros = (jnp.zeros(()),) * self._count_arguments()
+        start, (state, control) = jax.eval_shape(lambda: self._call_equations(zeros, zeros[0]))
+        self._require_shape("law" if self._is_memoryless else "update", control, ())
+        for method, values in (("initial_state", start), ("update", state)):
+            self._require_shape(method, values, (len(start),))

@@ -1,0 +1,142 @@
+"""The smoother, in the modified Bryson–Frazier form, which never inverts Σ.
+
+While the filter runs from one saved time to the next, it gathers a `SmootherIncrement`: what the
+readings on the way say about the error at the start. A backward pass over the increments then needs
+memory for the saved times alone, however many steps lie between them.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxmag.core.numerics import algebra
+from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector, product
+from jaxmag.core.numerics.fusion import fusion_barrier
+
+_MOST_WRITTEN_OUT = 8  # states; Φ is full, so beyond them its scalars compile for too long
+
+
+class Adjoint(NamedTuple):
+    """The score λ and information Λ of all later readings: x̂ = x̃ + Σλ, Σ̂ = Σ − ΣΛΣ."""
+
+    score: PyTree
+    information: PyTree
+
+
+class _InScalars(NamedTuple):
+    """Φ, which carries the filter's error along; Σ ΦᵀHᵀν/S; and Σ ΦᵀHᵀHΦ/S (upper triangle)."""
+
+    transition: Matrix
+    score: Vector
+    information: Vector
+
+    def move(self, jacobian: Matrix) -> "_InScalars":
+        zero = jnp.zeros_like(self.score[0])
+        moved = algebra.matmul(jacobian, self.transition)
+        return self._replace(transition=jax.tree.map(lambda entry: zero + entry, moved))
+
+    def read(
+        self, slopes: Vector, gain: Vector, precision: Scalar, innovation: Scalar
+    ) -> "_InScalars":
+        """Add a reading of slopes·x, with this Kalman gain and this precision of the innovation."""
+        (seen,) = algebra.matmul((slopes,), self.transition)
+        seen, information = fusion_barrier(seen), algebra.unpack(self.information)
+        return _InScalars(
+            tuple(
+                tuple(phi - k * s for phi, s in zip(line, seen, strict=True))
+                for line, k in zip(self.transition, gain, strict=True)
+            ),
+            tuple(a + precision * innovation * s for a, s in zip(self.score, seen, strict=True)),
+            algebra.pack(len(seen), lambda i, j: information[i][j] + precision * seen[i] * seen[j]),
+        )
+
+    def pull_back(self, later: Adjoint, covariance: Vector) -> tuple[Adjoint, Vector]:
+        """The adjoint at its start; and at its end, ω's correction and its variance's fall."""
+        information = algebra.unpack(later.information)
+        correction = algebra.dot(covariance, later.score)
+        reduction = algebra.quadratic_form(information, covariance)
+        phi_t = algebra.transpose(self.transition)
+        left, own = algebra.matmul(phi_t, information), algebra.unpack(self.information)
+        earlier = Adjoint(
+            tuple(
+                a + algebra.dot(row, later.score) for a, row in zip(self.score, phi_t, strict=True)
+            ),
+            algebra.pack(len(phi_t), lambda i, j: own[i][j] + algebra.dot(left[i], phi_t[j])),
+        )
+        return earlier, (correction, reduction)
+
+
+class _InArrays(NamedTuple):
+    """The same with arrays."""
+
+    transition: Float[Array, "n n"]
+    score: Float[Array, " n"]
+    information: Float[Array, "n n"]
+
+    def move(self, jacobian: Matrix) -> "_InArrays":
+        rows, zero = tuple(self.transition), jnp.zeros_like(self.score)
+        return self._replace(
+            transition=jnp.stack([zero + algebra.dot(row, rows) for row in jacobian])
+        )
+
+    def read(
+        self, slopes: Vector, gain: Vector, precision: Scalar, innovation: Scalar
+    ) -> "_InArrays":
+        seen = jnp.asarray(algebra.dot(slopes, tuple(self.transition)))
+        return _InArrays(
+            self.transition - jnp.outer(jnp.stack(gain), seen),
+            self.score + precision * innovation * seen,
+            self.information + precision * jnp.outer(seen, seen),
+        )
+
+    def pull_back(self, later: Adjoint, covariance: Vector) -> tuple[Adjoint, Vector]:
+        cross, phi = jnp.stack(covariance), self.transition
+        earlier = Adjoint(
+            self.score + product(later.score, phi),
+            self.information + product(product(phi.T, later.information), phi),
+        )
+        return earlier, (
+            product(cross, later.score),
+            product(product(cross, later.information), cross),
+        )
+
+
+SmootherIncrement: TypeAlias = _InScalars | _InArrays
+
+
+class SmootherInput(NamedTuple):
+    """At a saved time: the increment that ends there, and the covariance of ω with each state."""
+
+    increment: SmootherIncrement
+    omega_covariance: Vector
+
+
+def blank(size: int, like: Scalar) -> SmootherIncrement:
+    zero = jnp.zeros_like(like)
+    if size > _MOST_WRITTEN_OUT:
+        identity = zero + jnp.eye(size, dtype=zero.dtype)
+        return _InArrays(identity, 0 * identity[0], 0 * identity)
+    identity = jax.tree.map(lambda entry: zero + entry, algebra.diagonal((1.0,) * size))
+    return _InScalars(identity, (zero,) * size, algebra.pack(size, lambda i, j: zero))
+
+
+def backward_pass(
+    saved: SmootherInput, later: Adjoint | None = None
+) -> tuple[Adjoint, Float[Array, " time"], Float[Array, " time"]]:
+    """The backward pass, over arrays whose first axis is time.
+
+    Returns the adjoint before the first increment, and at each time the correction to the
+    estimate of ω and the amount by which its variance falls.
+    """
+    covariances = saved.omega_covariance
+    if later is None:
+        later = Adjoint(*blank(len(covariances), jnp.asarray(covariances[0])[0])[1:])
+    earliest, (corrections, reductions) = jax.lax.scan(
+        lambda later, row: row.increment.pull_back(later, row.omega_covariance),
+        later,
+        saved,
+        reverse=True,
+    )
+    return earliest, jnp.asarray(corrections), jnp.asarray(reductions)

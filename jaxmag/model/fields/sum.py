@@ -1,0 +1,177 @@
+"""A sum of independent fields."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+
+from jaxmag.core.messages import quote, suggest
+from jaxmag.core.numerics import algebra
+from jaxmag.core.numerics.algebra import Scalar, Vector
+from jaxmag.core.rules import Rule
+from jaxmag.core.settings import copy_with, declare
+
+from .base import Field, LimitParameters
+
+
+def _join_names(value: Any) -> str:
+    names = value.split(",") if isinstance(value, str) else list(value)
+    if not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise ValueError
+    return ",".join(dict.fromkeys(name.strip() for name in names))
+
+
+class Absent(Field):
+    """A term that is left out of a sum, as by a filter that does not know of it."""
+
+    kind: ClassVar[str] = "none"
+    _is_term_only: ClassVar[bool] = True
+
+    def initial(self) -> tuple[Vector, Vector]:
+        return (), ()
+
+    def drift(self, state: Vector, t: Scalar) -> Vector:
+        return ()
+
+    def noise(self) -> Vector:
+        return ()
+
+    def _list_blocks(self) -> list[Field]:
+        return []
+
+
+class Sum(Field):
+    """Named terms, side by side in one state. `larmor` and `white_noise` belong to the whole."""
+
+    kind: ClassVar[str] = "sum"
+    _takes_terms: ClassVar[bool] = True
+    _can_be_rewritten: ClassVar[bool] = False
+
+    signal: str | None = declare(
+        None,
+        Rule("a term's name, or a list of them", _join_names),
+        "the terms that the error is taken against; unset: all",
+        static=True,
+    )
+    _names: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
+    _fields: tuple[Field, ...] = eqx.field(default=(), kw_only=True)
+    # Whether ω leaves out the terms that are not signal.
+    _is_signal: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    @property
+    def _summed_parts(self) -> dict[str, Field]:
+        return dict(zip(self._names or (), self._fields or (), strict=True))
+
+    def _with_terms(self, terms: Mapping[str, Field]) -> Self:
+        return copy_with(self, {"_names": tuple(terms), "_fields": tuple(terms.values())})
+
+    def _is_counted(self, name: str) -> bool:
+        return self.signal is None or name in self.signal.split(",")
+
+    def _list_spans(self) -> Iterator[tuple[Field, slice, bool]]:
+        """Each term with a state, its place in the whole, and whether it adds to ω."""
+        start = 0
+        for name, term in self._summed_parts.items():
+            if size := len(term.noise()):
+                yield (
+                    term,
+                    slice(start, start + size),
+                    not self._is_signal or self._is_counted(name),
+                )
+            start += size
+
+    def initial(self) -> tuple[Vector, Vector]:
+        means, stds = zip(*(term.initial() for term in self._fields), strict=True)
+        return tuple(itertools.chain(*means)), tuple(itertools.chain(*stds))
+
+    def drift(self, state: Vector, t: Scalar) -> Vector:
+        return tuple(f for term, own, _ in self._list_spans() for f in term.drift(state[own], t))
+
+    def noise(self) -> Vector:
+        return tuple(q for term in self._fields for q in term.noise())
+
+    def omega_of(self, state: Vector) -> Scalar:
+        return algebra.total(
+            term.omega_of(state[own]) for term, own, adds in self._list_spans() if adds
+        )
+
+    def _advance_noisily(
+        self, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
+    ) -> tuple[Vector, Scalar]:
+        ends, means = [], []
+        for term, own, adds in self._list_spans():
+            end, mean = term._advance_noisily(state[own], t, span, kick[own], tilt[own])
+            ends += end
+            means += [mean] * adds
+        return tuple(ends), algebra.total(means)
+
+    def _gradient_of_omega(self, state: Vector) -> Vector:
+        return tuple(
+            slope if adds else 0.0
+            for term, own, adds in self._list_spans()
+            for slope in term._gradient_of_omega(state[own])
+        )
+
+    def _for_signal(self) -> Field:
+        whole = all(map(self._is_counted, self._names))
+        return self if whole else copy_with(self, {"_is_signal": True})
+
+    def _list_blocks(self) -> list[Field]:
+        return [block for term in self._fields for block in term._list_blocks()]
+
+    def _list_background(self) -> list[Field]:
+        return [term for name, term in self._summed_parts.items() if not self._is_counted(name)]
+
+    def _limit_parameters(self) -> LimitParameters | None:
+        # Other terms can only add to the error, so the limit of a lone signal still holds.
+        counted = [term for name, term in self._summed_parts.items() if self._is_counted(name)]
+        return counted[0]._limit_parameters() if len(counted) == 1 else None
+
+    def _for_loop(self, gyromagnetic_ratio: Scalar, duration: float) -> Field:
+        return self._with_terms(
+            {
+                name: term._for_loop(gyromagnetic_ratio, duration)
+                for name, term in self._summed_parts.items()
+            }
+        )
+
+    def _for_filter(self) -> Field:
+        return self._with_terms(
+            {name: term._for_filter() for name, term in self._summed_parts.items()}
+        )
+
+    def _list_warnings(self, duration: float) -> list[str]:
+        return [note for term in self._fields for note in term._list_warnings(duration)]
+
+    def _weigh_mismatch(self, belief: Field, claimed: float, duration: float) -> float:
+        kinds = [
+            {name: term.kind for name, term in f._summed_parts.items()} for f in (self, belief)
+        ]
+        if kinds[0] != kinds[1] or self.signal != getattr(belief, "signal", None):
+            return math.inf
+        return math.prod(
+            term._weigh_mismatch(belief._summed_parts[name], claimed, duration)
+            for name, term in self._summed_parts.items()
+            if term.noise()
+        )
+
+    def _check_terms(self, section: str) -> None:
+        if not self._list_blocks():
+            raise ValueError(
+                f'{section}.kind = "sum" needs terms. Add one under any name, as in '
+                f'{section}.drift.kind = "flicker".'
+            )
+        for name in self.signal.split(",") if self.signal else ():
+            if name not in self._names:
+                raise ValueError(
+                    f"{section}.signal names {quote(name)}, but the terms are "
+                    f"{', '.join(self._names)}.{suggest(name, self._names)}"
+                )
+        if not any(
+            term._list_blocks()
+            for name, term in self._summed_parts.items()
+            if self._is_counted(name)
+        ):
+            raise ValueError(f'{section}.signal names only terms of the kind "none".')

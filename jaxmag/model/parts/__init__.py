@@ -1,0 +1,1 @@
+"""What sensors, fields, estimators and controllers have in common."""

@@ -1,0 +1,49 @@
+"""Whether a part's equations depend on the time, and whether they repeat."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters import partial_eval
+
+from jaxmag.core.tracing import trace_program
+
+from .base import Part
+
+_TRIALS = 512
+_SAME = 1e-6  # relative; far below any effect on a result
+_ROUNDING = 1e-14  # of a late time, relative
+
+
+def reads_time(part: Part) -> bool:
+    """Whether the time enters anything that the part computes."""
+    program, _ = trace_program(part._call_equations, (0.0,) * part._count_arguments(), 0.0)
+    _, used = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals))
+    return used[-1]
+
+
+def has_period(part: Part, period: float | None, horizon: float) -> bool:
+    """Whether the equations repeat with this period until `horizon`. None asks for any period.
+
+    They are compared at random states of all sizes, so that no saturation hides the time.
+    """
+    if not reads_time(part):
+        return True
+    rng = np.random.default_rng(0)
+    sizes = 10 ** rng.uniform(-6, 6, (_TRIALS, 1))
+    states = jnp.asarray(sizes * rng.normal(size=(_TRIALS, part._count_arguments())))
+    if period is None:
+        early = np.zeros(_TRIALS)
+        late = horizon * 10 ** rng.uniform(-6, 0, _TRIALS)
+    else:
+        early = period * rng.random(_TRIALS)
+        late = early + period * np.rint(max(horizon / period, 2) ** rng.random(_TRIALS))
+
+    def evaluate(times: np.ndarray) -> np.ndarray:
+        rows = (states, jnp.asarray(times))
+        results = jax.lax.map(lambda row: part._call_equations(tuple(row[0]), row[1]), rows)
+        return np.hstack([np.reshape(x, (_TRIALS, -1)) for x in jax.tree.leaves(results)])
+
+    before, after, nudged = map(evaluate, (early, late, late * (1 + _ROUNDING)))
+    with np.errstate(all="ignore"):  # a random state may lie outside the equations' domain
+        allowed = _SAME * np.abs(after) + np.abs(nudged - after)
+        return not np.any(np.abs(after - before) > allowed)

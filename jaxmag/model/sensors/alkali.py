@@ -1,0 +1,220 @@
+"""Alkali atoms with spin exchange, from the relaxation-free regime to high field.
+
+The state is (F_x, F_y, S_x, S_y): the total spin, and the part of the electron's spin that survives
+the hyperfine precession. With k = 2I + 1, g = κ + R and T = R_se + g,
+
+    dF/dt = kω ẑ×S + c,      dS/dt = [kω ẑ×F + 2T(F − qS) + qc]/k²,      c = Rp x̂/2 − gS.
+
+The slowing-down factor q follows the polarisation. For a given q the equations are linear in
+F_x + iF_y and S_x + iS_y, and a stage solves them as such, however fast the exchange.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector, share_derivatives
+from jaxmag.core.numerics.elementary import safe_sqrt
+from jaxmag.core.numerics.exponential import Complex, Pair, Square, multiply, solve_linear
+from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.core.rules import NON_NEGATIVE, Rule, number
+from jaxmag.core.settings import declare
+
+from .base import Scales, Sensor, describe_coherence
+from .light import find_pumped_share
+from .models import Interval, Transition
+from .slowing import find_polarisation, find_slowing
+
+# The polarisation above which a turning spin's decay is off by over 10 % from that of the whole
+# hyperfine density matrix, by k. Up to I = 3/2 it never is.
+_MOST_POLARISATION = {5: 0.7, 6: 0.45, 7: 0.35, 8: 0.3, 9: 0.25, 10: 0.2}
+
+
+def _convert_spin(value: object) -> float:
+    spin = number("", 0.5, 4.5).convert(value)
+    if not (2 * spin).is_integer():
+        raise ValueError
+    return spin
+
+
+class Alkali(Sensor):
+    """The probe reads the electron's S_y. κ_loc and scattering destroy the electron's spin."""
+
+    kind: ClassVar[str] = "alkali"
+    _pump_resets_atoms: ClassVar[bool] = False
+
+    nuclear_spin: float = declare(
+        1.5,
+        Rule("a multiple of ½ from 0.5 to 4.5", _convert_spin),
+        "I, spin of the nucleus",
+        static=True,
+    )
+    spin_exchange: float = declare(
+        0.0, NON_NEGATIVE, "R_se, rate of spin-exchange collisions", "1/s"
+    )
+
+    @property
+    def _k(self) -> int:
+        return round(2 * self.nuclear_spin + 1)
+
+    @property
+    def _needs_resets(self) -> bool:
+        return True
+
+    def _find_slowing(self, state: Vector, growth: Scalar = 1.0) -> Scalar:
+        """q at the mean of the polarisations that S and F stand for, both grown by a factor."""
+        fx, fy, sx, sy = state
+        scale = 2 * growth / jnp.sqrt(self.n_atoms)
+        total, electron = (scale * safe_sqrt(x * x + y * y) for x, y in ((fx, fy), (sx, sy)))
+        share = fusion_barrier(jnp.minimum(total / self._k, 1.0))
+        polarisation = (find_polarisation(self._k, share) + electron) / 2
+        return fusion_barrier(find_slowing(self._k, fusion_barrier(polarisation)))
+
+    def _find_covariance(self, q: Scalar) -> Matrix:
+        """Of (F, S) along one axis, at a spin temperature."""
+        return (q / 4, 0.25), (0.25, q / (4 * self._k**2))
+
+    def _at_polarisation(self, p: Scalar) -> tuple[Vector, Matrix]:
+        q, spin = find_slowing(self._k, p), p * jnp.sqrt(self.n_atoms) / 2
+        (ff, fs), (_, ss) = self._find_covariance(q)
+        return (q * spin, 0.0, spin, 0.0), _on_both_axes(ff, Complex(fs), ss)
+
+    def pumped(self) -> tuple[Vector, Matrix]:
+        return self._at_polarisation(1.0)
+
+    def _polarise(self) -> tuple[Vector, Matrix]:
+        return self._at_polarisation(self.pump_polarisation)
+
+    def drift(self, state: Vector, omega: Scalar, t: Scalar) -> Vector:
+        matrix = _make_matrix(
+            self._k, self._find_slowing(state), omega, self.kappa_loc, self.spin_exchange
+        )
+        total, electron = multiply(matrix, (Complex(*state[:2]), Complex(*state[2:])))
+        return (*total, *electron)
+
+    def diffusion(self, state: Vector, t: Scalar) -> Matrix:
+        q, g, square = self._find_slowing(state), self.kappa_loc, self._k**2
+        mixing = 2 * (self.spin_exchange + g)
+        electron = ((mixing + g) * q * q / square - mixing) / (2 * square)
+        return _on_both_axes(g / 2, Complex(g * q / (2 * square)), electron)
+
+    def signal(self, state: Vector, t: Scalar) -> Scalar:
+        return state[3]
+
+    def _closed_form_diffusion(self, state: Vector) -> Scalar:
+        return (self.kappa_loc + self._reset_rate) / (2 * self._k**2)  # the exchange's is too fast
+
+    def _closed_form_transition(
+        self, state: Vector, angle: Scalar, interval: Interval
+    ) -> Transition:
+        _, span, _, dose = interval
+        assert dose is not None
+        (fx, fy, sx, sy), k = state, self._k
+        loss = self.kappa_loc * span + dose.pump + dose.scattering
+        source = dose.pump * self.pump_polarisation * jnp.sqrt(self.n_atoms) / 2
+        # q is held at its value halfway, to which |F| grows by this much.
+        gain = fx * (source - loss * sx - k * angle * sy) + fy * (k * angle * sx - loss * sy)
+        q = self._find_slowing(state, 1 + gain / (2 * (fx * fx + fy * fy + source * source + 1)))
+        centre = 1 - 2 * dose.lag / span
+        moments = (centre, (3 * (centre * centre + 4 * dose.variance / span**2) - 1) / 2)
+        rates = (q, angle, loss, self.spin_exchange * span, source, *moments)
+        flow, pumped = _make_solver(k)(*(jnp.asarray(x, jnp.result_type(angle)) for x in rates))
+        moved = multiply(flow, (Complex(fx, fy), Complex(sx, sy)))
+        mean = fusion_barrier(
+            tuple(x for a, b in zip(moved, pumped, strict=True) for x in a.plus(b))
+        )
+        # The spin temperature's covariance is the steady one, so the noise restores what decays.
+        steady = self._find_covariance(q)
+        weighed = [
+            tuple(row[0].scaled(u).plus(row[1].scaled(v)) for u, v in steady) for row in flow
+        ]
+
+        def restore(i: int, j: int) -> Complex:
+            left = (
+                weighed[i][0]
+                .times(flow[j][0].conjugate)
+                .plus(weighed[i][1].times(flow[j][1].conjugate))
+            )
+            return fusion_barrier(Complex(steady[i][j] - left.re, -left.im))
+
+        return Transition(
+            mean, (), _on_both_axes(restore(0, 0).re, restore(0, 1), restore(1, 1).re)
+        )
+
+    def _closed_form_scales(self, larmor: float) -> Scales:
+        k, loss, slowest = (
+            self._k,
+            float(self.kappa_loc + self._reset_rate),
+            find_slowing(self._k, 0.0),
+        )
+
+        def response(age: float) -> float:
+            # The nucleus slows the decay, by between k and q(0).
+            share = find_pumped_share(self, float(self.kappa_loc), age / float(slowest))
+            return math.sqrt(self.n_atoms) / 2 * share
+
+        # Part of S is a mode that the exchange damps fast. A step need only follow it where its
+        # noise, which slower readings alias, would rival the shot noise.
+        damping = float(slowest) * (2 * float(self.spin_exchange) + 3 * loss) / k**2
+        aliased = float(self._information_rate * (slowest / k**2 - 1 / slowest) / 4)
+        floor = min(damping, 40 * aliased)
+        return Scales(response, lambda age: loss / (2 * k**2), loss / k, floor=floor)
+
+    def _list_warnings(self, duration: float, precession: float) -> list[str]:
+        k, p = self._k, self.pump_polarisation
+        # Exchange relaxes a turning spin at about ω²k²/(ωk + R_se), or R_se at most.
+        turn = abs(precession) * k
+        relaxes = self.spin_exchange * turn**2 > 0.1 * (turn**2 + self.spin_exchange**2) * (
+            self.kappa_loc + self.pump_rate
+        )
+        if relaxes and p > (most := _MOST_POLARISATION.get(k, 1.0)):
+            return [
+                f"With sensor.nuclear_spin = {self.nuclear_spin:g} and a polarisation above "
+                f"{most}, the model's relaxation by spin exchange may be off by more than 10 %."
+            ]
+        return []
+
+    def _describe_scales(self) -> dict[str, str]:
+        loss = self.kappa_loc + self._reset_rate
+        steady = self.pump_polarisation * self.pump_rate / loss if self.pump_rate else 0.0
+        q = find_slowing(self._k, steady)
+        return (
+            describe_coherence(loss / q)
+            | {"slowing-down factor q, at length": f"{q:.3g}"}
+            | super()._describe_scales()
+        )
+
+
+def _make_matrix(k: int, q: Scalar, angle: Scalar, loss: Scalar, exchange: Scalar) -> Square:
+    """The equations' matrix times a span, given the integrals of ω, g and R_se over it."""
+    mixing = 2 * (exchange + loss) / k**2
+    return (Complex(0.0), Complex(-loss, k * angle)), (
+        Complex(mixing, angle / k),
+        Complex(-q * (mixing + loss / k**2)),
+    )
+
+
+@functools.cache
+def _make_solver(k: int) -> Callable[..., tuple[Square, Pair]]:
+    def solve(
+        q: Scalar, angle: Scalar, loss: Scalar, exchange: Scalar, source: Scalar, *moments: Scalar
+    ) -> tuple[Square, Pair]:
+        matrix = fusion_barrier(_make_matrix(k, q, angle, loss, exchange))
+        return solve_linear(
+            matrix, (Complex(source), Complex(source * q / k**2)), (moments[0], moments[1])
+        )
+
+    return share_derivatives(solve)
+
+
+def _on_both_axes(ff: Scalar, fs: Complex, ss: Scalar) -> Matrix:
+    """The covariance of (F_x, F_y, S_x, S_y), from that of F_x + iF_y and S_x + iS_y."""
+    return (
+        (ff, 0.0, fs.re, -fs.im),
+        (0.0, ff, fs.im, fs.re),
+        (fs.re, fs.im, ss, 0.0),
+        (-fs.im, fs.re, 0.0, ss),
+    )

@@ -1,0 +1,1 @@
+"""How a sensor's atoms are moved: in general, as six moments, or exactly."""

@@ -1,0 +1,85 @@
+"""A filter's doubt about the atom number, where a pump keeps the signal alive.
+
+A spin that only decays carries its amplitude in its own state. A pumped one is drawn to an
+amplitude that is proportional to N, and if it turns, an error in that would pass for phase for
+ever.
+"""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+
+from jaxmag.core.numerics import algebra
+from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
+from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.sensors.models import Interval, Probe, Quadratures, SpinModel, Squeezing
+
+
+class ScaledModel(SpinModel[Sensor]):
+    """Another model, after one more state: the true N over the believed one."""
+
+    first_mean: ClassVar[int] = 1
+
+    inner: SpinModel
+
+    @property
+    def has_backaction(self) -> bool:
+        return self.inner.has_backaction
+
+    def _rescale(self, sensor: Sensor, spin: Vector, factor: Scalar) -> Vector:
+        means = len(sensor.pumped()[0])
+        return (*(factor * x for x in spin[:means]), *spin[means:])
+
+    def count_states(self, sensor: Sensor) -> tuple[int, int]:
+        size, tracked = self.inner.count_states(sensor)
+        return size + 1, tracked + 1
+
+    def start(
+        self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None
+    ) -> tuple[Vector, Matrix]:
+        mean, inner = self.inner.start(sensor, (spread[1], spread[1]), phase)
+        variance = (sensor.n_atoms_std / sensor.n_atoms) ** 2
+        mean = (jnp.ones_like(variance), *mean)
+
+        def entry(i: int, j: int) -> Scalar:
+            return algebra.total((variance * mean[i] * mean[j], inner[i - 1][j - 1] if i else 0.0))
+
+        return mean, algebra.unpack(algebra.pack(1 + len(inner), entry))
+
+    def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
+        moved = self.inner.precess(
+            sensor, self._rescale(sensor, spin[1:], 1 / spin[0]), angle, interval
+        )
+        return (spin[0], *self._rescale(sensor, moved, spin[0]))
+
+    def find_noise(
+        self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval
+    ) -> tuple[Matrix, Matrix]:
+        def widen(noise: Matrix) -> Matrix:
+            rows = algebra.scale(noise, spin[0])
+            return noise and ((0.0,) * (1 + len(noise)), *((0.0, *row) for row in rows))
+
+        before, after = self.inner.find_noise(
+            sensor, self._rescale(sensor, spin[1:], 1 / spin[0]), angle, interval
+        )
+        return widen(before), widen(after)
+
+    def read(self, sensor: Sensor, spin: Vector, t: Scalar) -> Scalar:
+        return self.inner.read(sensor, spin[1:], t)
+
+    def model_reading(self, sensor: Sensor, spin: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
+        return self.inner.model_reading(sensor, spin[1:], probe)
+
+    def condition(self, sensor: Sensor, spin: Vector, probe: Probe, innovation: Scalar) -> Vector:
+        return (spin[0], *self.inner.condition(sensor, spin[1:], probe, innovation))
+
+    def turn(self, sensor: Sensor, spin: Vector, t: Scalar) -> Vector:
+        return (0.0, *self.inner.turn(sensor, spin[1:], t))
+
+    def find_quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
+        return self.inner.find_quadratures(sensor, spin[1:], t)
+
+    def find_squeezing(self, sensor: Sensor, spin: Vector, *, turning: bool) -> Squeezing:
+        return self.inner.find_squeezing(
+            sensor, self._rescale(sensor, spin[1:], 1 / spin[0]), turning=turning
+        )

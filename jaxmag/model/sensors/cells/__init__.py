@@ -1,0 +1,1 @@
+"""From a laboratory's cell and beam to a sensor's settings."""

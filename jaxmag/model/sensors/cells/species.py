@@ -1,0 +1,32 @@
+"""Gyromagnetic ratios by the name of what precesses."""
+
+import math
+
+from scipy import constants
+
+from jaxmag.core.rules import check_value, choice
+
+from .vapour import ISOTOPES
+
+_PER_NANOTESLA = 2e9 * math.pi  # from Hz/nT
+
+# The nuclei are shielded as in water and in the gas. An alkali's is that of its upper level.
+_RATIOS = {
+    "proton": constants.value("shielded proton gyromag. ratio"),
+    "He-3": constants.value("shielded helion gyromag. ratio"),
+    "Xe-129": 0.01177674 * _PER_NANOTESLA,
+    "electron": constants.value("electron gyromag. ratio"),
+} | {name: isotope.gyromagnetic_ratio * _PER_NANOTESLA for name, isotope in ISOTOPES.items()}
+
+
+def find_gyromagnetic_ratio(species: object) -> float:
+    """|γ| in rad/(s·T). Case and the hyphen do not matter."""
+    names = {name.replace("-", "").lower(): name for name in _RATIOS}
+    name = names.get(str(species).replace("-", "").lower(), species)
+    return _RATIOS[check_value("species", name, choice(*_RATIOS))]
+
+
+def name_species(ratio: float) -> str | None:
+    return next(
+        (n for n, known in _RATIOS.items() if math.isclose(known, ratio, rel_tol=1e-6)), None
+    )

@@ -1,0 +1,116 @@
+"""Pump and probe light, which reset atoms: to the pumped state, and to the fully mixed one."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxmag.core.numerics import algebra
+from jaxmag.core.numerics.algebra import Flag, Matrix, Scalar, Vector
+from jaxmag.core.numerics.elementary import lost_fraction, safe_sqrt
+from jaxmag.core.numerics.fusion import fusion_barrier
+
+from .base import Sensor
+from .models import Dose, Interval
+
+
+class Clock(NamedTuple):
+    """The Larmor frequency that times a pulsed pump, and its phase at t = 0."""
+
+    larmor: Scalar
+    phase: Scalar = 0.0
+
+
+def make_interval(
+    sensor: Sensor, larmor: Scalar, clock: Clock, t: Scalar, span: Scalar, probing: Flag
+) -> Interval:
+    if not sensor._is_reset:
+        return Interval(t, span, larmor)
+    lit, lag, variance = span, span / 2, span * span / 12
+    if sensor.pump_duty is not None:
+        period = 2 * math.pi / (sensor.harmonic * jnp.abs(clock.larmor))
+        lit, lag, variance = _weigh_pulses(
+            period, sensor.pump_duty, t + clock.phase / clock.larmor, span
+        )
+    scattering = sensor.scattering * sensor.measurement_strength * span * probing
+    dose = Dose(sensor.pump_rate * lit, lag, variance, scattering)
+    if sensor.pump_duty is not None and sensor._pump_resets_atoms:
+        dose = dose._replace(lag=_age_of_survivors(dose))
+    return Interval(t, span, larmor, fusion_barrier(dose))
+
+
+def _age_of_survivors(dose: Dose) -> Scalar:
+    """A pulse resets again some of the atoms that it pumped first, so the others are younger.
+
+    That is a small angle, but the filter would take it for a field of Γ times as much.
+    """
+    width = safe_sqrt(12 * dose.variance)
+    return dose.lag - width * dose.pump / (12 + dose.pump**2 / 5)
+
+
+def _weigh_pulses(
+    period: Scalar, duty: Scalar, t: Scalar, span: Scalar
+) -> tuple[Scalar, Scalar, Scalar]:
+    """The pulses' area within a span of at most a period, at the height 1/duty; its lag and spread.
+
+    Their edges need not fall on the steps, so any duty takes the same steps and can be tuned.
+    """
+    end, half = t + span, duty * period / 2
+    latest = end - period * jnp.floor((end + half) / period)  # since the centre of the last pulse
+    ages = [
+        (jnp.clip(age - half, 0, span), jnp.clip(age + half, 0, span))
+        for age in (latest, latest + period)
+    ]
+    width = algebra.total(old - young for young, old in ages)
+    weight = 1 / jnp.where(width > 0, width, 1.0)
+    lag = jnp.where(
+        width > 0, weight * sum((old - young) * (old + young) / 2 for young, old in ages), span / 2
+    )
+    spreads = (
+        (old - young) * ((old - young) ** 2 / 12 + ((old + young) / 2 - lag) ** 2)
+        for young, old in ages
+    )
+    return width / duty, lag, weight * algebra.total(spreads)
+
+
+def split_dose(dose: Dose, span: Scalar) -> tuple[Scalar, Scalar]:
+    """The share of the atoms that no light has reset, and the share that is freshly pumped."""
+    fresh = lost_fraction(dose.pump) * jnp.exp(-dose.scattering * dose.lag / span)
+    return fusion_barrier((jnp.exp(-dose.pump - dose.scattering), fresh))
+
+
+def reset_atoms(
+    sensor: Sensor,
+    flowed: Vector,
+    flow_for: Callable[[Vector, Scalar], Vector],
+    dose: Dose,
+    span: Scalar,
+) -> tuple[Vector, Matrix]:
+    """The mean after the light's resets, and the covariance that they add.
+
+    `flowed` is the mean without them, and `flow_for` moves a state through the last so many
+    seconds of the interval. Atoms are reset one by one, so the noise is just what takes the
+    covariance of independent atoms from the old mean's to the new one's.
+    """
+    (kept, fresh), pumped = split_dose(dose, span), sensor._polarise()[0]
+    spread = safe_sqrt(dose.variance)  # two times stand for the pulse
+    early, late = (flow_for(pumped, dose.lag + offset) for offset in (spread, -spread))
+    mean = fusion_barrier(
+        tuple(
+            algebra.total((kept * x, algebra.times(fresh / 2, algebra.total(pair))))
+            for x, *pair in zip(flowed, early, late, strict=True)
+        )
+    )
+    old, new = (algebra.as_matrix(sensor.uncorrelated(state)) for state in (flowed, mean))
+    noise = algebra.pack(
+        len(mean), lambda i, j: algebra.total((new[i][j], algebra.times(-kept * kept, old[i][j])))
+    )
+    return mean, algebra.unpack(fusion_barrier(noise))
+
+
+def find_pumped_share(sensor: Sensor, decay: float, age: float) -> float:
+    """The polarisation at this time after pumping, at most, where atoms also relax at `decay`."""
+    total, rate = decay + float(sensor._reset_rate), float(sensor.pump_rate)
+    steady = rate / total if rate else 0.0
+    return float(sensor.pump_polarisation) * (steady + (1 - steady) * math.exp(-total * age))

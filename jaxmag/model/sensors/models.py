@@ -1,0 +1,174 @@
+"""The forms in which the loop runs a sensor: as the true atoms, and inside a Kalman filter.
+
+`diffusion.py` has the general ones, which any sensor gets from its equations. A kind may bring
+its own, in closed form.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+
+import equinox as eqx
+from jaxtyping import PyTree
+
+from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
+
+SensorType = TypeVar("SensorType")
+# Standard normal numbers, as many as asked for.
+Draw: TypeAlias = Callable[[int], Vector]
+
+# Two measurements at a step's Gauss points miss the spin's diffusion between them. Raising
+# their precision by this factor times dt²·4ηMN·diffusion makes the Riccati flow fourth order
+# (the corrector of the SABA₂ splitting).
+CORRECTOR = (2 - 3**0.5) / 12
+
+
+class Probe(NamedTuple):
+    """One measurement at time `t`, for `exposure` seconds of a step of length `dt`.
+
+    Its reading is ∫y dt/√exposure, so that an exposure of zero is a harmless blank. `share` is
+    the time that it stands for, even in the dark.
+    """
+
+    t: Scalar
+    exposure: Scalar
+    share: Scalar
+    dt: Scalar
+
+
+class Dose(NamedTuple):
+    """The light in a precession: ∫R dt of the pump, and the like of the probe's scattering.
+
+    The pump's centre is `lag` seconds before the end, and `variance` (s²) is its spread in time.
+    """
+
+    pump: Scalar
+    lag: Scalar
+    variance: Scalar
+    scattering: Scalar
+
+
+class Interval(NamedTuple):
+    """A precession of `span` seconds from `t`. `dose` is None for atoms that no light resets."""
+
+    t: Scalar
+    span: Scalar
+    larmor: Scalar = 0.0
+    dose: Dose | None = None
+
+
+class Transition(NamedTuple):
+    """A precession's new mean, and the covariance that it adds before its flow and after it."""
+
+    mean: Vector
+    before: Matrix
+    after: Matrix
+
+
+class Quadratures(NamedTuple):
+    """`y` is what the probe reads, and `x` is its response to a turn: ⟨Y⟩ and ⟨X⟩ for spin ½."""
+
+    x: Scalar
+    y: Scalar
+
+
+class Squeezing(NamedTuple):
+    """V_Y and ξ², where a model has them."""
+
+    variance: Scalar | None = None
+    parameter: Scalar | None = None
+
+
+class Atoms(eqx.Module, Generic[SensorType]):
+    """The true atoms. Their state is any pytree."""
+
+    @property
+    def nbytes(self) -> int:
+        """The size of a state, if it is more than a few numbers."""
+        return 0
+
+    @abc.abstractmethod
+    def pump(self, sensor: SensorType, draw: Draw) -> PyTree: ...
+
+    @abc.abstractmethod
+    def precess(
+        self, sensor: SensorType, state: PyTree, angle: Scalar, interval: Interval, draw: Draw
+    ) -> PyTree:
+        """The state after an interval in which ∫(ω + u) dt = `angle`."""
+
+    @abc.abstractmethod
+    def measure(
+        self, sensor: SensorType, state: PyTree, probe: Probe, normal: Scalar
+    ) -> tuple[PyTree, Scalar]:
+        """The state after a measurement, and its reading, from a standard normal number."""
+
+    @abc.abstractmethod
+    def find_quadratures(self, sensor: SensorType, state: PyTree, t: Scalar) -> Quadratures: ...
+
+    def list_means(self, state: PyTree) -> Vector:
+        """The leaves that noise moves to first order."""
+        return tuple(state)
+
+    def find_squeezing(self, sensor: SensorType, state: PyTree, *, turning: bool) -> Squeezing:
+        return Squeezing()
+
+
+class SpinModel(eqx.Module, Generic[SensorType]):
+    """A filter's picture of the atoms: a vector, of which the first entries carry covariance."""
+
+    first_mean: ClassVar[int] = 0  # the place of the spin's first component
+
+    @property
+    def has_backaction(self) -> bool:
+        """Whether `condition` does anything."""
+        return False
+
+    @abc.abstractmethod
+    def count_states(self, sensor: SensorType) -> tuple[int, int]:
+        """How many entries there are, and how many of them carry covariance."""
+
+    @abc.abstractmethod
+    def start(
+        self, sensor: SensorType, spread: tuple[Scalar, Scalar], phase: Scalar | None
+    ) -> tuple[Vector, Matrix]:
+        """The mean and covariance after pumping, turned by `phase` if there is one.
+
+        `spread` is the doubt about the spin, along and across it, relative to its length.
+        """
+
+    @abc.abstractmethod
+    def precess(
+        self, sensor: SensorType, spin: Vector, angle: Scalar, interval: Interval
+    ) -> Vector: ...
+
+    def find_noise(
+        self, sensor: SensorType, spin: Vector, angle: Scalar, interval: Interval
+    ) -> tuple[Matrix, Matrix]:
+        """The covariance that a precession from `spin` adds, before its flow and after it."""
+        return (), ()
+
+    @abc.abstractmethod
+    def read(self, sensor: SensorType, spin: Vector, t: Scalar) -> Scalar:
+        """What the probe reads."""
+
+    @abc.abstractmethod
+    def model_reading(
+        self, sensor: SensorType, spin: Vector, probe: Probe
+    ) -> tuple[Scalar, Scalar]:
+        """(slope, variance): a reading is slope·`read` plus noise of that variance."""
+
+    def condition(
+        self, sensor: SensorType, spin: Vector, probe: Probe, innovation: Scalar
+    ) -> Vector:
+        """The backaction of a reading that exceeds its mean by `innovation`."""
+        return spin
+
+    @abc.abstractmethod
+    def turn(self, sensor: SensorType, spin: Vector, t: Scalar) -> Vector:
+        """The rate of change, per radian of precession, of the entries that carry covariance."""
+
+    @abc.abstractmethod
+    def find_quadratures(self, sensor: SensorType, spin: Vector, t: Scalar) -> Quadratures: ...
+
+    def find_squeezing(self, sensor: SensorType, spin: Vector, *, turning: bool) -> Squeezing:
+        return Squeezing()

@@ -1,0 +1,102 @@
+"""The paper's sensor, with the closed forms that make it fast."""
+
+import math
+from typing import ClassVar, Self, cast
+
+import jax.numpy as jnp
+
+from jaxmag.core.numerics.algebra import Scalar, Vector
+from jaxmag.core.numerics.elementary import cos_sin
+
+from .atoms.exact import build_exact_atoms, check_fits, state_size
+from .atoms.moments import GaussianAtoms, MomentModel
+from .base import Scales, Sensor, describe_coherence
+from .light import find_pumped_share
+from .models import Atoms, SpinModel
+from .spin_half import SpinHalf
+
+# See "Where the Gaussian model holds" in the manual.
+FEWEST_GAUSSIAN_ATOMS, MOST_GAUSSIAN_PROBING = 100, 0.1
+
+
+class Orientation(SpinHalf):
+    """N spin-½ atoms, pumped along x, precessing about z and probed along y."""
+
+    kind: ClassVar[str] = "orientation"
+    _bounded_beliefs: ClassVar[tuple[str, ...]] = ("kappa_loc", "kappa_coll")
+
+    def _closed_form_flow(self, state: Vector, angle: Scalar, span: Scalar) -> Vector:
+        # An exact rotation. A Runge–Kutta step would shorten the spin a little in every turn, and
+        # in the Earth's field that outweighs its relaxation.
+        kept_y = jnp.exp(-self.decay_rate * span / 2)
+        kept_x = kept_y * jnp.exp(-self.measurement_strength * span / 4)
+        cos, sin = cos_sin(angle)
+        x = kept_x * state[0]
+        y = kept_y * state[1]
+        return kept_x * (cos * x - sin * y), kept_y * (sin * x + cos * y)
+
+    def _closed_form_atoms(self, exact: bool) -> Atoms:
+        return build_exact_atoms(self) if exact else GaussianAtoms()
+
+    def _closed_form_model(self, all_moments: bool) -> SpinModel:
+        return MomentModel(all_moments)
+
+    def _closed_form_scales(self, larmor: float) -> Scales:
+        def length(age: float) -> float:
+            return (
+                math.sqrt(self.n_atoms) / 2 * find_pumped_share(self, float(self.decay_rate), age)
+            )
+
+        def diffusion(age: float) -> float:
+            return (
+                float(self.kappa_coll) * length(age) ** 2
+                + float(self.kappa_loc + self._reset_rate) / 2
+            )
+
+        return Scales(
+            length, diffusion, float(self.decay_rate + self.measurement_strength + self._reset_rate)
+        )
+
+    def _limit_dephasing(self) -> Scalar:
+        return self.kappa_coll + 2 * self.kappa_loc / self.n_atoms
+
+    def _lock_margin(self, response: Scalar) -> Scalar:
+        return 0.0
+
+    def _check_exact(self) -> None:
+        check_fits(self)
+
+    def _exact_cost(self) -> float:
+        return 1 + state_size(self) * (1 + 8 * self._needs_resets + (self.n_atoms + 1) / 100) / 5
+
+    def _list_warnings(self, duration: float, precession: float) -> list[str]:
+        memory = 1 / self.pump_rate if self.pump_rate else duration
+        probed = (
+            self.measurement_strength
+            / self.probe_squeezing
+            * min(duration, self.repump_period or duration, memory)
+        )
+        if self.n_atoms < FEWEST_GAUSSIAN_ATOMS:
+            return [
+                f"sensor.n_atoms = {self.n_atoms:g} is too small for the Gaussian model: below "
+                f"{FEWEST_GAUSSIAN_ATOMS} atoms its squeezing is off by over 1 %. "
+                'Use run.atoms = "exact".'
+            ]
+        if probed > MOST_GAUSSIAN_PROBING:
+            return [
+                "The probe spreads the spin too far for the Gaussian model: M·t reaches "
+                f"{probed:.2g}, and beyond {MOST_GAUSSIAN_PROBING} the squeezing is off by over "
+                "1 %. Pump more often."
+            ]
+        return []
+
+    def _describe_scales(self) -> dict[str, str]:
+        return describe_coherence(self.decay_rate + self._reset_rate) | super()._describe_scales()
+
+    def _list_noise_levels(self, white_noise: float) -> list[float]:
+        return [self.efficiency, self.kappa_loc, self.kappa_coll + white_noise]
+
+    def _weigh_mismatch(self, belief: Sensor, duration: float) -> float:
+        age = min(duration, self.repump_period or math.inf)
+        fading = float(abs(self.decay_rate - cast(Self, belief).decay_rate)) * age
+        return super()._weigh_mismatch(belief, duration) + fading

@@ -1,0 +1,113 @@
+"""A sensor's scales and the step that it needs, measured on its equations."""
+
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmag.compile.xla import compile_cached
+from jaxmag.core.digests import is_number
+from jaxmag.core.memo import Memo
+from jaxmag.core.numerics import algebra
+from jaxmag.core.numerics.algebra import Index, Scalar, Vector
+from jaxmag.model.fields.base import Field
+from jaxmag.model.parts.base import Traced, digest_code
+
+from .atoms.diffusion import DiffusionModel, find_response, find_turn, pump_mean
+from .base import Scales, Sensor
+from .models import Interval
+
+_FEWEST_SPANS, _MOST_SPANS = 1024, 2**16
+
+_known: Memo[Scales] = Memo()
+
+
+def find_scales(sensor: Sensor, larmor: float, carrier: float, duration: float) -> Scales:
+    """The scales of a sensor from `_for_loop`, which the bias leaves to precess at `carrier`."""
+    if (scales := sensor._closed_form_scales(larmor)) is not None:
+        return scales
+    model = Traced(sensor, digest_code(sensor))
+    return _known.get((model.key, carrier, duration), lambda: _measure(model, carrier, duration))
+
+
+def _measure(model: Traced[Sensor], carrier: float, duration: float) -> Scales:
+    """The response, the diffusion and the signal are the largest along the path without noise."""
+    matrices = np.asarray(_linearise(model), float)
+    if np.isfinite(matrices).all():
+        resting, turning = np.linalg.eigvals(matrices)
+        decay, oscillation, harmonic = (
+            float(np.abs(x).max()) for x in (resting.real, resting.imag, turning)
+        )
+        decay += float(model.part._reset_rate)
+        rate = decay + oscillation + harmonic * abs(carrier)
+        span = duration / max(_FEWEST_SPANS, 3 * rate * duration)
+        count = min(round(duration / span), _MOST_SPANS)
+        peaks = _follow(
+            model, jnp.asarray(carrier, float), jnp.asarray(span, float), jnp.asarray(count, int)
+        )
+        response, diffusion, signal = map(float, peaks)
+        if math.isfinite(response + diffusion):
+            rates = (decay, oscillation, harmonic)
+            return Scales(lambda _: response, lambda _: diffusion, *rates, resting_signal=signal)
+    raise ValueError(
+        f"The sensor {type(model.part).__name__} turns non-finite even without noise. Check its "
+        "drift and its pumped state."
+    )
+
+
+@compile_cached
+def _linearise(model: Traced[Sensor]) -> Float[Array, "2 n n"]:
+    """The drift's Jacobian at zero field, and its change per unit of ω."""
+    sensor, zero = model.part, jnp.zeros(())
+    motions = (lambda x: sensor.drift(x, zero, zero), lambda x: find_turn(sensor, x, zero))
+    pumped = jnp.asarray(pump_mean(sensor))
+    return jnp.stack(
+        [jax.jacfwd(lambda x, f=f: jnp.asarray(f(tuple(x)), float))(pumped) for f in motions]
+    )
+
+
+@compile_cached
+def _follow(model: Traced[Sensor], carrier: Scalar, span: Scalar, count: Index) -> Vector:
+    sensor = model.part
+
+    def advance(index: Index, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+        (state, peaks), t = carry, index * span
+        values = (*find_response(sensor, state, t), sensor.signal(state, t))
+        peaks = tuple(map(jnp.maximum, peaks, map(jnp.abs, values)))
+        return DiffusionModel().precess(sensor, state, carrier * span, Interval(t, span)), peaks
+
+    return jax.lax.fori_loop(0, count, advance, (pump_mean(sensor), (jnp.zeros(()),) * 3))[1]
+
+
+class _NoiselessAtoms(Field):
+    """A sensor's mean motion and its signal's integral, in the form that `find_span` tries."""
+
+    kind: ClassVar[str] = ""
+
+    sensor: Sensor = eqx.field(kw_only=True)
+    carrier: Scalar = 0.0
+
+    def initial(self) -> tuple[Vector, Vector]:
+        mean = (*pump_mean(self.sensor), 0.0)
+        return mean, (0.0,) * len(mean)
+
+    def drift(self, state: Vector, t: Scalar) -> Vector:
+        return (*self.sensor.drift(state[:-1], self.carrier, t), self.sensor.signal(state[:-1], t))
+
+    def noise(self) -> Vector:
+        return self.initial()[1]
+
+    def omega_of(self, state: Vector) -> Scalar:
+        return algebra.total(x / (i + 1) ** 0.5 for i, x in enumerate(state[:-1]))
+
+
+def as_field(sensor: Sensor, carrier: float) -> Traced[Field]:
+    zero = np.zeros(())
+    field = _NoiselessAtoms(larmor=zero, white_noise=zero, sensor=sensor, carrier=zero + carrier)  # pyright: ignore[reportArgumentType]
+    return Traced(
+        jax.tree.map(lambda x: np.asarray(x) if is_number(x) else x, field), digest_code(sensor)
+    )

@@ -1,0 +1,235 @@
+"""Changing an experiment by dotted names."""
+
+import numbers
+import re
+from collections.abc import Mapping
+from typing import Any, cast
+
+import equinox as eqx
+import jax
+
+from jaxmag.core.messages import quote
+from jaxmag.core.rules import check_value
+from jaxmag.core.settings import copy_with, get_default, get_rule, list_fields, make_unset
+from jaxmag.core.tracing import is_traced
+from jaxmag.model.estimators.base import Estimator
+from jaxmag.model.fields.base import Field
+from jaxmag.model.fields.ou import OrnsteinUhlenbeck
+from jaxmag.model.parts.base import Part
+
+from .kinds import find_kind, get_base
+from .paths import (
+    describe_section,
+    explain_unknown,
+    flatten,
+    get_section,
+    list_section,
+    list_sections,
+    list_settings,
+    shapes_the_grid,
+)
+from .sections import Sections, SectionsType
+
+_Changes = dict[str, Any]
+_BELIEFS = ("field", "sensor", "readout", "coil")
+
+
+def apply_changes(experiment: SectionsType, changes: Mapping[str, object]) -> SectionsType:
+    """The experiment with these changes, each checked on its own. Kinds change first."""
+    if not isinstance(changes, Mapping):
+        raise ValueError(f"The changes must map dotted names to values, not {quote(changes)}.")
+    changes = flatten(changes)
+    sections = ("sensor", "field", "filter", "control")
+    given = {
+        s: _take_part(experiment, s, changes) for s in (*sections, "filter.field", "filter.sensor")
+    }
+    # An estimator that was taken from another experiment brings the beliefs that it has set.
+    believer = given["filter"] if _has_beliefs(given["filter"]) else experiment.filter
+    parts: dict[str, Any] = {
+        s: _change_kind(s, getattr(experiment, s), given[s], changes) for s in sections
+    }
+    parts["field"] = _change_terms(experiment, parts["field"], changes)
+    beliefs = _Beliefs(believer, changes)
+    believed = {name: getattr(believer, name) for name in _BELIEFS} | {
+        name: beliefs.change_kind(
+            name, getattr(believer, name), parts[name], given[f"filter.{name}"]
+        )
+        for name in ("field", "sensor")
+    }
+    believed["field"] = beliefs.change_terms(experiment, believed["field"], parts["field"])
+    parts["filter"] = copy_with(parts["filter"], believed | {"own_kinds": tuple(beliefs.own_kinds)})
+    experiment = copy_with(experiment, parts)
+
+    known = list_settings(experiment)
+    for name in changes:
+        if name not in known:
+            raise explain_unknown(experiment, name)
+    for section in list_sections(experiment):
+        changed = _change_values(section, get_section(experiment, section), changes)
+        experiment = _put(experiment, section.split("."), changed)
+    return experiment
+
+
+def _put(module: Any, path: list[str], value: object) -> Any:
+    if not path:
+        return value
+    if path[0] in (terms := getattr(module, "_summed_parts", {})):
+        return module._with_terms(terms | {path[0]: value})
+    return copy_with(module, {path[0]: _put(getattr(module, path[0]), path[1:], value)})
+
+
+def _change_values(section: str, module: eqx.Module, changes: _Changes) -> eqx.Module:
+    fields = list_section(section, module)
+    changed = {leaf: changes[name] for leaf in fields if (name := f"{section}.{leaf}") in changes}
+    values = {leaf: getattr(module, leaf) for leaf in fields} | changed
+    if section.startswith("field"):
+        values = cast(Field, module)._load_named_data(section, values, set(changed))
+    for leaf, value in values.items():
+        name, field = f"{section}.{leaf}", fields[leaf]
+        if shapes_the_grid(name, field) and is_traced(value):
+            raise ValueError(f"{name} shapes the time grid, so it cannot be traced.")
+        if value is not None or not (field.default is None or section.startswith("filter.")):
+            values[leaf] = check_value(name, value, get_rule(field))
+    return copy_with(module, values)
+
+
+def _take_part(experiment: Sections, section: str, changes: _Changes) -> Any:
+    """Take a section's new instance, if there is one, out of the changes."""
+    part, base = changes.pop(section, None), cast(type, get_base(section))
+    if part is not None and not isinstance(part, base):
+        known = section in list_sections(experiment)
+        raise ValueError(
+            f"{section} = {quote(part)} is not allowed: it must be an instance of a "
+            f"{base.__name__} subclass. To choose by name, set {section}.kind. "
+            + (describe_section(experiment, section) if known else "")
+        )
+    return part
+
+
+def _has_beliefs(estimator: Estimator | None) -> bool:
+    return estimator is not None and bool(
+        estimator.own_kinds or jax.tree.leaves([getattr(estimator, name) for name in _BELIEFS])
+    )
+
+
+def _list_chosen(section: str, part: Part) -> _Changes:
+    """The values that are not at their kind's default."""
+
+    def is_default(value: object, default: object) -> bool:
+        return value is default or (isinstance(value, numbers.Real | str) and value == default)
+
+    return {
+        name: getattr(part, name)
+        for name, field in list_section(section, part).items()
+        if not is_default(getattr(part, name), get_default(field))
+    }
+
+
+def _change_kind(section: str, old: Part, given: Part | None, changes: _Changes) -> Part:
+    """A new instance keeps what was chosen of the settings that all kinds have."""
+    part = old
+    if given is not None:
+        common = list_fields(get_base(section)).keys() - _list_chosen(section, given).keys()
+        part = copy_with(
+            given, {n: getattr(old, n) for n in _list_chosen(section, old).keys() & common}
+        )
+    kind = changes.pop(f"{section}.kind", part.kind)
+    if isinstance(kind, str) and kind == part.kind:
+        return part
+    return copy_with(find_kind(section, kind), _list_chosen(section, part))
+
+
+def _list_new_terms(section: str, whole: Part, changes: _Changes) -> list[str]:
+    """The names that are given a kind or an instance under a sum."""
+    pattern = re.escape(section) + r"\.([^.]*)(\.kind)?"
+    found = [
+        match[1]
+        for name, value in changes.items()
+        if (match := re.fullmatch(pattern, name)) and (match[2] or isinstance(value, Field))
+    ]
+    for name in found:
+        if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in (
+            "kind",
+            *list_fields(whole),
+        ):
+            raise ValueError(
+                f"A term of {section} cannot be called {quote(name)}: its name must be letters, "
+                "digits and _, start with a letter, and not be that of a setting of the sum."
+            )
+    return found
+
+
+def _take_term(experiment: Sections, section: str, changes: _Changes) -> Field | None:
+    term = _take_part(experiment, section, changes)
+    whole = section.rpartition(".")[0]
+    if term is not None and term._takes_terms:
+        raise ValueError(f"{section} cannot itself be a sum. Add its terms one by one.")
+    for name in _list_chosen(whole, term).keys() & list_fields(Field).keys() if term else ():
+        if f"{whole}.{name}" not in changes:
+            raise ValueError(
+                f"The term {section} has its own {name}, but that belongs to the whole sum. Set "
+                f"{whole}.{name} in the same change."
+            )
+    return term
+
+
+def _change_terms(experiment: Sections, field: Field, changes: _Changes) -> Field:
+    """A term is added by its kind or as an instance, and removed by unsetting its kind."""
+    if not field._takes_terms:
+        return field
+    terms = field._summed_parts
+    for name in dict.fromkeys(_list_new_terms("field", field, changes)):
+        section = f"field.{name}"
+        given = _take_term(experiment, section, changes)
+        if given is None and changes[f"{section}.kind"] is None:
+            del changes[f"{section}.kind"]
+            terms.pop(name, None)
+        else:
+            terms[name] = _change_kind(
+                section, terms.get(name, OrnsteinUhlenbeck()), given, changes
+            )
+    return field._with_terms(terms)
+
+
+class _Beliefs:
+    """Changes of the beliefs' kinds. `own_kinds` lists those that do not follow the truth's."""
+
+    def __init__(self, estimator: Estimator, changes: _Changes) -> None:
+        self.earlier, self.changes, self.own_kinds = estimator.own_kinds, changes, []
+
+    def change_kind(self, name: str, belief: Part, truth: Part | None, given: Part | None) -> Any:
+        """The belief of its new kind; None for a term that neither it nor the truth has."""
+        section, own = f"filter.{name}", name in self.earlier
+        if given is not None:
+            follows = list_fields(get_base(section)).keys() - _list_chosen(section, given).keys()
+            belief, own = copy_with(given, dict.fromkeys(follows)), True
+            self.earlier = (*self.earlier, *(f"{name}.{term}" for term in given._summed_parts))
+        kind = type(belief)
+        if f"{section}.kind" in self.changes:
+            word = self.changes.pop(f"{section}.kind")
+            own = word is not None
+            if own and not (isinstance(word, str) and word == belief.kind):
+                kind = find_kind(section, word)
+        if not own:
+            if truth is None:
+                return None
+            kind = type(truth) if getattr(truth, "_has_equations", True) else OrnsteinUhlenbeck
+        if kind is not type(belief):
+            kept = {leaf: getattr(belief, leaf) for leaf in list_fields(belief)}
+            belief = copy_with(make_unset(kind), kept)
+        self.own_kinds += [name] * own
+        return belief
+
+    def change_terms(self, experiment: Sections, belief: Field, truth: Field) -> Field:
+        """A believed sum has the truth's terms, and any of its own."""
+        if not belief._takes_terms:
+            return belief
+        old, terms = belief._summed_parts, {}
+        new = _list_new_terms("filter.field", belief, self.changes)
+        for name in dict.fromkeys([*truth._summed_parts, *old, *new]):
+            given = _take_term(experiment, f"filter.field.{name}", self.changes)
+            own = old.get(name, make_unset(OrnsteinUhlenbeck))
+            terms[name] = self.change_kind(
+                f"field.{name}", own, truth._summed_parts.get(name), given
+            )
+        return belief._with_terms({name: term for name, term in terms.items() if term is not None})

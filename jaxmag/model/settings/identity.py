@@ -1,0 +1,67 @@
+"""Names for all that decides an experiment's numbers."""
+
+import hashlib
+
+import equinox as eqx
+import numpy as np
+
+from jaxmag.model.parts.base import digest_part
+
+from .beliefs import list_parts
+from .paths import get_section, list_section, list_sections
+from .sections import Sections
+
+
+def _digest_settings(experiment: Sections) -> "hashlib._Hash":
+    """Defaults are left out, so that the digest outlives a release that adds a setting."""
+    digest = hashlib.sha256()
+    for section in list_sections(experiment):
+        module = get_section(experiment, section)
+        for name, field in sorted(list_section(section, module).items()):
+            value, default = (
+                getattr(module, name),
+                None if section.startswith("filter.") else field.default,
+            )
+            if eqx.is_array(value):
+                digest.update(f"{section}.{name}".encode() + np.asarray(value).tobytes())
+            elif value != default and " at 0x" not in repr(value):
+                digest.update(f"{section}.{name}={value!r}".encode(errors="replace"))
+    return digest
+
+
+def identify(experiment: Sections, *, rules: bool = True) -> str:
+    """A name that covers the settings, what users' parts compute, and their own derivatives."""
+    digest = _digest_settings(experiment)
+    for section, part in list_parts(experiment).items():
+        if section in ("field", "filter.field", "control"):
+            digest.update(part.kind.encode())
+        elif part.kind not in ("orientation", "ekf"):  # names from when there was no other stay
+            digest.update(f"{section}.kind={part.kind}".encode())
+        if not part._is_built_in:
+            digest.update(digest_part(part, experiment.run.duration, rules=rules).encode())
+        if part._rewrites_built_in:  # a checkpoint without this mark ran the built-in equations
+            digest.update(b"rewritten")
+    return digest.hexdigest()[:24]
+
+
+def identify_without_rules(experiment: Sections) -> str:
+    """The name that a checkpoint has if it was saved without regard to a part's own derivatives."""
+    return identify(experiment, rules=False)
+
+
+def identify_as_version_one(experiment: Sections) -> str:
+    """The name of a checkpoint of version 1, which took in the bytecode of users' methods."""
+    if (experiment.sensor.kind, experiment.filter.sensor.kind, experiment.filter.kind) != (
+        "orientation",
+        "orientation",
+        "ekf",
+    ):
+        return identify_without_rules(experiment)
+    digest = _digest_settings(experiment)
+    for part in (experiment.field, experiment.filter.field, experiment.control):
+        digest.update((part.kind if part._is_built_in else type(part).__name__).encode())
+        for method in () if part._is_built_in else ("initial", "drift", "noise", "law"):
+            if code := getattr(getattr(type(part), method, None), "__code__", None):
+                plain = [c for c in code.co_consts if not hasattr(c, "co_code")]
+                digest.update(code.co_code + repr((code.co_names, plain)).encode())
+    return digest.hexdigest()[:24]

@@ -1,0 +1,109 @@
+"""Kinds: the names by which files and settings choose a part."""
+
+from collections.abc import Iterator
+
+from jaxmag.core.messages import quote, suggest
+from jaxmag.model.controllers.base import Controller
+from jaxmag.model.controllers.lqr import LQR
+from jaxmag.model.controllers.none import NoControl
+from jaxmag.model.estimators.base import Estimator
+from jaxmag.model.estimators.ekf import EKF
+from jaxmag.model.estimators.lock_in import LockIn
+from jaxmag.model.fields.base import Field
+from jaxmag.model.fields.flicker import Flicker
+from jaxmag.model.fields.oscillator import Oscillator
+from jaxmag.model.fields.ou import OrnsteinUhlenbeck
+from jaxmag.model.fields.sum import Absent, Sum
+from jaxmag.model.fields.van_der_pol import VanDerPol
+from jaxmag.model.fields.waveform import Waveform
+from jaxmag.model.parts.base import Part
+from jaxmag.model.sensors.alignment import Alignment
+from jaxmag.model.sensors.alkali import Alkali
+from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.sensors.orientation import Orientation
+
+FIELD_SECTIONS = ("field", "filter.field")
+_BASES: dict[str, type[Part]] = {
+    "sensor": Sensor,
+    "field": Field,
+    "filter": Estimator,
+    "filter.field": Field,
+    "filter.sensor": Sensor,
+    "control": Controller,
+}
+BUILT_IN: tuple[type[Part], ...] = (
+    Orientation,
+    Alignment,
+    Alkali,
+    OrnsteinUhlenbeck,
+    VanDerPol,
+    Oscillator,
+    Flicker,
+    Waveform,
+    Sum,
+    Absent,
+    EKF,
+    LockIn,
+    LQR,
+    NoControl,
+)
+
+
+def is_term(section: str) -> bool:
+    return section.rpartition(".")[0] in FIELD_SECTIONS
+
+
+def get_base(section: str) -> type[Part] | None:
+    """The class that a section's part derives from, if it holds a part."""
+    return Field if is_term(section) else _BASES.get(section)
+
+
+def _list_descendants(base: type[Part]) -> Iterator[type[Part]]:
+    for child in base.__subclasses__():
+        yield child
+        yield from _list_descendants(child)
+
+
+def list_built_in(section: str) -> dict[str, type[Part]]:
+    base, believed = get_base(section), section.startswith("filter.")
+    return {
+        kind.kind: kind
+        for kind in BUILT_IN
+        if base is not None
+        and issubclass(kind, base)
+        and (not believed or getattr(kind, "_has_equations", True))
+        and not (kind._takes_terms if is_term(section) else getattr(kind, "_is_term_only", False))
+    }
+
+
+def find_kind(section: str, name: object) -> type[Part]:
+    """A built-in kind, or the latest of a user's classes with this `kind` or this name."""
+    base = get_base(section)
+    assert base is not None
+    own = [kind for kind in _list_descendants(base) if not kind._is_built_in]
+    built_in = list_built_in(section)
+    known = (
+        built_in
+        | {kind.__name__: kind for kind in own}
+        | {kind.kind: kind for kind in own if isinstance(kind.kind, str)}
+        | built_in
+    )
+    if isinstance(name, str) and name in known:
+        return known[name]
+    hint = suggest(name, known) if isinstance(name, str) else ""
+    raise ValueError(
+        f"{section}.kind = {quote(name)} is not allowed: it must be one of "
+        f"{', '.join(map(repr, known))}, or the kind of a {base.__name__} "
+        f"subclass that the program has defined.{hint}"
+    )
+
+
+def check_kind(section: str, part: Part) -> None:
+    """A user's kind must lead back to that user's class when a saved file is opened."""
+    if not part._is_built_in and (
+        not isinstance(part.kind, str) or part.kind in ("", *list_built_in(section))
+    ):
+        raise ValueError(
+            f"{type(part).__name__}.kind = {quote(part.kind)} is not allowed: it must be a word "
+            "that no built-in kind has."
+        )

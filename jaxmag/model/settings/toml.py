@@ -1,0 +1,61 @@
+"""An experiment as commented TOML."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from jaxmag.core.settings import describe_setting
+
+from .kinds import get_base, list_built_in
+from .paths import get_section, list_section, list_sections
+from .sections import Sections
+
+EXPERIMENT_FORMAT = 1
+_TITLES = {
+    "filter.field": "what the filter believes of the field; what is not set follows the truth",
+    "filter.sensor": "what the filter believes of the sensor, likewise",
+    "filter.readout": "of the detector",
+    "filter.coil": "and of the coil",
+}
+
+
+def list_entries(experiment: Sections, section: str) -> Iterator[tuple[str, object, str]]:
+    """(name, value, meaning) of each setting in a section."""
+    module, believed = get_section(experiment, section), section.startswith("filter.")
+    if get_base(section) and (
+        not believed or section.removeprefix("filter.") in experiment.filter.own_kinds
+    ):
+        yield "kind", module.kind, " or ".join(f'"{kind}"' for kind in list_built_in(section))
+    if section.startswith("field"):
+        module = module._for_saving(experiment.run.duration)
+    for name, field in list_section(section, module).items():
+        if (value := getattr(module, name)) is not None or not believed:
+            yield name, value, describe_setting(field)
+
+
+def _assignment(name: str, value: Any) -> str:
+    if isinstance(value, float):
+        short = np.format_float_scientific(value, trim="-", exp_digits=1).replace("e+", "e")
+        return f"{name} = {short if value and not 1e-3 <= abs(value) < 1e6 else repr(value)}"
+    try:
+        plain = value.tolist() if hasattr(value, "tolist") else value
+        return tomli_w.dumps({name: plain}, indent=1).strip()
+    except TypeError:  # a user's model may hold anything
+        return f"# {name} cannot be written as TOML"
+
+
+def format_toml(experiment: Sections) -> str:
+    lines = [f"format_version = {EXPERIMENT_FORMAT}"]
+    for section in list_sections(experiment):
+        lines += ["", _comment(f"[{section}]", _TITLES.get(section, ""))]
+        for name, value, meaning in list_entries(experiment, section):
+            lines.append(
+                _comment(f"# {name}" if value is None else _assignment(name, value), meaning)
+            )
+    return "\n".join(lines) + "\n"
+
+
+def _comment(text: str, comment: str) -> str:
+    return f"{text:<31} # {comment}" if comment else text

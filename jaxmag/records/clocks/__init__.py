@@ -1,0 +1,1 @@
+"""From the time stamps that loggers write to an even clock in seconds."""
