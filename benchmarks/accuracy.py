@@ -8,6 +8,7 @@ from jaxmag.jobs.simulate.execution.executors import run_jobs
 from jaxmag.jobs.simulate.planning import plan_job
 from jaxmag.jobs.simulate.simulate import label_batch
 from jaxmag.loop.closed_loop import close_loop
+from jaxmag.model.model import resolve
 
 from .timing import table
 
@@ -51,7 +52,7 @@ def step_and_precision():
 
 
 def as_dataset(job, batch):
-    return xr.Dataset(label_batch(job, batch, judge(job.experiment, batch, job.grid.times)))
+    return xr.Dataset(label_batch(job, batch, judge(job.model, batch, job.grid.times)))
 
 
 def gaussian_against_exact(n, strength, kappa_loc):
@@ -63,8 +64,11 @@ def gaussian_against_exact(n, strength, kappa_loc):
     exact = jm.preset("ou-exact").replace(
         {"sensor": sensor, "field": field, "run": run, "control.gain": 1e4 * scale**0.5}
     )
-    job = plan_job(exact)  # one grid gives both models the same noise
-    jobs = [job, job._replace(loop=close_loop(exact.replace({"run.atoms": "gaussian"}), None))]
+    job = plan_job(resolve(exact))  # one grid gives both models the same noise
+    jobs = [
+        job,
+        job._replace(loop=close_loop(resolve(exact.replace({"run.atoms": "gaussian"})), None)),
+    ]
     true, model = run_jobs(jobs, 0, as_dataset)
     a, b = (
         ((r.omega - r.omega_estimate) ** 2 / r.filter_variance)[:, 5:].mean("time").values

@@ -13,6 +13,7 @@ import numpy as np
 import jaxmag as jm
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.loop.reference import exact_on_record
+from jaxmag.model.model import resolve
 from jaxmag.model.sensors.atoms.exact import build_exact_atoms
 
 from .timing import apart, once, table, timed
@@ -118,7 +119,7 @@ def dynamiqs_solver(sensor, method):
 
 def compare(n_atoms, kappa_loc, peer, methods):
     own, rows, records = experiment(n_atoms, kappa_loc), [], []
-    loop = close_loop(own, None)
+    loop = close_loop(resolve(own), None)
     for method in methods:
         solve = globals()[f"{peer.lower()}_solver"](own.sensor, method)
         for steps in 2 ** np.arange(5, 13):

@@ -15,12 +15,13 @@ import jaxmag as jm
 from jaxmag.jobs.simulate.execution.executors import count_cores
 from jaxmag.loop import reference
 from jaxmag.loop.closed_loop import close_loop
+from jaxmag.model.model import resolve
 
 from . import euler_numba
 from .timing import once, table, timed
 
 OU = jm.preset("ou")
-LOOP = close_loop(OU, None)
+LOOP = close_loop(resolve(OU), None)
 NAMES = (
     "sensor.n_atoms sensor.n_atoms_std sensor.measurement_strength sensor.kappa_loc "
     "sensor.kappa_coll"
@@ -47,7 +48,7 @@ def plain(dt, steps):
     """Dense 7×7 Euler–Maruyama under vmap(scan)."""
 
     def trajectory(key):
-        n_atoms, state = reference.begin(LOOP, key)
+        n_atoms, state = reference.start_dense(LOOP, key)
 
         def step(state, noise):
             change = reference.change(LOOP, n_atoms, 0.0, state, noise / dt**0.5)

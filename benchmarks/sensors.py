@@ -8,6 +8,7 @@ import jaxmag as jm
 from jaxmag.jobs.simulate import pilot, planning
 from jaxmag.jobs.simulate.execution import chunks
 from jaxmag.loop.timing.grid import count_steps
+from jaxmag.model.model import resolve
 
 from .timing import apart, once, table, timed
 
@@ -19,7 +20,9 @@ def seconds_a_step(name):
     """Of one chunk on one core, with few saved times."""
     experiment = jm.preset(name)
     dt = jm.time_grid(experiment).dt / 4
-    job = plan_job(experiment.replace({"run.dt": dt, "run.duration": STEPS * dt, "run.points": 1}))
+    job = plan_job(
+        resolve(experiment.replace({"run.dt": dt, "run.duration": STEPS * dt, "run.points": 1}))
+    )
     return timed(lambda: chunks.run_chunk(job, 0, 128), 5)[0] / count_steps(job.grid)[-1]
 
 
@@ -48,7 +51,8 @@ def check_of_the_step(names=("ou", "ou-strong", "mcg")):
         experiment = jm.preset(name)
         whole, known = (timed(lambda e=experiment, f=f: f(e))[0] for f in (simulate, plan_job))
         anew = min(
-            once(lambda e=experiment: (pilot.known.clear(), plan_job(e)))[0] for _ in range(5)
+            once(lambda e=experiment: (pilot.known.clear(), plan_job(resolve(e))))[0]
+            for _ in range(5)
         )
         rows.append((f"`{name}`", 100 * (anew - known) / whole))
     table("The pilot.", ("Preset", "Per cent of the run"), rows)

@@ -6,6 +6,7 @@ import numpy as np
 import jaxmag as jm
 from jaxmag.jobs.simulate.planning import plan_job
 from jaxmag.jobs.tune import gradients
+from jaxmag.model.model import resolve
 
 from .timing import apart, table, timed
 
@@ -18,7 +19,7 @@ def gradient_cost(duration, repeats):
         names = ("filter.field.q", "filter.field.chi", "control.gain")
         return experiment.replace({n: experiment[n] * jnp.exp(x[i]) for i, n in enumerate(names)})
 
-    route = gradients.Sampled(family, plan_job(experiment, backend="xla"), backend="xla")
+    route = gradients.Sampled(family, plan_job(resolve(experiment), backend="xla"), backend="xla")
     return [
         timed(f, repeats)[0]
         for f in (lambda: route(np.zeros(3)), lambda: jm.simulate(experiment, backend="xla"))

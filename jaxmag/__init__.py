@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from .jobs.predict.predict import predict as predict
     from .jobs.results.files import load_result as load_result
     from .jobs.results.files import save_result as save_result
-    from .jobs.simulate.planning import time_grid as time_grid
     from .jobs.simulate.pure import State as State
     from .jobs.simulate.pure import init as init
     from .jobs.simulate.pure import rollout as rollout
     from .jobs.simulate.pure import step as step
+    from .jobs.simulate.pure import time_grid as time_grid
     from .jobs.simulate.simulate import simulate as simulate
     from .jobs.simulate.sweep import sweep as sweep
     from .jobs.spectrum.spectrum import spectrum as spectrum
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from .model.controllers.base import Signals as Signals
     from .model.estimators.base import Estimator as Estimator
     from .model.fields.base import Field as Field
+    from .model.parts.hooks import closed_form as closed_form
     from .model.sensors.base import Sensor as Sensor
     from .model.sensors.cells.probe import measurement_strength as measurement_strength
     from .model.sensors.cells.vapour import vapour as vapour
@@ -59,6 +60,7 @@ _HOMES = {
     "State": "jobs.simulate.pure",
     "Tracker": "jobs.track.stream",
     "Tuned": "jobs.tune.tuned",
+    "closed_form": "model.parts.hooks",
     "export": "jobs.export.export",
     "init": "jobs.simulate.pure",
     "load_experiment": "jobs.experiment.files",
@@ -77,7 +79,7 @@ _HOMES = {
     "spectrum": "jobs.spectrum.spectrum",
     "step": "jobs.simulate.pure",
     "sweep": "jobs.simulate.sweep",
-    "time_grid": "jobs.simulate.planning",
+    "time_grid": "jobs.simulate.pure",
     "track": "jobs.track.track",
     "tune": "jobs.tune.tune",
     "vapour": "model.sensors.cells.vapour",

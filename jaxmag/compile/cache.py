@@ -10,7 +10,7 @@ import hashlib
 import importlib.resources
 import json
 import os
-import re
+import stat
 import tempfile
 import threading
 import warnings
@@ -22,14 +22,16 @@ import equinox as eqx
 import jax
 import jaxlib.version
 import numpy as np
+from jax._src.compilation_cache import decompress_executable
 from jax.experimental.compilation_cache import compilation_cache
 from jaxtyping import PyTree
 
 from jaxmag.core.files import write_whole
 
 _MOST_BYTES = 2**29
-_PATTERNS = ("*.traced", "*.kernel", ".*.part", "jit_*-cache")
-_CACHE_FAULT = r"Error (reading|writing) persistent compilation cache entry for '([\w.-]+)'"
+_JAX_ENTRIES = "jit_*-cache"
+_PATTERNS = ("*.traced", "*.kernel", ".*.part", _JAX_ENTRIES)
+_CACHE_FAULT = "Error (reading|writing) persistent compilation cache entry"
 
 # Taken on import, so that it stands for the code that runs even if the files are edited later.
 _PACKAGE = Path(str(importlib.resources.files("jaxmag")))
@@ -63,48 +65,56 @@ def find_folder() -> Path | None:
 def _open(folder: Path) -> Path | None:
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-        if folder.stat().st_mode & 0o002 and os.name == "posix":  # anyone could put code there
+        with tempfile.TemporaryFile(dir=folder) as trial:  # it shows that we may write, too
+            now = os.fstat(trial.fileno()).st_mtime_ns  # by the file system's own clock
+        is_public = os.name == "posix" and folder.stat().st_mode & stat.S_IWOTH
+        if is_public:  # anyone could put code there
             return None
-        sizes = {
-            file: file.stat().st_size for pattern in _PATTERNS for file in folder.glob(pattern)
-        }
-        full = sum(sizes.values()) > _MOST_BYTES
-        for file, size in sizes.items():
-            if full or (not size and file.name.endswith("-cache")):
-                file.unlink(missing_ok=True)
+        _empty_if_full(folder)
+        _delete_stumps(folder, now)
     except OSError:
         return None
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        jax.config.update("jax_compilation_cache_dir", str(folder.absolute()))
-        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-        compilation_cache.reset_cache()  # JAX may have settled for having none
-        _heal_on_fault(folder)
+        _share_with_jax(folder)
     return folder.absolute()
 
 
-def _heal_on_fault(folder: Path) -> None:
-    """Delete the entries that JAX fails to read or write, so that it writes them anew.
+def _empty_if_full(folder: Path) -> None:
+    files = [file for pattern in _PATTERNS for file in folder.glob(pattern)]
+    if sum(file.stat().st_size for file in files) > _MOST_BYTES:
+        for file in files:
+            file.unlink(missing_ok=True)
 
-    JAX writes them in place, so a full disk or a kill leaves stumps, and it never replaces one.
-    Its only sign of a fault is a warning that names the function.
+
+def _delete_stumps(folder: Path, now: int) -> None:
+    """JAX writes its entries in place, so a full disk or a kill leaves some cut short.
+
+    It never replaces one. So each is read once, by the first process that starts after its writing.
     """
-    show, inherited = warnings.showwarning, set(folder.glob("*-cache"))
-
-    def heal(message: Warning | str, *where: Any, **more: Any) -> None:
-        if not (fault := re.match(_CACHE_FAULT, str(message))):
-            return show(message, *where, **more)
-        suspects = set(folder.glob(f"{fault[2]}-*-cache"))
-        if fault[1] == "reading":  # programs share names, and those that we wrote are sound
-            suspects &= inherited
-        inherited.difference_update(suspects)
-        for entry in suspects:
-            with contextlib.suppress(OSError):
+    marker = folder / ".checked"
+    checked_until = marker.stat().st_mtime_ns if marker.exists() else 0
+    for entry in folder.glob(_JAX_ENTRIES):
+        with contextlib.suppress(FileNotFoundError):  # another process may have deleted it
+            if entry.stat().st_mtime_ns >= checked_until and not _is_whole(entry.read_bytes()):
                 entry.unlink()
+    marker.touch()
+    os.utime(marker, ns=(now, now))
 
-    warnings.filterwarnings("always", _CACHE_FAULT)
-    warnings.showwarning = heal
+
+def _is_whole(entry: bytes) -> bool:
+    try:
+        return bool(decompress_executable(entry))
+    except Exception:  # each of JAX's compressors has an error of its own
+        return False
+
+
+def _share_with_jax(folder: Path) -> None:
+    jax.config.update("jax_compilation_cache_dir", str(folder.absolute()))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    compilation_cache.reset_cache()  # JAX may have settled for having none
+    # A fault in a cache that the user never asked for only costs time, and the next start mends it.
+    warnings.filterwarnings("ignore", _CACHE_FAULT)
 
 
 def describe_call(*args: PyTree) -> tuple:

@@ -19,8 +19,8 @@ import numpy as np
 from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
+from jaxmag.core.ownership import has_users_parts, is_built_in
 from jaxmag.core.tracing import trace_program
-from jaxmag.model.parts.base import holds_users_part
 
 from . import cache, timing
 from .codegen.compiler import (
@@ -35,7 +35,8 @@ from .codegen.graph import Graph, Node, Scope, Unsupported, check_type
 from .codegen.interpreter import MOST_ELEMENTS, Table, translate
 from .codegen.writer import Store, Writer
 from .structures import decode_outline, encode_outline
-from .trial import Body, find_disagreement
+from .trial import find_disagreement
+from .xla import Body
 
 _FRAME = """{functions}
 #define LANES {lanes}
@@ -100,7 +101,7 @@ def flatten(arrays: list[np.ndarray]) -> list[Node]:
 
 def _is_ours(body: Body, parameters: PyTree) -> bool:
     """Whether all the equations are jaxmag's own, which its tests hold against XLA."""
-    return body.__module__.startswith("jaxmag.") and not holds_users_part(parameters)
+    return is_built_in(body) and not has_users_parts(parameters)
 
 
 def write_kernel(

@@ -1,17 +1,14 @@
 """A kernel held against XLA, on the same states, rows and noise."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .xla import compile_cached
+from .xla import Body, compile_scan
 
-# From the parameters, a state and a row, to the next state and an output.
-Body: TypeAlias = Callable[[Any, Any, Any], tuple[PyTree, PyTree]]
 _Run: TypeAlias = Callable[[PyTree, PyTree, PyTree, np.ndarray], tuple[PyTree, PyTree]]
 
 _STATES = 16
@@ -37,27 +34,17 @@ def find_disagreement(
     for first in np.linspace(0, count - length, bursts).astype(int):
         burst = jax.tree.map(lambda column, first=first: column[first : first + length], rows)
         _, native = run(parameters, states, burst, np.ones(length, bool))
-        later, xla = _on_xla(body)(parameters, states, burst)
+        later, xla = compile_scan(body, batched=True)(parameters, states, burst)
         if _first_difference(native, xla, xla) is not None:
             # An output may be all rounding, as the derivative in a setting without effect is.
-            _, nudged = _on_xla(body)(parameters, jax.tree.map(_nudge, states), burst)
+            _, nudged = compile_scan(body, batched=True)(
+                parameters, jax.tree.map(_nudge, states), burst
+            )
             name = _first_difference(native, xla, nudged)
             if name is not None:
                 return f"the generated C did not repeat XLA on your equations, in {name}"
         states = jax.tree.map(np.asarray, later)
     return None
-
-
-@functools.cache
-def _on_xla(body: Body) -> Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PyTree]]:
-    def scan(parameters: PyTree, states: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
-        step = functools.partial(body, parameters)
-        return jax.vmap(lambda state: jax.lax.scan(step, state, rows))(states)
-
-    # The cache tells programs apart by their names.
-    scan.__module__ = body.__module__
-    scan.__qualname__ = f"{body.__qualname__}.trial"
-    return compile_cached(scan)
 
 
 def _nudge(leaf: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ which takes half as long. So the traced program is kept too, as exported StableH
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -20,6 +20,24 @@ from . import cache, timing
 from .structures import decode_outline, encode_outline
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+# From the parameters, a state and a row, to the next state and an output.
+Body: TypeAlias = Callable[[Any, Any, Any], tuple[PyTree, PyTree]]
+
+
+@functools.cache
+def compile_scan(body: Body, *, batched: bool) -> Body:
+    """The same over many rows. If `batched`, over many states too, along their leading axis."""
+
+    def scan(parameters: PyTree, states: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
+        def run(state: PyTree) -> tuple[PyTree, PyTree]:
+            return jax.lax.scan(functools.partial(body, parameters), state, rows)
+
+        return jax.vmap(run)(states) if batched else run(states)
+
+    # The cache tells programs apart by their names.
+    scan.__module__ = body.__module__
+    scan.__qualname__ = f"{body.__qualname__}.{'batch' if batched else 'scan'}"
+    return compile_cached(scan)
 
 
 def compile_cached(function: _Function) -> _Function:

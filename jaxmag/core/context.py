@@ -61,6 +61,11 @@ def list_devices() -> list[Device]:
     return [chosen]
 
 
+def is_accelerator(device: Device | None = None) -> bool:
+    """Whether this device, or else the default one, is no CPU."""
+    return (device or list_devices()[0]).platform != "cpu"
+
+
 def is_debugged() -> bool:
     """Whether the user wants JAX to watch each operation, which compiled code would get round."""
     return any(jax.config.values[name] for name in ("jax_disable_jit", "jax_debug_nans"))

@@ -1,4 +1,4 @@
-"""An experiment in the form that is compiled: beliefs resolved, every number an array."""
+"""A model in the form that is compiled, with every number an array."""
 
 import math
 from typing import TypeVar
@@ -13,17 +13,18 @@ from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.settings import copy_with, unless
 from jaxmag.model.controllers.base import Controller
+from jaxmag.model.controllers.hooks import drives_coil
 from jaxmag.model.electronics.block import StateSpace
 from jaxmag.model.electronics.coil import Coil, Driver
-from jaxmag.model.electronics.detector import Detector
 from jaxmag.model.estimators.filter import Filter, Setup
+from jaxmag.model.estimators.hooks import running_filter
 from jaxmag.model.fields.base import Field
-from jaxmag.model.parts.base import digest_code
+from jaxmag.model.fields.hooks import as_belief, as_truth
+from jaxmag.model.model import Model, Plant
 from jaxmag.model.sensors.atoms.diffusion import DiffusingAtoms
 from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.sensors.hooks import conditional_atoms, follows_bias, running_sensor
 from jaxmag.model.sensors.models import Atoms, Quadratures
-from jaxmag.model.settings.beliefs import list_parts, resolve_estimator
-from jaxmag.model.settings.sections import Sections
 
 _Tree = TypeVar("_Tree")
 
@@ -82,7 +83,7 @@ class Loop(eqx.Module):
     @property
     def larmor_error(self) -> Scalar:
         """The believed Larmor frequency less the true one, if that is along the measured field."""
-        return self.filter.field.larmor - self.field.larmor if self.sensor._follows_bias else 0.0
+        return self.filter.field.larmor - self.field.larmor if follows_bias(self.sensor) else 0.0
 
     def lift_limits(self) -> "Loop":
         coils = {"coil": self.coil, "believed_coil": self.believed_coil}
@@ -90,7 +91,7 @@ class Loop(eqx.Module):
 
     def demodulate(self, spin: Quadratures, t: Scalar) -> Quadratures:
         """Quadratures as the controller gets them: in the frame of a pulsed pump, if any."""
-        if not (self.filter.turning and self.control._drives_coil):
+        if not (self.filter.turning and drives_coil(self.control)):
             return spin
         k = self.sensor.harmonic
         cos, sin = fusion_barrier(
@@ -99,17 +100,79 @@ class Loop(eqx.Module):
         return Quadratures(cos * spin.x + sin * k * spin.y, cos * spin.y - sin * spin.x / k)
 
 
-def is_turning(experiment: Sections) -> bool:
-    """Whether the spin turns at the Larmor frequency, with no bias to cancel it."""
-    sensor = experiment.sensor
-    return sensor._follows_bias and (
-        sensor.pump_duty is not None or not experiment.control._drives_coil
+def close_loop(
+    model: Model, period: float | None, *, costs: bool = False, classical: bool = False
+) -> Loop:
+    """The loop of a model, read every `period` seconds, or continuously for None.
+
+    `classical` atoms take their general form, in which shot noise and spin noise are apart.
+    """
+    truth = model.truth
+    run = model.run
+    sampled = period is not None
+    sensor = running_sensor(truth.sensor)
+    field = as_truth(truth.field, sensor.gyromagnetic_ratio, run.duration)
+    atoms = None if classical else conditional_atoms(sensor, run.atoms == "exact")
+    setup = filter_setup(model, sampled=sampled)._replace(classical=classical)
+    estimator = running_filter(model.estimator, setup)
+    white_noises = (field.white_noise, truth.coil.noise)
+    loop = Loop(
+        sensor=sensor,
+        atoms=atoms or DiffusingAtoms(),
+        field=_add_coil_noise(field, truth.coil),
+        filter=estimator,
+        control=model.controller,
+        sampling=None if period is None else make_sampling(model, period),
+        detector=_detector_block(truth, sampled=sampled),
+        coil=truth.coil.as_driver() if model.coils else Driver(),
+        believed_coil=believed_driver(model, estimator),
+        repumped=truth.sensor.repump_period is not None,
+        has_white_noise=any(unless(noise, 0) is not None for noise in white_noises),
+        code=model.code,
+        costs=costs,
+    )
+    return convert_to_arrays(loop, np.float32 if run.precision == "single" else float)
+
+
+def filter_setup(model: Model, *, sampled: bool) -> Setup:
+    belief = model.belief
+    turning = model.is_turning
+    sensor = running_sensor(belief.sensor)
+    # A turning spin's amplitude, which is proportional to N, must be learned, or its error would
+    # pass for phase. Under feedback the filter knows the mean N alone.
+    amplitude_spread = sensor.n_atoms_std / sensor.n_atoms if turning else 0.0
+    return Setup(
+        sensor=sensor,
+        field=_add_coil_noise(as_belief(belief.field), belief.coil),
+        detector=_detector_block(belief, sampled=sampled),
+        turning=turning,
+        sampled=sampled,
+        smooth=model.run.smooth,
+        spin_spread=(amplitude_spread, 0.0),
+        second_order=turning,
     )
 
 
-def find_precession(experiment: Sections) -> float:
-    """The frequency at which the spin turns, in lock or without control."""
-    return experiment.field.larmor if is_turning(experiment) else 0.0
+def believed_driver(model: Model, estimator: Filter) -> Driver:
+    """The coil as the filter and the controller picture it."""
+    if not model.coils:
+        return Driver()
+    coil = model.belief.coil
+    if not estimator.knows_delays:
+        coil = copy_with(coil, {"bandwidth": None})
+    return coil.as_driver()
+
+
+def make_sampling(model: Model, period: float) -> Sampling:
+    latency = model.readout.latency
+    # The whole samples of latency, the two commands that share a sample, and one for rounding.
+    needed = latency // period + 3
+    # In powers of two, so that a new latency seldom needs a new compilation.
+    return Sampling(period, latency, slots=2 ** math.ceil(math.log2(needed)))
+
+
+def believe_sampling(estimator: Filter, sampling: Sampling) -> Sampling:
+    return sampling if estimator.knows_delays else copy_with(sampling, {"latency": 0.0})
 
 
 def _add_coil_noise(field: Field, coil: Coil) -> Field:
@@ -118,85 +181,11 @@ def _add_coil_noise(field: Field, coil: Coil) -> Field:
     return copy_with(field, {"white_noise": field.white_noise + coil.noise})
 
 
-def _build_detector(detector: Detector, sensor: Sensor, *, sampled: bool) -> StateSpace | None:
-    shot = sensor._for_loop().efficiency
-    gained = sensor.efficiency * sensor.probe_squeezing + (1 - sensor.efficiency)
-    return detector._for_loop(shot, shot / gained, sampled=sampled)
-
-
-def set_up_filter(experiment: Sections, *, sampled: bool) -> Setup:
-    beliefs, turning = resolve_estimator(experiment), is_turning(experiment)
-    sensor = beliefs.sensor._for_loop()
-    # A turning spin's amplitude, which is proportional to N, must be learned, or its error would
-    # pass for phase. Under feedback the filter knows the mean N alone.
-    spread = (sensor.n_atoms_std / sensor.n_atoms if turning else 0.0, 0.0)
-    return Setup(
-        sensor,
-        _add_coil_noise(beliefs.field._for_filter(), beliefs.coil),
-        _build_detector(beliefs.readout, beliefs.sensor, sampled=sampled),
-        turning,
-        sampled,
-        experiment.run.smooth,
-        spread,
-        turning,
-    )
-
-
-def build_filter(experiment: Sections, setup: Setup) -> tuple[Filter, Driver]:
-    """The running filter, and the coil as it and the controller picture it."""
-    estimator = resolve_estimator(experiment)
-    running = estimator._build_filter(setup)
-    coil = (
-        estimator.coil if running.knows_delays else copy_with(estimator.coil, {"bandwidth": None})
-    )
-    return running, _build_coil(experiment, coil)
-
-
-def _build_coil(experiment: Sections, coil: Coil) -> Driver:
-    return coil._for_loop() if experiment.control._drives_coil else Driver()
-
-
-def believe_sampling(estimator: Filter, sampling: Sampling) -> Sampling:
-    return sampling if estimator.knows_delays else copy_with(sampling, {"latency": 0.0})
-
-
-def make_sampling(experiment: Sections, period: float) -> Sampling:
-    latency = experiment.readout.latency
-    return Sampling(period, latency, 2 ** math.ceil(math.log2(latency // period + 3)))
-
-
-def close_loop(
-    experiment: Sections, period: float | None, *, costs: bool = False, classical: bool = False
-) -> Loop:
-    """The loop of an experiment, read every `period` seconds, or continuously for None.
-
-    `classical` atoms take their general form, in which shot noise and spin noise are apart.
-    """
-    sensor, run = experiment.sensor._for_loop(), experiment.run
-    sampled, field = (
-        period is not None,
-        experiment.field._for_loop(sensor.gyromagnetic_ratio, run.duration),
-    )
-    running, believed_coil = build_filter(
-        experiment, set_up_filter(experiment, sampled=sampled)._replace(classical=classical)
-    )
-    loop = Loop(
-        sensor,
-        (None if classical else sensor._closed_form_atoms(run.atoms == "exact"))
-        or DiffusingAtoms(),
-        _add_coil_noise(field, experiment.coil),
-        running,
-        experiment.control,
-        None if period is None else make_sampling(experiment, period),
-        _build_detector(experiment.readout, experiment.sensor, sampled=sampled),
-        _build_coil(experiment, experiment.coil),
-        believed_coil,
-        experiment.sensor.repump_period is not None,
-        any(unless(x, 0) is not None for x in (field.white_noise, experiment.coil.noise)),
-        digest_code(*list_parts(experiment).values()),
-        costs,
-    )
-    return convert_to_arrays(loop, np.float32 if run.precision == "single" else float)
+def _detector_block(plant: Plant, *, sampled: bool) -> StateSpace | None:
+    sensor = plant.sensor
+    shot_noise = running_sensor(sensor).efficiency
+    squeezing = sensor.efficiency * sensor.probe_squeezing + (1 - sensor.efficiency)
+    return plant.readout.as_block(shot_noise, shot_noise / squeezing, sampled=sampled)
 
 
 def convert_to_arrays(tree: _Tree, dtype: np.dtype | type) -> _Tree:

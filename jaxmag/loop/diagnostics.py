@@ -5,12 +5,17 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxmag.model.sensors.scales import find_scales
-from jaxmag.model.settings.sections import Sections
+from jaxmag.core.ownership import is_built_in
+from jaxmag.model.controllers.hooks import nulls_signal
+from jaxmag.model.fields.hooks import field_warnings, has_equations
+from jaxmag.model.model import Model
+from jaxmag.model.sensors.base import is_reset
+from jaxmag.model.sensors.hooks import conditional_atoms, sensor_warnings
 
-from .closed_loop import Loop, find_precession
+from .closed_loop import Loop
 from .timing.grid import Grid
 from .timing.rates import Rates, find_rates
+from .timing.sensor_scales import find_scales
 
 _COARSEST = 1.25  # the error goes as dt⁴, and reaches 1 % at this many default steps
 _NEGLIGIBLE_ANGLE = 0.01  # rad; holding the atoms this far off costs a part in 10⁴
@@ -18,20 +23,21 @@ _MOST_SATURATION = 0.5  # of the time; the run is right at any share, but beyond
 UNSTABLE = "The loop is unstable"
 
 
-def explain_instrument(experiment: Sections, loop: Loop, duration: float) -> list[str]:
+def explain_instrument(model: Model, loop: Loop, duration: float) -> list[str]:
     """Where the atoms' model does not hold, or the settings are unlikely to be what was meant."""
     notes = []
-    if experiment.run.atoms != "exact":
-        notes += experiment.sensor._list_warnings(duration, find_precession(experiment))
-    notes += experiment.readout._list_warnings("readout")
+    if model.run.atoms != "exact":
+        precession = model.truth.field.larmor if model.is_turning else 0.0
+        notes += sensor_warnings(model.truth.sensor, duration, precession)
+    notes += model.readout.warnings("readout")
     return notes + _explain_working_point(loop, duration)
 
 
 def _explain_working_point(loop: Loop, duration: float) -> list[str]:
     """The LQR steers the signal to 0, where the built-in atoms rest. A user's may not."""
-    if loop.filter.turning or loop.filter.sensor._is_built_in:
+    if loop.filter.turning or is_built_in(loop.filter.sensor):
         return []
-    if not loop.control._closed_form_rate(1.0):  # only the LQR is known to steer the spin
+    if not nulls_signal(loop.control):
         return []
     scales = find_scales(loop.filter.sensor, float(loop.filter.field.larmor), 0.0, duration)
     if scales.resting_signal <= _NEGLIGIBLE_ANGLE * scales.response(0.0):
@@ -53,10 +59,10 @@ def explain_saturation(share: float, said: Sequence[str] = ()) -> list[str]:
     ]
 
 
-def list_warnings(experiment: Sections, loop: Loop, grid: Grid) -> list[str]:
-    notes = explain_instrument(experiment, loop, experiment.run.duration)
-    notes += experiment.field._list_warnings(experiment.run.duration)
-    if loop.dtype == np.float32 and (reason := explain_single_precision(experiment, loop, grid.dt)):
+def list_warnings(model: Model, loop: Loop, grid: Grid) -> list[str]:
+    notes = explain_instrument(model, loop, model.run.duration)
+    notes += field_warnings(model.truth.field, model.run.duration)
+    if loop.dtype == np.float32 and (reason := explain_single_precision(model, loop, grid.dt)):
         wide = jax.config.values["jax_enable_x64"]
         remedy = 'Use run.precision = "double"' if wide else "Unset JAX_ENABLE_X64"
         notes.append(f"Single precision may not be good enough here: {reason}. {remedy}.")
@@ -74,43 +80,41 @@ def explain_rates(rates: Rates, fixed_step: float | None) -> list[str]:
     return explain_unresolved(rates.unresolved, rates.dt)
 
 
-def explain_unresolved(models: Sequence[str], dt: float) -> list[str]:
+def explain_unresolved(names: Sequence[str], dt: float) -> list[str]:
     return [
-        f"Even a step of {dt:.3g} s does not resolve {model}, so the results may be off by more "
+        f"Even a step of {dt:.3g} s does not resolve {name}, so the results may be off by more "
         "than 1 %. Smooth the model's jumps, or set a much finer run.dt and compare."
-        for model in models
+        for name in names
     ]
 
 
-def explain_pilot(discrepancy: str | None, dt: float, *, fixed: bool) -> list[str]:
-    if discrepancy is None:
-        return []
+def explain_discrepancy(quantity: str, dt: float, *, fixed: bool) -> str:
     subject = f"run.dt = {dt:g} s" if fixed else f"Even a step of {dt:.3g} s"
-    return [
-        f"{subject} is too coarse for this loop: in a trial at a quarter of it, {discrepancy} "
-        f"changed, so the results may be off by more than 1 %. Set a finer run.dt."
-    ]
+    return (
+        f"{subject} is too coarse for this loop: in a trial at a quarter of it, {quantity} "
+        "changed, so the results may be off by more than 1 %. Set a finer run.dt."
+    )
 
 
-def explain_single_precision(experiment: Sections, loop: Loop, dt: float) -> str | None:
+def explain_single_precision(model: Model, loop: Loop, dt: float) -> str | None:
     """Where 24 bits cannot hold what the filter must resolve."""
-    field, reason = experiment.field, None
-    bandwidth = find_rates(experiment).bandwidth
+    field, reason = model.truth.field, None
+    bandwidth = find_rates(model).bandwidth
     noise = max(float(q) for q in loop.filter.field.noise())
     size = max(
         float(np.abs(np.asarray(loop.field.initial())).max()),
-        np.sqrt(noise * experiment.run.duration),
+        np.sqrt(noise * model.run.duration),
     )
     if loop.filter.turning:
         reason = "a precessing spin's rounding is as large as its quantum noise"
     elif noise == 0 or size > 1e5 * np.sqrt(noise / bandwidth):
         reason = "the error can fall below the rounding of the field itself"
-    elif 0 < experiment.sensor.kappa_loc * dt < 1e-6:
+    elif 0 < model.truth.sensor.kappa_loc * dt < 1e-6:
         reason = "the spin's decay in one step is near its rounding"
-    elif experiment.run.smooth or experiment.run.atoms == "exact" or not field._has_equations:
+    elif model.run.smooth or model.run.atoms == "exact" or not has_equations(field):
         reason = "it is not validated for the smoother, the exact model or waveforms"
     elif loop.detector is not None or not loop.filter.knows_delays:
         reason = "it is not validated for the detector's filter and noise, or for the lock-in"
-    elif loop.sensor._closed_form_atoms(False) is None or loop.sensor._is_reset:
+    elif conditional_atoms(loop.sensor, False) is None or is_reset(loop.sensor):
         reason = "it is validated only for the 'orientation' sensor without a pump"
     return reason

@@ -48,7 +48,7 @@ class Noise(eqx.Module):
         return tuple(algebra.times(spread, draws.get(i, 0.0)) for i, spread in enumerate(spreads))
 
 
-class Volumes(NamedTuple):
+class NoiseScales(NamedTuple):
     """Factors on the noise that makes the field and the atom number, and on all the rest."""
 
     surroundings: Batched
@@ -56,24 +56,24 @@ class Volumes(NamedTuple):
 
 
 class Hashed(Noise):
-    """Random numbers from a key, times their `volumes` if there are any."""
+    """Random numbers from a key, times their `scales` if there are any."""
 
     key: Key
     dtype: np.dtype = eqx.field(static=True)
-    volumes: Volumes | None = None
+    scales: NoiseScales | None = None
 
     def draw(self, counter: Index, stream: Stream, sources: Sequence[str]) -> Vector:
         normals = draw_normals(self.key, counter, len(sources), self.dtype, stream)
-        if self.volumes is None:
+        if self.scales is None:
             return normals
-        surroundings, readout = self.volumes
+        surroundings, readout = self.scales
         return tuple(
             (surroundings if source in ("field", "white", "atom_number") else readout) * normal
             for source, normal in zip(sources, normals, strict=True)
         )
 
     def normalise(self, pair: Vector) -> Vector:
-        square, scale = algebra.dot(pair, pair) / 2, self.volumes.readout if self.volumes else 1.0
+        square, scale = algebra.dot(pair, pair) / 2, self.scales.readout if self.scales else 1.0
         size = jnp.sqrt(jnp.where(square > 0, square, 1))
         return tuple(algebra.times(scale, x / size) for x in pair)
 

@@ -11,24 +11,24 @@ from jaxmag.core.numerics.algebra import Batched, Index, Scalar, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.tracing import is_traced
 from jaxmag.model.electronics.coil import Driver
-from jaxmag.model.estimators.filter import Filter
+from jaxmag.model.estimators.filter import Filter, Setup
+from jaxmag.model.estimators.hooks import is_kalman_filter, running_filter
 from jaxmag.model.estimators.smoother import SmootherInput
 from jaxmag.model.estimators.template import build_template_filter
-from jaxmag.model.parts.base import digest_code
+from jaxmag.model.model import Model
 from jaxmag.model.sensors.light import Clock
-from jaxmag.model.settings.beliefs import list_parts
-from jaxmag.model.settings.sections import Sections
 
 from .closed_loop import (
     Sampling,
     believe_sampling,
-    build_filter,
+    believed_driver,
     convert_to_arrays,
+    filter_setup,
     make_sampling,
-    set_up_filter,
 )
 from .latency import enqueue, list_holds
-from .timing.stages import Segment, Stage, light_stage, run_stages
+from .order import Moves, Nested, run_in_order
+from .timing.stages import Segment, Stage, count_stages, light_stage
 
 
 class RecordFilter(eqx.Module):
@@ -82,51 +82,59 @@ class FilterOutput(NamedTuple):
     locked: Batched | None = None  # 1 or 0
 
 
-def follows_template(experiment: Sections) -> bool:
+def follows_template(model: Model) -> bool:
     return (
-        experiment.readout.fitted_model is not None
-        and experiment.filter._takes_templates
-        and not experiment.control._drives_coil
+        model.readout.fitted_model is not None
+        and is_kalman_filter(model.estimator)
+        and not model.coils
     )
 
 
-def _starts_between_pulses(experiment: Sections) -> bool:
-    phase = experiment.readout.phase
-    return experiment.sensor.pump_duty is not None and (is_traced(phase) or bool(phase))
+def _starts_between_pulses(model: Model) -> bool:
+    phase = model.readout.phase
+    return model.truth.sensor.pump_duty is not None and (is_traced(phase) or bool(phase))
 
 
 def make_record_filter(
-    experiment: Sections, period: float, steps: int, *, second_order: bool = True
+    model: Model, period: float, steps: int, *, second_order: bool = True
 ) -> RecordFilter:
-    readout, setup = experiment.readout, set_up_filter(experiment, sampled=True)
+    readout = model.readout
+    setup = _record_setup(model)
     setup = setup._replace(second_order=setup.second_order and second_order)
-    if readout.phase is not None:
-        setup = setup._replace(phase=readout.phase)
-    elif setup.turning:  # the spin may start anywhere on the circle
-        setup = setup._replace(phase=0.0, spin_spread=(1.0, 1.0))
-    if _starts_between_pulses(experiment):  # so the pump was running, for a time that is unknown
-        setup = setup._replace(spin_spread=(1.0, 1.0))
-    believing = [part for name, part in list_parts(experiment).items() if name.startswith("filter")]
-    running, coil = build_filter(experiment, setup)
-    gain, offset = (
-        1.0 if readout.gain is None else readout.gain,
-        0.0 if readout.offset is None else readout.offset,
-    )
-    if follows_template(experiment):
-        running = build_template_filter(setup, period, steps, phase_known=readout.phase is not None)
-        gain, offset = period, 0.0
+    if follows_template(model):
+        phase_known = readout.phase is not None
+        estimator = build_template_filter(setup, period, steps, phase_known=phase_known)
+        gain = period  # its samples come whitened, as integrals
+        offset = 0.0
+    else:
+        estimator = running_filter(model.estimator, setup)
+        gain = 1.0 if readout.gain is None else readout.gain
+        offset = 0.0 if readout.offset is None else readout.offset
     record_filter = RecordFilter(
-        running,
-        coil,
-        believe_sampling(running, make_sampling(experiment, period)),
-        gain,
-        offset,
-        0.0 if readout.phase is None else readout.phase,
-        jnp.asarray(steps, int),
-        experiment.control._drives_coil,
-        digest_code(*believing),
+        filter=estimator,
+        coil=believed_driver(model, estimator),
+        sampling=believe_sampling(estimator, make_sampling(model, period)),
+        gain=gain,
+        offset=offset,
+        phase=0.0 if readout.phase is None else readout.phase,
+        steps=jnp.asarray(steps, int),
+        controlled=bool(model.coils),
+        code=model.code,
     )
     return convert_to_arrays(record_filter, float)
+
+
+def _record_setup(model: Model) -> Setup:
+    """A record, unlike a simulation, need not start with the pump."""
+    setup = filter_setup(model, sampled=True)
+    anywhere = (1.0, 1.0)  # the spin's doubt, along and across it, is its whole length
+    if _starts_between_pulses(model):  # so the pump was running, for a time that is unknown
+        setup = setup._replace(spin_spread=anywhere)
+    if model.readout.phase is not None:
+        return setup._replace(phase=model.readout.phase)
+    if setup.turning:
+        return setup._replace(phase=0.0, spin_spread=anywhere)
+    return setup
 
 
 def start_filter(record_filter: RecordFilter) -> FilterState:
@@ -137,60 +145,94 @@ def start_filter(record_filter: RecordFilter) -> FilterState:
 def filter_step(
     record_filter: RecordFilter, state: FilterState, sample: Samples
 ) -> tuple[FilterState, FilterOutput]:
-    estimator, sampling, (estimate, coil, queue) = (
-        record_filter.filter,
-        record_filter.sampling,
-        state,
+    """Take in one sample, by the moves of a simulation's filter."""
+    estimator = record_filter.filter
+    dt = record_filter.sampling.period / record_filter.steps
+    if record_filter.unrolled:
+        segment = Segment(sample.start, dt, steps=1)
+    else:
+        segment = Segment(
+            sample.start, dt, record_filter.steps, pump=sample.pump, probing=sample.probing
+        )
+    outputs: list[FilterOutput] = []
+
+    def pump(state: FilterState) -> FilterState:
+        return state._replace(estimate=_aim(record_filter, estimator.pump(state.estimate), sample))
+
+    def close_sample(_: Index, state: FilterState) -> FilterState:
+        state, output = _read_sample(record_filter, state, sample)
+        outputs.append(output)  # a lone sample is in no loop, so this is traced once
+        return state
+
+    moves = Moves(
+        start_time=lambda _: sample.start,
+        pump=None if record_filter.unrolled else pump,
+        run_stage=lambda _, stage, state: _run_stage(record_filter, sample, stage, state),
+        close_sample=close_sample,
     )
-    segment = Segment(sample.start, sampling.period / record_filter.steps, 1)
-    if not record_filter.unrolled:
-        estimate = jax.lax.cond(sample.pump, lambda e: estimator.pump(e), lambda e: e, estimate)
-        segment = segment._replace(steps=record_filter.steps, probing=sample.probing)
-    if sample.phasor is not None:
-        estimate = estimator.aim(estimate, sample.phasor, sample.start + sampling.period / 2)
+    state = state._replace(estimate=_aim(record_filter, state.estimate, sample))
+    state = run_in_order(moves, segment, state, Nested())
+    return state, outputs[0]
+
+
+def _aim(record_filter: RecordFilter, estimate: PyTree, sample: Samples) -> PyTree:
+    """Tell the filter of a fitted decay what to expect of this sample. A pumping clears that."""
+    if sample.phasor is None:
+        return estimate
+    middle = sample.start + record_filter.sampling.period / 2
+    return record_filter.filter.aim(estimate, sample.phasor, middle)
+
+
+def _run_stage(
+    record_filter: RecordFilter, sample: Samples, stage: Stage, state: FilterState
+) -> FilterState:
+    estimator = record_filter.filter
+    coil = state.coil
+    control_angle = 0.0
+    if record_filter.controlled:
+        holds = list_holds(record_filter.sampling, state.queue, stage)
+        coil, control_angle = record_filter.coil.drive(coil, *holds)
+    clock = Clock(estimator.field.larmor, record_filter.phase)
     pump_time = sample.start if sample.pump_time is None else sample.pump_time
+    on_pump_clock = stage._replace(t=pump_time + stage.offset)
+    interval = light_stage(estimator.sensor, estimator.field, clock, on_pump_clock)
+    estimate = estimator.precess(state.estimate, interval._replace(t=stage.t), control_angle)
+    # A sample's last stage measures nothing. Where the stages are written out, that can be spared.
+    is_blank = record_filter.unrolled and stage.number == count_stages(1) - 1
+    if not is_blank:
+        estimate = estimator.integrate(estimate, stage.probe)
+    return FilterState(estimate, coil, state.queue)
 
-    def run_stage(stage: Stage, carry: tuple[PyTree, Vector]) -> tuple[PyTree, Vector]:
-        (estimate, coil), angle = carry, 0.0
-        if record_filter.controlled:
-            coil, angle = record_filter.coil.drive(coil, *list_holds(sampling, queue, stage))
-        clock = Clock(estimator.field.larmor, record_filter.phase)
-        lit = stage._replace(t=pump_time + stage.offset)
-        interval = light_stage(estimator.sensor, estimator.field, clock, lit)._replace(t=stage.t)
-        estimate = estimator.precess(estimate, interval, angle)
-        blank = record_filter.unrolled and stage.number == 2
-        return estimate if blank else estimator.integrate(estimate, stage.probe), coil
 
-    estimate, coil = run_stages(segment, sample.start, run_stage, (estimate, coil))
-    present, to_integral = (
-        sample.probing & jnp.isfinite(sample.value),
-        sampling.period / record_filter.gain,
-    )
+def _read_sample(
+    record_filter: RecordFilter, state: FilterState, sample: Samples
+) -> tuple[FilterState, FilterOutput]:
+    estimator = record_filter.filter
+    period = record_filter.sampling.period
+    present = sample.probing & jnp.isfinite(sample.value)
+    to_integral = period / record_filter.gain
     integral = (jnp.where(present, sample.value, 0.0) - record_filter.offset) * to_integral
     locked = None
     if estimator.detects_lock:
-        verdict = estimator.is_locked(estimate, sampling.period, integral)
+        verdict = estimator.is_locked(state.estimate, period, integral)
         locked = (verdict | ~present).astype(float)
     estimate, innovation = fusion_barrier(
-        estimator.read_sample(
-            estimate, sample.start + sampling.period, sampling.period, integral, present
-        )
+        estimator.read_sample(state.estimate, sample.start + period, period, integral, present)
     )
     output = FilterOutput(
-        estimator.omega(estimate),
-        estimator.omega_variance(estimate),
-        None,
-        None,
-        estimator.export_smoother(estimate),
-        locked,
+        omega=estimator.omega(estimate),
+        variance=estimator.omega_variance(estimate),
+        innovation=None,
+        log_spread=None,
+        smoother=estimator.export_smoother(estimate),
+        locked=locked,
     )
     if innovation is not None:
         spread = jnp.sqrt(jnp.where(present, innovation.variance, 1.0))
         log_spread = jnp.where(present, jnp.log(spread / to_integral), 0.0)
         output = output._replace(innovation=innovation.value / spread, log_spread=log_spread)
-    if record_filter.controlled:
-        queue = enqueue(queue, sample.command)
-    return FilterState(estimator.restart_smoother(estimate), coil, queue), output
+    queue = enqueue(state.queue, sample.command) if record_filter.controlled else state.queue
+    return FilterState(estimator.restart_smoother(estimate), state.coil, queue), output
 
 
 def make_blank(record_filter: RecordFilter, state: FilterState) -> FilterOutput:

@@ -18,6 +18,7 @@ from jaxmag.model.fields.base import Field, start_field
 from jaxmag.model.sensors.atoms.continuous import moment_drift, moment_kick
 from jaxmag.model.sensors.atoms.exact import Blocks, ExactAtoms
 from jaxmag.model.sensors.atoms.moments import Moments, coherent_state
+from jaxmag.model.sensors.base import with_atoms
 from jaxmag.model.sensors.models import Interval
 from jaxmag.model.sensors.spin_half import SpinHalf
 
@@ -35,7 +36,7 @@ class Dense(NamedTuple):
 
 def get_sensors(loop: Loop, n_atoms: Scalar) -> tuple[SpinHalf, SpinHalf]:
     """The true sensor with this atom number, and the believed one."""
-    return cast(SpinHalf, loop.sensor._with_atoms(n_atoms)), cast(SpinHalf, loop.filter.sensor)
+    return cast(SpinHalf, with_atoms(loop.sensor, n_atoms)), cast(SpinHalf, loop.filter.sensor)
 
 
 def _f(sensor: SpinHalf, field: Field, x: Array, u: Scalar, t: Scalar, xi: Array) -> Array:
@@ -76,7 +77,7 @@ def change(loop: Loop, n_atoms: Scalar, t: Scalar, state: Dense, noise: Array) -
     )
 
 
-def begin(loop: Loop, key: PRNGKeyArray) -> tuple[Scalar, Dense]:
+def start_dense(loop: Loop, key: PRNGKeyArray) -> tuple[Scalar, Dense]:
     """The atom number and the state at t = 0."""
     mean, std = map(jnp.array, start_field(loop.field, float))
     draws = jax.random.normal(key, (1 + len(mean),))
@@ -98,7 +99,7 @@ def solve(loop: Loop, key: PRNGKeyArray, times: Float[Array, " time"], dt: Scala
     means depends on the covariances, which carry none.
     """
     start_key, path_key = jax.random.split(key)
-    n_atoms, state = begin(loop, start_key)
+    n_atoms, state = start_dense(loop, start_key)
     y0, unravel = ravel_pytree(state)
     shape = _densities(loop.field).shape
     path = diffrax.UnsafeBrownianPath(shape, path_key)

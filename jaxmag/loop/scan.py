@@ -10,10 +10,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmag.core.numerics.algebra import Flag, Scalar
 from jaxmag.model.estimators.smoother import SmootherInput, backward_pass
+from jaxmag.model.fields.hooks import signal_part
+from jaxmag.model.sensors.base import with_atoms
 
-from .advance import advance
 from .averages import Averages
 from .closed_loop import Loop
+from .moves import advance
 from .state import Trajectory, find_control, find_true_quadratures
 from .timing.stages import Segment
 
@@ -79,9 +81,9 @@ class Snapshot(NamedTuple):
 
 def observe(loop: Loop, state: Trajectory, t: Scalar) -> Observables:
     estimator, estimate, now = loop.filter, state.estimate, jnp.asarray(t, loop.dtype)
-    spin, sensor = find_true_quadratures(loop, state, now), loop.sensor._with_atoms(state.n_atoms)
+    spin, sensor = find_true_quadratures(loop, state, now), with_atoms(loop.sensor, state.n_atoms)
     squeezing = loop.atoms.find_squeezing(sensor, state.atoms, turning=estimator.turning)
-    signal, saturated = loop.field._for_signal(), state.electronics.saturated
+    signal, saturated = signal_part(loop.field), state.electronics.saturated
     values: dict[str, Any] = {
         "time": t,
         "omega": signal.omega_of(state.field),

@@ -7,6 +7,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.model.controllers.base import Signals
+from jaxmag.model.controllers.hooks import update_control
+from jaxmag.model.fields.hooks import signal_part
+from jaxmag.model.sensors.base import with_atoms
 from jaxmag.model.sensors.models import Quadratures
 
 from .averages import Averages
@@ -62,7 +65,7 @@ class Steering(Protocol):
 
 
 def find_true_quadratures(loop: Loop, state: Trajectory, t: Scalar) -> Quadratures:
-    return loop.atoms.find_quadratures(loop.sensor._with_atoms(state.n_atoms), state.atoms, t)
+    return loop.atoms.find_quadratures(with_atoms(loop.sensor, state.n_atoms), state.atoms, t)
 
 
 def steer(
@@ -76,7 +79,7 @@ def steer(
         signals = signals._replace(limit=driver.limit)
     if driver.block.bandwidth is not None:
         signals = signals._replace(lag=1 / driver.block.bandwidth, applied=coil[0])
-    controller, wanted = loop.control._steer(state.controller, signals)
+    controller, wanted = update_control(loop.control, state.controller, signals)
     return controller, driver.find_command(wanted)
 
 
@@ -100,7 +103,7 @@ def measure_errors(loop: Loop, state: Trajectory, t: Scalar) -> Averages:
     error = (
         estimator.omega(estimate)
         + loop.larmor_error
-        - loop.field._for_signal().omega_of(state.field)
+        - signal_part(loop.field).omega_of(state.field)
     )
     costs = (
         (

@@ -10,6 +10,7 @@ from jaxmag.core.rules import check_value, count
 from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.simulate.execution import chunks
 from jaxmag.jobs.simulate.planning import plan_job
+from jaxmag.model.model import resolve
 from jaxmag.model.sensors.atoms.exact import ExactAtoms, husimi
 from jaxmag.model.sensors.spin_half import SpinHalf
 
@@ -33,7 +34,7 @@ def plot_state(experiment: Experiment, trajectory: int = 0) -> Figure:
         raise ValueError(
             'plot_state needs run.atoms = "exact": the Gaussian model has no density matrix.'
         )
-    job = plan_job(experiment)
+    job = plan_job(resolve(experiment))
     final = chunks.run_trajectories(job, check_value("trajectory", trajectory, count(0, 10**9)), 1)[
         1
     ].atoms[0]

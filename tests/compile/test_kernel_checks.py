@@ -13,7 +13,7 @@ import programs
 from jaxmag.compile import cache, kernel
 from jaxmag.compile.codegen import compiler
 from jaxmag.compile.codegen.expressions import Syntax
-from jaxmag.model.settings.identity import identify, identify_without_rules
+from jaxmag.model.settings.identity import identify
 
 pytestmark = pytest.mark.skipif(not compiler.find_compiler(), reason="there is no C compiler")
 SAMPLED = {"readout.sample_period": 1e-6}
@@ -134,8 +134,8 @@ def test_an_edited_derivative_is_another_model_but_older_checkpoints_keep_their_
     right, wrong = (short.replace({"field": make_field(slope)}) for slope in (1, -1))
     assert identify(right) == identify(short.replace({"field": make_field(1)}))
     assert identify(right) != identify(wrong)
-    assert identify_without_rules(right) == identify_without_rules(wrong)
-    assert identify_without_rules(short) == identify(short)
+    assert identify(right, rules=False) == identify(wrong, rules=False)
+    assert identify(short, rules=False) == identify(short)
 
 
 @pytest.mark.slow

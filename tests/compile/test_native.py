@@ -18,6 +18,7 @@ from jaxmag.compile.codegen import compiler
 from jaxmag.jobs.experiment.files import presets
 from jaxmag.jobs.simulate import planning
 from jaxmag.jobs.tune import gradients
+from jaxmag.model.model import resolve
 from models import Proportional, Pulse, Quartic
 
 pytestmark = pytest.mark.skipif(not compiler.find_compiler(), reason="there is no C compiler")
@@ -203,7 +204,7 @@ def test_gradients(short):
     def family(x):
         return experiment.replace({"filter.field.q": 3e5 * (1 + x[0]), "control.gain": 1 + x[1]})
 
-    job = planning.plan_job(experiment)
+    job = planning.plan_job(resolve(experiment))
     routes = [gradients.Sampled(family, job, backend=name) for name in ("native", "xla")]
     native, xla = (route(np.zeros(2))[1] for route in routes)
     assert [route.backend.name for route in routes] == ["native", "xla"]

@@ -12,6 +12,7 @@ from jaxmag.jobs.simulate.execution import chunks
 from jaxmag.jobs.simulate.planning import plan_job
 from jaxmag.loop import reference
 from jaxmag.loop.closed_loop import close_loop
+from jaxmag.model.model import resolve
 from places import ROOT
 
 LOG = {"run.spacing": "log", "run.points": 41}
@@ -132,7 +133,7 @@ def test_step_is_fourth_order(name):
 def test_step_agrees_with_the_continuous_equations(changes, short):
     experiment = short.replace(changes | {"run.duration": 4e-5, "run.trajectories": 1024})
     fast = jm.simulate(with_every_trajectory(experiment))
-    loop, keys = close_loop(experiment, None), jax.random.split(jax.random.key(5), 1024)
+    loop, keys = close_loop(resolve(experiment), None), jax.random.split(jax.random.key(5), 1024)
     slow = jax.vmap(lambda key: reference.solve(loop, key, fast.time.values, 1e-8))(keys)
     np.testing.assert_allclose(fast.filter_variance, slow.covariance[..., 6, 6].mean(0), rtol=0.01)
     np.testing.assert_allclose(fast.spin_y_variance, slow.truth[..., 3].mean(0), rtol=0.01)
@@ -165,7 +166,7 @@ def test_small_and_full_covariance_agree(name):
 )
 def test_covariances_stay_positive_over_ten_coherence_times(changes):
     for duration in (1e-4, 0.01, 0.1):
-        job = plan_job(jm.preset("ou").replace(changes | {"run.duration": duration}))
+        job = plan_job(resolve(jm.preset("ou").replace(changes | {"run.duration": duration})))
         seen, state = chunks.run_trajectories(job, 0, 1)
         assert np.all(seen.filter_variance > 0) and np.all(seen.spin_y_variance > 0)
         sigma = np.array(algebra.unpack(state.estimate.covariance))[..., 0]

@@ -15,6 +15,7 @@ from jaxmag.jobs.simulate.execution.executors import run_jobs
 from jaxmag.jobs.simulate.planning import plan_job
 from jaxmag.loop.timing.grid import count_steps, refine_grid
 from jaxmag.loop.timing.rates import find_rates
+from jaxmag.model.model import resolve
 from models import Proportional, Pulse, Quartic, Resonance, Saturating
 
 DRAWS = range(*map(int, os.environ.get("JAXMAG_DRAWS", "24").split(":")))
@@ -64,7 +65,7 @@ def draw_experiment(seed):
     experiment = draw_loop(rng)
     if structure in (2, 3):
         experiment = experiment.replace({"control.kind": "none"})
-    dt = find_rates(experiment.replace({"run.duration": 1e-2})).dt
+    dt = find_rates(resolve(experiment.replace({"run.duration": 1e-2}))).dt
     duration = dt * 10 ** rng.uniform(0.7, 3)
     changes = {
         "run.duration": duration,
@@ -103,12 +104,12 @@ def draw_experiment(seed):
 def test_run_agrees_with_a_quarter_of_its_step_or_warns(seed, record_property):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.JaxmagWarning)
-        job = plan_job(draw_experiment(seed))
+        job = plan_job(resolve(draw_experiment(seed)))
     if count_steps(job.grid)[-1] > 3e4:
-        job = plan_job(job.experiment.replace({"run.trajectories": 128}))
+        job = plan_job(job.model.replace({"run.trajectories": 128}))
     jobs = [job, job._replace(grid=refine_grid(job.grid, 4))]
     coarse, fine = run_jobs(jobs, 0, lambda _, batch: batch)
-    notes = [*job.notes, *judge(job.experiment, coarse, job.grid.times).notes]
+    notes = [*job.notes, *judge(job.model, coarse, job.grid.times).notes]
     record_property("warnings", " | ".join(notes))
     compared = ("amse", "filter_variance", "squeezing", "late_amse", "late_filter_variance")
     for name in compared:

@@ -7,6 +7,7 @@ from scipy import constants, integrate, stats
 import jaxmag as jm
 from jaxmag.model.fields.waveform import Waveform, unit_factor
 from jaxmag.model.sensors.cells.species import find_gyromagnetic_ratio
+from jaxmag.model.sensors.hooks import running_sensor
 
 C, HBAR, EPSILON = constants.c, constants.hbar, constants.epsilon_0
 BOHR = constants.value("Bohr magneton")
@@ -116,7 +117,7 @@ def test_spin_exchange_goes_with_the_mean_relative_speed(isotope, cross_section)
 def test_squeezed_light_is_a_beam_splitter_away_from_the_detector():
     changes = {"efficiency": 0.7, "probe_squeezing": 0.2, "scattering": 3.0}
     given = jm.preset("pumped").replace({"sensor": changes}).sensor
-    folded = given._for_loop()
+    folded = running_sensor(given)
     strength = given.measurement_strength
     noise = 0.7 * 0.2 + 0.3  # the squeezed quadrature, and the vacuum that the loss lets in
     information = folded.efficiency * folded.measurement_strength

@@ -9,10 +9,14 @@ from scipy import linalg, signal
 import jaxmag as jm
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.model.controllers.base import Signals
+from jaxmag.model.controllers.hooks import update_control
 from jaxmag.model.controllers.lqr import LQR
 from jaxmag.model.electronics.block import Pole, StateSpace
 from jaxmag.model.electronics.coil import Coil
 from jaxmag.model.electronics.detector import Detector
+from jaxmag.model.fields.hooks import as_truth
+from jaxmag.model.model import resolve
+from jaxmag.model.sensors.hooks import running_sensor, sensor_warnings
 from jaxmag.model.settings.paths import list_settings
 from riccati import continuous_variance, sampled_variance
 
@@ -59,11 +63,9 @@ def test_a_block_follows_the_matrix_exponential_at_any_stiffness():
 
 @pytest.mark.parametrize("decades", [1, 2, 4, 8])
 def test_the_detectors_poles_add_up_to_one_over_f(decades):
-    poles = (
-        Detector(flicker_corner=700.0, flicker_decades=decades)
-        ._for_loop(1.0, 0.6, sampled=False)
-        .poles
-    )
+    poles = as_truth(
+        Detector(flicker_corner=700.0, flicker_decades=decades), 1.0, 0.6, sampled=False
+    ).poles
     omega = 700 * np.logspace(-decades, 1, 200)
     density = sum(pole.density / (pole.rate**2 + omega**2) for pole in poles)
     np.testing.assert_allclose(density, 0.6 * 700 / omega, 0.1)
@@ -119,7 +121,7 @@ def test_squeezed_light_does_nothing_for_the_electronics():
             "sensor.efficiency": 0.8,
             "sensor.probe_squeezing": squeezing,
         }
-        loop = close_loop(PUMPED.replace(changes), None)
+        loop = close_loop(resolve(PUMPED.replace(changes)), None)
         return float(loop.detector.white / loop.sensor.responsivity**2)
 
     assert find_noise(0.1) == pytest.approx(find_noise(1.0), rel=1e-12)
@@ -146,7 +148,7 @@ def test_a_known_slow_coil_leaves_the_error_unchanged_and_its_limit_is_reported(
 
 
 def test_a_coil_scales_its_command_before_the_limit_cuts_it():
-    driver = Coil(limit=10.0, scale=4.0)._for_loop()
+    driver = running_sensor(Coil(limit=10.0, scale=4.0))
     commands = jnp.array([1.0, 5.0, -20.0])
     np.testing.assert_allclose(driver.drive((), (commands, 0.5))[1], [2, 5, -5])
     np.testing.assert_allclose(driver.find_command(commands), [0.25, 1.25, -2.5])
@@ -161,7 +163,7 @@ def test_the_lqr_is_optimal_for_a_slow_coil_and_stable_at_any_hold():
 
         def find_gains(hold, gain=gain, x=x, bandwidth=bandwidth):
             seen = (Signals(0, hold, x, y, 0.0, 0, np.inf, 1 / bandwidth, u) for y, u in np.eye(2))
-            return -np.array([[LQR(gain=gain)._steer((), signals)[1] for signals in seen]])
+            return -np.array([[update_control(LQR(gain=gain), (), signals)[1] for signals in seen]])
 
         np.testing.assert_allclose(find_gains(0.0), best, 1e-5, 1e-9)
         for hold in np.array([0.1, 1, 30]) / (gain * x * bandwidth) ** 0.5:
@@ -284,7 +286,7 @@ def test_without_electronics_the_loop_has_none_of_their_work():
         "readout.mains": 377.0,
     }
     for experiment in (PUMPED, PUMPED.replace(absent)):
-        loop = close_loop(experiment, None)
+        loop = close_loop(resolve(experiment), None)
         assert not jax.tree.leaves(
             (loop.detector, loop.filter.detector, loop.coil, loop.believed_coil)
         )
@@ -296,7 +298,7 @@ def test_beliefs_follow_the_truth_unless_they_are_set(tmp_path):
     again = jm.load_experiment(tmp_path / "lab.toml")
     assert all(again[name] == lab[name] for name in list_settings(lab))
     assert again["filter.coil.limit"] == 200 and again["filter.readout.noise"] == 0.25
-    loop = close_loop(again, 2e-5)
+    loop = close_loop(resolve(again), 2e-5)
     assert loop.coil.block.lags and not loop.believed_coil.block.lags
     assert loop.detector.size == loop.filter.detector.size + 6
 
@@ -319,5 +321,5 @@ def test_bad_settings_are_named(name, value):
 
 
 def test_a_mains_frequency_in_hertz_is_warned_of():
-    (note,) = Detector(hum=1.0, mains=60.0)._list_warnings("readout")
+    (note,) = sensor_warnings(Detector(hum=1.0, mains=60.0), "readout")
     assert "376.99" in note

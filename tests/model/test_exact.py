@@ -11,6 +11,7 @@ from jaxmag.jobs.simulate.execution import chunks
 from jaxmag.jobs.simulate.planning import plan_job
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.loop.reference import exact_on_record
+from jaxmag.model.model import resolve
 from jaxmag.model.sensors.atoms.exact import husimi
 from jaxmag.model.sensors.models import Interval
 
@@ -36,7 +37,7 @@ def test_one_record_against_qutip_in_the_full_space(n, kappa_loc):
         "kappa_loc": kappa_loc,
         "kappa_coll": kappa_coll,
     }
-    loop = close_loop(EXACT.replace({"sensor": sensor}), None)
+    loop = close_loop(resolve(EXACT.replace({"sensor": sensor})), None)
     paulis = (qutip.sigmax(), qutip.sigmay(), qutip.sigmaz())
     each = [[qutip.expand_operator(s, [2] * n, i) for i in range(n)] for s in paulis]
     jx, jy, jz = (sum(operators) / 2 for operators in each)
@@ -78,7 +79,9 @@ def test_mean_over_trajectories_is_qutips_permutation_invariant_solution():
     field = {"larmor": omega, "q": 0, "initial_std": 0}
     run = {"duration": 3e-4, "points": 3, "trajectories": size}
     job = plan_job(
-        EXACT.replace({"sensor": sensor, "field": field, "run": run, "control.kind": "none"})
+        resolve(
+            EXACT.replace({"sensor": sensor, "field": field, "run": run, "control.kind": "none"})
+        )
     )
     seen = jax.tree.map(
         lambda *x: np.concatenate(x), *(chunks.run_trajectories(job, i, 1)[0] for i in range(size))
@@ -101,14 +104,16 @@ def test_mean_over_trajectories_is_qutips_permutation_invariant_solution():
 @pytest.mark.slow
 def test_state_keeps_trace_and_positivity_at_a_coarse_step():
     job = plan_job(
-        EXACT.replace(
-            {
-                "sensor.n_atoms": 11,
-                "sensor.efficiency": 0.5,
-                "run.dt": 1e-3,
-                "run.duration": 5e-3,
-                "run.points": 1,
-            }
+        resolve(
+            EXACT.replace(
+                {
+                    "sensor.n_atoms": 11,
+                    "sensor.efficiency": 0.5,
+                    "run.dt": 1e-3,
+                    "run.duration": 5e-3,
+                    "run.points": 1,
+                }
+            )
         )
     )
     packed = np.asarray(chunks.run_trajectories(job, 0, 1)[1].atoms[0])
@@ -148,7 +153,7 @@ def test_exact_loop_is_batched_and_differentiable():
 
 
 def test_husimi_function_of_a_turned_coherent_state():
-    loop = close_loop(EXACT.replace({"sensor.kappa_loc": 0}), None)
+    loop = close_loop(resolve(EXACT.replace({"sensor.kappa_loc": 0})), None)
     state = loop.atoms.precess(loop.sensor, loop.atoms.pump(loop.sensor), 0.8, Interval(0.0, 0.0))
     polar, azimuth = np.linspace(0, np.pi, 13), np.linspace(-np.pi, np.pi, 17)
     overlap = (1 + np.outer(np.sin(polar), np.cos(azimuth - 0.8))) / 2

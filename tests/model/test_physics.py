@@ -15,6 +15,7 @@ from jaxmag.model.controllers.lqr import LQR
 from jaxmag.model.fields.limits import variance_limit
 from jaxmag.model.sensors.atoms import continuous
 from jaxmag.model.sensors.atoms.moments import Moments, condition, precess
+from jaxmag.model.sensors.hooks import running_sensor
 from jaxmag.model.sensors.models import Probe
 from jaxmag.model.sensors.orientation import Orientation
 
@@ -55,9 +56,11 @@ def test_closed_form_maps_have_the_papers_drift_and_kick(seed):
 @pytest.mark.parametrize("seed", range(3))
 def test_precession_is_exact_over_a_long_span(seed):
     sensor, m, rate = random_case(seed)
-    dark = Orientation(
-        measurement_strength=0.0, kappa_loc=sensor.kappa_loc, kappa_coll=sensor.kappa_coll
-    )._for_loop()
+    dark = running_sensor(
+        Orientation(
+            measurement_strength=0.0, kappa_loc=sensor.kappa_loc, kappa_coll=sensor.kappa_coll
+        )
+    )
     solved = solve_ivp(
         lambda t, y: continuous.moment_drift(dark, Moments(*y), rate),
         (0, 0.5),

@@ -17,6 +17,7 @@ from jaxmag.model.sensors.alkali import Alkali
 from jaxmag.model.sensors.atoms import moments
 from jaxmag.model.sensors.atoms.diffusion import find_transition
 from jaxmag.model.sensors.atoms.exact import build_exact_atoms
+from jaxmag.model.sensors.hooks import polarised_state, running_sensor, sensor_warnings
 from jaxmag.model.sensors.light import Clock, make_interval
 from jaxmag.model.sensors.orientation import Orientation
 
@@ -85,9 +86,9 @@ def test_pumping_of_spin_half_is_qutips(count, duty):
 
     mean, v = solve_atoms(count, x.eigenstates()[1][1], OMEGA * z, dephasing, (x, y, z), duty)
     expected = [mean[0], mean[1], v[0, 0], v[1, 1], v[2, 2], v[0, 1]]
-    sensor = Orientation(
-        n_atoms=count, kappa_loc=0.3, kappa_coll=0.4, pump_duty=duty, **LIGHT
-    )._for_loop()
+    sensor = running_sensor(
+        Orientation(n_atoms=count, kappa_loc=0.3, kappa_coll=0.4, pump_duty=duty, **LIGHT)
+    )
     gaussian = run(
         sensor,
         lambda m, i: moments.evolve(sensor, m, OMEGA * i.span, i),
@@ -118,7 +119,7 @@ def propagate(sensor, omega, **options):
         return new, jacobian @ (covariance + (before if before.size else 0)) @ jacobian.T + after
 
     return run(
-        sensor, stage, tuple(np.array(part, float) for part in sensor._polarise()), **options
+        sensor, stage, tuple(np.array(part, float) for part in polarised_state(sensor)), **options
     )
 
 
@@ -133,9 +134,9 @@ def test_alignment_is_qutips(count, axis, duty):
         y * z + z * y,
     ]
     omega, turn = (OMEGA, OMEGA * z) if axis == "beam" else (2.0, OMEGA * x + 2 * z)
-    sensor = Alignment(
-        n_atoms=count, kappa_loc=0.3, bias_axis=axis, pump_duty=duty, **LIGHT
-    )._for_loop()
+    sensor = running_sensor(
+        Alignment(n_atoms=count, kappa_loc=0.3, bias_axis=axis, pump_duty=duty, **LIGHT)
+    )
     mean, covariance = propagate(sensor, omega)[0]
     expected = solve_atoms(
         count,
@@ -163,7 +164,7 @@ class PlainAlignment(jm.Sensor):
 
 def test_a_users_sensor_is_pumped_as_the_built_in_one_is():
     own, built_in = (
-        propagate(kind(n_atoms=2, kappa_loc=0.3, pump_duty=0.3, **LIGHT)._for_loop(), OMEGA)[0]
+        propagate(running_sensor(kind(n_atoms=2, kappa_loc=0.3, pump_duty=0.3, **LIGHT)), OMEGA)[0]
         for kind in (PlainAlignment, Alignment)
     )
     np.testing.assert_allclose(own[0], built_in[0], atol=1e-5)
@@ -171,18 +172,20 @@ def test_a_users_sensor_is_pumped_as_the_built_in_one_is():
 
 
 def alkali_decay(spin, p, omega, exchange, kappa, end, stages=400, **light):
-    sensor = Alkali(
-        n_atoms=1e12,
-        nuclear_spin=spin,
-        pump_polarisation=p,
-        spin_exchange=exchange,
-        kappa_loc=kappa,
-        **light,
-    )._for_loop()
+    sensor = running_sensor(
+        Alkali(
+            n_atoms=1e12,
+            nuclear_spin=spin,
+            pump_polarisation=p,
+            spin_exchange=exchange,
+            kappa_loc=kappa,
+            **light,
+        )
+    )
     path = run(
         sensor,
         lambda x, i: find_transition(sensor, x, jax.numpy.asarray(omega * i.span), i).mean,
-        tuple(map(float, sensor._polarise()[0])),
+        tuple(map(float, polarised_state(sensor)[0])),
         end,
         stages,
         omega,
@@ -221,10 +224,10 @@ def test_alkali_under_a_pulsed_pump_needs_no_short_stages():
 
 @pytest.mark.slow
 def test_alkali_noise_is_the_integral_of_its_diffusion():
-    sensor = Alkali(
-        n_atoms=1e12, pump_polarisation=1e-3, spin_exchange=3.0, kappa_loc=0.2
-    )._for_loop()
-    state = tuple(jax.numpy.asarray(x) for x in sensor._polarise()[0])
+    sensor = running_sensor(
+        Alkali(n_atoms=1e12, pump_polarisation=1e-3, spin_exchange=3.0, kappa_loc=0.2)
+    )
+    state = tuple(jax.numpy.asarray(x) for x in polarised_state(sensor)[0])
     a = np.array(
         jax.jacfwd(lambda x: jax.numpy.array(sensor.drift(tuple(x), 1.5, 0.0)))(np.array(state))
     )
@@ -260,4 +263,4 @@ def test_the_exponential_is_scipys(seed):
 )
 def test_alkali_warns_where_it_is_rough(spin, p, warns):
     sensor = Alkali(nuclear_spin=spin, pump_polarisation=p, spin_exchange=1e5)
-    assert bool(sensor._list_warnings(1e-2, 1e5)) == warns
+    assert bool(sensor_warnings(sensor, 1e-2, 1e5)) == warns

@@ -6,7 +6,12 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
+from jaxmag.loop.timing.rates import find_rates
+from jaxmag.model.controllers.hooks import controller_rate, drives_coil, update_control
+from jaxmag.model.estimators.hooks import is_recursion
 from jaxmag.model.fields.sum import Sum
+from jaxmag.model.model import resolve
+from jaxmag.model.parts.base import rewrites_built_in
 from jaxmag.model.settings.identity import identify
 
 RUN = {"run.duration": 1e-4, "run.points": 10, "run.trajectories": 128}
@@ -62,7 +67,7 @@ def test_other_defaults_and_helpers_keep_the_closed_forms():
     assert jm.quantum_limit(own, 1e-4) == jm.quantum_limit(
         OU.replace({"sensor.kappa_loc": 50}), 1e-4
     )
-    assert not Renamed._rewrites_built_in
+    assert not rewrites_built_in(Renamed())
 
 
 @pytest.mark.parametrize("kind", ["ou", pytest.param("flicker", marks=pytest.mark.slow)])
@@ -103,9 +108,9 @@ class Awake(built_in("control", "none")):
 @pytest.mark.parametrize("controller", [OwnLaw(), OwnUpdate(), Awake()], ids=lambda c: c.kind)
 def test_a_changed_law_steers_even_a_slow_coil(controller):
     signals = jm.Signals(0.0, 1e-6, 1e6, 1.0, jnp.array(2.0), 0.0, lag=1e-5)
-    assert controller._steer((), signals)[1] == 7
-    assert controller._drives_coil
-    assert controller._closed_form_rate(1e6) is None
+    assert update_control(controller, (), signals)[1] == 7
+    assert drives_coil(controller)
+    assert controller_rate(controller, 1e6) is None
 
 
 def test_a_changed_estimator_runs_or_says_what_it_lacks():
@@ -125,9 +130,9 @@ def test_a_changed_estimator_runs_or_says_what_it_lacks():
 
     with pytest.raises(ValueError, match="Stuck must define initial_state"):
         OU.replace({"filter": Stuck()})
-    assert Whole()._is_recursion
+    assert is_recursion(Whole())
     assert identify(OU.replace({"filter": Slower()}))
-    assert not Slower()._is_recursion
+    assert not is_recursion(Slower())
 
 
 def test_what_cannot_be_rewritten_is_refused():
@@ -139,5 +144,36 @@ def test_what_cannot_be_rewritten_is_refused():
         jm.preset("radio").replace({"sensor": Tilted(bias_axis="polarisation")})
     with pytest.raises(TypeError, match="Total.omega_of would be ignored"):
         type("Total", (Sum,), {"omega_of": lambda self, state: 0.0})
-    with pytest.raises(TypeError, match="Own._steer would replace.*another name"):
-        type("Own", (jm.Controller,), {"_steer": lambda self, y: -y})
+
+
+@pytest.mark.parametrize("base", [jm.Sensor, jm.Field, jm.Estimator, jm.Controller])
+def test_a_base_class_has_no_hidden_methods(base):
+    hidden = [
+        name
+        for owner in base.__mro__
+        if owner.__module__.startswith("jaxmag.")
+        for name in vars(owner)
+        if name.startswith("_") and not name.startswith(("__", "_abc_", "_jaxmag_"))
+    ]
+    assert hidden == []
+
+
+def test_a_users_names_do_not_collide_with_the_hooks():
+    def fail(self, *args):
+        raise AssertionError("jaxmag called a helper of the user's")
+
+    names = ["flow", "transition", "rate", "limit_dephasing", "known_scales", "_for_loop"]
+    helpers = dict.fromkeys(names, fail)
+    crowded = type("Crowded", (built_in("sensor", "orientation"),), helpers)
+    experiment = OU.replace({"sensor": crowded()})
+    assert jm.quantum_limit(experiment, 1e-4) == jm.quantum_limit(OU, 1e-4)
+    assert find_rates(resolve(experiment)).dt == find_rates(resolve(OU)).dt
+
+
+def test_alkali_atoms_with_other_defaults_need_no_new_method():
+    class Caesium(built_in("sensor", "alkali")):
+        spin_exchange: float = 1e3
+
+    own = jm.preset("serf").replace({"sensor": Caesium()})
+    same = jm.preset("serf").replace({"sensor.spin_exchange": 1e3})
+    assert find_rates(resolve(own)).dt == find_rates(resolve(same)).dt

@@ -9,8 +9,10 @@ from scipy.integrate import solve_ivp
 import jaxmag as jm
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.model.estimators import smoother
-from jaxmag.model.fields.base import advance_field, list_noise_densities
+from jaxmag.model.fields.base import list_noise_densities
 from jaxmag.model.fields.flicker import Flicker
+from jaxmag.model.fields.hooks import advance_field
+from jaxmag.model.model import resolve
 from jaxmag.model.settings.identity import identify
 from jaxmag.model.settings.paths import list_names
 from models import Resonance
@@ -43,7 +45,11 @@ def test_flicker_follows_its_density_over_its_band():
 
 def test_generated_flicker_follows_its_density_over_four_decades():
     settings = {"kind": "flicker", "density": 1e-3, "low": 2 * np.pi, "high": 2e4 * np.pi}
-    field, span, paths = close_loop(PUMPED.replace({"field": settings}), None).field, 2.0**-17, 24
+    field, span, paths = (
+        close_loop(resolve(PUMPED.replace({"field": settings})), None).field,
+        2.0**-17,
+        24,
+    )
     spreads = np.sqrt(np.array(list_noise_densities(field)) * span)[:-1, None]
 
     def advance(state, key):

@@ -1,4 +1,4 @@
-"""What release 8819dfc saved still opens. Its files in `formats/8819dfc` are never written again."""
+"""What release 8819dfc saved still opens. Its files are never written again."""
 
 import shutil
 import tomllib

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxmag.core.messages import quote
+from jaxmag.core.ownership import has_users_parts
 from jaxmag.core.settings import list_fields
 from jaxmag.model.controllers.base import Controller
 from jaxmag.model.electronics.coil import Coil
 from jaxmag.model.estimators.base import Estimator
 from jaxmag.model.fields.base import Field
 from jaxmag.model.sensors.base import Sensor
-from jaxmag.model.settings.beliefs import has_users_parts
 from jaxmag.model.settings.changes import apply_changes
 from jaxmag.model.settings.checks import check_consistent
 from jaxmag.model.settings.paths import get_value, list_names

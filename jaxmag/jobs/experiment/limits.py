@@ -1,14 +1,15 @@
 """The quantum limit of an experiment."""
 
-import jax
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxmag.core.messages import quote
 from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.rules import FLAG, check_value, fill_masked
 from jaxmag.core.tracing import is_traced
-from jaxmag.model.fields.limits import smoothing_limit, variance_limit
+from jaxmag.model.fields.hooks import limit_parameters
+from jaxmag.model.limits import limit_curve
+from jaxmag.model.model import true_plant
+from jaxmag.model.sensors.hooks import limit_dephasing
 
 from .experiment import Experiment, require_experiment
 
@@ -46,16 +47,13 @@ def quantum_limit(
         >>> print(f"{jm.quantum_limit(jm.preset('ou-collective'), 1e-3):.3f}")
         3.162
     """
-    field, kappa = (
-        require_experiment(experiment).field._limit_parameters(),
-        experiment.sensor._limit_dephasing(),
-    )
-    if field is None:
+    plant = true_plant(require_experiment(experiment))
+    if limit_parameters(plant.field) is None:
         raise ValueError(
-            f"The quantum limit is known for field.kind = 'ou' only, not {experiment.field.kind!r}."
+            f"The quantum limit is known for field.kind = 'ou' only, not {plant.field.kind!r}."
         )
-    if kappa is None:
-        raise ValueError(f"No quantum limit is known for sensor.kind = {experiment.sensor.kind!r}.")
+    if limit_dephasing(plant.sensor) is None:
+        raise ValueError(f"No quantum limit is known for sensor.kind = {plant.sensor.kind!r}.")
     if not _is_non_negative(time):
         raise ValueError(
             f"The quantum limit needs times that are 0 or more, and none missing: {quote(time)}."
@@ -64,17 +62,8 @@ def quantum_limit(
         raise ValueError(
             f"initial_std = {quote(initial_std)} is not allowed: it must be 0 or more."
         )
-    std = field.initial_std if initial_std is None else initial_std
-    std = std if is_traced(std) else np.asarray(std, float)
-    numbers = (time, field.q, field.chi, kappa, std * std)
-    numbers = numbers if is_traced(numbers) else [np.asarray(n, float) for n in numbers]
-    limit = _variance_limit(*numbers)
-    if check_value("smoothed", smoothed, FLAG):
-        return _smoothing_limit(limit, experiment.run.duration - numbers[0], *numbers[1:4])
-    return limit
-
-
-_variance_limit, _smoothing_limit = jax.jit(variance_limit), jax.jit(smoothing_limit)
+    end = experiment.run.duration if check_value("smoothed", smoothed, FLAG) else None
+    return limit_curve(plant, time, initial_std=initial_std, smoothed_until=end)
 
 
 def _is_non_negative(values: object) -> bool:
@@ -82,15 +71,3 @@ def _is_non_negative(values: object) -> bool:
         return True
     array = fill_masked(values)
     return array.dtype.kind in "fiu" and bool((array >= 0).all())
-
-
-def has_limit(experiment: Experiment) -> bool:
-    """Whether there is a quantum limit above zero to compare with."""
-    field, kappa = experiment.field._limit_parameters(), experiment.sensor._limit_dephasing()
-    return bool(field and (field.q > 0 or field.initial_std > 0) and kappa)
-
-
-def knows_limit(experiment: Experiment) -> bool:
-    """Whether the kinds of field and sensor have a limit. Their numbers may be traced."""
-    field, kappa = experiment.field._limit_parameters(), experiment.sensor._limit_dephasing()
-    return field is not None and kappa is not None

@@ -12,31 +12,37 @@ from jaxmag.loop.linear.frequency import premises, sensitivity
 from jaxmag.loop.linear.frequency.steady import NoSteadyState
 from jaxmag.loop.linear.tangent import TooManyCoordinates
 from jaxmag.loop.timing.rates import find_rates
+from jaxmag.model.fields.hooks import limit_parameters
 from jaxmag.model.fields.limits import steady_limit
+from jaxmag.model.model import Model, resolve
+from jaxmag.model.sensors.hooks import limit_dephasing, relaxation_summary
 from jaxmag.model.settings.paths import list_sections
 from jaxmag.model.settings.sections import Sections
 from jaxmag.model.settings.toml import list_entries
 
 
 def describe_scales(experiment: Sections) -> dict[str, str]:
-    sensor, rates = experiment.sensor, find_rates(experiment)
-    found = sensor._describe_scales() | {
+    model = resolve(experiment)
+    sensor = model.truth.sensor
+    rates = find_rates(model)
+    found = relaxation_summary(sensor) | {
+        "backaction time 1/MN": f"{1 / (sensor.measurement_strength * sensor.n_atoms):.3g} s",
         "filter's bandwidth": f"{rates.bandwidth:.3g} /s",
         "default step": f"{rates.dt:.3g} s",
     }
-    field, kappa = experiment.field._limit_parameters(), sensor._limit_dephasing()
+    field, kappa = limit_parameters(experiment.field), limit_dephasing(sensor)
     if field and kappa and (limit := steady_limit(float(field.q), float(field.chi), float(kappa))):
         error = math.sqrt(limit)
         found["steady quantum limit"] = (
             f"{error:.3g} rad/s ({error / sensor.gyromagnetic_ratio * 1e12:.3g} pT)"
         )
-    return found | _describe_spectrum(experiment)
+    return found | _describe_spectrum(model)
 
 
 @compute_in_double
-def _describe_spectrum(experiment: Sections) -> dict[str, str]:
+def _describe_spectrum(model: Model) -> dict[str, str]:
     try:
-        steady = sensitivity.find_steady_loop(experiment)
+        steady = sensitivity.find_steady_loop(model)
     except (NoSteadyState, TooManyCoordinates):
         return {}
     if not steady.linear.is_stable():
@@ -46,7 +52,7 @@ def _describe_spectrum(experiment: Sections) -> dict[str, str]:
     total = 1e15 * steady.sensitivity(transfer)[shown]
     place = hertz[np.flatnonzero(total <= 1.01 * np.nanmin(total))[[0, -1]]]
     where = f"up to {place[1]:.3g} Hz" if place[0] == hertz[0] else f"near {np.mean(place):.3g} Hz"
-    doubts = premises.doubts(experiment, steady, hertz[steady.shown])
+    doubts = premises.doubts(model, steady, hertz[steady.shown])
     return {
         "sensitivity": f"{np.nanmin(total):.3g} fT/√Hz at best, {where}",
         "bandwidth (−3 dB)": f"{steady.bandwidth:.4g} Hz",

@@ -12,12 +12,13 @@ from jaxtyping import Array
 
 from jaxmag.compile.codegen.compiler import NoCompiler, run_program
 from jaxmag.compile.codegen.expressions import Syntax
-from jaxmag.jobs.experiment.experiment import Experiment
-from jaxmag.jobs.simulate.pure import rollout
+from jaxmag.core.ownership import has_users_parts, is_built_in
+from jaxmag.jobs.simulate.pure import run_trajectory
 from jaxmag.loop.timing.grid import build_grid
 from jaxmag.loop.timing.rates import find_rates
-from jaxmag.model.parts.periods import reads_time
-from jaxmag.model.settings.beliefs import has_users_parts, list_parts, resolve_field
+from jaxmag.model.fields.hooks import has_equations
+from jaxmag.model.inspection.periods import reads_time
+from jaxmag.model.model import Model
 
 from .guard import Guard
 from .program import Output, Program, State
@@ -75,20 +76,16 @@ class Record(NamedTuple):
     applied: np.ndarray
 
 
-def uses_time(experiment: Experiment) -> bool:
+def uses_time(model: Model) -> bool:
     """Whether a user's equations in the filter or the controller depend on the time."""
-    running = (
-        part
-        for name, part in list_parts(experiment).items()
-        if name.startswith(("filter", "control"))
-    )
-    return any(reads_time(part) for part in running if not part._is_built_in)
+    running = (part for name, part in model.parts.items() if name.startswith(("filter", "control")))
+    return any(reads_time(part) for part in running if not is_built_in(part))
 
 
 def usual_record(program: Program) -> Record:
     """One such as the filter expects."""
-    experiment = program.experiment
-    readout = experiment.readout
+    model = program.model
+    readout = model.readout
     front = program.front
     counts = np.arange(_CHECKED)
     if front is not None:
@@ -96,15 +93,17 @@ def usual_record(program: Program) -> Record:
         noise = front.noise.level * np.random.default_rng(0).normal(size=_CHECKED)
         samples = sum(term.value(counts) for term in (front.signal, *front.background)) + noise
     else:
-        run = {"duration": _CHECKED * program.period, "points": _CHECKED, "spacing": "linear"}
+        short = model.with_run(
+            duration=_CHECKED * program.period, points=_CHECKED, spacing="linear", atoms="gaussian"
+        )
         # A recorded field may be too short, and the filter's own belief serves as well.
-        truth = {} if experiment.field._has_equations else {"field": resolve_field(experiment)}
-        short = experiment.replace({"run": run | {"atoms": "gaussian"}} | truth)
-        seen = rollout(short, jax.random.key(0), build_grid(short, find_rates(short)))
+        if not has_equations(model.truth.field):
+            short = short.with_truth(field=model.belief.field)
+        seen = run_trajectory(short, jax.random.key(0), build_grid(short, find_rates(short)))
         samples = (readout.gain or 1.0) * np.array(seen.photocurrent)
         applied = np.array(seen.control)
-    if uses_time(experiment):
-        skipped = max(experiment.run.duration / program.period - _CHECKED, 0)
+    if uses_time(model):
+        skipped = max(model.run.duration / program.period - _CHECKED, 0)
         counts += np.repeat(np.linspace(0, skipped, _BURSTS).astype(int), _CHECKED // _BURSTS)
     return Record(counts, samples + (readout.offset or 0.0), applied)
 
@@ -147,7 +146,7 @@ def _measure_difference(files: dict[str, bytes]) -> float:
     return float(verdict[1])
 
 
-def run_check(experiment: Experiment, files: dict[str, bytes], *, single: bool) -> list[str]:
+def run_check(model: Model, files: dict[str, bytes], *, single: bool) -> list[str]:
     """Build the check and run it. Gives its warnings, and refuses code that is plainly wrong."""
     try:
         difference = _measure_difference(files)
@@ -156,7 +155,7 @@ def run_check(experiment: Experiment, files: dict[str, bytes], *, single: bool) 
             f"The C of your own equations was not checked, because {error}. "
             "Build and run jaxmag_check.c before you use it."
         )
-        return [unchecked] if has_users_parts(experiment) else []
+        return [unchecked] if has_users_parts(model) else []
     if difference <= (_USABLE if single else _EXACT):
         return []
     found = f"differs from JAX by {difference:.2g} of an output's size in its own check"

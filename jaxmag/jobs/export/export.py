@@ -11,7 +11,10 @@ from jaxmag.core.rules import check_value, choice
 from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.track.resolution import explain_coarse_step
 from jaxmag.loop import diagnostics
-from jaxmag.loop.timing.grid import find_sample_period
+from jaxmag.loop.timing.grid import with_sample_period
+from jaxmag.model.model import resolve
+from jaxmag.model.settings.paths import list_sections
+from jaxmag.model.settings.toml import list_entries
 
 from .check import run_check, uses_time, usual_record, write_check
 from .guard import Guard
@@ -28,38 +31,51 @@ class Firmware(NamedTuple):
 
 
 def _doubt_single(program: Program) -> list[str]:
-    experiment = program.experiment
-    reason = diagnostics.explain_single_precision(experiment, program.loop, program.period)
-    if uses_time(experiment) or program.front is not None:
+    model = program.model
+    reason = diagnostics.explain_single_precision(model, program.loop, program.period)
+    if uses_time(model) or program.front is not None:
         reason = "the time, which these equations use, loses whole samples after 16 million of them"
     remedy = "Run the check program, and compare a long record with an export in double."
     return [f"Single precision may not be good enough here: {reason}. {remedy}"] if reason else []
 
 
+def _listed_settings(experiment: Experiment) -> dict[str, object]:
+    """Those that the header names, so that a firmware can be traced back to its experiment."""
+    return {
+        f"{section}.{name}": value
+        for section in list_sections(experiment)
+        for name, value, _ in list_entries(experiment, section)
+        if value is not None and section != "run"
+    }
+
+
 @compute_in_double
 def make_firmware(experiment: Experiment, precision: str) -> Firmware:
     single = check_value("precision", precision, choice("double", "single")) == "single"
-    if (period := find_sample_period(validate(experiment))) is None:
+    model = with_sample_period(resolve(validate(experiment)))
+    period = model.readout.sample_period
+    if period is None:
         raise ValueError("Firmware takes samples, so export needs readout.sample_period.")
-    changes = {"readout.sample_period": period, "run.smooth": False, "run.precision": "double"}
-    if (delay := experiment.readout.latency / period) > _MOST_DELAY * (1 + 1e-9):
+    delay = model.readout.latency / period
+    if delay > _MOST_DELAY * (1 + 1e-9):
         raise ValueError(
             f"readout.latency is {delay:.6g} samples, but firmware can wait {_MOST_DELAY} at most."
         )
-    program = Program(experiment.replace(changes))
+    program = Program(model.with_run(smooth=False, precision="double"))
+    settings = _listed_settings(experiment.replace({"readout.sample_period": period}))
     usual = usual_record(program)
     guard = Guard(program, usual.samples, single=single)
     try:
-        header, code, cost = write_source(guard, single=single)
+        header, code, cost = write_source(guard, settings, single=single)
     except Unsupported as error:
         raise ValueError(
             f"This filter cannot be exported: the C generator does not know {error}."
         ) from None
     texts = (header, code, write_check(guard, usual, single=single))
     files = {name: text.encode("ascii") for name, text in zip(FILES, texts, strict=True)}
-    notes = run_check(experiment, files, single=single)
+    notes = run_check(model, files, single=single)
     commands = usual.applied if program.filter.controlled else None
-    notes += explain_coarse_step(program.experiment, usual.samples, commands)
+    notes += explain_coarse_step(program.model, usual.samples, commands)
     if single:
         notes += _doubt_single(program)
     if program.front is not None:

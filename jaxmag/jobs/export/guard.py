@@ -32,7 +32,7 @@ class Guard:
     def __init__(self, program: Program, usual: np.ndarray, *, single: bool) -> None:
         self.program = program
         self.start: State = jax.tree.map(np.asarray, jax.jit(program.start)())
-        readout = program.experiment.readout
+        readout = program.model.readout
         self.offset = readout.offset or 0.0
         sensor = program.filter.filter.sensor
         # The signal of fully polarised atoms, which a locked loop never shows.

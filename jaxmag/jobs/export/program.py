@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from jaxmag.core.numerics.algebra import Batched, Scalar, Vector
 from jaxmag.core.settings import copy_with
-from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.track import blocks
+from jaxmag.jobs.track.blocks import record_period
 from jaxmag.jobs.track.fitting.model import Memory
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.loop.latency import enqueue, predict_arrival
@@ -25,6 +25,8 @@ from jaxmag.loop.record_filter import (
 )
 from jaxmag.loop.state import steer
 from jaxmag.loop.timing.schedule import make_probe_schedule
+from jaxmag.model.controllers.hooks import start_controller
+from jaxmag.model.model import Model
 
 _FULL_TURN = 2**64  # of the phase accumulator, which wraps by itself
 
@@ -48,22 +50,22 @@ class Program:
     What repeats, the cycles and the pump's phase, comes from the count of samples in integers.
     """
 
-    def __init__(self, experiment: Experiment) -> None:
-        self.experiment = experiment
-        self.period = experiment["readout.sample_period"]
-        self.filter = blocks.prepare_filter(experiment)
-        self.front = blocks.make_front_end(experiment)
-        self.whitens = follows_template(experiment)
-        self.loop = copy_with(close_loop(experiment, self.period), {"filter": self.filter.filter})
-        self.schedule = make_probe_schedule(experiment.sensor, self.period)
-        self.larmor = float(experiment["filter.field.larmor"])
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.period = record_period(model)
+        self.filter = blocks.prepare_filter(model)
+        self.front = blocks.make_front_end(model)
+        self.whitens = follows_template(model)
+        self.loop = copy_with(close_loop(model, self.period), {"filter": self.filter.filter})
+        self.schedule = make_probe_schedule(model.truth.sensor, self.period)
+        self.larmor = float(model.belief.field.larmor)
         self.is_pulsed = self.filter.filter.sensor.pump_duty is not None
 
     def start(self) -> State:
         memory = self.front.start_memory() if self.front and self.whitens else None
         state = State(
             start_filter(self.filter),
-            self.loop.control._state_for_loop(jnp.zeros(())),
+            start_controller(self.loop.control, jnp.zeros(())),
             None,
             memory,
         )
@@ -88,7 +90,7 @@ class Program:
             sample = sample._replace(pump_time=self.pump_time(count))
         if self.front and memory:
             memory, found = self.front.condition_one(
-                k, value - (self.experiment.readout.offset or 0.0), memory
+                k, value - (self.model.readout.offset or 0.0), memory
             )
             sample = sample._replace(
                 value=found.value, pump=found.restart, phasor=(found.real, found.imaginary)
@@ -97,7 +99,9 @@ class Program:
             sample = sample._replace(value=self.front.clean(k, value))
         return sample, memory
 
-    def _steer(self, state: State, filtered: FilterState, sample: Samples) -> tuple[Vector, Scalar]:
+    def _command(
+        self, state: State, filtered: FilterState, sample: Samples
+    ) -> tuple[Vector, Scalar]:
         own = self.filter
         present = sample.probing & jnp.isfinite(sample.value)
         current = jnp.where(present, (sample.value - own.offset) / own.gain, jnp.nan)
@@ -117,11 +121,11 @@ class Program:
         controller = state.controller
         command = jnp.zeros(())
         if self.filter.controlled:
-            controller, command = self._steer(state, filtered, sample)
+            controller, command = self._command(state, filtered, sample)
             filtered = filtered._replace(queue=enqueue(state.filter.queue, command))
         variance = np.nan
         if found.variance is not None:
-            variance = found.variance + blocks.find_unseen_variance(self.experiment)
+            variance = found.variance + blocks.find_unseen_variance(self.model)
         new = State(filtered, controller, None, memory)
-        output = Output(found.omega + blocks.find_shift(self.experiment), variance, command)
+        output = Output(found.omega + blocks.find_shift(self.model), variance, command)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (new, output))

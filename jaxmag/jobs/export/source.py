@@ -3,6 +3,7 @@
 import collections
 import math
 import re
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -14,11 +15,9 @@ from jaxmag.compile.codegen.interpreter import translate
 from jaxmag.compile.codegen.writer import Store, Writer
 from jaxmag.compile.kernel import flatten, name_inputs, trace
 from jaxmag.core.messages import quote
+from jaxmag.core.ownership import has_users_parts
 from jaxmag.core.version import __version__
-from jaxmag.jobs.results.datasets import get_offset
-from jaxmag.model.settings.beliefs import has_users_parts
-from jaxmag.model.settings.paths import list_sections
-from jaxmag.model.settings.toml import list_entries
+from jaxmag.jobs.results.datasets import frequency_origin
 
 from .guard import Faults, Guard
 from .program import Output
@@ -133,11 +132,11 @@ def _count_operations(scope: Scope, live: dict[Node, int], turns: int) -> collec
     return counts
 
 
-def write_source(guard: Guard, *, single: bool) -> Source:
+def write_source(guard: Guard, settings: Mapping[str, object], *, single: bool) -> Source:
     program = guard.program
     start = guard.start
     syntax = Syntax(single=single)
-    graph = Graph(finite=not has_users_parts(program.experiment))
+    graph = Graph(finite=not has_users_parts(program.model))
     traced, _ = trace(guard.step, start, np.int64(0), np.float64(0))
     scope = Scope(1)  # apart from the constants, so that no long array is taken for a table
     old = name_inputs(graph, scope, start, "state->x[{}]")
@@ -165,20 +164,14 @@ def write_source(guard: Guard, *, single: bool) -> Source:
         f"{counts['roots']}, calls to libm: {counts['calls to libm']}) on a state of "
         f"{_COUNTERS + 8 * math.ceil(len(values) / (2 if single else 1))} bytes"
     )
-    experiment = program.experiment
-    settings = (
-        f" * {_as_comment(f'{section}.{name} = {quote(value)}')}"
-        for section in list_sections(experiment)
-        for name, value, _ in list_entries(experiment, section)
-        if value is not None and section != "run"
-    )
+    listing = (f" * {_as_comment(f'{name} = {quote(value)}')}" for name, value in settings.items())
     header = _HEADER.format(
         version=__version__,
         period=program.period,
-        larmor=float(get_offset(experiment)),
+        larmor=float(frequency_origin(program.model.truth)),
         sample_range=float(guard.sample_range),
         cost=cost,
-        settings="\n".join(settings),
+        settings="\n".join(listing),
         real=syntax.name_type(DOUBLE),
         size=len(values),
     )

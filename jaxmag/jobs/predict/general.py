@@ -1,6 +1,7 @@
 """`predict` for any loop: the real step, linearised about its noise-free trajectory."""
 
-import functools
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,25 +9,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.compile.runner import allows_native
 from jaxmag.core.context import ContextPool
 from jaxmag.core.memo import Memo
 from jaxmag.core.settings import copy_with, unless
-from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.loop import diagnostics
 from jaxmag.loop.averages import Window
-from jaxmag.loop.closed_loop import Loop, close_loop, is_turning
-from jaxmag.loop.linear.covariance.expectation import Expectation, find_expectation
-from jaxmag.loop.linear.covariance.propagation import begin, propagate
-from jaxmag.loop.linear.covariance.validity import SECONDARY, Validity, fly_pairs, judge_pairs
+from jaxmag.loop.closed_loop import Loop, close_loop
+from jaxmag.loop.linear.covariance.expectation import Expectation, find_expectation, pick_saved
+from jaxmag.loop.linear.covariance.propagation import propagate, start_covariance
+from jaxmag.loop.linear.covariance.validity import SECONDARY, Validity, judge_pairs, run_pairs
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.linear.derivatives import allow_reverse_mode
 from jaxmag.loop.linear.tangent import TooManyCoordinates
 from jaxmag.loop.timing.grid import Grid, build_grid, refine_grid
 from jaxmag.loop.timing.rates import find_rates
-from jaxmag.loop.timing.refinement import StepCheck, plan_trial
-from jaxmag.model.settings.identity import identify
-from jaxmag.model.settings.sections import change_run
+from jaxmag.loop.timing.refinement import Discrepancy, StepCheck, Trial, refine_step, try_grid
+from jaxmag.model.model import Model
 
 from . import causes
 from .causes import refuse
@@ -47,75 +45,66 @@ class Plan(NamedTuple):
 known: Memo[StepCheck] = Memo()
 
 
-def is_free(experiment: Experiment) -> bool:
-    return is_turning(experiment) and unless(experiment.sensor.pump_rate, 0) is None
+def is_free(model: Model) -> bool:
+    return model.is_turning and unless(model.truth.sensor.pump_rate, 0) is None
 
 
-def close_double_loop(experiment: Experiment, grid: Grid, *, costs: bool = False) -> Loop:
-    if experiment.run.atoms == "exact":
+def close_double_loop(model: Model, grid: Grid, *, costs: bool = False) -> Loop:
+    if model.run.atoms == "exact":
         refuse('run.atoms = "exact" has a whole density matrix, which it does not linearise')
-    return close_loop(change_run(experiment, precision="double"), grid.period, costs=costs)
+    return close_loop(model.with_run(precision="double"), grid.period, costs=costs)
 
 
 def make_plan(
-    experiment: Experiment,
-    window: Window | None = None,
-    *,
-    costs: bool = False,
-    refine: bool = False,
+    model: Model, window: Window | None = None, *, costs: bool = False, refine: bool = False
 ) -> Plan:
     """A run's grid, refined until the curves stay put. `refine` allows that below `run.dt`."""
-    experiment, rates = change_run(experiment, precision="double"), find_rates(experiment)
-    grid = build_grid(experiment, rates, window)
-    loop, fixed = (
-        close_double_loop(experiment, grid, costs=costs),
-        experiment.run.dt is not None and not refine,
-    )
+    model = model.with_run(precision="double")
+    rates = find_rates(model)
+    grid = build_grid(model, rates, window)
+    loop = close_double_loop(model, grid, costs=costs)
+    _check_size(loop, grid)
+    fixed = model.run.dt is not None and not refine
+    trial = Trial(model, partial(_search_step, loop), known)
+    grid, step_notes = try_grid(grid, rates, trial, fixed=fixed)
+    notes = diagnostics.list_warnings(model, loop, grid) + step_notes
+    return Plan(loop, grid, is_free(model), notes)
+
+
+def _check_size(loop: Loop, grid: Grid) -> None:
     try:
-        size = begin(loop).tangent.covariance.size
+        size = start_covariance(loop).tangent.covariance.size
     except TooManyCoordinates as error:
         refuse(str(error))
-    if experiment.run.smooth and size * len(grid.saved) > _MOST_SMOOTHER_NUMBERS:
+    if loop.filter.smooth and size * len(grid.saved) > _MOST_SMOOTHER_NUMBERS:
         refuse("the smoother's covariances at all these times would not fit in memory")
-    if not (notes := diagnostics.explain_rates(rates, grid.dt if fixed else None)):
-        head, factors = plan_trial(experiment, grid, refine=not fixed)
-        key = (identify(experiment), grid.dt, len(factors))
-        factor, discrepancy = known.get(key, lambda: _check_step(loop, head, factors))
-        grid = refine_grid(grid, factor)
-        notes = diagnostics.explain_pilot(discrepancy, grid.dt, fixed=fixed)
-    notes = diagnostics.list_warnings(experiment, loop, grid) + notes
-    return Plan(loop, grid, is_free(experiment), notes)
 
 
 @np.errstate(all="ignore")
-def _check_step(loop: Loop, head: Grid, factors: tuple[int, ...]) -> StepCheck:
-    @functools.cache
+def _search_step(loop: Loop, head: Grid, factors: Sequence[int]) -> StepCheck:
     def solve(factor: int) -> dict[str, np.ndarray]:
-        rows = jax.tree.map(
-            lambda x: x[head.saved_rows], propagate(loop, refine_grid(head, factor))
-        )
-        values = {
+        rows = pick_saved(propagate(loop, refine_grid(head, factor)), head)
+        curves = {
             "the aMSE": np.diff(rows.averages.amse, prepend=0),
             "the filter's variance": rows.seen.filter_variance,
             "the squeezing": rows.seen.squeezing,
         }
-        return {name: curve for name, curve in values.items() if curve is not None}
+        return {name: curve for name, curve in curves.items() if curve is not None}
 
-    check = StepCheck(1, None)
-    for factor in factors:
-        coarse, fine = solve(factor), solve(2 * factor)
-        off = (
-            name for name in coarse if np.any(np.abs(coarse[name] / fine[name] - 1) > _TOLERANCE)
-        )
-        if (check := StepCheck(factor, next(off, None))).discrepancy is None:
-            break
-    return check
+    def compare(coarse: dict[str, np.ndarray], fine: dict[str, np.ndarray]) -> Discrepancy | None:
+        for name in coarse:
+            changes = np.abs(coarse[name] / fine[name] - 1)
+            if np.any(changes > _TOLERANCE):
+                return Discrepancy(name, float(np.nanmax(changes)))
+        return None
+
+    return refine_step(factors, solve, compare)
 
 
 def _try(plan: Plan) -> tuple[Expectation, Validity]:
     loop, grid, free, _ = plan
     with ContextPool(1) as pool:
-        pairs = pool.submit(fly_pairs, loop, grid, free=free, native=allows_native())
+        pairs = pool.submit(run_pairs, loop, grid, free=free)
         expected = find_expectation(loop, grid, free=free)
         return expected, judge_pairs(loop, grid, expected, pairs.result(), free=free)
 
@@ -147,7 +136,7 @@ def predict_traced(loop: Loop, grid: Grid, free: bool) -> Curves:
     def solve(loop: Loop, grid: Grid) -> Curves:
         expected = find_expectation(loop, grid, free=free)
         frozen, still = jax.lax.stop_gradient((loop, expected))
-        validity = judge_pairs(frozen, grid, still, fly_pairs(frozen, grid, free=free), free=free)
+        validity = judge_pairs(frozen, grid, still, run_pairs(frozen, grid, free=free), free=free)
         curves = expected.curves
         checked = {
             name: jnp.where(departure <= 1, 1.0, jnp.nan) * curves[name]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,16 +10,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmag.core.tracing import is_traced
-from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.loop.averages import Averages, Reference, Window, later_half, quadrature
 from jaxmag.loop.closed_loop import Loop, close_loop
 from jaxmag.loop.linear.covariance.ideal import MOST_SOLVER_STEPS, solve_curves
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.linear.frequency.premises import WIDEST_ANGLE
 from jaxmag.loop.timing.grid import list_saved_times
-from jaxmag.model.estimators.base import Estimator
-from jaxmag.model.settings.beliefs import list_parts
-from jaxmag.model.settings.sections import change_run
+from jaxmag.model.model import Model
 
 from .causes import refuse
 
@@ -28,9 +25,9 @@ _KINDS = {"field": "ou", "filter.field": "ou", "control": "lqr", "filter": "ekf"
 _KINDS |= {"sensor": "orientation", "filter.sensor": "orientation"}
 
 
-def is_ideal(experiment: Experiment) -> bool:
-    sensor, readout, run = experiment.sensor, experiment.readout, experiment.run
-    parts = list_parts(experiment)
+def is_ideal(model: Model) -> bool:
+    sensor, readout, run = model.truth.sensor, model.readout, model.run
+    parts = model.parts
     if (
         any(part.kind != _KINDS.get(name) for name, part in parts.items())
         or any(
@@ -41,14 +38,14 @@ def is_ideal(experiment: Experiment) -> bool:
         or run.atoms == "exact"
     ):
         return False
-    beliefs = cast(Estimator, parts["filter"])
-    detectors = [each._for_loop(1.0, 1.0, sampled=False) for each in (readout, beliefs.readout)]
-    return not jax.tree.leaves((detectors, experiment.coil._for_loop(), beliefs.coil._for_loop()))
+    beliefs = model.belief
+    detectors = [each.as_block(1.0, 1.0, sampled=False) for each in (readout, beliefs.readout)]
+    return not jax.tree.leaves((detectors, model.truth.coil.as_driver(), beliefs.coil.as_driver()))
 
 
-def predict_ideal(experiment: Experiment) -> Curves:
-    loop, saved, detuned = close_ideal_loop(experiment)
-    schedule = make_schedule(saved, later_half(experiment.run.duration))
+def predict_ideal(model: Model) -> Curves:
+    loop, saved, detuned = close_ideal_loop(model)
+    schedule = make_schedule(saved, later_half(model.run.duration))
     curves = solve_curves(loop, schedule.times, detuned)
     if is_traced(curves):
         curves = blank_out_of_lock(curves)
@@ -106,10 +103,10 @@ def _check_solved(curves: Curves, times: np.ndarray) -> None:
     )
 
 
-def close_ideal_loop(experiment: Experiment) -> tuple[Loop, np.ndarray, bool]:
+def close_ideal_loop(model: Model) -> tuple[Loop, np.ndarray, bool]:
     """The loop, the saved times, and whether the filter may misjudge the Larmor frequency."""
-    loop = close_loop(change_run(experiment, precision="double"), None)
-    return loop, list_saved_times(experiment.run), experiment.filter.field.larmor is not None
+    loop = close_loop(model.with_run(precision="double"), None)
+    return loop, list_saved_times(model.run), model.sets_larmor
 
 
 def _near_x(curves: Curves) -> Array:

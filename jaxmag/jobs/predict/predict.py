@@ -10,13 +10,14 @@ from jaxmag.core.context import compute_in_double
 from jaxmag.core.messages import announce
 from jaxmag.core.tracing import is_traced
 from jaxmag.jobs.experiment.experiment import Experiment, validate
-from jaxmag.jobs.experiment.limits import knows_limit, quantum_limit
 from jaxmag.jobs.results import datasets
 from jaxmag.loop.diagnostics import explain_saturation
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.timing.grid import Grid, check_grid_fits
 from jaxmag.loop.timing.rates import use_known_numbers
-from jaxmag.model.settings.sections import change_run
+from jaxmag.model.limits import knows_limit, limit_curve
+from jaxmag.model.model import Model, resolve
+from jaxmag.model.sensors.hooks import sensor_warnings
 
 from . import general
 from .ideal import is_ideal, predict_ideal
@@ -62,44 +63,53 @@ def predict(experiment: Experiment, grid: Grid | None = None) -> xr.Dataset | Cu
         1.436 rad/s
     """
     experiment = validate(experiment)
+    model = resolve(experiment)
     if grid is not None:
-        check_grid_fits(grid, experiment)
-    if not is_traced((experiment, grid, jax.device_put(0))):  # the last shows a jit
-        curves, notes, left_out = solve(experiment, grid)
-        return label_curves(experiment, curves, announce(notes + left_out))
-    if grid is None and is_ideal(experiment):
-        curves = predict_ideal(experiment)
+        check_grid_fits(grid, model)
+    if is_traced((model, grid, jax.device_put(0))):  # the last shows a jit
+        return _solve_traced(model, grid)
+    curves, notes, left_out = solve(model, grid)
+    return label_curves(experiment, model, curves, announce(notes + left_out))
+
+
+def _solve_traced(model: Model, grid: Grid | None) -> Curves:
+    if grid is None and is_ideal(model):
+        curves = predict_ideal(model)
     else:
         if grid is None:
-            with use_known_numbers(experiment) as known:
+            with use_known_numbers(model) as known:
                 grid = general.make_plan(known).grid
-        loop = general.close_double_loop(experiment, grid)
-        curves = general.predict_traced(loop, grid, general.is_free(experiment))
-    limit = quantum_limit(experiment, curves["time"]) if knows_limit(experiment) else None
+        loop = general.close_double_loop(model, grid)
+        curves = general.predict_traced(loop, grid, general.is_free(model))
+    limit = limit_curve(model.truth, curves["time"]) if knows_limit(model.truth) else None
     return dataclasses.replace(curves, quantum_limit=limit, averages=None)
 
 
-def solve(experiment: Experiment, grid: Grid | None = None) -> tuple[Curves, list[str], list[str]]:
+def solve(model: Model, grid: Grid | None = None) -> tuple[Curves, list[str], list[str]]:
     """The curves at known numbers, the reasons to distrust them, and a note on any left out."""
-    if grid is None and is_ideal(experiment):
-        notes = experiment.sensor._list_warnings(experiment.run.duration, 0.0)
-        return predict_ideal(experiment), notes, []
-    if experiment.run.points < _FEWEST_CHECKED:  # the time averages need the times between too
-        denser = change_run(experiment, points=_FEWEST_CHECKED, spacing="linear")
+    if grid is None and is_ideal(model):
+        notes = sensor_warnings(model.truth.sensor, model.run.duration, 0.0)
+        return predict_ideal(model), notes, []
+    if model.run.points < _FEWEST_CHECKED:  # the time averages need the times between too
+        denser = model.with_run(points=_FEWEST_CHECKED, spacing="linear")
         general.predict_general(general.make_plan(denser))
-    plan = general.make_plan(experiment)
-    curves, notes = general.predict_general(plan if grid is None else plan._replace(grid=grid))
+    plan = general.make_plan(model)
+    if grid is not None:
+        plan = plan._replace(grid=grid)
+    curves, left_out = general.predict_general(plan)
     saturation = 0.0 if curves.saturation is None else float(curves.saturation[-1])
-    return curves, plan.notes + explain_saturation(saturation), notes
+    return curves, plan.notes + explain_saturation(saturation), left_out
 
 
 @np.errstate(all="ignore")  # a filter that is certain has no error ratio
-def label_curves(experiment: Experiment, curves: Curves, notes: list[str]) -> xr.Dataset:
+def label_curves(
+    experiment: Experiment, model: Model, curves: Curves, notes: list[str]
+) -> xr.Dataset:
     assert curves.averages
     real, claimed = curves.averages[:2]
     ratio = None if claimed is None else np.sqrt(np.divide(real, claimed))
     late = {"late_amse": real, "late_filter_variance": claimed, "error_ratio": ratio}
     variables = datasets.over("time", {name: curves[name] for name in _REPORTED})
     variables |= datasets.over((), late)
-    variables |= datasets.label_limits(experiment, curves["time"], smoothed=experiment.run.smooth)
+    variables |= datasets.label_limits(model, curves["time"])
     return datasets.make_result("predict", experiment, variables, notes)

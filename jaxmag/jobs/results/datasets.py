@@ -8,10 +8,11 @@ import xarray as xr
 from jaxmag.core.context import resolve_precision
 from jaxmag.core.version import __version__
 from jaxmag.jobs.experiment.experiment import Experiment
-from jaxmag.jobs.experiment.limits import has_limit, quantum_limit
 from jaxmag.loop.averages import later_half, quadrature
+from jaxmag.model.limits import has_limit, limit_curve
+from jaxmag.model.model import Model, Plant, true_plant
+from jaxmag.model.sensors.hooks import follows_bias
 from jaxmag.model.settings.paths import list_settings
-from jaxmag.model.settings.sections import change_run
 
 RESULT_FORMAT = 1
 
@@ -107,27 +108,22 @@ def label_setting(experiment: Experiment, name: str, dim: str, values: object) -
     return xr.Variable(dim, np.asarray(values), {"units": unit, "long_name": name})
 
 
-def find_limit_curve(experiment: Experiment, times: np.ndarray) -> np.ndarray | None:
-    return np.asarray(quantum_limit(experiment, times)) if has_limit(experiment) else None
-
-
-def label_limits(
-    experiment: Experiment, times: np.ndarray, *, smoothed: bool = False
-) -> dict[str, xr.Variable]:
-    if not has_limit(experiment):
+def label_limits(model: Model, times: np.ndarray) -> dict[str, xr.Variable]:
+    truth = model.truth
+    if not has_limit(truth):
         return {}
-    nodes, weights = quadrature(later_half(float(times[-1])))
-    curves = {"quantum_limit": quantum_limit(experiment, times)}
-    if smoothed:  # a sampled run may end before its duration
-        ended = change_run(experiment, duration=times[-1])
-        curves["smoothed_quantum_limit"] = quantum_limit(ended, times, smoothed=True)
-    late = {"late_quantum_limit": weights @ np.asarray(quantum_limit(experiment, nodes))}
+    end = float(times[-1])  # a sampled run may end before its duration
+    curves = {"quantum_limit": limit_curve(truth, times)}
+    if model.run.smooth:
+        curves["smoothed_quantum_limit"] = limit_curve(truth, times, smoothed_until=end)
+    nodes, weights = quadrature(later_half(end))
+    late = {"late_quantum_limit": weights @ np.asarray(limit_curve(truth, nodes))}
     return over("time", curves) | over((), late)
 
 
-def get_offset(experiment: Experiment) -> float:
+def frequency_origin(truth: Plant) -> float:
     """What ω is a deviation from: ω̄, unless that is across the measured field."""
-    return float(experiment.field.larmor) if experiment.sensor._follows_bias else 0.0
+    return float(truth.field.larmor) if follows_bias(truth.sensor) else 0.0
 
 
 def make_result(
@@ -139,12 +135,14 @@ def make_result(
 ) -> xr.Dataset:
     sampled = job in ("run", "sweep") and "trajectories" in attrs
     precision = resolve_precision(experiment.run.precision if sampled else "double")
-    if sampled:  # so that the saved experiment repeats the run
+    if (
+        sampled and precision != experiment.run.precision
+    ):  # so that the saved experiment repeats the run
         experiment = experiment.replace({"run.precision": precision})
     common = describe_job(job, notes) | {
         "experiment": experiment.to_toml(),
         "precision": precision,
-        "larmor": get_offset(experiment),
+        "larmor": frequency_origin(true_plant(experiment)),
         "gyromagnetic_ratio": float(experiment.sensor.gyromagnetic_ratio),
     }
     return xr.Dataset(variables, attrs=common | attrs)

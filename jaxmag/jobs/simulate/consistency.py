@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxmag.jobs.experiment.experiment import Experiment
-from jaxmag.loop.closed_loop import is_turning
 from jaxmag.loop.diagnostics import explain_saturation
 from jaxmag.model.electronics.coil import Coil
 from jaxmag.model.electronics.detector import Detector
 from jaxmag.model.fields.base import Field
+from jaxmag.model.fields.hooks import motion_mismatch
+from jaxmag.model.model import Model, misjudged_electronics
 from jaxmag.model.sensors.base import Sensor
-from jaxmag.model.settings.beliefs import list_misjudged_electronics, resolve_estimator
+from jaxmag.model.sensors.hooks import noise_levels, signal_mismatch
 
 from .statistics import RATIO_EDGES, RUNAWAY_RATIO, BatchStats, RunningStats
 
@@ -39,16 +39,14 @@ class Verdict(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def judge(
-    experiment: Experiment, batch: BatchStats, times: np.ndarray, said: Sequence[str] = ()
-) -> Verdict:
+def judge(model: Model, batch: BatchStats, times: np.ndarray, said: Sequence[str] = ()) -> Verdict:
     """`said` are the warnings that came before the run."""
-    verdict = _judge_errors(experiment, batch, times)
+    verdict = _judge_errors(model, batch, times)
     saturation = batch.stats["saturation"].mean[-1] if "saturation" in batch.stats else 0.0
     return verdict._replace(notes=verdict.notes + explain_saturation(float(saturation), said))
 
 
-def _judge_errors(experiment: Experiment, batch: BatchStats, times: np.ndarray) -> Verdict:
+def _judge_errors(model: Model, batch: BatchStats, times: np.ndarray) -> Verdict:
     lost, non_finite = map(int, batch.failures)
     if "late_filter_variance" not in batch.stats:  # the errors can only be held against each other
         runaway = _count_runaways(batch.ratios, 0.0, math.inf)
@@ -56,11 +54,11 @@ def _judge_errors(experiment: Experiment, batch: BatchStats, times: np.ndarray) 
             lost, non_finite, runaway, None, _report_failures(batch.size, lost, non_finite, runaway)
         )
     real, claimed = (batch.stats[f"late_{name}"].mean for name in ("amse", "filter_variance"))
-    least, most = find_explained_range(experiment, float(claimed))
+    least, most = find_explained_range(model, float(claimed))
     runaway, ratio = _count_runaways(batch.ratios, 1.0, most), float(np.sqrt(real / claimed))
     notes = _report_failures(batch.size, lost, non_finite, runaway)
     beyond = "chance" if least == most else "chance and its wrong beliefs"
-    misjudged = ", ".join(list_misjudged_electronics(experiment))
+    misjudged = ", ".join(misjudged_electronics(model))
     cause = f" It is wrong about the electronics, in {misjudged}." if misjudged else ""
     late, momentary = batch.stats["late_nees"], batch.stats["nees"]
     if lost or non_finite:  # that says it all
@@ -118,27 +116,27 @@ def _measured_chance(ratio: RunningStats) -> np.ndarray:
     )
 
 
-def find_explained_range(experiment: Experiment, claimed: float) -> tuple[float, float]:
+def find_explained_range(model: Model, claimed: float) -> tuple[float, float]:
     """The real variance over the claimed one that the filter's wrong beliefs can bring about.
 
     A linear filter's error is a sum over noise sources, so wrong noise levels put the ratio
     between the least and the greatest of their own ratios. Wrong dynamics widen that range, or
     leave it open.
     """
-    sensor, field, duration = experiment.sensor, experiment.field, experiment.run.duration
-    beliefs = resolve_estimator(experiment)
-    assumed, model = beliefs.sensor, beliefs.field
-    if (assumed.kind, model.kind, model.larmor) != (sensor.kind, field.kind, field.larmor):
+    sensor, field, duration = model.truth.sensor, model.truth.field, model.run.duration
+    beliefs = model.estimator
+    assumed, believed = beliefs.sensor, beliefs.field
+    if (assumed.kind, believed.kind, believed.larmor) != (sensor.kind, field.kind, field.larmor):
         return 0.0, math.inf
-    exponent = sensor._weigh_mismatch(assumed, duration)
+    exponent = signal_mismatch(sensor, assumed, duration)
     # A turning spin shows its whole length, which is vast beside the noise.
-    if is_turning(experiment) and (exponent > 0 or assumed.n_atoms_std != sensor.n_atoms_std):
+    if model.is_turning and (exponent > 0 or assumed.n_atoms_std != sensor.n_atoms_std):
         return 0.0, math.inf
-    widening = float(np.exp(2 * exponent)) * field._weigh_mismatch(model, claimed, duration)
+    widening = float(np.exp(2 * exponent)) * motion_mismatch(field, believed, claimed, duration)
     if widening == math.inf:
         return 0.0, math.inf
-    levels = _list_noise_levels(sensor, field, experiment.readout, experiment.coil)
-    expected = _list_noise_levels(assumed, model, beliefs.readout, beliefs.coil)
+    levels = _list_noise_levels(sensor, field, model.readout, model.truth.coil)
+    expected = _list_noise_levels(assumed, believed, beliefs.readout, beliefs.coil)
     pairs = zip(levels, expected, strict=True)
     ratios = [
         1.0,
@@ -150,5 +148,5 @@ def find_explained_range(experiment: Experiment, claimed: float) -> tuple[float,
 def _list_noise_levels(sensor: Sensor, field: Field, detector: Detector, coil: Coil) -> list[float]:
     """Hum, 1/f noise and lags are not among them: a filter that misjudges those is warned of."""
     priors = (float(std) ** 2 for std in field.initial()[1])
-    atoms = sensor._list_noise_levels(field.white_noise + coil.noise)
+    atoms = noise_levels(sensor, field.white_noise + coil.noise)
     return [*atoms, 1 + detector.noise, *map(float, field.noise()), *priors]

@@ -1,26 +1,26 @@
 """A run's check of its own step: pilot trajectories at that step and at a quarter of it."""
 
-import functools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxmag.compile.runner import Backend
 from jaxmag.core.memo import Memo
-from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.core.ownership import is_built_in
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.loop.timing.grid import Grid, refine_grid
-from jaxmag.loop.timing.refinement import StepCheck, plan_trial
-from jaxmag.model.settings.beliefs import has_users_parts
-from jaxmag.model.settings.identity import identify
-from jaxmag.model.settings.sections import change_run
+from jaxmag.loop.timing.refinement import Discrepancy, StepCheck, refine_step
+from jaxmag.model.controllers.hooks import is_memoryless
+from jaxmag.model.model import Model
 
 from .execution import chunks
 from .job import Job
 from .statistics import RUNAWAY_RATIO, summarise
 
 TRAJECTORIES = 128  # a run's usual chunk, so that the two share their compiled code
+_RATIO = 4  # of the two steps, so that even an error of first order shows nearly whole
 _LARGEST_SMALL_ERROR = 0.3  # a larger one tells nothing of the next step's
 _TOLERANCE, _SIGMAS, _FEWEST = 0.008, 4.5, 16
 
@@ -30,46 +30,27 @@ class _Outcome(NamedTuple):
     failed: np.ndarray
 
 
-class _Discrepancy(NamedTuple):
-    quantity: str
-    size: float  # relative
-
-
 known: Memo[StepCheck] = Memo()
 
 
-def check_step(experiment: Experiment, grid: Grid, backend: Backend, *, refine: bool) -> StepCheck:
-    """The pilot has its own seed, so the step depends neither on the seed nor on the run's size."""
-    if experiment.run.atoms == "exact" and not has_users_parts(experiment):
-        return StepCheck(1, None)
-    experiment = change_run(
-        experiment, seed=0, trajectories=TRAJECTORIES, examples=0, atoms="gaussian"
+def pilot_model(model: Model) -> Model:
+    """It has its own seed, so that the step depends neither on the seed nor on the run's size."""
+    return model.with_run(seed=0, trajectories=TRAJECTORIES, examples=0, atoms="gaussian")
+
+
+def search_step(model: Model, backend: Backend, head: Grid, factors: Sequence[int]) -> StepCheck:
+    """For a `pilot_model`, on the start of its grid."""
+    loop = close_loop(model, head.period)
+
+    def run(factor: int) -> _Outcome:
+        return _observe(Job(model, loop, refine_grid(head, factor), backend=backend))
+
+    has_users_updates = not is_built_in(model.estimator) or not is_memoryless(model.controller)
+    is_first_order = has_users_updates and head.period is None
+    tolerance = _TOLERANCE if is_first_order else math.inf
+    return refine_step(
+        factors, run, _find_discrepancy, ratio=_RATIO, first_order_tolerance=tolerance
     )
-    head, factors = plan_trial(experiment, grid, refine=refine)
-    key = (identify(experiment), grid.dt, len(factors), jax.dtypes.canonicalize_dtype(float))
-    return known.get(key, lambda: _search(experiment, head, factors, backend))
-
-
-def _search(
-    experiment: Experiment, head: Grid, factors: tuple[int, ...], backend: Backend
-) -> StepCheck:
-    loop = close_loop(experiment, head.period)
-
-    @functools.cache
-    def fly(factor: int) -> _Outcome:
-        return _observe(Job(experiment, loop, refine_grid(head, factor), backend=backend))
-
-    # Users' own updates are of first order, so an error too small to see can still be too large.
-    first_order = not (experiment.filter._is_built_in and experiment.control._is_memoryless)
-    first_order &= head.period is None
-    check, seen = StepCheck(1, None), None
-    for factor in factors:
-        if found := _find_discrepancy(fly(factor), fly(4 * factor)):
-            seen = found._replace(size=4 / 3 * min(found.size, _LARGEST_SMALL_ERROR) * factor)
-        elif not (first_order and seen and seen.size > _TOLERANCE * factor):
-            return StepCheck(factor, None)
-        check = StepCheck(factor, seen and seen.quantity)
-    return check
 
 
 @np.errstate(all="ignore")
@@ -96,11 +77,11 @@ def _observe(job: Job) -> _Outcome:
 
 
 @np.errstate(all="ignore")
-def _find_discrepancy(coarse: _Outcome, fine: _Outcome) -> _Discrepancy | None:
+def _find_discrepancy(coarse: _Outcome, fine: _Outcome) -> Discrepancy | None:
     """Both have the same atom numbers and start, so their differences are taken in pairs."""
     lost, truly_lost = int(coarse.failed.sum()), int(fine.failed.sum())
     if abs(lost - truly_lost) > 2.5 * (lost + truly_lost) ** 0.5:
-        return _Discrepancy("the number of failed trajectories", 1.0)
+        return _discrepancy("the number of failed trajectories", 1.0)
     if (sound := ~coarse.failed & ~fine.failed).sum() < _FEWEST:
         return None  # the run will report its failures
     for name, values in coarse.values.items():
@@ -110,5 +91,10 @@ def _find_discrepancy(coarse: _Outcome, fine: _Outcome) -> _Discrepancy | None:
             stats = summarise(difference)
             sizes = np.abs(stats.mean)
             if np.any(clear := sizes > _TOLERANCE + _SIGMAS * stats.stderr):
-                return _Discrepancy(name, float(np.median(sizes[clear])))
+                return _discrepancy(name, float(np.median(sizes[clear])))
     return None
+
+
+def _discrepancy(quantity: str, difference: float) -> Discrepancy:
+    """At first order, the finer step still has 1/_RATIO of the coarser one's error."""
+    return Discrepancy(quantity, _RATIO / (_RATIO - 1) * min(difference, _LARGEST_SMALL_ERROR))

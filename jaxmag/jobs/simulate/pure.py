@@ -11,15 +11,16 @@ from jaxmag.core.rules import POSITIVE, check_value
 from jaxmag.core.sharding import vary_like
 from jaxmag.core.tracing import is_traced
 from jaxmag.jobs.experiment.experiment import Experiment, require_experiment
-from jaxmag.loop.advance import advance, begin
 from jaxmag.loop.closed_loop import Loop, close_loop
+from jaxmag.loop.moves import advance, start_trajectory
 from jaxmag.loop.scan import Observables, apply_smoother, observe, scan_segments
 from jaxmag.loop.state import Trajectory
 from jaxmag.loop.timing.grid import Grid, check_grid_fits, count_whole_steps, find_sample_period
 from jaxmag.loop.timing.schedule import make_probe_schedule
 from jaxmag.loop.timing.stages import Segment, count_stages
+from jaxmag.model.model import Model, resolve
 
-from .planning import time_grid
+from .planning import plan_grid
 
 
 class State(eqx.Module):
@@ -41,6 +42,29 @@ class State(eqx.Module):
     _cycle: Float[Array, ""]
 
 
+def time_grid(experiment: Experiment) -> Grid:
+    """Choose the steps for an experiment, and try them.
+
+    This needs the experiment's numbers, so call it outside `jit` and `vmap`.
+
+    Args:
+        experiment: The one whose rates decide the steps.
+
+    Returns:
+        The grid. It serves `rollout` and `predict` for any experiment with the same timing whose
+        rates are no faster.
+
+    Warns:
+        JaxmagWarning: If no affordable step resolves the model.
+
+    Examples:
+        >>> grid = jm.time_grid(jm.preset("ou"))
+        >>> print(f"{len(grid.times)} saved times, in steps of {grid.dt:.3g} s")
+        500 saved times, in steps of 1.25e-06 s
+    """
+    return plan_grid(resolve(require_experiment(experiment)))
+
+
 def init(experiment: Experiment, key: PRNGKeyArray) -> State:
     """Start one trajectory at t = 0. It works under `jit`, `vmap` and `grad`.
 
@@ -58,13 +82,13 @@ def init(experiment: Experiment, key: PRNGKeyArray) -> State:
         >>> print(jm.init(jm.preset("ou"), jax.random.key(0)).observables.filter_variance)
         100.0
     """
-    experiment, key = require_experiment(experiment), validate_key(key)
-    return _init(close_loop(experiment, find_sample_period(experiment)), key)
+    model = resolve(require_experiment(experiment))
+    return _init(close_loop(model, find_sample_period(model)), validate_key(key))
 
 
 @eqx.filter_jit
 def _init(loop: Loop, key: PRNGKeyArray) -> State:
-    trajectory, zero = begin(loop, key), jnp.zeros((), float)
+    trajectory, zero = start_trajectory(loop, key), jnp.zeros((), float)
     return State(observe(loop, trajectory, zero), trajectory, jnp.zeros((), int), zero)
 
 
@@ -72,7 +96,7 @@ def step(experiment: Experiment, state: State, dt: Scalar) -> State:
     """Advance one trajectory. It works under `jit`, `vmap` and `grad`.
 
     Nothing checks the step: take it from `time_grid`, and shorter just after a pumping. Pumping and
-    dead time begin with the first step that starts at or after their time.
+    dead time start_trajectory with the first step that starts at or after their time.
 
     Args:
         experiment: The one that the state was made with, or one with other numbers.
@@ -91,10 +115,10 @@ def step(experiment: Experiment, state: State, dt: Scalar) -> State:
         >>> print(f"{state.observables.filter_variance ** 0.5:.2f} rad/s")
         1.19 rad/s
     """
-    require_experiment(experiment)
+    model = resolve(require_experiment(experiment))
     if not isinstance(state, State):
         raise ValueError(f"state must come from init or step, not be a {type(state).__name__}.")
-    dt, steps, period = check_value("dt", dt, POSITIVE), 1, find_sample_period(experiment)
+    dt, steps, period = check_value("dt", dt, POSITIVE), 1, find_sample_period(model)
     if period is not None:
         if is_traced(dt):
             raise ValueError("With a sampled readout, dt counts the steps and cannot be traced.")
@@ -102,10 +126,10 @@ def step(experiment: Experiment, state: State, dt: Scalar) -> State:
         dt = period / steps
     t = state.observables.time
     # The sum of many steps is off by rounding.
-    cycle, probing = make_probe_schedule(experiment.sensor).locate(t + 1e-6 * dt)
+    cycle, probing = make_probe_schedule(model.truth.sensor).locate(t + 1e-6 * dt)
     counts = (jnp.asarray(steps), jnp.asarray(1), state._counter)
     segment = Segment(t, jnp.asarray(dt, float), *counts, cycle > state._cycle, probing)
-    seen, trajectory = _step(close_loop(experiment, period), state._trajectory, segment, steps)
+    seen, trajectory = _step(close_loop(model, period), state._trajectory, segment, steps)
     return State(seen, trajectory, state._counter + count_stages(steps), cycle)
 
 
@@ -139,11 +163,17 @@ def rollout(experiment: Experiment, key: PRNGKeyArray, grid: Grid | None = None)
         >>> jax.vmap(lambda key: jm.rollout(experiment, key))(keys).omega_estimate.shape
         (8, 20)
     """
-    experiment, key = require_experiment(experiment), validate_key(key)
-    grid = time_grid(experiment) if grid is None else grid
-    check_grid_fits(grid, experiment)
+    model = resolve(require_experiment(experiment))
+    key = validate_key(key)
+    if grid is None:
+        grid = plan_grid(model)
+    check_grid_fits(grid, model)
+    return run_trajectory(model, key, grid)
+
+
+def run_trajectory(model: Model, key: PRNGKeyArray, grid: Grid) -> Observables:
     return _rollout(
-        close_loop(experiment, grid.period),
+        close_loop(model, grid.period),
         key,
         grid.segments,
         grid.saved,
@@ -161,5 +191,5 @@ def _rollout(
     rows: Batched,
     bounds: tuple[int, int],
 ) -> Observables:
-    _, snapshots = scan_segments(loop, begin(loop, key), segments, saved, bounds)
+    _, snapshots = scan_segments(loop, start_trajectory(loop, key), segments, saved, bounds)
     return apply_smoother(jax.tree.map(lambda leaf: leaf[rows], snapshots))

@@ -9,10 +9,12 @@ from jaxmag.compile.runner import check_backend
 from jaxmag.core.files import PathLike, validate_path
 from jaxmag.core.messages import announce
 from jaxmag.core.rules import check_value, count
-from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.results import datasets
 from jaxmag.loop.timing.grid import save_every_sample
-from jaxmag.model.settings.sections import change_run
+from jaxmag.model.controllers.hooks import drives_coil
+from jaxmag.model.model import resolve
+from jaxmag.model.settings.identity import checkpoint_names
 
 from .consistency import Verdict, judge
 from .execution import chunking, chunks
@@ -64,19 +66,21 @@ def simulate(
         1.44 rad/s, 0 failed
     """
     options = check_execution(chunk_size, checkpoint, client)
-    job = plan_job(experiment, backend=check_backend(backend))
+    check_backend(backend)
+    experiment = validate(experiment)
+    job = plan_job(resolve(experiment), backend=backend)
+    if checkpoint is not None:
+        job = job._replace(checkpoint_names=checkpoint_names(experiment))
     announce(job.notes)
-    total = job.experiment.run.trajectories
+    total = job.model.run.trajectories
     (batch,) = run_jobs([job], total, lambda _, batch: batch, progress=progress, **options)
-    verdict = judge(job.experiment, batch, np.asarray(job.grid.times), job.notes)
+    verdict = judge(job.model, batch, np.asarray(job.grid.times), job.notes)
     notes = [*job.notes, *announce(verdict.notes)]
-    variables = label_batch(job, batch, verdict) | (
-        _record(job) if job.experiment.run.record else {}
-    )
+    variables = label_batch(job, batch, verdict) | (_record(job) if job.model.run.record else {})
     attrs: dict[str, Any] = {} if job.grid.period is None else {"sample_period": job.grid.period}
     return datasets.make_result(
         "run",
-        job.experiment,
+        experiment,
         variables,
         notes,
         trajectories=batch.size,
@@ -97,7 +101,7 @@ def check_execution(
 
 
 def label_batch(job: Job, batch: BatchStats, verdict: Verdict) -> dict[str, xr.Variable]:
-    experiment, times, stats = job.experiment, np.asarray(job.grid.times), batch.stats
+    model, times, stats = job.model, np.asarray(job.grid.times), batch.stats
     curves = {name: stats[name].mean for name in CURVES if name in stats}
     curves |= {
         f"{name}_stderr": stats[name].stderr
@@ -109,16 +113,16 @@ def label_batch(job: Job, batch: BatchStats, verdict: Verdict) -> dict[str, xr.V
     }
     late |= {"late_amse_stderr": stats["late_amse"].stderr, "error_ratio": verdict.ratio}
     variables = datasets.over("time", curves | {"time": times}) | datasets.over((), late)
-    variables |= datasets.label_limits(experiment, times, smoothed=experiment.run.smooth)
-    if experiment.run.examples:
+    variables |= datasets.label_limits(model, times)
+    if model.run.examples:
         examples: dict[str, Any] = dict(batch.examples)
-        if not job.loop.control._drives_coil:
+        if not drives_coil(job.loop.control):
             examples["control"] = None
         white = examples.pop("white_phase")
-        if experiment.field.white_noise > 0:
+        if model.truth.field.white_noise > 0:
             noise = np.diff(white, prepend=0) / np.diff(times, prepend=0)
             noise *= np.sqrt(
-                experiment.field.white_noise / job.loop.field.white_noise
+                model.truth.field.white_noise / job.loop.field.white_noise
             )  # not the coil's
             examples["omega_noisy"] = examples.get("omega_total", examples["omega"]) + noise
         variables |= datasets.over(("example", "time"), examples)
@@ -128,8 +132,8 @@ def label_batch(job: Job, batch: BatchStats, verdict: Verdict) -> dict[str, xr.V
 
 def _record(job: Job) -> dict[str, xr.Variable]:
     """The first trajectory once more, kept at every sample."""
-    grid, readout = save_every_sample(job.grid), job.experiment.readout
-    job = job._replace(experiment=change_run(job.experiment, trajectories=1), grid=grid)
+    grid, readout = save_every_sample(job.grid), job.model.readout
+    job = job._replace(model=job.model.with_run(trajectories=1), grid=grid)
     seen, _ = chunks.run_trajectories(job, 0, chunking.chunk_size(job, "cpu", 1))
     photocurrent = (readout.gain or 1.0) * np.asarray(seen.photocurrent)[0] + (
         readout.offset or 0.0
@@ -137,7 +141,7 @@ def _record(job: Job) -> dict[str, xr.Variable]:
     record = {
         "sample_time": grid.times,
         "photocurrent": photocurrent,
-        "recorded_control": np.array(seen.control[0]) if job.loop.control._drives_coil else None,
+        "recorded_control": np.array(seen.control[0]) if drives_coil(job.loop.control) else None,
         "recorded_omega": np.array(seen.omega[0]),
         "recorded_estimate": np.array(seen.omega_estimate[0]),
     }

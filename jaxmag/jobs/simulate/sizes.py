@@ -2,17 +2,19 @@
 
 import dataclasses
 
-from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.loop.timing.grid import Grid, count_steps
+from jaxmag.model.model import Model
+from jaxmag.model.sensors.hooks import exact_cost
+from jaxmag.model.settings.sections import Run
 
 MOST_WORK = 1e12  # steps × trajectories: about a day on two cores
 MOST_VALUES = 5 * 10**7  # in any one variable of a result
 MOST_RECORDED = MOST_VALUES // 10
 
 
-def find_step_cost(experiment: Experiment) -> float:
+def find_step_cost(model: Model) -> float:
     """The rough cost of one step of one trajectory, relative to the Gaussian model's."""
-    return experiment.sensor._exact_cost() if experiment.run.atoms == "exact" else 1.0
+    return exact_cost(model.truth.sensor) if model.run.atoms == "exact" else 1.0
 
 
 def check_values(runs: int, points: int, examples: int = 0) -> None:
@@ -26,8 +28,8 @@ def check_values(runs: int, points: int, examples: int = 0) -> None:
     )
 
 
-def count_examples(experiment: Experiment) -> int:
-    return min(experiment.run.examples, experiment.run.trajectories)
+def count_examples(run: Run) -> int:
+    return min(run.examples, run.trajectories)
 
 
 @dataclasses.dataclass
@@ -37,9 +39,9 @@ class Budget:
     work: float = 0.0
     runs: int = 0
 
-    def add(self, experiment: Experiment, grid: Grid, repeats: float = 1.0) -> None:
+    def add(self, model: Model, grid: Grid, repeats: float = 1.0) -> None:
         """Count a run, or refuse it if it or the whole job is too large."""
-        run, steps, cost = experiment.run, int(count_steps(grid)[-1]), find_step_cost(experiment)
+        run, steps, cost = model.run, int(count_steps(grid)[-1]), find_step_cost(model)
         self.work, self.runs = self.work + repeats * steps * run.trajectories * cost, self.runs + 1
         if self.work > MOST_WORK:
             others = f", with the job's {self.runs - 1:,} runs before it," * (self.runs > 1)
@@ -49,7 +51,7 @@ class Budget:
                 f"is over the limit of {MOST_WORK / cost:.2g} steps in all. Lower it or "
                 "run.duration, or split the job."
             )
-        check_values(1, run.points, count_examples(experiment))
+        check_values(1, run.points, count_examples(run))
         if run.record and (samples := grid.segments.samples.sum()) > MOST_RECORDED:
             raise ValueError(
                 f"run.record would hold {samples:,} samples, over the limit of "

@@ -13,17 +13,15 @@ import numpy as np
 
 from jaxmag.compile.runner import Backend
 from jaxmag.core.memo import Memo
+from jaxmag.core.ownership import has_users_parts
 from jaxmag.core.settings import copy_with
-from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.loop.closed_loop import Loop, close_loop
 from jaxmag.loop.diagnostics import UNSTABLE
 from jaxmag.loop.scan import Snapshot
 from jaxmag.loop.state import Trajectory
 from jaxmag.loop.timing.grid import Grid, count_steps, cut_grid
 from jaxmag.model.electronics.block import StateSpace
-from jaxmag.model.settings.beliefs import has_users_parts, list_misjudged_electronics
-from jaxmag.model.settings.identity import identify
-from jaxmag.model.settings.sections import change_run
+from jaxmag.model.model import Model, misjudged_electronics
 
 from .execution import chunks
 from .job import Job
@@ -71,33 +69,30 @@ def _without_detector(loop: Loop) -> Loop:
     return copy_with(loop, {"detector": _quicken(loop.detector), "filter": estimator})
 
 
-def _list_suspects(experiment: Experiment, loop: Loop) -> dict[str, Callable[[Loop], Loop]]:
+def _list_suspects(model: Model, loop: Loop) -> dict[str, Callable[[Loop], Loop]]:
     """A Kalman filter and an LQR that know of a delay are stable whatever its size."""
-    unaware = has_users_parts(experiment) or not loop.filter.knows_delays
+    unaware = has_users_parts(model) or not loop.filter.knows_delays
     if not unaware and not any(
-        name.endswith(("bandwidth", "scale")) for name in list_misjudged_electronics(experiment)
+        name.endswith(("bandwidth", "scale")) for name in misjudged_electronics(model)
     ):
         return {}
     coils, detectors = (loop.coil, loop.believed_coil), (loop.detector, loop.filter.detector)
     suspects = {
-        "the latency": (experiment.readout.latency > 0, _without_latency),
+        "the latency": (model.readout.latency > 0, _without_latency),
         "the coil": (any(c.block.lags or c.scale is not None for c in coils), _without_coil),
         "the detector's bandwidth": (any(d and d.lags for d in detectors), _without_detector),
     }
     return {name: remove for name, (present, remove) in suspects.items() if present}
 
 
-def check_stability(experiment: Experiment, grid: Grid, backend: Backend) -> list[str]:
-    """A warning, if the latency, the coil or the detector makes the loop unstable."""
-    experiment = change_run(
-        experiment, seed=0, trajectories=TRAJECTORIES, examples=0, atoms="gaussian"
-    )
-    loop = close_loop(experiment, grid.period)
-    if not (suspects := _list_suspects(experiment, loop)):
+def check_stability(model: Model, grid: Grid, backend: Backend) -> list[str]:
+    """A warning, if the latency, the coil or the detector makes a `pilot_model` unstable."""
+    loop = close_loop(model, grid.period)
+    if not (suspects := _list_suspects(model, loop)):
         return []
     loop = loop.lift_limits()
-    key = (identify(experiment), grid.dt, loop.dtype)
-    return _known.get(key, lambda: _try(Job(experiment, loop, grid, backend=backend), suspects))
+    key = (model.digest, grid.dt, loop.dtype)
+    return _known.get(key, lambda: _try(Job(model, loop, grid, backend=backend), suspects))
 
 
 @np.errstate(all="ignore")

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
@@ -18,7 +19,9 @@ from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.predict.causes import NotLinear
 from jaxmag.jobs.predict.predict import label_curves, solve
 from jaxmag.jobs.results import datasets
-from jaxmag.loop.timing.grid import find_sample_period
+from jaxmag.loop.timing.grid import with_sample_period
+from jaxmag.model.model import resolve
+from jaxmag.model.settings.identity import checkpoint_names
 
 from . import simulate, sizes
 from .consistency import judge
@@ -106,7 +109,7 @@ def run_sweep(
         for point in points:  # nothing is kept, since a point's grid or tables may be large
             each = _at(point, experiment.replace, point)
             if method == "simulate":
-                _at(point, lambda e: check_size(e, budget), each)
+                _at(point, lambda e: check_size(resolve(e), budget), each)
             report(1)
     notes, predicted = [], [None] * len(points)
     if method != "simulate":
@@ -119,7 +122,7 @@ def run_sweep(
         each = experiment.replace(points[index])
         if predicted[index] is None:
             return each
-        return each.replace({"run.trajectories": max(sizes.count_examples(each), 1)})
+        return each.replace({"run.trajectories": max(sizes.count_examples(each.run), 1)})
 
     indices, total = range(len(points)), 0
     with progress_bar(len(points), "points planned", progress) as report:
@@ -127,23 +130,26 @@ def run_sweep(
             run = choose_run(index)
             total += run.run.trajectories
             if method == "auto":
-                _at(points[index], lambda e: check_size(e, budget), run)
+                _at(points[index], lambda e: check_size(resolve(e), budget), run)
             report(1)
     finished = iter(indices)
 
     def plan(index: int) -> Job:
-        job = _at(points[index], lambda e: plan_job(e, backend=backend), choose_run(index))
+        each = choose_run(index)
+        job = _at(points[index], partial(plan_job, backend=backend), resolve(each))
+        if options["checkpoints"]:
+            job = job._replace(checkpoint_names=checkpoint_names(each))
         if predicted[index] is None:
             notes.extend(announce(_place(points[index], job.notes)))
         return job
 
     def finish(job: Job, batch: BatchStats) -> xr.Dataset:
         index = next(finished)
-        verdict = judge(job.experiment, batch, np.asarray(job.grid.times), job.notes)
+        verdict = judge(job.model, batch, np.asarray(job.grid.times), job.notes)
         attrs: dict[str, object] = dict(
             zip(PER_POINT, (batch.size, verdict.failed, job.grid.dt), strict=True)
         )
-        attrs["precision"] = resolve_precision(job.experiment.run.precision)
+        attrs["precision"] = resolve_precision(job.model.run.precision)
         attrs |= job.backend.attrs
         part = xr.Dataset(simulate.label_batch(job, batch, verdict), attrs=attrs)
         if (curves := predicted[index]) is None or verdict.failed:
@@ -171,15 +177,17 @@ def _predict_points(
     """Unless it must `insist`, a point without a whole prediction is None."""
 
     def predict(each: Experiment) -> tuple[xr.Dataset | None, list[str]]:
+        model = resolve(each)
+        # In place of a run, it has the samples that a record would bring, and so a run's times.
         try:
-            curves, found, left_out = solve(each if insist else _as_sampled(each))
+            curves, found, left_out = solve(model if insist else with_sample_period(model))
         except NotLinear:
             if insist:
                 raise
             return None, []
         if left_out and not insist:
             return None, []
-        return label_curves(each, curves, []), found + left_out
+        return label_curves(each, model, curves, []), found + left_out
 
     parts = []
     with progress_bar(len(points), "points", progress) as report:
@@ -189,11 +197,6 @@ def _predict_points(
             parts.append(part)
             report(1)
     return parts
-
-
-def _as_sampled(experiment: Experiment) -> Experiment:
-    """With the sample period that a record would bring, so that the saved times are a run's."""
-    return experiment.replace({"readout.sample_period": find_sample_period(experiment)})
 
 
 def _put_in_prediction(sampled: xr.Dataset, predicted: xr.Dataset) -> xr.Dataset:

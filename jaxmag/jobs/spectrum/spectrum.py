@@ -1,5 +1,7 @@
 """Spectra: of an experiment from its linearised loop, and of a record from its samples."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -14,6 +16,7 @@ from jaxmag.loop.linear.frequency import margins, premises, sensitivity
 from jaxmag.loop.linear.frequency.transfer import Transfer
 from jaxmag.loop.linear.tangent import TooManyCoordinates
 from jaxmag.loop.timing.grid import find_sample_period
+from jaxmag.model.model import Model, resolve
 
 from .density import estimate_spectrum
 
@@ -73,12 +76,14 @@ def spectrum(
         raise ValueError("`variable` and `segment` are for a record or a result. Leave them out.")
     if is_traced(source):
         raise ValueError("spectrum cannot be traced. To optimise it, use tune with a `band`.")
-    return _analyse(
-        experiment := validate(source), check_frequencies(experiment, "frequency", frequency)
-    )
+    experiment = validate(source)
+    model = resolve(experiment)
+    hertz = check_frequencies(model, "frequency", frequency)
+    variables, attrs, notes = _analyse(model, hertz)
+    return datasets.make_result("spectrum", experiment, variables, announce(notes), **attrs)
 
 
-def check_frequencies(experiment: Experiment, name: str, given: object) -> np.ndarray | None:
+def check_frequencies(model: Model, name: str, given: object) -> np.ndarray | None:
     if given is None:
         return None
     hertz = np.atleast_1d(fill_masked(given))
@@ -92,7 +97,7 @@ def check_frequencies(experiment: Experiment, name: str, given: object) -> np.nd
             f"{name} = {quote(given)} is not allowed: it must list up to {_MOST_FREQUENCIES:,} "
             "frequencies in Hz, each 0 or more."
         )
-    if (period := find_sample_period(experiment)) and hertz.max() * period > 0.5 * (1 + 1e-9):
+    if (period := find_sample_period(model)) and hertz.max() * period > 0.5 * (1 + 1e-9):
         raise ValueError(
             f"{name} reaches {hertz.max():g} Hz, beyond the readout's Nyquist frequency of "
             f"{0.5 / period:g} Hz."
@@ -100,9 +105,12 @@ def check_frequencies(experiment: Experiment, name: str, given: object) -> np.nd
     return hertz.astype(float)
 
 
-def _analyse(experiment: Experiment, hertz: np.ndarray | None) -> xr.Dataset:
+def _analyse(
+    model: Model, hertz: np.ndarray | None
+) -> tuple[dict[str, xr.Variable], dict[str, Any], list[str]]:
+    """A result's variables, its attributes and its warnings."""
     try:
-        steady = sensitivity.find_steady_loop(experiment, hertz)
+        steady = sensitivity.find_steady_loop(model, hertz)
     except TooManyCoordinates as error:
         raise ValueError(f"There is no spectrum, because {error}.") from None
     surveyed, wide = steady.survey
@@ -110,10 +118,10 @@ def _analyse(experiment: Experiment, hertz: np.ndarray | None) -> xr.Dataset:
     attrs = {
         "bandwidth": steady.bandwidth,
         "stable": int(steady.linear.is_stable()),
-        "offset": offset / experiment.sensor.gyromagnetic_ratio,
-        "ripple": ripple / experiment.sensor.gyromagnetic_ratio,
+        "offset": offset / model.truth.sensor.gyromagnetic_ratio,
+        "ripple": ripple / model.truth.sensor.gyromagnetic_ratio,
     }
-    if experiment.control._drives_coil and attrs["stable"]:
+    if model.coils and attrs["stable"]:
         attrs |= margins.find_margins(steady.linear, surveyed, wide.feedback)._asdict()
     phase = np.unwrap(np.angle(wide.response))
     if hertz is None:
@@ -135,5 +143,4 @@ def _analyse(experiment: Experiment, hertz: np.ndarray | None) -> xr.Dataset:
     variables["sensitivity"] = datasets.label_variable(
         "field_sensitivity", "frequency", steady.sensitivity(transfer)
     )
-    notes = announce(premises.doubts(experiment, steady, hertz))
-    return datasets.make_result("spectrum", experiment, variables, notes, **attrs)
+    return variables, attrs, premises.doubts(model, steady, hertz)

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
-from jaxmag.compile.kernel import Kernel, find_kernel
-from jaxmag.compile.runner import Backend, choose_backend
+from jaxmag.compile.runner import Backend, Scan, choose_backend, run_scan
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.settings import copy_with
-from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.loop.record_filter import (
     FilterOutput,
     FilterState,
@@ -26,7 +25,8 @@ from jaxmag.loop.record_filter import (
 from jaxmag.loop.timing.grid import count_whole_steps, find_sample_period
 from jaxmag.loop.timing.rates import Rates, find_rates
 from jaxmag.loop.timing.schedule import make_probe_schedule
-from jaxmag.model.settings.beliefs import resolve_sensor
+from jaxmag.model.model import Model
+from jaxmag.model.sensors.hooks import follows_bias
 
 from .fitting.model import FrontEnd, RecordModel
 from .fitting.regression.noise import Noise
@@ -34,60 +34,67 @@ from .fitting.regression.noise import Noise
 BLOCK = 16384
 _WORTH_A_KERNEL = 200_000  # steps
 _MOST_STEPS_IN_A_SAMPLE = 10**5
-_start_filter, _filter_block = compile_cached(start_filter), compile_cached(filter_block)
+_SCAN = Scan(filter_step, lanes=None, rows_in_a_call=BLOCK, on_xla=compile_cached(filter_block))
+_start_filter = compile_cached(start_filter)
 
 
-def find_record_rates(experiment: Experiment) -> Rates:
+def record_period(model: Model) -> float:
+    """The time (s) between the samples of a model that has been fitted to a record's clock."""
+    assert model.readout.sample_period is not None
+    return model.readout.sample_period
+
+
+def find_record_rates(model: Model) -> Rates:
     """A simulation shares the step's error in frequency with its filter. A record does not."""
-    return find_rates(experiment, tolerance=1e-6)
+    return find_rates(model, tolerance=1e-6)
 
 
-def prepare_filter(experiment: Experiment) -> RecordFilter:
+def prepare_filter(model: Model) -> RecordFilter:
     """The filter of an experiment whose readout has a sample period."""
-    period = find_sample_period(experiment)
+    period = find_sample_period(model)
     if period is None:
         raise ValueError("A stream needs readout.sample_period, the time between its samples.")
-    if follows_template(experiment) and experiment["filter.field.kind"] == "ou":
-        return make_record_filter(experiment, period, 1)  # its carrier needs no steps
-    steps = int(count_whole_steps(period, experiment.run.dt or find_record_rates(experiment).dt))
+    if follows_template(model) and model.belief.field.kind == "ou":
+        return make_record_filter(model, period, 1)  # its carrier needs no steps
+    steps = int(count_whole_steps(period, model.run.dt or find_record_rates(model).dt))
     if steps > _MOST_STEPS_IN_A_SAMPLE:
         raise ValueError(
             f"Samples {period:g} s apart are far too slow for this experiment's rates: each would "
             f"take {steps:,} steps, and the limit is {_MOST_STEPS_IN_A_SAMPLE:,}. Check the "
             "record's time unit, or let `fit` find the rates."
         )
-    record_filter = make_record_filter(experiment, period, steps)
+    record_filter = make_record_filter(model, period, steps)
     return copy_with(
         record_filter,
         {
             "unrolled": steps == 1
-            and experiment.sensor.repump_period is None
-            and not follows_template(experiment)
+            and model.truth.sensor.repump_period is None
+            and not follows_template(model)
         },
     )
 
 
-def make_front_end(experiment: Experiment) -> FrontEnd | None:
+def make_front_end(model: Model) -> FrontEnd | None:
     """A fitted model, joined to the experiment's own frequency, decay, amplitude and noise."""
-    if (readout := experiment.readout).fitted_model is None:
+    if (readout := model.readout).fitted_model is None:
         return None
-    sensor = resolve_sensor(experiment)
-    model, period = RecordModel.from_text(readout.fitted_model), readout.sample_period or math.nan
-    if not math.isclose(model.period, period, rel_tol=1e-3):
+    sensor = model.belief.sensor
+    fitted, period = RecordModel.from_text(readout.fitted_model), readout.sample_period or math.nan
+    if not math.isclose(fitted.period, period, rel_tol=1e-3):
         raise ValueError(
-            f"readout.fitted_model is for samples {model.period:g} s apart, not {period:g} s. "
+            f"readout.fitted_model is for samples {fitted.period:g} s apart, not {period:g} s. "
             "Unset it, or fit this record."
         )
-    gain, half = readout.gain or 1.0, experiment["filter.field.larmor"] * period / 2
-    decay, line = sensor.kappa_loc * period, model.signal
+    gain, half = readout.gain or 1.0, model.belief.field.larmor * period / 2
+    decay, line = sensor.kappa_loc * period, fitted.signal
     size = gain * sensor.efficiency * sensor.n_atoms * sensor.measurement_strength**0.5
     size *= np.sinc(half / np.pi) * np.exp(1j * ((readout.phase or 0.0) + half) - decay / 2)
     phasor = size * (line.sine + 1j * line.cosine)
     line = line.replace(
         sine=phasor.real, cosine=phasor.imag, angle=line.angle + 2 * half, decay=line.decay + decay
     )
-    scale = gain * math.sqrt(sensor.efficiency / period * np.prod(1 - model.reflections**2))
-    return FrontEnd(line, model.background, Noise(model.reflections, scale), model.excluded)
+    scale = gain * math.sqrt(sensor.efficiency / period * np.prod(1 - fitted.reflections**2))
+    return FrontEnd(line, fitted.background, Noise(fitted.reflections, scale), fitted.excluded)
 
 
 class Block(NamedTuple):
@@ -98,7 +105,7 @@ class Block(NamedTuple):
 
 
 def make_block(
-    experiment: Experiment,
+    model: Model,
     first: int,
     values: np.ndarray,
     control: np.ndarray | None,
@@ -106,14 +113,14 @@ def make_block(
     earlier: np.ndarray | None = None,
 ) -> Block:
     """Samples number first, first + 1, …, padded to `size`. Whitening needs a few `earlier`."""
-    period, index = experiment.readout.sample_period or math.nan, first + np.arange(len(values))
-    schedule = make_probe_schedule(experiment.sensor, period)
+    period, index = model.readout.sample_period or math.nan, first + np.arange(len(values))
+    schedule = make_probe_schedule(model.truth.sensor, period)
     command = np.zeros_like(values) if control is None else control
     marks = schedule.mark((index + 0.5) * period, max(first - 0.5, 0.5) * period)
     samples, log_scale = Samples(index * period, values, command, *marks, index >= 0), 0.0
-    if (front := make_front_end(experiment)) and follows_template(experiment):
+    if (front := make_front_end(model)) and follows_template(model):
         offset, earlier = (
-            experiment.readout.offset or 0.0,
+            model.readout.offset or 0.0,
             np.zeros(0) if earlier is None else earlier,
         )
         found = front.condition(first, values - offset, earlier - offset)
@@ -128,80 +135,60 @@ def make_block(
     )
 
 
-def _find_kernel(
-    record_filter: RecordFilter, state: FilterState, samples: Samples, *, check: bool
-) -> Kernel | str:
-    return find_kernel(filter_step, record_filter, _add_lane(state), samples, 1, check=check)
-
-
 def drop_padding(samples: Samples) -> Samples:
     count = int(samples.real.sum())
     return jax.tree.map(lambda column: column[:count], samples)
-
-
-def _add_lane(state: FilterState) -> FilterState:
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], state)
 
 
 def assign_backend(
     record_filter: RecordFilter, samples: Samples, wanted: str, count: int
 ) -> Backend:
     """For `count` samples like these, on which a user's equations are tried."""
-
-    def find() -> Kernel | str:
-        return _find_kernel(record_filter, _start_filter(record_filter), samples, check=True)
-
-    return choose_backend(wanted, count * int(record_filter.steps) >= _WORTH_A_KERNEL, find)
+    return choose_backend(
+        _SCAN,
+        wanted,
+        lambda: (record_filter, _start_filter(record_filter), samples),
+        repays=count * int(record_filter.steps) >= _WORTH_A_KERNEL,
+    )
 
 
 def run_block(
     record_filter: RecordFilter, state: FilterState | None, samples: Samples, backend: Backend
 ) -> tuple[FilterState, FilterOutput]:
     """Filter a block, from the prior if there is no memory yet."""
-    state = state or _start_filter(record_filter)
+    first = state or _start_filter(record_filter)
     real = drop_padding(samples)
-    if backend.name == "xla" or not isinstance(
-        kernel := _find_kernel(record_filter, state, real, check=False), Kernel
-    ):
-        state, output = _filter_block(record_filter, state, samples)
-        return state, jax.tree.map(np.asarray, output)
-    last, output = jax.tree.map(
-        lambda leaf: leaf[0], kernel.run(record_filter, _add_lane(state), real, real.real)
-    )
-    if record_filter.filter.smooth and (spare := len(samples.real) - len(real.real)):
-        output = jax.tree.map(
-            lambda own, blank: np.concatenate(
-                [own, np.broadcast_to(blank, (spare, *own.shape[1:]))]
-            ),
-            output,
-            make_blank(record_filter, last),
-        )
+    last, output = run_scan(_SCAN, backend, record_filter, first, real)
+    spare = len(samples.real) - len(real.real)
+    if record_filter.filter.smooth and spare:  # the backward pass is compiled for whole blocks
+
+        def fill_up(own: np.ndarray, blank: ArrayLike) -> np.ndarray:
+            return np.concatenate([own, np.broadcast_to(blank, (spare, *own.shape[1:]))])
+
+        output = jax.tree.map(fill_up, output, make_blank(record_filter, last))
     return last, output
 
 
-def find_shift(experiment: Experiment) -> float:
+def find_shift(model: Model) -> float:
     """The filter counts ω from the believed Larmor frequency, and a result from the true one."""
-    believed = experiment.filter.field.larmor
-    return (
-        0.0
-        if believed is None
-        else (believed - experiment.field.larmor) * experiment.sensor._follows_bias
-    )
+    if not follows_bias(model.truth.sensor):
+        return 0.0
+    return model.belief.field.larmor - model.truth.field.larmor
 
 
-def find_unseen_variance(experiment: Experiment) -> float:
+def find_unseen_variance(model: Model) -> float:
     """What a fit's own uncertainty adds to the variance of a filter that relies on it."""
-    text = experiment.readout.fitted_model
+    text = model.readout.fitted_model
     return 0.0 if text is None else RecordModel.from_text(text).unseen ** 2
 
 
 def extract_estimates(
-    experiment: Experiment, output: FilterOutput, present: np.ndarray
+    model: Model, output: FilterOutput, present: np.ndarray
 ) -> dict[str, np.ndarray]:
-    shift = find_shift(experiment)
+    shift = find_shift(model)
     size, found = len(present), {"omega_estimate": output.omega[: len(present)] + shift}
     if output.variance is not None:
-        found["filter_variance"] = output.variance[:size] + find_unseen_variance(experiment)
+        found["filter_variance"] = output.variance[:size] + find_unseen_variance(model)
     if output.innovation is not None:
         found["innovation"] = np.where(present, output.innovation[:size], np.nan)
     if output.locked is not None:

@@ -9,9 +9,11 @@ import numpy as np
 from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.tune.forward import Point
+from jaxmag.model.controllers.hooks import drives_coil
 from jaxmag.model.sensors.atoms.diffusion import find_response, pump_mean
 from jaxmag.model.sensors.base import Sensor
-from jaxmag.model.settings.beliefs import resolve_sensor
+from jaxmag.model.sensors.hooks import running_sensor
+from jaxmag.model.settings.beliefs import resolve_beliefs
 
 from .likelihood import Likelihood, explain_unfinished, to_floats
 from .pieces import Oscillation, fit_piecewise, piece_length
@@ -23,7 +25,7 @@ _USUAL_MISFIT = 0.6  # z²/2 of a sample, which is ½ if a filter explains all b
 
 
 def _response(sensor: Sensor) -> float:
-    running = sensor._for_loop()
+    running = running_sensor(sensor)
     return float(find_response(running, pump_mean(running), 0.0)[0])
 
 
@@ -45,7 +47,7 @@ class _Guess(NamedTuple):
 def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
     readout = experiment.readout
     period = readout.sample_period or math.nan
-    belief = resolve_sensor(experiment)
+    belief = resolve_beliefs(experiment).sensor
     known = values[np.isfinite(values)]
     offset = float(known.mean())
     noise = float(known.std())  # in lock, the record is mostly shot noise
@@ -55,7 +57,7 @@ def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
         )
     phase = None
     is_pulsed = belief.pump_duty is not None
-    if is_pulsed or not experiment.control._drives_coil:  # then it is mostly signal
+    if is_pulsed or not drives_coil(experiment.control):  # then it is mostly signal
         angle = belief.harmonic * experiment["filter.field.larmor"] * period
         if local := fit_piecewise(values[:MOST_SAMPLES], angle):
             offset = local.offset
@@ -73,7 +75,7 @@ def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
 
 def _oscillation_at_start(experiment: Experiment, values: np.ndarray) -> Oscillation | None:
     turn = experiment["filter.field.larmor"] * experiment["readout.sample_period"]
-    angle = resolve_sensor(experiment).harmonic * turn
+    angle = resolve_beliefs(experiment).sensor.harmonic * turn
     return fit_piecewise(values[: 2 * piece_length(angle, len(values))], angle)
 
 
@@ -82,7 +84,7 @@ def explain_late_start(experiment: Experiment, values: np.ndarray) -> list[str]:
     start = _oscillation_at_start(experiment, np.sign(experiment["readout.gain"]) * values)
     if start is None or start.amplitude < _CLEAR_SIGNAL * start.noise:
         return []
-    belief = resolve_sensor(experiment)
+    belief = resolve_beliefs(experiment).sensor
     phase = wrap(belief.harmonic * _spin_phase(belief, start)) / belief.harmonic
     if abs(belief.harmonic * phase) < _AT_A_PULSE:
         return []
@@ -97,7 +99,7 @@ def _gain_at_start(experiment: Experiment, values: np.ndarray) -> float | None:
     start = _oscillation_at_start(experiment, values)
     if start is None:
         return None
-    belief = resolve_sensor(experiment)
+    belief = resolve_beliefs(experiment).sensor
     signal = abs(_response(belief)) / belief.harmonic * np.sinc(start.angle / math.tau)
     return start.amplitude / abs(float(belief.responsivity) * signal)
 
@@ -110,7 +112,7 @@ def calibrate(
     The last value is the standard error of an offset that could pass for a field, or else 0.
     """
     guess = _guess(experiment, values)
-    belief = resolve_sensor(experiment)
+    belief = resolve_beliefs(experiment).sensor
     if guess.phase is None:
         return _maximise(experiment, values, control, guess)[0]
     candidates = []

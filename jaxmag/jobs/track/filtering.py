@@ -8,10 +8,11 @@ import numpy as np
 from jaxmag.compile.runner import Backend
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.progress import progress_bar
-from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.model.estimators.smoother import backward_pass
+from jaxmag.model.model import Model
 
 from . import blocks
+from .blocks import record_period
 from .fitting.regression.noise import MOST_ORDER
 
 # A kernel is tried on these, from all over the record.
@@ -22,21 +23,21 @@ _backward_pass = compile_cached(backward_pass)
 
 
 def filter_record(
-    experiment: Experiment,
+    model: Model,
     values: np.ndarray,
     control: np.ndarray | None,
     progress: bool | None,
     wanted: str,
 ) -> tuple[dict[str, np.ndarray], float | None, Backend]:
     """The smoother reruns each block from its saved start, so that memory stays flat."""
-    record_filter = blocks.prepare_filter(experiment)
+    record_filter = blocks.prepare_filter(model)
     spans = [slice(i, i + blocks.BLOCK) for i in range(0, len(values), blocks.BLOCK)]
     curves: dict[str, np.ndarray] = {}
 
     def samples_in(block: slice) -> blocks.Block:
         commands = None if control is None else control[block]
         return blocks.make_block(
-            experiment,
+            model,
             block.start,
             values[block],
             commands,
@@ -55,13 +56,13 @@ def filter_record(
     tried = jax.tree.map(lambda *columns: np.concatenate(columns), *excerpts)
     backend = blocks.assign_backend(record_filter, tried, wanted, len(values))
     state, starts, log_likelihood = None, [], 0.0
-    with progress_bar(len(values) * (1 + experiment.run.smooth), "samples", progress) as report:
+    with progress_bar(len(values) * (1 + model.run.smooth), "samples", progress) as report:
         for block in spans:
-            starts += [state] if experiment.run.smooth else []
+            starts += [state] if model.run.smooth else []
             samples, log_scale = samples_in(block)
             present = blocks.find_present(samples)
             state, output = blocks.run_block(record_filter, state, samples, backend)
-            store(block, blocks.extract_estimates(experiment, output, present))
+            store(block, blocks.extract_estimates(model, output, present))
             if output.innovation is not None:
                 misfit = np.sum(output.innovation**2 / 2 + output.log_spread) + np.sum(log_scale)
                 log_likelihood -= misfit + present.sum() * math.log(2 * math.pi) / 2
@@ -90,16 +91,14 @@ def widen_bands(curves: dict[str, np.ndarray], moved: dict[str, np.ndarray]) -> 
             curves[variance] += (moved[estimate] - curves[estimate]) ** 2
 
 
-def reconstruct(experiment: Experiment, values: np.ndarray, omega: np.ndarray) -> np.ndarray:
+def reconstruct(model: Model, values: np.ndarray, omega: np.ndarray) -> np.ndarray:
     """A fitted model's record, at the phase that the estimate gives; NaN where it is left out."""
-    front, k = blocks.make_front_end(experiment), np.arange(len(values))
+    front, k = blocks.make_front_end(model), np.arange(len(values))
     assert front
-    cleaned = front.clean(k, values - (experiment.readout.offset or 0.0))
+    cleaned = front.clean(k, values - (model.readout.offset or 0.0))
     real, imaginary = front.signal.find_phasor(k)
-    shift = omega - blocks.find_shift(experiment)
-    wave = (real + 1j * imaginary) * np.exp(
-        1j * experiment["readout.sample_period"] * np.cumsum(shift)
-    )
+    shift = omega - blocks.find_shift(model)
+    wave = (real + 1j * imaginary) * np.exp(1j * record_period(model) * np.cumsum(shift))
     for own in np.split(k, front.signal.starts[1:]):  # each shot's phase is free
         known = own[np.isfinite(cleaned[own] + wave[own].real)]
         basis = np.stack([wave[known].imag, wave[known].real], axis=1)

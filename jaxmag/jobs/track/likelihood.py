@@ -20,6 +20,7 @@ from jaxmag.loop.record_filter import (
     make_record_filter,
     start_filter,
 )
+from jaxmag.model.model import resolve
 
 from . import blocks
 from .fitting.regression.least_squares import solve
@@ -63,20 +64,20 @@ class Likelihood:
             settings,
             None,
         )
-        self.template = blocks.prepare_filter(self.experiment)
+        self.template = blocks.prepare_filter(resolve(self.experiment))
         values, control = values[:MOST_SAMPLES], None if control is None else control[:MOST_SAMPLES]
         size = 2 ** math.ceil(math.log2(max(len(values), blocks.BLOCK)))
-        self.samples = blocks.make_block(experiment, 0, values, control, size).samples
+        self.samples = blocks.make_block(resolve(experiment), 0, values, control, size).samples
 
-    def _build_filter(self, point: Point) -> RecordFilter:
+    def _filter_at(self, point: Point) -> RecordFilter:
         period, steps = float(self.template.sampling.period), int(self.template.steps)
         changed = self.experiment.replace(self.settings(point))
-        return make_record_filter(changed, period, steps, second_order=self.second_order)
+        return make_record_filter(resolve(changed), period, steps, second_order=self.second_order)
 
     def __call__(self, point: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:
         """The value, and the gradient in Fisher's metric, in which a step of 1 is Newton's."""
         try:
-            varied, self.moving = linearise(self._build_filter, point, self.moving)
+            varied, self.moving = linearise(self._filter_at, point, self.moving)
         except ValueError:  # a step has left what the settings allow
             return math.inf, np.zeros_like(point)
         value, gradient, fisher = map(np.asarray, _score(varied, self.samples))
@@ -90,7 +91,7 @@ class Likelihood:
 
     def find_covariance(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The inverse of Fisher's information, with 0 for what is not free."""
-        varied, self.moving = linearise(self._build_filter, point, self.moving)
+        varied, self.moving = linearise(self._filter_at, point, self.moving)
         fisher, covariance = (
             np.asarray(_score(varied, self.samples)[2]),
             np.zeros((len(point),) * 2),

@@ -2,21 +2,22 @@
 
 import numpy as np
 
-from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.model.estimators.hooks import time_to_lock
+from jaxmag.model.model import Model
 
-from .blocks import make_front_end
+from .blocks import make_front_end, record_period
 
 
-def explain_lost_lock(experiment: Experiment, locked: np.ndarray | None, first: int) -> list[str]:
+def explain_lost_lock(model: Model, locked: np.ndarray | None, first: int) -> list[str]:
     """`first` samples came before these. For a whole record it is 0."""
     if locked is None:
         return []
     lost = first + np.flatnonzero(locked == 0)
-    front = make_front_end(experiment)
+    front = make_front_end(model)
     if front is not None:  # a fit knows when its decay has faded, and left nothing to lock to
         lost = lost[np.hypot(*front.signal.find_phasor(lost)) > front.noise.level]
-    times = (lost + 1) * experiment["readout.sample_period"]
-    acquired = experiment.filter._time_to_lock()
+    times = (lost + 1) * record_period(model)
+    acquired = time_to_lock(model.estimator)
     never_found = first == 0 and times.size > len(locked) / 2
     if not (never_found or np.any(times > acquired)):
         return []

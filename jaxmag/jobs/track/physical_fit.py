@@ -15,6 +15,7 @@ from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.tune.forward import Point
 from jaxmag.loop.timing.grid import count_whole_steps
 from jaxmag.loop.timing.rates import find_rates
+from jaxmag.model.model import resolve
 
 from .fitting.errors import Estimate
 from .likelihood import Likelihood, explain_unfinished, to_floats
@@ -71,7 +72,7 @@ def fit_physically(
         start, free = trials[int(np.argmin(scores))], _INDEX > 0
         point, value, converged = likelihood.maximise(start, free)
         # A quiet record makes the filter faster than the samples, and then needs finer steps.
-        bandwidth = find_rates(base.replace(to_floats(settings(point)))).bandwidth
+        bandwidth = find_rates(resolve(base.replace(to_floats(settings(point))))).bandwidth
         steps = min(int(count_whole_steps(period * bandwidth, 1.0)), 64)
         if steps > likelihood.template.steps:
             finer = base.replace({"run.dt": period / steps})

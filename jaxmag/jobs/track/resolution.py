@@ -5,11 +5,13 @@ A simulation's atoms share the step's error with its filter, and so hide it. Rea
 
 import numpy as np
 
-from jaxmag.compile.runner import Backend
+from jaxmag.compile.runner import XLA
 from jaxmag.core.settings import copy_with
-from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.model.estimators.hooks import is_recursion
+from jaxmag.model.model import Model
 
 from . import blocks
+from .blocks import record_period
 
 TRIED = 1024  # samples
 _FEWEST = 64
@@ -18,33 +20,31 @@ _NEGLIGIBLE = 0.1
 _REFINEMENTS = (2, 4, 8, 16, 32, 64, 128)
 
 
-def needs_trial(experiment: Experiment) -> bool:
+def needs_trial(model: Model) -> bool:
     """A user's estimator takes no steps within a sample."""
-    return experiment.sensor.pump_duty is not None and not experiment.filter._is_recursion
+    return model.truth.sensor.pump_duty is not None and not is_recursion(model.estimator)
 
 
-def explain_coarse_step(
-    experiment: Experiment, values: np.ndarray, control: np.ndarray | None
-) -> list[str]:
+def explain_coarse_step(model: Model, values: np.ndarray, control: np.ndarray | None) -> list[str]:
     """Filter the first samples again with shorter steps, and see whether the estimate moves."""
     count = min(len(values), TRIED)
-    if not needs_trial(experiment) or count < _FEWEST:
+    if not needs_trial(model) or count < _FEWEST:
         return []
-    experiment = experiment.replace({"run.smooth": False})
-    record_filter = blocks.prepare_filter(experiment)
+    model = model.with_run(smooth=False)
+    record_filter = blocks.prepare_filter(model)
     commands = None if control is None else control[:count]
-    samples = blocks.make_block(experiment, 0, values[:count], commands, blocks.BLOCK).samples
+    samples = blocks.make_block(model, 0, values[:count], commands, blocks.BLOCK).samples
     later_half = slice(count // 2, count)
 
     def run(factor: int) -> tuple[np.ndarray, np.ndarray | None]:
         finer = copy_with(record_filter, {"steps": factor * record_filter.steps, "unrolled": False})
-        output = blocks.run_block(finer, None, samples, Backend())[1]
+        output = blocks.run_block(finer, None, samples, XLA)[1]
         variance = None if output.variance is None else np.asarray(output.variance)[later_half]
         return np.asarray(output.omega)[later_half], variance
 
     best, variance = run(_REFINEMENTS[-1])
-    period = experiment["readout.sample_period"]
-    memory = 1 / (blocks.find_record_rates(experiment).bandwidth * period)
+    period = record_period(model)
+    memory = 1 / (blocks.find_record_rates(model).bandwidth * period)
     error = _jitter(best, memory) if variance is None else np.sqrt(variance.mean())
 
     def bias(factor: int) -> float:

@@ -4,13 +4,14 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxmag.compile.runner import Backend, check_backend
+from jaxmag.compile.runner import NATIVE, XLA, check_backend
 from jaxmag.core.context import compute_in_double
 from jaxmag.core.messages import announce
 from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.results import datasets
 from jaxmag.loop.record_filter import Samples
-from jaxmag.loop.timing.grid import find_sample_period
+from jaxmag.loop.timing.grid import with_sample_period
+from jaxmag.model.model import resolve
 
 from . import resolution
 from .blocks import (
@@ -54,30 +55,26 @@ class Tracker:
 
     @compute_in_double
     def __init__(self, experiment: Experiment, *, backend: str = "auto") -> None:
-        changes = {
-            "run.smooth": False,
-            "readout.sample_period": find_sample_period(validate(experiment)),
-        }
-        self._experiment = experiment.replace(changes)
-        self._record_filter, self._state, self._count = prepare_filter(self._experiment), None, 0
-        self._latest, self._wanted, self._backend = np.zeros(0), check_backend(backend), Backend()
+        self._model = with_sample_period(resolve(validate(experiment))).with_run(smooth=False)
+        self._record_filter, self._state, self._count = prepare_filter(self._model), None, 0
+        self._latest, self._wanted, self._backend = np.zeros(0), check_backend(backend), XLA
 
     def _choose_backend(self, samples: Samples, done: int, total: int) -> None:
         """A stream may grow into the native kernel, which is tried again whenever it doubles."""
         real = drop_padding(samples)
         doubles = (done + len(real.real)).bit_length() > done.bit_length()
-        if self._backend == Backend() or (self._backend.name == "native" and doubles):
+        if self._backend == XLA or (self._backend == NATIVE and doubles):
             self._backend = assign_backend(self._record_filter, real, self._wanted, total)
 
     def _try_step(self, values: np.ndarray, control: np.ndarray | None) -> None:
         """Keep the first samples, until there are enough to try the step on."""
-        if self._count >= resolution.TRIED or not resolution.needs_trial(self._experiment):
+        if self._count >= resolution.TRIED or not resolution.needs_trial(self._model):
             return
         block = np.stack([values, np.zeros_like(values) if control is None else control])
         self._first = np.hstack([self._first, block[:, : resolution.TRIED]])
         if self._first.shape[1] >= resolution.TRIED:
             commands = None if control is None else self._first[1]
-            announce(resolution.explain_coarse_step(self._experiment, self._first[0], commands))
+            announce(resolution.explain_coarse_step(self._model, self._first[0], commands))
 
     @compute_in_double
     def feed(self, photocurrent: Series, control: Series | None = None) -> xr.Dataset:
@@ -96,7 +93,7 @@ class Tracker:
         if (control is not None) != self._record_filter.controlled:
             raise ValueError(
                 'A block comes with its control, unless control.kind = "none"; here it is '
-                f"{self._experiment['control.kind']!r}."
+                f"{self._model.controller.kind!r}."
             )
         values, state = check_series("photocurrent", photocurrent), self._state
         control = None if control is None else check_series("control", control, values)
@@ -108,24 +105,22 @@ class Tracker:
             own = slice(first, first + BLOCK)
             commands = None if control is None else control[own]
             samples, _ = make_block(
-                self._experiment, self._count + first, values[own], commands, BLOCK, latest
+                self._model, self._count + first, values[own], commands, BLOCK, latest
             )
             latest = np.append(latest, values[own])[-MOST_ORDER:]
             self._choose_backend(samples, self._count + first, self._count + len(values))
             state, output = run_block(self._record_filter, state, samples, self._backend)
-            for name, part in extract_estimates(
-                self._experiment, output, find_present(samples)
-            ).items():
+            for name, part in extract_estimates(self._model, output, find_present(samples)).items():
                 found[name][own] = part
         found["time"] = (
             self._count + 1 + np.arange(len(values))
         ) * self._record_filter.sampling.period
-        announce(explain_lost_lock(self._experiment, found.get("locked"), self._count))
+        announce(explain_lost_lock(self._model, found.get("locked"), self._count))
         self._try_step(values, control)
         # On the host, since unpickling would round JAX's arrays where 64-bit floats are off.
         self._state, self._count = jax.device_get(state), self._count + len(values)
         self._latest = latest
         return xr.Dataset(
             datasets.over("time", found),
-            attrs={"larmor": datasets.get_offset(self._experiment)} | self._backend.attrs,
+            attrs={"larmor": datasets.frequency_origin(self._model.truth)} | self._backend.attrs,
         )

@@ -9,17 +9,17 @@ import xarray as xr
 from jaxmag.compile.runner import Backend, check_backend
 from jaxmag.core.context import compute_in_double
 from jaxmag.core.messages import announce, quote
+from jaxmag.core.ownership import has_users_parts
 from jaxmag.core.rules import REAL, check_value
 from jaxmag.core.settings import copy_with
 from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.results import datasets
 from jaxmag.loop import diagnostics
-from jaxmag.loop.closed_loop import is_turning
 from jaxmag.loop.record_filter import follows_template
 from jaxmag.loop.timing.grid import count_whole_steps
+from jaxmag.model.estimators.hooks import is_kalman_filter
+from jaxmag.model.model import Model, resolve
 from jaxmag.model.sensors.cells.species import find_gyromagnetic_ratio
-from jaxmag.model.settings.beliefs import has_users_parts, resolve_field, resolve_sensor
-from jaxmag.model.settings.sections import change_run
 
 from . import blocks
 from .filtering import filter_record, reconstruct, widen_bands
@@ -106,24 +106,25 @@ def track(
     for option in _adapt(experiment, times, values, control, period, simulated, choices):
         refined, unresolved = _refine_step(option.experiment, step, len(values))
         option = option._replace(experiment=refined, notes=option.notes + unresolved)
-        runs.append((option, *filter_record(refined, values, control, progress, backend)))
+        runs.append((option, *filter_record(resolve(refined), values, control, progress, backend)))
     (experiment, found, notes, offset_stderr), curves, log_likelihood, ran = max(
         runs, key=lambda run: np.nan_to_num(run[2] or 0.0, nan=-np.inf)
     )
+    model = resolve(experiment)
     if offset_stderr and "filter_variance" in curves:
         moved = experiment.replace({"readout.offset": experiment["readout.offset"] + offset_stderr})
-        widen_bands(curves, filter_record(moved, values, control, progress, backend)[0])
+        widen_bands(curves, filter_record(resolve(moved), values, control, progress, backend)[0])
     checks, warnings = (
         check_innovations(curves["innovation"], period) if "innovation" in curves else ({}, [])
     )
     checks |= {} if log_likelihood is None else {"log_likelihood": log_likelihood}
-    if warnings and not (fit or simulated) and is_turning(experiment):
+    if warnings and not (fit or simulated) and model.is_turning:
         warnings.append(
             "A strong signal that turns within a sample may also need a shorter run.dt."
         )
     if not simulated:
-        warnings += explain_coarse_step(experiment, values, control)
-    warnings += explain_lost_lock(experiment, curves.get("locked"), 0)
+        warnings += explain_coarse_step(model, values, control)
+    warnings += explain_lost_lock(model, curves.get("locked"), 0)
     if broken := int(np.sum(~np.isfinite(curves["omega_estimate"]))):
         warnings = [
             f"The estimate is non-finite at {broken} of {len(values)} samples: the filter diverged."
@@ -139,7 +140,7 @@ def track(
     return datasets.make_result(
         "track",
         experiment,
-        _label(experiment, times, values, curves, unit),
+        _label(model, times, values, curves, unit),
         announce(notes + warnings),
         sample_period=period,
         missing_samples=int(np.sum(~np.isfinite(values))),
@@ -150,15 +151,15 @@ def track(
 
 
 def _label(
-    experiment: Experiment,
+    model: Model,
     times: np.ndarray,
     values: np.ndarray,
     curves: dict[str, np.ndarray],
     unit: str,
 ) -> dict[str, xr.Variable]:
-    larmor, ratio = datasets.get_offset(experiment), experiment.sensor.gyromagnetic_ratio
+    larmor, ratio = datasets.frequency_origin(model.truth), model.truth.sensor.gyromagnetic_ratio
     kinds = [("field_estimate", "field_std", "omega_estimate", "filter_variance")]
-    if experiment.run.smooth:
+    if model.run.smooth:
         kinds += [("field_smoothed", "field_smoothed_std", "omega_smoothed", "smoothed_variance")]
     for field, std, omega, variance in kinds:
         curves[field] = larmor + curves[omega]
@@ -166,8 +167,8 @@ def _label(
         if variance in curves:
             curves[std] = np.sqrt(curves[variance])
             curves[std] /= ratio
-    if follows_template(experiment):
-        curves |= {"record": values, "model": reconstruct(experiment, values, curves[kinds[-1][2]])}
+    if follows_template(model):
+        curves |= {"record": values, "model": reconstruct(model, values, curves[kinds[-1][2]])}
     variables = datasets.over("time", curves | {"time": times})
     for name, variable in variables.items():
         if name.startswith("field_"):
@@ -239,7 +240,7 @@ def _adapt(
 
 
 def _keep_estimator(given: Experiment, fitted: Experiment) -> Experiment:
-    if given.filter._can_smooth:
+    if is_kalman_filter(given.filter):
         return fitted
     beliefs = {"field": fitted.filter.field, "sensor": fitted.filter.sensor, "own_kinds": ()}
     own = copy_with(given.filter, beliefs)
@@ -250,18 +251,21 @@ def _refine_step(
     experiment: Experiment, simulated: float | None, samples: int
 ) -> tuple[Experiment, list[str]]:
     """The step of the run that made the record, or one that suits the belief throughout."""
-    if experiment.run.dt is not None or follows_template(experiment):
+    model = resolve(experiment)
+    if model.run.dt is not None or follows_template(model):
         return experiment, []
-    period = experiment["readout.sample_period"]
-    usual = period / int(count_whole_steps(period, blocks.find_record_rates(experiment).dt))
-    dt, unresolved = simulated or usual, ()
-    if has_users_parts(experiment) and not simulated:
+    period = blocks.record_period(model)
+    usual = period / int(count_whole_steps(period, blocks.find_record_rates(model).dt))
+    dt = simulated or usual
+    unresolved = ()
+    if has_users_parts(model) and not simulated:
         # The truth does not matter here, and may not last as long as the record.
-        believed = {"field": resolve_field(experiment), "sensor": resolve_sensor(experiment)}
+        believed = model.with_truth(field=model.belief.field, sensor=model.belief.sensor)
         rates = blocks.find_record_rates(
-            change_run(copy_with(experiment, believed), duration=samples * period, atoms="gaussian")
+            believed.with_run(duration=samples * period, atoms="gaussian")
         )
-        dt, unresolved = min(rates.dt, usual), rates.unresolved
+        dt = min(rates.dt, usual)
+        unresolved = rates.unresolved
     if count_whole_steps(period, dt) != count_whole_steps(period, usual) and (
         dt < usual or has_users_parts(experiment)
     ):

@@ -13,6 +13,7 @@ from jaxmag.jobs.simulate.sizes import Budget
 from jaxmag.jobs.spectrum.spectrum import check_frequencies
 from jaxmag.loop.averages import Window
 from jaxmag.loop.timing.grid import find_last_time
+from jaxmag.model.model import resolve
 from jaxmag.model.settings.paths import flatten
 
 from .objective import Objective
@@ -23,7 +24,7 @@ _MOST_SLOPES = 2 * 10**6  # saved times × truths × parameters, under a user's 
 
 
 def check_band(experiment: Experiment, band: Any) -> tuple[float, float]:
-    hertz = check_frequencies(experiment, "band", band)
+    hertz = check_frequencies(resolve(experiment), "band", band)
     if hertz is None or hertz.shape != (2,) or hertz[0] > hertz[1]:
         raise ValueError(f"band = {quote(band)} is not allowed: it must be (low, high) in Hz.")
     return float(hertz[0]), float(hertz[1])
@@ -57,7 +58,7 @@ def check_truths(
 
 def check_window(window: Any, experiment: Experiment) -> Window:
     """The part of the window that lies in the run. An instant gets a width that does not show."""
-    last = find_last_time(experiment)
+    last = find_last_time(resolve(experiment))
     if window is None:
         return min(experiment.run.duration / 10, last / 2), last
     if fill_masked(window).shape != (2,):
@@ -91,7 +92,7 @@ def check_total_size(objective: Objective, steps: int | None = None) -> None:
         )
     budget = Budget()
     for run in [] if objective.band else make_fresh_runs(objective.experiment, objective.truths):
-        check_size(run, budget, repeats=2)
+        check_size(resolve(run), budget, repeats=2)
     if steps is not None:
         for truth in objective.truths:
             check_size(objective.batch(truth, np.zeros(free)), budget, (steps + 1) * (2 + free))

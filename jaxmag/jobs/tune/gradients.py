@@ -5,8 +5,9 @@ Both routes use forward mode: there are few parameters, and memory stays flat in
 
 import abc
 import contextlib
-import functools
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import equinox as eqx
@@ -15,11 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from jaxmag.compile.kernel import Kernel, find_kernel
-from jaxmag.compile.runner import Backend, choose_backend
+from jaxmag.compile.runner import Progress, choose_backend, warm_up
 from jaxmag.compile.xla import compile_cached
+from jaxmag.core import context
 from jaxmag.core.context import Device, list_devices
-from jaxmag.core.numerics.algebra import Batched
 from jaxmag.jobs.predict.ideal import Schedule, blank_out_of_lock, close_ideal_loop, make_schedule
 from jaxmag.jobs.simulate.execution import accelerators, chunking, chunks
 from jaxmag.jobs.simulate.execution.executors import LocalPool, count_cores
@@ -30,8 +30,6 @@ from jaxmag.loop.linear.covariance.ideal import solve_curves
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.scan import Snapshot, apply_smoother, run_segment
 from jaxmag.loop.state import Trajectory
-from jaxmag.loop.timing.grid import count_steps
-from jaxmag.loop.timing.stages import Segment
 
 from .forward import Point, Varied, linearise, push
 from .routes import Family, Route
@@ -84,14 +82,15 @@ class Ideal(Forward):
 
 
 _MOST_ON_A_CORE = 32
+_COST_OF_DERIVATIVES = 8  # a step with them, over one without
 _USUAL_EVALUATIONS = 10
 _Paired: TypeAlias = tuple[Trajectory, Trajectory]  # values, and their derivatives
 
 
 @compile_cached
-def _begin(varied: Varied, seed: ArrayLike, indices: ArrayLike) -> _Paired:
+def _start_batch(varied: Varied, seed: ArrayLike, indices: ArrayLike) -> _Paired:
     values, slopes = push(
-        lambda loop, _: chunks.begin_batch(loop, seed, indices), varied, None, None
+        lambda loop, _: chunks.start_batch(loop, seed, indices), varied, None, None
     )
     return values, _move_axis(slopes, 0, -1)
 
@@ -118,13 +117,6 @@ def _run_segment(varied: Varied, state: _Paired, row: PyTree) -> PyTree:
 @compile_cached
 def _advance_stages(varied: Varied, state: _Paired, rows: accelerators.Row) -> PyTree:
     return _differentiate(accelerators.advance_batch, varied, state, rows)
-
-
-@compile_cached
-def _advance(
-    varied: Varied, state: _Paired, segments: Segment, saved: Batched
-) -> tuple[_Paired, tuple[Snapshot, Snapshot]]:
-    return _differentiate(chunks.advance_batch, varied, state, segments, saved)
 
 
 @eqx.filter_jit
@@ -157,75 +149,62 @@ class Sampled(Forward):
         self, family: Family, job: Job, *, costs: bool = False, backend: str = "auto"
     ) -> None:
         super().__init__(family)
-        self.job, self.costs, self.wanted = job, costs, backend
-        self.backend: Backend | None = None
-        self.times, count = np.asarray(job.grid.times), job.experiment.run.trajectories
-        platform = list_devices()[0].platform
-        size, self.accelerated = (
-            chunking.chunk_size(job, platform, 1),
-            accelerators.is_accelerator(list_devices()[0]),
+        self.job = job
+        self.costs = costs
+        self.wanted = backend
+        self.is_compiled = False
+        self.times = np.asarray(job.grid.times)
+        self.size = _chunk_size(job)
+        self.scan = chunks.segment_scan(job.loop, self.size)._replace(
+            body=_run_segment,
+            lanes=_MOST_ON_A_CORE,
+            on_accelerator=partial(accelerators.run_flat, _advance_stages),
         )
-        seats = len(list_devices()) if self.accelerated else count_cores()
-        self.size = min(size, -(-count // seats), size if self.accelerated else _MOST_ON_A_CORE)
 
     def loop_at(self, point: Point) -> Loop:
         return close_loop(self.family(point), self.job.grid.period, costs=self.costs)
 
     def _start_chunk(self, varied: Varied, first: int) -> _Paired:
-        run, indices = self.job.experiment.run, np.arange(first, first + self.size, dtype=np.uint32)
+        run = self.job.model.run
+        indices = np.arange(first, first + self.size, dtype=np.uint32)
         # The padding repeats a real trajectory, so that a weight of zero removes it.
-        return _begin(
-            varied, np.asarray(run.seed, np.uint32), np.minimum(indices, run.trajectories - 1)
-        )
+        indices = np.minimum(indices, run.trajectories - 1)
+        return _start_batch(varied, np.asarray(run.seed, np.uint32), indices)
 
-    def _find_kernel(self, varied: Varied, state: _Paired, *, check: bool) -> Kernel | str:
-        if self.job.loop.atoms.nbytes:
-            return chunks.NOT_SCALAR
-        rows = (self.job.grid.segments, self.job.grid.saved)
-        return find_kernel(_run_segment, varied, state, rows, _MOST_ON_A_CORE, check=check)
-
-    def _warm_up(self, varied: Varied, *_: object) -> Backend:
-        """Compile before the threads start, so that they do not each do it."""
-        state, work = (
-            self._start_chunk(varied, 0),
-            count_steps(self.job.grid)[-1] * self.job.experiment.run.trajectories,
-        )
-        repays = (
-            _USUAL_EVALUATIONS * work >= chunks.WORTH_A_KERNEL and not self.job.loop.atoms.nbytes
-        )
-        backend = choose_backend(
-            self.wanted, repays, lambda: self._find_kernel(varied, state, check=True)
-        )
-        if backend.name == "xla" and not self.accelerated:
-            segments, saved, _share = next(chunking.split_calls(self.job, self.size))
-            _advance(varied, state, jax.tree.map(np.zeros_like, segments), saved)
-        return backend
+    def _compile(self, varied: Varied, *_: object) -> None:
+        """Before the threads start, so that they do not each do it."""
+        example = (varied, self._start_chunk(varied, 0), self.job.grid.rows)
+        repays = _USUAL_EVALUATIONS * chunks.count_work(self.job) >= chunks.WORTH_A_KERNEL
+        backend = choose_backend(self.scan, self.wanted, lambda: example, repays=repays)
+        warm_up(self.scan, backend, *example)
+        self.job = self.job._replace(backend=backend)
+        self.is_compiled = True
 
     def _run_chunk(
-        self, varied: Varied, first: int, _: Device, report: Callable[[float], None]
+        self, varied: Varied, first: int, _: Device, report: Progress
     ) -> tuple[Curves, Curves]:
-        count, state = self.job.experiment.run.trajectories, self._start_chunk(varied, first)
-        if self.backend == Backend("native") and isinstance(
-            kernel := self._find_kernel(varied, state, check=False), Kernel
-        ):
-            output, _ = chunks.run_natively(kernel, self.job, varied, state, report)
-        elif self.accelerated:
-            output, _ = accelerators.run_stages(
-                _advance_stages, varied, self.job.grid, state, report
-            )
-        else:
-            advance: Callable[..., PyTree] = functools.partial(_advance, varied)
-            output, _ = chunks.run_calls(self.job, 8 * self.size, advance, state, report)
-        return _means(output[0], output[1], (first + np.arange(self.size) < count) / count)
+        states = self._start_chunk(varied, first)
+        cost = _COST_OF_DERIVATIVES * self.size
+        _, (snapshots, slopes) = chunks.run_grid(self.scan, self.job, varied, states, cost, report)
+        count = self.job.model.run.trajectories
+        is_real = first + np.arange(self.size) < count
+        return _means(snapshots, slopes, is_real / count)
 
     def solve(self, varied: Varied) -> tuple[Curves, Curves]:
         with contextlib.closing(LocalPool()) as pool:
-            self.backend = (
-                self.backend or pool.submit(functools.partial(self._warm_up, varied)).result()
-            )
-            firsts = range(0, self.job.experiment.run.trajectories, self.size)
-            futures = [
-                pool.submit(functools.partial(self._run_chunk, varied, first)) for first in firsts
-            ]
+            if not self.is_compiled:
+                pool.submit(partial(self._compile, varied)).result()
+            firsts = range(0, self.job.model.run.trajectories, self.size)
+            futures = [pool.submit(partial(self._run_chunk, varied, first)) for first in firsts]
             parts = [future.result() for future in futures]
         return jax.tree.map(lambda *leaves: jnp.sum(jnp.stack(leaves), axis=0), *parts)
+
+
+def _chunk_size(job: Job) -> int:
+    """A gradient has few trajectories, so they are shared out evenly."""
+    devices = list_devices()
+    size = chunking.chunk_size(job, devices[0].platform, 1)
+    trajectories = job.model.run.trajectories
+    if context.is_accelerator():
+        return min(size, math.ceil(trajectories / len(devices)))
+    return min(size, math.ceil(trajectories / count_cores()), _MOST_ON_A_CORE)

@@ -12,7 +12,6 @@ from jaxtyping import Array, PyTree
 
 from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.jobs.experiment.experiment import Experiment
-from jaxmag.jobs.experiment.limits import has_limit, quantum_limit
 from jaxmag.jobs.predict import general
 from jaxmag.jobs.predict.ideal import is_ideal
 from jaxmag.jobs.simulate.job import Job
@@ -20,16 +19,20 @@ from jaxmag.jobs.simulate.planning import plan_job
 from jaxmag.loop.averages import Reference, Window
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.linear.frequency.sensitivity import RESOLVED
-from jaxmag.loop.linear.frequency.steady import quieten
+from jaxmag.loop.linear.frequency.steady import without_signal
 from jaxmag.loop.timing.grid import weigh_grid
 from jaxmag.loop.timing.rates import find_rates
-from jaxmag.model.sensors.scales import find_scales
+from jaxmag.loop.timing.sensor_scales import find_scales
+from jaxmag.model.controllers.hooks import controller_rate
+from jaxmag.model.limits import has_limit, limit_curve
+from jaxmag.model.model import Model, Plant, resolve, true_plant
+from jaxmag.model.sensors.hooks import running_sensor
 from jaxmag.model.settings.paths import list_names
 
 from .forward import Point
 from .gradients import Ideal, Sampled
 from .parameters import Parameter
-from .routes import Band, Limits, Linearised, Route
+from .routes import Band, Family, Limits, Linearised, Route
 
 _SHARPNESS = 200.0  # of the smooth maximum, which exceeds the true one by at most 0.35 % for two
 
@@ -57,15 +60,15 @@ def in_window(times: np.ndarray, window: Window) -> np.ndarray:
     return inside
 
 
-def make_reference(experiment: Experiment) -> Reference | None:
+def make_reference(truth: Plant) -> Reference | None:
     """The quantum limit as a function of time, if there is one."""
-    if not has_limit(experiment):
+    if not has_limit(truth):
         return None
-    return lambda times: np.asarray(quantum_limit(experiment, times))
+    return lambda times: np.asarray(limit_curve(truth, times))
 
 
 def plan_scored(
-    experiment: Experiment,
+    model: Model,
     window: Window,
     reference: Reference | None,
     *,
@@ -73,7 +76,7 @@ def plan_scored(
     backend: str = "auto",
 ) -> Job:
     """A job whose time averages are over the window, and relative to the reference."""
-    job = plan_job(experiment, window, refine=refine, backend=backend)
+    job = plan_job(model, window, refine=refine, backend=backend)
     return job._replace(grid=weigh_grid(job.grid, window, reference))
 
 
@@ -112,30 +115,31 @@ class Objective:
 
     def reference(self, truth: Mapping[str, Any]) -> Reference | None:
         """What the cost is divided by: the limit before tuning, which no parameter can raise."""
-        return make_reference(self.experiment.replace(truth))
+        return make_reference(true_plant(self.experiment.replace(truth)))
 
-    def _family(self, truth: Mapping[str, Any]) -> Callable[[Point], Experiment]:
+    def _family(self, truth: Mapping[str, Any]) -> Family:
         # The default cost is a time average, so only a user's loss needs saved times.
         truth = {**truth, "run.examples": 0, "run.record": False}
         truth |= {"run.points": 1, "run.smooth": False} if self.loss is None else {}
         base = self.experiment.replace(truth)
 
-        def family(point: Point) -> Experiment:
+        def family(point: Point) -> Model:
             if isinstance(point, np.ndarray):
-                return self.at(point).replace(truth)
-            return base.replace({p.name: p.value(point[i]) for i, p in enumerate(self.parameters)})
+                return resolve(self.at(point).replace(truth))
+            values = {p.name: p.value(point[i]) for i, p in enumerate(self.parameters)}
+            return resolve(base.replace(values))
 
         return family
 
-    def _step(self, experiment: Experiment) -> float:
-        dt = experiment.run.dt or find_rates(experiment).dt
-        weighed = any(self.weights) or self.loss is not None
-        if weighed and experiment.run.dt is None:
+    def _step(self, model: Model) -> float:
+        if model.run.dt is not None:
+            return model.run.dt
+        dt = find_rates(model).dt
+        if any(self.weights) or self.loss is not None:
             # The costs of spin and control depend on the fast jitter that the feedback damps.
-            response = find_scales(
-                experiment.sensor._for_loop(), 0.0, 0.0, experiment.run.duration
-            ).response(0)
-            dt = 1 / max(experiment.control._closed_form_rate(response) or 0.0, 1 / dt)
+            sensor = running_sensor(model.truth.sensor)
+            response = find_scales(sensor, 0.0, 0.0, model.run.duration).response(0)
+            dt = 1 / max(float(controller_rate(model.controller, response) or 0.0), 1 / dt)
         return dt
 
     def plan(self, point: np.ndarray) -> None:
@@ -146,10 +150,10 @@ class Objective:
 
     def _find_scales(self, point: np.ndarray) -> np.ndarray:
         """The step; and the pump's rate, on which the time to settle depends."""
-        experiment = self.at(point)
+        model = resolve(self.at(point))
         if self.band is None:
-            return np.array([self._step(experiment)])
-        return np.array([find_rates(quieten(experiment)).dt, experiment.sensor.pump_rate or 1.0])
+            return np.array([self._step(model)])
+        return np.array([find_rates(without_signal(model)).dt, model.truth.sensor.pump_rate or 1.0])
 
     def _route(self, truth: Mapping[str, Any], point: np.ndarray) -> Route:
         family, reference = self._family(truth), self.reference(truth)
@@ -168,19 +172,17 @@ class Objective:
         # A setting that leaves 0 can bring in a part that the ideal loop lacks.
         if all(is_ideal(family(x)) for x in (point, np.clip(point + 1e-9, *self.limits))):
             return Ideal(family, point, self.window, reference)
-        experiment = family(point)
+        model = family(point)
         if costs or self.loss is not None:
-            experiment = experiment.replace({"run.dt": self._step(experiment)})
-        plan = general.make_plan(experiment, self.window, costs=costs, refine=refine)
+            model = model.with_run(dt=self._step(model))
+        plan = general.make_plan(model, self.window, costs=costs, refine=refine)
         grid = weigh_grid(plan.grid, self.window, reference)
         return Linearised(family, self.limits, plan._replace(grid=grid))
 
-    def batch(self, truth: Mapping[str, Any], point: np.ndarray) -> Experiment:
+    def batch(self, truth: Mapping[str, Any], point: np.ndarray) -> Model:
         """The run on which a Monte Carlo gradient is taken."""
-        experiment = self._family(truth)(point)
-        return experiment.replace(
-            {"run.dt": self._step(experiment), "run.trajectories": self.trajectories}
-        )
+        model = self._family(truth)(point)
+        return model.with_run(dt=self._step(model), trajectories=self.trajectories)
 
     def outgrown(self, point: np.ndarray, finer: float, coarser: float) -> bool:
         """Whether the point calls for a step this many times finer or coarser than planned."""
@@ -209,8 +211,8 @@ class Objective:
                 w * cost for w, cost in zip(self.weights, costs, strict=True) if cost is not None
             )
         limit = None
-        if has_limit(route.family(np.zeros(len(self.parameters)))):
-            limit = quantum_limit(route.family(point), route.times)
+        if has_limit(route.family(np.zeros(len(self.parameters))).truth):
+            limit = limit_curve(route.family(point).truth, route.times)
         inside, times = in_window(route.times, self.window), jnp.asarray(route.times)
         curves = dataclasses.replace(curves, time=times, quantum_limit=limit, averages=None)
         cost = jnp.asarray(self.loss(jax.tree.map(lambda curve: curve[inside], curves)), float)

@@ -13,6 +13,7 @@ from jaxmag.core.messages import quote, suggest
 from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.settings import get_rule
 from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.model.estimators.hooks import is_kalman_filter
 from jaxmag.model.settings.paths import get_section, list_section, list_settings, shapes_the_grid
 
 _DEFAULT = r"filter\.field(\.\w+)?\.(q|chi|density)"
@@ -94,7 +95,7 @@ def choose_parameters(
             for name in list_section(section, get_section(experiment, section))
         ]
         beliefs = [
-            n for n in known if experiment.filter._uses_field_model and re.fullmatch(_DEFAULT, n)
+            n for n in known if is_kalman_filter(experiment.filter) and re.fullmatch(_DEFAULT, n)
         ]
         free = [name for name in (*beliefs, *own) if name in known]
     listed = list(free) if np.iterable(free) and not isinstance(free, str) else [free]

@@ -9,16 +9,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxmag.core.context import ContextPool
-from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.predict import causes, general
 from jaxmag.jobs.simulate.execution.executors import count_cores
 from jaxmag.loop.linear.covariance.expectation import find_expectation
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.linear.frequency import sensitivity
+from jaxmag.model.model import Model
 
 from .forward import Point
 
-Family = Callable[[Point], Experiment]  # from coordinates to an experiment
+Family = Callable[[Point], Model]  # from coordinates to a model
 Limits = tuple[np.ndarray, np.ndarray]  # the least and the greatest of each coordinate
 
 _STEP = 1e-4  # of a central difference, in a coordinate

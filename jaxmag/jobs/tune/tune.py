@@ -21,7 +21,7 @@ from jaxmag.jobs.results import datasets
 from jaxmag.jobs.spectrum.spectrum import spectrum
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.timing.grid import find_sample_period
-from jaxmag.model.settings.sections import change_run
+from jaxmag.model.model import resolve
 
 from . import descent, parameters
 from .arguments import check_band, check_total_size, check_truths, check_window
@@ -98,7 +98,9 @@ def tune(
         raise ValueError(f"optimizer = {quote(optimizer)} must be an Optax optimiser.")
     if loss is not None and not callable(loss):
         raise ValueError(f"loss = {quote(loss)} must be a function of the curves.")
-    if (period := find_sample_period(experiment)) is not None:  # it must not move with the rates
+    if (
+        period := find_sample_period(resolve(experiment))
+    ) is not None:  # it must not move with the rates
         experiment = experiment.replace({"readout.sample_period": period})
     moving = parameters.choose_parameters(
         experiment, free, {} if bounds is None else bounds, design=band is not None
@@ -211,7 +213,7 @@ def _require_linear(objective: Objective, point: np.ndarray) -> None:
                 min(experiment.run.points, 500),
                 experiment.run.smooth and bool(objective.loss),
             )
-            left_out = predict.solve(change_run(experiment, points=points, smooth=smooth))[2]
+            left_out = predict.solve(resolve(experiment).with_run(points=points, smooth=smooth))[2]
             if left_out and objective.loss:
                 raise NotLinear(left_out[0])
 

@@ -15,8 +15,9 @@ from jaxmag.jobs.simulate.consistency import judge
 from jaxmag.jobs.simulate.execution.executors import run_jobs
 from jaxmag.jobs.simulate.job import Job
 from jaxmag.jobs.simulate.statistics import BatchStats
+from jaxmag.model.model import resolve
 
-from .objective import Objective, plan_scored
+from .objective import Objective, make_reference, plan_scored
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -120,7 +121,9 @@ def check_on_fresh_noise(
 ) -> xr.Dataset:
     truths, trajectories = objective.truths, tuned.run.trajectories
     jobs = (
-        plan_scored(run, objective.window, objective.reference(truth), backend=objective.backend)
+        plan_scored(
+            resolve(run), objective.window, objective.reference(truth), backend=objective.backend
+        )
         for stage in (objective.experiment, tuned)
         for run, truth in zip(make_fresh_runs(stage, truths), truths, strict=True)
     )
@@ -130,7 +133,7 @@ def check_on_fresh_noise(
     def finish(job: Job, batch: BatchStats) -> None:
         times, stats = np.asarray(job.grid.times), batch.stats
         stage = "Before" if len(verdicts) < len(truths) else "After"
-        verdicts.append(judge(job.experiment, batch, times, job.notes))
+        verdicts.append(judge(job.model, batch, times, job.notes))
         notes.extend(job.notes)
         notes.extend(f"{stage} tuning: {note}" for note in verdicts[-1].notes)
         grids.append((times, job.grid.dt, job.backend))
@@ -139,7 +142,8 @@ def check_on_fresh_noise(
             each[f"{name}_stderr"].append(stats[source].stderr)
         if "filter_variance" in stats:
             each["filter_variance"].append(stats["filter_variance"].mean)
-        each["quantum_limit"].append(datasets.find_limit_curve(job.experiment, times))
+        limit = make_reference(job.model.truth)
+        each["quantum_limit"].append(limit and limit(times))
 
     run_jobs(jobs, 2 * len(truths) * trajectories, finish, progress=progress)
     if any(limit is None for limit in each["quantum_limit"]):

@@ -11,14 +11,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxmag.core.messages import quote
 from jaxmag.core.settings import copy_with
 from jaxmag.loop.averages import Reference, Window, later_half, weigh_segments
-from jaxmag.model.settings.beliefs import resolve_field
-from jaxmag.model.settings.paths import get_value
-from jaxmag.model.settings.sections import Run, Sections
+from jaxmag.model.fields.hooks import independent_blocks, is_fading
+from jaxmag.model.model import Model
+from jaxmag.model.settings.sections import Run
 
 from .rates import Rates, find_rates
 from .schedule import ProbeSchedule, make_probe_schedule
 from .stages import Segment, count_stages
 
+SEGMENTS_IN_A_CALL = 256  # to XLA, so that one compilation serves any grid
 MOST_STEPS = 10**9
 MOST_CYCLES = 10**5
 MOST_DELAYED_SAMPLES = 10**4
@@ -26,15 +27,6 @@ _STEPS_IN_A_SEGMENT = 512
 _FEWEST_STEPS = 24  # with fewer, the time average of a steep curve is off by 1 %
 _STEEPEST_START = 1e20
 _GRADING = 0.35  # after pumping, a step is at most this fraction of the time since
-_TIMING = (
-    "sensor.repump_period",
-    "sensor.dead_time",
-    "run.duration",
-    "run.points",
-    "run.spacing",
-    "run.first_time",
-    "run.dt",
-)
 _AUTOMATIC_PERIOD = 0.2  # in default steps; sampling this fast adds under 0.5 % to the error
 
 
@@ -62,17 +54,35 @@ class Grid(eqx.Module):
     bounds: tuple[int, int] = eqx.field(static=True)
     timing: tuple[float | str | None, ...] = eqx.field(static=True)  # the settings that shaped it
 
+    @property
+    def rows(self) -> tuple[Segment, Bool[Array, " segments"]]:
+        """What a scan runs over: the segments, and whether each one's end is saved."""
+        return self.segments, self.saved
 
-def _needs_samples(experiment: Sections) -> bool:
-    return experiment.readout.latency > 0 or experiment.run.record
+
+def _timing(model: Model) -> dict[str, float | str | None]:
+    """The settings that a grid has built in, apart from the sample period."""
+    return {
+        "sensor.repump_period": model.truth.sensor.repump_period,
+        "sensor.dead_time": model.truth.sensor.dead_time,
+        "run.duration": model.run.duration,
+        "run.points": model.run.points,
+        "run.spacing": model.run.spacing,
+        "run.first_time": model.run.first_time,
+        "run.dt": model.run.dt,
+    }
 
 
-def find_sample_period(experiment: Sections) -> float | None:
+def _needs_samples(model: Model) -> bool:
+    return model.readout.latency > 0 or model.run.record
+
+
+def find_sample_period(model: Model) -> float | None:
     """The readout's period. A latency or a record needs samples, so they get fast ones."""
-    readout = experiment.readout
+    readout = model.readout
     period = readout.sample_period
-    if period is None and _needs_samples(experiment):
-        fast = _AUTOMATIC_PERIOD * find_rates(experiment).dt
+    if period is None and _needs_samples(model):
+        fast = _AUTOMATIC_PERIOD * find_rates(model).dt
         decade = 10.0 ** math.floor(math.log10(fast))
         period = float(f"{max(n for n in (1, 2, 2.5, 5) if n * decade <= fast * 1.001) * decade:g}")
     if period is not None and readout.latency > MOST_DELAYED_SAMPLES * period:
@@ -83,9 +93,15 @@ def find_sample_period(experiment: Sections) -> float | None:
     return period
 
 
-def find_last_time(experiment: Sections) -> float:
+def with_sample_period(model: Model) -> Model:
+    """The model with the period that a latency or a record brings written in."""
+    readout = copy_with(model.readout, {"sample_period": find_sample_period(model)})
+    return model.with_truth(readout=readout)
+
+
+def find_last_time(model: Model) -> float:
     """The end of the run, which for a sampled readout is that of its last whole sample."""
-    duration, period = experiment.run.duration, find_sample_period(experiment)
+    duration, period = model.run.duration, find_sample_period(model)
     return duration if period is None else max(_whole_samples(duration, period), 1) * period
 
 
@@ -104,12 +120,12 @@ def count_whole_steps(span: np.ndarray | float, dt: np.ndarray | float) -> np.nd
     return np.maximum(np.ceil(np.divide(span, dt) * (1 - 1e-9)), 1).astype(np.int64)
 
 
-def build_grid(experiment: Sections, scales: Rates, window: Window | None = None) -> Grid:
+def build_grid(model: Model, scales: Rates, window: Window | None = None) -> Grid:
     """The steps that these rates call for.
 
     The time averages are over `window`, whose ends the steps respect, or else the later half.
     """
-    run, period = experiment.run, find_sample_period(experiment)
+    run, period = model.run, find_sample_period(model)
     dt = run.dt or scales.dt
     if not run.duration <= MOST_STEPS * min(dt, period or dt):
         raise ValueError(
@@ -122,7 +138,7 @@ def build_grid(experiment: Sections, scales: Rates, window: Window | None = None
             "than its step. Lower field.initial_std or sensor.measurement_strength."
         )
     times = list_saved_times(run)
-    schedule = make_probe_schedule(experiment.sensor, period)
+    schedule = make_probe_schedule(model.truth.sensor, period)
     pumps, darks = _list_cycles(schedule, run.duration)
     if period is None:
         fineness = _GRADING * min(1.0, dt / scales.dt)
@@ -131,9 +147,9 @@ def build_grid(experiment: Sections, scales: Rates, window: Window | None = None
         else:
             scales = scales._replace(steps=np.minimum(scales.steps, run.duration / _FEWEST_STEPS))
         # A window may cut through a step that is short beside it, unless the error is fading.
-        terms = (*experiment.field._list_blocks(), *resolve_field(experiment)._list_blocks())
+        terms = (*independent_blocks(model.truth.field), *independent_blocks(model.belief.field))
         coarse = scales.steps.max() > run.duration / _STEPS_IN_A_SEGMENT or any(
-            term._is_fading(run.duration / 2, scales.steps.max()) for term in terms
+            is_fading(term, run.duration / 2, scales.steps.max()) for term in terms
         )
         marks = window or (later_half(run.duration) if coarse else ())
         segments, saved = _cut_continuous(times, pumps, darks, scales, fineness, marks)
@@ -149,7 +165,7 @@ def build_grid(experiment: Sections, scales: Rates, window: Window | None = None
     segments = segments._replace(pump=pump, probing=probing)
     dt, timing = (
         min(float(segments.dt.max()), dt),
-        tuple(get_value(experiment, name) for name in _TIMING),
+        tuple(_timing(model).values()),
     )
     grid = Grid(times, dt, segments, saved, np.flatnonzero(saved), period, (0, 0), timing)  # pyright: ignore[reportArgumentType]
     return weigh_grid(refine_grid(grid, 1), window or later_half(float(times[-1])))
@@ -199,18 +215,16 @@ def count_steps(grid: Grid) -> np.ndarray:
     return np.cumsum(grid.segments.steps * grid.segments.samples)
 
 
-def check_grid_fits(grid: Grid, experiment: Sections) -> None:
+def check_grid_fits(grid: Grid, model: Model) -> None:
     """Refuse a grid that would silently put its own timing in place of the experiment's."""
     if not isinstance(grid, Grid):
         raise ValueError(f"grid = {quote(grid)} is not allowed: it must come from time_grid.")
-    pairs = {
-        name: (get_value(experiment, name), old)
-        for name, old in zip(_TIMING, grid.timing, strict=True)
-    }
-    if experiment.run.dt is None:  # any step serves
+    timing = _timing(model).items()
+    pairs = {name: (new, old) for (name, new), old in zip(timing, grid.timing, strict=True)}
+    if model.run.dt is None:  # any step serves
         del pairs["run.dt"]
-    period = experiment.readout.sample_period
-    if period is not None or not _needs_samples(experiment):
+    period = model.readout.sample_period
+    if period is not None or not _needs_samples(model):
         pairs["readout.sample_period"] = (period, grid.period)
     elif grid.period is None:
         raise ValueError(

@@ -14,18 +14,25 @@ from scipy import linalg
 from jaxmag.core.tracing import is_traced
 from jaxmag.loop.closed_loop import Loop, close_loop
 from jaxmag.model.controllers.base import Signals
+from jaxmag.model.controllers.hooks import controller_rate, start_controller, update_control
 from jaxmag.model.electronics.block import StateSpace
+from jaxmag.model.estimators.hooks import estimator_rate
 from jaxmag.model.fields.base import Field, start_field
-from jaxmag.model.fields.resolution import find_slopes, find_span, guess_step
-from jaxmag.model.parts.base import Traced, digest_code
-from jaxmag.model.sensors.base import Scales, Sensor
-from jaxmag.model.sensors.scales import as_field, find_scales
-from jaxmag.model.settings.sections import Sections, SectionsType, change_run
+from jaxmag.model.fields.hooks import field_rate, independent_blocks, omega_gradient
+from jaxmag.model.inspection.digests import Traced, digest_code
+from jaxmag.model.model import Model
+from jaxmag.model.parts.hooks import own_closed_forms
+from jaxmag.model.sensors.base import Sensor, information_rate, reset_rate
+from jaxmag.model.sensors.hooks import known_scales, sensor_rate
+from jaxmag.model.sensors.models import Scales
 
+from .field_trials import find_slopes, find_span, guess_step
+from .sensor_scales import as_field, find_scales
 from .stages import LONGEST_STAGE
 
 # A step of this many inverse rates keeps every curve within about 0.5 % of the continuous loop.
 _STEP = 1.25
+_UNMOVED = 0.1  # a pole that the filter moves by less than this share is still the field's own
 _AGES = 6
 # What a model's trials may ask for: this many times the steps, or up to this many in all.
 _MOST_REFINEMENT, _AFFORDABLE_STEPS = 16, 2**19
@@ -54,31 +61,31 @@ class Rates(NamedTuple):
 
 
 @contextlib.contextmanager
-def use_known_numbers(experiment: SectionsType) -> Iterator[SectionsType]:
-    """The experiment's numbers, and a context that computes at once inside a transformation."""
-    if is_traced(experiment):  # under `grad` alone the values are still there
-        experiment = jax.tree.map(
-            lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, experiment
+def use_known_numbers(model: Model) -> Iterator[Model]:
+    """The model's numbers, and a context that computes at once inside a transformation."""
+    if is_traced(model):  # under `grad` alone the values are still there
+        model = jax.tree.map(
+            lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, model
         )
-    if is_traced(experiment):
+    if is_traced(model):
         raise ValueError(
             "The step is chosen from the experiment's numbers, which are traced here. Call "
             "time_grid(experiment) outside jit and vmap, and pass its result as `grid`."
         )
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        yield experiment
+        yield model
 
 
 @np.errstate(all="ignore")  # absurd settings give infinite rates, which the grid refuses
-def find_rates(experiment: Sections, tolerance: float = 2e-3) -> Rates:
+def find_rates(model: Model, tolerance: float = 2e-3) -> Rates:
     """The rates of an experiment whose numbers are known, even inside a JAX transformation.
 
     `tolerance` is on the motion of a sensor that has no closed form.
     """
-    with use_known_numbers(experiment) as known:
-        twin = change_run(known, precision="double", atoms="gaussian")
+    with use_known_numbers(model) as known:
+        twin = known.with_run(precision="double", atoms="gaussian")
         loop = close_loop(twin, known.readout.sample_period)
-        return _Survey(loop, known.run.duration).find_rates(known.run.atoms == "exact", tolerance)
+        return _Survey(known, loop).find_rates(known.run.atoms == "exact", tolerance)
 
 
 def find_shortest_step(dt: float, duration: float) -> float:
@@ -94,7 +101,7 @@ def _diffuse(scales: Scales, field: Field, age: float) -> float:
 def _find_jump_rate(sensor: Sensor) -> float:
     """How often single atoms jump, at the height of a pulse: an exact stage allows for few."""
     pulsed = sensor.pump_rate / sensor.pump_duty - sensor.pump_rate if sensor.pump_duty else 0.0
-    return float((sensor.kappa_loc + 2 * (sensor._reset_rate + pulsed)) * sensor.n_atoms)
+    return float((sensor.kappa_loc + 2 * (reset_rate(sensor) + pulsed)) * sensor.n_atoms)
 
 
 def _find_hum_rate(detector: StateSpace | None) -> float:
@@ -106,24 +113,43 @@ def _spread_of(field: Field) -> float:
     return max(map(float, field.initial()[1]))
 
 
+def _solved_poles(field: Field) -> list[complex]:
+    """The poles of users' fields that state their own rate, and so ask for no step on these."""
+    stating = [block for block in independent_blocks(field) if "rate" in own_closed_forms(block)]
+    return [pole for block in stating for pole in np.linalg.eigvals(find_slopes(block)) if pole]
+
+
+def _without_poles(poles: np.ndarray, solved: list[complex]) -> np.ndarray:
+    """A Hamiltonian's poles, less each pair ±λ of the `solved` that the filter leaves in place."""
+    for pole in (sign * pole for pole in solved for sign in (1, -1)):
+        distances = np.abs(poles - pole)
+        if distances.min() < _UNMOVED * abs(pole):
+            poles = np.delete(poles, np.argmin(distances))
+    return poles
+
+
 class _Survey:
     """The rates of one loop. An estimator of a user's is taken to be as fast as the EKF."""
 
-    def __init__(self, loop: Loop, duration: float) -> None:
-        self.loop, self.duration = loop, duration
+    def __init__(self, model: Model, loop: Loop) -> None:
+        duration = model.run.duration
+        self.loop = loop
+        self.duration = duration
+        self.estimator = model.estimator
         self.sensors = (loop.sensor, loop.filter.sensor)
         self.carriers = (float(loop.carrier), float(loop.filter.carrier))
         self.scales = [
             find_scales(part.sensor, float(part.field.larmor), carrier, duration)
             for part, carrier in zip((loop, loop.filter), self.carriers, strict=True)
         ]
-        self.information = [float(sensor._information_rate) for sensor in self.sensors]
-        model = loop.filter.field
-        self.fields = [*loop.field._list_blocks(), *model._list_blocks()]
-        self.slopes = np.asarray(linalg.block_diag(*map(find_slopes, model._list_blocks())))
+        self.information = [float(information_rate(sensor)) for sensor in self.sensors]
+        believed = loop.filter.field
+        self.fields = [*independent_blocks(loop.field), *independent_blocks(believed)]
+        self.slopes = np.asarray(linalg.block_diag(*map(find_slopes, independent_blocks(believed))))
+        self.solved_poles = _solved_poles(believed)
         # A limit cuts the control's jitter, and a misjudged coil passes it on to the estimate.
         self.jitter_matters = loop.has_limit or not eqx.tree_equal(loop.coil, loop.believed_coil)
-        self.coupling = np.array(model._gradient_of_omega(start_field(model, float)[0]), float)
+        self.coupling = np.array(omega_gradient(believed, start_field(believed, float)[0]), float)
 
     def find_rates(self, exact: bool, tolerance: float) -> Rates:
         loop, duration = self.loop, self.duration
@@ -134,7 +160,7 @@ class _Survey:
             *(scales.floor for scales in self.scales),
             *map(self._find_field_rate, self.fields),
             *map(_find_hum_rate, (loop.detector, loop.filter.detector)),
-            loop.filter.find_rate(),
+            float(estimator_rate(self.estimator)),
         )
         ages = np.linspace(0, min(duration, 4 / decay) if decay else duration, _AGES)
         fastest = np.array([self._find_fastest(floor, age) for age in ages])
@@ -157,8 +183,8 @@ class _Survey:
         )
 
     def _find_field_rate(self, field: Field) -> float:
-        rate = field._closed_form_rate(self.duration)
-        return _STEP / guess_step(field, self.duration) if rate is None else rate
+        rate = field_rate(field, self.duration)
+        return _STEP / guess_step(field, self.duration) if rate is None else float(rate)
 
     def _find_filter_rate(self, age: float) -> float:
         """The fastest pole of the steady Kalman filter on (⟨Y⟩, field), from its Hamiltonian."""
@@ -170,7 +196,8 @@ class _Survey:
         hamiltonian = np.block([[drift, noise], [gain, -drift.T]])
         if not np.isfinite(hamiltonian).all():
             return math.inf
-        return float(np.abs(np.linalg.eigvals(hamiltonian)).max())
+        poles = _without_poles(np.linalg.eigvals(hamiltonian), self.solved_poles)
+        return float(np.abs(poles).max())
 
     def _find_fastest(self, floor: float, age: float) -> float:
         loop, (true, believed) = self.loop, self.scales
@@ -189,7 +216,7 @@ class _Survey:
         fastest = max(tracking, *turning)
         if loop.sampling is None:
             # A held gain is right at any step; this only keeps the control's own noise true.
-            control = loop.control._closed_form_rate(believed.response(age)) or 0.0
+            control = float(controller_rate(loop.control, believed.response(age)) or 0.0)
             fastest = max(fastest, tracking + 2 * turning[1], min(control / 2, 3 * tracking))
             if self.jitter_matters:
                 lag = loop.believed_coil.block.bandwidth
@@ -220,19 +247,19 @@ class _Survey:
         trials = [
             (field, Traced(field, digest_code(field)), 2e-3)
             for field in self.fields
-            if field._closed_form_rate(duration) is None
+            if field_rate(field, duration) is None
         ] + [
             (sensor, as_field(sensor, carrier), tolerance)
             for sensor, carrier in zip(self.sensors, self.carriers, strict=True)
-            if sensor._closed_form_scales(0.0) is None
+            if known_scales(sensor, 0.0) is None and sensor_rate(sensor) is None
         ]
-        for part, model, allowed in trials:
+        for part, motion, allowed in trials:
             span, resolved = find_span(
-                model, duration, LONGEST_STAGE * dt, LONGEST_STAGE * shortest, allowed
+                motion, duration, LONGEST_STAGE * dt, LONGEST_STAGE * shortest, allowed
             )
             dt = dt if span == LONGEST_STAGE * dt else span / LONGEST_STAGE
             unresolved += [] if resolved else [type(part).__name__]
-        if loop.sampling is None and loop.control._closed_form_rate(1.0) is None:
+        if loop.sampling is None and controller_rate(loop.control, 1.0) is None:
             while (overshoots := self._overshoots(dt)) and dt > shortest:
                 dt = max(dt / 1.25, shortest)
             unresolved += [type(loop.control).__name__] if overshoots else []
@@ -245,8 +272,9 @@ class _Survey:
         jitter = min(max((self.information[1] * hold) ** -0.5, 0.5), 0.1 * x)
         current = float(self.sensors[0].responsivity)
         above, below = (
-            control._steer(
-                control._state_for_loop(0.0),
+            update_control(
+                control,
+                start_controller(control, 0.0),
                 Signals(*jnp.array([0.0, hold, x, y, 0.0, current * y])),
             )[1]
             for y in (jitter, -jitter)

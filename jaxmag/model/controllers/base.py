@@ -2,15 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
-
-import jax
-import jax.numpy as jnp
-from jaxtyping import PyTree
+from typing import NamedTuple
 
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.model.parts.base import Part
-from jaxmag.model.parts.subclassing import is_built_in
 
 
 class Signals(NamedTuple):
@@ -70,8 +65,6 @@ class Controller(Part):
         True
     """
 
-    _drives_coil: ClassVar[bool] = True  # without a coil there is no bias either
-
     def law(self, x: Scalar, y: Scalar, omega: Scalar, hold: Scalar) -> Scalar:
         """Give the control of a law without memory.
 
@@ -108,45 +101,3 @@ class Controller(Part):
             The state `signals.hold` seconds later, and the control u (rad/s) to hold until then.
         """
         return state, self.law(signals.x, signals.y, signals.omega, signals.hold)
-
-    @property
-    def _is_memoryless(self) -> bool:
-        if self._overrides("initial_state", Controller):
-            return False
-        inherits_law = is_built_in(type(self).law)
-        if inherits_law and self._overrides("update", Controller):
-            return False
-        return self._overrides("law", Controller)
-
-    def _state_for_loop(self, like: Scalar) -> Vector:
-        return (
-            ()
-            if self._is_memoryless
-            else tuple(jnp.asarray(x, jnp.result_type(like)) for x in self.initial_state())
-        )
-
-    def _steer(self, state: Vector, signals: Signals) -> tuple[Vector, Scalar]:
-        # A controller with a law may have a helper of its own that happens to be called `update`.
-        new, control = (Controller.update if self._is_memoryless else type(self).update)(
-            self, state, signals
-        )
-        dtype = jnp.result_type(signals.omega)
-        return tuple(jnp.asarray(x, dtype) for x in new), jnp.asarray(control, dtype)
-
-    def _closed_form_rate(self, response: float) -> float | None:
-        """How fast it steers the spin (1/s), for a law that no hold makes overshoot."""
-        return None
-
-    def _count_arguments(self) -> int:
-        return len(Signals._fields) - 1 + len(self._state_for_loop(0.0))
-
-    def _call_equations(self, values: Vector, t: Scalar) -> PyTree:
-        given = len(Signals._fields) - 1
-        return self._state_for_loop(t), self._steer(values[given:], Signals(t, *values[:given]))
-
-    def _check_equations(self) -> None:
-        zeros = (jnp.zeros(()),) * self._count_arguments()
-        start, (state, control) = jax.eval_shape(lambda: self._call_equations(zeros, zeros[0]))
-        self._require_shape("law" if self._is_memoryless else "update", control, ())
-        for method, values in (("initial_state", start), ("update", state)):
-            self._require_shape(method, values, (len(start),))

@@ -9,8 +9,10 @@ from jaxmag.core.numerics.elementary import lost_fraction
 from jaxmag.core.numerics.exponential import Complex, evaluate_phi
 from jaxmag.core.rules import NON_NEGATIVE
 from jaxmag.core.settings import declare
+from jaxmag.model.parts.hooks import answers, closed_form
 
 from .base import Controller, Signals
+from .hooks import update_control
 
 
 class LQR(Controller):
@@ -29,9 +31,10 @@ class LQR(Controller):
         mean = jnp.where(tiny, 1 - exponent / 2, lost_fraction(safe) / safe)
         return -omega - self.gain * mean * y
 
-    def _steer(self, state: Vector, signals: Signals) -> tuple[Vector, Scalar]:
+    @answers
+    def update_control(self, state: Vector, signals: Signals) -> tuple[Vector, Scalar]:
         if is_zero(signals.lag):
-            return super()._steer(state, signals)
+            return update_control.default(self, state, signals)
         on_y, on_excess = self._allow_for_lag(jnp.abs(signals.x), signals.lag, signals.hold)
         return state, -signals.omega - on_y * signals.y - on_excess * (
             signals.applied + signals.omega
@@ -53,5 +56,10 @@ class LQR(Controller):
         damping = (product * hold * (2 * shape - 1) + total * (1 + s / 2)) * scale
         return on_y, (damping - on_y * x * (1 - kept)) * lag / kept - 1
 
-    def _closed_form_rate(self, response: float) -> float:
+    @answers
+    def nulls_signal(self) -> bool:
+        return bool(self.gain)
+
+    @closed_form
+    def rate(self, response: float) -> float:
         return float(self.gain) * response

@@ -41,7 +41,7 @@ class Response(NamedTuple):
     mean: Scalar
 
 
-def _advance_noisily(z: Complex, state: Complex, kick: Complex) -> tuple[Complex, Complex]:
+def _relax(z: Complex, state: Complex, kick: Complex) -> tuple[Complex, Complex]:
     """The end and the mean of x in dx/du = zx + kick, from u = 0 to 1."""
     first, second = evaluate_phi(z)
     mean = fusion_barrier(first.times(state).plus(second.times(kick)))
@@ -52,9 +52,7 @@ def smooth(
     bandwidth: Scalar, state: Scalar, span: Scalar, integral: Scalar
 ) -> tuple[Scalar, Scalar]:
     """A low-pass's output after a span in which its input has this integral, and its mean."""
-    end, mean = _advance_noisily(
-        Complex(-bandwidth * span), Complex(state), Complex(bandwidth * integral)
-    )
+    end, mean = _relax(Complex(-bandwidth * span), Complex(state), Complex(bandwidth * integral))
     return end.re, mean.re
 
 
@@ -128,7 +126,7 @@ class StateSpace(eqx.Module):
                 0.0 if pole.rate is None else -pole.rate * span,
                 0.0 if pole.frequency is None else pole.frequency * span,
             )
-            end, mean = _advance_noisily(z, Complex(*own), Complex(*kick))
+            end, mean = _relax(z, Complex(*own), Complex(*kick))
             new += end[: pole.size]
             means.append(mean.re)
         return Response(tuple(new), algebra.total(means))

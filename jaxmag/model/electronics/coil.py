@@ -28,7 +28,7 @@ class Coil(eqx.Module):
         0.0, NON_NEGATIVE, "density of the white field noise from its current", "rad²/s"
     )
 
-    def _for_loop(self) -> "Driver":
+    def as_driver(self) -> "Driver":
         return Driver(
             StateSpace(unless(self.bandwidth, math.inf)),
             unless(self.limit, math.inf),

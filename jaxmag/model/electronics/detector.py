@@ -42,7 +42,7 @@ class Detector(eqx.Module):
         0.0, NON_NEGATIVE, "half-width of the first line; the k-th is k² times as wide", "1/s"
     )
 
-    def _for_loop(self, shot: Scalar, coherent: Scalar, *, sampled: bool) -> StateSpace | None:
+    def as_block(self, shot: Scalar, coherent: Scalar, *, sampled: bool) -> StateSpace | None:
         """The block, unless the detector is ideal.
 
         `shot` is the shot noise's density, and `coherent` what it would be without squeezed light,
@@ -85,7 +85,7 @@ class Detector(eqx.Module):
             for k in range(1, self.hum_harmonics + 1)
         ]
 
-    def _list_warnings(self, section: str) -> list[str]:
+    def warnings(self, section: str) -> list[str]:
         if unless(self.hum, 0) is None or self.mains not in (50, 60):
             return []
         return [

@@ -22,9 +22,12 @@ from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.numerics.holding import hold
 from jaxmag.core.rules import choice
 from jaxmag.core.settings import declare
-from jaxmag.model.fields.base import Field, advance_field, list_noise_densities, start_field
+from jaxmag.model.fields.base import Field, list_noise_densities, start_field
+from jaxmag.model.fields.hooks import advance_field, independent_blocks, omega_gradient, signal_part
+from jaxmag.model.parts.hooks import answers
 from jaxmag.model.sensors.atoms.amplitude import ScaledModel
 from jaxmag.model.sensors.atoms.diffusion import find_response, pump_mean
+from jaxmag.model.sensors.base import is_reset
 from jaxmag.model.sensors.models import Interval, Probe, Quadratures, SpinModel, Squeezing
 
 from . import smoother
@@ -43,9 +46,6 @@ class EKF(Estimator):
     """The extended Kalman filter, which takes its equations from its beliefs."""
 
     kind: ClassVar[str] = "ekf"
-    _can_smooth: ClassVar[bool] = True
-    _uses_field_model: ClassVar[bool] = True
-    _takes_templates: ClassVar[bool] = True
 
     covariance: str = declare(
         "means",
@@ -54,9 +54,14 @@ class EKF(Estimator):
         static=True,
     )
 
-    def _build_filter(self, setup: Setup) -> "KalmanFilter":
+    @answers
+    def is_kalman_filter(self) -> bool:
+        return True
+
+    @answers
+    def running_filter(self, setup: Setup) -> "KalmanFilter":
         model = setup.choose_model(self.covariance == "all")
-        if setup.turning and setup.sensor._is_reset:
+        if setup.turning and is_reset(setup.sensor):
             model = ScaledModel(model)
         values = setup._asdict()
         del values["classical"]
@@ -104,7 +109,7 @@ class KalmanFilter(Filter):
     @property
     def _is_sparse(self) -> bool:
         """Independent terms and poles add few products, however many they are."""
-        largest = max(len(block.noise()) for block in self.field._list_blocks())
+        largest = max(len(block.noise()) for block in independent_blocks(self.field))
         return self._counts[1] + largest + self.sampled <= _MOST_WRITTEN_OUT
 
     @property
@@ -118,22 +123,22 @@ class KalmanFilter(Filter):
         return (*(0.0,) * first, *entries, *(0.0,) * (len(self.tracked) - first - len(entries)))
 
     def omega(self, state: Estimate) -> Scalar:
-        return self.field._for_signal().omega_of(state.mean[self._field])
+        return signal_part(self.field).omega_of(state.mean[self._field])
 
     def total_omega(self, state: Estimate) -> Scalar:
         return self.field.omega_of(state.mean[self._field])
 
     def _find_covariances(self, state: Estimate, field: Field) -> tuple[Vector, Scalar]:
         """The covariance of this field's ω with each tracked state, and its variance."""
-        slopes = self._pad(field._gradient_of_omega(state.mean[self._field]), self._counts[1])
+        slopes = self._pad(omega_gradient(field, state.mean[self._field]), self._counts[1])
         (cross,) = algebra.matmul((slopes,), algebra.unpack(state.covariance))
         return cross, algebra.dot(cross, slopes)
 
     def omega_variance(self, state: Estimate) -> Scalar:
-        return self._find_covariances(state, self.field._for_signal())[1]
+        return self._find_covariances(state, signal_part(self.field))[1]
 
     def signal_angle(self, state: Estimate, t: Scalar, span: Scalar) -> Scalar:
-        return advance_field(self.field._for_signal(), state.mean[self._field], t, span)[1]
+        return advance_field(signal_part(self.field), state.mean[self._field], t, span)[1]
 
     def field_angle(self, state: Estimate, t: Scalar, span: Scalar) -> Scalar:
         return advance_field(self.field, state.mean[self._field], t, span)[1]
@@ -157,7 +162,7 @@ class KalmanFilter(Filter):
         return {(name, i): x for name, group in groups.items() for i, x in enumerate(group)}
 
     def export_smoother(self, state: Estimate) -> SmootherInput | None:
-        cross, _ = self._find_covariances(state, self.field._for_signal())
+        cross, _ = self._find_covariances(state, signal_part(self.field))
         return state.increment and SmootherInput(state.increment, cross)
 
     def restart_smoother(self, state: Estimate) -> Estimate:

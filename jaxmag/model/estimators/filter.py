@@ -12,6 +12,7 @@ from jaxmag.model.electronics.block import StateSpace
 from jaxmag.model.fields.base import Field
 from jaxmag.model.sensors.atoms.diffusion import DiffusionModel
 from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.sensors.hooks import conditional_model
 from jaxmag.model.sensors.models import Interval, Probe, Quadratures, SpinModel, Squeezing
 
 from .smoother import SmootherInput
@@ -37,7 +38,7 @@ class Setup(NamedTuple):
     classical: bool = False
 
     def choose_model(self, all_moments: bool = False) -> SpinModel:
-        known = None if self.classical else self.sensor._closed_form_model(all_moments)
+        known = None if self.classical else conditional_model(self.sensor, all_moments)
         return known or DiffusionModel()
 
 
@@ -130,10 +131,6 @@ class Filter(eqx.Module):
         Those under "spin", "field", "detector" and "integral" estimate the truth's of that name.
         """
         return {("own", i): leaf for i, leaf in enumerate(jax.tree.leaves(state))}
-
-    def find_rate(self) -> float:
-        """How fast it is (1/s), if that is not the speed of a Kalman filter with its beliefs."""
-        return 0.0
 
     def find_squeezing(self, state: PyTree) -> Squeezing:
         return Squeezing()

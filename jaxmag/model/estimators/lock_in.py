@@ -17,7 +17,9 @@ from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.rules import POSITIVE
 from jaxmag.core.settings import declare
 from jaxmag.model.electronics.block import smooth
-from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.parts.hooks import answers, closed_form
+from jaxmag.model.sensors.base import Sensor, information_rate
+from jaxmag.model.sensors.hooks import follows_bias
 from jaxmag.model.sensors.models import Interval, Probe, Quadratures, SpinModel
 
 from .base import Estimator
@@ -26,6 +28,7 @@ from .filter import Filter, Setup
 _WEAKEST = 0.1  # the gain control makes up for a signal down to this share of the believed one
 _WIDEST_MISS = 0.5  # the sine of the phase error, at which the loop counts as out of lock
 _ACQUISITION = 4  # time constants of the loop, in which it may still be finding the phase
+_RATE_MARGIN = 2.5  # its updates are of lower order than the step, which must be that much shorter
 _BEYOND_CHANCE = 7  # standard deviations
 
 
@@ -37,7 +40,8 @@ class LockIn(Estimator):
     bandwidth: float = declare(1e4, POSITIVE, "ω_n, natural frequency of the loop", "rad/s")
     damping: float = declare(0.7, POSITIVE, "ζ, damping ratio of the loop")
 
-    def _build_filter(self, setup: Setup) -> Filter:
+    @answers
+    def running_filter(self, setup: Setup) -> Filter:
         return PhaseLockedLoop(
             setup.sensor,
             setup.field,
@@ -50,11 +54,18 @@ class LockIn(Estimator):
             setup.phase,
         )
 
-    def _time_to_lock(self) -> float:
+    @closed_form
+    def rate(self) -> float:
+        proportional = 2 * self.damping * self.bandwidth
+        return _RATE_MARGIN * max(float(self.bandwidth), float(proportional))
+
+    @answers
+    def time_to_lock(self) -> float:
         return _ACQUISITION / (self.damping * self.bandwidth)
 
-    def _check_sensor(self, sensor: Sensor) -> None:
-        if not sensor._follows_bias:
+    @answers
+    def check_sensor(self, sensor: Sensor) -> None:
+        if not follows_bias(sensor):
             raise ValueError(
                 'filter.kind = "lock_in" follows the phase of a precession, which a '
                 "radio-frequency magnetometer does not have. It needs "
@@ -140,7 +151,7 @@ class PhaseLockedLoop(Filter):
     def is_locked(self, state: _Locked, period: Scalar, integral: Scalar) -> Flag:
         reference, quadrature, _ = state.mixed
         miss = integral / self.sensor.responsivity - state.amplitude * reference
-        noise = period / self.sensor._information_rate
+        noise = period / information_rate(self.sensor)
         if self.detector and self.detector.white is not None:
             noise += period * self.detector.white / self.sensor.responsivity**2
         signal = jnp.maximum(state.amplitude, 1) ** 2 * (quadrature**2 + reference**2)
@@ -162,7 +173,7 @@ class PhaseLockedLoop(Filter):
             present, integral / self.sensor.responsivity - state.amplitude * reference, 0
         )
         # Once the signal is below the shot noise, the loop slows and holds its estimate.
-        noise = gain * span / self.sensor._information_rate
+        noise = gain * span / information_rate(self.sensor)
         weight = 1 / (power * droop + noise)
         # The regulator's own flow over the span, so that no gain overshoots.
         moved = (quadrature * quadrature + self.turning * (k * reference) ** 2) * weight
@@ -194,6 +205,3 @@ class PhaseLockedLoop(Filter):
         spin = state.spin[: self.model.count_states(self.sensor)[1]]
         rest = super().name_means(state._replace(spin=(), omega=None))
         return {("spin", i): x for i, x in enumerate(spin)} | {("omega", 0): state.omega} | rest
-
-    def find_rate(self) -> float:
-        return 2.5 * max(float(self.bandwidth), float(self.proportional))

@@ -10,8 +10,10 @@ from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.core.numerics.power_law import expand_power_law
 from jaxmag.core.rules import NON_NEGATIVE, POSITIVE, count, number
 from jaxmag.core.settings import copy_with, declare
+from jaxmag.model.parts.hooks import answers
 
 from .base import Field
+from .hooks import with_terms
 from .ou import OrnsteinUhlenbeck
 from .sum import Sum
 
@@ -49,12 +51,14 @@ class Flicker(Field):
             for k, (q, chi, std) in enumerate(zip(densities, rates, stds, strict=True))
         }
         whole = {"larmor": self.larmor, "white_noise": self.white_noise}
-        return copy_with(Sum, whole)._with_terms(terms)
+        return with_terms(copy_with(Sum, whole), terms)
 
-    def _for_filter(self) -> Field:
+    @answers
+    def as_belief(self) -> Field:
         return self._as_sum_of_poles()
 
-    def _for_loop(self, gyromagnetic_ratio: Scalar, duration: float) -> Field:
+    @answers
+    def as_truth(self, gyromagnetic_ratio: Scalar, duration: float) -> Field:
         return self._as_sum_of_poles()
 
     def initial(self) -> tuple[Vector, Vector]:
@@ -69,7 +73,8 @@ class Flicker(Field):
     def omega_of(self, state: Vector) -> Scalar:
         return jnp.sum(jnp.asarray(state))
 
-    def _weigh_mismatch(self, belief: Field, claimed: float, duration: float) -> float:
+    @answers
+    def motion_mismatch(self, belief: Field, claimed: float, duration: float) -> float:
         same = all(
             getattr(self, name) == getattr(belief, name) for name in ("low", "high", "poles")
         )

@@ -9,8 +9,10 @@ from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.rules import NON_NEGATIVE
 from jaxmag.core.settings import declare
+from jaxmag.model.parts.hooks import answers, closed_form
 
-from .base import Field, LimitParameters
+from .base import Field
+from .hooks import LimitParameters
 
 
 class OrnsteinUhlenbeck(Field):
@@ -31,7 +33,8 @@ class OrnsteinUhlenbeck(Field):
     def noise(self) -> Vector:
         return (self.q,)
 
-    def _advance_noisily(
+    @closed_form
+    def transition(
         self, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
     ) -> tuple[Vector, Scalar]:
         # Gauss collocation: stable at any χ·span, and exact in the stationary variance.
@@ -42,23 +45,28 @@ class OrnsteinUhlenbeck(Field):
         mean = forced * (1 / (1 + x / 2 + x * x / 12))
         return (algebra.total((state[0], kick[0])) - x * mean,), mean
 
-    def _closed_form_rate(self, duration: float) -> float:
+    @closed_form
+    def rate(self, duration: float) -> float:
         # While the variance falls to its steady level, the step's error grows with each e-fold.
         rate = 2 * float(self.chi)
         fall = np.log(self.initial_std**2 * rate / self.q) if self.initial_std * rate else 0.0
         return rate * max(1.0, min(rate * duration, fall, 700) / 10) ** 0.25
 
-    def _is_fading(self, t: float, dt: float) -> bool:
+    @answers
+    def is_fading(self, t: float, dt: float) -> bool:
         rate = 2 * float(self.chi)
         return bool(rate * dt > 0.1 and rate * self.initial_std**2 * math.exp(-rate * t) >= self.q)
 
-    def _closed_form_slopes(self) -> np.ndarray:
+    @answers
+    def known_slopes(self) -> np.ndarray:
         return np.array([[-float(self.chi)]])
 
-    def _limit_parameters(self) -> LimitParameters:
+    @answers
+    def limit_parameters(self) -> LimitParameters:
         return LimitParameters(self.q, self.chi, self.initial_std)
 
-    def _weigh_mismatch(self, belief: Field, claimed: float, duration: float) -> float:
+    @answers
+    def motion_mismatch(self, belief: Field, claimed: float, duration: float) -> float:
         belief = cast(Self, belief)
         if belief.chi == self.chi:
             return 1.0

@@ -12,8 +12,22 @@ from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.rules import Rule
 from jaxmag.core.settings import copy_with, declare
+from jaxmag.model.parts.hooks import answers, closed_form
 
-from .base import Field, LimitParameters
+from .base import Field
+from .hooks import (
+    LimitParameters,
+    as_belief,
+    as_truth,
+    field_transition,
+    field_warnings,
+    independent_blocks,
+    limit_parameters,
+    motion_mismatch,
+    omega_gradient,
+    terms_of,
+    with_terms,
+)
 
 
 def _join_names(value: Any) -> str:
@@ -27,7 +41,10 @@ class Absent(Field):
     """A term that is left out of a sum, as by a filter that does not know of it."""
 
     kind: ClassVar[str] = "none"
-    _is_term_only: ClassVar[bool] = True
+
+    @answers
+    def is_term_only(self) -> bool:
+        return True
 
     def initial(self) -> tuple[Vector, Vector]:
         return (), ()
@@ -38,7 +55,8 @@ class Absent(Field):
     def noise(self) -> Vector:
         return ()
 
-    def _list_blocks(self) -> list[Field]:
+    @answers
+    def independent_blocks(self) -> list[Field]:
         return []
 
 
@@ -46,8 +64,6 @@ class Sum(Field):
     """Named terms, side by side in one state. `larmor` and `white_noise` belong to the whole."""
 
     kind: ClassVar[str] = "sum"
-    _takes_terms: ClassVar[bool] = True
-    _can_be_rewritten: ClassVar[bool] = False
 
     signal: str | None = declare(
         None,
@@ -60,11 +76,20 @@ class Sum(Field):
     # Whether ω leaves out the terms that are not signal.
     _is_signal: bool = eqx.field(default=False, static=True, kw_only=True)
 
-    @property
-    def _summed_parts(self) -> dict[str, Field]:
+    @answers
+    def takes_terms(self) -> bool:
+        return True
+
+    @answers
+    def can_be_rewritten(self) -> bool:
+        return False
+
+    @answers
+    def terms_of(self) -> dict[str, Field]:
         return dict(zip(self._names or (), self._fields or (), strict=True))
 
-    def _with_terms(self, terms: Mapping[str, Field]) -> Self:
+    @answers
+    def with_terms(self, terms: Mapping[str, Field]) -> Self:
         return copy_with(self, {"_names": tuple(terms), "_fields": tuple(terms.values())})
 
     def _is_counted(self, name: str) -> bool:
@@ -73,7 +98,7 @@ class Sum(Field):
     def _list_spans(self) -> Iterator[tuple[Field, slice, bool]]:
         """Each term with a state, its place in the whole, and whether it adds to ω."""
         start = 0
-        for name, term in self._summed_parts.items():
+        for name, term in terms_of(self).items():
             if size := len(term.noise()):
                 yield (
                     term,
@@ -97,68 +122,76 @@ class Sum(Field):
             term.omega_of(state[own]) for term, own, adds in self._list_spans() if adds
         )
 
-    def _advance_noisily(
+    @closed_form
+    def transition(
         self, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
     ) -> tuple[Vector, Scalar]:
         ends, means = [], []
         for term, own, adds in self._list_spans():
-            end, mean = term._advance_noisily(state[own], t, span, kick[own], tilt[own])
+            end, mean = field_transition(term, state[own], t, span, kick[own], tilt[own])
             ends += end
             means += [mean] * adds
         return tuple(ends), algebra.total(means)
 
-    def _gradient_of_omega(self, state: Vector) -> Vector:
+    @answers
+    def omega_gradient(self, state: Vector) -> Vector:
         return tuple(
             slope if adds else 0.0
             for term, own, adds in self._list_spans()
-            for slope in term._gradient_of_omega(state[own])
+            for slope in omega_gradient(term, state[own])
         )
 
-    def _for_signal(self) -> Field:
+    @answers
+    def signal_part(self) -> Field:
         whole = all(map(self._is_counted, self._names))
         return self if whole else copy_with(self, {"_is_signal": True})
 
-    def _list_blocks(self) -> list[Field]:
-        return [block for term in self._fields for block in term._list_blocks()]
+    @answers
+    def independent_blocks(self) -> list[Field]:
+        return [block for term in self._fields for block in independent_blocks(term)]
 
-    def _list_background(self) -> list[Field]:
-        return [term for name, term in self._summed_parts.items() if not self._is_counted(name)]
+    @answers
+    def background_terms(self) -> list[Field]:
+        return [term for name, term in terms_of(self).items() if not self._is_counted(name)]
 
-    def _limit_parameters(self) -> LimitParameters | None:
+    @answers
+    def limit_parameters(self) -> LimitParameters | None:
         # Other terms can only add to the error, so the limit of a lone signal still holds.
-        counted = [term for name, term in self._summed_parts.items() if self._is_counted(name)]
-        return counted[0]._limit_parameters() if len(counted) == 1 else None
+        counted = [term for name, term in terms_of(self).items() if self._is_counted(name)]
+        return limit_parameters(counted[0]) if len(counted) == 1 else None
 
-    def _for_loop(self, gyromagnetic_ratio: Scalar, duration: float) -> Field:
-        return self._with_terms(
+    @answers
+    def as_truth(self, gyromagnetic_ratio: Scalar, duration: float) -> Field:
+        return with_terms(
+            self,
             {
-                name: term._for_loop(gyromagnetic_ratio, duration)
-                for name, term in self._summed_parts.items()
-            }
+                name: as_truth(term, gyromagnetic_ratio, duration)
+                for name, term in terms_of(self).items()
+            },
         )
 
-    def _for_filter(self) -> Field:
-        return self._with_terms(
-            {name: term._for_filter() for name, term in self._summed_parts.items()}
-        )
+    @answers
+    def as_belief(self) -> Field:
+        return with_terms(self, {name: as_belief(term) for name, term in terms_of(self).items()})
 
-    def _list_warnings(self, duration: float) -> list[str]:
-        return [note for term in self._fields for note in term._list_warnings(duration)]
+    @answers
+    def field_warnings(self, duration: float) -> list[str]:
+        return [note for term in self._fields for note in field_warnings(term, duration)]
 
-    def _weigh_mismatch(self, belief: Field, claimed: float, duration: float) -> float:
-        kinds = [
-            {name: term.kind for name, term in f._summed_parts.items()} for f in (self, belief)
-        ]
+    @answers
+    def motion_mismatch(self, belief: Field, claimed: float, duration: float) -> float:
+        kinds = [{name: term.kind for name, term in terms_of(f).items()} for f in (self, belief)]
         if kinds[0] != kinds[1] or self.signal != getattr(belief, "signal", None):
             return math.inf
         return math.prod(
-            term._weigh_mismatch(belief._summed_parts[name], claimed, duration)
-            for name, term in self._summed_parts.items()
+            motion_mismatch(term, terms_of(belief)[name], claimed, duration)
+            for name, term in terms_of(self).items()
             if term.noise()
         )
 
-    def _check_terms(self, section: str) -> None:
-        if not self._list_blocks():
+    @answers
+    def check_terms(self, section: str) -> None:
+        if not independent_blocks(self):
             raise ValueError(
                 f'{section}.kind = "sum" needs terms. Add one under any name, as in '
                 f'{section}.drift.kind = "flicker".'
@@ -170,8 +203,8 @@ class Sum(Field):
                     f"{', '.join(self._names)}.{suggest(name, self._names)}"
                 )
         if not any(
-            term._list_blocks()
-            for name, term in self._summed_parts.items()
+            independent_blocks(term)
+            for name, term in terms_of(self).items()
             if self._is_counted(name)
         ):
             raise ValueError(f'{section}.signal names only terms of the kind "none".')

@@ -14,6 +14,7 @@ from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.rules import POSITIVE, REAL, SERIES, TEXT, check_value, instance
 from jaxmag.core.settings import copy_with, declare, get_rule, list_fields
 from jaxmag.core.tracing import is_traced
+from jaxmag.model.parts.hooks import answers, closed_form
 
 from .base import Field
 
@@ -36,8 +37,6 @@ class Waveform(Field):
     """
 
     kind: ClassVar[str] = "waveform"
-    _has_equations: ClassVar[bool] = False
-    _can_be_rewritten: ClassVar[bool] = False
 
     path: str | None = declare(None, TEXT, "file that holds the recording", static=True)
     column: str | int | None = declare(
@@ -73,7 +72,16 @@ class Waveform(Field):
     def check_settings(self) -> None:
         sample_times(self)
 
-    def _load_named_data(
+    @answers
+    def has_equations(self) -> bool:
+        return False
+
+    @answers
+    def can_be_rewritten(self) -> bool:
+        return False
+
+    @answers
+    def with_named_data(
         self, section: str, values: dict[str, Any], changed: set[str]
     ) -> dict[str, Any]:
         """Keep the samples in step with the settings that say where they come from."""
@@ -96,16 +104,19 @@ class Waveform(Field):
                 )
         return _read_samples(values)
 
-    def _for_loop(self, gyromagnetic_ratio: Scalar, duration: float) -> "Spline":
+    @answers
+    def as_truth(self, gyromagnetic_ratio: Scalar, duration: float) -> "Spline":
         return _interpolate(self, gyromagnetic_ratio, duration)
 
-    def _for_saving(self, duration: float) -> "Waveform":
+    @answers
+    def as_saved(self, duration: float) -> "Waveform":
         if len(self.values) <= _MOST_SAMPLES_SAVED_WHOLE:
             return self
         times, values = used_samples(self, duration)
         return copy_with(self, {"times": times, "values": values, "start": start_time(self)})
 
-    def _list_warnings(self, duration: float) -> list[str]:
+    @answers
+    def field_warnings(self, duration: float) -> list[str]:
         return check_covers(self, duration)
 
 
@@ -113,7 +124,6 @@ class Spline(Field):
     """A waveform as the loop runs it: factor·(cubic − offset), with times from the run's start."""
 
     kind: ClassVar[str] = ""
-    _has_equations: ClassVar[bool] = False
 
     knots: Float[Array, " pieces"] = eqx.field(kw_only=True)
     coefficients: Float[Array, "pieces 4"] = eqx.field(kw_only=True)
@@ -136,13 +146,15 @@ class Spline(Field):
     def noise(self) -> Vector:
         return (0.0,)
 
-    def _advance_noisily(
+    @closed_form
+    def transition(
         self, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
     ) -> tuple[Vector, Scalar]:
         end = self._at(t + span)
         return (end,), (state[0] + 4 * self._at(t + span / 2) + end) / 6
 
-    def _closed_form_rate(self, duration: float) -> float:
+    @closed_form
+    def rate(self, duration: float) -> float:
         return 2 / float(np.median(np.diff(self.knots))) if len(self.knots) > 1 else 0.0
 
 

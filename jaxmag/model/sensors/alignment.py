@@ -18,10 +18,12 @@ from jaxmag.core.numerics.elementary import cos_sin
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.rules import choice
 from jaxmag.core.settings import declare
+from jaxmag.model.parts.hooks import answers, closed_form
 
-from .base import Scales, Sensor, describe_coherence
+from .base import Sensor, reset_rate
+from .hooks import describe_coherence, follows_bias, sensor_transition
 from .light import find_pumped_share, reset_atoms
-from .models import Interval, Transition
+from .models import Interval, Scales
 
 _ROOT = math.sqrt(3) / 2
 
@@ -74,27 +76,27 @@ class Alignment(Sensor):
         static=True,
     )
 
-    @property
-    def _follows_bias(self) -> bool:
+    @answers
+    def follows_bias(self) -> bool:
         return self.bias_axis == "beam"
 
-    @property
-    def _needs_resets(self) -> bool:
+    @answers
+    def needs_resets(self) -> bool:
         return True
 
-    def _check_equations(self) -> None:
-        has_closed_form = self._overrides("_closed_form_transition", Sensor)
-        if not (self._follows_bias or has_closed_form):
+    @answers
+    def check_subclass(self) -> None:
+        has_closed_form = sensor_transition.is_answered_by(self)
+        if not (follows_bias(self) or has_closed_form):
             raise ValueError(
                 f"{type(self).__name__} changes the equations of the 'alignment' sensor, which "
                 'leave out a bias along the "polarisation". Subclass jaxmag.Sensor, and write the '
                 "bias into drift()."
             )
-        super()._check_equations()
 
     def pumped(self) -> tuple[Vector, Matrix]:
         length = jnp.sqrt(self.n_atoms)
-        mean = (-length / 2, 0.0, length / (4 * _ROOT), 0.0, 0.0)[: 3 if self._follows_bias else 5]
+        mean = (-length / 2, 0.0, length / (4 * _ROOT), 0.0, 0.0)[: 3 if follows_bias(self) else 5]
         return mean, self.uncorrelated(mean)
 
     def uncorrelated(self, state: Vector) -> Matrix:
@@ -134,14 +136,13 @@ class Alignment(Sensor):
     def signal(self, state: Vector, t: Scalar) -> Scalar:
         return state[1]
 
-    def _closed_form_transition(
-        self, state: Vector, angle: Scalar, interval: Interval
-    ) -> Transition:
+    @closed_form
+    def transition(self, state: Vector, angle: Scalar, interval: Interval) -> tuple[Vector, Matrix]:
         _, span, larmor, dose = interval
         assert dose is not None
 
         def flow_for(start: Vector, lag: Scalar, *, pumped: bool = True) -> Vector:
-            if self._follows_bias:
+            if follows_bias(self):
                 return _turn_about_z(start, angle * (lag / span))
             # The bias leaves the pumped state as it is.
             start = start if pumped else _turn_about_x(start, larmor * lag / 2)
@@ -149,20 +150,21 @@ class Alignment(Sensor):
 
         dose = dose._replace(scattering=dose.scattering + self.kappa_loc * span)
         flowed = fusion_barrier(flow_for(state, span, pumped=False))
-        mean, noise = reset_atoms(self, flowed, flow_for, dose, span)
-        return Transition(mean, (), noise)
+        return reset_atoms(self, flowed, flow_for, dose, span)
 
-    def _closed_form_scales(self, larmor: float) -> Scales:
-        decay = float(self.kappa_loc + self._reset_rate)
+    @answers
+    def known_scales(self, larmor: float) -> Scales:
+        decay = float(self.kappa_loc + reset_rate(self))
         return Scales(
             lambda age: (
                 math.sqrt(self.n_atoms) * find_pumped_share(self, float(self.kappa_loc), age)
             ),
             lambda age: decay / 2,
             decay,
-            oscillation=0.0 if self._follows_bias else 2 * abs(larmor),
+            oscillation=0.0 if follows_bias(self) else 2 * abs(larmor),
             harmonic=2.0,
         )
 
-    def _describe_scales(self) -> dict[str, str]:
-        return describe_coherence(self.kappa_loc + self._reset_rate) | super()._describe_scales()
+    @answers
+    def relaxation_summary(self) -> dict[str, str]:
+        return describe_coherence(self.kappa_loc + reset_rate(self))

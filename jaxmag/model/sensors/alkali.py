@@ -22,10 +22,12 @@ from jaxmag.core.numerics.exponential import Complex, Pair, Square, multiply, so
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.rules import NON_NEGATIVE, Rule, number
 from jaxmag.core.settings import declare
+from jaxmag.model.parts.hooks import answers, closed_form
 
-from .base import Scales, Sensor, describe_coherence
+from .base import Sensor, information_rate, reset_rate
+from .hooks import describe_coherence
 from .light import find_pumped_share
-from .models import Interval, Transition
+from .models import Interval, Scales
 from .slowing import find_polarisation, find_slowing
 
 # The polarisation above which a turning spin's decay is off by over 10 % from that of the whole
@@ -44,7 +46,6 @@ class Alkali(Sensor):
     """The probe reads the electron's S_y. κ_loc and scattering destroy the electron's spin."""
 
     kind: ClassVar[str] = "alkali"
-    _pump_resets_atoms: ClassVar[bool] = False
 
     nuclear_spin: float = declare(
         1.5,
@@ -60,9 +61,13 @@ class Alkali(Sensor):
     def _k(self) -> int:
         return round(2 * self.nuclear_spin + 1)
 
-    @property
-    def _needs_resets(self) -> bool:
+    @answers
+    def needs_resets(self) -> bool:
         return True
+
+    @answers
+    def pump_resets_atoms(self) -> bool:
+        return False
 
     def _find_slowing(self, state: Vector, growth: Scalar = 1.0) -> Scalar:
         """q at the mean of the polarisations that S and F stand for, both grown by a factor."""
@@ -85,7 +90,8 @@ class Alkali(Sensor):
     def pumped(self) -> tuple[Vector, Matrix]:
         return self._at_polarisation(1.0)
 
-    def _polarise(self) -> tuple[Vector, Matrix]:
+    @answers
+    def polarised_state(self) -> tuple[Vector, Matrix]:
         return self._at_polarisation(self.pump_polarisation)
 
     def drift(self, state: Vector, omega: Scalar, t: Scalar) -> Vector:
@@ -104,12 +110,12 @@ class Alkali(Sensor):
     def signal(self, state: Vector, t: Scalar) -> Scalar:
         return state[3]
 
-    def _closed_form_diffusion(self, state: Vector) -> Scalar:
-        return (self.kappa_loc + self._reset_rate) / (2 * self._k**2)  # the exchange's is too fast
+    @answers
+    def signal_diffusion(self, state: Vector) -> Scalar:
+        return (self.kappa_loc + reset_rate(self)) / (2 * self._k**2)  # the exchange's is too fast
 
-    def _closed_form_transition(
-        self, state: Vector, angle: Scalar, interval: Interval
-    ) -> Transition:
+    @closed_form
+    def transition(self, state: Vector, angle: Scalar, interval: Interval) -> tuple[Vector, Matrix]:
         _, span, _, dose = interval
         assert dose is not None
         (fx, fy, sx, sy), k = state, self._k
@@ -140,14 +146,13 @@ class Alkali(Sensor):
             )
             return fusion_barrier(Complex(steady[i][j] - left.re, -left.im))
 
-        return Transition(
-            mean, (), _on_both_axes(restore(0, 0).re, restore(0, 1), restore(1, 1).re)
-        )
+        return (mean, _on_both_axes(restore(0, 0).re, restore(0, 1), restore(1, 1).re))
 
-    def _closed_form_scales(self, larmor: float) -> Scales:
+    @answers
+    def known_scales(self, larmor: float) -> Scales:
         k, loss, slowest = (
             self._k,
-            float(self.kappa_loc + self._reset_rate),
+            float(self.kappa_loc + reset_rate(self)),
             find_slowing(self._k, 0.0),
         )
 
@@ -159,11 +164,12 @@ class Alkali(Sensor):
         # Part of S is a mode that the exchange damps fast. A step need only follow it where its
         # noise, which slower readings alias, would rival the shot noise.
         damping = float(slowest) * (2 * float(self.spin_exchange) + 3 * loss) / k**2
-        aliased = float(self._information_rate * (slowest / k**2 - 1 / slowest) / 4)
+        aliased = float(information_rate(self) * (slowest / k**2 - 1 / slowest) / 4)
         floor = min(damping, 40 * aliased)
         return Scales(response, lambda age: loss / (2 * k**2), loss / k, floor=floor)
 
-    def _list_warnings(self, duration: float, precession: float) -> list[str]:
+    @answers
+    def sensor_warnings(self, duration: float, precession: float) -> list[str]:
         k, p = self._k, self.pump_polarisation
         # Exchange relaxes a turning spin at about ω²k²/(ωk + R_se), or R_se at most.
         turn = abs(precession) * k
@@ -177,15 +183,12 @@ class Alkali(Sensor):
             ]
         return []
 
-    def _describe_scales(self) -> dict[str, str]:
-        loss = self.kappa_loc + self._reset_rate
+    @answers
+    def relaxation_summary(self) -> dict[str, str]:
+        loss = self.kappa_loc + reset_rate(self)
         steady = self.pump_polarisation * self.pump_rate / loss if self.pump_rate else 0.0
         q = find_slowing(self._k, steady)
-        return (
-            describe_coherence(loss / q)
-            | {"slowing-down factor q, at length": f"{q:.3g}"}
-            | super()._describe_scales()
-        )
+        return describe_coherence(loss / q) | {"slowing-down factor q, at length": f"{q:.3g}"}
 
 
 def _make_matrix(k: int, q: Scalar, angle: Scalar, loss: Scalar, exchange: Scalar) -> Square:

@@ -11,7 +11,8 @@ from jaxmag.core.numerics.algebra import Flag, Matrix, Scalar, Vector
 from jaxmag.core.numerics.elementary import lost_fraction, safe_sqrt
 from jaxmag.core.numerics.fusion import fusion_barrier
 
-from .base import Sensor
+from .base import Sensor, is_reset, reset_rate
+from .hooks import polarised_state, pump_resets_atoms
 from .models import Dose, Interval
 
 
@@ -25,7 +26,7 @@ class Clock(NamedTuple):
 def make_interval(
     sensor: Sensor, larmor: Scalar, clock: Clock, t: Scalar, span: Scalar, probing: Flag
 ) -> Interval:
-    if not sensor._is_reset:
+    if not is_reset(sensor):
         return Interval(t, span, larmor)
     lit, lag, variance = span, span / 2, span * span / 12
     if sensor.pump_duty is not None:
@@ -35,7 +36,7 @@ def make_interval(
         )
     scattering = sensor.scattering * sensor.measurement_strength * span * probing
     dose = Dose(sensor.pump_rate * lit, lag, variance, scattering)
-    if sensor.pump_duty is not None and sensor._pump_resets_atoms:
+    if sensor.pump_duty is not None and pump_resets_atoms(sensor):
         dose = dose._replace(lag=_age_of_survivors(dose))
     return Interval(t, span, larmor, fusion_barrier(dose))
 
@@ -93,7 +94,7 @@ def reset_atoms(
     seconds of the interval. Atoms are reset one by one, so the noise is just what takes the
     covariance of independent atoms from the old mean's to the new one's.
     """
-    (kept, fresh), pumped = split_dose(dose, span), sensor._polarise()[0]
+    (kept, fresh), pumped = split_dose(dose, span), polarised_state(sensor)[0]
     spread = safe_sqrt(dose.variance)  # two times stand for the pulse
     early, late = (flow_for(pumped, dose.lag + offset) for offset in (spread, -spread))
     mean = fusion_barrier(
@@ -111,6 +112,6 @@ def reset_atoms(
 
 def find_pumped_share(sensor: Sensor, decay: float, age: float) -> float:
     """The polarisation at this time after pumping, at most, where atoms also relax at `decay`."""
-    total, rate = decay + float(sensor._reset_rate), float(sensor.pump_rate)
+    total, rate = decay + float(reset_rate(sensor)), float(sensor.pump_rate)
     steady = rate / total if rate else 0.0
     return float(sensor.pump_polarisation) * (steady + (1 - steady) * math.exp(-total * age))

@@ -79,6 +79,24 @@ class Squeezing(NamedTuple):
     parameter: Scalar | None = None
 
 
+class Scales(NamedTuple):
+    """What sets a sensor's share of the step. The functions take the time since pumping.
+
+    `response` is that of the probed variable to a turn, and `diffusion` its own. `decay` and
+    `oscillation` (1/s) are the fastest at zero field, and the signal turns at up to `harmonic`·ω.
+    `floor` is a rate that the step must follow for any other reason. `resting_signal` is the
+    most that the probe reads without a field.
+    """
+
+    response: Callable[[float], float]
+    diffusion: Callable[[float], float]
+    decay: float
+    oscillation: float = 0.0
+    harmonic: float = 1.0
+    floor: float = 0.0
+    resting_signal: float = 0.0
+
+
 class Atoms(eqx.Module, Generic[SensorType]):
     """The true atoms. Their state is any pytree."""
 

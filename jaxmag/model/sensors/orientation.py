@@ -7,12 +7,14 @@ import jax.numpy as jnp
 
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.numerics.elementary import cos_sin
+from jaxmag.model.parts.hooks import answers, closed_form
 
 from .atoms.exact import build_exact_atoms, check_fits, state_size
 from .atoms.moments import GaussianAtoms, MomentModel
-from .base import Scales, Sensor, describe_coherence
+from .base import Sensor, reset_rate
+from .hooks import amplitude_mismatch, describe_coherence, needs_resets
 from .light import find_pumped_share
-from .models import Atoms, SpinModel
+from .models import Atoms, Scales, SpinModel
 from .spin_half import SpinHalf
 
 # See "Where the Gaussian model holds" in the manual.
@@ -23,9 +25,9 @@ class Orientation(SpinHalf):
     """N spin-½ atoms, pumped along x, precessing about z and probed along y."""
 
     kind: ClassVar[str] = "orientation"
-    _bounded_beliefs: ClassVar[tuple[str, ...]] = ("kappa_loc", "kappa_coll")
 
-    def _closed_form_flow(self, state: Vector, angle: Scalar, span: Scalar) -> Vector:
+    @closed_form
+    def flow(self, state: Vector, angle: Scalar, t: Scalar, span: Scalar) -> Vector:
         # An exact rotation. A Runge–Kutta step would shorten the spin a little in every turn, and
         # in the Earth's field that outweighs its relaxation.
         kept_y = jnp.exp(-self.decay_rate * span / 2)
@@ -35,13 +37,16 @@ class Orientation(SpinHalf):
         y = kept_y * state[1]
         return kept_x * (cos * x - sin * y), kept_y * (sin * x + cos * y)
 
-    def _closed_form_atoms(self, exact: bool) -> Atoms:
+    @answers
+    def conditional_atoms(self, exact: bool) -> Atoms:
         return build_exact_atoms(self) if exact else GaussianAtoms()
 
-    def _closed_form_model(self, all_moments: bool) -> SpinModel:
+    @answers
+    def conditional_model(self, all_moments: bool) -> SpinModel:
         return MomentModel(all_moments)
 
-    def _closed_form_scales(self, larmor: float) -> Scales:
+    @answers
+    def known_scales(self, larmor: float) -> Scales:
         def length(age: float) -> float:
             return (
                 math.sqrt(self.n_atoms) / 2 * find_pumped_share(self, float(self.decay_rate), age)
@@ -50,26 +55,31 @@ class Orientation(SpinHalf):
         def diffusion(age: float) -> float:
             return (
                 float(self.kappa_coll) * length(age) ** 2
-                + float(self.kappa_loc + self._reset_rate) / 2
+                + float(self.kappa_loc + reset_rate(self)) / 2
             )
 
         return Scales(
-            length, diffusion, float(self.decay_rate + self.measurement_strength + self._reset_rate)
+            length, diffusion, float(self.decay_rate + self.measurement_strength + reset_rate(self))
         )
 
-    def _limit_dephasing(self) -> Scalar:
+    @answers
+    def limit_dephasing(self) -> Scalar:
         return self.kappa_coll + 2 * self.kappa_loc / self.n_atoms
 
-    def _lock_margin(self, response: Scalar) -> Scalar:
+    @answers
+    def lock_margin(self, response: Scalar) -> Scalar:
         return 0.0
 
-    def _check_exact(self) -> None:
+    @answers
+    def check_exact(self) -> None:
         check_fits(self)
 
-    def _exact_cost(self) -> float:
-        return 1 + state_size(self) * (1 + 8 * self._needs_resets + (self.n_atoms + 1) / 100) / 5
+    @answers
+    def exact_cost(self) -> float:
+        return 1 + state_size(self) * (1 + 8 * needs_resets(self) + (self.n_atoms + 1) / 100) / 5
 
-    def _list_warnings(self, duration: float, precession: float) -> list[str]:
+    @answers
+    def sensor_warnings(self, duration: float, precession: float) -> list[str]:
         memory = 1 / self.pump_rate if self.pump_rate else duration
         probed = (
             self.measurement_strength
@@ -90,13 +100,16 @@ class Orientation(SpinHalf):
             ]
         return []
 
-    def _describe_scales(self) -> dict[str, str]:
-        return describe_coherence(self.decay_rate + self._reset_rate) | super()._describe_scales()
+    @answers
+    def relaxation_summary(self) -> dict[str, str]:
+        return describe_coherence(self.decay_rate + reset_rate(self))
 
-    def _list_noise_levels(self, white_noise: float) -> list[float]:
+    @answers
+    def noise_levels(self, white_noise: float) -> list[float]:
         return [self.efficiency, self.kappa_loc, self.kappa_coll + white_noise]
 
-    def _weigh_mismatch(self, belief: Sensor, duration: float) -> float:
+    @answers
+    def signal_mismatch(self, belief: Sensor, duration: float) -> float:
         age = min(duration, self.repump_period or math.inf)
         fading = float(abs(self.decay_rate - cast(Self, belief).decay_rate)) * age
-        return super()._weigh_mismatch(belief, duration) + fading
+        return amplitude_mismatch(self, belief, "kappa_loc", "kappa_coll") + fading

@@ -14,6 +14,13 @@ from jaxmag.core.settings import copy_with, get_default, get_rule, list_fields, 
 from jaxmag.core.tracing import is_traced
 from jaxmag.model.estimators.base import Estimator
 from jaxmag.model.fields.base import Field
+from jaxmag.model.fields.hooks import (
+    has_equations,
+    takes_terms,
+    terms_of,
+    with_named_data,
+    with_terms,
+)
 from jaxmag.model.fields.ou import OrnsteinUhlenbeck
 from jaxmag.model.parts.base import Part
 
@@ -70,11 +77,11 @@ def apply_changes(experiment: SectionsType, changes: Mapping[str, object]) -> Se
     return experiment
 
 
-def _put(module: Any, path: list[str], value: object) -> Any:
+def _put(module: Any, path: list[str], value: Any) -> Any:
     if not path:
         return value
-    if path[0] in (terms := getattr(module, "_summed_parts", {})):
-        return module._with_terms(terms | {path[0]: value})
+    if path[0] in (terms := terms_of(module)):
+        return with_terms(module, terms | {path[0]: value})
     return copy_with(module, {path[0]: _put(getattr(module, path[0]), path[1:], value)})
 
 
@@ -83,7 +90,7 @@ def _change_values(section: str, module: eqx.Module, changes: _Changes) -> eqx.M
     changed = {leaf: changes[name] for leaf in fields if (name := f"{section}.{leaf}") in changes}
     values = {leaf: getattr(module, leaf) for leaf in fields} | changed
     if section.startswith("field"):
-        values = cast(Field, module)._load_named_data(section, values, set(changed))
+        values = with_named_data(cast(Field, module), section, values, set(changed))
     for leaf, value in values.items():
         name, field = f"{section}.{leaf}", fields[leaf]
         if shapes_the_grid(name, field) and is_traced(value):
@@ -125,7 +132,7 @@ def _list_chosen(section: str, part: Part) -> _Changes:
     }
 
 
-def _change_kind(section: str, old: Part, given: Part | None, changes: _Changes) -> Part:
+def _change_kind(section: str, old: Part, given: Part | None, changes: _Changes) -> Any:
     """A new instance keeps what was chosen of the settings that all kinds have."""
     part = old
     if given is not None:
@@ -162,7 +169,7 @@ def _list_new_terms(section: str, whole: Part, changes: _Changes) -> list[str]:
 def _take_term(experiment: Sections, section: str, changes: _Changes) -> Field | None:
     term = _take_part(experiment, section, changes)
     whole = section.rpartition(".")[0]
-    if term is not None and term._takes_terms:
+    if term is not None and takes_terms(term):
         raise ValueError(f"{section} cannot itself be a sum. Add its terms one by one.")
     for name in _list_chosen(whole, term).keys() & list_fields(Field).keys() if term else ():
         if f"{whole}.{name}" not in changes:
@@ -175,9 +182,9 @@ def _take_term(experiment: Sections, section: str, changes: _Changes) -> Field |
 
 def _change_terms(experiment: Sections, field: Field, changes: _Changes) -> Field:
     """A term is added by its kind or as an instance, and removed by unsetting its kind."""
-    if not field._takes_terms:
+    if not takes_terms(field):
         return field
-    terms = field._summed_parts
+    terms = terms_of(field)
     for name in dict.fromkeys(_list_new_terms("field", field, changes)):
         section = f"field.{name}"
         given = _take_term(experiment, section, changes)
@@ -188,7 +195,7 @@ def _change_terms(experiment: Sections, field: Field, changes: _Changes) -> Fiel
             terms[name] = _change_kind(
                 section, terms.get(name, OrnsteinUhlenbeck()), given, changes
             )
-    return field._with_terms(terms)
+    return with_terms(field, terms)
 
 
 class _Beliefs:
@@ -203,7 +210,7 @@ class _Beliefs:
         if given is not None:
             follows = list_fields(get_base(section)).keys() - _list_chosen(section, given).keys()
             belief, own = copy_with(given, dict.fromkeys(follows)), True
-            self.earlier = (*self.earlier, *(f"{name}.{term}" for term in given._summed_parts))
+            self.earlier = (*self.earlier, *(f"{name}.{term}" for term in terms_of(given)))
         kind = type(belief)
         if f"{section}.kind" in self.changes:
             word = self.changes.pop(f"{section}.kind")
@@ -213,7 +220,7 @@ class _Beliefs:
         if not own:
             if truth is None:
                 return None
-            kind = type(truth) if getattr(truth, "_has_equations", True) else OrnsteinUhlenbeck
+            kind = type(truth) if has_equations(truth) else OrnsteinUhlenbeck
         if kind is not type(belief):
             kept = {leaf: getattr(belief, leaf) for leaf in list_fields(belief)}
             belief = copy_with(make_unset(kind), kept)
@@ -222,14 +229,12 @@ class _Beliefs:
 
     def change_terms(self, experiment: Sections, belief: Field, truth: Field) -> Field:
         """A believed sum has the truth's terms, and any of its own."""
-        if not belief._takes_terms:
+        if not takes_terms(belief):
             return belief
-        old, terms = belief._summed_parts, {}
+        old, terms = terms_of(belief), {}
         new = _list_new_terms("filter.field", belief, self.changes)
-        for name in dict.fromkeys([*truth._summed_parts, *old, *new]):
+        for name in dict.fromkeys([*terms_of(truth), *old, *new]):
             given = _take_term(experiment, f"filter.field.{name}", self.changes)
             own = old.get(name, make_unset(OrnsteinUhlenbeck))
-            terms[name] = self.change_kind(
-                f"field.{name}", own, truth._summed_parts.get(name), given
-            )
-        return belief._with_terms({name: term for name, term in terms.items() if term is not None})
+            terms[name] = self.change_kind(f"field.{name}", own, terms_of(truth).get(name), given)
+        return with_terms(belief, {name: term for name, term in terms.items() if term is not None})

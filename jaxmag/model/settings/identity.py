@@ -5,9 +5,11 @@ import hashlib
 import equinox as eqx
 import numpy as np
 
-from jaxmag.model.parts.base import digest_part
+from jaxmag.core.ownership import is_built_in
+from jaxmag.model.inspection.digests import digest_part
+from jaxmag.model.parts.base import rewrites_built_in
 
-from .beliefs import list_parts
+from .beliefs import resolved_parts
 from .paths import get_section, list_section, list_sections
 from .sections import Sections
 
@@ -32,36 +34,34 @@ def _digest_settings(experiment: Sections) -> "hashlib._Hash":
 def identify(experiment: Sections, *, rules: bool = True) -> str:
     """A name that covers the settings, what users' parts compute, and their own derivatives."""
     digest = _digest_settings(experiment)
-    for section, part in list_parts(experiment).items():
+    for section, part in resolved_parts(experiment).items():
         if section in ("field", "filter.field", "control"):
             digest.update(part.kind.encode())
         elif part.kind not in ("orientation", "ekf"):  # names from when there was no other stay
             digest.update(f"{section}.kind={part.kind}".encode())
-        if not part._is_built_in:
+        if not is_built_in(part):
             digest.update(digest_part(part, experiment.run.duration, rules=rules).encode())
-        if part._rewrites_built_in:  # a checkpoint without this mark ran the built-in equations
+        if rewrites_built_in(part):  # a checkpoint without this mark ran the built-in equations
             digest.update(b"rewritten")
     return digest.hexdigest()[:24]
 
 
-def identify_without_rules(experiment: Sections) -> str:
-    """The name that a checkpoint has if it was saved without regard to a part's own derivatives."""
-    return identify(experiment, rules=False)
-
-
-def identify_as_version_one(experiment: Sections) -> str:
-    """The name of a checkpoint of version 1, which took in the bytecode of users' methods."""
-    if (experiment.sensor.kind, experiment.filter.sensor.kind, experiment.filter.kind) != (
-        "orientation",
-        "orientation",
-        "ekf",
-    ):
-        return identify_without_rules(experiment)
+def _version_one_name(experiment: Sections) -> str | None:
+    """It took in the bytecode of users' methods. None for kinds that did not exist yet."""
+    kinds = (experiment.sensor.kind, experiment.filter.sensor.kind, experiment.filter.kind)
+    if kinds != ("orientation", "orientation", "ekf"):
+        return None
     digest = _digest_settings(experiment)
     for part in (experiment.field, experiment.filter.field, experiment.control):
-        digest.update((part.kind if part._is_built_in else type(part).__name__).encode())
-        for method in () if part._is_built_in else ("initial", "drift", "noise", "law"):
+        digest.update((part.kind if is_built_in(part) else type(part).__name__).encode())
+        for method in () if is_built_in(part) else ("initial", "drift", "noise", "law"):
             if code := getattr(getattr(type(part), method, None), "__code__", None):
                 plain = [c for c in code.co_consts if not hasattr(c, "co_code")]
                 digest.update(code.co_code + repr((code.co_names, plain)).encode())
     return digest.hexdigest()[:24]
+
+
+def checkpoint_names(experiment: Sections) -> tuple[str, ...]:
+    """The name under which a run is saved, and then those under which earlier releases saved it."""
+    without_rules = identify(experiment, rules=False)
+    return identify(experiment), without_rules, _version_one_name(experiment) or without_rules

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from jaxmag.core.messages import quote, suggest
+from jaxmag.core.ownership import is_built_in
 from jaxmag.model.controllers.base import Controller
 from jaxmag.model.controllers.lqr import LQR
 from jaxmag.model.controllers.none import NoControl
@@ -11,6 +12,7 @@ from jaxmag.model.estimators.ekf import EKF
 from jaxmag.model.estimators.lock_in import LockIn
 from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.flicker import Flicker
+from jaxmag.model.fields.hooks import has_equations, is_term_only, takes_terms
 from jaxmag.model.fields.oscillator import Oscillator
 from jaxmag.model.fields.ou import OrnsteinUhlenbeck
 from jaxmag.model.fields.sum import Absent, Sum
@@ -71,8 +73,8 @@ def list_built_in(section: str) -> dict[str, type[Part]]:
         for kind in BUILT_IN
         if base is not None
         and issubclass(kind, base)
-        and (not believed or getattr(kind, "_has_equations", True))
-        and not (kind._takes_terms if is_term(section) else getattr(kind, "_is_term_only", False))
+        and (not believed or has_equations(kind))
+        and not (takes_terms(kind) if is_term(section) else is_term_only(kind))
     }
 
 
@@ -80,7 +82,7 @@ def find_kind(section: str, name: object) -> type[Part]:
     """A built-in kind, or the latest of a user's classes with this `kind` or this name."""
     base = get_base(section)
     assert base is not None
-    own = [kind for kind in _list_descendants(base) if not kind._is_built_in]
+    own = [kind for kind in _list_descendants(base) if not is_built_in(kind)]
     built_in = list_built_in(section)
     known = (
         built_in
@@ -100,7 +102,7 @@ def find_kind(section: str, name: object) -> type[Part]:
 
 def check_kind(section: str, part: Part) -> None:
     """A user's kind must lead back to that user's class when a saved file is opened."""
-    if not part._is_built_in and (
+    if not is_built_in(part) and (
         not isinstance(part.kind, str) or part.kind in ("", *list_built_in(section))
     ):
         raise ValueError(

@@ -11,8 +11,9 @@ import equinox as eqx
 from jaxmag.core.messages import quote, suggest
 from jaxmag.core.settings import copy_with, list_fields
 from jaxmag.model.fields.base import Field
+from jaxmag.model.fields.hooks import takes_terms, terms_of
 
-from .beliefs import resolve_estimator
+from .beliefs import resolve_beliefs
 from .kinds import FIELD_SECTIONS, get_base, is_term, list_built_in
 from .sections import Sections
 
@@ -33,7 +34,7 @@ _NOT_SETTINGS = {
     "filter": ("field", "sensor", "readout", "coil", "own_kinds"),
     "filter.sensor": ("gyromagnetic_ratio", "repump_period", "dead_time", "pump_duty"),
 }
-_INTERNAL = ("kind", "_is_reset", "_names", "_fields", "_is_signal")
+_INTERNAL = ("kind", "_jaxmag_is_reset", "_names", "_fields", "_is_signal")
 
 
 def list_sections(experiment: Sections) -> list[str]:
@@ -42,7 +43,7 @@ def list_sections(experiment: Sections) -> list[str]:
         name
         for section in _SECTIONS
         for terms in [
-            get_section(experiment, section)._summed_parts if section in FIELD_SECTIONS else ()
+            terms_of(get_section(experiment, section)) if section in FIELD_SECTIONS else ()
         ]
         for name in (section, *(f"{section}.{term}" for term in terms))
     ]
@@ -51,7 +52,7 @@ def list_sections(experiment: Sections) -> list[str]:
 def get_section(experiment: Sections, section: str) -> Any:
     if is_term(section):
         whole, _, name = section.rpartition(".")
-        return get_section(experiment, whole)._summed_parts[name]
+        return terms_of(get_section(experiment, whole))[name]
     return functools.reduce(getattr, section.split("."), experiment)
 
 
@@ -84,7 +85,7 @@ def get_value(experiment: Sections, name: str) -> Any:
         raise explain_unknown(experiment, name)
     section, _, leaf = name.rpartition(".")
     if section.startswith("filter."):
-        experiment = copy_with(experiment, {"filter": resolve_estimator(experiment)})
+        experiment = copy_with(experiment, {"filter": resolve_beliefs(experiment)})
     return getattr(get_section(experiment, section), leaf)
 
 
@@ -131,10 +132,10 @@ def explain_unknown(experiment: Sections, name: str) -> ValueError:
         if leaf in list_fields(kind) and leaf not in _list_hidden(section)
     ]
     if is_term(section) and not known:
-        takes_terms = get_section(experiment, whole)._takes_terms
+        is_sum = takes_terms(get_section(experiment, whole))
         hint = suggest(section, sections) + (
             f" Set {section}.kind to add the term {quote(term)}."
-            if takes_terms
+            if is_sum
             else f' A term such as {quote(term)} needs {whole}.kind = "sum".'
         )
     elif is_term(section) and leaf in _list_hidden(section):

@@ -5,7 +5,7 @@ from typing import TypeVar
 import equinox as eqx
 
 from jaxmag.core.rules import FLAG, NON_NEGATIVE, POSITIVE, REAL, TEXT, choice, count
-from jaxmag.core.settings import copy_with, declare
+from jaxmag.core.settings import declare
 from jaxmag.model.controllers.base import Controller
 from jaxmag.model.controllers.lqr import LQR
 from jaxmag.model.electronics.coil import Coil
@@ -87,8 +87,3 @@ class Sections(eqx.Module):
 
 
 SectionsType = TypeVar("SectionsType", bound=Sections)
-
-
-def change_run(experiment: SectionsType, **values: object) -> SectionsType:
-    """A copy with these settings of `run` changed, and nothing checked."""
-    return copy_with(experiment, {"run": copy_with(experiment.run, values)})

@@ -7,6 +7,7 @@ import numpy as np
 import tomli_w
 
 from jaxmag.core.settings import describe_setting
+from jaxmag.model.fields.hooks import as_saved
 
 from .kinds import get_base, list_built_in
 from .paths import get_section, list_section, list_sections
@@ -29,7 +30,7 @@ def list_entries(experiment: Sections, section: str) -> Iterator[tuple[str, obje
     ):
         yield "kind", module.kind, " or ".join(f'"{kind}"' for kind in list_built_in(section))
     if section.startswith("field"):
-        module = module._for_saving(experiment.run.duration)
+        module = as_saved(module, experiment.run.duration)
     for name, field in list_section(section, module).items():
         if (value := getattr(module, name)) is not None or not believed:
             yield name, value, describe_setting(field)

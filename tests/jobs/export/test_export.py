@@ -17,10 +17,12 @@ import jaxmag as jm
 from decays import make_tuned
 from jaxmag.compile.codegen.compiler import find_compiler
 from jaxmag.jobs.export import source as firmware_source
-from jaxmag.loop import advance, scan
+from jaxmag.loop import scan
 from jaxmag.loop.closed_loop import close_loop
+from jaxmag.loop.moves import advance
 from jaxmag.loop.timing.schedule import ProbeSchedule
 from jaxmag.loop.timing.stages import Segment
+from jaxmag.model.model import resolve
 
 pytestmark = pytest.mark.skipif(not find_compiler(), reason="there is no C compiler")
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
@@ -59,7 +61,7 @@ def build(experiment, folder, precision="double"):
 
 def drive_atoms(experiment, step, count):
     """The simulated atoms under the C filter's controls, in place of the loop's own."""
-    loop = close_loop(experiment, period := experiment.readout.sample_period)
+    loop = close_loop(resolve(experiment), period := experiment.readout.sample_period)
 
     @jax.jit
     def run(state, command, k):

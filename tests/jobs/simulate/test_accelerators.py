@@ -10,6 +10,7 @@ import xarray as xr
 
 import jaxmag as jm
 from decays import make_white
+from jaxmag.core import context
 from jaxmag.jobs.predict import ideal
 from jaxmag.jobs.simulate.execution import accelerators, chunking, chunks
 from jaxmag.jobs.simulate.planning import plan_job
@@ -20,6 +21,7 @@ from jaxmag.loop.linear.covariance import propagation
 from jaxmag.loop.linear.covariance.ideal import solve_curves
 from jaxmag.loop.linear.frequency import jacobians, settling
 from jaxmag.loop.timing.stages import make_stage
+from jaxmag.model.model import resolve
 
 pytestmark = pytest.mark.slow
 DIGITAL = {"readout.sample_period": 1e-6, "readout.latency": 2.5e-6, "run.smooth": True}
@@ -28,7 +30,7 @@ DIGITAL |= {"sensor.repump_period": 4e-5, "sensor.dead_time": 1e-5, "field.white
 
 @pytest.fixture
 def pretend(monkeypatch):
-    return lambda: monkeypatch.setattr(accelerators, "is_accelerator", lambda device: True)
+    return lambda: monkeypatch.setattr(context, "is_accelerator", lambda device=None: True)
 
 
 @pytest.mark.parametrize("changes", [{"run.duration": 1e-3, "run.points": 150}, DIGITAL], ids=str)
@@ -40,11 +42,11 @@ def test_the_flat_scan_gives_the_same_result(short, changes, pretend):
 
 
 def test_a_gradient_takes_its_whole_batch_at_once(short, pretend):
-    job = plan_job(short.replace({"run.trajectories": 64}))
+    job = plan_job(resolve(short.replace({"run.trajectories": 64})))
 
     def differentiate():
         route = gradients.Sampled(
-            lambda x: short.replace({"filter.field.q": 1e5 * (1 + x[0])}), job
+            lambda x: resolve(short.replace({"filter.field.q": 1e5 * (1 + x[0])})), job
         )
         return route.size, route(np.zeros(1))[1].amse
 
@@ -56,8 +58,8 @@ def test_a_gradient_takes_its_whole_batch_at_once(short, pretend):
 
 
 def test_chunks_are_large_on_a_gpu():
-    job = plan_job(jm.preset("ou"))
-    job = job._replace(experiment=job.experiment.replace({"run.trajectories": 10**6}))
+    job = plan_job(resolve(jm.preset("ou")))
+    job = job._replace(model=job.model.with_run(trajectories=10**6))
     assert chunking.chunk_size(job, "gpu", 1) >= 16384
 
 
@@ -76,16 +78,18 @@ def count_branches(text):
 @pytest.mark.parametrize("name", ["digital", "mcg", "bell-bloom", "alignment", "lab"])
 def test_monte_carlo_lowers_to_one_loop_of_fixed_length(short, name):
     experiment = short.replace(DIGITAL) if name == "digital" else jm.preset(name)
-    job = plan_job(experiment.replace({"run.duration": experiment.run.duration / 5}), backend="xla")
+    job = plan_job(
+        resolve(experiment.replace({"run.duration": experiment.run.duration / 5})), backend="xla"
+    )
     loop, state = chunks.start_chunk(job, 0, 128, None)
-    rows = next(accelerators.list_calls(job.grid))[0]
+    rows = next(accelerators.list_calls(*job.grid.rows))[0]
     assert count_branches(lower(accelerators.advance_batch, loop, state, rows)) == 1
 
 
 def test_the_other_jobs_lower_too(short):
-    job = plan_job(short.replace(DIGITAL | {"run.smooth": False}))
+    job = plan_job(resolve(short.replace(DIGITAL | {"run.smooth": False})))
     loop, grid, segment = job.loop, job.grid, jax.tree.map(lambda x: x[0], job.grid.segments)
-    state = settling.begin(loop)
+    state = settling.start_silent(loop)
 
     def run_stage(loop, segment, state):
         return step.run_stage(
@@ -93,21 +97,14 @@ def test_the_other_jobs_lower_too(short):
         )
 
     assert count_branches(lower(run_stage, loop, segment, state)) == 0
-    lower(
-        propagation._scan,
-        loop,
-        propagation.begin(loop),
-        grid.segments,
-        grid.saved,
-        0.0 * grid.saved,
-    )
+    lower(propagation.propagate, loop, grid)
     lower(jacobians._record, loop, state, segment, np.int64(0))
-    lower(solve_curves, *ideal.close_ideal_loop(short))
+    lower(solve_curves, *ideal.close_ideal_loop(resolve(short)))
     route = gradients.Sampled(
-        lambda x: short.replace({"field.q": 1e6 + x[0]}), plain := plan_job(short)
+        lambda x: resolve(short.replace({"field.q": 1e6 + x[0]})), plain := plan_job(resolve(short))
     )
     varied = forward.linearise(route.loop_at, np.zeros(1), None)[0]
-    rows = next(accelerators.list_calls(plain.grid))[0]
+    rows = next(accelerators.list_calls(*plain.grid.rows))[0]
     assert (
         count_branches(
             lower(gradients._advance_stages, varied, route._start_chunk(varied, 0), rows)
@@ -116,7 +113,7 @@ def test_the_other_jobs_lower_too(short):
     )
     fitted = jm.load_experiment(jm.track(make_white(0)[0], fit=True))
     own, samples = (
-        blocks.prepare_filter(fitted),
-        blocks.make_block(fitted, 0, np.ones(9), None, 16)[0],
+        blocks.prepare_filter(resolve(fitted)),
+        blocks.make_block(resolve(fitted), 0, np.ones(9), None, 16)[0],
     )
     lower(record_filter.filter_block, own, record_filter.start_filter(own), samples)

@@ -6,6 +6,7 @@ import xarray as xr
 import jaxmag as jm
 from jaxmag.jobs.simulate.execution import chunks
 from jaxmag.jobs.simulate.planning import plan_job
+from jaxmag.model.model import resolve
 
 
 def test_result_is_labelled(short):
@@ -64,7 +65,7 @@ def test_new_numbers_do_not_compile(short):
 
 
 def test_each_trajectory_and_each_pumping_draws_its_atom_number(short):
-    job = plan_job(short.replace({"sensor.repump_period": 5e-5, "run.points": 2}))
+    job = plan_job(resolve(short.replace({"sensor.repump_period": 5e-5, "run.points": 2})))
     seen, _ = chunks.run_trajectories(job, 0, 128)
     drawn = (2 * seen.spin_x * np.exp(100 * 5e-5)) ** 2
     assert abs(drawn.mean() - 1e13) < 4e11 / 16

@@ -10,6 +10,7 @@ import jaxmag as jm
 from jaxmag.jobs.simulate import sweep as sweeps
 from jaxmag.jobs.simulate.execution import chunking, chunks
 from jaxmag.jobs.simulate.planning import plan_job
+from jaxmag.model.model import resolve
 from jaxmag.model.sensors.atoms import exact
 
 OU = jm.preset("ou")
@@ -56,7 +57,7 @@ def test_large_tunings_are_refused(nothing_runs, changes, options):
 
 def test_a_huge_chunk_is_cut_to_the_run_and_to_the_memory(short):
     xr.testing.assert_allclose(jm.simulate(short, chunk_size=10**6), jm.simulate(short))
-    job = plan_job(OU.replace({"run.trajectories": 10**6}))
+    job = plan_job(resolve(OU.replace({"run.trajectories": 10**6})))
     assert 128 < chunking.limit_chunk(job, 10**6) < 2**30 / (500 * 14 * 8)
 
 

@@ -8,6 +8,7 @@ import pytest
 import jaxmag as jm
 from jaxmag.jobs.simulate.planning import plan_job
 from jaxmag.jobs.tune import gradients
+from jaxmag.model.model import resolve
 
 BASE = jm.preset("ou-collective").replace(
     {"run.duration": 1e-3, "run.points": 100, "run.trajectories": 64}
@@ -71,7 +72,7 @@ def test_monte_carlo_gradient_matches_finite_differences():
             {name: value * (1 + x[i]) for i, (name, value) in enumerate(values.items())}
         )
 
-    route = gradients.Sampled(family, plan_job(experiment))
+    route = gradients.Sampled(family, plan_job(resolve(experiment)))
     curves, slopes = route(np.zeros(3))
     for name in ("amse", "smoothed_amse"):
         differences = [

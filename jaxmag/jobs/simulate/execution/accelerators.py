@@ -14,14 +14,13 @@ from jaxtyping import PyTree
 
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.context import Device
-from jaxmag.core.numerics.algebra import Batched, Flag
-from jaxmag.loop import step
-from jaxmag.loop.advance import add_report
+from jaxmag.core.numerics.algebra import Batched
 from jaxmag.loop.closed_loop import Loop
+from jaxmag.loop.moves import loop_moves
+from jaxmag.loop.order import OneStage, run_in_order, select
 from jaxmag.loop.scan import Snapshot, restart_smoother, take_snapshot
 from jaxmag.loop.state import Trajectory
-from jaxmag.loop.timing.grid import Grid
-from jaxmag.loop.timing.stages import Segment, count_stages, make_stage
+from jaxmag.loop.timing.stages import Segment, count_stages
 
 _State = TypeVar("_State")
 _STAGES, _SLOTS = 1024, 64  # in a call; and the saved times that it can hold
@@ -38,38 +37,14 @@ class Row(NamedTuple):
     real: Batched
 
 
-def is_accelerator(device: Device) -> bool:
-    return device.platform != "cpu"
-
-
 def count_memory(device: Device) -> int:
     return (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
 
 
-def _choose(condition: Flag, new: _State, old: _State) -> _State:
-    return jax.tree.map(
-        lambda a, b: b if a is b else jnp.where(condition, a, b).astype(b.dtype), new, old
-    )
-
-
-def _run_stage(loop: Loop, before: Trajectory, row: Row) -> Trajectory:
-    """As `advance` does it."""
-    (segment, sample, number, _, real), state = row, before
-    if loop.repumped:
-        pumped = step.pump(loop, segment.counter, state)[0]
-        state = _choose(segment.pump & (sample == 0) & (number == 0), pumped, state)
-    elapsed = sample * segment.steps * segment.dt
-    first, t = (
-        segment.counter + sample * count_stages(segment.steps),
-        jnp.asarray(segment.start + elapsed, loop.dtype),
-    )
-    state = add_report(*step.run_stage(loop, segment, first, make_stage(number, segment, t), state))
-    if loop.sampling is not None:
-        period = loop.sampling.period
-        share = segment.weight.of_sample(elapsed, period)
-        closed = add_report(*step.close_sample(loop, t + period, segment.probing, share, state))
-        state = _choose(number == 2 * segment.steps, closed, state)
-    return _choose(real, state, before)
+def _run_stage(loop: Loop, state: Trajectory, row: Row) -> Trajectory:
+    moves = loop_moves(loop, row.segment)
+    moved = run_in_order(moves, row.segment, state, OneStage(row.sample, row.number))
+    return select(row.real, moved, state)
 
 
 def scan_stages(loop: Loop, state: Trajectory, rows: Row) -> tuple[Trajectory, Snapshot]:
@@ -97,11 +72,11 @@ def advance_batch(loop: Loop, state: Trajectory, rows: Row) -> tuple[Trajectory,
     return jax.vmap(lambda own: scan_stages(loop, own, rows))(state)
 
 
-def list_calls(grid: Grid) -> Iterator[tuple[Row, int, float]]:
+def list_calls(segments: Segment, saved: np.ndarray) -> Iterator[tuple[Row, int, float]]:
     """Each call's rows, the number of its saved times, and its share of the work."""
-    stages = count_stages(grid.segments.steps)
-    ends, first = np.cumsum(stages * grid.segments.samples), 0
-    saves = ends[grid.saved]
+    stages = count_stages(segments.steps)
+    ends, first = np.cumsum(stages * segments.samples), 0
+    saves = ends[saved]
     while first < ends[-1]:
         earlier = np.searchsorted(saves, first, side="right")
         last = min(
@@ -110,34 +85,32 @@ def list_calls(grid: Grid) -> Iterator[tuple[Row, int, float]]:
         )
         index = np.minimum(first + np.arange(_STAGES), last - 1)
         owner, real = np.searchsorted(ends, index, side="right"), first + np.arange(_STAGES) < last
-        sample, number = np.divmod(
-            index - (ends - stages * grid.segments.samples)[owner], stages[owner]
-        )
-        saved = real & (index + 1 == ends[owner]) & grid.saved[owner]
-        segments = jax.tree.map(lambda column, owner=owner: column[owner], grid.segments)
-        slots = np.where(saved, np.cumsum(saved) - 1, _SLOTS)
+        sample, number = np.divmod(index - (ends - stages * segments.samples)[owner], stages[owner])
+        is_saved = real & (index + 1 == ends[owner]) & saved[owner]
+        owners = jax.tree.map(lambda column, owner=owner: column[owner], segments)
+        slots = np.where(is_saved, np.cumsum(is_saved) - 1, _SLOTS)
         yield (
-            Row(segments, sample, number, slots, real),
-            int(saved.sum()),
+            Row(owners, sample, number, slots, real),
+            int(is_saved.sum()),
             (last - first) / ends[-1],
         )
         first = last
 
 
-def run_stages(
+def run_flat(
     advance: Callable[[PyTree, _State, Row], tuple[_State, PyTree]],
     parameters: PyTree,
-    grid: Grid,
     state: _State,
+    rows: tuple[Segment, np.ndarray],
     report: Callable[[float], None] | None,
-) -> tuple[PyTree, _State]:
+) -> tuple[_State, PyTree]:
     """What a chunk gives at the saved times, along its second axis. It all stays on the device."""
     pieces, earlier = [], state
-    for rows, count, share in list_calls(grid):
-        state, slots = advance(parameters, state, rows)
+    for stages, count, share in list_calls(*rows):
+        state, slots = advance(parameters, state, stages)
         pieces += [jax.tree.map(lambda leaf, count=count: leaf[:, :count], slots)] if count else []
         jax.block_until_ready(earlier)  # one call runs while the next is prepared
         earlier = state
         if report:
             report(share)
-    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=1), *pieces), state
+    return state, jax.tree.map(lambda *leaves: jnp.concatenate(leaves, axis=1), *pieces)

@@ -9,11 +9,10 @@ import numpy as np
 
 from jaxmag.core.files import PathLike, write_whole
 from jaxmag.core.messages import quote, warn
+from jaxmag.core.ownership import has_users_parts
 from jaxmag.jobs.simulate.consistency import judge
 from jaxmag.jobs.simulate.job import Job
 from jaxmag.jobs.simulate.statistics import CURVES, BatchStats, RunningStats, merge_batches
-from jaxmag.model.settings.beliefs import has_users_parts
-from jaxmag.model.settings.identity import identify, identify_as_version_one, identify_without_rules
 
 from . import chunking, chunks
 
@@ -40,8 +39,7 @@ class Checkpoints:
         return self.folder / f"{name}-{job.loop.dtype}.npz"
 
     def load(self, job: Job) -> BatchStats | None:
-        namings = (identify, identify_without_rules, identify_as_version_one)
-        paths = (self._path(job, name(job.experiment)) for name in namings)
+        paths = (self._path(job, name) for name in job.checkpoint_names)
         if (path := next(filter(Path.exists, paths), None)) is None:
             return None
         try:
@@ -68,12 +66,12 @@ class Checkpoints:
         return batch
 
     def save(self, job: Job, batch: BatchStats) -> None:
-        if batch.size < job.experiment.run.trajectories and time.monotonic() < self.due:
+        if batch.size < job.model.run.trajectories and time.monotonic() < self.due:
             return
         arrays = _pack(batch)
         np.savez(buffer := io.BytesIO(), entries=len(arrays) + 1, **arrays)  # pyright: ignore[reportArgumentType]
         try:
-            write_whole({self._path(job, identify(job.experiment)): buffer.getvalue()})
+            write_whole({self._path(job, job.checkpoint_names[0]): buffer.getvalue()})
         except OSError as error:
             if not self.complained:
                 warn(f"{error.strerror}. The run goes on, but may not resume from here.")
@@ -129,11 +127,11 @@ def _migrate(job: Job, old: BatchStats) -> BatchStats | None:
 
 @np.errstate(all="ignore")
 def _agrees(job: Job, old: BatchStats, new: BatchStats) -> bool:
-    experiment, kept = job.experiment, len(new.examples["omega"])
-    own = has_users_parts(experiment)
+    model, kept = job.model, len(new.examples["omega"])
+    own = has_users_parts(model)
     if old.stats.keys() != new.stats.keys() & set(CURVES):
         return False
-    if old.size > new.size and judge(experiment, new, np.asarray(job.grid.times)).runaway:
+    if old.size > new.size and judge(model, new, np.asarray(job.grid.times)).runaway:
         # Those among the rest were never counted.
         return False
     # A built-in filter may have changed by far less than its error. A user's model may not.

@@ -64,7 +64,7 @@ class LocalPool:
         return self.pool.submit(run)
 
     def open(self, job: Job, size: int) -> Callable[[int], Future[BatchStats]]:
-        chunks.warm_up(job, size, self.devices[0])
+        chunks.compile_chunk(job, size, self.devices[0])
         return lambda first: self.submit(functools.partial(chunks.run_chunk, job, first, size))
 
     def collect(self, future: Future[BatchStats]) -> BatchStats:
@@ -97,7 +97,7 @@ def run_jobs(
             """Each job's checkpoint, if it has one, and then a future for each further chunk."""
             for job in jobs:
                 resumed = checkpoints.load(job) if checkpoints else None
-                done, wanted = resumed.size if resumed else 0, job.experiment.run.trajectories
+                done, wanted = resumed.size if resumed else 0, job.model.run.trajectories
                 if resumed:
                     report(done)
                     yield job, resumed
@@ -114,7 +114,7 @@ def run_jobs(
             batch = merge_batches(batch, part if resumed else executor.collect(part))
             if checkpoints and not resumed:
                 checkpoints.save(job, batch)
-            if batch.size >= job.experiment.run.trajectories:
+            if batch.size >= job.model.run.trajectories:
                 results.append(finish(job, batch))
                 batch = None
 

@@ -23,6 +23,7 @@ from jaxmag.model.controllers.lqr import LQR
 from jaxmag.model.fields.ou import OrnsteinUhlenbeck
 from jaxmag.model.sensors.atoms.continuous import moment_drift
 from jaxmag.model.sensors.atoms.moments import Moments, coherent_state, find_squeezing
+from jaxmag.model.sensors.base import information_rate, reset_rate, with_atoms
 from jaxmag.model.sensors.spin_half import SpinHalf
 
 from .rosenbrock import solve_stiff
@@ -55,8 +56,8 @@ def _change(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
         _moments(state.believed_spin),
         cast(LQR, loop.control).gain,
     )
-    (syy, syw, sww), information = state.sigma, belief._information_rate
-    decay, believed_decay = (s.decay_rate + s._reset_rate for s in (sensor, belief))
+    (syy, syw, sww), information = state.sigma, information_rate(belief)
+    decay, believed_decay = (s.decay_rate + reset_rate(s) for s in (sensor, belief))
     # The Kalman gain times the believed responsivity, and the shot noise in units of ⟨Y⟩.
     ky, kw = information * (syy + seen.vy), information * syw
     shot = sensor.efficiency / belief.responsivity**2
@@ -76,7 +77,7 @@ def _change(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
         (0.0, 0.0, 0.0, -field.chi),
     )
     noises = (
-        (shot, (sensor._information_rate * true.vy - ky, -kw, ky, 0.0)),
+        (shot, (information_rate(sensor) * true.vy - ky, -kw, ky, 0.0)),
         (field.q, (0.0, 1.0, 0.0, 1.0)),
         (field.white_noise, (x, 0.0, 0.0, 0.0)),
     )
@@ -104,7 +105,7 @@ def _zero_unless(moves: Flag, value: Scalar) -> Scalar:
 
 def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curves:
     sensor, belief = (
-        cast(SpinHalf, loop.sensor._with_atoms(n_atoms)),
+        cast(SpinHalf, with_atoms(loop.sensor, n_atoms)),
         cast(SpinHalf, loop.filter.sensor),
     )
     spread, prior = loop.field.initial()[1][0] ** 2, loop.filter.field.initial()[1][0] ** 2
@@ -128,7 +129,7 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
         (False,) * len(start.first),
     )
     watched = jnp.array(jax.tree.leaves(steering))
-    fastest = jnp.maximum(sensor._information_rate, belief._information_rate)
+    fastest = jnp.maximum(information_rate(sensor), information_rate(belief))
     states, reached = solve_stiff(
         lambda y: ravel_pytree(_change(loop, sensor, unravel(y)))[0],
         y0,

@@ -1,32 +1,29 @@
 """The covariance of the linearised loop, carried along the real step's grid."""
 
-import functools
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxmag.compile.runner import XLA, Scan, run_scan
 from jaxmag.compile.xla import compile_cached
-from jaxmag.core.numerics.algebra import Batched, Scalar, Vector
+from jaxmag.core.numerics.algebra import Batched, Flag, Scalar, Vector
 from jaxmag.core.settings import copy_with
-from jaxmag.core.tracing import is_traced
 from jaxmag.loop import step
-from jaxmag.loop.advance import Move, add_report, advance
 from jaxmag.loop.averages import Averages
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.tangent import Layout, linearise, linearise_move, push_covariance, strip
+from jaxmag.loop.moves import Move, add_report, advance
 from jaxmag.loop.noise import Noise, Silent
+from jaxmag.loop.order import select
 from jaxmag.loop.scan import Observables, observe, restart_smoother
 from jaxmag.loop.state import Trajectory, find_true_quadratures
-from jaxmag.loop.timing.grid import Grid
+from jaxmag.loop.timing.grid import SEGMENTS_IN_A_CALL, Grid
 from jaxmag.loop.timing.stages import Segment
 from jaxmag.model.estimators.smoother import SmootherInput
-
-_Rows = TypeVar("_Rows")
-_ROWS = 256  # segments in a call, so that one compilation serves any grid
 
 
 class _Tangent(NamedTuple):
@@ -67,11 +64,11 @@ def _fluctuating(errors: Averages | None) -> Averages | None:
 
 
 @compile_cached
-def begin(loop: Loop) -> Trajectory:
-    layout = Layout(loop, jax.eval_shape(lambda: step.start(loop, Silent())[0]))
+def start_covariance(loop: Loop) -> Trajectory:
+    layout = Layout(loop, jax.eval_shape(lambda: step.start(loop, Silent())))
 
     def function(noise: Noise, _: Vector) -> tuple[Vector, Trajectory]:
-        state = strip(step.start(loop, noise)[0])
+        state = strip(step.start(loop, noise))
         return layout.read(state), state
 
     _, state, linearised = linearise(function, 0)
@@ -139,47 +136,26 @@ def _detune(loop: Loop, shift: Scalar) -> Loop:
     return copy_with(move(loop), {"filter": move(loop.filter)})
 
 
-@compile_cached
-def _scan(
-    loop: Loop, state: Trajectory, segments: Segment, saved: Batched, shifts: Batched
+def _run_segment(
+    loop: Loop, state: Trajectory, row: tuple[Segment, Flag, Scalar]
 ) -> tuple[Trajectory, Row]:
+    segment, saved, shift = row
     layout = Layout(loop, state)
-
-    def run(state: Trajectory, row: tuple[Segment, Batched, Batched]) -> tuple[Trajectory, Row]:
-        segment, saved, shift = row
-        own = _detune(loop, shift) if loop.filter.turning else loop
-        state = advance(own, state, segment, make=lambda move, s: _carry(layout, move, s))
-        watched = _watch(own, layout, state, segment.end)
-        if loop.filter.smooth:
-            kept = jnp.ones(layout.size).at[layout.scores].set(0)
-            fresh = _Tangent(state.tangent.covariance * jnp.outer(kept, kept), jnp.eye(layout.size))
-            tangent = jax.tree.map(lambda a, b: jnp.where(saved, a, b), fresh, state.tangent)
-            state = restart_smoother(loop, state, saved)._replace(tangent=tangent)
-        return state, watched
-
-    return jax.lax.scan(run, state, (segments, saved, shifts))
-
-
-def scan_rows(
-    scan: Callable[..., tuple[Trajectory, _Rows]], state: Trajectory, *columns: PyTree
-) -> _Rows:
-    """scan(state, *columns), in calls of one length whose outputs are joined on the host."""
-    if is_traced((state, columns)):
-        return scan(state, *columns)[1]
-    count, pieces = len(jax.tree.leaves(columns)[0]), []
-    for first in range(0, count, _ROWS):
-
-        def cut(column: Batched, first: int = first) -> np.ndarray:
-            piece = np.zeros(_ROWS, column.dtype)
-            piece[: count - first] = column[first : first + _ROWS]
-            return piece
-
-        state, rows = scan(state, *jax.tree.map(cut, columns))
-        pieces.append(rows)
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *pieces)
+    if loop.filter.turning:
+        loop = _detune(loop, shift)
+    state = advance(loop, state, segment, perform=partial(_carry, layout))
+    watched = _watch(loop, layout, state, segment.end)
+    if loop.filter.smooth:  # at a saved time its scores start again from zero
+        kept = jnp.ones(layout.size).at[layout.scores].set(0)
+        fresh = _Tangent(state.tangent.covariance * jnp.outer(kept, kept), jnp.eye(layout.size))
+        tangent = select(saved, fresh, state.tangent)
+        state = restart_smoother(loop, state, saved)._replace(tangent=tangent)
+    return state, watched
 
 
 def propagate(loop: Loop, grid: Grid, shifts: Batched | None = None) -> Row:
     """A row for each segment. `shifts` are added to the Larmor frequency during each."""
-    shifts = np.zeros(len(grid.saved)) if shifts is None else shifts
-    return scan_rows(functools.partial(_scan, loop), begin(loop), grid.segments, grid.saved, shifts)
+    if shifts is None:
+        shifts = np.zeros(len(grid.saved))
+    scan = Scan(_run_segment, lanes=None, rows_in_a_call=SEGMENTS_IN_A_CALL)
+    return run_scan(scan, XLA, loop, start_covariance(loop), (*grid.rows, shifts))[1]

@@ -5,28 +5,27 @@ The second, magnified, is what the linearised loop would have done. Their differ
 nonlinear terms directly, without the sampling error that a comparison of means would have.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.compile.kernel import Kernel, find_kernel
+from jaxmag.compile.runner import Scan, choose_backend, run_scan
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.numerics.algebra import Batched, Flag, Scalar
 from jaxmag.core.numerics.arrays import choose_module
 from jaxmag.core.numerics.random import derive_keys
-from jaxmag.loop.advance import begin
+from jaxmag.core.tracing import is_traced
 from jaxmag.loop.closed_loop import Loop
-from jaxmag.loop.noise import Volumes
+from jaxmag.loop.moves import start_trajectory
+from jaxmag.loop.noise import NoiseScales
 from jaxmag.loop.scan import Observables, run_segment
 from jaxmag.loop.state import Trajectory
-from jaxmag.loop.timing.grid import Grid
+from jaxmag.loop.timing.grid import SEGMENTS_IN_A_CALL, Grid
 from jaxmag.loop.timing.stages import Segment
 
 from .expectation import Expectation, pick_saved
-from .propagation import scan_rows
 
 PAIRS = 16
 # So few draws could be far too tame. These atom numbers and starting fields have their full spread.
@@ -60,20 +59,10 @@ class Validity(NamedTuple):
 
 
 @compile_cached
-def _begin(loop: Loop, volumes: Volumes) -> Trajectory:
+def _start_pairs(loop: Loop, scales: NoiseScales) -> Trajectory:
     keys = derive_keys(0, _FIRST_KEY + np.arange(2 * PAIRS) % PAIRS)
-    state = jax.vmap(lambda key, own: begin(loop, key, own))(keys, volumes)
+    state = jax.vmap(lambda key, own: start_trajectory(loop, key, own))(keys, scales)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, leaf.dtype), state)
-
-
-@compile_cached
-def _scan(
-    loop: Loop, state: Trajectory, segments: Segment, saved: Batched
-) -> tuple[Trajectory, Observables]:
-    def run(own: Trajectory) -> tuple[Trajectory, Observables]:
-        return jax.lax.scan(functools.partial(_run_segment, loop), own, (segments, saved))
-
-    return jax.vmap(run, out_axes=(0, 1))(state)
 
 
 def _run_segment(
@@ -83,22 +72,23 @@ def _run_segment(
     return state, snapshot.seen
 
 
-def fly_pairs(loop: Loop, grid: Grid, *, free: bool, native: bool = False) -> Observables:
+def run_pairs(loop: Loop, grid: Grid, *, free: bool) -> Observables:
     """Over (segment, trajectory); the quiet ones come second.
 
     A wandering phase makes the filter pick up another part of the shot noise, which is no fault of
     the linearisation. So a free spin gets the field's noise and the readout's in separate pairs.
     """
-    first = np.arange(2 * PAIRS) % 2 == 0
     level = np.repeat([1.0, _QUIET], PAIRS)
-    volumes = Volumes(level * first, level * ~first) if free else Volumes(level, level)
-    state, rows = _begin(loop, volumes), (grid.segments, grid.saved)
-    if native and isinstance(
-        kernel := find_kernel(_run_segment, loop, state, rows, 2 * PAIRS), Kernel
-    ):
-        seen = kernel.run(loop, state, rows, np.ones(len(grid.saved), bool))[1]
-        return jax.tree.map(np.transpose, seen)
-    return scan_rows(functools.partial(_scan, loop), state, *rows)
+    scales = NoiseScales(level, level)
+    if free:
+        is_even = np.arange(2 * PAIRS) % 2 == 0
+        scales = NoiseScales(level * is_even, level * ~is_even)
+    states = _start_pairs(loop, scales)
+    scan = Scan(_run_segment, lanes=2 * PAIRS, rows_in_a_call=SEGMENTS_IN_A_CALL)
+    arguments = (loop, states, grid.rows)
+    backend = choose_backend(scan, "auto", lambda: arguments, repays=not is_traced(arguments))
+    _, seen = run_scan(scan, backend, *arguments)
+    return jax.tree.map(lambda leaf: leaf.T, seen)
 
 
 def judge_pairs(

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.numerics.algebra import Batched
-from jaxmag.loop import step
-from jaxmag.loop.advance import Move, advance
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.tangent import Layout, linearise_move
+from jaxmag.loop.moves import Move, advance
+from jaxmag.loop.report import Report
 from jaxmag.loop.state import Trajectory, find_control, find_true_quadratures
 from jaxmag.loop.timing.stages import Segment, count_stages
 
@@ -36,7 +36,7 @@ class Outputs(NamedTuple):
 
     `error` is the estimate's, and `turn` is the angle by which the coil turned the atoms. `command`
     is the latest one, if the coil has a limit. `slip` is the cross product of the estimated and the
-    true spin, which is `Moves.power` times the angle between them.
+    true spin, which is `LinearMoves.power` times the angle between them.
     """
 
     error: Batched
@@ -45,7 +45,7 @@ class Outputs(NamedTuple):
     slip: Batched
 
 
-class Moves(NamedTuple):
+class LinearMoves(NamedTuple):
     """Move m takes the coordinates x and its standard normal numbers w to `jacobian`·(x, w).
 
     Its outputs are `values` + `slopes`·(x, w). The estimate stands for `share` seconds; the move
@@ -62,7 +62,7 @@ class Moves(NamedTuple):
     share: Batched
 
 
-def _watch(loop: Loop, state: Trajectory, report: step.Report) -> tuple[Outputs, Batched]:
+def _watch(loop: Loop, state: Trajectory, report: Report) -> tuple[Outputs, Batched]:
     """The outputs after a move, and the square of the estimated spin's length."""
     t = report.time if loop.sampling and report.errors else report.start + report.span
     sampled_error = 0.0 if report.errors is None else report.errors.amse
@@ -81,14 +81,14 @@ def _watch(loop: Loop, state: Trajectory, report: step.Report) -> tuple[Outputs,
 @compile_cached
 def _record(
     loop: Loop, state: Trajectory, segment: Segment, skip: Batched
-) -> tuple[Trajectory, Moves]:
+) -> tuple[Trajectory, LinearMoves]:
     """The state after a segment, and its first few moves after `skip`."""
     layout = Layout(loop, state, atom_number=loop.repumped)
     size = layout.size
     noises = 2 * size + 4
 
-    def make(move: Move, state: Trajectory) -> Trajectory:
-        def watched(state: Trajectory) -> tuple[Trajectory, tuple[Outputs, Batched, step.Report]]:
+    def record_move(move: Move, state: Trajectory) -> Trajectory:
+        def watched(state: Trajectory) -> tuple[Trajectory, tuple[Outputs, Batched, Report]]:
             new, report = move(state)
             return new, (*_watch(loop, new, report), report)
 
@@ -100,7 +100,7 @@ def _record(
         share = report.span
         if loop.sampling:
             share = 0.0 if report.errors is None else loop.sampling.period
-        this = Moves(
+        this = LinearMoves(
             jacobian=rows[:size],
             slopes=Outputs(*rows[size:]),
             values=values,
@@ -115,7 +115,7 @@ def _record(
         return new._replace(tangent=(index + 1, moves))
 
     blank = jnp.zeros(_MOVES)
-    moves = Moves(
+    moves = LinearMoves(
         jacobian=jnp.zeros((_MOVES, size, size + noises)),
         slopes=Outputs(*jnp.zeros((len(Outputs._fields), _MOVES, size + noises))),
         values=Outputs(*[blank] * len(Outputs._fields)),
@@ -125,7 +125,7 @@ def _record(
         span=blank,
         share=blank,
     )
-    state = advance(loop, state._replace(tangent=(-skip, moves)), segment, make=make)
+    state = advance(loop, state._replace(tangent=(-skip, moves)), segment, perform=record_move)
     return state._replace(tangent=None), state.tangent[1]
 
 
@@ -145,14 +145,14 @@ def _split(segments: Segment, sampled: bool) -> list[Segment]:
     return pieces
 
 
-def record_period(loop: Loop, state: Trajectory, cycle: Cycle) -> Moves:
+def linearise_period(loop: Loop, state: Trajectory, cycle: Cycle) -> LinearMoves:
     kept, sampled = [], loop.sampling is not None
     for piece in _split(unweighted(cycle.fine), sampled):
         count, before = piece.pump + piece.samples * (count_stages(piece.steps) + sampled), state
         for skip in range(0, count, _MOVES):
             state, moves = _record(loop, before, piece, np.int64(skip))
             kept.append(jax.tree.map(lambda x, end=count - skip: np.asarray(x)[:end], moves))
-    moves: Moves = jax.tree.map(lambda *leaves: np.concatenate(leaves), *kept)
+    moves: LinearMoves = jax.tree.map(lambda *leaves: np.concatenate(leaves), *kept)
     noises = int((moves.sources >= 0).sum(axis=1).max())
     inputs = moves.jacobian.shape[1] + noises
     jacobian, slopes = jax.tree.map(lambda x: x[..., :inputs], (moves.jacobian, moves.slopes))

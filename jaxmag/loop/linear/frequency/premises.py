@@ -7,7 +7,7 @@ from scipy import special
 
 from jaxmag.loop import diagnostics
 from jaxmag.loop.timing.grid import find_sample_period
-from jaxmag.model.settings.sections import Sections
+from jaxmag.model.model import Model
 
 from .jacobians import Outputs
 from .sensitivity import SETTLED, SteadyLoop
@@ -21,12 +21,12 @@ _MOST_STEADY_ERROR = 0.1  # of the noise's variance, which makes 5 % of the rms 
 _FEWEST_PHASES = 5  # of the pump that a clock must meet, for their choice not to matter
 
 
-def doubts(experiment: Sections, steady: SteadyLoop, hertz: np.ndarray) -> list[str]:
+def doubts(model: Model, steady: SteadyLoop, hertz: np.ndarray) -> list[str]:
     """The reasons to distrust a spectrum at these frequencies."""
-    duration = max(experiment.run.duration, steady.plan.cycle.memory)
-    notes = diagnostics.explain_instrument(experiment, steady.loop, duration)
+    duration = max(model.run.duration, steady.plan.cycle.memory)
+    notes = diagnostics.explain_instrument(model, steady.loop, duration)
     notes += _explain_plan(steady)
-    notes += _explain_moved_clocks(experiment, steady)
+    notes += _explain_moved_clocks(model, steady)
     if not steady.linear.is_stable():
         return notes + _explain_instability(steady)
     variances = steady.linear.variances(_white_noise(steady), duration)
@@ -37,7 +37,7 @@ def doubts(experiment: Sections, steady: SteadyLoop, hertz: np.ndarray) -> list[
 
 
 def _white_noise(steady: SteadyLoop) -> float:
-    return float(steady.quiet.field.white_noise + steady.quiet.coil.noise)
+    return float(steady.quiet.truth.field.white_noise + steady.quiet.truth.coil.noise)
 
 
 def _explain_plan(steady: SteadyLoop) -> list[str]:
@@ -57,14 +57,14 @@ def _explain_plan(steady: SteadyLoop) -> list[str]:
     return notes
 
 
-def _explain_moved_clocks(experiment: Sections, steady: SteadyLoop) -> list[str]:
+def _explain_moved_clocks(model: Model, steady: SteadyLoop) -> list[str]:
     """A clock that is moved into step with the pulses meets a few of their phases, and not all."""
-    if experiment.sensor.pump_duty is None:
+    if model.truth.sensor.pump_duty is None:
         return []
     cycle = steady.plan.cycle
     clocks = {
-        "readout.sample_period": (find_sample_period(experiment), cycle.sample_period),
-        "sensor.repump_period": (experiment.sensor.repump_period, cycle.repump_period),
+        "readout.sample_period": (find_sample_period(model), cycle.sample_period),
+        "sensor.repump_period": (model.truth.sensor.repump_period, cycle.repump_period),
     }
     return [
         f"{name} = {given:.9g} s is nearly in step with the pump's pulses, and the spectrum is for "
@@ -160,7 +160,7 @@ def _explain_steady_error(steady: SteadyLoop, variances: Outputs) -> list[str]:
 
 @np.errstate(all="ignore")
 def _explain_folding(steady: SteadyLoop, hertz: np.ndarray) -> list[str]:
-    if steady.quiet.sensor.pump_duty is None or steady.plan.cycle.repump_period is not None:
+    if steady.quiet.truth.sensor.pump_duty is None or steady.plan.cycle.repump_period is not None:
         return []
     pulses = 1 / pulse_period(steady.quiet)
     # The sensor's own noise is least at the lowest frequency, so the folded noise shows most there.

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.state import Trajectory
-from jaxmag.model.settings.sections import Sections
+from jaxmag.loop.timing.refinement import Discrepancy, refine_step
+from jaxmag.model.model import Model
 
 from . import jacobians, margins, settling
 from .jacobians import SOURCES
@@ -23,7 +24,7 @@ from .steady import (
     close_quiet_loop,
     count_steps,
     plan_cycle,
-    quieten,
+    without_signal,
 )
 from .transfer import PeriodicLoop, Transfer
 
@@ -57,7 +58,7 @@ class Plan(NamedTuple):
 class SteadyLoop:
     """An experiment without its signal, linearised in its steady or periodic state."""
 
-    quiet: Sections
+    quiet: Model
     loop: Loop
     plan: Plan
     linear: PeriodicLoop
@@ -74,9 +75,9 @@ class SteadyLoop:
         """Each source's one-sided density (T²/Hz), as the field that would look the same."""
         noise = dict(zip(SOURCES, transfer.noise, strict=True))
         port = noise.pop("white")
-        noise["field"] = noise["field"] + float(self.quiet.field.white_noise) * port
-        noise["coil"] = float(self.quiet.coil.noise) * port
-        gain = np.abs(float(self.quiet.sensor.gyromagnetic_ratio) * transfer.response) ** 2
+        noise["field"] = noise["field"] + float(self.quiet.truth.field.white_noise) * port
+        noise["coil"] = float(self.quiet.truth.coil.noise) * port
+        gain = np.abs(float(self.quiet.truth.sensor.gyromagnetic_ratio) * transfer.response) ** 2
         return {name: 2 * density / gain for name, density in noise.items() if np.any(density)}
 
     def sensitivity(self, transfer: Transfer) -> np.ndarray:
@@ -125,7 +126,7 @@ def _linearise(loop: Loop, state: Trajectory, cycle: Cycle) -> PeriodicLoop:
     # The filter's gains differ a little between the two steps, so it gets time to adapt.
     repeats = max(_ADAPTING_STEPS // count_steps(cycle.fine), 1)
     state = settling.settle(loop, state, cycle.fine, repeats)
-    moves = jacobians.record_period(loop, state, cycle)
+    moves = jacobians.linearise_period(loop, state, cycle)
     if state.lost or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(moves)):
         raise NoSteadyState(
             "Even without noise or signal this loop does not hold lock, so it has no steady state. "
@@ -134,22 +135,22 @@ def _linearise(loop: Loop, state: Trajectory, cycle: Cycle) -> PeriodicLoop:
     return PeriodicLoop(moves, cycle.span)
 
 
-def _run_plan(quiet: Sections, plan: Plan) -> SteadyLoop:
+def _run_plan(quiet: Model, plan: Plan) -> SteadyLoop:
     loop = close_quiet_loop(quiet, plan.cycle)
-    state = settling.settle(loop, settling.begin(loop), plan.cycle.coarse, plan.repeats)
+    state = settling.settle(loop, settling.start_silent(loop), plan.cycle.coarse, plan.repeats)
     return SteadyLoop(quiet, loop, plan, _linearise(loop, state, plan.cycle))
 
 
-def follow_plan(experiment: Sections, plan: Plan) -> SteadyLoop:
+def follow_plan(model: Model, plan: Plan) -> SteadyLoop:
     """The steady loop on the steps of a neighbouring one, so that it varies smoothly."""
-    return _run_plan(quieten(experiment), plan)
+    return _run_plan(without_signal(model), plan)
 
 
 @np.errstate(all="ignore")
-def find_steady_loop(experiment: Sections, hertz: np.ndarray | None = None) -> SteadyLoop:
+def find_steady_loop(model: Model, hertz: np.ndarray | None = None) -> SteadyLoop:
     """The settled loop, on steps that resolve it at these frequencies or at the default ones."""
-    check_steady(experiment)
-    quiet = quieten(experiment)
+    check_steady(model)
+    quiet = without_signal(model)
     cycle = plan_cycle(quiet, 0.0 if hertz is None else 2 * math.pi * hertz.max())
     check_periodic(quiet, cycle)
     steady = _settle(quiet, cycle)
@@ -163,14 +164,14 @@ def _thin(hertz: np.ndarray) -> np.ndarray:
     return np.unique(np.quantile(hertz, np.linspace(0, 1, _PROBES), method="nearest"))
 
 
-def _settle(quiet: Sections, cycle: Cycle) -> SteadyLoop:
+def _settle(quiet: Model, cycle: Cycle) -> SteadyLoop:
     """Run the loop twice as long again, until its spectrum stays put."""
     loop = close_quiet_loop(quiet, cycle)
     coarse = cycle.coarse
     repeats = math.ceil(cycle.memory / coarse.end[-1])
     _check_affordable(cycle, repeats)
     probes = np.geomspace(min(1e-5 * cycle.highest, 1 / cycle.memory), 0.3 * cycle.highest, 16)
-    state = settling.begin(loop)
+    state = settling.start_silent(loop)
     done = 0
     last = None
     drift = math.inf
@@ -223,18 +224,34 @@ def _check_responds(gain: np.ndarray) -> None:
 
 def _refine(steady: SteadyLoop, probes: np.ndarray) -> SteadyLoop:
     """Halve the steps until that no longer moves the spectrum, or costs too much."""
-    change = math.inf
-    for _ in range(_MOST_HALVINGS):
-        plan = steady.plan._replace(cycle=steady.plan.cycle.halve_steps())
-        finer = _run_plan(steady.quiet, plan)
-        change = _relative_change(steady, finer, probes)
-        if change < RESOLVED:
+
+    @functools.cache
+    def solve(factor: int) -> SteadyLoop:
+        if factor == 1:
             return steady
-        steady = finer
-        too_long = not _is_affordable(plan.cycle, 2 * plan.repeats)
-        if too_long or count_steps(plan.cycle.fine) > MOST_STEPS_IN_A_PERIOD:
+        return _run_plan(steady.quiet, steady.plan._replace(cycle=steady.plan.cycle.refine(factor)))
+
+    def compare(coarse: SteadyLoop, fine: SteadyLoop) -> Discrepancy | None:
+        change = _relative_change(coarse, fine, probes)
+        return None if change < RESOLVED else Discrepancy("the spectrum", change)
+
+    factor, discrepancy = refine_step(_affordable_factors(steady.plan), solve, compare)
+    if discrepancy is None:
+        return solve(factor)
+    finest = solve(2 * factor)
+    return dataclasses.replace(finest, plan=finest.plan._replace(step_error=discrepancy.size))
+
+
+def _affordable_factors(plan: Plan) -> list[int]:
+    """Each is held against twice itself."""
+    factors = [1]
+    while len(factors) < _MOST_HALVINGS:
+        cycle = plan.cycle.refine(2 * factors[-1])
+        too_long = not _is_affordable(cycle, 2 * plan.repeats)
+        if too_long or count_steps(cycle.fine) > MOST_STEPS_IN_A_PERIOD:
             break
-    return dataclasses.replace(steady, plan=steady.plan._replace(step_error=change))
+        factors.append(2 * factors[-1])
+    return factors
 
 
 def _relative_change(old: SteadyLoop, new: SteadyLoop, hertz: np.ndarray) -> float:

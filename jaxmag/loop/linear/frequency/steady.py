@@ -7,16 +7,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxmag.core.ownership import is_built_in
 from jaxmag.core.settings import copy_with
 from jaxmag.loop.closed_loop import Loop, close_loop, convert_to_arrays
 from jaxmag.loop.timing.grid import build_grid, count_whole_steps, find_sample_period
 from jaxmag.loop.timing.rates import find_rates
 from jaxmag.loop.timing.stages import Segment
+from jaxmag.model.electronics.detector import Detector
+from jaxmag.model.estimators.hooks import is_kalman_filter
+from jaxmag.model.fields.hooks import background_terms, signal_part, with_terms
 from jaxmag.model.fields.ou import OrnsteinUhlenbeck
 from jaxmag.model.fields.sum import Sum
-from jaxmag.model.parts.periods import has_period
-from jaxmag.model.settings.beliefs import list_parts, resolve_estimator
-from jaxmag.model.settings.sections import Sections, change_run
+from jaxmag.model.inspection.periods import has_period
+from jaxmag.model.model import Model
+from jaxmag.model.sensors.hooks import known_scales, running_sensor
 
 _MOST_CYCLES, _MISFIT = 400, 2e-3  # in a common period; and how far a clock may be moved to fit it
 _USUAL_STEPS = 128  # in a period
@@ -46,9 +50,10 @@ class Cycle(NamedTuple):
     memory: float  # a first guess at the time that the loop takes to settle
     highest: float  # the frequency (Hz) up to which its steps, or its samples, tell the spectrum
 
-    def halve_steps(self) -> "Cycle":
+    def refine(self, factor: int) -> "Cycle":
+        """The same with each step cut into `factor`."""
         fine, coarse = (
-            segments._replace(dt=segments.dt / 2, steps=2 * segments.steps)
+            segments._replace(dt=segments.dt / factor, steps=factor * segments.steps)
             for segments in (self.fine, self.coarse)
         )
         return self._replace(fine=fine, coarse=coarse)
@@ -58,29 +63,31 @@ def count_steps(segments: Segment) -> int:
     return int(np.sum(segments.steps * segments.samples))
 
 
-def check_steady(experiment: Sections) -> None:
-    sensor, estimator = experiment.sensor, resolve_estimator(experiment)
+def check_steady(model: Model) -> None:
+    sensor, estimator = model.truth.sensor, model.estimator
     if not sensor.pump_rate and sensor.repump_period is None:
         raise NoSteadyState(
             "This sensor is pumped once and then decays, so it has no steady state and no "
             "spectrum. Set sensor.pump_rate for a steady pump, or sensor.repump_period for a "
             "repeated one."
         )
-    if experiment.run.atoms == "exact":
+    if model.run.atoms == "exact":
         raise NoSteadyState('A spectrum comes from the linear model. Set run.atoms = "gaussian".')
-    if estimator._uses_field_model and not any(estimator.field._for_signal().noise()):
+    if is_kalman_filter(estimator) and not any(signal_part(estimator.field).noise()):
         raise NoSteadyState(
             "The filter believes in a field without noise, so its gain falls for ever and it has "
             "no steady state. Set filter.field.q above 0."
         )
 
 
-def check_periodic(quiet: Sections, cycle: Cycle) -> None:
+def check_periodic(quiet: Model, cycle: Cycle) -> None:
     """One period stands for all of them, so no part may tell one period from the next."""
     horizon = max(quiet.run.duration, _LONGEST_WAIT * cycle.memory)
-    is_clocked = quiet.sensor.pump_duty is not None or cycle.repump_period or cycle.sample_period
-    for section, part in list_parts(quiet).items():
-        if part._is_built_in or has_period(part, cycle.span if is_clocked else None, horizon):
+    is_clocked = (
+        quiet.truth.sensor.pump_duty is not None or cycle.repump_period or cycle.sample_period
+    )
+    for section, part in quiet.parts.items():
+        if is_built_in(part) or has_period(part, cycle.span if is_clocked else None, horizon):
             continue
         how = f", and do not repeat every {cycle.span:.6g} s as the loop does" * bool(is_clocked)
         raise NoSteadyState(
@@ -90,33 +97,29 @@ def check_periodic(quiet: Sections, cycle: Cycle) -> None:
         )
 
 
-def _broaden_hum(experiment: Sections) -> Sections:
-    """A line of no width has no density, and a filter that believes in one never settles."""
-    estimator, readout = resolve_estimator(experiment), experiment.readout
-    true, believed = (
-        copy_with(detector, {"hum_linewidth": detector.hum_linewidth or width})
-        for detector, width in (
-            (readout, _NARROWEST_HUM * readout.mains),
-            (estimator.readout, 1 / experiment.run.duration),
-        )
-    )
-    return copy_with(
-        experiment, {"readout": true, "filter": copy_with(estimator, {"readout": believed})}
-    )
-
-
-def quieten(experiment: Sections) -> Sections:
-    """The experiment without its signal. The beliefs stay, and so does any noisy background."""
-    field, experiment = experiment.field, _broaden_hum(experiment)
-    noisy = [term for term in field._list_background() if any(term.noise())]
-    terms = {"signal": copy_with(OrnsteinUhlenbeck, {"q": 0.0, "initial_std": 0.0})}
+def without_signal(model: Model) -> Model:
+    """The model in a still field. The beliefs stay, and so does any noisy background."""
+    field = model.truth.field
+    still = copy_with(OrnsteinUhlenbeck, {"q": 0.0, "initial_std": 0.0})
+    noisy = [term for term in background_terms(field) if any(term.noise())]
+    terms = {"signal": still} | {str(place): term for place, term in enumerate(noisy)}
     whole = {"larmor": field.larmor, "white_noise": field.white_noise, "signal": "signal"}
-    field = copy_with(Sum, whole)._with_terms(terms | {str(i): t for i, t in enumerate(noisy)})
-    experiment = copy_with(experiment, {"field": field})
-    return change_run(experiment, precision="double", smooth=False, record=False)
+    model = model.with_truth(field=with_terms(copy_with(Sum, whole), terms))
+    return _broaden_hum(model).with_run(precision="double", smooth=False, record=False)
 
 
-def close_quiet_loop(quiet: Sections, cycle: Cycle) -> Loop:
+def _broaden_hum(model: Model) -> Model:
+    """A line of no width has no density, and a filter that believes in one never settles."""
+
+    def broaden(detector: Detector, width: float) -> Detector:
+        return copy_with(detector, {"hum_linewidth": detector.hum_linewidth or width})
+
+    true = broaden(model.readout, _NARROWEST_HUM * model.readout.mains)
+    believed = broaden(model.belief.readout, 1 / model.run.duration)
+    return model.with_truth(readout=true).with_belief(readout=believed)
+
+
+def close_quiet_loop(quiet: Model, cycle: Cycle) -> Loop:
     """White noise of unit density in the field is the port through which it is probed."""
     loop = close_loop(quiet, cycle.sample_period, classical=True)
     field = convert_to_arrays(copy_with(loop.field, {"white_noise": 1.0}), float)
@@ -132,14 +135,14 @@ def _fit_clock(span: float, clock: float, what: str) -> tuple[int, int]:
     raise NoSteadyState(f"{what} have no common period of up to {_MOST_CYCLES} cycles.")
 
 
-def pulse_period(quiet: Sections) -> float:
+def pulse_period(quiet: Model) -> float:
     """The time (s) from one of a pulsed pump's pulses to the next."""
-    return 2 * math.pi / abs(quiet.sensor.harmonic * quiet.filter.field.larmor)
+    return 2 * math.pi / abs(quiet.truth.sensor.harmonic * quiet.belief.field.larmor)
 
 
-def _find_period(quiet: Sections) -> tuple[float | None, float | None, float | None]:
+def _find_period(quiet: Model) -> tuple[float | None, float | None, float | None]:
     """The period of all the clocks together, if any; and those of re-pumping and of the samples."""
-    sensor, sample = quiet.sensor, find_sample_period(quiet)
+    sensor, sample = quiet.truth.sensor, find_sample_period(quiet)
     span = repump = sensor.repump_period
     if sensor.pump_duty is not None:
         span = pulse = pulse_period(quiet)
@@ -152,19 +155,19 @@ def _find_period(quiet: Sections) -> tuple[float | None, float | None, float | N
     return span, repump, sample
 
 
-def _relaxation(quiet: Sections) -> float:
+def _relaxation(quiet: Model) -> float:
     """A rate (1/s) at which pumped atoms surely forget their start."""
-    known = quiet.sensor._for_loop()._closed_form_scales(0.0)
-    return max(float(quiet.sensor.pump_rate), known.decay if known else 0.0)
+    known = known_scales(running_sensor(quiet.truth.sensor), 0.0)
+    return max(float(quiet.truth.sensor.pump_rate), known.decay if known else 0.0)
 
 
-def plan_cycle(quiet: Sections, highest: float = 0.0) -> Cycle:
+def plan_cycle(quiet: Model, highest: float = 0.0) -> Cycle:
     """A period whose steps resolve the loop, and frequencies up to `highest` (rad/s)."""
     span, repump, sample = _find_period(quiet)
-    sensor = copy_with(quiet.sensor, {"repump_period": repump})
+    sensor = copy_with(quiet.truth.sensor, {"repump_period": repump})
     readout = copy_with(quiet.readout, {"sample_period": sample})
-    quiet = copy_with(quiet, {"sensor": sensor, "readout": readout})
-    rates = find_rates(change_run(quiet, duration=span if repump else quiet.run.duration))
+    quiet = quiet.with_truth(sensor=sensor, readout=readout)
+    rates = find_rates(quiet.with_run(duration=span if repump else quiet.run.duration))
     dt = min(rates.dt, quiet.run.dt or math.inf)
     if repump is None:  # a steady pump has no first transient
         length = sample or span or dt
@@ -173,7 +176,7 @@ def plan_cycle(quiet: Sections, highest: float = 0.0) -> Cycle:
         coarse = Segment(0.0, length / steps, steps, samples)
         coarse = jax.tree.map(np.atleast_1d, coarse)
     else:
-        run = change_run(quiet, duration=span, points=1, spacing="linear", dt=dt)
+        run = quiet.with_run(duration=span, points=1, spacing="linear", dt=dt)
         coarse = build_grid(run, rates).segments
         coarse = coarse._replace(pump=coarse.pump | (coarse.start == 0))
     total = count_steps(coarse)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from .jacobians import SOURCES, Moves, Outputs
+from .jacobians import SOURCES, LinearMoves, Outputs
 
 _WHITE = SOURCES.index("white")
 _MARGINAL = 1e-7  # growth in a period that rounding could bring about
@@ -34,7 +34,7 @@ class Transfer(NamedTuple):
 
 
 class PeriodicLoop:
-    def __init__(self, moves: Moves, period: float) -> None:
+    def __init__(self, moves: LinearMoves, period: float) -> None:
         self.moves = moves
         self.period = period
         self.size = moves.jacobian.shape[1]

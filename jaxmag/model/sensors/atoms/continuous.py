@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from jaxmag.core.numerics.algebra import Scalar
+from jaxmag.model.sensors.base import information_rate, is_reset, reset_rate
 from jaxmag.model.sensors.spin_half import SpinHalf
 
 from .moments import Moments
@@ -11,7 +12,7 @@ from .moments import Moments
 def moment_drift(sensor: SpinHalf, m: Moments, rate: Scalar) -> Moments:
     """The drift at the precession rate ω + u, with a steady pump if there is one."""
     local, collective, strength = sensor.kappa_loc, sensor.kappa_coll, sensor.measurement_strength
-    information = sensor._information_rate
+    information = information_rate(sensor)
     drift = Moments(
         x=-rate * m.y - (collective + 2 * local + strength) / 2 * m.x,
         y=rate * m.x - (collective + 2 * local) / 2 * m.y,
@@ -29,10 +30,10 @@ def moment_drift(sensor: SpinHalf, m: Moments, rate: Scalar) -> Moments:
         - collective * (2 * m.cxy + m.x * m.y)
         - (2 * local + strength / 2 + information * m.vy) * m.cxy,
     )
-    if not sensor._is_reset:
+    if not is_reset(sensor):
         return drift
     resets, source = (
-        sensor._reset_rate,
+        reset_rate(sensor),
         sensor.pump_rate * sensor.pump_polarisation * sensor.spin_length,
     )
     light = Moments(
@@ -48,5 +49,5 @@ def moment_drift(sensor: SpinHalf, m: Moments, rate: Scalar) -> Moments:
 
 def moment_kick(sensor: SpinHalf, m: Moments) -> Moments:
     """The backaction of the photocurrent's noise dW."""
-    root, zero = jnp.sqrt(sensor._information_rate), jnp.zeros_like(m.x)
+    root, zero = jnp.sqrt(information_rate(sensor)), jnp.zeros_like(m.x)
     return Moments(root * m.cxy, root * m.vy, zero, zero, zero, zero)

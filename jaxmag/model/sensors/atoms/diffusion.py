@@ -13,7 +13,13 @@ import jax.numpy as jnp
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
-from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.sensors.base import Sensor, information_rate, is_reset, reset_rate
+from jaxmag.model.sensors.hooks import (
+    polarised_state,
+    sensor_flow,
+    sensor_transition,
+    signal_diffusion,
+)
 from jaxmag.model.sensors.light import reset_atoms
 from jaxmag.model.sensors.models import (
     CORRECTOR,
@@ -29,20 +35,24 @@ from jaxmag.model.sensors.models import (
 _PHASES, _TURNS = 16, 1024  # angles that stand for an unknown one, and steps in a rotation
 
 
-def _advance_noisily(
+def integrate_drift(
     sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar
 ) -> Vector:
-    known = sensor._closed_form_flow(state, angle, span)
-    if known is not None:
-        return fusion_barrier(known)
+    """One Runge–Kutta step, in a field that turns the atoms by `angle`."""
     omega = fusion_barrier(angle * (1 / jnp.where(span > 0, span, 1.0)))
 
-    def change(point: Vector, s: float) -> Vector:
-        return fusion_barrier(
-            tuple(algebra.times(span, f) for f in sensor.drift(point, omega, t + s * span))
-        )
+    def change(point: Vector, fraction: float) -> Vector:
+        drift = sensor.drift(point, omega, t + fraction * span)
+        return fusion_barrier(tuple(algebra.times(span, rate) for rate in drift))
 
-    return fusion_barrier(algebra.runge_kutta(change, state)[0])
+    return algebra.runge_kutta(change, state)[0]
+
+
+def _flow(sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar) -> Vector:
+    moved = sensor_flow(sensor, state, angle, t, span)
+    if moved is None:
+        moved = integrate_drift(sensor, state, angle, t, span)
+    return fusion_barrier(tuple(moved))
 
 
 def _half_noise(sensor: Sensor, state: Vector, t: Scalar, span: Scalar) -> Matrix:
@@ -51,16 +61,25 @@ def _half_noise(sensor: Sensor, state: Vector, t: Scalar, span: Scalar) -> Matri
 
 
 def find_transition(sensor: Sensor, state: Vector, angle: Scalar, interval: Interval) -> Transition:
-    if (known := sensor._closed_form_transition(state, angle, interval)) is not None:
-        return known
+    known = sensor_transition(sensor, state, angle, interval)
+    if known is None:
+        return general_transition(sensor, state, angle, interval)
+    mean, noise = known
+    return Transition(tuple(mean), (), algebra.as_matrix(noise))
+
+
+def general_transition(
+    sensor: Sensor, state: Vector, angle: Scalar, interval: Interval
+) -> Transition:
+    """From the drift, the diffusion and the light's resets."""
     t, span, _, dose = interval
-    mean = _advance_noisily(sensor, state, angle, t, span)
+    mean = _flow(sensor, state, angle, t, span)
     before, after = _half_noise(sensor, state, t, span), _half_noise(sensor, mean, t + span, span)
     if dose is None:
         return Transition(mean, before, after)
 
     def flow_for(start: Vector, lag: Scalar) -> Vector:
-        return _advance_noisily(
+        return _flow(
             sensor,
             tuple(jnp.zeros_like(angle) + x for x in start),
             angle * lag / span,
@@ -84,7 +103,9 @@ def _kick(state: Vector, covariance: Matrix, normals: Vector) -> Vector:
 
 
 def pump_mean(sensor: Sensor) -> Vector:
-    return tuple(jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in sensor._polarise()[0])
+    return tuple(
+        jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in polarised_state(sensor)[0]
+    )
 
 
 def find_turn(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
@@ -97,12 +118,12 @@ def find_turn(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
 def find_response(sensor: Sensor, state: Vector, t: Scalar) -> tuple[Scalar, Scalar]:
     """The signal's change per radian of precession, and its variance per second."""
     slopes = algebra.gradient(lambda point: sensor.signal(point, t), state)
-    zero, diffusion = jnp.zeros_like(state[0]), sensor._closed_form_diffusion(state)
+    zero, diffusion = jnp.zeros_like(state[0]), signal_diffusion(sensor, state)
     if diffusion is None:
         diffusion = algebra.quadratic_form(algebra.as_matrix(sensor.diffusion(state, t)), slopes)
-        if sensor._is_reset:
+        if is_reset(sensor):
             variance = algebra.quadratic_form(algebra.as_matrix(sensor.uncorrelated(state)), slopes)
-            diffusion += 2 * sensor._reset_rate * variance
+            diffusion += 2 * reset_rate(sensor) * variance
     return zero + algebra.dot(slopes, find_turn(sensor, state, t)), zero + diffusion
 
 
@@ -114,14 +135,14 @@ def _find_quadratures(sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
 
 def _model_reading(sensor: Sensor, state: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
     diffusion = find_response(sensor, state, probe.t)[1]
-    correction = CORRECTOR * probe.dt * probe.dt * sensor._information_rate * diffusion
+    correction = CORRECTOR * probe.dt * probe.dt * information_rate(sensor) * diffusion
     return sensor.responsivity * jnp.sqrt(probe.exposure), sensor.efficiency / (1 + correction)
 
 
 class DiffusingAtoms(Atoms[Sensor]):
     def pump(self, sensor: Sensor, draw: Draw) -> Vector:
         mean = pump_mean(sensor)
-        kicked = _kick(mean, sensor._polarise()[1], draw(len(mean)))
+        kicked = _kick(mean, polarised_state(sensor)[1], draw(len(mean)))
         return tuple(jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in kicked)
 
     def precess(
@@ -152,7 +173,7 @@ class DiffusionModel(SpinModel[Sensor]):
     def start(
         self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None
     ) -> tuple[Vector, Matrix]:
-        mean, quantum = pump_mean(sensor), sensor._polarise()[1]
+        mean, quantum = pump_mean(sensor), polarised_state(sensor)[1]
         doubts = [(spread[0] ** 2, mean)]
         if phase is not None:
             phases = jnp.arange(_PHASES) * 2 * math.pi / _PHASES

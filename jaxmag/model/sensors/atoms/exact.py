@@ -24,6 +24,8 @@ from jaxtyping import Array, Float
 from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.numerics.elementary import lost_fraction
 from jaxmag.core.tracing import is_traced
+from jaxmag.model.sensors.base import is_reset
+from jaxmag.model.sensors.hooks import needs_resets
 from jaxmag.model.sensors.light import split_dose
 from jaxmag.model.sensors.models import Atoms, Draw, Interval, Probe, Quadratures, Squeezing
 from jaxmag.model.sensors.spin_half import SpinHalf
@@ -41,7 +43,7 @@ Blocks = Float[Array, "j m m"]
 
 def _dephased(sensor: SpinHalf) -> bool:
     """Whether single atoms jump, which fills every block."""
-    resets = sensor._is_reset and sensor._needs_resets
+    resets = is_reset(sensor) and needs_resets(sensor)
     return resets or is_traced(sensor.kappa_loc) or sensor.kappa_loc > 0
 
 
@@ -84,9 +86,10 @@ class ExactAtoms(Atoms[SpinHalf]):
         return self.basis.nbytes
 
     def pump(self, sensor: SpinHalf, draw: Draw | None = None) -> Blocks:
-        if sensor._is_reset:
+        if is_reset(sensor):
             return self._turn(
-                _sandwich(self.basis, self._polarise(sensor.pump_polarisation)), -math.pi / 2
+                _sandwich(self.basis, self._independent_atoms(sensor.pump_polarisation)),
+                -math.pi / 2,
             )
         # The coherent state has the amplitudes of J_y's top eigenvector, and the phases iᵐ.
         top = jnp.abs(self.basis[0, :, -1])
@@ -117,7 +120,7 @@ class ExactAtoms(Atoms[SpinHalf]):
         )
         return self._dephase(sensor, self._turn(state, rate * dose.lag), dose.lag)
 
-    def _polarise(self, p: Scalar) -> Blocks:
+    def _independent_atoms(self, p: Scalar) -> Blocks:
         """Independent atoms of polarisation p, in the eigenbasis of the spin along their axis."""
         n, k = self.levels.size - 1, np.arange(len(self.casimir))[:, None]
         copies = (

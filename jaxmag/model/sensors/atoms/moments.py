@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
 from jaxmag.core.numerics.elementary import cos_sin, lost_fraction
 from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.model.sensors.base import information_rate, reset_rate
 from jaxmag.model.sensors.light import split_dose
 from jaxmag.model.sensors.models import (
     CORRECTOR,
@@ -128,8 +129,8 @@ def _probe_dephasing(sensor: SpinHalf, m: Moments, exposure: Scalar) -> Moments:
 def reading_model(sensor: SpinHalf, m: Moments, probe: Probe) -> tuple[Scalar, Scalar]:
     """(slope, variance): a reading is slope·⟨Y⟩ plus shot and projection noise."""
     slope = sensor.responsivity * jnp.sqrt(probe.exposure)
-    diffusion = sensor.kappa_coll * (m.vx + m.x * m.x) + (sensor.kappa_loc + sensor._reset_rate) / 2
-    correction = CORRECTOR * probe.dt * probe.dt * sensor._information_rate * diffusion
+    diffusion = sensor.kappa_coll * (m.vx + m.x * m.x) + (sensor.kappa_loc + reset_rate(sensor)) / 2
+    correction = CORRECTOR * probe.dt * probe.dt * information_rate(sensor) * diffusion
     return slope, sensor.efficiency / (1 + correction) + slope * slope * m.vy
 
 

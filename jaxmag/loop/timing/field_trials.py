@@ -20,9 +20,9 @@ from jaxmag.core.numerics.algebra import Index, Scalar, Vector
 from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.numerics.random import draw_normals
-from jaxmag.model.parts.base import Traced, digest_code
-
-from .base import Field, advance_field, start_field
+from jaxmag.model.fields.base import Field, start_field
+from jaxmag.model.fields.hooks import advance_field, known_slopes
+from jaxmag.model.inspection.digests import Traced, digest_code
 
 _PATHS = 8
 _SCAN_TOLERANCE = 1e-3
@@ -68,7 +68,7 @@ def _evaluate_drift(model: Traced[Field], t: ArrayLike, state: Float[ArrayLike, 
 
 def find_slopes(field: Field) -> np.ndarray:
     """The drift's Jacobian at the start."""
-    if (known := field._closed_form_slopes()) is not None:
+    if (known := known_slopes(field)) is not None:
         return known
     model, mean = Traced(field, digest_code(field)), jnp.asarray(start_field(field, float)[0])
     return np.asarray(jax.jacfwd(lambda x: _evaluate_drift(model, np.zeros(()), x))(mean), float)

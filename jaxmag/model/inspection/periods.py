@@ -1,13 +1,16 @@
 """Whether a part's equations depend on the time, and whether they repeat."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import partial_eval
 
 from jaxmag.core.tracing import trace_program
+from jaxmag.model.parts.base import Part
 
-from .base import Part
+from .equations import call_equations, count_arguments
 
 _TRIALS = 512
 _SAME = 1e-6  # relative; far below any effect on a result
@@ -16,7 +19,7 @@ _ROUNDING = 1e-14  # of a late time, relative
 
 def reads_time(part: Part) -> bool:
     """Whether the time enters anything that the part computes."""
-    program, _ = trace_program(part._call_equations, (0.0,) * part._count_arguments(), 0.0)
+    program, _ = trace_program(partial(call_equations, part), (0.0,) * count_arguments(part), 0.0)
     _, used = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals))
     return used[-1]
 
@@ -30,7 +33,7 @@ def has_period(part: Part, period: float | None, horizon: float) -> bool:
         return True
     rng = np.random.default_rng(0)
     sizes = 10 ** rng.uniform(-6, 6, (_TRIALS, 1))
-    states = jnp.asarray(sizes * rng.normal(size=(_TRIALS, part._count_arguments())))
+    states = jnp.asarray(sizes * rng.normal(size=(_TRIALS, count_arguments(part))))
     if period is None:
         early = np.zeros(_TRIALS)
         late = horizon * 10 ** rng.uniform(-6, 0, _TRIALS)
@@ -40,7 +43,7 @@ def has_period(part: Part, period: float | None, horizon: float) -> bool:
 
     def evaluate(times: np.ndarray) -> np.ndarray:
         rows = (states, jnp.asarray(times))
-        results = jax.lax.map(lambda row: part._call_equations(tuple(row[0]), row[1]), rows)
+        results = jax.lax.map(lambda row: call_equations(part, tuple(row[0]), row[1]), rows)
         return np.hstack([np.reshape(x, (_TRIALS, -1)) for x in jax.tree.leaves(results)])
 
     before, after, nudged = map(evaluate, (early, late, late * (1 + _ROUNDING)))

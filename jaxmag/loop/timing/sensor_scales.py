@@ -1,6 +1,5 @@
 """A sensor's scales and the step that it needs, measured on its equations."""
 
-import math
 from typing import ClassVar
 
 import equinox as eqx
@@ -15,48 +14,70 @@ from jaxmag.core.memo import Memo
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Index, Scalar, Vector
 from jaxmag.model.fields.base import Field
-from jaxmag.model.parts.base import Traced, digest_code
-
-from .atoms.diffusion import DiffusionModel, find_response, find_turn, pump_mean
-from .base import Scales, Sensor
-from .models import Interval
+from jaxmag.model.inspection.digests import Traced, digest_code
+from jaxmag.model.sensors.atoms.diffusion import DiffusionModel, find_response, find_turn, pump_mean
+from jaxmag.model.sensors.base import Sensor, reset_rate
+from jaxmag.model.sensors.hooks import known_scales, sensor_rate
+from jaxmag.model.sensors.models import Interval, Scales
 
 _FEWEST_SPANS, _MOST_SPANS = 1024, 2**16
+
+_SPANS_IN_A_RADIAN = 3  # so that the path's peaks are not missed
 
 _known: Memo[Scales] = Memo()
 
 
 def find_scales(sensor: Sensor, larmor: float, carrier: float, duration: float) -> Scales:
-    """The scales of a sensor from `_for_loop`, which the bias leaves to precess at `carrier`."""
-    if (scales := sensor._closed_form_scales(larmor)) is not None:
-        return scales
-    model = Traced(sensor, digest_code(sensor))
-    return _known.get((model.key, carrier, duration), lambda: _measure(model, carrier, duration))
+    """The scales of a running sensor, which the bias leaves to precess at `carrier`."""
+    stated = sensor_rate(sensor)
+    rate = None if stated is None else float(stated)
+    scales = known_scales(sensor, larmor)
+    if scales is None:
+        traced = Traced(sensor, digest_code(sensor))
+        key = (traced.key, rate, carrier, duration)
+        scales = _known.get(key, lambda: _measure(traced, rate, carrier, duration))
+    return scales._replace(floor=max(scales.floor, rate or 0.0))
 
 
-def _measure(model: Traced[Sensor], carrier: float, duration: float) -> Scales:
+def _measure(
+    traced: Traced[Sensor], stated_rate: float | None, carrier: float, duration: float
+) -> Scales:
     """The response, the diffusion and the signal are the largest along the path without noise."""
-    matrices = np.asarray(_linearise(model), float)
-    if np.isfinite(matrices).all():
-        resting, turning = np.linalg.eigvals(matrices)
-        decay, oscillation, harmonic = (
-            float(np.abs(x).max()) for x in (resting.real, resting.imag, turning)
-        )
-        decay += float(model.part._reset_rate)
-        rate = decay + oscillation + harmonic * abs(carrier)
-        span = duration / max(_FEWEST_SPANS, 3 * rate * duration)
-        count = min(round(duration / span), _MOST_SPANS)
-        peaks = _follow(
-            model, jnp.asarray(carrier, float), jnp.asarray(span, float), jnp.asarray(count, int)
-        )
-        response, diffusion, signal = map(float, peaks)
-        if math.isfinite(response + diffusion):
-            rates = (decay, oscillation, harmonic)
-            return Scales(lambda _: response, lambda _: diffusion, *rates, resting_signal=signal)
-    raise ValueError(
-        f"The sensor {type(model.part).__name__} turns non-finite even without noise. Check its "
-        "drift and its pumped state."
+    sensor = traced.part
+    matrices = np.asarray(_linearise(traced), float)
+    _require_finite(sensor, matrices)
+    at_rest, per_radian = np.linalg.eigvals(matrices)
+    harmonic = float(np.abs(per_radian).max())
+    if stated_rate is None:
+        decay = float(np.abs(at_rest.real).max())
+        oscillation = float(np.abs(at_rest.imag).max())
+    else:  # whatever is faster than that, its closed forms solve
+        decay = oscillation = 0.0
+    decay += float(reset_rate(sensor))
+    rate = decay + oscillation + harmonic * abs(carrier) + (stated_rate or 0.0)
+    span = duration / max(_FEWEST_SPANS, _SPANS_IN_A_RADIAN * rate * duration)
+    count = min(round(duration / span), _MOST_SPANS)
+    peaks = _follow(
+        traced, jnp.asarray(carrier, float), jnp.asarray(span, float), jnp.asarray(count, int)
     )
+    response, diffusion, signal = map(float, peaks)
+    _require_finite(sensor, response + diffusion)
+    return Scales(
+        response=lambda age: response,
+        diffusion=lambda age: diffusion,
+        decay=decay,
+        oscillation=oscillation,
+        harmonic=harmonic,
+        resting_signal=signal,
+    )
+
+
+def _require_finite(sensor: Sensor, values: np.ndarray | float) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            f"The sensor {type(sensor).__name__} turns non-finite even without noise. Check its "
+            "drift and its pumped state."
+        )
 
 
 @compile_cached

@@ -1,0 +1,1 @@
+"""Looking at users' equations from outside: their slips, their digests and their periods."""

@@ -1,0 +1,140 @@
+"""An experiment resolved: what is true, what the filter believes, and what runs between them."""
+
+import math
+from collections.abc import Hashable
+from typing import cast
+
+import equinox as eqx
+import jax
+
+from jaxmag.core.digests import digest_numbers, is_number
+from jaxmag.core.settings import copy_with, list_fields
+
+from .controllers.base import Controller
+from .controllers.hooks import drives_coil
+from .electronics.coil import Coil
+from .electronics.detector import Detector
+from .estimators.base import Estimator
+from .fields.base import Field
+from .inspection.digests import digest_code, digest_part
+from .parts.base import Part
+from .sensors.base import Sensor
+from .sensors.hooks import follows_bias
+from .settings.beliefs import parts_by_section, resolve_beliefs
+from .settings.sections import Readout, Run, Sections
+
+
+class Plant(eqx.Module):
+    """What is measured and controlled: the atoms in their field, and the electronics about them."""
+
+    sensor: Sensor
+    field: Field
+    readout: Detector
+    coil: Coil
+
+
+class Model(eqx.Module):
+    """All that a job computes from. Nothing in it is left unset, and its numbers may be traced.
+
+    `code` is a digest of the equations of users' parts. `sets_larmor` says that the filter has a
+    Larmor frequency of its own, which may part from the true one.
+    """
+
+    truth: Plant
+    estimator: Estimator
+    controller: Controller
+    run: Run
+    code: str = eqx.field(static=True)
+    sets_larmor: bool = eqx.field(static=True)
+
+    @property
+    def belief(self) -> Plant:
+        """The plant as the estimator pictures it, and as its methods see it."""
+        estimator = self.estimator
+        return Plant(estimator.sensor, estimator.field, estimator.readout, estimator.coil)
+
+    @property
+    def readout(self) -> Readout:
+        """The true detector, with the clock and the latency that the filter shares."""
+        return cast(Readout, self.truth.readout)
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        """The axes of the field that are estimated."""
+        return ("z",)
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """The axes of the spin that are read."""
+        return ("y",)
+
+    @property
+    def coils(self) -> tuple[str, ...]:
+        """The axes under feedback."""
+        return self.components if drives_coil(self.controller) else ()
+
+    @property
+    def parts(self) -> dict[str, Part]:
+        truth = self.truth
+        return parts_by_section(truth.sensor, truth.field, self.estimator, self.controller)
+
+    @property
+    def is_turning(self) -> bool:
+        """Whether the spin turns at the Larmor frequency, with no bias to cancel it."""
+        sensor = self.truth.sensor
+        is_pulsed = sensor.pump_duty is not None
+        return follows_bias(sensor) and (is_pulsed or not self.coils)
+
+    @property
+    def digest(self) -> Hashable:
+        """It stands for the whole model in a `Memo`. The numbers must be known."""
+        leaves, structure = jax.tree.flatten(self)
+        words = tuple(repr(leaf) for leaf in leaves if not is_number(leaf))
+        own = tuple(digest_part(part, self.run.duration) for part in self.parts.values())
+        return structure, words, digest_numbers(leaves), own
+
+    def with_run(self, **settings: object) -> "Model":
+        """A copy with these settings of `run` changed, and nothing checked."""
+        return copy_with(self, {"run": copy_with(self.run, settings)})
+
+    def with_truth(self, **parts: object) -> "Model":
+        """A copy with these parts of the true plant replaced. The beliefs stay as they are."""
+        return copy_with(self, {"truth": copy_with(self.truth, parts)})
+
+    def with_belief(self, **parts: object) -> "Model":
+        return copy_with(self, {"estimator": copy_with(self.estimator, parts)})
+
+
+def resolve(experiment: Sections) -> Model:
+    """The model of an experiment. It works under `jit`, `vmap` and `grad`."""
+    truth = true_plant(experiment)
+    estimator = resolve_beliefs(experiment)
+    parts = parts_by_section(truth.sensor, truth.field, estimator, experiment.control)
+    return Model(
+        truth=truth,
+        estimator=estimator,
+        controller=experiment.control,
+        run=experiment.run,
+        code=digest_code(*parts.values()),
+        sets_larmor=experiment.filter.field.larmor is not None,
+    )
+
+
+def true_plant(experiment: Sections) -> Plant:
+    return Plant(experiment.sensor, experiment.field, experiment.readout, experiment.coil)
+
+
+def misjudged_electronics(model: Model) -> list[str]:
+    """The names of the beliefs about the detector and the coil that differ from the truth."""
+    names = []
+    for section in ("readout", "coil"):
+        truth = getattr(model.truth, section)
+        belief = getattr(model.belief, section)
+        for name in list_fields(belief):
+            if _or_infinite(getattr(belief, name)) != _or_infinite(getattr(truth, name)):
+                names.append(f"filter.{section}.{name}")
+    return names
+
+
+def _or_infinite(bound: float | None) -> float:
+    return math.inf if bound is None else bound
