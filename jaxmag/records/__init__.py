@@ -3,21 +3,25 @@
 import contextlib
 import os
 import tempfile
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxmag.core.files import PathLike, read_start
 from jaxmag.core.messages import quote, suggest, warn
-from jaxmag.core.rules import POSITIVE, TEXT, check_value, choice, count, instance
+from jaxmag.core.rules import POSITIVE, TEXT, Rule, check_value, choice, count, instance
 
-from . import archives, labels
+from . import archives, labels, markers, roles
 from .binary import reader as binary
 from .clocks import calendar, clock
 from .table import Column, Table
 from .text import reader as text
 
-_MARKERS = (99999.0, 99999.9, 99999.99, 88888.0, 999999.0, 9999.0, -999.0, -9999.0, -99999.0)
+_START_BYTES = 2**20  # from which the format and the encoding are told
+_MOST_WRAPPINGS = 2  # as of a spreadsheet, itself a zip file, in an archive
+_MOST_LISTED = 20  # channels in a message
+_FEWEST_COUNTED = 5  # rows: among fewer, the first value may equal their number by chance
 
 
 def read_record(
@@ -65,27 +69,25 @@ def read_record(
         [0.    0.002 0.004] [ 1.5  -0.5   0.25] pT
     """
     path = str(check_value("path", path, TEXT))
-    options = (
-        ("column", column, instance("a name or a position", str, int)),
-        ("sample_rate", sample_rate, POSITIVE),
-        ("unit", unit, TEXT),
-        ("time_unit", time_unit, choice(*labels.SECONDS, *labels.DIGIT_FORMS)),
-        ("decimal", decimal, choice(".", ",")),
-        ("skip_rows", skip_rows, count(0, 10**9)),
-        ("tick_rate", tick_rate, POSITIVE),
-    )
-    column, sample_rate, unit, time_unit, decimal, skipped, tick_rate = (
-        None if value is None else check_value(name, value, rule) for name, value, rule in options
-    )
+    column = _optional("column", column, instance("a name or a position", str, int))
+    sample_rate = _optional("sample_rate", sample_rate, POSITIVE)
+    unit = _optional("unit", unit, TEXT)
+    time_unit = _optional("time_unit", time_unit, choice(*labels.SECONDS, *labels.DIGIT_FORMS))
+    decimal = _optional("decimal", decimal, choice(".", ","))
+    skip_rows = _optional("skip_rows", skip_rows, count(0, 10**9)) or 0
+    tick_rate = _optional("tick_rate", tick_rate, POSITIVE)
     if tick_rate and time_unit:
         raise ValueError("`tick_rate` and `time_unit` both say what the times mean. Give one.")
-    start = read_start(path, 2**20, archives.MOST_BYTES)
+
+    start = read_start(path, _START_BYTES, archives.MOST_BYTES)
     try:
         # A file may hold infinities anywhere. What comes of them is checked, and named.
         with contextlib.ExitStack() as stack, np.errstate(all="ignore"):
-            table = calendar.join_parts(_open(path, start, decimal, skipped or 0, stack))
-            signal = _chosen(table, column)
-            times, values, origin = clock.timed(table, signal, sample_rate, time_unit, tick_rate)
+            table = calendar.join_parts(_open(path, start, decimal, skip_rows, stack))
+            signal = _chosen_signal(table, column)
+            times, values, origin = clock.time_series(
+                table, signal, sample_rate, time_unit, tick_rate
+            )
         if not np.isfinite(times).all():
             raise ValueError("its times overflow. Check them, and the rate.")
         if not np.isfinite(values).any():
@@ -93,65 +95,100 @@ def read_record(
         attrs = {"units": _unit(table, signal, unit), "source": os.path.basename(path)} | origin
     except ValueError as error:
         raise ValueError(f"{quote(path)}: {error}") from None
-    if (
-        not skipped
-        and len(values) > 4
-        and len(values) - values[0] in (1, 2)
-        and len(table.columns) == 1
-    ):
-        warn(
-            f"The first value, {values[0]:g}, is the number of samples after the first "
-            f"{len(values) - values[0]:g}. If those are a header, set `skip_rows`."
-        )
-    values = _without_markers(values, declared=table.marks_missing)
+
+    if not skip_rows and len(table.columns) == 1:
+        _warn_of_numeric_header(values)
+    values = markers.without_markers(values, declared=table.marks_missing)
     time = xr.Variable("time", times, {"units": "s"})
     return xr.DataArray(values, {"time": time}, ("time",), name=signal.name or None, attrs=attrs)
+
+
+def _optional(name: str, value: object, rule: Rule) -> Any:
+    return None if value is None else check_value(name, value, rule)
 
 
 def _open(
     path: str, start: bytes, decimal: str | None, skip_rows: int, stack: contextlib.ExitStack
 ) -> Table:
-    for _ in range(2):  # as a spreadsheet in an archive
+    """The file's table. What had to be unpacked stays on disk until the `stack` closes."""
+    for _ in range(_MOST_WRAPPINGS):
         if not archives.is_packed(start):
             break
-        inner = os.path.join(stack.enter_context(tempfile.TemporaryDirectory()), "record")
-        if not archives.unpack(path, start, inner):
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        unpacked = os.path.join(folder, "record")
+        if not archives.unpack(path, start, unpacked):
             break
-        path, start = inner, read_start(inner, 2**20, archives.MOST_BYTES)
-    if (table := binary.read(path, start)) and skip_rows:
+        path = unpacked
+        start = read_start(unpacked, _START_BYTES, archives.MOST_BYTES)
+
+    table = binary.read(path, start)
+    if table is None:
+        return text.read(path, start, decimal, skip_rows)
+    if skip_rows:
         raise ValueError("it is not text, so it has no rows to skip. Leave `skip_rows` out.")
-    return table or text.read(path, start, decimal, skip_rows)
+    return table
 
 
-def _chosen(table: Table, column: str | int | None) -> Column:
-    signals = clock.signals(table)
-    listing = ", ".join(f"{i}: {quote(c.name or 'unnamed')}" for i, c in enumerate(signals[:20]))
-    listing += f", and more: {len(signals)} channels in all" * (len(signals) > 20)
+def _chosen_signal(table: Table, column: str | int | None) -> Column:
+    signals = roles.signals(table)
     if not signals:
         row = f" in rows such as {quote(table.first_row)}" if table.first_row else ""
         raise ValueError(f"there is no column of plain numbers besides the time{row}.")
+
     if column is None:
-        signals = [signal for signal in signals if not signal.coded] or signals
-        if len(signals) > 1:
-            raise ValueError(f"there are several channels ({listing}). Choose one with `column`.")
-        return signals[0]
+        candidates = [signal for signal in signals if not signal.coded] or signals
+        if len(candidates) > 1:
+            raise ValueError(
+                f"there are several channels ({_listing(signals)}). Choose one with `column`."
+            )
+        return candidates[0]
+
     if isinstance(column, str):
-        for spelling in (str.strip, labels.stem, lambda name: labels.stem(name).casefold()):
-            found = [c for c in signals if spelling(c.name) in (column.strip(), column.casefold())]
-            if len(found) > 1:
-                raise ValueError(
-                    f"several channels are named {quote(column)} ({listing}). Give "
-                    "`column` a position."
-                )
-            if found:
-                return found[0]
-        for signal in signals:
-            if signal.alias and signal.alias == column.strip():
-                return signal
+        named = _find_by_name(signals, column)
+        if named:
+            return named
     if str(column).isdecimal() and int(column) < len(signals):
         return signals[int(column)]
-    hint = suggest(str(column), (c.name for c in signals))
-    raise ValueError(f"column = {quote(column)} is none of the channels ({listing}).{hint}")
+    hint = suggest(str(column), (signal.name for signal in signals))
+    raise ValueError(
+        f"column = {quote(column)} is none of the channels ({_listing(signals)}).{hint}"
+    )
+
+
+def _find_by_name(signals: list[Column], name: str) -> Column | None:
+    """By the whole name, then without the unit, then in any case, and last by the alias."""
+    wanted = (name.strip(), name.casefold())
+    for spelling in (str.strip, labels.stem, lambda label: labels.stem(label).casefold()):
+        found = [signal for signal in signals if spelling(signal.name) in wanted]
+        if len(found) > 1:
+            raise ValueError(
+                f"several channels are named {quote(name)} ({_listing(signals)}). Give "
+                "`column` a position."
+            )
+        if found:
+            return found[0]
+    for signal in signals:
+        if signal.alias and signal.alias == name.strip():
+            return signal
+    return None
+
+
+def _listing(signals: list[Column]) -> str:
+    shown = enumerate(signals[:_MOST_LISTED])
+    listing = ", ".join(f"{i}: {quote(signal.name or 'unnamed')}" for i, signal in shown)
+    if len(signals) > _MOST_LISTED:
+        listing += f", and more: {len(signals)} channels in all"
+    return listing
+
+
+def _warn_of_numeric_header(values: np.ndarray) -> None:
+    """Some programs head a lone column with the number of samples, and perhaps their rate."""
+    header_rows = len(values) - values[0]
+    if len(values) >= _FEWEST_COUNTED and header_rows in (1, 2):
+        warn(
+            f"The first value, {values[0]:g}, is the number of samples after the first "
+            f"{header_rows:g}. If those are a header, set `skip_rows`."
+        )
 
 
 def _unit(table: Table, signal: Column, given: str | None) -> str:
@@ -162,22 +199,3 @@ def _unit(table: Table, signal: Column, given: str | None) -> str:
             f"unit = {quote(given)}, but the file says {quote(stated)}. Leave `unit` out."
         )
     return stated or given
-
-
-def _without_markers(values: np.ndarray, declared: bool) -> np.ndarray:
-    """Loggers mark missing values with rows of nines, and oscilloscopes an overload with 9.9e37."""
-    if np.nanmax(np.abs(values)) < 999:
-        return values
-    marked = np.isin(values, _MARKERS)
-    if marked.any() and not declared:
-        rest = values[~marked & np.isfinite(values)]
-        low, high = (rest.min(), rest.max()) if rest.size else (-np.inf, np.inf)
-        marked &= (values > 2 * high - low) | (values < 2 * low - high)
-    marked |= np.abs(values) >= 9e37
-    if marked.any() and not declared:
-        warn(
-            f"{marked.sum()} values such as {values[marked][0]:g} look like markers, and "
-            "were read as missing."
-        )
-    values[marked] = np.nan
-    return values

@@ -14,6 +14,8 @@ DIGIT_FORMS = (
 HERTZ = {"mHz": 1e-3, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 
 _PREFIXES = {"femto": "f", "pico": "p", "nano": "n", "micro": "µ", "milli": "m", "kilo": "k"}
+# Each way to write a prefix, and its symbol. The first is no prefix at all.
+_PREFIX_SPELLINGS = {"": ""} | _PREFIXES | {symbol: symbol for symbol in "fpnµmk"} | {"u": "µ"}
 _WORDS = {
     "s": ("sec", "second", "sekunde", "sekunden", "seconde"),
     "min": ("min", "minute"),
@@ -55,35 +57,38 @@ _TOPICS = {
 @functools.lru_cache(maxsize=1024)
 def standard(unit: str) -> str:
     """A unit in its usual spelling: 'Volt' is 'V' and 'usec' is 'µs'."""
-    unit = (
-        unit.translate(_WIDE_BRACKETS)
-        .strip()
-        .strip("()[]{}")
-        .strip()
-        .replace("μ", "µ")
-        .replace("Âµ", "µ")
-    )
+    unit = unit.translate(_WIDE_BRACKETS).strip().strip("()[]{}").strip()
+    unit = unit.replace("μ", "µ")  # the Greek letter becomes the micro sign
+    unit = unit.replace("Âµ", "µ")  # and so does its UTF-8, misread as Latin-1
     unit = re.sub(r"rad(_per_|_|/)(s|sec)$", "rad/s", unit)
     unit = re.sub(r"(?i:sa?/s|sps|samples/s)$", "Hz", unit)
-    unit = unit[0].lower() + "T" if re.fullmatch("[FPNU]T|[pn]t", unit) else unit
-    prefixes = {"": ""} | _PREFIXES | {p: p for p in "fpnµmk"} | {"u": "µ"}
+    if re.fullmatch("[FPNU]T|[pn]t", unit):  # a tesla, all in one case
+        unit = unit[0].lower() + "T"
+    return _symbol_of_word(unit) or re.sub(r"^u(?=(s|V|T|G|A|W)$)", "µ", unit)
+
+
+def _symbol_of_word(unit: str) -> str:
+    """'Millivolts' is 'mV'. Text that spells out no unit gives ''."""
     for symbol, words in _WORDS.items():
-        for prefix, short in prefixes.items():
-            spelt = (
-                unit.lower().removeprefix(prefix)
-                if len(prefix) > 1
-                else unit.removeprefix(prefix).lower()
-            )
-            if unit.lower().startswith(prefix) and spelt.removesuffix("s") in words:
-                return short + symbol
-    return re.sub(r"^u(?=(s|V|T|G|A|W)$)", "µ", unit)
+        for prefix, prefix_symbol in _PREFIX_SPELLINGS.items():
+            if not unit.lower().startswith(prefix):
+                continue
+            if len(prefix) > 1:
+                word = unit.lower().removeprefix(prefix)
+            else:  # the case of a single letter matters: M is not m
+                word = unit.removeprefix(prefix).lower()
+            if word.removesuffix("s") in words:
+                return prefix_symbol + symbol
+    return ""
 
 
 def standard_time(unit: str) -> str:
     """Of a time, 'S' and 'mS' are no siemens, and 'ms since 2024-03-01' is 'ms'."""
     unit = re.sub(r"(?is)\s+since\s.*", "", unit)
     lower = standard(standard(unit).lower())
-    return lower if lower in SECONDS else _digit_form(lower) or standard(unit)
+    if lower in SECONDS:
+        return lower
+    return _digit_form(lower) or standard(unit)
 
 
 def _digit_form(word: str) -> str:
@@ -99,30 +104,68 @@ def is_unit(word: str) -> bool:
 def split_unit(name: str) -> tuple[str, str]:
     """'B_pT', 'B (pT)', 'B / pT' and 'B in pT' are all ('B', 'pT')."""
     name = re.sub(r" - Plot \d+$", "", name.translate(_WIDE_BRACKETS).strip())  # as LabVIEW adds
-    if (match := re.fullmatch(r"(?i)in (\S+)", name)) and is_unit(unit := standard_time(match[1])):
-        return "time" if unit in SECONDS else "", unit
+    return (
+        _split_lone_unit(name)
+        or _split_bracketed(name)
+        or _split_suffixed(name)
+        or _split_time_word(name)
+        or (name, "")
+    )
+
+
+def _split_lone_unit(name: str) -> tuple[str, str] | None:
+    """A heading that is little but a unit: 'in ms', 'MJD', 'nT' or 'UTC hhmmss'."""
+    match = re.fullmatch(r"(?i)in (\S+)", name)
+    if match:
+        unit = standard_time(match[1])
+        if is_unit(unit):
+            return ("time" if unit in SECONDS else ""), unit
     if is_julian(name):
         return "time", "d"
     if _BARE.fullmatch(name):
         return name, standard(name)
     form = _digit_form(re.sub(r"(?i)^\W*((gps|utc)?[_ ]?(time|utc)[_ ]*)?", "", name))
-    if "hh" in form:
-        return "time", form
-    if match := _BRACKETED.fullmatch(name):
-        plausible = (
-            is_unit(match[2]) or is_time(match[1]) or re.fullmatch(r"\D{1,3}|.*/.*", match[2])
-        )
-        unit = standard_time(match[2]) if is_time(match[1]) else standard(match[2])
-        return (match[1], unit) if plausible else (name, "")
-    if (match := _SUFFIXED.fullmatch(name)) and is_unit(match[3]):
-        # A single letter more often names a channel, as in 'Channel A' and 'coil_d'.
-        letter = len(match[3]) == 1 and not (match[3] in "VT" and match[2] != " ")
-        if not letter or is_time(match[1]) or match[2].strip() in ("/", "in"):
-            return match[1], standard(match[3])
-    if match := re.fullmatch(r"(?i:(time|timestamp)[_ ]?(ms|us|ns|(?<=[_ ])s))", name):
+    return ("time", form) if "hh" in form else None
+
+
+def _split_bracketed(name: str) -> tuple[str, str] | None:
+    """'B (pT)'. A remark in brackets, as in 'B (filtered)', stays part of the name."""
+    match = _BRACKETED.fullmatch(name)
+    if not match:
+        return None
+    quantity, unit = match.groups()
+    if is_time(quantity):
+        return quantity, standard_time(unit)
+    is_short_or_ratio = re.fullmatch(r"\D{1,3}|.*/.*", unit)
+    if is_unit(unit) or is_short_or_ratio:
+        return quantity, standard(unit)
+    return name, ""
+
+
+def _split_suffixed(name: str) -> tuple[str, str] | None:
+    """'B_pT', 'B / pT' or 'B in pT'."""
+    match = _SUFFIXED.fullmatch(name)
+    if not match:
+        return None
+    quantity, joint, unit = match.groups()
+    if not is_unit(unit):
+        return None
+    # A single letter more often names a channel, as in 'Channel A' and 'coil_d'.
+    is_volt_or_tesla = unit in "VT" and joint != " "
+    may_name_channel = len(unit) == 1 and not is_volt_or_tesla
+    if not may_name_channel or is_time(quantity) or joint.strip() in ("/", "in"):
+        return quantity, standard(unit)
+    return None
+
+
+def _split_time_word(name: str) -> tuple[str, str] | None:
+    """'TimeMS', 'seconds' or 'millis'."""
+    match = re.fullmatch(r"(?i:(time|timestamp)[_ ]?(ms|us|ns|(?<=[_ ])s))", name)
+    if match:
         return match[1], standard(match[2].lower())
-    spoken = standard(name + "econds" if name.lower() in ("millis", "micros") else name)
-    return name, spoken if spoken in SECONDS and len(name) > 1 else ""
+    word = name + "econds" if name.lower() in ("millis", "micros") else name
+    unit = standard(word)
+    return (name, unit) if unit in SECONDS and len(name) > 1 else None
 
 
 def stem(name: str) -> str:
@@ -130,6 +173,7 @@ def stem(name: str) -> str:
 
 
 def _plain(name: str) -> str:
+    """The last part of a path, in lower case and with blanks for its punctuation."""
     return re.sub(r"[\s_\-.:]+", " ", name.rpartition("/")[2]).strip().casefold()
 
 
@@ -147,8 +191,10 @@ def is_counter(name: str) -> bool:
 
 def topic(key: str) -> str | None:
     """What a note with this key is about, if it matters."""
-    bare = match[1] if (match := _BRACKETED.fullmatch(key)) else key
+    bracketed = _BRACKETED.fullmatch(key)
+    bare = bracketed[1] if bracketed else key
     spellings = (_plain(bare), _plain(stem(bare)))
-    return next(
-        (t for t, keys in _TOPICS.items() if any(re.fullmatch(keys, s) for s in spellings)), None
-    )
+    for name, pattern in _TOPICS.items():
+        if any(re.fullmatch(pattern, spelling) for spelling in spellings):
+            return name
+    return None

@@ -10,6 +10,7 @@ from . import labels
 
 Entry = tuple[str, Any, Mapping[str, Any]]  # in a binary file: a name, an array and its attributes
 ALIAS = "jaxmag alias"  # the attribute that gives an entry a second name
+HEAD_ROWS = 2000  # that are looked at to tell what each column is, before any is loaded in full
 
 
 @dataclasses.dataclass(eq=False)
@@ -41,6 +42,8 @@ class Note(NamedTuple):
 
 @dataclasses.dataclass
 class Table:
+    """A file's columns and notes. `load` gives all the values of the columns that it is passed."""
+
     columns: list[Column]
     notes: list[Note]
     load: Callable[[list[Column]], list[np.ndarray]]
@@ -50,6 +53,10 @@ class Table:
     first_stamp: str = ""
     unread_header: str = ""  # a last line of text that could not be matched with the columns
 
+    def peers(self, group: object) -> list[Column]:
+        """The columns of one group."""
+        return [column for column in self.columns if column.group == group]
+
     def about(self, topic: str, column: Column) -> list[Note]:
         """The notes on a topic: the column's own, or else the general ones."""
         found = [n for n in self.notes if labels.topic(n.key) == topic and n.value.strip()]
@@ -57,4 +64,5 @@ class Table:
         return own or [note for note in found if note.position is None]
 
     def note(self, topic: str, column: Column) -> str:
+        """The value of the first such note, or empty text."""
         return next((note.value for note in self.about(topic, column)), "")

@@ -46,7 +46,8 @@ def read(name, **options):
 def test_cases(name, options, size, step, first):
     record = read(name, **options)
     np.testing.assert_allclose(np.diff(record.time), step, rtol=1e-9)
-    assert record[0] == pytest.approx(first) and size in (None, record.size)
+    assert record[0] == pytest.approx(first)
+    assert size in (None, record.size)
 
 
 def test_uneven_dates_stay_as_they_are():
@@ -87,7 +88,8 @@ def test_a_cut_last_line_is_left_out(tmp_path):
     with pytest.warns(jm.JaxmagWarning, match="middle of a line"):
         assert read("cut_last_line.csv", column="a").size == 8
     whole = "t,B\n" + "\n".join(f"{i / 10},{x:.3f}" for i, x in enumerate(VALUES))
-    (path := tmp_path / "log.csv").write_text(whole)
+    path = tmp_path / "log.csv"
+    path.write_text(whole)
     assert jm.read_record(path).size == 8
     path.write_text(whole[:-2])
     with pytest.warns(jm.JaxmagWarning, match="middle of a line"):
@@ -123,7 +125,8 @@ def test_each_channel_has_its_own_scale_and_a_mixed_cell_does_no_harm(tmp_path):
 
 @pytest.mark.parametrize("kind", ["xlsx", "parquet", "zip", "bz2", "xz", "wav"])
 def test_formats(kind, tmp_path):
-    path, frame = tmp_path / f"a.{kind}", pd.DataFrame({"t (ms)": np.arange(8), "B (pT)": VALUES})
+    path = tmp_path / f"a.{kind}"
+    frame = pd.DataFrame({"t (ms)": np.arange(8), "B (pT)": VALUES})
     if kind == "wav":
         wavfile.write(path, 1000, np.c_[VALUES, -VALUES])
     elif kind in ("bz2", "xz"):
@@ -253,12 +256,15 @@ def save_matlab_7_3(path, variables):
                 store(node, key, item)
             return node
         if isinstance(value, str):
-            kind, data = "char", np.uint16([[ord(letter)] for letter in value])
+            kind = "char"
+            data = np.uint16([[ord(letter)] for letter in value])
         elif np.asarray(value).dtype == object:
             items = [store(references, str(len(references)), item).ref for item in value]
-            kind, data = "cell", np.array([items], h5py.ref_dtype)
+            kind = "cell"
+            data = np.array([items], h5py.ref_dtype)
         else:
-            kind, data = "double", np.atleast_2d(value).T
+            kind = "double"
+            data = np.atleast_2d(value).T
         node = group.create_dataset(name, data=data)
         node.attrs["MATLAB_class"] = np.bytes_(kind)
         return node
@@ -287,11 +293,13 @@ FIELDTRIP = {
 @pytest.mark.parametrize("save", [savemat, save_matlab_7_3])
 @pytest.mark.parametrize("name", FIELDTRIP)
 def test_fieldtrip(name, save, tmp_path):
-    save(path := tmp_path / "a.mat", {"data": {"label": LABELS, "fsample": 1e3} | FIELDTRIP[name]})
+    path = tmp_path / "a.mat"
+    save(path, {"data": {"label": LABELS, "fsample": 1e3} | FIELDTRIP[name]})
     for column in ("G1-Z", 1, "data/trial:1"):
         record = jm.read_record(path, column)
         np.testing.assert_allclose([record.time, record], [TIME, 2 * VALUES])
-        assert (record.name, record.units) == ("G1-Z", "fT")
+        assert record.name == "G1-Z"
+        assert record.units == "fT"
 
 
 @pytest.mark.parametrize("save", [savemat, save_matlab_7_3])
@@ -308,6 +316,7 @@ def test_a_unit_belongs_to_its_own_structure(tmp_path):
     probe = {"B": VALUES, "unit": "pT", "fs": 20}
     savemat(tmp_path / "a.mat", {"place": {"unit": "mm"}, "coil": coil, "probe": probe})
     record = jm.read_record(tmp_path / "a.mat", "probe/B")
-    assert (record.units, record.time[1]) == ("pT", 0.05)
+    assert record.units == "pT"
+    assert record.time[1] == 0.05
     savemat(tmp_path / "a.mat", {"place": {"unit": "mm"}, "coil": coil, "B": VALUES})
     assert jm.read_record(tmp_path / "a.mat", "B").units == ""

@@ -64,7 +64,8 @@ def test_a_base_station_file(tmp_path):
     (tmp_path / "base.txt").write_text("/time nT sq\n" + rows)
     record = jm.read_record(tmp_path / "base.txt", "nT")
     np.testing.assert_array_equal(record.time, np.arange(1800))
-    assert (record.units, record.start) == ("nT", "10:00:00")
+    assert record.units == "nT"
+    assert record.start == "10:00:00"
 
 
 @pytest.mark.parametrize("date", ["%Y-%m-%d", "%d.%m.%Y", "%Y%m%d"])

@@ -11,10 +11,8 @@ import jaxmag as jm
 from jaxmag.records.binary import sizes
 from jaxmag.records.clocks.sampling import even_clock
 
-TIMES, VALUES = (
-    np.arange(12) * 2e-3,
-    np.array([1.5, -0.25, 3, 0.125, -7.5, 2, 0.5, -1.75, 4, 0.75, -3.5, 1.25]),
-)
+TIMES = np.arange(12) * 2e-3
+VALUES = np.array([1.5, -0.25, 3, 0.125, -7.5, 2, 0.5, -1.75, 4, 0.75, -3.5, 1.25])
 
 
 def rows(form, scale=1):
@@ -105,7 +103,8 @@ def test_rows_of_nines_are_missing_with_a_warning(tmp_path):
 
 def test_thousands_and_midnight(tmp_path):
     record = read(tmp_path, 'time,B\n23:59:59,"20,826.85"\n00:00:00,"20,826.5"\n00:00:01,999.5\n')
-    assert list(record.values) == [20826.85, 20826.5, 999.5] and list(record.time.values) == [
+    assert list(record.values) == [20826.85, 20826.5, 999.5]
+    assert list(record.time.values) == [
         0,
         1,
         2,
@@ -149,8 +148,10 @@ def test_ambiguity_is_an_error_that_names_the_remedy(text, options, message, tmp
 @pytest.mark.parametrize("seed", range(10))
 def test_even_clock_survives_rounding_jitter_and_gaps(seed):
     rng = np.random.default_rng(seed)
-    step, index = 10 ** rng.uniform(-4, -3), np.arange(3000)
-    true, gapped = 0.3 + step * index, np.delete(index, rng.choice(index[1:-1], 1 + 4 * seed))
+    step = 10 ** rng.uniform(-4, -3)
+    index = np.arange(3000)
+    true = 0.3 + step * index
+    gapped = np.delete(index, rng.choice(index[1:-1], 1 + 4 * seed))
     for stamps, expected in (
         (np.round(true, 4), index),
         (np.round(true, 3), index),
@@ -185,7 +186,8 @@ def save_binary(kind, path):
 
 @pytest.mark.parametrize("kind", ["npy", "npz", "mat", "h5", "nc", "cdf", "tdms"])
 def test_binary_formats(kind, tmp_path):
-    save_binary(kind, path := tmp_path / f"record.{kind}")
+    path = tmp_path / f"record.{kind}"
+    save_binary(kind, path)
     xr.testing.assert_allclose(
         jm.read_record(path, unit="pT"), xr.DataArray(VALUES, {"time": TIMES})
     )
@@ -196,7 +198,8 @@ def test_binary_formats(kind, tmp_path):
 
 def save_bytes(kind, path, size):
     """A channel of one-byte numbers, and a short one, as compactly as the format allows."""
-    short, long = np.arange(5, dtype="i1"), np.zeros(size - 5, "i1")
+    short = np.arange(5, dtype="i1")
+    long = np.zeros(size - 5, "i1")
     if kind == "npy":
         np.save(path, np.zeros(size, "i1"))
     elif kind == "fields.npy":
@@ -227,7 +230,8 @@ def save_bytes(kind, path, size):
 )
 def test_a_file_past_the_limit_is_refused_from_its_header(kind, tmp_path, monkeypatch):
     size = 10**7
-    save_bytes(kind, path := tmp_path / f"large.{kind}", size)
+    path = tmp_path / f"large.{kind}"
+    save_bytes(kind, path, size)
     monkeypatch.setattr(sizes, "MOST_VALUES", size)
     assert jm.read_record(path, 0, sample_rate=1).size > 1
     monkeypatch.setattr(sizes, "MOST_VALUES", size - 1)
@@ -244,7 +248,8 @@ def test_track_does_not_load_a_huge_file_to_see_if_it_is_a_result(cli):
     with h5py.File("huge.h5", "w") as file:
         file.create_dataset("B", (10**13,), "f8", chunks=(1000,))
     code, _, errors = cli("track", "huge.h5", "--fit")
-    assert code == 2 and "limit of 500,000,000 values" in errors
+    assert code == 2
+    assert "limit of 500,000,000 values" in errors
 
 
 def test_pickles_are_not_loaded(tmp_path):
@@ -269,7 +274,9 @@ def test_pickles_are_not_loaded(tmp_path):
 )
 def test_real_files(shared, name, channels, size, start, step, first, unit):
     record = jm.read_record(shared / "data" / name, 0)
-    assert (record.size, record[0], record.attrs["units"]) == (size, first, unit)
+    assert record.size == size
+    assert record[0] == first
+    assert record.attrs["units"] == unit
     assert record.time[0] == pytest.approx(start, rel=1e-6)
     np.testing.assert_allclose(np.diff(record.time), step, rtol=1e-5)
     assert jm.read_record(shared / "data" / name, channels - 1).notnull().all()

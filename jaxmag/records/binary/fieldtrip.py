@@ -51,10 +51,13 @@ def _units(fields: Mapping[str, Any], names: list[str]) -> list[str]:
             continue
         described = _texts(sensors["label"]) if "label" in sensors else names
         units = _texts(sensors["chanunit"])
-        if len(units) == len(described):
-            for name, unit in zip(described, units, strict=True):
-                stated.get(name, set()).update({unit} - {"", "unknown"})
-    return ["".join(stated[name]) if len(stated[name]) == 1 else "" for name in names]
+        if len(units) != len(described):
+            continue
+        for name, unit in zip(described, units, strict=True):
+            if name in stated and unit not in ("", "unknown"):
+                stated[name].add(unit)
+    agreed = {name: units.pop() for name, units in stated.items() if len(units) == 1}
+    return [agreed.get(name, "") for name in names]
 
 
 def _trials(signal: Any, channels: int) -> list[np.ndarray] | None:
@@ -63,8 +66,27 @@ def _trials(signal: Any, channels: int) -> list[np.ndarray] | None:
     if len(trials) == 1 and trials[0].ndim == 3:  # over (trial, channel, time)
         trials = list(trials[0])
     trials = [np.atleast_2d(trial) for trial in trials]
-    fit = all(t.ndim == 2 and len(t) == channels and t.dtype.kind in "fiu" for t in trials)
-    return trials if trials and fit else None
+    for trial in trials:
+        if trial.ndim != 2 or len(trial) != channels or trial.dtype.kind not in "fiu":
+            return None
+    return trials or None
+
+
+def _times(fields: Mapping[str, Any], trials: list[np.ndarray]) -> list[np.ndarray]:
+    """Each trial's times, or none at all if they do not go with the trials."""
+    times = [np.ravel(time) for time in _cells(fields.get("time", []))]
+    if len(times) == 1:  # the trials share them
+        times = times * len(trials)
+    lengths = [len(time) for time in times if time.dtype.kind in "fiu"]
+    return times if lengths == [trial.shape[1] for trial in trials] else []
+
+
+def _stated_rate(fields: Mapping[str, Any]) -> float | None:
+    header = fields.get("hdr")
+    header_rate = header.get("Fs") if isinstance(header, Mapping) else None
+    rate = np.asarray(fields.get("fsample", header_rate))
+    is_number = rate.size == 1 and rate.dtype.kind in "fiu"
+    return float(rate.item()) if is_number else None
 
 
 def entries(prefix: str, fields: Mapping[str, Any]) -> list[Entry]:
@@ -74,19 +96,13 @@ def entries(prefix: str, fields: Mapping[str, Any]) -> list[Entry]:
     trials = _trials(fields[key], len(names))
     if trials is None or not all(names):
         return []
-    times = [np.ravel(time) for time in _cells(fields.get("time", []))]
-    times = times * len(trials) if len(times) == 1 else times
-    if [len(time) for time in times if time.dtype.kind in "fiu"] != [
-        trial.shape[1] for trial in trials
-    ]:
-        times = []
-    elif len(trials) > 1 and np.all(np.diff(np.concatenate(times)) > 0):  # one record, in pieces
+
+    times = _times(fields, trials)
+    is_one_record = times and len(trials) > 1 and np.all(np.diff(np.concatenate(times)) > 0)
+    if is_one_record:
         times = [np.concatenate(times)]
         trials = [np.concatenate(trials, axis=1)]
-    header = fields.get("hdr")
-    stated = fields.get("fsample", header.get("Fs") if isinstance(header, Mapping) else None)
-    number = np.asarray(stated)
-    rate = float(number.item()) if number.size == 1 and number.dtype.kind in "fiu" else None
+    rate = _stated_rate(fields)
     if times and rate and "fsample" in fields:
         _compare_rates(times[0], rate)
     return list(_channels(prefix + key, names, _units(fields, names), trials, times, rate))
@@ -113,7 +129,11 @@ def _channels(
         if times:
             yield "time", times[number], {}
         for i, (name, unit) in enumerate(zip(names, units, strict=True)):
-            attrs = {"unit": unit} | ({} if rate is None else {"rate": rate})
+            attrs: dict[str, Any] = {"unit": unit}
+            if rate is not None:
+                attrs["rate"] = rate
             if len(trials) == 1:
                 attrs[ALIAS] = f"{path}:{i}" if len(names) > 1 else path
-            yield name if len(trials) == 1 else f"{name}:{number}", trial[i], attrs
+                yield name, trial[i], attrs
+            else:
+                yield f"{name}:{number}", trial[i], attrs

@@ -25,15 +25,17 @@ def elapsed(times: np.ndarray) -> np.ndarray:
 
 def _stated_units(time: xr.DataArray) -> set[str]:
     """From the attribute `units` or `unit`, or else from a name or long name such as `time_ms`."""
-    stated = {
-        unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
-        for key, unit in time.attrs.items()
-        if str(key).casefold() in ("unit", "units") and unit is not None
-    }
-    units = {labels.standard_time(unit) for unit in stated} - {""}
-    names = (labels.split_unit(str(name)) for name in (time.name, time.attrs.get("long_name", "")))
-    named = {unit for stem, unit in names if labels.is_time(stem) or labels.is_unit(unit)}
-    return units or named - {""}
+    in_attrs = set()
+    for key, unit in time.attrs.items():
+        if str(key).casefold() in ("unit", "units") and unit is not None:
+            text = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+            in_attrs.add(labels.standard_time(text))
+    in_names = set()
+    for name in (time.name, time.attrs.get("long_name", "")):
+        stem, unit = labels.split_unit(str(name))
+        if labels.is_time(stem) or labels.is_unit(unit):
+            in_names.add(unit)
+    return (in_attrs - {""}) or (in_names - {""})
 
 
 def states_unit(time: xr.DataArray) -> bool:
@@ -45,8 +47,10 @@ def seconds_of(time: xr.DataArray) -> np.ndarray:
     import pandas as pd
 
     zoned = isinstance(time.dtype, pd.DatetimeTZDtype)
-    if zoned or (time.dtype == object and pd.api.types.infer_dtype(time.values) == "datetime"):
-        return elapsed(pd.to_datetime(time.to_index(), utc=True).tz_localize(None).to_numpy())
+    python_dates = time.dtype == object and pd.api.types.infer_dtype(time.values) == "datetime"
+    if zoned or python_dates:
+        utc = pd.to_datetime(time.to_index(), utc=True)
+        return elapsed(utc.tz_localize(None).to_numpy())
     values = np.asarray(time.values)
     if values.dtype.kind in "Mm":
         return elapsed(values)

@@ -1,6 +1,7 @@
 """A clock or a date that is written as one number, such as 101500 for a quarter past ten."""
 
 import re
+from typing import Literal
 
 import numpy as np
 
@@ -24,9 +25,13 @@ _PARTS = {
     "yyyymmddhh": _DATE + _CLOCK[:1],
     "yyyymmdd": _DATE,
 }
+# The range of each part, without its upper end.
+_LIMITS = {"month": (1, 13), "day": (1, 32), "hour": (0, 24), "minute": (0, 60), "second": (0, 60)}
 _YEARS = (1900, 2100)
+_SHORT_YEARS = (10, 100)  # a leading zero would be lost, and leave a shorter form
+_SAMPLED = 100  # numbers that are tried first, which rules out most forms quickly
 _ONE_HOUR = 10_000  # as hhmmss. Smaller numbers may as well be hhmm, or seconds with pauses
-_TOO_MANY_SECONDS = 1e11  # three thousand years
+TOO_MANY_SECONDS = 1e11  # three thousand years
 _UNEVEN = 0.25  # of the usual step: a step that differs by more is irregular
 _SKIPPED = 40  # the numbers from 60 to 99, which a clock leaves out
 _ROUNDING = 0.02  # of a digit, such as the last of 20240301.101500 in double precision
@@ -44,20 +49,24 @@ def _parts(numbers: np.ndarray, form: str) -> dict[str, np.ndarray]:
 
 def _fits(numbers: np.ndarray, form: str) -> np.ndarray:
     """Whether each number is a time in this form."""
-    limits = {"month": (1, 13), "day": (1, 32), "hour": (0, 24), "minute": (0, 60)}
-    limits["second"] = (0, 60)
-    limits["year"] = _YEARS if form.startswith("yyyy") else (10, 100)
-    fits = (numbers % 1 == 0) | (form.endswith("ss"))
-    parts = _parts(numbers, form)
-    for name, values in parts.items():
-        fits &= (limits[name][0] <= values) & (values < limits[name][1])
-    if "hour" in parts:  # some loggers end a day at 24:00
-        fits |= (numbers == 24 * 10 ** (len(form) - 2)) & form.startswith("hh")
+    limits = _LIMITS | {"year": _YEARS if form.startswith("yyyy") else _SHORT_YEARS}
+    may_have_fraction = form.endswith("ss")
+    fits = (numbers % 1 == 0) | may_have_fraction
+    for name, values in _parts(numbers, form).items():
+        least, end = limits[name]
+        fits &= (least <= values) & (values < end)
+    if form.startswith("hh"):  # some loggers end a day at 24:00
+        fits |= numbers == 24 * _leading_place(form)
     return fits
 
 
+def _leading_place(form: str) -> int:
+    """The place value of a form's first two digits: 10000 for hhmmss."""
+    return 10 ** (len(form) - 2)
+
+
 def _seconds(numbers: np.ndarray, form: str) -> np.ndarray:
-    return calendar.count_seconds(_parts(numbers, form))
+    return calendar.elapsed_seconds(_parts(numbers, form))
 
 
 def _irregular(times: np.ndarray) -> np.ndarray:
@@ -67,35 +76,41 @@ def _irregular(times: np.ndarray) -> np.ndarray:
     return (steps != 0) & (np.abs(steps - usual) > _UNEVEN * abs(usual))
 
 
-def _verdict(numbers: np.ndarray, form: str, padded: bool) -> str:
-    """'sure', 'possible' or 'no', for numbers that all fit the form.
+def _verdict(numbers: np.ndarray, form: str, padded: bool) -> Literal["sure", "possible", "no"]:
+    """Whether numbers that all fit the form are a clock.
 
     A clock gives itself away where it carries: from 59 to 100 it takes an ordinary step.
     """
-    if numbers.min() > _TOO_MANY_SECONDS or padded:
+    if numbers.min() > TOO_MANY_SECONDS or padded:
         return "sure"
     carry = 100_000 if form.endswith("fff") else 100
     carries = np.diff(numbers // carry) != 0
     if not carries.any():
         return "no"  # as seconds, they take the same steps
-    # Without its first part the form could be a shorter one, or plain seconds that pause.
-    complete = numbers.max() >= 10 ** (len(form) - 2) or np.any(np.diff(numbers) < 0)
-    mended = _irregular(numbers) & ~_irregular(_seconds(numbers, form))
-    jumps = _irregular(numbers) & carries | mended
+
+    irregular = _irregular(numbers)
+    explained = irregular & ~_irregular(_seconds(numbers, form))
+    jumps = (irregular & carries) | explained
     if not jumps.any():  # such as 101500, 101600, 101700: minutes, or steps of 100 s
         return "possible" if form == "hhmmss" and _both_even(numbers) else "no"
-    if 2 * mended.sum() > jumps.sum():
+
+    # Without its first part the form could be a shorter one, or plain seconds that pause.
+    complete = numbers.max() >= _leading_place(form) or np.any(np.diff(numbers) < 0)
+    explains_most_jumps = 2 * explained.sum() > jumps.sum()
+    if explains_most_jumps:
         return "sure" if complete and form.startswith(("hhmmss", "yy")) else "possible"
     return "possible" if form == "hhmmss" and complete and _never_pauses(numbers) else "no"
 
 
 def _both_even(numbers: np.ndarray) -> bool:
+    """Whether numbers that are evenly spaced as seconds are so as hhmmss too."""
     return numbers.min() >= _ONE_HOUR and not _irregular(_seconds(numbers, "hhmmss")).any()
 
 
 def _never_pauses(numbers: np.ndarray) -> bool:
     """Whether uneven stamps run on through most minutes, as seconds in bursts would not."""
-    return bool(np.mean(np.diff(np.unique(numbers // 100)) <= 1) > 0.5)
+    minutes = np.unique(numbers // 100)
+    return bool(np.mean(np.diff(minutes) <= 1) > 0.5)
 
 
 def form_of(column: Column, values: np.ndarray) -> str | None:
@@ -103,11 +118,13 @@ def form_of(column: Column, values: np.ndarray) -> str | None:
     numbers = values[np.isfinite(values)]
     if len(numbers) < 2 or numbers.min() == numbers.max():
         return None
-    verdicts = {
-        form: _verdict(numbers, form, column.padded_to == len(form) == len("hhmmss"))
-        for form in labels.DIGIT_FORMS
-        if _fits(numbers[:: len(numbers) // 100 + 1], form).all() and _fits(numbers, form).all()
-    }
+    sample = numbers[:: len(numbers) // _SAMPLED + 1]
+    verdicts = {}
+    for form in labels.DIGIT_FORMS:
+        if _fits(sample, form).all() and _fits(numbers, form).all():
+            padded = form == "hhmmss" and column.padded_to == len(form)
+            verdicts[form] = _verdict(numbers, form, padded)
+
     sure = [form for form, verdict in verdicts.items() if verdict == "sure"]
     if "hhmm" in verdicts and _passes_midnight(numbers):
         return "hhmm"
@@ -140,10 +157,12 @@ def skips_sixties(values: np.ndarray) -> bool:
     excess = steps[steps > (1 + _UNEVEN) * usual] - usual
     if len(excess) < 2:
         return False
+    # Each carry skips 40 units of one decimal place, and the two digits there stay below 60.
     place = np.quantile(excess, 0.5, method="lower") / _SKIPPED
     decade = 10 ** np.round(np.log10(place))
     pairs = (numbers / decade + _ROUNDING) % 100
-    return bool(abs(place / decade - 1) < _ROUNDING and pairs.max() < 60 + 2 * _ROUNDING)
+    is_decimal_place = abs(place / decade - 1) < _ROUNDING
+    return bool(is_decimal_place and pairs.max() < 60 + 2 * _ROUNDING)
 
 
 def read(values: np.ndarray, form: str, dates: np.ndarray | None) -> tuple[np.ndarray, str]:
@@ -160,10 +179,10 @@ def read(values: np.ndarray, form: str, dates: np.ndarray | None) -> tuple[np.nd
     parts = _parts(values, form)
     first = {name: float(part[known][0]) for name, part in parts.items()}
     if dates is not None and "day" not in parts:
-        parts = {"day": dates / 86400} | parts
+        parts = {"day": dates / calendar.DAY} | parts
     day = "-".join(f"{first[name]:02.0f}" for name in _DATE if name in first)
     clock = ":".join(f"{first.get(name, 0):09.6f}".rstrip("0").rstrip(".") for name in _CLOCK)
-    return calendar.count_seconds(parts), f"{day} {clock}".strip()
+    return calendar.elapsed_seconds(parts), f"{day} {clock}".strip()
 
 
 def is_date(column: Column) -> bool:
@@ -175,7 +194,8 @@ def days(dates: np.ndarray, times: np.ndarray) -> np.ndarray | None:
     if _fits(dates[np.isfinite(dates)], "yyyymmdd").all():
         return read(dates, "yyyymmdd", None)[0]
     changes = np.abs(np.diff(dates)) > 0
-    if np.any(changes & ~(np.abs(np.diff(times)) < 3600)):
+    runs_on = np.abs(np.diff(times)) < calendar.HOUR  # so a new date can only be the next day
+    if np.any(changes & ~runs_on):
         raise ValueError(
             f"dates such as {dates[0]:.15g} do not say how many days pass between two rows. Save "
             "them as year-month-day."

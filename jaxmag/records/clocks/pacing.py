@@ -37,18 +37,24 @@ def _absent_rows(rows: np.ndarray, ticks: np.ndarray) -> np.ndarray:
     lag = ticks - rows
     spans = np.diff(rows)
     on_time = np.flatnonzero(np.diff(ticks) >= _HURRIED * spans)
+    # The most rows that arrive together. A delay counts only if it outlasts such a burst.
     burst = int(np.diff(on_time, prepend=-1, append=len(spans)).max())
     padded = np.concatenate([np.full(burst - 1, np.inf), lag, np.full(burst - 1, -np.inf)])
     least = _running_minimum(padded, burst)
     delay = np.minimum(least[burst:] - least[:-burst], np.diff(lag))
     gaps = delay > _ABSENT * burst + _CONTRADICTS * (spans - 1)
-    return np.where(gaps & (gaps.sum() <= max(_MOST_GAPS * len(gaps), 1)), np.rint(delay), 0)
+    if gaps.sum() > max(_MOST_GAPS * len(gaps), 1):
+        return np.zeros(len(gaps))
+    return np.where(gaps, np.rint(delay), 0)
 
 
 def _running_minimum(values: np.ndarray, width: int) -> np.ndarray:
+    """Over each whole window of this width."""
     from scipy import ndimage
 
-    return ndimage.minimum_filter1d(values, width)[width // 2 :][: len(values) - width + 1]
+    centred = ndimage.minimum_filter1d(values, width)
+    windows = len(values) - width + 1
+    return centred[width // 2 :][:windows]
 
 
 def paced(stamps: np.ndarray, sample_rate: float) -> tuple[np.ndarray, float]:
@@ -71,24 +77,36 @@ def paced(stamps: np.ndarray, sample_rate: float) -> tuple[np.ndarray, float]:
     index += np.cumsum(absent)
     # Of stamps that repeat, only the first tells when its row was taken.
     fresh = np.flatnonzero(steps > 0) + 1
-    fresh = np.append(0, fresh) if len(fresh) < 2 or np.all(steps > 0) else fresh
+    never_repeat = bool(np.all(steps > 0))
+    if never_repeat or len(fresh) < 2:
+        fresh = np.append(0, fresh)
     placed = index[rows[fresh]]
-    own = sample_rate * np.ptp(placed) / np.ptp(ticks[fresh])
-    complete = len(rows) == len(stamps) and bool(np.all(steps > 0))
-    if complete and abs(sample_rate / own - 1) > _CONTRADICTS:
-        raise _contradiction(sample_rate, own)
+    own_rate = sample_rate * np.ptp(placed) / np.ptp(ticks[fresh])
+    complete = len(rows) == len(stamps) and never_repeat
+    if complete and abs(sample_rate / own_rate - 1) > _CONTRADICTS:
+        raise _contradiction(sample_rate, own_rate)
 
+    _warn_of_gaps(absent)
+    _warn_of_mismatch(sample_rate, own_rate, stray=np.ptp(ticks[fresh] - placed) / 2)
+    start = stamps[0] if complete else 0.0
+    return start + index / sample_rate, lead
+
+
+def _warn_of_gaps(absent: np.ndarray) -> None:
     if absent.any():
         warn(
             f"The time stamps have {np.count_nonzero(absent)} gap(s), the first before sample "
             f"{np.argmax(absent > 0) + 1}. About {absent.sum():.0f} rows are absent there, and "
             "stay so."
         )
-    stray = np.ptp(ticks[fresh] - placed) / 2
-    if not agrees(1 / own, sample_rate):
+
+
+def _warn_of_mismatch(sample_rate: float, own_rate: float, stray: float) -> None:
+    """The stamps give their `own_rate`, and `stray` from the stated clock by so many steps."""
+    if not agrees(1 / own_rate, sample_rate):
         warn(
             f"The rows were spaced evenly at sample_rate = {sample_rate:g} Hz, but their time "
-            f"stamps give {own:.5g} Hz. If the stamps are right, so is that rate."
+            f"stamps give {own_rate:.5g} Hz. If the stamps are right, so is that rate."
         )
     elif stray > 1:
         warn(
@@ -96,4 +114,3 @@ def paced(stamps: np.ndarray, sample_rate: float) -> tuple[np.ndarray, float]:
             f"stamps stray from that clock by up to {stray / sample_rate:.2g} s. If the samples "
             "were taken at those times, lines will be blurred."
         )
-    return (stamps[0] if complete else 0.0) + index / sample_rate, lead

@@ -1,5 +1,7 @@
 """Recovering an even clock from rounded or jittered time stamps."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 NOT_A_RECORD = (
@@ -8,61 +10,104 @@ NOT_A_RECORD = (
 )
 MOST_ROWS = 2**53  # beyond which doubles cannot count
 _RATES = (1e-30, 1e30)  # Hz: beyond any instrument, and well within the range of the arithmetic
+ROUNDING = 1e-9  # of a step: times that differ by less differ only by the arithmetic's rounding
+_ON_CLOCK = 0.3  # of a step: a stamp may be this far off, which one absent row (a half) exceeds
+_ON_QUANTUM = 0.55  # of a coarse stamp's resolution: half of it for rounding, and a margin
+_LONG_GAP = 1.5  # of the shortest gap: nearer to two of it than to one
+_FEWEST_STRETCHED = 3  # long gaps that show coarse stamps; fewer are absent samples instead
+_FEWEST_FOR_JITTER = 50  # gaps: with no more, the variances are too uncertain to compare
+# The gaps have twice the stamps' variance under independent jitter, and less under a shift.
+_JITTER_RATIO = 1.5
+# The even clock is laid out in memory, so a long record may not be mostly gaps.
+_MOST_TICKS_PER_SAMPLE = 100
+_AFFORDABLE_TICKS = 10**6
 
 
-def even_clock(times: np.ndarray) -> tuple[float, float, np.ndarray] | None:
-    """(start, step, index) such that times ≈ start + step·index, or None if there is none.
+class Clock(NamedTuple):
+    """Times start + step·ticks, in seconds. The ticks skip where samples are absent."""
 
-    The index skips where samples are absent. The times must not decrease.
-    """
-    elapsed, gaps = times - times[0], np.diff(times)
+    start: float
+    step: float
+    ticks: np.ndarray
+
+
+class _Line(NamedTuple):
+    offset: float
+    slope: float
+    worst_residual: float
+
+
+def even_clock(times: np.ndarray) -> Clock | None:
+    """The even clock behind times that do not decrease, or None if there is none."""
+    elapsed = times - times[0]
     if len(times) < 2 or not elapsed[-1] > 0:
         return None
-    # Stamps that are coarser than the clock repeat, or stretch every few rows. Fewer than three
-    # long gaps are absent samples instead.
+    rows = np.arange(len(times))
+    mean_step = float(elapsed[-1]) / (len(times) - 1)
+    if np.abs(elapsed - mean_step * rows).max() < ROUNDING * mean_step:  # the usual case
+        return Clock(float(times[0]), mean_step, rows)
+
+    gaps = np.diff(times)
+    line = _fitted_line(rows, elapsed)
+    tolerance = max(_ON_CLOCK * line.slope, _ON_QUANTUM * _coarse_resolution(gaps))
+    if line.worst_residual <= tolerance or _is_jitter(elapsed, gaps, line):
+        return Clock(times[0] + line.offset, line.slope, rows)
+
+    index = _index_with_absences(elapsed, gaps)
+    if index is None:
+        return None
+    line = _fitted_line(index, elapsed)
+    if line.worst_residual <= _ON_CLOCK * line.slope:
+        return Clock(times[0] + line.offset, line.slope, index)
+    return None
+
+
+def _coarse_resolution(gaps: np.ndarray) -> float:
+    """That of stamps that are coarse for their clock, and so repeat or stretch. Otherwise zero."""
+    if np.any(gaps == 0):
+        return float(gaps.max())
     least = float(gaps[gaps > 0].min())
-    coarse = np.any(gaps == 0) or np.sum(gaps > 1.5 * least) >= 3
-    index, step = np.arange(len(times)), float(elapsed[-1]) / (len(times) - 1)
-    if np.abs(elapsed - step * index).max() < 1e-9 * step:  # the usual case, found quickly
-        return float(times[0]), step, index
-    fit = _line(index, elapsed)
-    quantum = float(gaps.max()) if np.any(gaps == 0) else least
-    if fit[2] <= max(0.3 * fit[1], 0.55 * quantum * coarse) or _jitter(elapsed, gaps, fit):
-        return times[0] + fit[0], fit[1], np.arange(len(times))
+    stretched = np.sum(gaps > _LONG_GAP * least)
+    return least if stretched >= _FEWEST_STRETCHED else 0.0
+
+
+def _index_with_absences(elapsed: np.ndarray, gaps: np.ndarray) -> np.ndarray | None:
+    """Each stamp's tick, if every gap is a whole number of the usual one."""
     if np.any(gaps == 0):
         return None
     median = np.quantile(gaps, 0.5, method="lower")
     usual = gaps[np.abs(gaps - median) < median / 2].mean()
     if elapsed[-1] / MOST_ROWS > usual:
         return None
-    index = np.concatenate([[0], np.cumsum(np.maximum(np.rint(gaps / usual), 1))]).astype(np.int64)
-    start, step, worst = _line(index, elapsed)
-    return (times[0] + start, step, index) if worst <= 0.3 * step else None
+    ticks = np.maximum(np.rint(gaps / usual), 1)
+    return np.concatenate([[0], np.cumsum(ticks)]).astype(np.int64)
 
 
-def _jitter(elapsed: np.ndarray, gaps: np.ndarray, fit: tuple[float, float, float]) -> bool:
+def _is_jitter(elapsed: np.ndarray, gaps: np.ndarray, line: _Line) -> bool:
     """Whether the stamps scatter about the line independently; an absent row shifts them all."""
-    residual = elapsed - fit[0] - fit[1] * np.arange(len(elapsed))
-    return len(gaps) > 50 and fit[2] < fit[1] and gaps.var() > 1.5 * residual.var()
+    residual = elapsed - line.offset - line.slope * np.arange(len(elapsed))
+    return (
+        len(gaps) > _FEWEST_FOR_JITTER
+        and line.worst_residual < line.slope
+        and gaps.var() > _JITTER_RATIO * residual.var()
+    )
 
 
-def _line(index: np.ndarray, elapsed: np.ndarray) -> tuple[float, float, float]:
-    """Offset, slope and largest residual of a straight line through the stamps."""
+def _fitted_line(index: np.ndarray, elapsed: np.ndarray) -> _Line:
+    """By least squares, and through the first stamp if it can be: that is often a round number."""
     centred = index - index.mean()
-    step = float(centred @ elapsed / (centred @ centred))
-    offset = float(elapsed.mean() - step * index.mean())
-    worst = float(np.abs(elapsed - offset - step * index).max())
-    if abs(offset) <= worst / 4 or worst < 1e-9 * step:
-        # The first stamp is on the line, and is often a round number worth keeping.
-        exact = worst < 1e-9 * step
-        slope = (
-            elapsed[-1] / index[-1] if exact else (index * 1.0) @ elapsed / ((index * 1.0) @ index)
-        )
-        return 0.0, float(slope), worst
-    return offset, step, worst
+    slope = float(centred @ elapsed / (centred @ centred))
+    offset = float(elapsed.mean() - slope * index.mean())
+    worst = float(np.abs(elapsed - offset - slope * index).max())
+    if worst < ROUNDING * slope:
+        return _Line(0.0, float(elapsed[-1] / index[-1]), worst)
+    if abs(offset) <= worst / 4:  # well within the scatter
+        ticks = index.astype(float)  # whose squares could overflow as integers
+        return _Line(0.0, float(ticks @ elapsed / (ticks @ index)), worst)
+    return _Line(offset, slope, worst)
 
 
-def place_on_clock(times: np.ndarray, present: int) -> tuple[float, float, np.ndarray]:
+def place_on_clock(times: np.ndarray, present: int) -> Clock:
     """`even_clock` for a user's record with so many values, or a ValueError that says why not."""
     if not np.isfinite(times).all():
         raise ValueError(
@@ -75,7 +120,8 @@ def place_on_clock(times: np.ndarray, present: int) -> tuple[float, float, np.nd
     if not _RATES[0] < rate < _RATES[1]:
         raise ValueError(f"The record's times give {rate:.3g} samples a second. Check their unit.")
     clock = even_clock(times)
-    if clock is None or clock[2][-1] > max(100 * len(times), 10**6):
+    most_ticks = max(_MOST_TICKS_PER_SAMPLE * len(times), _AFFORDABLE_TICKS)
+    if clock is None or clock.ticks[-1] > most_ticks:
         raise ValueError(
             "The record's samples are not evenly spaced, apart from short gaps. If only the stamps "
             "are uneven, read the file with `sample_rate`, or replace them with even ones: they "

@@ -10,6 +10,8 @@ import numpy as np
 
 from jaxmag.core.messages import quote
 
+from .calendar import DAY, HOUR
+
 _MONTH = r"[A-Za-z]{3,9}\.?"
 _DATE = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)"
@@ -32,15 +34,35 @@ def earlier(stamp: str, seconds: float) -> str:
         return f"{seconds:.10g} s before {stamp}"
 
 
+def _has_hours(stamp: re.Match[str]) -> bool:
+    """All do but mm:ss.f, as spreadsheets show a time."""
+    return stamp["s"] is not None or not stamp["fraction"]
+
+
+def _whole_seconds(stamp: re.Match[str]) -> int:
+    """Since midnight, in UTC if the stamp names its zone."""
+    fields = [int(stamp[part] or 0) for part in "hms"]
+    hours, minutes, seconds = fields if _has_hours(stamp) else [0, *fields[:2]]
+    if stamp["half"]:
+        hours %= 12
+        if stamp["half"][0] in "Pp":
+            hours += 12
+    if stamp["sign"]:
+        zone = 60 * int(stamp["zh"]) + int(stamp["zm"] or 0)
+        minutes -= zone if stamp["sign"] == "+" else -zone
+    return HOUR * hours + 60 * minutes + seconds
+
+
 class Stamps:
     """Collects stamps row by row. Each distinct date is parsed only once."""
 
     def __init__(self) -> None:
         self.dates: dict[str | None, int] = {}
         self.date: str | None = None  # some loggers write it only when it changes
-        self.day, self.clock = array.array("i"), array.array("d")
+        self.day = array.array("i")  # each row's place in `dates`
+        self.clock = array.array("d")  # each row's time of day, in seconds from `origin`
         self.origin: int | None = None  # kept apart, so that fractions keep their precision
-        self.turn = 3600  # the seconds after which the clock comes round
+        self.period = HOUR  # after which the clock wraps round; a day, once a stamp has hours
 
     def add(self, stamp: str) -> None:
         """Empty text is a row without a stamp."""
@@ -51,20 +73,41 @@ class Stamps:
         found = STAMP.fullmatch(stamp)
         if not found:
             raise ValueError
-        hours, minutes, seconds = (int(found[part] or 0) for part in "hms")
-        if found["fraction"] and found["s"] is None:  # mm:ss.f, as spreadsheets show it
-            hours, minutes, seconds = 0, hours, minutes
-        else:
-            self.turn = 86400
-        if found["half"]:
-            hours = hours % 12 + 12 * (found["half"][0] in "Pp")
-        if found["sign"]:
-            minutes -= int(found["sign"] + "1") * (60 * int(found["zh"]) + int(found["zm"] or 0))
+        if _has_hours(found):
+            self.period = DAY
         self.date = found["date"] or self.date
         self.day.append(self.dates.setdefault(self.date, len(self.dates)))
-        whole = 3600 * hours + 60 * minutes + seconds
-        self.origin = whole if self.origin is None else self.origin
-        self.clock.append(whole - self.origin + float(f"0.{found['fraction'] or 0}"))
+        whole = _whole_seconds(found)
+        if self.origin is None:
+            self.origin = whole
+        fraction = float(f"0.{found['fraction'] or 0}")
+        self.clock.append(whole - self.origin + fraction)
+
+    def _elapsed(self, clock: np.ndarray, day: np.ndarray) -> np.ndarray:
+        if list(self.dates) == [None]:  # a clock without a date wraps round
+            wraps = np.diff(clock, prepend=0) < -self.period / 2
+            return clock + self.period * np.cumsum(wraps)
+        if None in self.dates:
+            raise ValueError("the first clock times have no date, but later ones do. Add it.")
+
+        first_date = quote(next(iter(self.dates)))
+        orders = [self._days(day_first=False), self._days(day_first=True)]
+        readings = [clock + DAY * days[day] for days in orders if days is not None]
+        if not readings:
+            raise ValueError(f"the dates from {first_date} on cannot be read.")
+        rising = [times for times in readings if np.all(np.diff(times) >= 0)]
+        if not rising:
+            return readings[0]
+        if len(rising) == 1 or np.array_equal(rising[0], rising[1]):
+            return rising[0]
+        # In the wrong order of day and month, the step over midnight takes a month.
+        unbroken = [times for times in rising if np.diff(times).max() < DAY]
+        if len(unbroken) != 1:
+            raise ValueError(
+                f"dates such as {first_date} may have the day or the month first. Save them as "
+                "year-month-day."
+            )
+        return unbroken[0]
 
     def seconds(self) -> np.ndarray:
         """Seconds since the first stamp, with NaN for a row that has none."""
@@ -74,31 +117,13 @@ class Stamps:
             times[known] = self._elapsed(times[known] - times[known][0], np.array(self.day)[known])
         return times
 
-    def _elapsed(self, clock: np.ndarray, day: np.ndarray) -> np.ndarray:
-        if list(self.dates) == [None]:  # a clock alone comes round
-            return clock + self.turn * np.cumsum(np.diff(clock, prepend=0) < -self.turn / 2)
-        if None in self.dates:
-            raise ValueError("the first clock times have no date, but later ones do. Add it.")
-        readings = [days for first in (False, True) if (days := self._days(first)) is not None]
-        if not readings:
-            raise ValueError(f"the dates from {quote(next(iter(self.dates)))} on cannot be read.")
-        options = [clock + 86400 * days[day] for days in readings]
-        options = [t for t in options if np.all(np.diff(t) >= 0)] or options[:1]
-        if len(options) > 1 and not np.array_equal(options[0], options[1]):
-            # In the wrong order of day and month, the step over midnight takes a month.
-            options = [t for t in options if np.diff(t).max() < 86400]
-            if len(options) != 1:
-                raise ValueError(
-                    f"dates such as {quote(next(iter(self.dates)))} may have the day or the month "
-                    "first. Save them as year-month-day."
-                )
-        return options[0]
-
     def _days(self, day_first: bool) -> np.ndarray | None:
+        """Each distinct date in days from the first, or None if they do not have this order."""
         import pandas as pd
 
         dates = list(self.dates)
-        if day_first and str(dates[0])[:4].isdecimal():
+        year_first = str(dates[0])[:4].isdecimal()
+        if day_first and year_first:
             return None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # pandas remarks on the order, and both are tried

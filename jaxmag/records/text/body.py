@@ -1,9 +1,7 @@
 """The rows of a text: through pandas if they are regular, and otherwise one by one."""
 
-import array
 import csv
 import itertools
-import math
 import os
 import re
 import warnings
@@ -13,15 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmag.core.messages import quote, warn
-from jaxmag.records.clocks.stamps import STAMP, Stamps
+from jaxmag.records.clocks.stamps import STAMP
 from jaxmag.records.table import Column
 
-from . import dialects
-from .dialects import MISSING
-from .layout import VALUES, Layout, is_data
+from .layout import Layout, is_data
 from .quoting import whole_lines
+from .rows import RowReader, joined_stamp
 
-_WORTH_PANDAS = 2**18  # bytes
+_WORTH_PANDAS = 2**18  # bytes: a smaller file is soon read row by row
+_TAIL_BYTES = 2**14  # at a file's end, where its last lines are looked for
+_WIDEST_CHARACTER = 4  # bytes, in UTF-32
+_COMPARED_LINES = 20  # at most, before the last line, that show what a whole row is like
+_FEWEST_COMPARED = 3
+_FEWEST_FOR_FORMAT = 6  # rows: fewer may have the same number of decimals by chance
+_UNFINISHED_NUMBER = re.compile(r"\+|[-+]?[\d.,]+[eE][-+]?")  # a lone '-' is a missing value
 
 
 class Body(NamedTuple):
@@ -34,185 +37,126 @@ class Body(NamedTuple):
     heading: str
 
     def load(self, wanted: list[Column]) -> list[np.ndarray]:
-        if cut := _find_cut_line(self):
-            warn(f"The file ends in the middle of a line, {quote(cut)}, which was left out.")
-        return _load_regular(self, wanted, bool(cut)) or _load_by_rows(self, wanted, bool(cut))
+        cut_line = _find_cut_line(self)
+        is_cut = cut_line is not None
+        if is_cut:
+            warn(f"The file ends in the middle of a line, {quote(cut_line)}, which was left out.")
+        regular = _load_regular(self, wanted, is_cut)
+        if regular:
+            return regular
+        reader = RowReader(self.layout, wanted, self.stamped, self.heading)
+        return reader.read(_data_lines(self, is_cut))
 
     def first_stamp(self) -> str:
         """That of the first row that has one."""
         if not self.stamped:
             return ""
-        for cells in self.layout.dialect.rows(_list_lines(self, cut=False)):
-            stamp = _stamp([cells[i].strip() if i < len(cells) else "" for i in self.stamped])
+        for cells in self.layout.dialect.rows(_data_lines(self, is_cut=False)):
+            stamp = joined_stamp([cells[i].strip() if i < len(cells) else "" for i in self.stamped])
             if stamp and STAMP.fullmatch(stamp):
                 return stamp
         return ""
 
 
+def _data_lines(body: Body, is_cut: bool) -> Iterator[str]:
+    with open(body.path, encoding=body.encoding, errors="replace") as file:
+        for line in itertools.islice(whole_lines(file), body.layout.first, None):
+            if not is_cut or line.endswith("\n"):
+                yield line
+
+
+def _tail(body: Body) -> str:
+    """The end of the text, without the padding or the end-of-file mark that may follow it."""
+    start = max(os.path.getsize(body.path) - _TAIL_BYTES, 0)
+    start -= start % _WIDEST_CHARACTER
+    with open(body.path, "rb") as file:
+        byte_order_mark = file.read(_WIDEST_CHARACTER)
+        file.seek(start)
+        tail = file.read()
+    if start > 0 and body.encoding in ("utf-16", "utf-32"):
+        tail = byte_order_mark + tail
+    return tail.decode(body.encoding, "replace").rstrip("\0\x1a")
+
+
 def _find_cut_line(body: Body) -> str | None:
     """A last line without its end, and shorter than the others, as a logger that died leaves."""
-    with open(body.path, "rb") as file:
-        mark = file.read(4)
-        file.seek(start := max(os.path.getsize(body.path) - 2**14, 0) // 4 * 4)
-        tail = mark * (start > 0 and body.encoding in ("utf-16", "utf-32")) + file.read()
-    *before, last = re.split(r"[\r\n]+", tail.decode(body.encoding, "replace").rstrip("\0\x1a"))
-    dialect, before = body.layout.dialect, [x for x in before[1:][-20:] if is_data(x, body.layout)]
-    if len(before) < 3 or not re.match(r'\s*"?[-+.\d]', last):
+    layout = body.layout
+    *before, last = re.split(r"[\r\n]+", _tail(body))
+    compared = before[1:][-_COMPARED_LINES:]  # the tail begins anywhere within a line
+    rows = [layout.dialect.cells(line) for line in compared if is_data(line, layout)]
+    starts_with_number = re.match(r'\s*"?[-+.\d]', last)
+    if len(rows) < _FEWEST_COMPARED or not starts_with_number:
         return None
-    rows, own = [dialect.cells(line) for line in before], dialect.cells(last)
-    if len(own) != len(rows[-1]):
-        return (
-            last
-            if len(own) <= body.layout.where(*VALUES)[-1] and len(own) < min(map(len, rows))
-            else None
-        )
-    decimals = {len(row[-1].partition(dialect.decimal)[2]) for row in rows}
-    fixed = len(decimals) == 1 and len(rows) > 5 and any(row[-1].endswith("0") for row in rows)
-    shorter = fixed and len(own[-1].partition(dialect.decimal)[2]) < min(decimals)
-    return (
-        last
-        if shorter or re.fullmatch(r"[-+]|[-+]?[\d.,]+[eE][-+]?", own[-1]) and own[-1] != "-"
-        else None
-    )
+
+    cells = layout.dialect.cells(last)
+    if len(cells) != len(rows[-1]):
+        is_cut = len(cells) <= layout.valued[-1] and len(cells) < min(map(len, rows))
+    else:
+        above = [row[-1] for row in rows]
+        lacks_decimals = _lacks_decimals(cells[-1], above, layout.dialect.decimal)
+        is_cut = lacks_decimals or _UNFINISHED_NUMBER.fullmatch(cells[-1])
+    return last if is_cut else None
 
 
-def _load_regular(body: Body, wanted: list[Column], cut: bool) -> list[np.ndarray] | None:
+def _lacks_decimals(cell: str, above: list[str], decimal: str) -> bool:
+    """Whether the cells above have a fixed number of decimals, and this one has fewer."""
+
+    def decimals(number: str) -> int:
+        return len(number.partition(decimal)[2])
+
+    counts = set(map(decimals, above))
+    keeps_zeros = any(number.endswith("0") for number in above)
+    is_fixed = len(counts) == 1 and len(above) >= _FEWEST_FOR_FORMAT and keeps_zeros
+    return is_fixed and decimals(cell) < min(counts)
+
+
+def _load_regular(body: Body, wanted: list[Column], is_cut: bool) -> list[np.ndarray] | None:
     """None unless every row is plain, so that all doubts are left to the careful reader."""
-    (dialect, kinds, first), blank = body.layout, body.layout.dialect.separator == " "
-    if (
-        os.path.getsize(body.path) < _WORTH_PANDAS
-        or kinds[0] != "number"
-        or any(c.stamps for c in wanted)
-    ):
+    layout = body.layout
+    is_small = os.path.getsize(body.path) < _WORTH_PANDAS
+    if is_small or layout.kinds[0] != "number" or any(column.stamps for column in wanted):
         return None
+    columns = _read_with_pandas(body)
+    if len(columns) != len(layout.kinds):
+        return None
+    if is_cut:
+        columns = [column[:-1] for column in columns]
+
+    numeric = layout.where("number")
+    chosen = [column.position for column in wanted]
+    if any(columns[i].dtype.kind not in "fi" for i in numeric + chosen):
+        return None
+    # There, a NaN may come from a blank line or a shifted row, and not from an empty cell.
+    is_fragile = len(layout.valued) == 1 or layout.dialect.separator == " "
+    gapless = numeric if is_fragile else [0]
+    if any(np.isnan(columns[i]).any() for i in gapless):
+        return None
+    return [columns[i].astype(float) for i in chosen]
+
+
+def _read_with_pandas(body: Body) -> list[np.ndarray]:
+    """All the columns, or none if pandas cannot read them."""
     import pandas as pd
 
-    lone = len(body.layout.where(*VALUES)) == 1
+    dialect = body.layout.dialect
     with (
         open(body.path, encoding=body.encoding, errors="replace") as file,
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        for _ in itertools.islice(file, first):
+        for _ in itertools.islice(file, body.layout.first):  # pass over the header
             pass
         try:
             frame = pd.read_csv(
                 file,
-                sep=r"\s+" if blank else dialect.separator,
+                sep=r"\s+" if dialect.separator == " " else dialect.separator,
                 decimal=dialect.decimal,
                 header=None,
                 quoting=csv.QUOTE_NONE,
-                skip_blank_lines=not lone,
+                skip_blank_lines=len(body.layout.valued) != 1,
                 keep_default_na=False,
                 na_values=["", "nan", "NaN"],
             )
         except ValueError:
-            return None
-    columns = [frame[i].to_numpy()[: len(frame) - cut] for i in frame.columns]
-    if len(columns) != len(kinds) or any(
-        columns[i].dtype.kind not in "fi" for i in body.layout.where("number")
-    ):
-        return None
-    if any(
-        np.isnan(columns[i]).any() for i in (body.layout.where("number") if lone or blank else [0])
-    ):
-        return None
-    chosen = [columns[column.position] for column in wanted]
-    return [x.astype(float) for x in chosen] if all(x.dtype.kind in "fi" for x in chosen) else None
-
-
-def _list_lines(body: Body, cut: bool) -> Iterator[str]:
-    with open(body.path, encoding=body.encoding, errors="replace") as file:
-        lines = itertools.islice(whole_lines(file), body.layout.first, None)
-        yield from (line for line in lines if line.endswith("\n")) if cut else lines
-
-
-def _load_by_rows(body: Body, wanted: list[Column], cut: bool) -> list[np.ndarray]:
-    """A line that does not fit is an error, unless it ends the file or heads a LabVIEW segment."""
-    layout, stamped = body.layout, body.stamped
-    dialect, width, number = layout.dialect, len(layout.kinds), layout.dialect.reader()
-    positions = [column.position for column in wanted if not column.stamps]
-    stamps = Stamps() if len(positions) < len(wanted) else None
-    values, anchor = array.array("d"), layout.where(*VALUES)[0]
-    quick = float if dialect.decimal == "." else number
-    lone = len(layout.where(*VALUES)) == len(wanted) == 1
-    blanks = 0
-    footer = None
-    for line, cells in enumerate(dialect.rows(_list_lines(body, cut)), layout.first + 1):
-        try:
-            if len(cells) != width or footer or blanks or cells[0][:1] in "#%/!" and cells[0]:
-                raise ValueError
-            row = [quick(cells[i]) for i in positions]
-            if stamps:
-                stamps.add(_stamp([cells[i].strip() for i in stamped]))
-        except ValueError:
-            text = dialect.separator.join(cells).strip(" \n\0\x1a")
-            if not text.strip(dialect.separator + " "):
-                blanks += lone
-                continue
-            if (
-                len(wanted) > 1
-                and text.startswith("X_Value")
-                and text.split() == body.heading.split()
-            ):
-                footer = None
-                continue
-            if dialects.is_comment(text):
-                continue
-            wordy = (
-                dialect.kinds(text)[anchor:][:1] in (["text"], [])
-                or anchor > 0
-                and text[0].isalpha()
-            )
-            if wordy and not is_data(text, layout) and not re.match(r"[-+.]?\d", text):
-                footer = footer or f"line {line}, {quote(text)}, interrupts the data. Remove it."
-                continue
-            if footer:
-                raise ValueError(footer) from None
-            row = _careful_row(line, cells, layout, positions, stamps, stamped)
-            # In a lone column an empty row is a missing sample: dropping it would shift time.
-            values.extend([math.nan] * blanks)
-            blanks = 0
-        values.extend(row)
-    table = np.frombuffer(values).reshape(-1, len(positions))
-    if lone and len(table) > 4 and np.isnan(table[1::2]).all():
-        table = table[::2]  # doubled line ends
-    numbers = iter(table.T)
-    return [stamps.seconds() if stamps and c.stamps else np.array(next(numbers)) for c in wanted]
-
-
-def _stamp(parts: list[str]) -> str:
-    """A date and a clock as one text. A date whose clock is missing is no stamp."""
-    present = [part for part in parts if part.casefold() not in MISSING]
-    if parts[-1].casefold() in MISSING and all(map(STAMP.fullmatch, present)):
-        return ""
-    return " ".join(present)
-
-
-def _careful_row(
-    line: int,
-    cells: list[str],
-    layout: Layout,
-    positions: list[int],
-    stamps: Stamps | None,
-    stamped: list[int],
-) -> list[float]:
-    cells, width = [cell.strip(" \t\n\0\x1a") for cell in cells], len(layout.kinds)
-    number, extra = layout.dialect.reader(), cells[width:]
-    shifted = layout.dialect.separator == " " and len(cells) <= layout.where(*VALUES)[-1]
-    if shifted or any(re.match(r"[-+.]?\d", cell) for cell in extra):
-        raise ValueError(f"line {line} has {len(cells)} columns, but the other rows have {width}.")
-    cells += [""] * width
-    cell = _stamp([cells[i] for i in stamped]) if stamps else ""
-    try:
-        if stamps:
-            stamps.add(cell)
-        row = []
-        for cell in (cells[i] for i in positions):
-            row.append(math.nan if cell.casefold() in MISSING else number(cell))
-    except ValueError:
-        raise ValueError(
-            f"line {line} has {quote(cell)} where a number or a time should be. Correct it, or "
-            "leave it empty; if the decimal mark was mistaken, set `decimal`."
-        ) from None
-    return row
+            return []
+    return [frame[i].to_numpy() for i in frame.columns]

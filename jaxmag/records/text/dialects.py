@@ -11,29 +11,21 @@ from jaxmag.records.clocks.stamps import STAMP
 
 _COMMENTS = ("#", "%", "//", "!")
 SEPARATORS = ("\t", ";", "|", ",", " ")  # in order of preference; " " is any run of blanks
-MISSING = frozenset(
-    (
-        "",
-        "nan",
-        "-nan",
-        "na",
-        "n/a",
-        "n.a.",
-        "null",
-        "none",
-        "missing",
-        "-",
-        "--",
-        "---",
-        "?",
-        "–",
-        "—",
-    )
-    + ("#n/a", "#nv", "#num!", "#value!", "#div/0!", "inf", "-inf", "+inf", "∞", "-∞", "overload")
-)
+MISSING = frozenset({
+    "", "-", "--", "---", "?", "–", "—",
+    "nan", "-nan", "na", "n/a", "n.a.", "null", "none", "missing",
+    "#n/a", "#nv", "#num!", "#value!", "#div/0!",
+    "inf", "-inf", "+inf", "∞", "-∞", "overload",
+})  # fmt: skip
+VALUES = ("number", "stamp")  # the kinds of cell that hold data
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")
 _ONE_DIGIT = str.maketrans("23456789", "1" * 8)  # so that rows of one shape are classified once
-_GAPS = " \u00a0\u202f'’"
+_GROUP_MARKS = " \u00a0\u202f'’"  # that set thousands apart, besides the point and the comma
+_SCORED_LINES = 100  # at most, since each is read in every dialect
+# Of the digits that the best dialect reads. A preferred separator wins if it reads this share, so
+# that a few damaged cells do not decide.
+_NEARLY_BEST = 0.9
+_ONE_OR_TWO_NUMBERS = re.compile(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*")  # such as 1,25
 
 
 class Dialect(NamedTuple):
@@ -55,15 +47,15 @@ class Dialect(NamedTuple):
         return [cell.strip() for cell in next(self.rows([line]))]
 
     @functools.cache  # noqa: B019 (there are twenty dialects)
-    def reader(self) -> Callable[[str], float]:
+    def number_parser(self) -> Callable[[str], float]:
         """A function from a cell to its number, which raises ValueError for anything else."""
         other = "," if self.decimal == "." else "."
         grouping = re.compile(
-            rf"[-+−]?[1-9]\d{{0,2}}([{other}{_GAPS}]\d{{3}})+([{self.decimal}]\d*)?"
+            rf"[-+−]?[1-9]\d{{0,2}}([{other}{_GROUP_MARKS}]\d{{3}})+([{self.decimal}]\d*)?"
         )
         # The other mark becomes a letter, so that it fails instead of passing for a decimal point.
         plain = str.maketrans({"−": "-", "_": "x", "D": "e", other: "x", self.decimal: "."})
-        ungroup = str.maketrans("", "", other + _GAPS)
+        ungroup = str.maketrans("", "", other + _GROUP_MARKS)
 
         def number(cell: str) -> float:
             if self.grouped and grouping.fullmatch(cell.strip()):
@@ -83,7 +75,7 @@ def _classify(dialect: Dialect, line: str) -> tuple[str, ...]:
         if cell.casefold() in MISSING:
             return "missing"
         try:
-            dialect.reader()(cell)
+            dialect.number_parser()(cell)
         except ValueError:
             return "stamp" if STAMP.fullmatch(cell) else "text"
         return "number"
@@ -93,7 +85,7 @@ def _classify(dialect: Dialect, line: str) -> tuple[str, ...]:
 
 def _digits_read(dialect: Dialect, line: str) -> int:
     pairs = zip(dialect.cells(line), dialect.kinds(line), strict=True)
-    return sum(sum(map(str.isdigit, cell)) for cell, kind in pairs if kind in ("number", "stamp"))
+    return sum(sum(map(str.isdigit, cell)) for cell, kind in pairs if kind in VALUES)
 
 
 def is_comment(line: str) -> bool:
@@ -102,37 +94,23 @@ def is_comment(line: str) -> bool:
 
 def detect(lines: list[str], decimal: str | None) -> Dialect:
     """The dialect under which the most digits fall into well-formed numbers and stamps."""
-    marks = decimal or ".,"
-    dialects = [Dialect(s, d, g) for s in SEPARATORS for g in (False, True) for d in marks]
-    filled = [line for line in lines if line.strip() and not is_comment(line)]
-    late = filled[len(filled) // 3 :]
-    scores = {
-        line: [_digits_read(dialect, line) for dialect in dialects]
-        for line in late[:: len(late) // 100 + 1]
-    }
-    numeric = [line for line, s in scores.items() if 2 * max(s) > sum(map(str.isalnum, line))]
-    numeric = numeric or [line for line, s in scores.items() if max(s)]
-    if not numeric:
-        raise ValueError("there are no rows of numbers.")
-    total = {d: sum(scores[line][i] for line in numeric) for i, d in enumerate(dialects)}
-    if _blanks_are_in_text(dialects, numeric):
-        total = {d: digits for d, digits in total.items() if d.separator != " "}
-    used = [
-        d
-        for d in total
-        if 2 * sum(len(d.cells(line)) > 1 for line in numeric) > len(numeric)
-        and total[d] >= 0.9 * max(total.values())
-        and (d.separator != d.decimal or '"' in numeric[0])
+    candidates = [
+        Dialect(separator, mark, grouped)
+        for separator in SEPARATORS
+        for grouped in (False, True)
+        for mark in decimal or ".,"
     ]
-    single = [d for d in dialects if d.separator == ";"]  # nothing to split: one column
-    best = max(
-        [d for d in used if d.separator == used[0].separator] or single, key=total.__getitem__
-    )
+    filled = [line for line in lines if line.strip() and not is_comment(line)]
+    late = filled[len(filled) // 3 :]  # past the header, most likely
+    scores = _scores_of_numeric_lines(late[:: len(late) // _SCORED_LINES + 1], candidates)
+    if not scores:
+        raise ValueError("there are no rows of numbers.")
+    numeric = list(scores)
+    best = _best_dialect(candidates, scores)
     if decimal is not None:
         return best
-    if best.separator == "," and all(
-        re.fullmatch(r"\s*[-+]?\d+(,\d+([eE][-+]?\d+)?)?\s*", x) for x in numeric
-    ):
+
+    if best.separator == "," and all(map(_ONE_OR_TWO_NUMBERS.fullmatch, numeric)):
         return _one_column_or_two(lines, numeric)
     if best.decimal == "," and best.separator != ";" and _only_thousands(best, late):
         raise ValueError(
@@ -140,6 +118,42 @@ def detect(lines: list[str], decimal: str | None) -> Dialect:
             'thousands apart. Set `decimal` to "," or ".".'
         )
     return best
+
+
+def _scores_of_numeric_lines(
+    lines: list[str], candidates: list[Dialect]
+) -> dict[str, dict[Dialect, int]]:
+    """The digits that each dialect reads, in lines that are mostly numbers or else have any."""
+    mostly_numbers = {}
+    with_numbers = {}
+    for line in lines:
+        score = {dialect: _digits_read(dialect, line) for dialect in candidates}
+        most_digits = max(score.values())
+        if most_digits:
+            with_numbers[line] = score
+        if 2 * most_digits > sum(map(str.isalnum, line)):
+            mostly_numbers[line] = score
+    return mostly_numbers or with_numbers
+
+
+def _best_dialect(candidates: list[Dialect], scores: dict[str, dict[Dialect, int]]) -> Dialect:
+    lines = list(scores)
+    if _blanks_are_in_text(candidates, lines):
+        candidates = [dialect for dialect in candidates if dialect.separator != " "]
+    totals = {dialect: sum(score[dialect] for score in scores.values()) for dialect in candidates}
+
+    def is_plausible(dialect: Dialect) -> bool:
+        splits_most_lines = 2 * sum(len(dialect.cells(line)) > 1 for line in lines) > len(lines)
+        reads_enough = totals[dialect] >= _NEARLY_BEST * max(totals.values())
+        # One mark can serve as both only if the numbers are in quotation marks.
+        is_unambiguous = dialect.separator != dialect.decimal or '"' in lines[0]
+        return splits_most_lines and reads_enough and is_unambiguous
+
+    plausible = list(filter(is_plausible, candidates))
+    # A lone column has nothing to split, and gets a separator that no number contains.
+    separator = plausible[0].separator if plausible else ";"
+    finalists = [dialect for dialect in plausible or candidates if dialect.separator == separator]
+    return max(finalists, key=lambda dialect: totals[dialect])
 
 
 def _blanks_are_in_text(dialects: list[Dialect], lines: list[str]) -> bool:
@@ -155,6 +169,7 @@ def _blanks_are_in_text(dialects: list[Dialect], lines: list[str]) -> bool:
 
 
 def _only_thousands(dialect: Dialect, lines: list[str]) -> bool:
+    """Whether every number with a comma is like 1,250, where it may set thousands apart."""
     commas = [
         cell
         for line in lines
@@ -166,11 +181,13 @@ def _only_thousands(dialect: Dialect, lines: list[str]) -> bool:
 
 def _one_column_or_two(lines: list[str], numeric: list[str]) -> Dialect:
     """Rows like 1,25: the header decides, or a form that no whole number has."""
-    header = [line for line in lines if re.search(r"[^\W\deE]", line)][-1:]
+    one_column = Dialect(";", ",")
+    two_columns = Dialect(",", ".")
     if any(re.search(r",0\d|-0,", line) for line in numeric):
-        return Dialect(";", ",")
-    if header and not is_comment(header[0]):
-        return Dialect(",", ".") if "," in header[0] else Dialect(";", ",")
+        return one_column
+    with_words = [line for line in lines if re.search(r"[^\W\deE]", line)]
+    if with_words and not is_comment(with_words[-1]):
+        return two_columns if "," in with_words[-1] else one_column
     raise ValueError(
         f"rows such as {quote(numeric[0].strip())} may be two whole numbers or one with a "
         'decimal comma. Set `decimal` to "." or ",".'

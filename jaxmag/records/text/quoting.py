@@ -4,23 +4,24 @@ import collections
 import re
 from collections.abc import Iterable, Iterator
 
-_LONGEST = 100  # lines in one row
+_LONGEST = 100  # lines in one row, which bounds the look-ahead after a stray quotation mark
 _OPENING = re.compile(r'(?:^|[,;\t| ])"(?:[^"]|"")*$')
 _CLOSING = re.compile(r'(?:[^"]|"")*"(?:[,;\t| ]|$)')
-_SEPARATORS = ",;\t| "
+_SEPARATORS = ",;\t|"
+_ONLY_NUMBERS = re.compile(r"[-+\d.,;|\seE:]*\d[-+\d.,;|\seE:]*")
+_NUMBER_FIRST = re.compile(r"\s*[-+.]?\d")
 
 
 def _is_row(line: str, before: str) -> bool:
     """Whether a line has the cells that stood `before` the quotation mark, which is then stray."""
     line = line.partition('"')[0]
     if not before.strip():
-        return bool(re.fullmatch(r"[-+\d.,;|\seE:]*\d[-+\d.,;|\seE:]*", line))
-    separator = before.rstrip(" ")[-1]
-    separator = separator if separator in _SEPARATORS else " "
-    cells = len(before.split(None if separator == " " else separator)) + (separator == " ")
-    own = line.split(None if separator == " " else separator)
-    starts_alike = bool(re.match(r"\s*[-+.]?\d", line)) or not re.match(r"\s*[-+.]?\d", before)
-    return len(own) >= cells - (separator == " ") and starts_alike and bool(re.search(r"\d", line))
+        return bool(_ONLY_NUMBERS.fullmatch(line))
+    last = before.rstrip(" ")[-1]
+    separator = last if last in _SEPARATORS else None  # None splits at any run of blanks
+    has_the_cells = len(line.split(separator)) >= len(before.split(separator))
+    starts_alike = _NUMBER_FIRST.match(line) or not _NUMBER_FIRST.match(before)
+    return bool(has_the_cells and starts_alike and re.search(r"\d", line))
 
 
 def _continuation(line: str, ahead: collections.deque[str], source: Iterator[str]) -> int:

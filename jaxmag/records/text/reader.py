@@ -8,71 +8,54 @@ import numpy as np
 from jaxmag.core.files import encoding_of
 from jaxmag.records import labels
 from jaxmag.records.clocks.stamps import STAMP
-from jaxmag.records.table import Column, Table
+from jaxmag.records.table import HEAD_ROWS, Column, Table
 
 from . import dialects, header
 from .body import Body
-from .layout import VALUES, Layout, find_layout, is_data, or_nan, with_rare_stamps
+from .layout import Layout, find_layout, is_data, or_nan, with_rare_stamps
 from .quoting import whole_lines
 
-_SAMPLED_LINES = 2000
+_LONGEST_LINE = 2**16  # characters, so that a file without line ends is not read whole
+_LONGEST_CLOCK = len("10:15:00.000000")  # a longer stamp has its date in it
+_CELLS_WITH_UNITS = 20  # of a column, in which to look for a unit after the number
 _AWAITED_LINES = 300_000  # five minutes at 1 kHz, by when a receiver has its first fix
+_MEASUREMENT = re.compile(r"[-+−]?(?:\d*[.,]\d+ ?|\d+ |\d+(?=\D\D))(.+)")
 
 
 def read(path: str, start: bytes, decimal: str | None, skip_rows: int) -> Table:
+    """The table in a text, as its first lines show it. The rest is read when columns are loaded."""
     encoding = encoding_of(start)
     if "\0" in start.decode(encoding, "replace").rstrip("\0"):
         raise ValueError("this is not text, nor any other kind of file that is known here.")
-    with open(path, encoding=encoding, errors="replace") as file:
-        bounded = iter(lambda: file.readline(2**16), "")
-        lines = list(itertools.islice(whole_lines(bounded), skip_rows, skip_rows + _SAMPLED_LINES))
-    if any(len(line) >= 2**16 for line in lines):
-        raise ValueError("a line is over 65,000 characters long. Save one sample in each row.")
+    lines = _first_lines(path, encoding, skip_rows)
     dialect = dialects.detect(lines, decimal)
-    layout, notes = find_layout(lines, dialect)
-    preamble, valued = lines[: layout.first], layout.where(*VALUES)
-    names, units, beside = header.names_and_units(preamble, dialect, len(layout.kinds), valued)
+    layout, settings = find_layout(lines, dialect)
+    preamble = lines[: layout.first]
+    valued = layout.valued
+    names, units, beside_names = header.names_and_units(
+        preamble, dialect, len(layout.kinds), valued
+    )
     rows = [dialect.cells(line) for line in lines[layout.first :] if is_data(line, layout)]
-    number = dialect.reader()
-    awaited = [i for i in layout.where("missing") if re.search("(?i)date|time|utc", names[i])]
-    stamped_row = None
-    if awaited and len(lines) == _SAMPLED_LINES:
-        stamped_row = _late_stamps(path, encoding, skip_rows + len(lines), layout, awaited)
-    if stamped_row:
-        layout = layout._replace(kinds=with_rare_stamps(layout.kinds, [dialect.kinds(stamped_row)]))
 
-    def cells(i: int) -> list[str]:
-        return [row[i] if i < len(row) else "" for row in rows]
-
-    def channel(i: int) -> Column:
-        head = np.array([or_nan(number, cell) for cell in cells(i)])
-        coded = layout.kinds[i] == "worded" and not _has_units(cells(i))
-        return Column(names[i], units[i], head, i, padded_to=_padding(cells(i)), coded=coded)
+    late_line = ""
+    if len(lines) == HEAD_ROWS:
+        late_line = _find_late_stamp(path, encoding, skip_rows + len(lines), layout, names)
+    if late_line:
+        layout = layout._replace(kinds=with_rare_stamps(layout.kinds, [dialect.kinds(late_line)]))
 
     # A named channel that starts with nothing but missing values is still a channel.
     empty = [i for i in layout.where("missing") if labels.is_unit(units[i]) and i > valued[0]]
-    columns = [channel(i) for i in sorted(layout.where("number", "worded") + empty)]
-    late = dialect.cells(stamped_row or "")
-    examples = {
-        i: next(filter(_is_stamp, cells(i) + late[i : i + 1]), "")
-        for i in layout.where("stamp")[:2]
-    }
-    stamped = list(examples)
-    if stamped[1:] and ":" in examples[stamped[0]] and len(examples[stamped[0]]) > 15:
-        stamped = stamped[:1]  # a whole date and time, and then another
-    stamped.sort(key=lambda i: ":" in examples[i])
+    channels = sorted(layout.where("number", "worded") + empty)
+    columns = [_channel(layout, rows, i, names[i], units[i]) for i in channels]
+    stamped, has_clock = _stamp_positions(layout, [*rows, dialect.cells(late_line)])
     if stamped:
-        dates = cells(stamped[0])
-        days_only = ":" not in examples[stamped[-1]] and len(set(dates)) < len(dates)
-        name = names[stamped[0]]
-        columns.insert(
-            0, Column(name, "s", np.zeros(0), stamped[0], stamps=True, days_only=days_only)
-        )
+        columns.insert(0, _stamp_column(rows, stamped[0], names[stamped[0]], has_clock))
+
     heading = next((line for line in reversed(preamble) if line.strip()), "")
     body = Body(path, encoding, layout._replace(first=skip_rows + layout.first), stamped, heading)
     table = Table(
         columns,
-        notes + beside + header.notes_in(preamble, dialect),
+        settings + beside_names + header.notes_in(preamble, dialect),
         body.load,
         first_row=lines[layout.first].strip(),
         first_stamp=body.first_stamp(),
@@ -81,16 +64,54 @@ def read(path: str, start: bytes, decimal: str | None, skip_rows: int) -> Table:
     return _as_observatory(table) if "IAGA-2002" in "".join(preamble[:5]) else table
 
 
-def _late_stamps(
-    path: str, encoding: str, seen: int, layout: Layout, awaited: list[int]
-) -> str | None:
-    """The first line, after those `seen`, with a clock time in one of the `awaited` columns."""
+def _first_lines(path: str, encoding: str, skip_rows: int) -> list[str]:
+    with open(path, encoding=encoding, errors="replace") as file:
+        bounded = iter(lambda: file.readline(_LONGEST_LINE), "")
+        lines = list(itertools.islice(whole_lines(bounded), skip_rows, skip_rows + HEAD_ROWS))
+    if any(len(line) >= _LONGEST_LINE for line in lines):
+        raise ValueError("a line is over 65,000 characters long. Save one sample in each row.")
+    return lines
+
+
+def _find_late_stamp(path: str, encoding: str, seen: int, layout: Layout, names: list[str]) -> str:
+    """The first line after those `seen` that fills a time column that was empty so far, if any."""
+    awaited = [i for i in layout.where("missing") if re.search("(?i)date|time|utc", names[i])]
+    if not awaited:
+        return ""
     with open(path, encoding=encoding, errors="replace") as file:
         for line in itertools.islice(file, seen, seen + _AWAITED_LINES):
             kinds = layout.dialect.kinds(line) if ":" in line else []
-            if any(kinds[i : i + 1] == ["stamp"] for i in awaited):
+            if any(i < len(kinds) and kinds[i] == "stamp" for i in awaited):
                 return line
-    return None
+    return ""
+
+
+def _cells_at(rows: list[list[str]], position: int) -> list[str]:
+    return [row[position] if position < len(row) else "" for row in rows]
+
+
+def _channel(layout: Layout, rows: list[list[str]], position: int, name: str, unit: str) -> Column:
+    cells = _cells_at(rows, position)
+    parse = layout.dialect.number_parser()
+    head = np.array([or_nan(parse, cell) for cell in cells])
+    coded = layout.kinds[position] == "worded" and not _has_units(cells)
+    return Column(name, unit, head, position, padded_to=_padding(cells), coded=coded)
+
+
+def _stamp_positions(layout: Layout, rows: list[list[str]]) -> tuple[list[int], bool]:
+    """The one or two columns that make up a stamp, the date first, and whether it has a clock."""
+    positions = layout.where("stamp")[:2]
+    examples = {i: next(filter(_is_stamp, _cells_at(rows, i)), "") for i in positions}
+    has_clock = {i: ":" in example for i, example in examples.items()}
+    if positions and has_clock[positions[0]] and len(examples[positions[0]]) > _LONGEST_CLOCK:
+        return positions[:1], True  # a whole date and time needs no second column
+    return sorted(positions, key=lambda i: has_clock[i]), any(has_clock.values())
+
+
+def _stamp_column(rows: list[list[str]], position: int, name: str, has_clock: bool) -> Column:
+    dates = _cells_at(rows, position)
+    days_only = not has_clock and len(set(dates)) < len(dates)
+    return Column(name, "s", np.zeros(0), position, stamps=True, days_only=days_only)
 
 
 def _is_stamp(cell: str) -> bool:
@@ -99,7 +120,7 @@ def _is_stamp(cell: str) -> bool:
 
 def _has_units(cells: list[str]) -> bool:
     """Whether they are measurements such as '1.5 nT', and no codes such as '33T'."""
-    measured = [re.fullmatch(r"[-+−]?(?:\d*[.,]\d+ ?|\d+ |\d+(?=\D\D))(.+)", c) for c in cells[:20]]
+    measured = map(_MEASUREMENT.fullmatch, cells[:_CELLS_WITH_UNITS])
     return any(match and labels.is_unit(match[1]) for match in measured)
 
 
@@ -115,6 +136,7 @@ def _as_observatory(table: Table) -> Table:
     """IAGA-2002 fixes what its files leave unsaid: the units, and the marks of missing values."""
     table.columns = [column for column in table.columns if column.name != "DOY"]
     for column in table.columns:
-        column.unit = column.unit or ("arcmin" if column.name[-1:] in ("D", "I") else "nT")
+        is_angle = column.name.endswith(("D", "I"))  # the declination or the inclination
+        column.unit = column.unit or ("arcmin" if is_angle else "nT")
     table.marks_missing = True
     return table
