@@ -16,7 +16,7 @@ Whitener = Float[np.ndarray, " lag"]
 
 _FITTED_PIECES = 16
 _PIECE = 2**12  # samples: all the pieces together fix the model, and more would only take time
-_MOST_ROUNDS = 100
+_MOST_ROUNDS = 100  # bounds the time; a model that has not settled by then is reported
 _SLOW = 0.9  # the variance after a round, over that before, from which the model may grow
 _SETTLED = 0.003  # the relative change of the variance in a round that ends the search
 _ROUNDING = 1e-20  # of the record's variance: smaller innovations are rounding errors
@@ -48,13 +48,13 @@ class _Misfit(NamedTuple):
 
 def _burg(pieces: np.ndarray, before: np.ndarray, most: int) -> Whitener:
     """Burg's fit, of the order up to `most` that Akaike's criterion prefers."""
-    forward = pieces
-    backward = pieces
+    forward = pieces  # the errors of predicting each sample from those before it
+    backward = pieces  # and from those after it
     whitener = np.ones(1)
     best = whitener
     samples = np.sum(before >= 0)
     criterion = 0.0
-    least = 0.0
+    best_criterion = 0.0
     for order in range(1, most + 1):
         valid = before[:, order:] >= order
         ahead = forward[:, 1:] * valid
@@ -68,8 +68,8 @@ def _burg(pieces: np.ndarray, before: np.ndarray, most: int) -> Whitener:
         whitener = np.append(whitener, 0)
         whitener = whitener + reflection * whitener[::-1]
         criterion += samples * math.log(max(1 - reflection**2, _ROUNDING)) + 2
-        if criterion < least:
-            least = criterion
+        if criterion < best_criterion:
+            best_criterion = criterion
             best = whitener
     return best
 
@@ -106,9 +106,8 @@ def _lines(innovations: Series, share: float) -> tuple[Series, bool]:
     size = fft.next_fast_len(len(innovations), real=True)
     transform = np.asarray(fft.rfft(innovations, size))
     power = np.abs(transform) ** 2
-    chance = (
-        math.log(len(innovations)) * power.mean()
-    )  # white noise passes this in about one bin of all
+    # White noise passes this in about one bin of all.
+    chance = math.log(len(innovations)) * power.mean()
     strong = share * power.max()
     lines = np.asarray(fft.irfft(transform * (power > max(chance, strong)), size))
     return lines[: len(innovations)], bool(strong <= chance)
@@ -143,7 +142,8 @@ def _precision(whitener: Whitener, places: np.ndarray, room: Room) -> np.ndarray
         late = places[pairs + offset]
         forward = one_way(late - early, room.before[late], room.after[late])
         backward = one_way(late - early, room.after[early], room.before[early])
-        band[pairs] = (forward + backward) / 2 * (late - early <= room.after[early])
+        in_one_stretch = late - early <= room.after[early]
+        band[pairs] = (forward + backward) / 2 * in_one_stretch
     bands[0] *= 1 + _RIDGE
     return bands
 
@@ -158,8 +158,8 @@ def draw_missing(guess: Series, places: np.ndarray, room: Room, most_order: int)
     floor = _ROUNDING * series.var()
     # The model grows slowly, or it would take the errors of the first guess for the truth.
     order = min(2, most_order)
-    share = 1.0
-    previous = math.inf
+    share = 1.0  # of the strongest line's power, from which lines are taken out
+    previous_variance = math.inf
     noise = np.zeros(len(places))
     for _ in range(_MOST_ROUNDS):
         whitener = _burg(series[pieces], room.before[pieces], order)
@@ -169,16 +169,18 @@ def draw_missing(guess: Series, places: np.ndarray, room: Room, most_order: int)
         variance = forward.variance
         # A kick whose covariance is the precision makes the best guess a draw from the posterior.
         kick = math.sqrt(variance) * _transposed(white, whitener, room.before)
-        step, noise = linalg.solveh_banded(
-            _precision(whitener, places, room), np.c_[gradient, kick][places], lower=True
-        ).T
+        precision = _precision(whitener, places, room)
+        right_sides = np.column_stack([gradient, kick])[places]
+        step, noise = linalg.solveh_banded(precision, right_sides, lower=True).T
         series[places] += noise - step
 
-        steady = abs(previous - variance) < _SETTLED * variance
-        if variance <= floor or (steady and forward.has_all_lines and order == most_order):
-            return Draw(series[places], noise, True)
-        if variance > _SLOW * previous:
-            share /= 2 if order == most_order else 1
+        steady = abs(previous_variance - variance) < _SETTLED * variance
+        is_complete = forward.has_all_lines and order == most_order
+        if variance <= floor or (steady and is_complete):
+            return Draw(series[places], noise, settled=True)
+        if variance > _SLOW * previous_variance:
+            if order == most_order:
+                share /= 2
             order = min(2 * order, most_order)
-        previous = variance
-    return Draw(series[places], noise, False)
+        previous_variance = variance
+    return Draw(series[places], noise, settled=False)

@@ -18,12 +18,20 @@ _ROUNDING = 1e-13  # of the largest sample: a density below this is the arithmet
 _MOSTLY_DRAWN = 0.5  # the share of the power at which the model of the gaps outweighs the data
 _SMOOTHED_BINS = 9  # over which that share is averaged, since each bin scatters
 _LARGEST = 1e100  # the squares of larger samples, and their sums, would overflow
-_KEPT = ("experiment", "larmor", "gyromagnetic_ratio")
+_LONGEST_SEGMENT = 1e15  # samples: more than any record has, and keeps infinity from round()
+# Of the mean power. If the upper half of the band has more, the spectrum has not fallen off by the
+# Nyquist frequency, and what lies beyond is aliased.
+_ALIASED = 0.3
+_KEPT = ("experiment", "larmor", "gyromagnetic_ratio")  # the attributes that a source passes on
 
 
-def _choose_series(result: xr.Dataset, variable: str | None) -> xr.DataArray:
+def _chosen_series(result: xr.Dataset, variable: str | None) -> xr.DataArray:
     """By default the estimate of the field, in tesla."""
-    series = [str(n) for n, v in result.data_vars.items() if {"time", "sample_time"} & {*v.dims}]
+    series = [
+        str(name)
+        for name, values in result.data_vars.items()
+        if "time" in values.dims or "sample_time" in values.dims
+    ]
     if variable is not None:
         if variable not in series:
             raise ValueError(
@@ -37,13 +45,14 @@ def _choose_series(result: xr.Dataset, variable: str | None) -> xr.DataArray:
         if name in series and "gyromagnetic_ratio" in result.attrs:
             field = result[name] / result.attrs["gyromagnetic_ratio"]
             return field.rename("field_estimate").assign_attrs(units="T")
+    choices = f": {', '.join(series)}" if series else ""
     raise ValueError(
         "This dataset holds no estimate over time. Simulate with run.record = true, or name a "
-        f"series with `variable`{': ' + ', '.join(series) if series else ''}."
+        f"series with `variable`{choices}."
     )
 
 
-def _place(record: xr.DataArray) -> tuple[np.ndarray, float]:
+def _evenly_spaced(record: xr.DataArray) -> tuple[np.ndarray, float]:
     """The samples over (series, time) on an even clock, and its period."""
     axes = [dim for dim in record.dims if dim != "example"]
     if len(axes) != 1 or axes[0] not in record.coords:
@@ -52,7 +61,8 @@ def _place(record: xr.DataArray) -> tuple[np.ndarray, float]:
     if record.dtype.kind not in "fiub":
         raise ValueError(f"The record must hold real numbers, not {record.dtype}.")
     values = np.atleast_2d(np.asarray(record.transpose(..., axes[0]).values, float))
-    if infinite := int(np.sum(np.abs(values) > _LARGEST)):
+    infinite = int(np.sum(np.abs(values) > _LARGEST))
+    if infinite:
         raise ValueError(
             f"The record is infinite, or beyond {_LARGEST:g}, at {infinite} samples. Use NaN for a "
             "missing one."
@@ -66,7 +76,7 @@ def _place(record: xr.DataArray) -> tuple[np.ndarray, float]:
 def _segment_length(segment: float | None, period: float, size: int) -> int | None:
     if segment is None:
         return None
-    length = round(min(check_value("segment", segment, POSITIVE) / period, 1e15))
+    length = round(min(check_value("segment", segment, POSITIVE) / period, _LONGEST_SEGMENT))
     if not noise.FEWEST <= length <= size:
         raise ValueError(
             f"segment = {segment:g} s is not allowed: it must be from {noise.FEWEST * period:.3g} "
@@ -75,7 +85,7 @@ def _segment_length(segment: float | None, period: float, size: int) -> int | No
     return length
 
 
-def _band(freedom: float) -> tuple[float, float]:
+def _band_factors(freedom: float) -> tuple[float, float]:
     """The edges of the confidence band of a power, as multiples of its estimate."""
     tail = (1 - CONFIDENCE) / 2
     return freedom / special.chdtri(freedom, tail), freedom / special.chdtri(freedom, 1 - tail)
@@ -85,9 +95,11 @@ def _without_leak(
     density: noise.Density, period: float, largest: float
 ) -> tuple[np.ndarray, list[str]]:
     """The power, whose first bins are prewhitened if what is slower than a segment leaks in."""
-    lower, _ = _band(density.freedom)
+    lower, _ = _band_factors(density.freedom)
     first = density.power[0]
-    if density.prewhitened[0] >= lower * first or first <= (_ROUNDING * largest) ** 2:
+    within_band = density.prewhitened[0] >= lower * first
+    is_rounding = first <= (_ROUNDING * largest) ** 2
+    if within_band or is_rounding:
         return density.power, []
     leaking = np.logical_and.accumulate(density.prewhitened < density.power)
     power = np.where(leaking, density.prewhitened, density.power)
@@ -104,6 +116,7 @@ def _without_leak(
 def _bridge_notes(
     bridges: list[gaps.Bridged], samples: np.ndarray, density: noise.Density, period: float
 ) -> list[str]:
+    """How much was drawn to fill the gaps, and where that outweighs the data."""
     from scipy import ndimage
 
     bridged = np.stack([bridge.series for bridge in bridges])
@@ -117,7 +130,7 @@ def _bridge_notes(
     ]
     if not all(bridge.settled for bridge in bridges):
         notes.append("The model that bridges the gaps did not settle, so the density may be wrong.")
-    drawn = noise.estimate_density(np.stack([bridge.noise for bridge in bridges]), density.length)
+    drawn = noise.welch_density(np.stack([bridge.noise for bridge in bridges]), density.length)
     assert drawn is not None  # it has the record's gaps
     share = drawn.power / (np.maximum(density.power, drawn.power) + np.finfo(float).tiny)
     mostly_drawn = ndimage.uniform_filter1d(share, _SMOOTHED_BINS) > _MOSTLY_DRAWN
@@ -158,59 +171,81 @@ def _range_notes(
     return notes
 
 
+def _run_notes(
+    source: xr.DataArray | xr.Dataset, record: xr.DataArray, density: noise.Density
+) -> list[str]:
+    """What may spoil the spectrum of a simulated run."""
+    notes = []
+    upper_half = density.power[len(density.power) // 2 :]
+    is_at_saved_times = "example" in record.dims
+    if is_at_saved_times and upper_half.mean() > _ALIASED * density.power.mean():
+        notes.append(
+            "The saved times are too far apart for this loop, so noise from higher frequencies is "
+            "folded into the density. Raise run.points, or simulate with run.record = true."
+        )
+    failed = source.attrs.get("failed_trajectories")
+    if failed:
+        notes.append(f"{failed} of the run's trajectories failed, and may be among these.")
+    return notes
+
+
+def _in_units(dim: str, values: dict[str, np.ndarray], units: str) -> dict[str, xr.Variable]:
+    variables = datasets.over(dim, values)
+    for variable in variables.values():
+        variable.attrs["units"] = units
+    return variables
+
+
+def _density_curves(amplitude: np.ndarray, freedom: float) -> dict[str, np.ndarray]:
+    lower, upper = _band_factors(freedom)
+    return {
+        "density": amplitude,
+        "density_lower": amplitude * np.sqrt(lower),
+        "density_upper": amplitude * np.sqrt(upper),
+    }
+
+
 def estimate_spectrum(
     source: xr.DataArray | xr.Dataset, variable: str | None, segment: float | None
 ) -> xr.Dataset:
+    """The amplitude spectral density and the Allan deviation, with short gaps bridged."""
     if isinstance(source, xr.DataArray) and variable is not None:
         raise ValueError("`variable` is for a result, but this is a single record. Leave it out.")
-    record = source if isinstance(source, xr.DataArray) else _choose_series(source, variable)
-    samples, period = _place(record)
+    record = source if isinstance(source, xr.DataArray) else _chosen_series(source, variable)
+    samples, period = _evenly_spaced(record)
     size = samples.shape[1]
     missing = int(np.isnan(samples).sum())
     length = _segment_length(segment, period, size)
+
     bridges = [gaps.bridge(series) for series in samples]
     bridged = np.stack([bridge.series for bridge in bridges])
-    density = noise.estimate_density(bridged, length)
+    density = noise.welch_density(bridged, length)
     if density is None:
         raise ValueError(
             f"The record has no run of {length or noise.FEWEST} samples without a gap: of its "
             f"{samples.size} samples, {missing} are missing."
         )
-    lengths, deviation, stderr = noise.estimate_allan(bridged)
+    taus, deviation, stderr = noise.allan_deviation(bridged)
     # Draws tell nothing new, and they repeat the errors of their model: each costs a factor.
-    measured = (samples.size - missing) / np.count_nonzero(~np.isnan(bridged))
-    density = density._replace(freedom=density.freedom * measured**2)
-    stderr = stderr / measured
+    measured_share = (samples.size - missing) / np.count_nonzero(~np.isnan(bridged))
+    density = density._replace(freedom=density.freedom * measured_share**2)
+    stderr = stderr / measured_share
+
     power, notes = _without_leak(density, period, np.nanmax(np.abs(samples)))
     notes += _bridge_notes(bridges, samples, density, period)
-    notes += _range_notes(density, segment is None, lengths, size, period)
-    if (
-        "example" in record.dims
-        and density.power[len(density.power) // 2 :].mean() > 0.3 * density.power.mean()
-    ):
-        notes.append(
-            "The saved times are too far apart for this loop, so noise from higher frequencies is "
-            "folded into the density. Raise run.points, or simulate with run.record = true."
-        )
-    if failed := source.attrs.get("failed_trajectories"):
-        notes.append(f"{failed} of the run's trajectories failed, and may be among these.")
-    unit, name = str(record.attrs.get("units") or "1"), str(record.name or "record")
-    amplitude = np.sqrt(power * period)
-    low, high = (amplitude * np.sqrt(edge) for edge in _band(density.freedom))
+    notes += _range_notes(density, segment is None, taus, size, period)
+    notes += _run_notes(source, record, density)
+
+    unit = str(record.attrs.get("units") or "1")
+    densities = _density_curves(np.sqrt(power * period), density.freedom)
+    deviations = {"allan_deviation": deviation, "allan_deviation_stderr": stderr}
     variables = datasets.over("frequency", {"frequency": density.frequency / period})
-    variables |= datasets.over("tau", {"tau": lengths * period})
-    for dim, units, values in (
-        (
-            "frequency",
-            f"{unit}/Hz^0.5",
-            {"density": amplitude, "density_lower": low, "density_upper": high},
-        ),
-        ("tau", unit, {"allan_deviation": deviation, "allan_deviation_stderr": stderr}),
-    ):
-        for key, labelled in datasets.over(dim, values).items():
-            labelled.attrs["units"], variables[key] = units, labelled
-    attrs = {key: source.attrs[key] for key in _KEPT if key in source.attrs} | {
-        "variable": name,
+    variables |= datasets.over("tau", {"tau": taus * period})
+    variables |= _in_units("frequency", densities, f"{unit}/Hz^0.5")
+    variables |= _in_units("tau", deviations, unit)
+    attrs = {key: source.attrs[key] for key in _KEPT if key in source.attrs}
+    attrs |= {
+        "variable": str(record.name or "record"),
         "record_units": unit,
         "sample_period": period,
         "missing_samples": missing,

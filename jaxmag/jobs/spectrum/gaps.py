@@ -37,7 +37,8 @@ def runs(flags: Flags) -> tuple[np.ndarray, np.ndarray]:
 def _short_gaps(missing: Flags, longest: int) -> Flags:
     """The samples in the shortest gaps, as many of them as may be bridged."""
     starts, lengths = runs(missing)
-    short = (starts > 0) & (starts + lengths < len(missing)) & (lengths <= longest)
+    has_both_neighbours = (starts > 0) & (starts + lengths < len(missing))
+    short = has_both_neighbours & (lengths <= longest)
     ascending = np.sort(lengths[short])
     bridged = np.cumsum(ascending)
     too_many = bridged > _MOST_MISSING * (bridged + np.sum(~missing))
@@ -69,13 +70,16 @@ def bridge(series: Series) -> Bridged:
         return Bridged(series, 0 * series)
     usable = ~missing | short
     _, lengths = runs(usable)
-    typical = int(np.median(np.repeat(lengths, lengths)))
-    order = min(_HIGHEST_ORDER, affordable, typical // 4, _MOST_ENTRIES // short.sum())
+
+    # A stretch must be twice the order long. This keeps those down to half the typical length.
+    typical_stretch = int(np.median(np.repeat(lengths, lengths)))
+    order = min(_HIGHEST_ORDER, affordable, typical_stretch // 4, _MOST_ENTRIES // short.sum())
     room = _room(usable, 2 * order)
     places = np.flatnonzero(short & (room.before >= 0))
     if order == 0 or not places.size:
         return Bridged(series, 0 * series)
 
+    # The model is of a stationary series, so the trend is taken out and put back.
     time = np.arange(len(series))
     trend = np.polynomial.Polynomial.fit(known, series[known], 1)(time)
     guess = np.interp(time, known, (series - trend)[known])

@@ -10,7 +10,8 @@ from scipy import signal, stats
 
 import jaxmag as jm
 
-RATE, SIZE = 200.0, 2**17
+RATE = 200.0
+SIZE = 2**17
 
 
 def as_record(values, rate=RATE):
@@ -45,7 +46,8 @@ def test_power_laws(exponent, gaps):
     long = result.sel(tau=slice(8 / RATE, None))  # at a few samples the sums differ from integrals
     off = abs(long.allan_deviation / ALLAN[exponent](long.tau) - 1)
     assert np.all(off < 0.01 + 3.5 * long.allan_deviation_stderr / long.allan_deviation)
-    assert result.density.units == "V/Hz^0.5" and result.missing_samples == 7400 * gaps
+    assert result.density.units == "V/Hz^0.5"
+    assert result.missing_samples == 7400 * gaps
 
 
 def test_it_is_scipys_welch_and_the_textbook_allan_deviation():
@@ -79,7 +81,8 @@ def test_the_allan_deviation_scatters_by_its_standard_error(exponent):
         [jm.spectrum(as_record(make_noise(exponent, seed, 1024))) for seed in range(150)], "seed"
     ).sel(tau=slice(None, 130 / RATE))
     ratio = results.allan_deviation.std("seed") / results.allan_deviation_stderr.mean("seed")
-    assert ratio.min() > 0.65 and ratio.max() < 1.35
+    assert ratio.min() > 0.65
+    assert ratio.max() < 1.35
 
 
 @pytest.mark.parametrize("share", [0.001, 0.015, 0.1])
@@ -88,7 +91,8 @@ def test_scattered_gaps_and_absent_rows_leave_the_level_alone(share):
     kept = np.random.default_rng(1).random(SIZE) > share
     kept[[0, -1]] = True
     with pytest.warns(jm.JaxmagWarning, match="bridged|lie in segments"):
-        marked, absent = jm.spectrum(record.where(kept)), jm.spectrum(record[kept])
+        marked = jm.spectrum(record.where(kept))
+        absent = jm.spectrum(record[kept])
     xr.testing.assert_allclose(marked, absent)
     assert (marked.density**2).mean() ** 0.5 == pytest.approx(1, abs=0.025)
     top = marked.density[-marked.density.size // 4 :]  # where a straight line removes the most
@@ -233,7 +237,8 @@ def test_saved_times_that_alias_are_warned_of(short):
 @pytest.mark.slow
 def test_a_tracked_result_and_its_simulation_give_one_spectrum(short):
     run = jm.simulate(short.replace({"run.record": True}))
-    simulated, tracked = jm.spectrum(run), jm.spectrum(jm.track(run, jm.load_experiment(run)))
+    simulated = jm.spectrum(run)
+    tracked = jm.spectrum(jm.track(run, jm.load_experiment(run)))
     assert tracked.density.units == simulated.density.units == "T/Hz^0.5"
     np.testing.assert_allclose(tracked.density, simulated.density, rtol=1e-4)
 
@@ -242,7 +247,8 @@ def test_the_command_reads_a_recording(cli):
     record = as_record(make_noise(0, size=4000))
     np.savetxt("n.csv", np.c_[record.time, record], delimiter=",", header="t (s),$\\b{ (V)")
     code, output, errors = cli("spectrum", "n.csv", "--segment", "2")
-    assert (code, errors) == (0, "") and "V/√Hz" in output
+    assert (code, errors) == (0, "")
+    assert "V/√Hz" in output
     assert sorted(os.listdir("spectrum-n")) == ["result.nc", "result.png"]
     assert jm.load_result("spectrum-n/result.nc").segment == pytest.approx(2)
     with pytest.raises(ValueError, match="no experiment"):
