@@ -14,12 +14,15 @@ from jaxmag.core.messages import quote
 
 from .datasets import RESULT_FORMAT
 
+_MOST_BYTES = 2**40  # in effect no limit: a result is as large as its job made it
+
 
 def encode_netcdf(result: xr.Dataset) -> bytes:
     # Built in memory, because HDF5 can take the process down when a disk fills up under it.
     buffer = io.BytesIO()
     dask = sys.modules.get("dask")  # with a client about, xarray would lock through its cluster
-    with dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext():
+    locally = dask.config.set(scheduler="synchronous") if dask else contextlib.nullcontext()
+    with locally:
         result.to_netcdf(buffer, engine="h5netcdf")  # pyright: ignore[reportArgumentType, reportCallIssue]
     return buffer.getvalue()
 
@@ -37,9 +40,11 @@ def save_result(result: xr.Dataset, path: PathLike) -> None:
         1000000.0
     """
     if not isinstance(result, xr.Dataset | xr.DataArray):
-        hint = " Save its to_dataset()." if hasattr(result, "undetermined") else ""
+        is_tuning = hasattr(result, "undetermined")  # its class is slow to import
+        hint = " Save its to_dataset()." if is_tuning else ""
         raise ValueError(f"result must be an xarray.Dataset, not a {type(result).__name__}.{hint}")
-    if not (target := Path(validate_path("path", path))).name:
+    target = Path(validate_path("path", path))
+    if not target.name:
         raise ValueError(f"path = {quote(path)} is not allowed: it must name a file.")
     write_whole({target: encode_netcdf(result)})
 
@@ -64,13 +69,9 @@ def load_result(path: PathLike) -> xr.Dataset:
     """
     path = validate_path("path", path)
     name = quote(path)
-    read_start(path, 0, 2**40)
+    read_start(path, 0, _MOST_BYTES)  # for its messages about a file that cannot be opened
     try:
-        with h5py.File(path, "r") as file:  # any other file may be far too large to load
-            version, _ = (
-                int(np.asarray(file.attrs["format_version"]).item()),
-                file.attrs["job"],
-            )
+        version = _format_version(path)  # first, since any other file may be too large to load
         result = xr.load_dataset(path, engine="h5netcdf", decode_timedelta=False)
     except (OSError, ValueError, LookupError, RuntimeError):
         raise ValueError(f"{name} is damaged, or is not a result of jaxmag.") from None
@@ -80,3 +81,11 @@ def load_result(path: PathLike) -> xr.Dataset:
             f"{RESULT_FORMAT}. Upgrade it."
         )
     return result
+
+
+def _format_version(path: str) -> int:
+    """It raises LookupError for an HDF5 file that is no result."""
+    with h5py.File(path, "r") as file:
+        if "job" not in file.attrs:
+            raise LookupError("job")
+        return int(np.asarray(file.attrs["format_version"]).item())

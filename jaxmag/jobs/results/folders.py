@@ -12,6 +12,8 @@ from jaxmag.core.messages import quote
 from .files import load_result
 from .locks import lock_folder
 
+_ID_DIGITS = 16  # hexadecimal: short enough for a folder's name, and still unique
+
 
 class Folder:
     """Claims a folder for a job, or refuses before any work is done.
@@ -28,14 +30,16 @@ class Folder:
         force: bool,
         marker: str = "result.nc",
     ) -> None:
-        self.path, self.marker = Path(path), marker
-        self.job_id = hashlib.sha256(identity.encode(errors="replace")).hexdigest()[:16]
+        self.path = Path(path)
+        self.marker = marker
+        self.job_id = hashlib.sha256(identity.encode(errors="replace")).hexdigest()[:_ID_DIGITS]
         self.checkpoint = self.path / f"checkpoint-{self.job_id}"
         self.outputs = [self.path / name for name in outputs]
         self._held = contextlib.ExitStack()
         try:
             self.is_new = not self.path.exists()
             self.path.mkdir(parents=True, exist_ok=True)
+            # A full or read-only disk should show now, and not after the work is done.
             with tempfile.TemporaryFile(dir=self.path, buffering=0) as trial:
                 trial.write(b"0")
             self._held.enter_context(lock_folder(self.path))
@@ -49,17 +53,23 @@ class Folder:
             self._held = self._held.pop_all()
 
     def _check_free(self, force: bool) -> None:
-        for output in filter(Path.is_dir, self.outputs):
-            raise ValueError(f"{quote(str(output))} is a folder. Move it, or choose another --out.")
-        taken = any(output.exists() for output in self.outputs) or self._checkpoints()
-        if taken and not (force or self.checkpoint.exists() or self._holds_this_job()):
+        for output in self.outputs:
+            if output.is_dir():
+                raise ValueError(
+                    f"{quote(str(output))} is a folder. Move it, or choose another --out."
+                )
+        is_used = any(output.exists() for output in self.outputs) or self._checkpoints()
+        if force or not is_used:
+            return
+        if not (self.checkpoint.exists() or self._holds_this_job()):
             raise ValueError(
                 f"The folder {quote(str(self.path))} holds a different job. Choose another with "
                 "--out, or replace it with --force."
             )
 
     def _checkpoints(self) -> list[Path]:
-        return [path for path in self.path.glob("checkpoint-" + "[0-9a-f]" * 16) if path.is_dir()]
+        pattern = "checkpoint-" + "[0-9a-f]" * _ID_DIGITS
+        return [path for path in self.path.glob(pattern) if path.is_dir()]
 
     def _holds_this_job(self) -> bool:
         try:
@@ -69,6 +79,7 @@ class Folder:
 
     def fill(self, files: dict[str, bytes]) -> None:
         """Write the job's files, and only then clear what they supersede."""
+        # The marker comes last, so that it never claims a job whose other files are not there.
         ordered = sorted(files, key=lambda name: name == self.marker)
         write_whole({self.path / name: files[name] for name in ordered})
         for output in self.outputs:
