@@ -14,6 +14,8 @@ from .tuning import tuning_figure
 if TYPE_CHECKING:  # Optax is slow to import
     from jaxmag.jobs.tune.tuned import Tuned
 
+_JOBS = ("run", "predict", "sweep", "tune", "track", "spectrum")
+
 
 def plot(result: "xr.Dataset | Tuned") -> Figure:
     """Draw the standard figure of a result.
@@ -29,15 +31,14 @@ def plot(result: "xr.Dataset | Tuned") -> Figure:
         >>> figure.axes[-1].get_ylabel()
         'error (rad/s)'
     """
-    result = cast(
-        xr.Dataset,
-        result.to_dataset()
-        if not isinstance(result, xr.Dataset) and hasattr(result, "undetermined")
-        else result,
-    )
+    if not isinstance(result, xr.Dataset) and hasattr(result, "undetermined"):  # a tuning
+        result = result.to_dataset()
+    result = cast(xr.Dataset, result)
     job = getattr(result, "attrs", {}).get("job")
-    if job not in ("run", "predict", "sweep", "tune", "track", "spectrum"):
+    if job not in _JOBS:
         raise ValueError(f"plot needs a result of jaxmag, not this {type(result).__name__}.")
+
+    # One point that was selected from a sweep is drawn as a run.
     if job == "sweep" and set(result.attrs["swept"].split(",")) & set(result.dims):
         return sweep_figure(result)
     if job == "track" and "model" in result and result["model"].notnull().any():

@@ -1,6 +1,5 @@
 """The paper's three panels: a tracked trajectory, the squeezing, and the error."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from .style import (
     RED,
     SKY,
     Values,
-    add_tesla_axis,
+    add_right_axis,
     error_band,
     finish_figure,
     is_geometric,
@@ -26,36 +25,46 @@ from .style import (
     with_band,
 )
 
+_FEW_POINTS = 10  # under which each gets a marker
 
-def _times(ax: Axes, result: xr.Dataset) -> tuple[np.ndarray, dict[str, Any]]:
+
+def _set_time_axis(ax: Axes, result: xr.Dataset) -> np.ndarray:
+    """Label and scale the axis, and return the saved times in its unit."""
     times, label = time_axis(result["time"].values)
     ax.set_xlabel(label)
     if len(times) > 2 and is_geometric(times):
         ax.set_xscale("log")
-    return times, {"linewidth": 1.1, "marker": "o" if len(times) < 10 else ""}
+    return times
 
 
-def tesla_axis(ax: Axes, result: xr.Dataset, label: str) -> None:
-    add_tesla_axis(ax, 1 / result.attrs["gyromagnetic_ratio"], label)
+def _line_style(times: np.ndarray) -> dict[str, Any]:
+    return {"linewidth": 1.1, "marker": "o" if len(times) < _FEW_POINTS else ""}
 
 
-def trajectory(ax: Axes, result: xr.Dataset) -> None:
+def add_field_axis(ax: Axes, result: xr.Dataset, label: str) -> None:
+    """Beside an axis in rad/s, one in pT."""
+    tesla_per_unit = 1 / result.attrs["gyromagnetic_ratio"]
+    add_right_axis(ax, 1e12 * tesla_per_unit, label)
+
+
+def draw_trajectory(ax: Axes, result: xr.Dataset) -> None:
     """The first trajectory. A field with white noise on top gets the paper's cardiac styling."""
-    (times, line), first = _times(ax, result), result.isel(example=0)
-    noisy = "omega_noisy" in result
-    width = 3 if noisy else 2
-    if noisy:
+    times = _set_time_axis(ax, result)
+    line = _line_style(times)
+    first = result.isel(example=0)
+    is_noisy = "omega_noisy" in result
+    if is_noisy:
         ax.plot(times, first["omega_noisy"], color=SKY, linewidth=0.7, label="noisy field")
+        ax.plot(times, first["omega"], color="k", label="clean waveform", **line)
     elif "omega_total" in result:
         ax.plot(times, first["omega_total"], color=SKY, linewidth=0.7, label="whole field")
-    band, estimate = width * np.sqrt(result["amse"].values), first["omega_estimate"].values
-    ax.plot(
-        times,
-        first["omega"],
-        color="k" if noisy else BLUE,
-        label="clean waveform" if noisy else "signal" if "omega_total" in result else "true field",
-        **line,
-    )
+        ax.plot(times, first["omega"], color=BLUE, label="signal", **line)
+    else:
+        ax.plot(times, first["omega"], color=BLUE, label="true field", **line)
+
+    estimate = first["omega_estimate"].values
+    sigmas = 3 if is_noisy else 2
+    band = sigmas * np.sqrt(result["amse"].values)
     ax.plot(times, estimate, color=RED, linestyle="--", label="estimate", **line)
     ax.fill_between(
         times,
@@ -64,7 +73,7 @@ def trajectory(ax: Axes, result: xr.Dataset) -> None:
         color=GREEN,
         alpha=0.35,
         linewidth=0,
-        label=f"±{width}√aMSE",
+        label=f"±{sigmas}√aMSE",
     )
     ax.set_ylabel(r"$\omega-\bar\omega$ (rad/s)")
 
@@ -74,55 +83,44 @@ def _decibels(ratio: Values) -> np.ndarray:
     return 10 * np.log10(np.asarray(ratio))
 
 
-def _add_band(
-    ax: Axes,
-    times: np.ndarray,
-    result: xr.Dataset,
-    name: str,
-    shape: Callable[[np.ndarray], np.ndarray],
-    color: str,
-) -> bool:
-    if f"{name}_stderr" not in result or result[f"{name}_stderr"].isnull().all():
-        return False
-    error_band(ax, times, result[name], result[f"{name}_stderr"], shape, color)
-    return True
+def _has_stderr(result: xr.Dataset, name: str) -> bool:
+    """A prediction has none, and that of a single trajectory is NaN."""
+    return f"{name}_stderr" in result and not result[f"{name}_stderr"].isnull().all()
 
 
-def squeezing(ax: Axes, result: xr.Dataset) -> None:
-    times, line = _times(ax, result)
-    label = (
-        with_band("true") if _add_band(ax, times, result, "squeezing", _decibels, SKY) else "true"
-    )
-    ax.plot(
-        times,
-        _decibels(result["squeezing"]),
-        color=SKY,
-        label=label,
-        linewidth=3,
-        marker=line["marker"],
-    )
+def draw_squeezing(ax: Axes, result: xr.Dataset) -> None:
+    times = _set_time_axis(ax, result)
+    line = _line_style(times)
+    label = "true"
+    if _has_stderr(result, "squeezing"):
+        error_band(ax, times, result["squeezing"], result["squeezing_stderr"], _decibels, SKY)
+        label = with_band(label)
+    true = _decibels(result["squeezing"])
+    ax.plot(times, true, color=SKY, label=label, linewidth=3, marker=line["marker"])
     if "squeezing_estimate" in result:
         estimated = _decibels(result["squeezing_estimate"])
         ax.plot(times, estimated, color=RED, linestyle="--", label="the filter's estimate", **line)
     ax.set_ylabel("squeezing ξ² (dB)")
 
 
-def error(ax: Axes, result: xr.Dataset) -> None:
-    times, line = _times(ax, result)
-    smoothed = "smoothed_amse" in result
+def draw_error(ax: Axes, result: xr.Dataset) -> None:
+    times = _set_time_axis(ax, result)
+    line = _line_style(times)
+    limit_label = "quantum limit for filters" if "smoothed_amse" in result else "quantum limit"
     curves = (
         ("amse", GREEN, "-", "√aMSE"),
         ("smoothed_amse", PURPLE, "-", "smoothed"),
         ("filter_variance", ORANGE, "--", "the filter's prediction"),
-        ("quantum_limit", "k", "-", "quantum limit" + " for filters" * smoothed),
+        ("quantum_limit", "k", "-", limit_label),
         ("smoothed_quantum_limit", "k", ":", "quantum limit for smoothers"),
     )
-    for name, color, style, label in curves:
-        if name in result:
-            label = (
-                with_band(label) if _add_band(ax, times, result, name, np.sqrt, color) else label
-            )
-            ax.plot(times, result[name] ** 0.5, color=color, linestyle=style, label=label, **line)
+    for name, color, dashes, label in curves:
+        if name not in result:
+            continue
+        if _has_stderr(result, name):
+            error_band(ax, times, result[name], result[f"{name}_stderr"], np.sqrt, color)
+            label = with_band(label)
+        ax.plot(times, result[name] ** 0.5, color=color, linestyle=dashes, label=label, **line)
     if (result["amse"] > 0).any():
         ax.set_yscale("log")
     ax.set_ylabel("error (rad/s)")
@@ -130,19 +128,25 @@ def error(ax: Axes, result: xr.Dataset) -> None:
 
 def run_figure(result: xr.Dataset, examples: xr.Dataset | None = None) -> Figure:
     """`examples` is a run of the same experiment that supplies the top panel instead."""
-    examples = result if examples is None else examples
-    drawn = [(trajectory, examples)] * ("omega" in examples)
-    drawn += [(squeezing, result)] * ("squeezing" in result) + [(error, result)]
-    figure, axes = panels(len(drawn))
-    for ax, (draw, data) in zip(axes, drawn, strict=True):
-        draw(ax, data)
-        legend(ax, 3 if draw is error else 4)
-        if draw is not squeezing:
-            tesla_axis(ax, data, "error (pT)" if draw is error else "field (pT)")
-    if failed := result.attrs.get("failed_trajectories"):
-        figure.suptitle(
-            f"{failed} of {result.attrs['trajectories']} trajectories "
-            "lost lock, ran away or diverged",
-            color=RED,
-        )
+    if examples is None:
+        examples = result
+    has_trajectory = "omega" in examples
+    has_squeezing = "squeezing" in result
+    figure, axes = panels(1 + int(has_trajectory) + int(has_squeezing))
+    if has_trajectory:
+        draw_trajectory(axes[0], examples)
+        legend(axes[0])
+        add_field_axis(axes[0], examples, "field (pT)")
+    if has_squeezing:
+        draw_squeezing(axes[-2], result)
+        legend(axes[-2])
+    draw_error(axes[-1], result)
+    legend(axes[-1], columns=3)
+    add_field_axis(axes[-1], result, "error (pT)")
+
+    failed = result.attrs.get("failed_trajectories")
+    if failed:
+        total = result.attrs["trajectories"]
+        title = f"{failed} of {total} trajectories lost lock, ran away or diverged"
+        figure.suptitle(title, color=RED)
     return finish_figure(figure)

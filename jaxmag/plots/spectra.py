@@ -4,11 +4,15 @@ import math
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from . import style
 from .style import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, legend, literal, panels
 
+_FEW_POINTS = 12  # under which each gets a marker
+_FEMTO = 1e15  # fT in a tesla
+# The colour and the dashes of each source of noise.
 _LINES = {
     "shot": (BLUE, "--"),
     "spin": (RED, "-."),
@@ -22,67 +26,83 @@ _LINES = {
 
 
 def spectrum_figure(result: xr.Dataset) -> Figure:
-    return _draw_noise(result) if "density" in result else _draw_sensitivity(result)
+    return _noise_figure(result) if "density" in result else _sensitivity_figure(result)
 
 
-def _draw_sensitivity(result: xr.Dataset) -> Figure:
+def _sensitivity_figure(result: xr.Dataset) -> Figure:
     figure, (top, gain, phase) = panels(3, height=2.0, sharex=True, height_ratios=(2.2, 1, 1))
     result = result.sortby("frequency")
-    hertz, total = result["frequency"].values, 1e15 * result["sensitivity"].values
-    marker = "o" if len(hertz) < 12 else ""
-    top.plot(hertz, total, color="k", linewidth=1.8, marker=marker, label="total")
+    marker = "o" if result.sizes["frequency"] < _FEW_POINTS else ""
+    _draw_budget(top, result, marker)
+    _draw_response(gain, phase, result, marker)
+    return style.finish_figure(figure)
+
+
+def _draw_budget(ax: Axes, result: xr.Dataset, marker: str) -> None:
+    hertz = result["frequency"].values
+    total = _FEMTO * result["sensitivity"].values
+    ax.plot(hertz, total, color="k", linewidth=1.8, marker=marker, label="total")
     for source in result["source"].values:
         color, dashes = _LINES[str(source)]
-        part = 1e15 * result["budget"].sel(source=source)
-        top.plot(hertz, part, dashes, color=color, linewidth=1.1, label=source.replace("_", " "))
-    top.set(ylabel="sensitivity (fT/√Hz)", yscale="log")
-    if (finite := total[np.isfinite(total)]).size:
-        top.set_ylim(finite.min() / 20, finite.max() * 1.5)
-    legend(top, 5)
+        part = _FEMTO * result["budget"].sel(source=source)
+        ax.plot(hertz, part, dashes, color=color, linewidth=1.1, label=source.replace("_", " "))
+    ax.set(ylabel="sensitivity (fT/√Hz)", yscale="log")
+    finite = total[np.isfinite(total)]
+    if finite.size:  # a negligible source must not set the scale
+        ax.set_ylim(finite.min() / 20, finite.max() * 1.5)
+    legend(ax, columns=5)
+
+
+def _draw_response(gain: Axes, phase: Axes, result: xr.Dataset, marker: str) -> None:
+    hertz = result["frequency"].values
     gain.plot(hertz, result["response"], color="k", linewidth=1.2, marker=marker)
     gain.set(ylabel="response", yscale="log")
-    if math.isfinite(bandwidth := result.attrs["bandwidth"]):
-        gain.plot([], [], " ", label=f"bandwidth {bandwidth:.4g} Hz")
+    bandwidth = result.attrs["bandwidth"]
+    if math.isfinite(bandwidth):
+        gain.plot([], [], " ", label=f"bandwidth {bandwidth:.4g} Hz")  # only for the legend
         gain.legend(loc="lower left", frameon=False, fontsize=9, handlelength=0)
     phase.plot(hertz, np.degrees(result["response_phase"]), color="k", linewidth=1.2, marker=marker)
     phase.set(xlabel="frequency (Hz)", ylabel="phase (°)")
     phase.set_xscale("log" if hertz[0] > 0 else "linear")
     phase.margins(x=0)
+
+
+def _noise_figure(result: xr.Dataset) -> Figure:
+    figure, (top, bottom) = panels(2, height=2.7)
+    unit = literal(result.attrs["record_units"])
+    scale = 1.0
+    if unit == "T":
+        unit, scale = style.tesla_unit(float(result["density"].median()))
+    _draw_density(top, result, unit, scale)
+    _draw_allan_deviation(bottom, result, unit, scale)
     return style.finish_figure(figure)
 
 
-def _draw_noise(result: xr.Dataset) -> Figure:
-    figure, (top, bottom) = panels(2, height=2.7)
-    unit, scale = literal(result.attrs["record_units"]), 1.0
-    if unit == "T":
-        unit, scale = style.choose_tesla_unit(float(result["density"].median()))
-    hertz, density = result["frequency"].values, scale * result["density"].values
-    band = f"{100 * result.attrs['confidence']:g} % band"
-    top.fill_between(
+def _draw_density(ax: Axes, result: xr.Dataset, unit: str, scale: float) -> None:
+    hertz = result["frequency"].values
+    density = scale * result["density"].values
+    ax.fill_between(
         hertz,
         scale * result["density_lower"],
         scale * result["density_upper"],
         color=BLUE,
         alpha=0.25,
         linewidth=0,
-        label=band,
+        label=f"{100 * result.attrs['confidence']:g} % band",
         rasterized=True,
     )
-    top.plot(hertz, density, color=BLUE, linewidth=0.7, label=literal(result.attrs["variable"]))
-    top.set(xlabel="frequency (Hz)", ylabel=f"density ({unit}/√Hz)", xscale="log")
-    deviation, stderr = (scale * result[f"allan_deviation{end}"] for end in ("", "_stderr"))
-    bottom.plot(
-        result["tau"],
-        deviation,
-        "o-",
-        color=RED,
-        markersize=3,
-        linewidth=1,
-        label=style.with_band("overlapping"),
-    )
-    style.error_band(bottom, result["tau"], deviation, stderr, lambda x: x, RED)
-    bottom.set(xlabel="averaging time τ (s)", ylabel=f"Allan deviation ({unit})", xscale="log")
-    for ax, values in ((top, density), (bottom, deviation)):
-        ax.set_yscale("log" if np.any(values > 0) else "linear")
-        legend(ax)
-    return style.finish_figure(figure)
+    ax.plot(hertz, density, color=BLUE, linewidth=0.7, label=literal(result.attrs["variable"]))
+    ax.set(xlabel="frequency (Hz)", ylabel=f"density ({unit}/√Hz)", xscale="log")
+    ax.set_yscale("log" if np.any(density > 0) else "linear")
+    legend(ax)
+
+
+def _draw_allan_deviation(ax: Axes, result: xr.Dataset, unit: str, scale: float) -> None:
+    deviation = scale * result["allan_deviation"]
+    stderr = scale * result["allan_deviation_stderr"]
+    label = style.with_band("overlapping")
+    ax.plot(result["tau"], deviation, "o-", color=RED, markersize=3, linewidth=1, label=label)
+    style.error_band(ax, result["tau"], deviation, stderr, lambda x: x, RED)
+    ax.set(xlabel="averaging time τ (s)", ylabel=f"Allan deviation ({unit})", xscale="log")
+    ax.set_yscale("log" if np.any(deviation > 0) else "linear")
+    legend(ax)

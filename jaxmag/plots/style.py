@@ -13,17 +13,21 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which the colour-blind can tell apart.
-BLUE, RED, GREEN, ORANGE, SKY, PURPLE = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#56B4E9",
-    "#CC79A7",
-)
+BLUE = "#0072B2"
+RED = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+SKY = "#56B4E9"
+PURPLE = "#CC79A7"
 CYCLE = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
 Values: TypeAlias = np.ndarray | xr.DataArray
-_MOST_DRAWN = 20_000
+
+_MOST_DRAWN = 20_000  # points in a line: many to each pixel, and still quick to draw
+_TESLA_UNITS = {"fT": 1e15, "pT": 1e12, "nT": 1e9, "µT": 1e6, "mT": 1e3}
+# Ratios of an axis's largest value to its smallest.
+_WORTH_LOG = 8  # about a decade, under which a logarithmic axis gains nothing
+_WORTH_POWERS = 300  # from here on, the powers of ten alone give enough ticks
+_WORTH_1_2_5 = 5  # below this, even 1, 2 and 5 give too few
 
 
 def panel_grid(
@@ -68,18 +72,18 @@ def error_band(
         )
 
 
-def add_tesla_axis(ax: Axes, tesla_per_unit: float, label: str) -> None:
-    """A second axis, in pT."""
-    scale = 1e12 * tesla_per_unit
-    ax.secondary_yaxis(
-        "right", functions=(lambda w: np.multiply(w, scale), lambda b: np.divide(b, scale))
-    ).set_ylabel(label)
+def add_right_axis(ax: Axes, scale: float, label: str) -> None:
+    """A second axis, which shows the first one's values times `scale`."""
+    conversions = (lambda left: np.multiply(left, scale), lambda right: np.divide(right, scale))
+    ax.secondary_yaxis("right", functions=conversions).set_ylabel(label)
 
 
-def choose_tesla_unit(size: float) -> tuple[str, float]:
+def tesla_unit(size: float) -> tuple[str, float]:
     """A unit that suits a field of this size (T), and how many of it make a tesla."""
-    units = (("fT", 1e15), ("pT", 1e12), ("nT", 1e9), ("µT", 1e6), ("mT", 1e3))
-    return next((unit for unit in units if abs(size) * unit[1] < 1e3), ("T", 1.0))
+    for unit, per_tesla in _TESLA_UNITS.items():
+        if abs(size) * per_tesla < 1e3:
+            return unit, per_tesla
+    return "T", 1.0
 
 
 def with_band(label: str) -> str:
@@ -89,10 +93,11 @@ def with_band(label: str) -> str:
 def _plain_ticks(axis: Axis) -> None:
     """On a logarithmic axis that spans little, ticks such as 0.5, 1, 2 instead of powers of ten."""
     low, high = sorted(axis.get_view_interval())
-    if axis.get_scale().endswith("log") and high < 300 * low:
-        axis.set_major_locator(
-            ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(5)
-        )
+    if axis.get_scale().endswith("log") and high < _WORTH_POWERS * low:
+        if high > _WORTH_1_2_5 * low:
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        else:
+            axis.set_major_locator(ticker.MaxNLocator(5))
         axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axis.set_minor_locator(ticker.NullLocator())
 
@@ -118,8 +123,11 @@ def axis_label(variable: xr.DataArray) -> str:
 def time_axis(times: np.ndarray) -> tuple[np.ndarray, str]:
     """Times in a unit that suits them, and the axis's label."""
     last = np.nanmax(np.abs(times))
-    scale, unit = (1.0, "s") if last >= 0.5 else (1e3, "ms") if last >= 5e-4 else (1e6, "µs")
-    return times * scale, f"time ({unit})"
+    if last >= 0.5:
+        return times * 1.0, "time (s)"
+    if last >= 0.5e-3:
+        return times * 1e3, "time (ms)"
+    return times * 1e6, "time (µs)"
 
 
 def is_geometric(values: np.ndarray) -> bool:
@@ -127,20 +135,26 @@ def is_geometric(values: np.ndarray) -> bool:
     if values.dtype.kind not in "fiu" or len(values) < 2 or not np.all(values > 0):
         return False
     ordered = np.sort(values)
-    gaps, ratios = np.diff(ordered), np.diff(np.log(ordered))
-    return bool(
-        ordered[-1] > 8 * ordered[0] and ratios.std() / ratios.mean() <= gaps.std() / gaps.mean()
-    )
+    if ordered[-1] <= _WORTH_LOG * ordered[0]:
+        return False
+    return bool(_unevenness(np.log(ordered)) <= _unevenness(ordered))
 
 
-def thin(size: int) -> slice:
+def _unevenness(ordered: np.ndarray) -> float:
+    """The coefficient of variation of the gaps."""
+    gaps = np.diff(ordered)
+    return gaps.std() / gaps.mean()
+
+
+def thinning(size: int) -> slice:
+    """Every so many of a long series's points."""
     return slice(None, None, size // _MOST_DRAWN + 1)
 
 
 def render(figure: Figure, *formats: str) -> list[bytes]:
     """The figure in each format. It is closed afterwards."""
     buffers = [io.BytesIO() for _ in formats]
-    with plt.rc_context({"pdf.fonttype": 42}):
+    with plt.rc_context({"pdf.fonttype": 42}):  # TrueType, since journals refuse Type 3 fonts
         for buffer, kind in zip(buffers, formats, strict=True):
             figure.savefig(buffer, format=kind, dpi=200)
     plt.close(figure)

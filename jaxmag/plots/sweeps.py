@@ -11,6 +11,8 @@ from matplotlib.figure import Figure
 from . import style
 from .style import GREEN, ORANGE, axis_label, legend, literal, panels
 
+_MOST_TICKS = 8  # on each side of a heat map, so that their labels do not touch
+
 
 def late_error(result: xr.Dataset, name: str = "amse") -> xr.DataArray:
     """The root of a curve's time average over the later half of the run. A NaN in it stays."""
@@ -25,42 +27,54 @@ def late_error(result: xr.Dataset, name: str = "amse") -> xr.DataArray:
 def sweep_figure(result: xr.Dataset) -> Figure:
     """Lines for one name; for more, a heat map of the first two at the others' first values."""
     swept = [name for name in result.attrs["swept"].split(",") if name in result.dims]
-    swept.sort(key=lambda name: result.sizes[name] == 1)
-    shown = [name for name in swept[:2] if result.sizes[name] > 1] or swept[:1]
-    result = result.isel({name: 0 for name in swept if name not in shown}).sortby(shown)
+    varied = [name for name in swept if result.sizes[name] > 1]
+    constant = [name for name in swept if result.sizes[name] == 1]
+    shown = varied[:2] or constant[:1]
+    held = [name for name in varied + constant if name not in shown]
+    result = result.isel(dict.fromkeys(held, 0)).sortby(shown)
+
     figure, (ax,) = panels(1, height=4.0)
     where = "in the later half of the run" if "late_amse" in result else "at the later saved times"
     label = f"rms error {where} (rad/s)"
     if len(shown) == 1:
-        _sweep_lines(ax, result, result[shown[0]])
+        _draw_lines(ax, result, result[shown[0]])
         ax.set_ylabel(label)
     else:
-        errors = late_error(result).transpose(shown[1], shown[0]).values
-        image = ax.pcolormesh(
-            errors, norm=LogNorm() if (errors > 0).any() else None, cmap="viridis"
-        )
-        figure.colorbar(image, label=label)
-        ax.grid(False)
-        for axis, name in zip((ax.xaxis, ax.yaxis), shown, strict=True):
-            ticks = np.arange(result.sizes[name])[:: math.ceil(result.sizes[name] / 8)]
-            axis.set_ticks(ticks + 0.5, [_short(value) for value in result[name].values[ticks]])
-            axis.set_label_text(axis_label(result[name]))
-    notes = [
-        f"{literal(name)} = {_short(result[name].item())}" for name in swept if name not in shown
-    ]
-    if failed := result.attrs.get("failed_trajectories"):
+        _draw_heat_map(figure, ax, result, shown, label)
+
+    notes = [f"{literal(name)} = {_short(result[name].item())}" for name in held]
+    failed = result.attrs.get("failed_trajectories")
+    if failed:
         notes.append(f"{failed} trajectories lost lock, ran away or diverged")
     if notes:
         figure.suptitle("; ".join(notes), fontsize=10)
     return style.finish_figure(figure)
 
 
+def _draw_heat_map(
+    figure: Figure, ax: Axes, result: xr.Dataset, names: list[str], label: str
+) -> None:
+    """Each point gets a cell of one size, since the values may be uneven or no numbers at all."""
+    x_name, y_name = names
+    errors = late_error(result).transpose(y_name, x_name).values
+    norm = LogNorm() if (errors > 0).any() else None
+    image = ax.pcolormesh(errors, norm=norm, cmap="viridis")
+    figure.colorbar(image, label=label)
+    ax.grid(False)
+    for axis, name in ((ax.xaxis, x_name), (ax.yaxis, y_name)):
+        size = result.sizes[name]
+        cells = np.arange(0, size, math.ceil(size / _MOST_TICKS))
+        axis.set_ticks(cells + 0.5, [_short(value) for value in result[name].values[cells]])
+        axis.set_label_text(axis_label(result[name]))
+
+
 def _short(value: object) -> str:
     return f"{value:.3g}" if isinstance(value, float) else literal(value)
 
 
-def _sweep_lines(ax: Axes, result: xr.Dataset, axis: xr.DataArray) -> None:
-    x = axis.values if axis.dtype.kind in "fiu" else np.array([*map(literal, axis.values)])
+def _draw_lines(ax: Axes, result: xr.Dataset, axis: xr.DataArray) -> None:
+    is_numeric = axis.dtype.kind in "fiu"
+    x = axis.values if is_numeric else np.array([literal(value) for value in axis.values])
     label = "√aMSE"
     if "late_amse_stderr" in result:
         style.error_band(ax, x, result["late_amse"], result["late_amse_stderr"], np.sqrt, GREEN)

@@ -2,62 +2,72 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from . import style
 from .style import BLUE, CYCLE, RED, legend, literal, panels
 
+_MARKERS = "osx^v+"
+
 
 def tuning_figure(result: xr.Dataset) -> Figure:
-    figure, (top, middle, *bottom) = panels(2 + ("amse" in result))
-    scale, name = (1e15, "sensitivity (fT/√Hz)") if "band" in result.attrs else (1.0, "objective")
-    top.plot(result["iteration"], scale * result["objective"], "o-", color="k", markersize=3)
-    top.set(
-        xlabel="iteration",
-        ylabel=name,
-        yscale="log" if (result["objective"] > 0).all() else "linear",
-    )
-    ratios = {
-        name: result[name].values / (result[name].values[0] or 1)
-        for name in result.attrs["free"].split(",")
-    }
-    for i, (name, ratio) in enumerate(ratios.items()):
-        middle.plot(
+    """The objective and the settings in each iteration, and the errors if they were checked."""
+    has_check = "amse" in result
+    figure, axes = panels(3 if has_check else 2)
+    _draw_objective(axes[0], result)
+    _draw_settings(axes[1], result)
+    if has_check:
+        _draw_check(axes[2], result)
+    return style.finish_figure(figure)
+
+
+def _draw_objective(ax: Axes, result: xr.Dataset) -> None:
+    objective = result["objective"]
+    label = "objective"
+    if "band" in result.attrs:
+        objective = 1e15 * objective
+        label = "sensitivity (fT/√Hz)"
+    ax.plot(result["iteration"], objective, "o-", color="k", markersize=3)
+    ax.set(xlabel="iteration", ylabel=label, yscale="log" if (objective > 0).all() else "linear")
+
+
+def _draw_settings(ax: Axes, result: xr.Dataset) -> None:
+    all_positive = True
+    for i, name in enumerate(result.attrs["free"].split(",")):
+        values = result[name].values
+        ratio = values / (values[0] or 1)
+        color = CYCLE[i % len(CYCLE)]
+        marker = _MARKERS[i % len(_MARKERS)]
+        ax.plot(
             result["iteration"],
             ratio,
-            color=CYCLE[i % 6],
-            marker="osx^v+"[i % 6],
+            color=color,
+            marker=marker,
             markersize=4,
             label=literal(name),
         )
-    positive = all((ratio > 0).all() for ratio in ratios.values())
-    middle.set(
-        xlabel="iteration", ylabel="value / first value", yscale="log" if positive else "linear"
-    )
-    legend(middle, 3)
-    for ax in bottom:
-        times, label = style.time_axis(result["time"].values)
-        curves = [
-            ("amse", "before", RED, ":", style.with_band("√aMSE before")),
-            ("amse", "after", BLUE, "-", style.with_band("√aMSE after")),
-        ]
-        curves += [("quantum_limit", "after", "k", "-", "quantum limit")] * (
-            "quantum_limit" in result
-        )
-        for name, stage, color, dashes, text in curves:
-            lines = ax.plot(
-                times,
-                result[name].sel(stage=stage).T ** 0.5,
-                color=color,
-                linestyle=dashes,
-                linewidth=1,
-            )
-            lines[0].set_label(text)
-            if name == "amse":
-                own = result.sel(stage=stage)
-                for mean, stderr in zip(own["amse"], own["amse_stderr"], strict=True):
-                    style.error_band(ax, times, mean, stderr, np.sqrt, color)
-        ax.set(xlabel=label, ylabel="error (rad/s)", yscale="log")
-        ax.set_xscale("log" if style.is_geometric(times) else "linear")
-        legend(ax)
-    return style.finish_figure(figure)
+        all_positive = all_positive and (ratio > 0).all()
+    scale = "log" if all_positive else "linear"
+    ax.set(xlabel="iteration", ylabel="value / first value", yscale=scale)
+    legend(ax, columns=3)
+
+
+def _draw_check(ax: Axes, result: xr.Dataset) -> None:
+    """The simulated errors before and after, with a curve for each truth."""
+    times, time_label = style.time_axis(result["time"].values)
+
+    def draw_roots(variances: xr.DataArray, color: str, dashes: str, label: str) -> None:
+        lines = ax.plot(times, variances.T**0.5, color=color, linestyle=dashes, linewidth=1)
+        lines[0].set_label(label)
+
+    for stage, color, dashes in (("before", RED, ":"), ("after", BLUE, "-")):
+        check = result.sel(stage=stage)
+        draw_roots(check["amse"], color, dashes, style.with_band(f"√aMSE {stage}"))
+        for mean, stderr in zip(check["amse"], check["amse_stderr"], strict=True):
+            style.error_band(ax, times, mean, stderr, np.sqrt, color)
+    if "quantum_limit" in result:
+        draw_roots(result["quantum_limit"].sel(stage="after"), "k", "-", "quantum limit")
+    ax.set(xlabel=time_label, ylabel="error (rad/s)", yscale="log")
+    ax.set_xscale("log" if style.is_geometric(times) else "linear")
+    legend(ax)

@@ -11,6 +11,9 @@ from jaxmag.jobs.results import datasets
 from jaxmag.plots import runs
 from jaxmag.plots.style import legend, panel_grid, panels
 
+_INSET = slice(0, 2e-3)  # s: the start of a trajectory, short enough to see the estimate follow
+_THIRD_R_WAVE = slice(0.052, 0.062)  # s
+
 
 def at_the_limit(results: dict[str, xr.Dataset]) -> Figure:
     """The paper's insets stand beside the errors here, where they cannot cover them."""
@@ -20,10 +23,10 @@ def at_the_limit(results: dict[str, xr.Dataset]) -> Figure:
         "ou-mismatched": r"Mismatched filter, $q_K=q/2$ and $\chi_K=10\chi$",
     }
     for (left, right), (name, title) in zip(rows, titles.items(), strict=True):
-        runs.error(left, results[f"{name}-log"])
+        runs.draw_error(left, results[f"{name}-log"])
         left.set_yscale("linear")
         left.text(0.98, 0.94, title, ha="right", va="top", transform=left.transAxes)
-        runs.trajectory(right, results[name].sel(time=slice(0, 2e-3)))
+        runs.draw_trajectory(right, results[name].sel(time=_INSET))
     for ax in rows[0]:
         ax.set_xlabel("")
         legend(ax)
@@ -32,10 +35,10 @@ def at_the_limit(results: dict[str, xr.Dataset]) -> Figure:
 
 def cardiac(result: xr.Dataset) -> Figure:
     figure, (whole, beat) = panels(2, height=2.8)
-    runs.trajectory(whole, result)
-    runs.trajectory(beat, result.sel(time=slice(0.052, 0.062)))
+    runs.draw_trajectory(whole, result)
+    runs.draw_trajectory(beat, result.sel(time=_THIRD_R_WAVE))
     for ax in (whole, beat):
-        runs.tesla_axis(ax, result, "field (pT)")
+        runs.add_field_axis(ax, result, "field (pT)")
     legend(whole)
     beat.set_title("the third R-wave", loc="right", fontsize=9)
     return figure
@@ -44,7 +47,8 @@ def cardiac(result: xr.Dataset) -> Figure:
 def limit_data() -> xr.Dataset:
     """The limit for an infinitely wide prior, over N and t."""
     experiment = preset("ou").replace({"sensor.n_atoms_std": 0.0})
-    atoms, times = np.geomspace(1e3, 1e15, 97), np.geomspace(1e-10, 1e-2, 81)
+    atoms = np.geomspace(1e3, 1e15, 97)  # eight to a decade
+    times = np.geomspace(1e-10, 1e-2, 81)  # ten to a decade
     limits = [
         quantum_limit(experiment.replace({"sensor.n_atoms": n}), times, initial_std=np.inf)
         for n in atoms
