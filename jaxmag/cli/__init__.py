@@ -11,6 +11,7 @@ from argparse import Namespace
 from jaxmag.core.messages import JaxmagWarning
 
 from . import arguments
+from .exit_codes import BAD_INPUT, INTERRUPTED, SYSTEM_FAULT
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -29,13 +30,14 @@ def main(argv: list[str] | None = None) -> int:
 
             return commands.execute(options)
         except ValueError as error:
-            return _fail(f"error: {error}", 2)
+            return _fail(f"error: {error}", BAD_INPUT)
         except BrokenPipeError:
-            return 1
+            return SYSTEM_FAULT
         except OSError as error:
-            return _fail(f"error: {error.strerror or error}. Earlier results are untouched.", 1)
+            reason = error.strerror or error
+            return _fail(f"error: {reason}. Earlier results are untouched.", SYSTEM_FAULT)
         except KeyboardInterrupt:
-            return _fail("interrupted. The same command resumes a run or a sweep.", 130)
+            return _fail("interrupted. The same command resumes a run or a sweep.", INTERRUPTED)
 
 
 def _start_lightly(options: Namespace) -> None:
@@ -43,11 +45,11 @@ def _start_lightly(options: Namespace) -> None:
     from importlib import metadata  # slow to import, and --help does without it
 
     gc.set_threshold(200_000, 100, 100)  # imports and traces make many objects, and little garbage
-    atexit.register(gc.freeze)
+    atexit.register(gc.freeze)  # which spares the last collection
     # Up to 2026.9, xarray imports Dask just to ask about it. Later versions do not, and would take
     # a blocked name in sys.modules for an imported one.
-    xarray = tuple(map(int, re.findall(r"\d+", metadata.version("xarray"))[:2]))
-    if xarray <= (2026, 9) and not getattr(options, "scheduler", None):
+    xarray_version = tuple(map(int, re.findall(r"\d+", metadata.version("xarray"))[:2]))
+    if xarray_version <= (2026, 9) and not getattr(options, "scheduler", None):
         for name in ("dask", "distributed"):
             sys.modules.setdefault(name, None)  # pyright: ignore[reportArgumentType]
 

@@ -6,7 +6,6 @@ import hashlib
 import itertools
 import logging
 import os
-import re
 import shlex
 import sys
 import time
@@ -26,15 +25,28 @@ from jaxmag.jobs.results.folders import Folder
 from jaxmag.model.settings.identity import identify
 from jaxmag.plots.style import render
 
-from . import summaries, values
-from .inputs import Recording, find_experiment, find_recording
+from . import exit_codes, summaries, values
+from .inputs import Recording, read_experiment, read_recording, with_flags
 
 _OUTPUTS = ["result.nc", "result.png", "experiment.toml", "state.png"]
-_ZEROS = (("start", 0), ("stop", 0))  # the only options for which 0 is not the default
+_ZERO_IS_GIVEN = ("start", "stop")  # the only options for which 0 is not the default
+# These options do not change the result, or enter the job's identity by their content.
 _NOT_OF_THE_JOB = ("experiment", "set", "out", "force", "scheduler", "record", "backend")
+# The options that are passed on as they are.
+_TUNE_OPTIONS = (
+    "route",
+    "aggregate",
+    "spin_weight",
+    "control_weight",
+    "steps",
+    "trajectories",
+    "backend",
+)
+_TRACK_OPTIONS = ("fit", "start", "stop", "line", "species", "backend")
 
 
 def execute(options: Namespace) -> int:
+    """Carry out a parsed command, and return its exit code."""
     os.environ["MPLBACKEND"] = "agg"
     cache.find_folder()
     timing.start_timing()
@@ -44,54 +56,68 @@ def execute(options: Namespace) -> int:
         from .paper import reproduce
 
         print(reproduce(options.out or "paper", quick=options.quick, force=options.force))
-        return 0
-    record = find_recording(options)
-    experiment, label = find_experiment(options, record)
+        return exit_codes.SUCCESS
+    record = read_recording(options)
+    experiment, label = read_experiment(options, record)
+    path = options.out or f"{options.command}-{label}"
     if options.command == "export":
-        return _export(options, experiment, label)
-    identity = repr(
-        sorted(
-            item
-            for item in vars(options).items()
-            if (item[1] or item in _ZEROS) and item[0] not in _NOT_OF_THE_JOB
-        )
-    )
+        return _export(options, experiment, path)
+    return _run_job(options, experiment, record, path)
+
+
+def _identity(options: Namespace, experiment: Experiment, record: Recording | None) -> str:
+    """What tells this job from any other that could be in its folder."""
+    given = []
+    for name, value in sorted(vars(options).items()):
+        is_given = value or (name in _ZERO_IS_GIVEN and value == 0)
+        if is_given and name not in _NOT_OF_THE_JOB:
+            given.append((name, value))
+    identity = repr(given)
     if record:
         with open(record.path, "rb") as file:
             identity += hashlib.file_digest(file, "sha256").hexdigest()
-    path, began = options.out or f"{options.command}-{label}", time.perf_counter()
-    with Folder(path, identity + identify(experiment), _OUTPUTS, force=options.force) as folder:
-        result = (
-            _use_record(options, experiment, record)
-            if record
-            else _JOBS[options.command](options, experiment, folder)
-        )
+    return identity + identify(experiment)
+
+
+def _run_job(
+    options: Namespace, experiment: Experiment, record: Recording | None, path: str
+) -> int:
+    identity = _identity(options, experiment, record)
+    began = time.perf_counter()
+    with Folder(path, identity, _OUTPUTS, force=options.force) as folder:
+        if record:
+            result = _use_record(options, experiment, record)
+        else:
+            result = _JOBS[options.command](options, experiment, folder)
         result.attrs["job_id"] = folder.job_id
         seconds = time.perf_counter() - began
         folder.fill(_files(options, experiment, result))
+
     print(summaries.summary(result))
-    if note := result.attrs.get("backend_note"):
-        print(f"It ran on XLA, since {note}.")
+    backend_note = result.attrs.get("backend_note")
+    if backend_note:
+        print(f"It ran on XLA, since {backend_note}.")
     print(
         f"Took {seconds:.1f} s, of which {timing.seconds_spent():.2f} s compiling. "
         f"Results are in {folder.path}{os.sep}"
     )
-    return 130 if result.attrs.get("stopped") == "interrupted" else 0
+    if result.attrs.get("stopped") == "interrupted":
+        return exit_codes.INTERRUPTED
+    return exit_codes.SUCCESS
 
 
-def _export(options: Namespace, experiment: Experiment, label: str) -> int:
+def _export(options: Namespace, experiment: Experiment, path: str) -> int:
     from jaxmag.jobs.export.export import FILES, make_firmware
 
-    path, identity = options.out or f"export-{label}", options.precision + identify(experiment)
+    identity = options.precision + identify(experiment)
     with Folder(path, identity, [*FILES, *_OUTPUTS], force=options.force) as folder:
         files, cost = make_firmware(experiment, options.precision)
         result = make_result("export", experiment, {}, [], cost=cost, job_id=folder.job_id)
-        folder.fill(
-            files
-            | {"experiment.toml": experiment.to_toml().encode(), "result.nc": encode_netcdf(result)}
-        )
+        files["experiment.toml"] = experiment.to_toml().encode()
+        files["result.nc"] = encode_netcdf(result)
+        folder.fill(files)
     print(f"A step takes {cost}.\nThe C files are in {folder.path}{os.sep}")
-    return 0
+    return exit_codes.SUCCESS
 
 
 def _show(options: Namespace) -> int:
@@ -99,9 +125,10 @@ def _show(options: Namespace) -> int:
 
     if options.experiment is None and not options.set:
         for name, text in experiments.presets().items():
-            print(f"{name:<15}{text.splitlines()[0].lstrip('# ')}")
-        return 0
-    experiment, _ = find_experiment(options, None)
+            title = text.splitlines()[0].lstrip("# ")
+            print(f"{name:<15}{title}")
+        return exit_codes.SUCCESS
+    experiment, _ = read_experiment(options, None)
     preset = experiments.presets().get(str(options.experiment), "")
     lines = [line for line in preset.splitlines() if line.startswith("#")]
     lines += [f"# {name}: {text}" for name, text in describe_scales(experiment).items()]
@@ -110,12 +137,14 @@ def _show(options: Namespace) -> int:
     if codecs.lookup(sys.stdout.encoding or "utf-8").name != "utf-8":
         text = "".join(map(_escape, text))
     print(text, end="")
-    return 0
+    return exit_codes.SUCCESS
 
 
 def _escape(character: str) -> str:
+    if character.isascii():
+        return character
     code = ord(character)
-    return character if code < 0x80 else f"\\u{code:04x}" if code < 0x10000 else f"\\U{code:08x}"
+    return f"\\u{code:04x}" if code <= 0xFFFF else f"\\U{code:08x}"
 
 
 @contextlib.contextmanager
@@ -152,9 +181,7 @@ def _predict(options: Namespace, experiment: Experiment, folder: Folder) -> xr.D
     return cast(xr.Dataset, predict(experiment))
 
 
-def _find_spectrum(
-    options: Namespace, source: Experiment | xr.DataArray | xr.Dataset
-) -> xr.Dataset:
+def _spectrum(options: Namespace, source: Experiment | xr.DataArray | xr.Dataset) -> xr.Dataset:
     from jaxmag.jobs.spectrum.spectrum import spectrum
 
     hertz: Any = options.frequency and values.listed("frequency", options.frequency)
@@ -168,7 +195,9 @@ def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dat
     axes = list_axes(experiment, values.lists("--over", options.over))
     with _client(options.scheduler) as client:
         execution = check_execution(None, folder.checkpoint, client)
-        method = "simulate" if client and options.method == "auto" else options.method
+        method = options.method
+        if client and method == "auto":  # a prediction would leave the cluster idle
+            method = "simulate"
         return run_sweep(experiment, axes, method, None, execution, options.backend)
 
 
@@ -176,17 +205,8 @@ def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Data
     from jaxmag.jobs.tune.tune import tune
 
     axes: dict[str, Any] = values.lists("--truth", options.truth)
-    truths = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    passed = (
-        "route",
-        "aggregate",
-        "spin_weight",
-        "control_weight",
-        "steps",
-        "trajectories",
-        "backend",
-    )
-    given: dict[str, Any] = {name: getattr(options, name) for name in passed}
+    truths = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+    given: dict[str, Any] = {name: getattr(options, name) for name in _TUNE_OPTIONS}
     given["bounds"] = values.lists("--bound", options.bound)
     given["window"] = options.window and values.listed("window", options.window)
     given["band"] = options.band and values.listed("band", options.band)
@@ -197,7 +217,7 @@ def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Data
 _JOBS: dict[str, Callable[[Namespace, Experiment, Folder], xr.Dataset]] = {
     "run": _run,
     "predict": _predict,
-    "spectrum": lambda options, experiment, _: _find_spectrum(options, experiment),
+    "spectrum": lambda options, experiment, _: _spectrum(options, experiment),
     "sweep": _sweep,
     "tune": _tune,
 }
@@ -205,16 +225,16 @@ _JOBS: dict[str, Callable[[Namespace, Experiment, Folder], xr.Dataset]] = {
 
 def _use_record(options: Namespace, experiment: Experiment, record: Recording) -> xr.Dataset:
     if options.command == "spectrum":
-        return _find_spectrum(options, record.signal)
+        return _spectrum(options, record.signal)
     from jaxmag.jobs.track.track import track
 
-    names = ("fit", "start", "stop", "line", "species", "backend")
-    given: dict[str, Any] = {name: getattr(options, name) for name in names}
+    given: dict[str, Any] = {name: getattr(options, name) for name in _TRACK_OPTIONS}
     given["mains"] = values.value("mains", options.mains or "auto")
     try:
         return track(record.signal, experiment, control=record.control, **given)
     except ValueError as error:
-        raise ValueError(re.sub("`(fit|start|stop|line|mains)`", r"--\1", str(error))) from None
+        message = with_flags(str(error), ("fit", "start", "stop", "line", "mains"))
+        raise ValueError(message) from None
 
 
 def _files(options: Namespace, experiment: Experiment, result: xr.Dataset) -> dict[str, bytes]:
@@ -223,12 +243,16 @@ def _files(options: Namespace, experiment: Experiment, result: xr.Dataset) -> di
 
     text = result.attrs.get("experiment")
     if options.command == "sweep":
-        words = ["--method", options.method, *(f"--over={over}" for over in options.over)]
-        command = "".join(c if c.isprintable() else " " for c in shlex.join(words))
-        text = f"# Repeat with: jaxmag sweep experiment.toml {command}\n{text}"
+        text = f"# Repeat with: jaxmag sweep experiment.toml {_sweep_words(options)}\n{text}"
     files = {"experiment.toml": text.encode()} if text else {}
     files["result.nc"] = encode_netcdf(result)
     files["result.png"] = render(plot(result), "png")[0]
     if options.command == "run" and experiment.run.atoms == "exact":
         files["state.png"] = render(plot_state(experiment), "png")[0]
     return files
+
+
+def _sweep_words(options: Namespace) -> str:
+    """A sweep's own options on one line, since they go into a comment."""
+    words = ["--method", options.method, *(f"--over={over}" for over in options.over)]
+    return "".join(letter if letter.isprintable() else " " for letter in shlex.join(words))

@@ -12,65 +12,88 @@ from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.model.sensors.cells.species import name_species
 from jaxmag.plots.sweeps import late_error
 
-_MOST_ROWS = 20
+_MOST_ROWS = 20  # in a table or a list, so that a summary fits on a screen
+_FEMTO = 1e15  # fT in a tesla
+_PLAIN_DIGITS = 4  # of a value whose error does not say how many matter
+_MOST_DIGITS = 16  # that a double holds
+_ERRORS = {
+    "amse": "error, √aMSE",
+    "filter_variance": "the filter's prediction",
+    "quantum_limit": "quantum limit",
+}
 
 
 def summary(result: xr.Dataset) -> str:
     job = result.attrs["job"]
     if job == "tune":
         return result.attrs["report"]
-    lines = {"sweep": _sweep, "track": _track, "spectrum": _spectrum}.get(job, _run)(result)
-    if "predicted" in result and (count := int(result["predicted"].sum())):
-        lines.append(f"{count} of {result['predicted'].size} points are from predict.")
+    describe = {"sweep": _sweep, "track": _track, "spectrum": _spectrum}.get(job, _run)
+    lines = describe(result)
+    predicted = int(result["predicted"].sum()) if "predicted" in result else 0
+    if predicted:
+        lines.append(f"{predicted} of {result['predicted'].size} points are from predict.")
     if "trajectories" in result.attrs and result.attrs.get("method") != "predict":
-        size = result.attrs["trajectories"]
-        lines.append(
-            f"{size} {'trajectory' if size == 1 else 'trajectories'}"
-            f"{' a point' if job == 'sweep' else ''}, at a step of "
-            f"{result.attrs['dt']:.3g} s; {result.attrs['failed_trajectories']} lost lock, "
-            "ran away or turned non-finite."
-        )
+        lines.append(_trajectories_line(result.attrs))
     return "\n".join(lines)
 
 
+def _trajectories_line(attrs: Mapping[str, Any]) -> str:
+    count = attrs["trajectories"]
+    noun = "trajectory" if count == 1 else "trajectories"
+    each = " a point" if attrs["job"] == "sweep" else ""
+    return (
+        f"{count} {noun}{each}, at a step of {attrs['dt']:.3g} s; "
+        f"{attrs['failed_trajectories']} lost lock, ran away or turned non-finite."
+    )
+
+
 def _run(result: xr.Dataset) -> list[str]:
-    last, to_pt = result.isel(time=-1), 1e12 / result.attrs["gyromagnetic_ratio"]
+    lines = _final_errors(result)
+    if "squeezing" in result and (result["squeezing"] > 0).any():
+        lines.append(_squeezing_line(result))
+    if "smoothed_amse" in result:
+        lines.append(_smoothing_line(result))
+    if "saturation" in result:
+        percent = 100 * float(result["saturation"].isel(time=-1))
+        lines.append(f"The coil was at its limit for {percent:.3g} % of the time.")
+    lines.append(_late_error_line(result))
+    return lines
+
+
+def _final_errors(result: xr.Dataset) -> list[str]:
+    last = result.isel(time=-1)
+    to_picotesla = 1e12 / result.attrs["gyromagnetic_ratio"]
     lines = [f"At t = {float(last['time']):g} s:"]
-    errors = {
-        "amse": "error, √aMSE",
-        "filter_variance": "the filter's prediction",
-        "quantum_limit": "quantum limit",
-    }
-    for name, label in errors.items():
+    for name, label in _ERRORS.items():
         if name in result:
             error = float(last[name] ** 0.5)
             spread = _spread(error, last.get(f"{name}_stderr"))
-            lines.append(f"  {label:<25}{error:.4g}{spread} rad/s ({error * to_pt:.4g} pT)")
-    squeezing = np.asarray(result.get("squeezing", []))
-    if (squeezing > 0).any():
-        best = int(np.nanargmin(np.where(squeezing > 0, squeezing, np.nan)))
-        lines.append(
-            f"Least ξ²: {10 * math.log10(squeezing[best]):.2f} dB at t = "
-            f"{float(result['time'][best]):.3g} s."
-        )
-    if "smoothed_amse" in result:
-        middle = result.isel(time=int(np.argmin(abs(result["time"] - last["time"] / 2).values)))
-        ratio = float(middle["smoothed_amse"] / middle["amse"])
-        lines.append(
-            f"At t = {float(middle['time']):g} s smoothing leaves {ratio:.2g} of the aMSE."
-        )
-    if "saturation" in result:
-        lines.append(
-            f"The coil was at its limit for {100 * float(last['saturation']):.3g} % of the time."
-        )
-    error, claim = float(late_error(result)), ""
+            lines.append(f"  {label:<25}{error:.4g}{spread} rad/s ({error * to_picotesla:.4g} pT)")
+    return lines
+
+
+def _squeezing_line(result: xr.Dataset) -> str:
+    squeezing = result["squeezing"].values
+    best = int(np.nanargmin(np.where(squeezing > 0, squeezing, np.nan)))
+    decibels = 10 * math.log10(squeezing[best])
+    return f"Least ξ²: {decibels:.2f} dB at t = {float(result['time'][best]):.3g} s."
+
+
+def _smoothing_line(result: xr.Dataset) -> str:
+    """In the middle of the run, where the smoother has data on both sides."""
+    times = result["time"].values
+    middle = result.isel(time=int(np.argmin(np.abs(times - times[-1] / 2))))
+    ratio = float(middle["smoothed_amse"] / middle["amse"])
+    return f"At t = {float(middle['time']):g} s smoothing leaves {ratio:.2g} of the aMSE."
+
+
+def _late_error_line(result: xr.Dataset) -> str:
+    error = float(late_error(result))
+    spread = _spread(error, result.get("late_amse_stderr"))
+    claim = ""
     if "error_ratio" in result:
         claim = f": {float(result['error_ratio']):.3g} times what the filter claims"
-    lines.append(
-        f"Averaged over the later half, the error is {error:.4g}"
-        f"{_spread(error, result.get('late_amse_stderr'))} rad/s{claim}."
-    )
-    return lines
+    return f"Averaged over the later half, the error is {error:.4g}{spread} rad/s{claim}."
 
 
 def _spread(error: float, stderr: xr.DataArray | None) -> str:
@@ -93,35 +116,50 @@ def _sweep(result: xr.Dataset) -> list[str]:
 def _spectrum(result: xr.Dataset) -> list[str]:
     if "density" in result:
         return _noise(result)
-    attrs, hertz = result.attrs, result["frequency"].values
-    rows = (len(hertz) <= _MOST_ROWS) | (np.abs(np.log10(hertz + 1e-99).round(7) % 1) == 0)
-    rows[np.nanargmin(result["sensitivity"].values)] = True
-    columns = {"Hz": hertz, "fT/√Hz": 1e15 * result["sensitivity"].values}
-    columns |= {str(part["source"].values): 1e15 * part.values for part in result["budget"]}
-    table = pd.DataFrame(columns | {"response": result["response"].values}).loc[rows]
-    lines = [table.to_string(index=False, float_format="%.4g")]
-    lines.append(f"The bandwidth is {attrs['bandwidth']:.4g} Hz (−3 dB).")
-    if "gain_margin" in attrs:
-        gain = (
-            f"{attrs['gain_margin']:.3g}" if np.isfinite(attrs["gain_margin"]) else "1000 or more"
+    lines = [_budget_table(result), f"The bandwidth is {result.attrs['bandwidth']:.4g} Hz (−3 dB)."]
+    if "gain_margin" in result.attrs:
+        lines += _margins(result.attrs)
+    return lines
+
+
+def _budget_table(result: xr.Dataset) -> str:
+    """Of many frequencies, only the powers of ten and the most sensitive one."""
+    hertz = result["frequency"].values
+    columns = {"Hz": hertz, "fT/√Hz": _FEMTO * result["sensitivity"].values}
+    for part in result["budget"]:
+        columns[str(part["source"].values)] = _FEMTO * part.values
+    columns["response"] = result["response"].values
+    table = pd.DataFrame(columns)
+    if len(hertz) > _MOST_ROWS:
+        exponents = np.log10(hertz + 1e-99).round(7)  # 0 Hz counts as a power of ten
+        shown = exponents % 1 == 0
+        shown[np.nanargmin(result["sensitivity"].values)] = True
+        table = table.loc[shown]
+    return table.to_string(index=False, float_format="%.4g")
+
+
+def _margins(attrs: Mapping[str, Any]) -> list[str]:
+    gain = f"{attrs['gain_margin']:.3g}" if np.isfinite(attrs["gain_margin"]) else "1000 or more"
+    lines = [f"The loop stays stable up to {gain} times the coil's gain."]
+    if np.isfinite(attrs["delay_margin"]):
+        lines.append(
+            f"Its phase margin is {attrs['phase_margin']:.0f}°, and it can take "
+            f"{attrs['delay_margin']:.3g} s of further delay."
         )
-        lines.append(f"The loop stays stable up to {gain} times the coil's gain.")
-        if np.isfinite(attrs["delay_margin"]):
-            lines.append(
-                f"Its phase margin is {attrs['phase_margin']:.0f}°, and it can take "
-                f"{attrs['delay_margin']:.3g} s of further delay."
-            )
     return lines
 
 
 def _noise(result: xr.Dataset) -> list[str]:
-    attrs, unit, hertz = result.attrs, result.attrs["record_units"], result["frequency"].values
+    attrs = result.attrs
+    unit = attrs["record_units"]
+    hertz = result["frequency"].values
     lines = [
         f"Sampled at {1 / attrs['sample_period']:.6g} Hz, with {attrs['missing_samples']} samples "
         f"missing. The segments last {attrs['segment']:.3g} s."
     ]
-    for decade in np.unique(np.floor(np.log10(hertz))):
-        inside = np.floor(np.log10(hertz)) == decade
+    decades = np.floor(np.log10(hertz))
+    for decade in np.unique(decades):
+        inside = decades == decade
         lines.append(
             f"  {hertz[inside][0]:.4g} to {hertz[inside][-1]:.4g} Hz: a median of "
             f"{np.median(result['density'][inside]):.3g} {unit}/√Hz"
@@ -137,58 +175,61 @@ def _noise(result: xr.Dataset) -> list[str]:
 
 def _with_error(value: float, stderr: float) -> str:
     """To two digits of the error."""
-    digits = (
-        4
-        if not 0 < stderr < abs(value)
-        else 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr))
-    )
-    return f"{value:#.{min(digits, 16)}g} ± {stderr:.2g}".replace(". ", " ")
+    digits = _PLAIN_DIGITS
+    if 0 < stderr < abs(value):
+        decades_apart = math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr))
+        digits = min(2 + decades_apart, _MOST_DIGITS)
+    text = f"{value:#.{digits}g}".removesuffix(".")  # '#' keeps the last zeros, and a bare point
+    return f"{text} ± {stderr:.2g}"
 
 
-def _describe_ratio(ratio: float) -> str:
-    name = name_species(ratio)
-    default = (
-        "the default, near Rb-87's; --species sets another"
-        if ratio == Experiment().sensor.gyromagnetic_ratio
-        else None
-    )
-    source = name or default
-    return f"γ/2π = {ratio / (2e9 * math.pi):.9g} Hz/nT" + (f" ({source})" if source else "")
+def _ratio_text(ratio: float) -> str:
+    """A gyromagnetic ratio, and whose it is."""
+    text = f"γ/2π = {ratio / (2e9 * math.pi):.9g} Hz/nT"
+    species = name_species(ratio)
+    if species:
+        return f"{text} ({species})"
+    if ratio == Experiment().sensor.gyromagnetic_ratio:
+        return f"{text} (the default, near Rb-87's; --species sets another)"
+    return text
 
 
 def _fit(attrs: Mapping[str, Any]) -> list[str]:
-    def show(name: str) -> str:
-        pairs = zip(
-            *(np.atleast_1d(attrs[f"fitted_{name}{end}"]) for end in ("", "_stderr")), strict=True
-        )
-        texts = [_with_error(*pair) for pair in pairs]
-        return ", ".join(texts[:_MOST_ROWS] + ["…"] * (len(texts) > _MOST_ROWS))
+    def fitted(name: str) -> str:
+        values = np.atleast_1d(attrs[f"fitted_{name}"])
+        stderrs = np.atleast_1d(attrs[f"fitted_{name}_stderr"])
+        texts = [_with_error(*pair) for pair in zip(values, stderrs, strict=True)]
+        if len(texts) > _MOST_ROWS:
+            texts = [*texts[:_MOST_ROWS], "…"]
+        return ", ".join(texts)
 
-    unit, steady = attrs["record_units"], not attrs["fitted_q"]
+    unit = attrs["record_units"]
+    steady = not attrs["fitted_q"]
+    course = "steady" if steady else "on average; it changes"
     rows = {
-        "frequency": f"{show('frequency')} Hz, {'steady' if steady else 'on average; it changes'}",
-        "field": f"{show('field')} T, at {_describe_ratio(attrs['gyromagnetic_ratio'])}",
-        "decay time": f"{show('decay_time')} s",
-        **{
-            name.replace("_", " "): f"{show(name)} {unit}"
-            for name in ("amplitude", "offset", "noise_level")
-        },
-        "q_K": "0" if steady else f"{show('q')} rad²/s³",
+        "frequency": f"{fitted('frequency')} Hz, {course}",
+        "field": f"{fitted('field')} T, at {_ratio_text(attrs['gyromagnetic_ratio'])}",
+        "decay time": f"{fitted('decay_time')} s",
+        "amplitude": f"{fitted('amplitude')} {unit}",
+        "offset": f"{fitted('offset')} {unit}",
+        "noise level": f"{fitted('noise_level')} {unit}",
+        "q_K": "0" if steady else f"{fitted('q')} rad²/s³",
         "starts at": f"{attrs['fitted_start']:.6g} s",
     }
     if "fitted_shot_frequency" in attrs:
-        rows[f"{len(attrs['fitted_shot_start'])} shots"] = f"{show('shot_frequency')} Hz"
+        rows[f"{len(attrs['fitted_shot_start'])} shots"] = f"{fitted('shot_frequency')} Hz"
     if "fitted_other_frequency" in attrs:
-        rows["other lines"] = f"{show('other_frequency')} Hz, of {show('other_amplitude')} {unit}"
+        amplitudes = fitted("other_amplitude")
+        rows["other lines"] = f"{fitted('other_frequency')} Hz, of {amplitudes} {unit}"
     if "fitted_mains" in attrs:
-        rows["hum"] = f"{np.size(attrs['fitted_hum_harmonics'])} harmonics of {show('mains')} Hz"
+        rows["hum"] = f"{np.size(attrs['fitted_hum_harmonics'])} harmonics of {fitted('mains')} Hz"
     if attrs["fitted_spikes"]:
         rows["spikes"] = f"{attrs['fitted_spikes']} samples left out"
     return [f"  {name:<13}{text}" for name, text in rows.items()]
 
 
 def _track(result: xr.Dataset) -> list[str]:
-    attrs, last = result.attrs, result.isel(time=-1)
+    attrs = result.attrs
     lines = [
         f"{result.sizes['time']} samples at {1 / attrs['sample_period']:.6g} Hz, "
         f"{attrs['missing_samples']} missing."
@@ -196,15 +237,19 @@ def _track(result: xr.Dataset) -> list[str]:
     if "fitted_frequency" in attrs:
         lines += _fit(attrs)
     else:
-        frequency = (attrs["larmor"] + float(last["omega_estimate"])) / (2 * math.pi)
-        hertz, tesla = f"{frequency:.8g}", f"{float(last['field_estimate']):.8g}"
-        if "filter_variance" in result:
-            hertz += f" ± {float(last['filter_variance']) ** 0.5 / (2 * math.pi):.2g}"
-            tesla += f" ± {float(last['field_std']):.2g}"
-        lines.append(
-            f"At the end: {hertz} Hz, or {tesla} T at "
-            f"{_describe_ratio(attrs['gyromagnetic_ratio'])}."
-        )
+        lines.append(_final_estimate_line(result))
     if "log_likelihood" in attrs:
         lines.append(f"Log-likelihood {attrs['log_likelihood']:.1f}.")
     return lines
+
+
+def _final_estimate_line(result: xr.Dataset) -> str:
+    last = result.isel(time=-1)
+    frequency = (result.attrs["larmor"] + float(last["omega_estimate"])) / (2 * math.pi)
+    hertz = f"{frequency:.8g}"
+    tesla = f"{float(last['field_estimate']):.8g}"
+    if "filter_variance" in result:
+        hertz += f" ± {float(last['filter_variance']) ** 0.5 / (2 * math.pi):.2g}"
+        tesla += f" ± {float(last['field_std']):.2g}"
+    ratio = _ratio_text(result.attrs["gyromagnetic_ratio"])
+    return f"At the end: {hertz} Hz, or {tesla} T at {ratio}."

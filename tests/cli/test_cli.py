@@ -18,7 +18,8 @@ SMALL = ["--set", "run.duration=1e-4", "--set", "run.trajectories=1.28e2", "--se
 
 def test_run_writes_what_repeats_it(cli):
     code, output, errors = cli("run", "ou", *SMALL, "--set", "run.spacing=log")
-    assert (code, errors) == (0, "") and "128 trajectories" in output
+    assert (code, errors) == (0, "")
+    assert "128 trajectories" in output
     assert sorted(os.listdir("run-ou")) == ["experiment.toml", "result.nc", "result.png"]
     assert cli("run", "run-ou/experiment.toml", "--out", "again")[0] == 0
     xr.testing.assert_identical(
@@ -31,11 +32,11 @@ def test_a_different_job_needs_force_and_other_files_stay(cli):
     Path("run-ou/notes.txt").write_text("mine")
     for other in (["run", "--set", "run.seed=1"], ["predict", "--out", "run-ou"]):
         code, _, errors = cli(*other, *SMALL)
-        assert code == 2 and "--force" in errors
+        assert code == 2
+        assert "--force" in errors
     assert cli("run", *SMALL, "--set", "run.seed=1", "--force")[0] == 0
-    assert (
-        jm.load_experiment("run-ou/result.nc").run.seed == 1 and Path("run-ou/notes.txt").exists()
-    )
+    assert jm.load_experiment("run-ou/result.nc").run.seed == 1
+    assert Path("run-ou/notes.txt").exists()
 
 
 @pytest.mark.parametrize(
@@ -71,7 +72,9 @@ def test_a_different_job_needs_force_and_other_files_stay(cli):
 def test_bad_input_exits_with_one_message(cli, words, message):
     Path("file").write_text("t,a,b\n0,1.5,2\n1,2,3\n2,1,4\n")
     code, output, errors = cli(*words.split())
-    assert (code, output) == (2, "") and message in errors and errors.count("\n") == 1
+    assert (code, output) == (2, "")
+    assert message in errors
+    assert errors.count("\n") == 1
     assert os.listdir() == ["file"]
 
 
@@ -88,12 +91,14 @@ def test_show_lists_and_prints_loadable_presets(cli, monkeypatch):
 def test_show_gives_valid_toml_in_any_encoding(cli, monkeypatch, encoding):
     Path("cœur-é-𝐁.csv").write_text("t (s),B (µT)\n0,1e-6\n1,2e-6\n", "utf-8")
     changes = {"field.kind": "waveform", "field.path": "cœur-é-𝐁.csv"}
+    pipe = io.TextIOWrapper(io.BytesIO(), encoding)
     with monkeypatch.context() as patch:
-        patch.setattr(sys, "stdout", pipe := io.TextIOWrapper(io.BytesIO(), encoding))
+        patch.setattr(sys, "stdout", pipe)
         assert cli("show", "ou", *(f"--set={k}={v}" for k, v in changes.items()))[0] == 0
     pipe.flush()
     field = tomllib.loads(pipe.buffer.getvalue().decode("utf-8"))["field"]
-    assert field["recorded_unit"] == "µT" and Path(field["path"]).name == "cœur-é-𝐁.csv"
+    assert field["recorded_unit"] == "µT"
+    assert Path(field["path"]).name == "cœur-é-𝐁.csv"
 
 
 def test_a_folder_in_use_is_refused_until_its_job_dies(cli):
@@ -106,14 +111,16 @@ def test_a_folder_in_use_is_refused_until_its_job_dies(cli):
         other.stdout.readline()
         for more in ([], ["--force"]):
             code, _, errors = cli("run", *SMALL, *more)
-            assert code == 2 and "Another job is running" in errors
+            assert code == 2
+            assert "Another job is running" in errors
         other.kill()
     assert cli("run", *SMALL)[0] == 0
     assert sorted(os.listdir("run-ou")) == ["experiment.toml", "result.nc", "result.png"]
 
 
 def test_a_job_holds_its_folder_while_it_runs(cli, monkeypatch):
-    run, second = commands._JOBS["run"], []
+    run = commands._JOBS["run"]
+    second = []
 
     def interleaved(*args):
         second.append(cli("predict", *SMALL, "--out", "run-ou"))
@@ -121,7 +128,8 @@ def test_a_job_holds_its_folder_while_it_runs(cli, monkeypatch):
 
     monkeypatch.setitem(commands._JOBS, "run", interleaved)
     assert cli("run", *SMALL)[0] == 0
-    assert second[0][0] == 2 and "Another job is running" in second[0][2]
+    assert second[0][0] == 2
+    assert "Another job is running" in second[0][2]
     assert jm.load_result("run-ou/result.nc").job == "run"
 
 
@@ -138,7 +146,8 @@ def test_sweep_and_tune(cli):
         "--bound",
         "filter.field.q=1,8e5",
     )
-    assert code == 0 and "before" in output
+    assert code == 0
+    assert "before" in output
     assert jm.load_experiment("tune-ou-mismatched/experiment.toml")[
         "filter.field.q"
     ] == pytest.approx(8e5)
@@ -186,7 +195,9 @@ def test_fit_needs_nothing_but_the_file(cli):
         "decay.csv", np.c_[record.time, record], fmt="%.6g", delimiter=",", header="t,$\\bad{ (V)"
     )
     code, output, errors = cli("track", "decay.csv", "--fit")
-    assert (code, errors) == (0, "") and "frequency    181" in output and "γ/2π" in output
+    assert (code, errors) == (0, "")
+    assert "frequency    181" in output
+    assert "γ/2π" in output
     assert cli("track", "decay.csv", "track-decay/experiment.toml", "--out", "again")[0] == 0
     xr.testing.assert_allclose(
         jm.load_result("again/result.nc"), jm.load_result("track-decay/result.nc")
@@ -196,7 +207,9 @@ def test_fit_needs_nothing_but_the_file(cli):
 @pytest.mark.slow
 def test_paper(cli):
     code, output, errors = cli("paper", "--quick")
-    assert (code, errors) == (0, "") and "0.06687" in output and "-13.0" in output
+    assert (code, errors) == (0, "")
+    assert "0.06687" in output
+    assert "-13.0" in output
     assert [len(list(Path("paper").glob(f"*.{kind}"))) for kind in ("png", "pdf", "nc")] == [
         5,
         5,

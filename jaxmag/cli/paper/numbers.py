@@ -2,6 +2,7 @@
 
 import math
 import textwrap
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -9,7 +10,11 @@ import xarray as xr
 from jaxmag.jobs.experiment.files import preset
 from jaxmag.model.sensors.cells.probe import measurement_strength
 
-_Row = tuple[str, str, float, float | None, str]  # what, quoted, computed, its standard error, why
+# Windows of time (s).
+_START = slice(0, 5e-4)
+_END = slice(9.5e-3, 1e-2)
+_SECOND_BEAT = slice(0.022, 0.045)
+_THIRD_BEAT = slice(0.045, 0.07)
 
 _RISES = (
     "The error rises as the spin decays, and the paper quotes one level for the whole curve. "
@@ -35,132 +40,129 @@ _PROBE = (
 )
 
 
-def _error(result: xr.Dataset, start: float, end: float) -> tuple[float, float]:
-    """The rms error in a window. The curves are smooth, and their saved times independent."""
-    window = result.sel(time=slice(start, end))
+class _Row(NamedTuple):
+    """The `note` says why the computed value differs from the quoted one."""
+
+    what: str
+    quoted: str
+    value: float
+    stderr: float | None = None
+    note: str = ""
+
+
+def _rms_error(result: xr.Dataset, times: slice) -> tuple[float, float]:
+    """In a window, with its standard error. The curves are smooth, and their times independent."""
+    window = result.sel(time=times)
     root = math.sqrt(window["amse"].mean(skipna=False))
-    return root, math.sqrt((window["amse_stderr"] ** 2).sum()) / window.sizes["time"] / (2 * root)
+    stderr_of_mean = math.sqrt((window["amse_stderr"] ** 2).sum()) / window.sizes["time"]
+    return root, stderr_of_mean / (2 * root)
 
 
-def _errors(result: xr.Dataset, name: str, quoted: str, why: str) -> list[_Row]:
+def _error_rows(result: xr.Dataset, name: str, quoted: str, note: str) -> list[_Row]:
     return [
-        (f"{name}: error at the start (rad/s)", quoted, *_error(result, 0, 5e-4), why),
-        (f"{name}: error at 10 ms (rad/s)", quoted, *_error(result, 9.5e-3, 1e-2), why),
+        _Row(f"{name}: error at the start (rad/s)", quoted, *_rms_error(result, _START), note),
+        _Row(f"{name}: error at 10 ms (rad/s)", quoted, *_rms_error(result, _END), note),
     ]
 
 
-def _last(result: xr.Dataset, name: str) -> float:
-    return math.sqrt(result[name][-1])
+def _limit_row(result: xr.Dataset, name: str, quoted: str, note: str = "") -> _Row:
+    limit = math.sqrt(result["quantum_limit"][-1])
+    return _Row(f"{name}: quantum limit (rad/s)", quoted, limit, note=note)
+
+
+def _ou_rows(result: xr.Dataset) -> list[_Row]:
+    experiment = preset("ou")
+    best = result.isel(time=int(np.argmin(result["squeezing"].values)))
+    decibels = 10 * math.log10(best["squeezing"])
+    decibels_stderr = float(10 / math.log(10) * best["squeezing_stderr"] / best["squeezing"])
+    backaction_rate = experiment.sensor.measurement_strength * experiment.sensor.n_atoms
+    wander = math.sqrt(experiment["field.q"] * float(result["time"][-1]))
+    return [
+        *_error_rows(result, "ou", "≈ 1", _RISES),
+        _limit_row(result, "ou", "0.045", _LIMIT),
+        _Row("ou: best squeezing (dB)", "−13", decibels, decibels_stderr),
+        _Row("ou: its time (ms)", "≈ 0.5", 1e3 * float(best["time"])),
+        _Row("ou: backaction time 1/MN (ms)", "0.01", 1e3 / backaction_rate),
+        _Row("ou: the field's wander over T₂ (%)", "≈ 0.05", 100 * wander / result.attrs["larmor"]),
+    ]
+
+
+def _mismatched_rows(result: xr.Dataset) -> list[_Row]:
+    claim = math.sqrt(result["filter_variance"][-1])
+    return [
+        *_error_rows(result, "ou-mismatched", "–", _MISMATCH),
+        _Row("ou-mismatched: the filter's claim at 10 ms (rad/s)", "–", claim, note=_MISMATCH),
+    ]
+
+
+def _cardiac_rows(result: xr.Dataset) -> list[_Row]:
+    third = result.sel(time=_THIRD_BEAT)
+    worst = third.isel(time=int(np.argmax(third["amse"].values)))
+    root = math.sqrt(worst["amse"])
+    band = 3 * root
+    band_stderr = 1.5 * float(worst["amse_stderr"]) / root
+
+    clean = result["omega"][0]
+    second_peak = float(clean.sel(time=_SECOND_BEAT).idxmax())
+    third_peak = float(clean.sel(time=_THIRD_BEAT).idxmax())
+    low = float(clean.min())
+    high = float(clean.max())
+    to_picotesla = 1e12 / result.attrs["gyromagnetic_ratio"]
+    return [
+        _Row("mcg: largest 3√aMSE in the third cycle (rad/s)", "2.6", band, band_stderr, _CARDIAC),
+        _Row("mcg: period (ms)", "≈ 20", 1e3 * (third_peak - second_peak)),
+        _Row("mcg: least field (rad/s)", "−2.5", low, note=_RANGE),
+        _Row("mcg: greatest field (rad/s)", "7.5", high, note=_RANGE),
+        _Row("mcg: least field (pT)", "−56.8", low * to_picotesla, note=_RANGE),
+        _Row("mcg: greatest field (pT)", "170.5", high * to_picotesla, note=_RANGE),
+    ]
+
+
+def _probe_rows() -> list[_Row]:
+    weakest = measurement_strength(0.5e-3, 64e9)
+    strongest = measurement_strength(2e-3, 24e9)
+    return [
+        _Row("probe: M at 0.5 mW and 64 GHz (1/s)", "1e-10", weakest, note=_PROBE),
+        _Row("probe: M at 2 mW and 24 GHz (1/s)", "1e-8", strongest, note=_PROBE),
+    ]
 
 
 def _rows(results: dict[str, xr.Dataset]) -> list[_Row]:
-    ou, sensor, field = results["ou"], preset("ou").sensor, results["ou"].attrs["larmor"]
-    best = ou.isel(time=int(np.argmin(ou["squeezing"].values)))
-    decibels = (
-        10 * math.log10(best["squeezing"]),
-        float(10 / math.log(10) * best["squeezing_stderr"] / best["squeezing"]),
-    )
-    wander = 100 * math.sqrt(preset("ou")["field.q"] * float(ou["time"][-1])) / field
     return [
-        *_errors(ou, "ou", "≈ 1", _RISES),
-        ("ou: quantum limit (rad/s)", "0.045", _last(ou, "quantum_limit"), None, _LIMIT),
-        ("ou: best squeezing (dB)", "−13", *decibels, ""),
-        ("ou: its time (ms)", "≈ 0.5", 1e3 * float(best["time"]), None, ""),
-        (
-            "ou: backaction time 1/MN (ms)",
-            "0.01",
-            1e3 / (sensor.measurement_strength * sensor.n_atoms),
-            None,
-            "",
-        ),
-        ("ou: the field's wander over T₂ (%)", "≈ 0.05", wander, None, ""),
-        *_errors(results["ou-collective"], "ou-collective", "1.94", _RISES),
-        (
-            "ou-collective: quantum limit (rad/s)",
-            "1.78",
-            _last(results["ou-collective"], "quantum_limit"),
-            None,
-            "",
-        ),
-        *_errors(results["ou-mismatched"], "ou-mismatched", "–", _MISMATCH),
-        (
-            "ou-mismatched: the filter's claim at 10 ms (rad/s)",
-            "–",
-            _last(results["ou-mismatched"], "filter_variance"),
-            None,
-            _MISMATCH,
-        ),
-        *_errors(results["ou-strong"], "ou-strong", "0.066", _RISES),
-        (
-            "ou-strong: quantum limit (rad/s)",
-            "0.056",
-            _last(results["ou-strong"], "quantum_limit"),
-            None,
-            _STRONG,
-        ),
-        *_cardiac(results["mcg"]),
-        (
-            "probe: M at 0.5 mW and 64 GHz (1/s)",
-            "1e-10",
-            measurement_strength(0.5e-3, 64e9),
-            None,
-            _PROBE,
-        ),
-        (
-            "probe: M at 2 mW and 24 GHz (1/s)",
-            "1e-8",
-            measurement_strength(2e-3, 24e9),
-            None,
-            _PROBE,
-        ),
+        *_ou_rows(results["ou"]),
+        *_error_rows(results["ou-collective"], "ou-collective", "1.94", _RISES),
+        _limit_row(results["ou-collective"], "ou-collective", "1.78"),
+        *_mismatched_rows(results["ou-mismatched"]),
+        *_error_rows(results["ou-strong"], "ou-strong", "0.066", _RISES),
+        _limit_row(results["ou-strong"], "ou-strong", "0.056", _STRONG),
+        *_cardiac_rows(results["mcg"]),
+        *_probe_rows(),
     ]
 
 
-def _cardiac(result: xr.Dataset) -> list[_Row]:
-    third = result.sel(time=slice(0.045, 0.07))
-    worst = third.isel(time=int(np.argmax(third["amse"].values)))
-    root, clean = math.sqrt(worst["amse"]), result["omega"][0]
-    peaks = [
-        float(clean.sel(time=slice(*span)).idxmax()) for span in ((0.022, 0.045), (0.045, 0.07))
-    ]
-    to_pt, low, high = (
-        1e12 / result.attrs["gyromagnetic_ratio"],
-        float(clean.min()),
-        float(clean.max()),
-    )
-    return [
-        (
-            "mcg: largest 3√aMSE in the third cycle (rad/s)",
-            "2.6",
-            3 * root,
-            1.5 * float(worst["amse_stderr"]) / root,
-            _CARDIAC,
-        ),
-        ("mcg: period (ms)", "≈ 20", 1e3 * (peaks[1] - peaks[0]), None, ""),
-        ("mcg: least field (rad/s)", "−2.5", low, None, _RANGE),
-        ("mcg: greatest field (rad/s)", "7.5", high, None, _RANGE),
-        ("mcg: least field (pT)", "−56.8", low * to_pt, None, _RANGE),
-        ("mcg: greatest field (pT)", "170.5", high * to_pt, None, _RANGE),
-    ]
+def _line(what: str, quoted: str, computed: str, note: str) -> str:
+    return f"{what:<52}{quoted:<9}{computed:<20}{note}".rstrip()
 
 
 def table(results: dict[str, xr.Dataset]) -> str:
+    """The comparison as text, with its notes numbered below it."""
     rows = _rows(results)
-    reasons = list(dict.fromkeys(row[-1] for row in rows if row[-1]))
-    lines = [f"{'':<52}{'paper':<9}{'jaxmag':<20}note"]
-    for what, quoted, value, error, why in rows:
-        computed = f"{value:.4g}" + ("" if error is None else f" ± {error:.2g}")
-        lines.append(
-            f"{what:<52}{quoted:<9}{computed:<20}{reasons.index(why) + 1 if why else ''}".rstrip()
-        )
+    notes = list(dict.fromkeys(row.note for row in rows if row.note))
+    lines = [_line("", "paper", "jaxmag", "note")]
+    for row in rows:
+        computed = f"{row.value:.4g}"
+        if row.stderr is not None:
+            computed += f" ± {row.stderr:.2g}"
+        note_number = str(notes.index(row.note) + 1) if row.note else ""
+        lines.append(_line(row.what, row.quoted, computed, note_number))
+
+    trajectories = results["ou"].attrs["trajectories"]
     failed = sum(result.attrs.get("failed_trajectories", 0) for result in results.values())
-    lines += [
-        "",
-        f"± is one standard error, from {results['ou'].attrs['trajectories']} "
-        f"trajectories a run. {failed} lost lock, ran away or diverged.",
-    ]
-    lines += [
-        textwrap.fill(f"{i}. {why}", 90, subsequent_indent="   ")
-        for i, why in enumerate(reasons, 1)
-    ]
+    lines.append("")
+    lines.append(
+        f"± is one standard error, from {trajectories} trajectories a run. "
+        f"{failed} lost lock, ran away or diverged."
+    )
+    for number, note in enumerate(notes, 1):
+        lines.append(textwrap.fill(f"{number}. {note}", 90, subsequent_indent="   "))
     return "\n".join(lines) + "\n"
