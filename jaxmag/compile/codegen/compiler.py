@@ -16,7 +16,7 @@ _FLAGS = (
     "-shared -fPIC"
 )
 _TUNINGS = ("-march=native -mprefer-vector-width=512", "-mcpu=native")
-_PATIENCE = 300  # seconds
+_TIMEOUT = 300  # seconds
 
 
 class NoCompiler(Exception):
@@ -59,15 +59,15 @@ def describe_processor() -> str:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
     except OSError:
         return repr(platform.uname())
-    return repr(
-        sorted({x for x in lines if x.startswith(("flags", "Features", "CPU part", "isa"))})
-    )
+    headings = ("flags", "Features", "CPU part", "isa")  # on x86, ARM and RISC-V
+    features = {line for line in lines if line.startswith(headings)}
+    return repr(sorted(features))
 
 
 def _run(words: list[str], folder: Path | None = None) -> subprocess.CompletedProcess[bytes]:
     try:
         return subprocess.run(
-            words, cwd=folder, capture_output=True, timeout=_PATIENCE, stdin=subprocess.DEVNULL
+            words, cwd=folder, capture_output=True, timeout=_TIMEOUT, stdin=subprocess.DEVNULL
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise NoCompiler(f"{Path(words[0]).name} did not run ({type(error).__name__})") from None

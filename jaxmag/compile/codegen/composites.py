@@ -1,6 +1,5 @@
 """JAX's operations on scalars that take several of a graph's."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -49,7 +48,7 @@ class Composites:
         return self.graph.constant(value, node.dtype)
 
     def cast(self, x: Node, dtype: np.dtype) -> Node:
-        if dtype == BOOL != x.dtype:
+        if dtype == BOOL and x.dtype != BOOL:
             return self.apply("ne", x, self._like(x, 0))
         if x.dtype.kind == "f" and dtype.kind in "iu":
             return self._saturate(x, dtype)
@@ -115,9 +114,11 @@ class Composites:
         return self.apply("add", self.apply("mul", a, b), c)
 
     def _polynomial(self, x: Node, *coefficients: Node) -> Node:
-        return functools.reduce(
-            lambda total, c: self._multiply_add(total, x, c), coefficients[::-1]
-        )
+        """Horner's rule. The constant term comes first."""
+        total = coefficients[-1]
+        for coefficient in reversed(coefficients[:-1]):
+            total = self._multiply_add(total, x, coefficient)
+        return total
 
     def _one_minus_square(self, x: Node) -> Node:
         one = self._like(x, 1)

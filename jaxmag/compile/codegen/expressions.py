@@ -31,46 +31,64 @@ class Syntax:
     def name_type(self, dtype: np.dtype) -> str:
         if dtype.kind == "f":
             return "float" if self.single or dtype.itemsize < 8 else "double"
-        # A truth value is as wide as a double, so that the two share a vector's lanes.
-        return ("int64_t" if self.vectorised else "int32_t") if dtype == BOOL else f"{dtype.name}_t"
+        if dtype == BOOL:
+            # A truth value is as wide as a double, so that the two share a vector's lanes.
+            return "int64_t" if self.vectorised else "int32_t"
+        return f"{dtype.name}_t"
 
     def write_constant(self, value: np.generic) -> str:
         kind = self.name_type(value.dtype)
         number = value.item()
-        if number == -(2**63) and isinstance(number, int):
+        if isinstance(number, float):
+            return _float_literal(number, kind)
+        if number == -(2**63):
             return "INT64_MIN"  # C has no literal for it
-        if not isinstance(number, float):
-            return f"({kind}){int(number)}{'u' * (value.dtype.kind == 'u')}"
-        if kind == "float":
-            with np.errstate(over="ignore"):
-                number = float(np.float32(number))
-        if not math.isfinite(number):
-            word = "NAN" if math.isnan(number) else "-INFINITY" if number < 0 else "INFINITY"
-            return f"({kind})({word})"
-        text = f"{np.float32(number)!s}f" if kind == "float" else repr(number)
-        return f"({text})" if text[0] == "-" else text
+        suffix = "u" if value.dtype.kind == "u" else ""
+        return f"({kind}){int(number)}{suffix}"
 
     def write(self, node: Node, *args: str) -> str:
+        """The node's operation on these C expressions."""
         op = node.op
         kind = self.name_type(node.dtype)
-        a, b = args[0], args[-1]
-        if node.dtype.kind in "iu" and (expression := _write_integer(node, kind, a, b)):
-            return expression
+        a = args[0]
+        b = args[-1]
+        if node.dtype.kind in "iu":
+            expression = _write_integer(node, kind, a, b)
+            if expression:
+                return expression
         if op in _INFIX:
             return f"{a} {_INFIX[op]} {b}"
-        if op in ("max", "min"):
-            return _write_extreme(node, a, b)
-        if op in INLINED and (op == "erf_inv" or self.vectorised and node.varying):
+        in_lanes = self.vectorised and node.varying
+        if op == "erf_inv" or (op in INLINED and in_lanes):  # libm has no erf_inv
             return f"({kind})lane_{op}({a})"
-        forms = {
-            "neg": f"-{a}",
-            "not": f"{a} ^ 1" if node.dtype == BOOL else f"~{a}",
-            "select": f"{a} ? {args[len(args) // 2]} : {b}",
-            "cast": f"({kind}){a}",
-            "load": f"({kind})({node.detail})[{a}]",
-        }
-        function = {"abs": "fabs", "rem": "fmod"}.get(op, op) + "f" * (kind == "float")
-        return forms.get(op) or f"{function}({', '.join(args)})"
+        match op:
+            case "max" | "min":
+                return _write_extreme(node, a, b)
+            case "neg":
+                return f"-{a}"
+            case "not":
+                return f"{a} ^ 1" if node.dtype == BOOL else f"~{a}"
+            case "select":
+                return f"{a} ? {args[1]} : {b}"
+            case "cast":
+                return f"({kind}){a}"
+            case "load":
+                return f"({kind})({node.detail})[{a}]"
+        function = {"abs": "fabs", "rem": "fmod"}.get(op, op)
+        suffix = "f" if kind == "float" else ""
+        return f"{function}{suffix}({', '.join(args)})"
+
+
+def _float_literal(number: float, kind: str) -> str:
+    if kind == "float":
+        with np.errstate(over="ignore"):
+            number = float(np.float32(number))
+    if math.isnan(number):
+        return f"({kind})(NAN)"
+    if math.isinf(number):
+        return f"({kind})(-INFINITY)" if number < 0 else f"({kind})(INFINITY)"
+    text = f"{np.float32(number)!s}f" if kind == "float" else repr(number)
+    return f"({text})" if text.startswith("-") else text
 
 
 def _write_extreme(node: Node, a: str, b: str) -> str:
@@ -108,5 +126,6 @@ def _write_integer(node: Node, kind: str, a: str, b: str) -> str | None:
         by_minus_one = negated if op == "div" else "0"  # the least integer would overflow
         if second.is_constant:
             return {0: by_zero, -1: by_minus_one}.get(int(second.detail), plain)
-        return f"{b} == 0 ? {by_zero} : " + f"{b} == -1 ? {by_minus_one} : " * signed + plain
+        by_others = f"{b} == -1 ? {by_minus_one} : {plain}" if signed else plain
+        return f"{b} == 0 ? {by_zero} : {by_others}"
     return None

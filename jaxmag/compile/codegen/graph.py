@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 MOST_NODES = 60_000  # beyond them a C compiler takes longer than XLA
-BOOL, INT, DOUBLE = np.dtype(bool), np.dtype(np.int64), np.dtype(float)
+BOOL = np.dtype(bool)
+INT = np.dtype(np.int64)
+DOUBLE = np.dtype(float)
 _FLOATS = (np.dtype(np.float32), DOUBLE)
 
 
@@ -74,19 +76,44 @@ class Carry:
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 LIBRARY = ("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh")
 LIBRARY += ("floor", "ceil", "rint", "sqrt", "cbrt")
-_FOLD: dict[str, Callable[..., Any]] = (
-    {name: getattr(operator, name) for name in (*COMPARISONS, "add", "sub", "mul", "neg", "xor")}
-    | {name: getattr(np, name) for name in LIBRARY}
-    | {"abs": np.abs, "max": np.maximum, "min": np.minimum, "pow": np.power}
-    | {"and": operator.and_, "or": operator.or_, "not": np.invert, "cast": lambda x: x}
-    | {"div": lambda a, b: a / b if a.dtype.kind == "f" else _divide_integers(a, b)}
-    | {"rem": lambda a, b: np.fmod(a, b) if b or a.dtype.kind == "f" else a}
-)
+_COMMUTATIVE = ("add", "mul")
 
 
-def _divide_integers(a: Any, b: Any) -> Any:
-    """Towards zero. XLA sets every bit where the divisor is 0."""
+def _quotient(a: Any, b: Any) -> Any:
+    """Integers round towards zero. XLA sets every bit where their divisor is 0."""
+    if a.dtype.kind == "f":
+        return a / b
     return (a - np.fmod(a, b)) // b if b else ~b
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    """XLA leaves an integer as it is where the divisor is 0."""
+    return np.fmod(a, b) if b or a.dtype.kind == "f" else a
+
+
+# For constant folding.
+_FOLD: dict[str, Callable[..., Any]] = {
+    **{name: getattr(operator, name) for name in (*COMPARISONS, "add", "sub", "mul", "neg", "xor")},
+    **{name: getattr(np, name) for name in LIBRARY},
+    "abs": np.abs,
+    "and": operator.and_,
+    "cast": lambda x: x,
+    "div": _quotient,
+    "max": np.maximum,
+    "min": np.minimum,
+    "not": np.invert,
+    "or": operator.or_,
+    "pow": np.power,
+    "rem": _remainder,
+}
+
+
+def _key(op: str, args: tuple[Node, ...], dtype: np.dtype, detail: Any = None) -> tuple:
+    """What common subexpressions have in common."""
+    identities = [id(arg) for arg in args]
+    if op in _COMMUTATIVE:
+        identities.sort()
+    return (op, *identities, dtype, detail)
 
 
 class Graph:
@@ -107,42 +134,49 @@ class Graph:
 
     def source(self, name: str, dtype: np.dtype, scope: Scope, *, varying: bool = False) -> Node:
         """A value that the C expression `name` gives, in a lane `i` if it varies."""
-        scope.steps.append(node := Node("source", (), dtype, scope, varying, name))
+        node = Node("source", (), dtype, scope, varying, name)
+        scope.steps.append(node)
         return node
 
     def apply(
         self, op: str, *args: Node, dtype: np.dtype | None = None, detail: Any = None
     ) -> Node:
-        dtype = BOOL if op in COMPARISONS else args[-1].dtype if dtype is None else dtype
+        """The node for an operation: a constant, a simpler one, a known one, or else a new one."""
+        if op in COMPARISONS:
+            dtype = BOOL
+        elif dtype is None:
+            dtype = args[-1].dtype
         if op in _FOLD and all(arg.is_constant for arg in args):
             with np.errstate(all="ignore"):
                 return self.constant(_FOLD[op](*(arg.detail for arg in args)), dtype)
-        if simpler := self._simplify(op, args, dtype):
+        simpler = self._simplify(op, args, dtype)
+        if simpler:
             return simpler
-        key = (
-            op,
-            *(sorted(map(id, args)) if op in ("add", "mul") else map(id, args)),
-            dtype,
-            detail,
-        )
+        key = _key(op, args, dtype, detail)
         if key not in self._known:
-            if len(self._known) > MOST_NODES:
-                raise Unsupported(f"a step of over {MOST_NODES:,} operations")
-            scope = max((arg.scope for arg in args), key=lambda scope: scope.depth)
-            self._known[key] = node = Node(
-                op, args, dtype, scope, any(a.varying for a in args), detail
-            )
-            scope.steps.append(node)
+            self._known[key] = self._new_node(op, args, dtype, detail)
         return self._known[key]
 
+    def _new_node(self, op: str, args: tuple[Node, ...], dtype: np.dtype, detail: Any) -> Node:
+        if len(self._known) > MOST_NODES:
+            raise Unsupported(f"a step of over {MOST_NODES:,} operations")
+        # This hoists it out of every loop in which it is invariant.
+        scope = max((arg.scope for arg in args), key=lambda scope: scope.depth)
+        varying = any(arg.varying for arg in args)
+        node = Node(op, args, dtype, scope, varying, detail)
+        scope.steps.append(node)
+        return node
+
     def _simplify(self, op: str, args: tuple[Node, ...], dtype: np.dtype) -> Node | None:
-        a, b = args[0], args[-1]
+        """An equal node by an algebraic identity, if one applies."""
+        a = args[0]
+        b = args[-1]
         if op == "cast" and a.dtype == dtype:
             return a
         if op == "cast" and a.is_mask:
             return self.apply("cast", a.args[0], dtype=dtype)
         if op == "select":
-            return (args[1] if a.detail else b) if a.is_constant else b if args[1] is b else None
+            return _simplify_select(*args)
         if op == "neg" and a.op == "neg":
             return a.args[0]
         if op in ("add", "or", "xor") and (a.equals(0) or b.equals(0)):
@@ -158,14 +192,16 @@ class Graph:
     def _simplify_quotient(self, a: Node, b: Node) -> Node | None:
         """A division costs several products, so a divisor that others share is inverted once."""
         one = self.constant(1, b.dtype)
-        shared = _is_cheaper(b, a) or ("div", id(one), id(b), b.dtype, None) in self._known
+        is_inverted_already = _key("div", (one, b), b.dtype) in self._known
+        shared = _is_cheaper(b, a) or is_inverted_already
         if shared and (self.finite or b.is_constant):  # XLA inverts a constant too
             return self.apply("mul", a, self.apply("div", one, b))
         return None
 
     def _simplify_product(self, a: Node, b: Node) -> Node | None:
         for x, y in ((a, b), (b, a)):
-            if y.equals(1) or (x.equals(0) and (self.finite or x.dtype.kind != "f")):
+            zero_absorbs = self.finite or x.dtype.kind != "f"  # 0·∞ and 0·NaN are NaN
+            if y.equals(1) or (x.equals(0) and zero_absorbs):
                 return x
             if y.equals(-1):
                 return self.apply("neg", x)
@@ -179,10 +215,19 @@ class Graph:
         return None
 
 
+def _simplify_select(condition: Node, if_true: Node, if_false: Node) -> Node | None:
+    if condition.is_constant:
+        return if_true if condition.detail else if_false
+    return if_true if if_true is if_false else None
+
+
+def _frequency(node: Node) -> tuple[bool, int, bool]:
+    """Sorts nodes by how often they are computed: in each lane, in each turn, once, or never."""
+    return node.varying, node.scope.depth, not node.is_constant
+
+
 def _is_cheaper(a: Node, b: Node) -> bool:
     """Whether `a` is computed less often than `b`."""
-    return (a.varying, a.scope.depth, not a.is_constant) < (
-        b.varying,
-        b.scope.depth,
-        not b.is_constant,
-    ) and not (a.varying and a.scope.depth == b.scope.depth)
+    if a.varying and a.scope.depth == b.scope.depth:
+        return False
+    return _frequency(a) < _frequency(b)

@@ -1,12 +1,10 @@
 """JAX's traced programs run on symbols: each array becomes an array of scalar nodes."""
 
 import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmag.core.tracing import count_scan_inputs
@@ -25,11 +23,17 @@ from .graph import (
     Unsupported,
     check_type,
 )
+from .indexing import Indexing
+from .values import MOST_ELEMENTS, Table, Value, elementwise, node_array, written_out
 
-MOST_ELEMENTS = 128  # of an array that is written out, if it is an input
-_SAME = ("add", "sub", "mul", "div", "rem", "neg", "abs", "max", "min", "and", "or", "xor", "not")
-_SAME += ("pow", "erf", "erfc", "atan2", "asin", "acos", "atan", "asinh", "acosh", "atanh", "exp2")
-_SAME += ("log2", "erf_inv", "shift_left", "shift_right_logical", *COMPARISONS, *LIBRARY)
+__all__ = ["MOST_ELEMENTS", "Table", "translate"]
+
+# These have the same name in a graph.
+_ARITHMETIC = ("add", "sub", "mul", "div", "rem", "neg", "abs", "max", "min", "pow")
+_BITWISE = ("and", "or", "xor", "not", "shift_left", "shift_right_logical")
+_INVERSE = ("atan2", "asin", "acos", "atan", "asinh", "acosh", "atanh")
+_SPECIAL = ("exp2", "log2", "erf", "erfc", "erf_inv")
+_ELEMENTWISE = (*_ARITHMETIC, *_BITWISE, *_INVERSE, *_SPECIAL, *COMPARISONS, *LIBRARY)
 _RENAMED = {"add_any": "add"}
 _IDENTITIES = ("fusion_barrier", "stop_gradient", "copy", "copy_p", "pvary", "device_put", "name")
 _CALLS = (
@@ -46,27 +50,6 @@ _CALLS = (
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 
 
-class Table(NamedTuple):
-    """A long array that stays in memory, from the C expression `start` on."""
-
-    start: str
-    shape: tuple[int, ...]
-    dtype: np.dtype
-
-
-Value: TypeAlias = np.ndarray | Table
-
-
-def _wrap(node: object) -> np.ndarray:
-    return np.asarray(node, object)
-
-
-def _map(function: Callable[..., Node], *arrays: np.ndarray) -> np.ndarray:
-    if all(array.ndim == 0 for array in arrays):
-        return _wrap(function(*(array[()] for array in arrays)))
-    return _wrap(np.frompyfunc(function, len(arrays), 1)(*arrays))
-
-
 class Interpreter:
     """With `lanes`, a loop's floats are taken to differ between lanes, and its counters not to."""
 
@@ -76,17 +59,26 @@ class Interpreter:
         self.lanes = lanes
         self.composites = Composites(graph)
         self._in_branch = False
+        indexing = Indexing(self.composites)
+        self._rules: dict[str, Callable[..., Any]] = {
+            "cond": self._cond,
+            "dynamic_slice": indexing.dynamic_slice,
+            "gather": indexing.gather,
+            "iota": self._iota,
+            "scan": self._scan,
+            "slice": indexing.static_slice,
+            "while": self._while,
+        }
 
     def lift(self, value: Any, dtype: np.dtype | None = None) -> Value:
         check_type(getattr(value, "dtype", INT) if dtype is None else dtype)
         array = np.asarray(value, dtype)
-        return _map(lambda x: self.graph.constant(x, array.dtype), array)
+        return elementwise(lambda x: self.graph.constant(x, array.dtype), array)
 
     def run(self, program: Any, values: Sequence[Value]) -> list[Any]:
-        jaxpr, known = getattr(program, "jaxpr", program), {}
-        known.update(
-            zip(jaxpr.constvars, map(self.lift, getattr(program, "consts", ())), strict=True)
-        )
+        jaxpr = getattr(program, "jaxpr", program)
+        constants = map(self.lift, getattr(program, "consts", ()))
+        known = dict(zip(jaxpr.constvars, constants, strict=True))
         known.update(zip(jaxpr.invars, values, strict=True))
 
         def read(variable: Any) -> Value:
@@ -95,13 +87,14 @@ class Interpreter:
 
         for equation in jaxpr.eqns:
             results = self._evaluate(equation, list(map(read, equation.invars)))
-            results = results if equation.primitive.multiple_results else [results]
+            if not equation.primitive.multiple_results:
+                results = [results]
             known.update(zip(equation.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
     def _evaluate(self, equation: Any, args: list[Any]) -> Any:
-        name, params, apply = equation.primitive.name, equation.params, self.graph.apply
-        name = _RENAMED.get(name) or str(name)
+        name = _RENAMED.get(equation.primitive.name) or str(equation.primitive.name)
+        params = equation.params
         dtypes = [check_type(getattr(v.aval, "dtype", v.aval)) for v in equation.outvars]
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
@@ -109,54 +102,52 @@ class Interpreter:
             return args if equation.primitive.multiple_results else args[0]
         if name == "dot_general":
             return self._contract(params["dimension_numbers"], dtypes[0], *args)
-        if method := getattr(self, f"_do_{name}", None):
-            return method(params, *args)
-        if any(isinstance(arg, Table) for arg in args):
-            args = [self._unpack(arg, name) for arg in args]
+        rule = self._rules.get(name)
+        if rule:
+            return rule(params, *args)
+
+        args = [written_out(arg, name) for arg in args]
         if name == "erf_inv" and dtypes != [np.float32]:
             raise Unsupported("the operation 'erf_inv' in double precision")
-        if name in _SAME:
-            return _map(functools.partial(apply, name, dtype=dtypes[0]), *args)
-        if function := self.composites.find(name, params):
-            return _map(function, *args)
-        if op := _REDUCTIONS.get(name.removeprefix("reduce_")):
-            return self._reduce(op, args[0], params["axes"])
-        if dtypes and (moved := shapes.rearrange(equation, args)) is not None:
-            return moved
-        raise Unsupported(f"the operation {name!r}")
+        if name in _ELEMENTWISE:
+            return elementwise(functools.partial(self.graph.apply, name, dtype=dtypes[0]), *args)
+        composite = self.composites.find(name, params)
+        if composite:
+            return elementwise(composite, *args)
+        reduction = _REDUCTIONS.get(name.removeprefix("reduce_"))
+        if reduction:
+            return self._reduce(reduction, args[0], params["axes"])
+        rearranged = shapes.rearrange(equation, args) if dtypes else None
+        if rearranged is None:
+            raise Unsupported(f"the operation {name!r}")
+        return rearranged
 
     def _reduce(self, op: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-        moved = np.moveaxis(array, list(axes), range(len(axes)))
-        rows = moved.reshape(math.prod(moved.shape[: len(axes)]), *moved.shape[len(axes) :])
+        count = len(axes)
+        moved = np.moveaxis(array, list(axes), range(count))
+        rows = moved.reshape(math.prod(moved.shape[:count]), *moved.shape[count:])
         if not len(rows):
             raise Unsupported("a reduction of an empty array")
-        return functools.reduce(
-            lambda a, b: _map(functools.partial(self.graph.apply, op), a, b), map(_wrap, rows)
-        )
+        combine = functools.partial(self.graph.apply, op)
+        total = node_array(rows[0])
+        for row in rows[1:]:
+            total = elementwise(combine, total, node_array(row))
+        return total
 
-    def _unpack(self, value: Value, operation: str) -> np.ndarray:
-        if isinstance(value, Table):
-            raise Unsupported(f"the operation {operation!r} on an array of shape {value.shape}")
-        return value
-
-    def _do_iota(self, params: dict[str, Any]) -> Value:
+    def _iota(self, params: dict[str, Any]) -> Value:
         return self.lift(np.indices(params["shape"])[params["dimension"]], params["dtype"])
 
     def _contract(self, dimensions: Any, dtype: np.dtype, a: Value, b: Value) -> np.ndarray:
         """A product of matrices, in the result's type whatever those of its factors."""
         summed, batched = dimensions
-        multiply, add = ("and", "or") if dtype == BOOL else ("mul", "add")
-        a, b = (
-            np.moveaxis(
-                self._unpack(x, "dot_general"), [*own, *batch], range(len(own) + len(batch))
-            )
-            for x, own, batch in zip((a, b), summed, batched, strict=True)
-        )
-        lead = len(summed[0]) + len(batched[0])
-        left, right = (
-            a.reshape(a.shape + (1,) * (b.ndim - lead)),
-            np.expand_dims(b, tuple(range(lead, a.ndim))),
-        )
+        multiply = "and" if dtype == BOOL else "mul"
+        add = "or" if dtype == BOOL else "add"
+        # Both factors broadcast to the axes: summed, batched, a's own, b's own.
+        shared = len(summed[0]) + len(batched[0])
+        a = np.moveaxis(written_out(a, "dot_general"), [*summed[0], *batched[0]], range(shared))
+        b = np.moveaxis(written_out(b, "dot_general"), [*summed[1], *batched[1]], range(shared))
+        left = a.reshape(a.shape + (1,) * (b.ndim - shared))
+        right = np.expand_dims(b, tuple(range(shared, a.ndim)))
 
         def product(*factors: Node) -> Node:
             if dtype.kind != "f" and any(x.dtype != dtype for x in factors):
@@ -166,111 +157,9 @@ class Interpreter:
             terms = (self.composites.cast(x, dtype) for x in factors)
             return self.graph.apply(multiply, *terms)
 
-        return self._reduce(add, _map(product, left, right), range(len(summed[0])))
+        return self._reduce(add, elementwise(product, left, right), range(len(summed[0])))
 
-    def _do_dynamic_slice(
-        self, params: dict[str, Any], array: Value, *starts: np.ndarray
-    ) -> np.ndarray:
-        sizes = params["slice_sizes"]
-        clamped = [
-            self._clamp(start.item(), extent - size)
-            for start, extent, size in zip(starts, array.shape, sizes, strict=True)
-        ]
-        if isinstance(array, Table):
-            return self._look_up(array, clamped, sizes)
-        for axis, (start, size) in enumerate(zip(clamped, sizes, strict=True)):
-            places = (
-                [int(start.detail)] if start.is_constant else range(array.shape[axis] - size + 1)
-            )
-            windows = [np.take(array, range(place, place + size), axis) for place in places]
-            array = self._select_among(start, windows)
-        return array
-
-    def _clamp(self, index: Node, last: int) -> Node:
-        """An index of any type of integer, moved into the range from 0 to `last`."""
-        graph = self.graph
-        if not last:
-            return graph.constant(0, INT)
-        if index.is_constant and index.dtype.kind == "u" and index.detail >= 2**31:
-            raise Unsupported(f"the index {index.detail}")  # XLA takes it for a negative one
-        highest = graph.constant(min(last, np.iinfo(index.dtype).max), index.dtype)
-        if index.dtype.kind == "i":
-            index = graph.apply("max", index, graph.constant(0, index.dtype))
-        return graph.apply("cast", graph.apply("min", index, highest), dtype=INT)
-
-    def _select_among(self, start: Node, windows: list[Any]) -> np.ndarray:
-        chosen = np.empty(windows[0].shape, object)
-        for place in np.ndindex(chosen.shape):
-            chosen[place] = self.composites.select(start, *(window[place] for window in windows))
-        return chosen
-
-    def _look_up(self, table: Table, starts: list[Node], sizes: Sequence[int]) -> np.ndarray:
-        graph, window = self.graph, np.empty(sizes, object)
-        for place in itertools.product(*map(range, sizes)):
-            index = graph.constant(0, INT)
-            for start, offset, extent in zip(starts, place, table.shape, strict=True):
-                own = graph.apply("add", start, graph.constant(offset, INT))
-                index = graph.apply(
-                    "add", graph.apply("mul", index, graph.constant(extent, INT)), own
-                )
-            window[place] = graph.apply("load", index, dtype=table.dtype, detail=table.start)
-        return window
-
-    def _do_slice(self, params: dict[str, Any], array: Value) -> np.ndarray:
-        starts, limits = params["start_indices"], params["limit_indices"]
-        if (
-            isinstance(array, Table)
-            and not params["strides"]
-            and np.prod(np.subtract(limits, starts)) <= MOST_ELEMENTS
-        ):
-            return self._look_up(
-                array,
-                [self.graph.constant(x, INT) for x in starts],
-                np.subtract(limits, starts).tolist(),
-            )
-        steps = params["strides"] or [1] * len(starts)
-        return _wrap(self._unpack(array, "slice")[tuple(map(slice, starts, limits, steps))])
-
-    def _do_gather(self, params: dict[str, Any], array: Value, indices: np.ndarray) -> np.ndarray:
-        numbers = params["dimension_numbers"]
-        if numbers.operand_batching_dims:
-            raise Unsupported("the operation 'gather' with batch dimensions")
-        fills = params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP
-        if fills:  # JAX then lets an index wrap into 32 bits
-            indices = _map(lambda x: self.composites.cast(x, np.dtype(np.int32)), indices)
-        windows = np.empty(indices.shape[:-1], object)
-        for place in np.ndindex(windows.shape):
-            given = dict(zip(numbers.start_index_map, indices[place], strict=True))
-            starts = [
-                _wrap(given.get(axis, self.graph.constant(0, INT)))
-                for axis in range(len(array.shape))
-            ]
-            window = self._do_dynamic_slice(params, array, *starts)
-            if fills:
-                window = self._fill_outside(params, array.shape, given, window)
-            windows[place] = np.squeeze(window, numbers.collapsed_slice_dims)
-        stacked = np.stack(list(map(_wrap, windows.ravel())))
-        stacked = stacked.reshape(windows.shape + stacked.shape[1:])
-        return np.moveaxis(stacked, range(windows.ndim, stacked.ndim), numbers.offset_dims)
-
-    def _fill_outside(
-        self, params: dict[str, Any], shape: Sequence[int], starts: dict[int, Node], window: Any
-    ) -> np.ndarray:
-        """The window, or the fill value where it does not lie within the array."""
-        graph = self.graph
-        inside = graph.constant(True, BOOL)
-        for axis, start in starts.items():
-            clamped = self._clamp(start, shape[axis] - params["slice_sizes"][axis])
-            unmoved = graph.apply("eq", clamped, graph.apply("cast", start, dtype=INT))
-            inside = graph.apply("and", inside, unmoved)
-
-        def fill(entry: Node) -> Node:
-            filler = graph.constant(params["fill_value"], entry.dtype)
-            return graph.apply("select", inside, entry, filler)
-
-        return _map(fill, window)
-
-    def _do_cond(self, params: dict[str, Any], which: np.ndarray, *args: Value) -> list[np.ndarray]:
+    def _cond(self, params: dict[str, Any], which: np.ndarray, *args: Value) -> list[np.ndarray]:
         """Every branch is computed. Those of the loop are short, and lie outside its stages."""
         if which.item().is_constant:
             return self.run(params["branches"][int(which.item().detail)], args)
@@ -279,50 +168,63 @@ class Interpreter:
         outcomes = [self.run(branch, args) for branch in params["branches"]]
         self._in_branch = was_in_branch
         return [
-            _map(self.composites.select, which, *cases) for cases in zip(*outcomes, strict=True)
+            elementwise(self.composites.select, which, *cases)
+            for cases in zip(*outcomes, strict=True)
         ]
 
-    def _do_scan(self, params: dict[str, Any], *args: Any) -> list[np.ndarray]:
-        """It is written out."""
+    def _scan(self, params: dict[str, Any], *args: Any) -> list[np.ndarray]:
+        """It is unrolled."""
         if not params["length"]:
             raise Unsupported("a scan of length 0")
-        fixed, count = count_scan_inputs(params)
-        carry, rows = list(args[fixed : fixed + count]), []
-        for i in range(params["length"])[:: -1 if params["reverse"] else 1]:
-            given = [_wrap(self._unpack(xs, "scan")[i]) for xs in args[fixed + count :]]
-            results = self.run(params["jaxpr"], [*args[:fixed], *carry, *given])
-            carry, rows = results[:count], [*rows, results[count:]]
-        return carry + list(
-            map(np.stack, zip(*rows[:: -1 if params["reverse"] else 1], strict=True))
-        )
+        constant_count, carry_count = count_scan_inputs(params)
+        constants = args[:constant_count]
+        carry = list(args[constant_count : constant_count + carry_count])
+        sequences = args[constant_count + carry_count :]
+        direction = -1 if params["reverse"] else 1
+        outputs = []
+        for i in range(params["length"])[::direction]:
+            inputs = [node_array(written_out(sequence, "scan")[i]) for sequence in sequences]
+            results = self.run(params["jaxpr"], [*constants, *carry, *inputs])
+            carry = results[:carry_count]
+            outputs.append(results[carry_count:])
+        stacked = [np.stack(output) for output in zip(*outputs[::direction], strict=True)]
+        return carry + stacked
 
-    def _do_while(self, params: dict[str, Any], *args: Any) -> list[np.ndarray]:
+    def _while(self, params: dict[str, Any], *args: Any) -> list[np.ndarray]:
         if self._in_branch:  # it might never end where the branch is not taken
             raise Unsupported("a loop of unknown length inside a condition")
-        tests, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        outer, body, carries = self.scope, Scope(self.scope.depth + 1), []
+        test_count = params["cond_nconsts"]
+        constant_count = test_count + params["body_nconsts"]
+        test_constants = args[:test_count]
+        body_constants = args[test_count:constant_count]
+        outer = self.scope
+        body = Scope(outer.depth + 1)
 
-        def carry(first: Node) -> Node:
+        def add_carry(first: Node) -> Node:
             varying = first.varying or (self.lanes and first.dtype.kind in "fb")
-            inside, after = (
-                Node("carry", (), first.dtype, scope, varying) for scope in (body, outer)
-            )
-            carries.append(Carry(first, inside, after, inside))
+            inside = Node("carry", (), first.dtype, body, varying)
+            after = Node("carry", (), first.dtype, outer, varying)
+            body.carries.append(Carry(first, inside, after, next=inside))
             return inside
 
-        inside = [_map(carry, self._unpack(arg, "while")) for arg in args[fixed:]]
+        state = [elementwise(add_carry, written_out(arg, "while")) for arg in args[constant_count:]]
         self.scope = body
-        body.condition = condition = self.run(params["cond_jaxpr"], [*args[:tests], *inside])[0][()]
-        body.tested, body.carries = len(body.steps), carries
-        results = self.run(params["body_jaxpr"], [*args[tests:fixed], *inside])
-        self.scope, own = outer, {id(c.inside): c for c in carries}
-        for old, new in zip(inside, results, strict=True):
-            for before, after in zip(old.ravel(), new.ravel(), strict=True):
-                own[id(before)].next = after
-        if condition.varying or any(c.next.varying and not c.inside.varying for c in carries):
+        (test,) = self.run(params["cond_jaxpr"], [*test_constants, *state])
+        condition = test[()]
+        body.condition = condition
+        body.tested = len(body.steps)
+        next_state = self.run(params["body_jaxpr"], [*body_constants, *state])
+        self.scope = outer
+
+        carry_of = {carry.inside: carry for carry in body.carries}
+        for old, new in zip(state, next_state, strict=True):
+            for inside, following in zip(old.ravel(), new.ravel(), strict=True):
+                carry_of[inside].next = following
+        diverges = any(carry.next.varying and not carry.inside.varying for carry in body.carries)
+        if condition.varying or diverges:
             raise Unsupported("a loop whose length differs between trajectories")
         outer.steps.append(body)
-        return [_map(lambda node: own[id(node)].after, array) for array in inside]
+        return [elementwise(lambda node: carry_of[node].after, array) for array in state]
 
 
 def translate(

@@ -6,24 +6,25 @@ import numpy as np
 
 
 def _pad(array: np.ndarray, filler: np.ndarray, config: Any) -> np.ndarray | None:
+    """`config` says for each axis how many fillers go before, after and between the elements."""
     if any(min(edges) < 0 for edges in config):
         return None
-    inner = [max(n + (n - 1) * gap, 0) for n, (_, _, gap) in zip(array.shape, config, strict=True)]
-    padded = np.full(
-        [low + n + high for n, (low, high, _) in zip(inner, config, strict=True)], filler[()]
-    )
-    padded[
-        tuple(slice(low, low + n, gap + 1) for n, (low, _, gap) in zip(inner, config, strict=True))
-    ] = array
+    shape = []
+    places = []
+    for size, (before, after, between) in zip(array.shape, config, strict=True):
+        spread = max(size + (size - 1) * between, 0)
+        shape.append(before + spread + after)
+        places.append(slice(before, before + spread, between + 1))
+    padded = np.full(shape, filler[()])
+    padded[tuple(places)] = array
     return padded
 
 
 def _update(array: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.ndarray | None:
     if not all(start.item().is_constant for start in starts):
         return None
-    firsts = np.clip(
-        [start.item().detail for start in starts], 0, np.subtract(array.shape, update.shape)
-    )
+    room = np.subtract(array.shape, update.shape)
+    firsts = np.clip([start.item().detail for start in starts], 0, room)
     updated = array.copy()
     updated[tuple(map(slice, firsts, firsts + update.shape))] = update
     return updated
@@ -31,7 +32,8 @@ def _update(array: np.ndarray, update: np.ndarray, *starts: np.ndarray) -> np.nd
 
 def rearrange(equation: Any, args: list[np.ndarray]) -> Any:
     """The result of such an operation, or None for any other."""
-    params, first = equation.params, args[0] if args else np.zeros(())
+    params = equation.params
+    first = args[0] if args else np.zeros(())
     shape = equation.outvars[0].aval.shape
     match equation.primitive.name:
         case "reshape" | "squeeze" | "expand_dims":

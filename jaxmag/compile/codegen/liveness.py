@@ -1,0 +1,39 @@
+"""Which nodes of a graph its results need. The others are dead code."""
+
+import collections
+from collections.abc import Iterable, Iterator
+
+from .graph import Node, Scope
+
+
+def _loops(scope: Scope) -> Iterator[Scope]:
+    """This scope and all that lie within it."""
+    yield scope
+    for step in scope.steps:
+        if isinstance(step, Scope):
+            yield from _loops(step)
+
+
+def _carried_dependencies(root: Scope) -> dict[Node, list[Node]]:
+    """What each loop variable depends on, which its `args` do not say."""
+    dependencies = {}
+    for loop in _loops(root):
+        for carry in loop.carries:
+            assert loop.condition
+            dependencies[carry.inside] = [carry.first, carry.next, loop.condition]
+            dependencies[carry.after] = [carry.inside]
+    return dependencies
+
+
+def use_counts(root: Scope, results: Iterable[Node]) -> dict[Node, int]:
+    """The live nodes, each with the number of its uses."""
+    carried = _carried_dependencies(root)
+    uses: collections.Counter[Node] = collections.Counter()
+    worklist = list(results)
+    while worklist:
+        node = worklist.pop()
+        uses[node] += 1
+        if uses[node] == 1:
+            worklist += node.args
+            worklist += carried.get(node, [])
+    return uses
