@@ -28,6 +28,8 @@ _Result = TypeVar("_Result")
 Vector: TypeAlias = tuple[Scalar, ...]
 Matrix: TypeAlias = tuple[Vector, ...]
 
+_SINGULAR = 1e-12  # a pivot below this share of its diagonal entry is rounding
+
 
 def is_zero(value: object) -> bool:
     return isinstance(value, int | float) and value == 0
@@ -45,7 +47,11 @@ def _is_one(value: object) -> bool:
 def times(a: Scalar, b: Scalar) -> Scalar:
     if is_zero(a) or is_zero(b):
         return 0.0
-    return b if _is_one(a) else a if _is_one(b) else a * b
+    if _is_one(a):
+        return b
+    if _is_one(b):
+        return a
+    return a * b
 
 
 def dot(a: Sequence[Scalar], b: Sequence[Scalar]) -> Scalar:
@@ -76,7 +82,8 @@ def pack(size: int, entry: Callable[[int, int], Scalar]) -> Vector:
 
 
 def unpack(triangle: Vector) -> Matrix:
-    size = (math.isqrt(8 * len(triangle) + 1) - 1) // 2
+    """The symmetric matrix that has this upper triangle."""
+    size = (math.isqrt(8 * len(triangle) + 1) - 1) // 2  # it has n(n + 1)/2 entries
     pairs = [(i, j) for i in range(size) for j in range(i, size)]
     entries = dict(zip(pairs, triangle, strict=True))
     return tuple(tuple(entries[min(i, j), max(i, j)] for j in range(size)) for i in range(size))
@@ -94,10 +101,9 @@ def scale(matrix: Matrix, factor: Scalar) -> Matrix:
 
 
 def quadratic_form(matrix: Matrix, vector: Vector) -> Scalar:
-    return dot(
-        vector,
-        [0.0 if is_zero(v) else dot(row, vector) for v, row in zip(vector, matrix, strict=True)],
-    )
+    """vᵀMv, without the rows of Mv that a 0 would multiply."""
+    image = [0.0 if is_zero(v) else dot(row, vector) for v, row in zip(vector, matrix, strict=True)]
+    return dot(vector, image)
 
 
 def gradient(function: Callable[[Vector], Scalar], point: Vector) -> Vector:
@@ -109,15 +115,17 @@ def cholesky(matrix: Matrix) -> Matrix:
     size = len(matrix)
     factor: list[list[Scalar]] = [[0.0] * size for _ in range(size)]
     for j in range(size):
-        rest = [
-            total((matrix[i][j], times(-1.0, dot(factor[i][:j], factor[j][:j]))))
-            for i in range(j, size)
-        ]
-        if is_zero(rest[0]):
+        column = []
+        for i in range(j, size):
+            explained = dot(factor[i][:j], factor[j][:j])
+            column.append(total((matrix[i][j], times(-1.0, explained))))
+        pivot = column[0]
+        if is_zero(pivot):
             continue
-        positive = rest[0] > 1e-12 * matrix[j][j]
-        weight = jnp.where(positive, jax.lax.rsqrt(jnp.where(positive, rest[0], 1.0)), 0.0)
-        for i, entry in enumerate(rest, j):
+        positive = pivot > _SINGULAR * matrix[j][j]
+        safe_pivot = jnp.where(positive, pivot, 1.0)  # keeps NaN out of the derivative
+        weight = jnp.where(positive, jax.lax.rsqrt(safe_pivot), 0.0)
+        for i, entry in enumerate(column, j):
             factor[i][j] = fusion_barrier(times(entry, weight))
     return tuple(map(tuple, factor))
 
@@ -127,44 +135,55 @@ def runge_kutta(change: Callable[[Vector, float], Vector], state: Vector) -> tup
 
     Also gives the four points at which that was evaluated.
     """
-    points, changes = [state], [change(state, 0.0)]
+    points = [state]
+    changes = [change(state, 0.0)]
     for fraction in (0.5, 0.5, 1.0):
-        points.append(
-            tuple(total((x, times(fraction, dx))) for x, dx in zip(state, changes[-1], strict=True))
-        )
-        changes.append(change(points[-1], fraction))
+        pairs = zip(state, changes[-1], strict=True)
+        point = tuple(total((x, times(fraction, dx))) for x, dx in pairs)
+        points.append(point)
+        changes.append(change(point, fraction))
     weights = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
     moved = tuple(total((x, dot(weights, ks))) for x, *ks in zip(state, *changes, strict=True))
     return moved, tuple(points)
+
+
+def _dependents(jaxpr: Any, source: Any) -> set[int]:
+    """The identities of a traced program's variables that depend on this one, itself included."""
+    reached = {id(source)}
+    for equation in jaxpr.eqns:
+        if any(id(variable) in reached for variable in equation.invars):
+            reached.update(map(id, equation.outvars))
+    return reached
+
+
+def _jacobian_column(program: Any, point: Vector, i: int) -> Vector:
+    source = program.jaxpr.invars[i]
+    outputs = program.jaxpr.outvars
+    dependents = _dependents(program.jaxpr, source)
+    column: list[Scalar] = [1.0 if output is source else 0.0 for output in outputs]
+    computed_rows = [
+        row
+        for row, output in enumerate(outputs)
+        if id(output) in dependents and output is not source
+    ]
+    if computed_rows:
+        evaluate = jax.extend.core.jaxpr_as_fun(program)
+
+        def along(x: Scalar) -> list[Array]:
+            return evaluate(*point[:i], x, *point[i + 1 :])
+
+        _, slopes = jax.jvp(along, (point[i],), (jnp.ones_like(point[i]),))
+        for row in computed_rows:
+            column[row] = slopes[row]
+    return tuple(column)
 
 
 def jacobian(function: Callable[[Vector], Vector], point: Vector) -> Matrix:
     """∂function/∂point by forward-mode differentiation, with its structural 0s and 1s marked."""
     point = tuple(jnp.asarray(value) for value in point)
     # One trace serves all columns. Whatever the function closes over becomes a constant.
-    closed = jax.make_jaxpr(lambda *values: function(values))(*point)
-    evaluate = jax.extend.core.jaxpr_as_fun(closed)
-    columns = []
-    for i, value in enumerate(point):
-        reached = {id(closed.jaxpr.invars[i])}
-        for equation in closed.jaxpr.eqns:
-            if any(id(variable) in reached for variable in equation.invars):
-                reached.update(map(id, equation.outvars))
-        passed = [variable is closed.jaxpr.invars[i] for variable in closed.jaxpr.outvars]
-        rows = [
-            id(variable) in reached and not same
-            for variable, same in zip(closed.jaxpr.outvars, passed, strict=True)
-        ]
-        slopes = rows
-        if any(rows):
-            _, slopes = jax.jvp(
-                lambda x, i=i: evaluate(*point[:i], x, *point[i + 1 :]),
-                (value,),
-                (jnp.ones_like(value),),
-            )
-        entries = zip(slopes, rows, passed, strict=True)
-        columns.append(tuple(s if row else float(same) for s, row, same in entries))
-    return transpose(tuple(columns))
+    program = jax.make_jaxpr(lambda *values: function(values))(*point)
+    return transpose(tuple(_jacobian_column(program, point, i) for i in range(len(point))))
 
 
 def push_covariance(
@@ -174,13 +193,12 @@ def push_covariance(
 
     Σ and the result are upper triangles, and `variances` is the diagonal of Q.
     """
-    both, size = jacobian(function, point), len(point) - len(variances)
-    f = tuple(row[:size] for row in both)
-    left = [
-        (*f_sigma, *map(times, row[size:], variances))
-        for f_sigma, row in zip(matmul(f, unpack(covariance)), both, strict=True)
-    ]
-    return pack(size, lambda i, j: dot(left[i], both[j])), f
+    size = len(point) - len(variances)
+    f_and_g = jacobian(function, point)
+    f = tuple(row[:size] for row in f_and_g)
+    f_sigma = matmul(f, unpack(covariance))
+    g_q = [tuple(map(times, row[size:], variances)) for row in f_and_g]
+    return pack(size, lambda i, j: dot(f_sigma[i] + g_q[i], f_and_g[j])), f
 
 
 def push_covariance_dense(
@@ -188,10 +206,12 @@ def push_covariance_dense(
 ) -> tuple[Vector, Matrix]:
     """The same with arrays, whose code does not grow as the cube of the size."""
     size = len(point) - len(variances)
-    both = jax.jacfwd(lambda x: jnp.stack(function(tuple(x))))(jnp.stack(point))
-    f, g = both[:, :size], both[:, size:]
+    f_and_g = jax.jacfwd(lambda x: jnp.stack(function(tuple(x))))(jnp.stack(point))
+    f = f_and_g[:, :size]
+    g = f_and_g[:, size:]
     places = np.array(unpack(tuple(range(len(covariance)))))
-    moved = product(product(f, jnp.stack(covariance)[places]), f.T)
+    sigma = jnp.stack(covariance)[places]
+    moved = product(product(f, sigma), f.T)
     if variances:
         moved += product(g * jnp.stack(variances)[None], g.T)
     return tuple(moved[np.triu_indices(size)]), tuple(map(tuple, f))
@@ -207,15 +227,17 @@ def share_derivatives(function: Callable[..., _Result]) -> Callable[..., _Result
 
     @functools.partial(jax.jit, static_argnums=0)
     def differentiate(i: int, *values: Scalar) -> _Result:
-        along = lambda x: function(*values[:i], x, *values[i + 1 :])  # noqa: E731
+        def along(x: Scalar) -> _Result:
+            return function(*values[:i], x, *values[i + 1 :])
+
         return jax.jvp(along, (values[i],), (jnp.ones_like(values[i]),))[1]
 
     def push(values: Vector, tangents: Vector) -> tuple[_Result, _Result]:
         moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
         slopes = fusion_barrier([differentiate(i, *values) for i in moving])
-        return plain(*values), jax.tree.map(
-            lambda *row: dot(row, [tangents[i] for i in moving]), *slopes
-        )
+        result = plain(*values)
+        changes = [tangents[i] for i in moving]
+        return result, jax.tree.map(lambda *row: dot(row, changes), *slopes)
 
     shared.defjvp(push, symbolic_zeros=True)
     return shared

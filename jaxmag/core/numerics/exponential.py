@@ -23,9 +23,9 @@ class Complex(NamedTuple):
         return Complex(algebra.total((self.re, other.re)), algebra.total((self.im, other.im)))
 
     def times(self, other: "Complex") -> "Complex":
-        return Complex(
-            algebra.dot(self, (other.re, -other.im)), algebra.dot(self, (other.im, other.re))
-        )
+        re = algebra.dot(self, (other.re, -other.im))
+        im = algebra.dot(self, (other.im, other.re))
+        return Complex(re, im)
 
     def scaled(self, factor: Scalar) -> "Complex":
         return Complex(algebra.times(factor, self.re), algebra.times(factor, self.im))
@@ -33,6 +33,10 @@ class Complex(NamedTuple):
     @property
     def conjugate(self) -> "Complex":
         return Complex(self.re, -self.im)
+
+    @property
+    def reciprocal(self) -> "Complex":
+        return self.conjugate.scaled(1 / algebra.dot(self, self))
 
 
 Pair: TypeAlias = tuple[Complex, Complex]
@@ -42,7 +46,7 @@ _NUMERATOR = np.array([1, 3 / 7, 1 / 14, 1 / 210, 0])
 _DENOMINATOR = np.array([1, -4 / 7, 1 / 7, -2 / 105, 1 / 840])
 
 
-def _find_phi_numerators() -> list[list[float]]:
+def _phi_numerators() -> list[list[float]]:
     """Of φ₁, φ₂ and φ₃, where φₙ₊₁(z) = [φₙ(z) − 1/n!]/z and φ₀ = exp."""
     rows = [_NUMERATOR]
     for n in range(3):
@@ -50,7 +54,7 @@ def _find_phi_numerators() -> list[list[float]]:
     return np.array(rows)[1:, :-1].T.tolist()
 
 
-_PHI = _find_phi_numerators()
+_PHI = _phi_numerators()
 
 
 def evaluate_phi(z: Complex) -> Pair:
@@ -62,8 +66,7 @@ def evaluate_phi(z: Complex) -> Pair:
             value = value.times(z).plus(Complex(coefficient))
         return value
 
-    below = evaluate(_DENOMINATOR.tolist())
-    inverse = below.conjugate.scaled(1 / algebra.dot(below, below))
+    inverse = evaluate(_DENOMINATOR.tolist()).reciprocal
     first, second = (evaluate([row[n] for row in _PHI]).times(inverse) for n in (0, 1))
     return fusion_barrier((first, second))
 
@@ -79,35 +82,40 @@ def solve_linear(z: Square, source: Pair, moments: tuple[Scalar, Scalar]) -> tup
     The density ρ is given by the means of Legendre's P₁ and P₂ of 2u − 1 under it.
     """
     (a, b), (c, d) = z
-    trace, minus_det = fusion_barrier((a.plus(d), b.times(c).plus(a.times(d).scaled(-1.0))))
+    trace = a.plus(d)
+    minus_det = b.times(c).plus(a.times(d).scaled(-1.0))
+    trace, minus_det = fusion_barrier((trace, minus_det))
 
     def evaluate(coefficients: Sequence[Scalar]) -> Pair:
-        alpha, beta = Complex(coefficients[-1]), Complex(0.0)
+        """A polynomial in Z as α + βZ, by Horner's rule with Z² = trace·Z − det."""
+        alpha = Complex(coefficients[-1])
+        beta = Complex(0.0)
         for coefficient in coefficients[-2::-1]:
-            alpha, beta = fusion_barrier(
-                (beta.times(minus_det).plus(Complex(coefficient)), alpha.plus(beta.times(trace)))
-            )
+            next_alpha = beta.times(minus_det).plus(Complex(coefficient))
+            next_beta = alpha.plus(beta.times(trace))
+            alpha, beta = fusion_barrier((next_alpha, next_beta))
         return alpha, beta
 
+    # The denominator's inverse, u + vZ, is its adjugate over its determinant.
     alpha, beta = evaluate(_DENOMINATOR.tolist())
-    adjoint = alpha.plus(beta.times(trace)), beta.scaled(-1.0)
-    norm = alpha.times(adjoint[0]).plus(beta.times(adjoint[1]).times(minus_det))
-    scale = norm.conjugate.scaled(1 / algebra.dot(norm, norm))
-    u, v = fusion_barrier((adjoint[0].times(scale), adjoint[1].times(scale)))
+    adjugate_alpha = alpha.plus(beta.times(trace))
+    adjugate_beta = beta.scaled(-1.0)
+    determinant = alpha.times(adjugate_alpha).plus(beta.times(adjugate_beta).times(minus_det))
+    scale = determinant.reciprocal
+    u, v = fusion_barrier((adjugate_alpha.times(scale), adjugate_beta.times(scale)))
 
     def over_denominator(coefficients: Sequence[Scalar]) -> Square:
-        alpha, beta = evaluate(coefficients)
-        both = beta.times(v)
-        alpha, beta = fusion_barrier(
-            (
-                alpha.times(u).plus(both.times(minus_det)),
-                alpha.times(v).plus(beta.times(u)).plus(both.times(trace)),
-            )
-        )
-        return fusion_barrier(
-            ((alpha.plus(beta.times(a)), beta.times(b)), (beta.times(c), alpha.plus(beta.times(d))))
-        )
+        """The matrix (p + qZ)(u + vZ), for the polynomial p + qZ with these coefficients."""
+        p, q = evaluate(coefficients)
+        of_square = q.times(v)
+        alpha = p.times(u).plus(of_square.times(minus_det))
+        beta = p.times(v).plus(q.times(u)).plus(of_square.times(trace))
+        alpha, beta = fusion_barrier((alpha, beta))
+        top = (alpha.plus(beta.times(a)), beta.times(b))
+        bottom = (beta.times(c), alpha.plus(beta.times(d)))
+        return fusion_barrier((top, bottom))
 
+    # ρ = 1 + 3·first·P₁ + 5·second·P₂ in terms of 1, u and u²/2, which give φ₁, φ₂ and φ₃.
     first, second = moments
     weights = (1 - 3 * first + 5 * second, 6 * first - 30 * second, 60 * second)
     response = over_denominator([algebra.dot(row, weights) for row in _PHI])

@@ -7,6 +7,8 @@ from jaxtyping import Array, Float
 
 from .algebra import Scalar
 
+_SMALL = 1e-6  # below it, x/(1 − e⁻ˣ) is taken from its series
+
 
 def expand_power_law(
     exponent: Scalar, slowest: Scalar, fastest: Scalar, count: int
@@ -17,9 +19,12 @@ def expand_power_law(
     terms beyond each end added to the outermost pole. Its ripple is 5.5 % at one pole a decade.
     """
     gap = jnp.log(fastest / slowest) / (count - 1)
-    rates, rest = slowest * jnp.exp(gap * jnp.arange(count)), 2 - exponent
+    rates = slowest * jnp.exp(gap * jnp.arange(count))
+    rest = 2 - exponent
     # sin(πα/2)/(2 − α), and the sum of the lower terms times 2 − α, both stay finite at α = 2.
-    sine, x = math.pi / 2 * jnp.sinc(rest / 2), jnp.where(rest * gap > 1e-6, rest * gap, 1.0)
-    lower = jnp.where(rest * gap > 1e-6, -x / jnp.expm1(-x), 1 + rest * gap / 2) / gap
-    weights = jnp.full(count, rest).at[0].set(lower).at[-1].divide(-jnp.expm1(-exponent * gap))
+    sine = math.pi / 2 * jnp.sinc(rest / 2)
+    x = jnp.where(rest * gap > _SMALL, rest * gap, 1.0)
+    lower = jnp.where(rest * gap > _SMALL, -x / jnp.expm1(-x), 1 + rest * gap / 2) / gap
+    weights = jnp.full(count, rest).at[0].set(lower)
+    weights = weights.at[-1].divide(-jnp.expm1(-exponent * gap))  # the higher terms' geometric sum
     return rates, 2 / math.pi * sine * gap * weights * rates**rest

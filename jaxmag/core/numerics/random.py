@@ -17,6 +17,10 @@ Key: TypeAlias = tuple[UInt32[Array, ""], UInt32[Array, ""]]
 
 _THREEFRY = "threefry2x32"
 _ZERO = np.uint32(0)
+# Threefry's constants. Its 20 rounds come in blocks of four, which take these rotations in turn.
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_BLOCKS = 5
 
 
 def derive_keys(seed: ArrayLike, indices: UInt32[ArrayLike, " n"]) -> PRNGKeyArray:
@@ -56,13 +60,16 @@ def draw_words(key: PRNGKeyArray) -> Key:
 
 def threefry(key: Key, first: ArrayLike, second: ArrayLike) -> Key:
     """JAX's Threefry-2x32 hash, unrolled: JAX 0.10 runs it as a loop that cannot be fused."""
-    keys = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    a, b = keys[0] + first, keys[1] + second
-    for block in range(5):
-        for shift in ((13, 15, 26, 6), (17, 29, 16, 24))[block % 2]:
+    keys = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
+    a = keys[0] + first
+    b = keys[1] + second
+    for block in range(_BLOCKS):
+        for shift in _ROTATIONS[block % 2]:
             a = a + b
-            b = a ^ ((b << shift) | (b >> (32 - shift)))
-        a, b = a + keys[(block + 1) % 3], b + keys[(block + 2) % 3] + np.uint32(block + 1)
+            rotated = (b << shift) | (b >> (32 - shift))
+            b = a ^ rotated
+        a = a + keys[(block + 1) % 3]
+        b = b + keys[(block + 2) % 3] + np.uint32(block + 1)
     return a, b
 
 
@@ -72,8 +79,10 @@ def draw_normals(key: Key, counter: Index, size: int, dtype: np.dtype, stream: i
     They have 24 bits, in either precision, so their tails end at 5.4 standard deviations.
     """
     counter = jnp.asarray(counter).astype(jnp.uint32)
-    lanes = [np.uint32((stream << 16) + lane) for lane in range((size + 1) // 2)]
-    words = [word for lane in lanes for word in threefry(key, counter, lane)]
+    words = []
+    for pair in range(math.ceil(size / 2)):  # each hash gives two words
+        words += threefry(key, counter, np.uint32((stream << 16) + pair))
+    # Odd numbers within ±2²⁴ are exact in single precision, symmetric, and never reach an end.
     odd = [((word >> 7) | 1).astype(jnp.int32) - 2**24 for word in words[:size]]
     draws = [jax.lax.erf_inv(n.astype(jnp.float32) * 2.0**-24) for n in odd]
     return fusion_barrier(tuple(math.sqrt(2) * draw.astype(dtype) for draw in draws))
