@@ -11,7 +11,8 @@ def as_record(times, values):
 
 def assert_finds(result, **truths):
     for name, truth in truths.items():
-        value, stderr = (result.attrs[f"fitted_{name}{end}"] for end in ("", "_stderr"))
+        value = result.attrs[f"fitted_{name}"]
+        stderr = result.attrs[f"fitted_{name}_stderr"]
         assert np.all(abs(value - truth) < 3.5 * stderr), f"{name} = {value} ± {stderr}"
 
 
@@ -33,10 +34,13 @@ def make_walk_through_hum(seed, walk, hum):
 
 def make_white(seed, noise=0.02):
     """The record, its frequency, and the Cramér–Rao bound on that with all else unknown."""
-    rng, t = np.random.default_rng(seed), np.arange(2000) / 2e4
-    hertz, envelope = rng.uniform(1e3, 8e3), np.exp(-t / 0.02)
+    rng = np.random.default_rng(seed)
+    t = np.arange(2000) / 2e4
+    hertz = rng.uniform(1e3, 8e3)
+    envelope = np.exp(-t / 0.02)
     phase = 2 * np.pi * hertz * t + rng.uniform(0, 7)
-    sin, cos = envelope * np.sin(phase), envelope * np.cos(phase)
+    sin = envelope * np.sin(phase)
+    cos = envelope * np.cos(phase)
     slopes = np.array([2 * np.pi * t * cos, cos, sin, t * sin, 1 + 0 * t]) / noise
     bound = np.linalg.inv(slopes @ slopes.T)[0, 0] ** 0.5
     return as_record(t, sin + noise * rng.normal(size=t.size)), hertz, bound
@@ -47,7 +51,8 @@ def make_tuned(seed, change=None, stretch=1):
 
     `change` is "step" or "walk". Gives the record, the frequency at each sample, and the envelope.
     """
-    rng, t = np.random.default_rng(seed), np.arange(1, 8192 * stretch + 1) / 8e3
+    rng = np.random.default_rng(seed)
+    t = np.arange(1, 8192 * stretch + 1) / 8e3
     noise = signal.lfilter(*signal.iirpeak(2150, 8, 8e3), rng.normal(size=t.size))
     noise = 0.03 * noise / noise.std() + 0.008 * rng.normal(size=t.size)
     for k in range(1, 50, 2):

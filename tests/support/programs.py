@@ -105,7 +105,8 @@ def draw_program(seed, length=24):
         # XLA's compiler crashes on some divisions of one constant by another.
         is_constant = place > 0 and rng.random() < 0.3
         source = float(rng.choice(EDGES)) if is_constant else int(rng.integers(known))
-        return source, rng.choice([*TYPES, *[None] * 6])
+        no_cast = [None] * 6
+        return source, rng.choice([*TYPES, *no_cast])
 
     steps = [
         (str(name), [draw_argument(4 + min(i, length), place) for place in range(3)])

@@ -28,11 +28,11 @@ from .values import MOST_ELEMENTS, Table, Value, elementwise, node_array, writte
 
 __all__ = ["MOST_ELEMENTS", "Table", "translate"]
 
-# These have the same name in a graph.
 _ARITHMETIC = ("add", "sub", "mul", "div", "rem", "neg", "abs", "max", "min", "pow")
 _BITWISE = ("and", "or", "xor", "not", "shift_left", "shift_right_logical")
 _INVERSE = ("atan2", "asin", "acos", "atan", "asinh", "acosh", "atanh")
 _SPECIAL = ("exp2", "log2", "erf", "erfc", "erf_inv")
+# These have the same name in a graph.
 _ELEMENTWISE = (*_ARITHMETIC, *_BITWISE, *_INVERSE, *_SPECIAL, *COMPARISONS, *LIBRARY)
 _RENAMED = {"add_any": "add"}
 _IDENTITIES = ("fusion_barrier", "stop_gradient", "copy", "copy_p", "pvary", "device_put", "name")

@@ -5,58 +5,69 @@ import math
 import numpy as np
 from scipy import special
 
-_LAGS, _PARTS = 20, 16
+_MOST_LAGS = 20
+_PARTS = 16
+_BURST = 1.5  # in rms; in a long record, smaller bursts are significant but harmless
+_SIZE_TOLERANCE = 0.05  # likewise for the rms of the whole
 _FALSE_ALARMS = 1e-4
 _LONGEST_TRANSFORM = 2**18
 
 
 def check_innovations(innovation: np.ndarray, period: float) -> tuple[dict[str, float], list[str]]:
     """Box and Pierce's test finds broad colour, and the periodogram's peak a narrow line."""
-    size, z = int(np.isfinite(innovation).sum()), np.nan_to_num(innovation)
-    if not 0 < (power := float(z @ z)) < math.inf:
+    size = int(np.isfinite(innovation).sum())
+    z = np.nan_to_num(innovation)
+    energy = float(z @ z)
+    if not 0 < energy < math.inf:
         return {}, []
-    lags = range(1, max(min(_LAGS, size // 5), 1) + 1)
-    correlations = np.array([z[lag:] @ z[:-lag] for lag in lags]) / power
-    broad = float(special.chdtrc(len(lags), size * correlations @ correlations))
-    narrow, cycles = _find_line(z)
-    rms, notes = math.sqrt(power / size), []
-    if min(broad, narrow) < _FALSE_ALARMS:
-        line = f", and a line near {cycles / period:.4g} Hz" * (narrow < _FALSE_ALARMS)
-        notes.append(
+    rms = math.sqrt(energy / size)
+
+    lag_count = max(min(_MOST_LAGS, size // 5), 1)
+    correlations = np.array([z[lag:] @ z[:-lag] for lag in range(1, lag_count + 1)]) / energy
+    colour_p = float(special.chdtrc(lag_count, size * correlations @ correlations))
+    line_p, cycles = _find_line(z)
+    whiteness_p = min(colour_p, line_p)
+
+    if whiteness_p < _FALSE_ALARMS:
+        line = f", and a line near {cycles / period:.4g} Hz" if line_p < _FALSE_ALARMS else ""
+        notes = [
             f"The innovations are not white (lag-one correlation {correlations[0]:.2f}{line}): the "
             "noise is coloured or the model is wrong, so the error bands are too narrow."
-        )
-    elif burst := _find_burst(innovation / rms):
-        notes.append(
-            f"Near {burst[0] * period:.3g} s into the record the innovations are {burst[1]:.2g} "
-            "times their usual size: the model misses something there, so the error bands are too "
-            "narrow."
-        )
-    if abs(rms - 1) > 0.05 + 4 / math.sqrt(2 * size):
+        ]
+    else:
+        notes = _about_bursts(innovation / rms, period)
+    rms_stderr = 1 / math.sqrt(2 * size)
+    if abs(rms - 1) > _SIZE_TOLERANCE + 4 * rms_stderr:
         notes.append(
             f"The innovations are {rms:.3g} times the size that the filter expects, so the error "
             f"bands are too {'narrow' if rms > 1 else 'wide'}. Check readout.gain and the "
             "sensor's settings."
         )
-    return {
-        "whiteness_p": min(broad, narrow),
+    statistics = {
+        "whiteness_p": whiteness_p,
         "innovation_lag_one": float(correlations[0]),
         "innovation_rms": rms,
-    }, notes
+    }
+    return statistics, notes
 
 
-def _find_burst(innovation: np.ndarray) -> tuple[float, float] | None:
-    """The middle and the rms of a sixteenth of the record that scatters far more than the rest."""
-    parts = [
-        (np.isfinite(part).sum(), np.nansum(part**2)) for part in np.array_split(innovation, _PARTS)
+def _about_bursts(innovation: np.ndarray, period: float) -> list[str]:
+    """A note on the part of the record that scatters most, if it does far more than the rest."""
+    parts = np.array_split(innovation, _PARTS)
+    counts = np.array([max(np.isfinite(part).sum(), 1) for part in parts])
+    squares = np.array([np.nansum(part**2) for part in parts])
+    variances = squares / counts
+    is_significant = _PARTS * special.chdtrc(counts, squares) < _FALSE_ALARMS
+    is_burst = is_significant & (variances > _BURST**2)
+    if not is_burst.any():
+        return []
+    worst = int(np.argmax(variances * is_burst))
+    middle = (worst + 0.5) / _PARTS * len(innovation)
+    return [
+        f"Near {middle * period:.3g} s into the record the innovations are "
+        f"{variances[worst] ** 0.5:.2g} times their usual size: the model misses something there, "
+        "so the error bands are too narrow."
     ]
-    counts, squares = np.transpose(parts)
-    ratios = squares / np.maximum(counts, 1)
-    clear = (ratios > 1.5**2) & (
-        _PARTS * special.chdtrc(np.maximum(counts, 1), squares) < _FALSE_ALARMS
-    )
-    worst = int(np.argmax(ratios * clear))
-    return ((worst + 0.5) / _PARTS * len(innovation), ratios[worst] ** 0.5) if clear.any() else None
 
 
 def _find_line(z: np.ndarray) -> tuple[float, float]:

@@ -28,18 +28,25 @@ def fit_piecewise(values: np.ndarray, angle: float) -> Oscillation | None:
     It is judged from pieces a few cycles long, in which a wandering frequency does not show.
     """
     size = piece_length(angle, len(values))
-    pieces, k = values[: len(values) // size * size].reshape(-1, size), np.arange(size)
+    pieces = values[: len(values) // size * size].reshape(-1, size)
     whole = np.flatnonzero(np.isfinite(pieces).all(axis=1))
     if len(whole) < 2:
         return None
+
+    # A quadratic amplitude takes up the decay and a small error of the angle.
+    k = np.arange(size)
     waves = [wave(angle * k) * (k / size) ** n for n in range(3) for wave in (np.sin, np.cos)]
     basis = np.stack([np.ones(size), *waves], axis=1)
-    coefficients = np.linalg.lstsq(basis, pieces[whole].T, rcond=None)[0]
-    scatter = np.sum((pieces[whole].T - basis @ coefficients) ** 2, axis=0) / (size - len(basis.T))
-    (offset, sine, cosine), noise = coefficients[:3], math.sqrt(np.median(scatter))
+    samples = pieces[whole].T
+    coefficients = np.linalg.lstsq(basis, samples, rcond=None)[0]
+    degrees_of_freedom = size - basis.shape[1]
+    variances = np.sum((samples - basis @ coefficients) ** 2, axis=0) / degrees_of_freedom
+    noise = math.sqrt(np.median(variances))
     if not noise > 0:
         return None
-    height = np.hypot(np.hypot(sine, cosine), 1e-9 * noise)
+
+    offset, sine, cosine = coefficients[:3]
+    height = np.hypot(np.hypot(sine, cosine), 1e-9 * noise)  # never 0, for the logarithm
     slope, level = np.polyfit(size * whole, np.log(height), 1, w=height / height.max())
     phase = math.atan2(cosine[0], sine[0]) - angle * size * whole[0]
     return Oscillation(angle, -slope, math.exp(level), phase, float(np.median(offset)), noise)

@@ -25,7 +25,8 @@ def test_a_plain_decay_is_found_whatever_surrounds_it(name):
     result = fit(name)
     assert_finds(result, frequency=2130, decay_time=0.02, amplitude=1, noise_level=0.02)
     assert result.fitted_frequency_stderr == pytest.approx(0.032, rel=0.06)
-    assert result.fitted_q == 0 and result.fitted_start == pytest.approx(0, abs=1e-9)
+    assert result.fitted_q == 0
+    assert result.fitted_start == pytest.approx(0, abs=1e-9)
     assert ("fitted_other_frequency" in result.attrs) == (name == "two_lines")
 
 
@@ -41,9 +42,11 @@ def test_a_plain_decay_is_found_whatever_surrounds_it(name):
 def test_harder_cases(name, hertz, most):
     result = fit(name)
     assert_finds(result, frequency=hertz)
-    assert result.fitted_frequency_stderr < most and result.fitted_q == 0
+    assert result.fitted_frequency_stderr < most
+    assert result.fitted_q == 0
     band = result.smoothed_variance[-1] ** 0.5 / (2 * np.pi)
-    assert 0.99 < band / result.fitted_frequency_stderr < 1.06 and len(jm.plot(result).axes) == 4
+    assert 0.99 < band / result.fitted_frequency_stderr < 1.06
+    assert len(jm.plot(result).axes) == 4
 
 
 def test_a_steady_line_is_no_hum():
@@ -62,7 +65,8 @@ def test_each_shot_has_its_value():
     result = fit("repeated_shots")
     assert_finds(result, frequency=2130, shot_frequency=2130, decay_time=0.006)
     np.testing.assert_allclose(result.fitted_shot_start, 0.025 * np.arange(4), atol=6e-5)
-    rng, age = np.random.default_rng(0), np.tile(np.arange(600) / 2e4, 5)
+    rng = np.random.default_rng(0)
+    age = np.tile(np.arange(600) / 2e4, 5)
     hertz = 3000 + rng.normal(0, 8, 5)
     y = np.exp(-age / 0.008) * np.sin(
         2 * np.pi * hertz.repeat(600) * age + rng.uniform(0, 7, 5).repeat(600)
@@ -91,12 +95,14 @@ def test_the_saved_experiment_and_a_tracker_use_what_was_learnt(tmp_path):
     z = np.nan_to_num(result.innovation)
     assert max(abs(z[lag:] @ z[:-lag]) / (z @ z) for lag in range(1, 200)) < 0.05
     assert_finds(result, frequency=2137.3, mains=50.02, field=2137.3 / 42.57638543e6)
-    assert result.fitted_spikes == 1 and result.innovation.isnull().sum() == 79 + 1 + 992
+    assert result.fitted_spikes == 1
+    assert result.innovation.isnull().sum() == 79 + 1 + 992
     assert result.field_smoothed.gyromagnetic_ratio == pytest.approx(2.67515e8, rel=1e-5)
     jm.save_result(result, tmp_path / "result.nc")
     experiment = jm.load_experiment(tmp_path / "result.nc")
     xr.testing.assert_allclose(jm.track(record, experiment), result)
-    tracker, parts = jm.Tracker(experiment), []
+    tracker = jm.Tracker(experiment)
+    parts = []
     for block in np.split(record.values, [1, 1, 85, 90, 3001]):
         parts.append(tracker.feed(block))
         tracker = pickle.loads(pickle.dumps(tracker))
@@ -133,7 +139,8 @@ def test_errors_are_honest_in_white_noise():
 @pytest.mark.slow
 @pytest.mark.parametrize("change", [None, "step", "walk"])
 def test_a_real_change_is_followed_within_its_band_and_no_other_is_claimed(change):
-    means, bands = [], []
+    means = []
+    bands = []
     for seed in range(8):
         record, hertz, envelope = make_tuned(seed, change)
         result = jm.track(record, fit=True)
@@ -141,9 +148,8 @@ def test_a_real_change_is_followed_within_its_band_and_no_other_is_claimed(chang
         error = result.fitted_frequency - np.average(hertz, weights=envelope**2)
         means.append(error / result.fitted_frequency_stderr)
         bands.append(np.mean(abs(score_band(result, hertz, envelope)) < 2))
-    assert np.mean(np.square(means)) < 3.3 and np.mean(bands) > (
-        0.88 if change else 0.7
-    )  # χ²₈, 1e-3
+    assert np.mean(np.square(means)) < 3.3  # χ²₈, 1e-3
+    assert np.mean(bands) > (0.88 if change else 0.7)
 
 
 @pytest.mark.parametrize(
@@ -157,17 +163,17 @@ def test_rough_decays(seed, hertz, hum):
 
 @pytest.mark.parametrize("seed", range(8))
 def test_drift_spikes_gaps_and_any_unit(seed):
-    (record, hertz, _), rng = make_white(seed), np.random.default_rng(seed)
+    record, hertz, _ = make_white(seed)
+    rng = np.random.default_rng(seed)
     record += 0.02 * signal.lfilter([1], [1, -0.98], rng.normal(size=2000)) + 4 * record.time
-    record[places := rng.integers(0, 2000, 4)] += 10 ** rng.uniform(0, 4, 4)
+    places = rng.integers(0, 2000, 4)
+    record[places] += 10 ** rng.uniform(0, 4, 4)
     record[rng.integers(0, 2000, 20)] = record[700:760] = np.nan
     result = jm.track((record + 50) * 10.0 ** rng.integers(-13, 9), fit=True)
     assert_finds(result, frequency=hertz, decay_time=0.02)
-    assert (
-        result.model[places].isnull().all()
-        and 2 < result.fitted_spikes <= 4
-        and result.fitted_q == 0
-    )
+    assert result.model[places].isnull().all()
+    assert 2 < result.fitted_spikes <= 4
+    assert result.fitted_q == 0
 
 
 def test_a_record_without_noise():
@@ -234,7 +240,7 @@ def test_whitening_is_the_inverse_of_the_covariances_cholesky_factor():
     noise = Noise(np.array([-0.8, 0.5, 0.3]), 2.0)
     impulse = signal.lfilter([1], noise.taps[-1], np.eye(1, 2000)[0])
     covariance = linalg.toeplitz([impulse[lag:] @ impulse[: 2000 - lag] for lag in range(12)])
-    whitening = noise.whiten(np.eye(12), noise.count_history(np.ones(12, bool))).T
+    whitening = noise.whiten(np.eye(12), noise.history_lengths(np.ones(12, bool))).T
     np.testing.assert_allclose(whitening, linalg.inv(linalg.cholesky(covariance, True)), atol=1e-12)
     sample = signal.lfilter([1], noise.taps[-1], np.random.default_rng(0).normal(size=40000))
     np.testing.assert_allclose(
@@ -243,8 +249,9 @@ def test_whitening_is_the_inverse_of_the_covariances_cholesky_factor():
 
 
 def test_a_coarse_spline_is_a_fine_one():
-    coarse, x = np.random.default_rng(0).normal(size=7), np.linspace(-1, 11, 50)
-    fine = splines.coarsen(11) @ coarse
+    coarse = np.random.default_rng(0).normal(size=7)
+    x = np.linspace(-1, 11, 50)
+    fine = splines.subdivision(11) @ coarse
     np.testing.assert_allclose(splines.evaluate(fine, 10, x), splines.evaluate(coarse, 10, x))
 
 
@@ -252,7 +259,8 @@ def test_real_records(shared):
     probe = jm.read_record(shared / "data/decays/nmr_probe.fid", time_unit="ms")
     with pytest.warns(jm.JaxmagWarning, match="a line near 6.*04 Hz"):
         result = jm.track(probe, fit=True)
-    assert 45940 < result.fitted_frequency < 45970 and result.fitted_frequency_stderr < 30
+    assert 45940 < result.fitted_frequency < 45970
+    assert result.fitted_frequency_stderr < 30
     hum = jm.read_record(shared / "data/decays/hum_only.dat", skip_rows=2, sample_rate=16223)
     with pytest.raises(ValueError, match="mains hum.*number 53"):
         jm.track(hum, fit=True)
@@ -281,7 +289,8 @@ def test_a_weak_shot_is_found_or_its_loss_is_reported():
 
 
 def test_a_gaussian_envelope_does_not_bias_the_amplitude_or_the_decay_time():
-    t, pulls = np.arange(9000) / 3000, []
+    t = np.arange(9000) / 3000
+    pulls = []
     clean = 2 * np.exp(-((t / 1.1) ** 2)) * np.cos(2 * np.pi * 163.37 * t)
     for seed in range(9):
         noise = np.random.default_rng(seed).normal(0, 0.1, t.size)
@@ -292,11 +301,15 @@ def test_a_gaussian_envelope_does_not_bias_the_amplitude_or_the_decay_time():
 
 
 def test_a_walk_too_weak_to_see_lies_below_the_stated_limit():
-    t, q, limits = np.arange(9000) / 3000, 0.003, []
+    t = np.arange(9000) / 3000
+    q = 0.003
+    limits = []
     for seed in range(12):
         rng = np.random.default_rng(seed)
         phase = np.cumsum(np.cumsum(rng.normal(0, (q / 3000) ** 0.5, t.size))) / 3000
         y = 2 * np.exp(-t / 0.8) * np.cos(2 * np.pi * 163.37 * t + phase)
         result = jm.track(as_record(t, y + rng.normal(0, 0.1, t.size)), fit=True)
-        limits += [result.fitted_q_stderr] * int(result.fitted_q == 0)
-    assert len(limits) > 6 and np.sum(np.array(limits) < q) <= 1
+        if result.fitted_q == 0:
+            limits.append(result.fitted_q_stderr)
+    assert len(limits) > 6
+    assert np.sum(np.array(limits) < q) <= 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from .decay import Decay
 from .errors import Errors
-from .refinements.multiplets import blended, count_revivals
+from .refinements.multiplets import blended, revival_count
 from .refinements.saturation import harmonics_among, third_harmonic
 from .refinements.search import MOST_SHOTS
 from .refinements.shots import empty_slots, hides_a_shot, weak_onsets
@@ -18,6 +18,9 @@ _MOST_LISTED = 5
 _LARGE_EXCESS = 2.0  # in variance; below it, wider errors say all that there is to say
 # Saturation gives a harmonic of one sign. The other sign counts from a tenth of the amplitude on.
 _LARGE_HARMONIC = 0.1 / 3
+
+_MAINS_RATES = (50, 60, 100, 120)  # Hz, also after a rectifier
+_MAINS_TOLERANCE = 0.004
 
 
 def doubts(fit: Decay, errors: Errors, period: float, origin: float) -> list[str]:
@@ -45,11 +48,10 @@ def _about_saturation(fit: Decay) -> Iterator[str]:
     on_rails = int(fit.rails.reached_by(fit.record).sum())
     if on_rails:
         levels = " and ".join(f"{rail:.6g}" for rail in fit.rails if np.isfinite(rail))
-        outcome = (
-            "They were left out, so the amplitude and the decay time rest on the others"
-            if fit.clipped.any()
-            else "Too few others are left, so the amplitude and the decay time are wrong"
-        )
+        if fit.clipped.any():
+            outcome = "They were left out, so the amplitude and the decay time rest on the others"
+        else:
+            outcome = "Too few others are left, so the amplitude and the decay time are wrong"
         yield (
             f"The record is clipped: {on_rails} samples sit on a rail, at {levels}. {outcome}. "
             "Lower the gain."
@@ -67,9 +69,9 @@ def _about_saturation(fit: Decay) -> Iterator[str]:
 
 def _about_shots(fit: Decay, period: float, origin: float) -> Iterator[str]:
     line = fit.lines[0]
-    if len(line.starts) > 2:
+    if line.is_train:
         rate = 1 / (period * np.median(np.diff(line.starts)))
-        if any(abs(rate / mains - 1) < 0.004 for mains in (50, 60, 100, 120)):
+        if any(abs(rate / mains - 1) < _MAINS_TOLERANCE for mains in _MAINS_RATES):
             yield (
                 f"The shots repeat at {rate:.4g} Hz, as the mains would. Unless you timed them so, "
                 "they are interference that rings the coil."
@@ -79,16 +81,23 @@ def _about_shots(fit: Decay, period: float, origin: float) -> Iterator[str]:
             "The signal returns between two shots, so a weak shot has probably been missed. The "
             "frequencies and their errors may then be wrong: fit it apart, with `start` and `stop`."
         )
-    elif missed := _missed_starts(fit):
-        times = ", ".join(f"{origin + period * start:.4g}" for start in missed[:_MOST_LISTED])
-        more = ", …" if len(missed) > _MOST_LISTED else ""
-        count = "1 weak shot was" if len(missed) == 1 else f"{len(missed)} weak shots were"
-        yield (
-            f"It seems that {count} not fitted, near {times}{more} s. The results are those of "
-            f"the other {len(line.starts)}. Fit a weak shot apart, with `start` and `stop`."
-        )
+    else:
+        yield from _about_missed_shots(fit, period, origin)
     if fit.shots_left_out:
         yield f"Only the first {MOST_SHOTS} shots were used. Set `start` for the next ones."
+
+
+def _about_missed_shots(fit: Decay, period: float, origin: float) -> Iterator[str]:
+    missed = _missed_starts(fit)
+    if not missed:
+        return
+    times = ", ".join(f"{origin + period * start:.4g}" for start in missed[:_MOST_LISTED])
+    more = ", …" if len(missed) > _MOST_LISTED else ""
+    count = "1 weak shot was" if len(missed) == 1 else f"{len(missed)} weak shots were"
+    yield (
+        f"It seems that {count} not fitted, near {times}{more} s. The results are those of "
+        f"the other {len(fit.lines[0].starts)}. Fit a weak shot apart, with `start` and `stop`."
+    )
 
 
 def _missed_starts(fit: Decay) -> list[int]:
@@ -125,7 +134,7 @@ def _about_lines(fit: Decay, period: float) -> Iterator[str]:
             f"The lines at {_in_hertz([line, *near], period)} overlap, so other sets of lines may "
             "fit as well. The frequency and the decay time are less certain than their errors say."
         )
-    elif line.q and count_revivals(line) > 1:
+    elif line.q and revival_count(line) > 1:
         yield (
             "The envelope beats while the frequency changes. The record may hold several lines "
             "that the fit could not separate, or the fit may have slipped by a cycle. The "
@@ -135,7 +144,7 @@ def _about_lines(fit: Decay, period: float) -> Iterator[str]:
 
 def _about_slips(fit: Decay, period: float, origin: float) -> Iterator[str]:
     line = fit.lines[0]
-    burst = place_of_slip(fit.isolate(), line) if line.q else None
+    burst = place_of_slip(fit.residual, line) if line.q else None
     if burst is not None:
         yield (
             f"Near {origin + period * burst:.3g} s the fit does not follow the changing frequency, "
@@ -148,11 +157,10 @@ def _about_noise(errors: Errors) -> Iterator[str]:
     excess = errors.excess
     if max(excess) > _LARGE_EXCESS:
         # Jitter alone makes the weighted variance three times as large at the crossings.
-        cause = (
-            "It is largest at the zero crossings, as when the sample clock jitters"
-            if excess.crossings > 1.5 * excess.peaks
-            else "The model is missing something"
-        )
+        if excess.crossings > 1.5 * excess.peaks:
+            cause = "It is largest at the zero crossings, as when the sample clock jitters"
+        else:
+            cause = "The model is missing something"
         yield (
             f"Where the signal is strong, the residual is {max(excess) ** 0.5:.2g} times the "
             f"noise. {cause}. The standard errors have been widened to match."

@@ -16,7 +16,24 @@ from .regression.terms import Baseline, Comb, Line, Term
 
 MODEL_FORMAT = 1
 _TERMS: dict[str, type[Term]] = {"line": Line, "comb": Comb, "baseline": Baseline}
-_WHOLE = ("starts", "harmonics")
+_INTEGER_FIELDS = ("starts", "harmonics")
+
+
+def _term_to_json(term: Term) -> dict[str, Any]:
+    name = next(name for name, kind in _TERMS.items() if isinstance(term, kind))
+    fields = {field: np.asarray(value).tolist() for field, value in vars(term).items()}
+    return {"term": name} | fields
+
+
+def _term_from_json(content: dict[str, Any]) -> Any:
+    kind = _TERMS[content.pop("term")]
+    fields = {}
+    for field, value in content.items():
+        if isinstance(value, list):
+            fields[field] = np.array(value, int if field in _INTEGER_FIELDS else float)
+        else:
+            fields[field] = float(value)
+    return kind(**fields)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,15 +53,11 @@ class RecordModel:
     unseen: float
 
     def to_text(self) -> str:
-        def describe(term: Term) -> dict[str, Any]:
-            name = next(name for name, kind in _TERMS.items() if isinstance(term, kind))
-            return {"term": name} | {k: np.asarray(v).tolist() for k, v in vars(term).items()}
-
         content = {
             "format_version": MODEL_FORMAT,
             "period": self.period,
-            "signal": describe(self.signal),
-            "background": list(map(describe, self.background)),
+            "signal": _term_to_json(self.signal),
+            "background": [_term_to_json(term) for term in self.background],
             "reflections": self.reflections.tolist(),
             "excluded": self.excluded.tolist(),
             "unseen": self.unseen,
@@ -52,33 +65,28 @@ class RecordModel:
         return json.dumps(content, separators=(",", ":"), allow_nan=False)
 
     @classmethod
+    def _from_json(cls, content: dict[str, Any]) -> Self:
+        model = cls(
+            period=float(content["period"]),
+            signal=_term_from_json(content["signal"]),
+            background=tuple(map(_term_from_json, content["background"])),
+            reflections=np.array(content["reflections"], float),
+            excluded=np.array(content["excluded"], float).reshape(-1, 2),
+            unseen=float(content["unseen"]),
+        )
+        # Arrays of the wrong lengths fail here, and not later inside a filter.
+        for term in (model.signal, *model.background):
+            term.value(np.append(0, model.signal.starts))
+        return model
+
+    @classmethod
     @functools.lru_cache(maxsize=8)
     def from_text(cls, text: str) -> Self:
-        def build(values: dict[str, Any]) -> Any:
-            kind = _TERMS[values.pop("term")]
-            return kind(
-                **{
-                    name: np.array(v, int if name in _WHOLE else float)
-                    if isinstance(v, list)
-                    else float(v)
-                    for name, v in values.items()
-                }
-            )
-
         try:
             content = json.loads(text)
-            if (version := content["format_version"]) == MODEL_FORMAT:
-                model = cls(
-                    float(content["period"]),
-                    build(content["signal"]),
-                    tuple(map(build, content["background"])),
-                    np.array(content["reflections"], float),
-                    np.array(content["excluded"], float).reshape(-1, 2),
-                    float(content["unseen"]),
-                )
-                for term in (model.signal, *model.background):
-                    term.value(np.append(0, model.signal.starts))
-                return model
+            version = content["format_version"]
+            if version == MODEL_FORMAT:
+                return cls._from_json(content)
         except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
             raise ValueError(
                 "readout.fitted_model is damaged. Unset it, or fit the record again."
@@ -120,12 +128,14 @@ class FrontEnd:
 
     def clean(self, k: Batched, values: Batched) -> Batched:
         """Without the background, and NaN where they are left out."""
-        xp, kept = choose_module((k, values)), True
-        if self.excluded.size and xp is np:
-            kept = np.searchsorted(self.excluded.ravel(), k, "right") % 2 == 0
-        elif self.excluded.size:
-            kept = xp.sum(k >= self.excluded.ravel()) % 2 == 0
-        return xp.where(kept, values - sum(term.value(k) for term in self.background), np.nan)
+        xp = choose_module((k, values))
+        kept = True
+        if self.excluded.size:
+            edges = self.excluded.ravel()
+            edges_passed = np.searchsorted(edges, k, "right") if xp is np else xp.sum(k >= edges)
+            kept = edges_passed % 2 == 0
+        background = sum(term.value(k) for term in self.background)
+        return xp.where(kept, values - background, np.nan)
 
     def starts_shot(self, k: Batched) -> Batched:
         shot, _ = self.signal.locate(k)
@@ -137,8 +147,9 @@ class FrontEnd:
     def condition_one(
         self, k: Batched, value: Batched, memory: Memory
     ) -> tuple[Memory, Conditioned]:
-        """The same for one traced sample."""
-        present = jnp.isfinite(cleaned := self.clean(k, value))
+        """As `condition`, for one traced sample."""
+        cleaned = self.clean(k, value)
+        present = jnp.isfinite(cleaned)
         newest = jnp.stack([jnp.where(present, cleaned, 0), *self.signal.find_phasor(k)])
         recent = jnp.concatenate([newest[:, None], memory.recent], axis=1)
         # Rows are found by a product, since the order is a float like all of the state.
@@ -155,10 +166,16 @@ class FrontEnd:
         """Samples number first, first + 1, …, after the raw `earlier` ones."""
         k = np.arange(first - len(earlier), first + len(values))
         cleaned = self.clean(k, np.concatenate([earlier, values]))
-        history = self.noise.count_history(present := np.isfinite(cleaned))
-        rows = self.noise.whiten(
-            np.stack([np.where(present, cleaned, 0), *self.signal.find_phasor(k)]), history
-        )
+        present = np.isfinite(cleaned)
+        history = self.noise.history_lengths(present)
+        rows = np.stack([np.where(present, cleaned, 0), *self.signal.find_phasor(k)])
+        white, real, imaginary = self.noise.whiten(rows, history)
         log_scale = -np.log(self.noise.taps[history, 0]) * present
-        columns = (np.where(present, rows[0], np.nan), *rows[1:], log_scale, self.starts_shot(k))
+        columns = (
+            np.where(present, white, np.nan),
+            real,
+            imaginary,
+            log_scale,
+            self.starts_shot(k),
+        )
         return Conditioned(*(column[len(earlier) :] for column in columns))

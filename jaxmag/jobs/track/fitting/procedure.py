@@ -5,9 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from . import background, lines, walks
 from .decay import Decay
 from .detection import NoSignal, detect_signal
-from .refinements import growth, wander
+from .refinements import outliers, wander
+from .regression.least_squares import FINE, ROUGH
 from .regression.noise import Noise
 from .regression.terms import Baseline
 
@@ -17,13 +19,13 @@ _MOST_ROUNDS = 10
 @np.errstate(all="ignore")
 def fit_decay(record: np.ndarray, nominals: Sequence[float], wanted: float | None) -> Decay:
     """`record` is NaN where it is missing. Raises `NoSignal`."""
-    fit = detect_signal(_start(record, nominals, wanted))
-    fit.avoid_rails()
+    fit = detect_signal(_constant_in_noise(record, nominals, wanted))
+    background.avoid_rails(fit)
     _grow(fit)
     _settle(fit)
-    if fit.split_line():
+    if lines.split_line(fit):
         _settle(fit)
-    walking = fit.as_one_walk()
+    walking = walks.as_one_walk(fit)
     if walking is None:
         return fit
     _grow(walking)
@@ -33,43 +35,59 @@ def fit_decay(record: np.ndarray, nominals: Sequence[float], wanted: float | Non
 
 def _is_likelier(one: Decay, other: Decay) -> bool:
     """On the samples that both use."""
-    unused = one.spikes | one.skipped | other.spikes | other.skipped
-    own, rival = (dataclasses.replace(fit, skipped=unused).score for fit in (one, other))
-    return own < rival - 3 * one.regression.penalty
+    unused = one.left_out | other.left_out
+    score = dataclasses.replace(one, skipped=unused).score
+    other_score = dataclasses.replace(other, skipped=unused).score
+    return score < other_score - one.regression.clear_gain
 
 
-def _start(record: np.ndarray, nominals: Sequence[float], wanted: float | None) -> Decay:
-    """A constant in noise."""
-    spikes = growth.find_lone_spikes(record)
+def _constant_in_noise(
+    record: np.ndarray, nominals: Sequence[float], wanted: float | None
+) -> Decay:
+    spikes = outliers.find_lone_spikes(record)
     level = np.nanmedian(record)
-    floor = 1e-9 * float(np.nanmax(np.abs(record - level)[~spikes])) + 1e-14 * abs(level)
-    if not floor > 1e-13 * abs(level):
+    swing = float(np.nanmax(np.abs(record - level)[~spikes]))
+    # Above what rounding leaves of the signal, and of the offset.
+    floor = 1e-9 * swing + 1e-14 * abs(level)
+    varies = floor > 1e-13 * abs(level)
+    if not varies:
         raise NoSignal(None)
-    baseline = Baseline(np.zeros(1, int), len(record), np.array([level]))
     fit = Decay(
-        record, nominals, wanted, baseline, Noise(np.zeros(0), 1.0), floor, spikes, spikes & False
+        record,
+        nominals,
+        wanted,
+        baseline=Baseline(np.zeros(1, int), len(record), np.array([level])),
+        noise=Noise.white(1.0),
+        floor=floor,
+        spikes=spikes,
+        skipped=np.zeros_like(spikes),
     )
     fit.guess_noise()
     return fit
 
 
 def _grow(fit: Decay) -> None:
+    """Until a round changes nothing."""
     for _ in range(_MOST_ROUNDS):
         fit.guess_noise()
-        grown = [fit.grow_baseline(), fit.mend_slip() or fit.mend_start() or fit.grow_lines()]
-        if any(grown):
-            fit.optimise(3.0)
+        new_baseline = background.grow_baseline(fit)
+        # A walk is mended first, since what it has lost would pass for more lines.
+        new_lines = walks.mend_slip(fit) or walks.mend_start(fit) or lines.grow_lines(fit)
+        if new_baseline or new_lines:
+            fit.optimise(ROUGH)
             fit.guess_noise()
-        if not any([*grown, fit.leave_out(), fit.grow_comb()]):
+        new_samples = background.leave_out_bad_samples(fit)
+        new_hum = background.grow_comb(fit)
+        if not (new_baseline or new_lines or new_samples or new_hum):
             break
 
 
 def _settle(fit: Decay) -> None:
     """The noise and the parameters to their full precision, and the test for a walk."""
-    for _ in range(2):
+    for _ in range(2):  # a walk changes the residual, and so the noise
         fit.fit_noise()
-        fit.optimise(0.01)
-        fit.drop_faint_lines()
+        fit.optimise(FINE)
+        lines.drop_faint_lines(fit)
         terms, fit.walk = wander.fit_walk(fit.regression.louder(fit.excess), fit.terms)
         fit.adopt(terms)
         if not fit.walk.q:

@@ -28,7 +28,7 @@ def _relative_error(weights: np.ndarray) -> float:
     return math.sqrt(2 * (weights @ weights)) / weights.sum()
 
 
-def measure_excess(residual: Regression, line: Line) -> Excess:
+def residual_excess(residual: Regression, line: Line) -> Excess:
     """The larger of that where the amplitude is decided, and that where its change in time is."""
     squares = residual.whiten(residual.values) ** 2
     age = line.locate(residual.k)[1]
@@ -55,7 +55,8 @@ def broad_excess(residual: Regression, line: Line) -> float:
     """The excess at the crossings, without what a model that has yet to grow leaves there."""
     shot, age = line.locate(residual.k)
     left = np.append(line.starts[1:], len(residual.k))[shot] - residual.k
-    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(age, left) / _RAMP, 1)) ** 2
+    from_nearer_end = np.minimum(age, left)
+    taper = np.sin(np.pi / 2 * np.minimum(from_nearer_end / _RAMP, 1)) ** 2
     slope = residual.whiten(line.find_phasor(residual.k)[0]) * taper
     mixed = residual.whiten(residual.values) * slope / np.sqrt(np.mean(slope**2))
     level = min(_broad_level(mixed), float(np.mean(mixed**2)))

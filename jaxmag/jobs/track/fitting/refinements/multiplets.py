@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxmag.jobs.track.fitting.regression import splines
-from jaxmag.jobs.track.fitting.regression.least_squares import Regression, Trial
-from jaxmag.jobs.track.fitting.regression.terms import Baseline, Line, find_decay_rate
+from jaxmag.jobs.track.fitting.regression.least_squares import ROUGH, Regression, Trial
+from jaxmag.jobs.track.fitting.regression.terms import Baseline, Line, decay_rate
 
 from . import growth, search
 from .growth import Option
@@ -17,19 +17,24 @@ _SEARCH = 2  # the search over frequencies costs as much as two more parameters
 _RISE = 0.1  # of an amplitude's greatest height, by which beats lift it from an earlier low
 _ALIKE = 4.0  # the factor within which the decay rates of overlapping lines must agree
 
+_TOLERANCE = 1.0  # in χ², finer than a rough fit's, since sets of lines are compared by it
+_BROAD = 20  # a line of so many times the first one's width is another thing, wherever it lies
+
 
 def _bend(line: Line, span: float) -> Line:
-    return line if len(line.shape) > 1 else line.replace(shape=np.ones(4), shape_span=span)
+    """With an envelope that is free to leave the exponential."""
+    return line.replace(shape=np.ones(4), shape_span=span) if line.is_exponential else line
 
 
 def _with_best_envelopes(regression: Regression, lines: list[Line]) -> list[Line]:
     """They bend together, since each may have made up for another's wrong envelope."""
-    span = growth.list_spans(regression, lines[0])[-1]
-    bent = regression.optimise([_bend(line, span) for line in lines], 3.0)
+    span = growth.candidate_spans(regression, lines[0])[-1]
+    bent = regression.optimise([_bend(line, span) for line in lines], ROUGH)
     choices = [lines, bent]
-    if regression.find_cost(bent) < regression.find_cost(lines) / 2:  # so far from exponentials
-        choices.append(regression.optimise(growth.try_envelopes(regression, bent), 3.0))
-    return min(choices, key=regression.find_cost)
+    far_from_exponential = regression.cost(bent) < regression.cost(lines) / 2
+    if far_from_exponential:
+        choices.append(regression.optimise(growth.try_envelopes(regression, bent), ROUGH))
+    return min(choices, key=regression.cost)
 
 
 def _halves(line: Line) -> list[Line]:
@@ -54,28 +59,30 @@ def add_lines(
     their envelopes may leave the exponential. It ends once the cost `goal` is out of reach.
     """
     more = list(lines)
-    last = regression.without([baseline]).find_cost(lines)
+    last = regression.without([baseline]).cost(lines)
     while len(more) < MOST_LINES:
         rest = regression.without([*more, baseline])
         peak = search.find_peak(rest)
         if peak is not None:
-            guesses = [[*more, search.start_line(rest, peak, lines[0].starts)]]
+            guesses = [[*more, search.initial_line(rest, peak, lines[0].starts)]]
         elif not bend and last > goal:  # a line that others overlap leaves no peak
             guesses = [[*more[:i], *_halves(line), *more[i + 1 :]] for i, line in enumerate(more)]
         else:
             return
-        fits: list[Any] = [regression.optimise([*guess, baseline], 1.0) for guess in guesses]
-        *more, baseline = min(fits, key=regression.find_cost)
+        fits: list[Any] = [regression.optimise([*guess, baseline], _TOLERANCE) for guess in guesses]
+        *more, baseline = min(fits, key=regression.cost)
         if not all(0 < angle < np.pi for line in more for angle in line.angle):
             return
         alone = regression.without([baseline])
         if bend:
             more = _with_best_envelopes(alone, more)
         searches = _SEARCH * regression.penalty * (len(more) - len(lines))
-        best = Option(more, alone.find_cost(more) + searches)
+        best = Option(more, alone.cost(more) + searches)
         yield best
         # The strongest comes first, so those that follow will hardly gain more each.
-        if best.cost - (last - best.cost) * (MOST_LINES - len(more)) > goal:
+        gain = last - best.cost
+        lowest_possible = best.cost - gain * (MOST_LINES - len(more))
+        if lowest_possible > goal:
             return
         last = best.cost
 
@@ -87,14 +94,16 @@ def _gap(one: Line, other: Line) -> float:
 def are_distinct(lines: Sequence[Line], first_new: int, size: int) -> bool:
     """Whether each new line stands apart from those before it, or is far broader than the first."""
     # A bent envelope may rise before it falls, which makes its line no narrower.
-    rates = [max(abs(find_decay_rate(line)), line.decay[0]) for line in lines]
+    rates = [max(abs(decay_rate(line)), line.decay[0]) for line in lines]
     for new in range(first_new, len(lines)):
+        # What is left of the nearest gap, beyond both lines' full widths.
         clearance = min(
             _gap(lines[new], lines[old]) - 2 * (rates[new] + rates[old]) for old in range(new)
         )
-        broad = rates[new] > 20 * max(rates[0], 1 / size)
+        apart = clearance > np.pi / size  # half the record's resolution
+        broad = rates[new] > _BROAD * max(rates[0], 1 / size)
         within_walk = lines[0].q and _gap(lines[new], lines[0]) * lines[0].knot_spacing < 2 * np.pi
-        if within_walk or not (clearance > np.pi / size or broad):
+        if within_walk or not (apart or broad):
             return False
     return True
 
@@ -109,8 +118,10 @@ def are_credible(lines: Sequence[Line], size: int) -> bool:
             if are_distinct([other, line], 1, size):
                 continue
             slow, fast = sorted(max(each.decay[0], 1 / size) for each in (line, other))
-            exponential = len(line.shape) == len(other.shape) == 1
-            if not (exponential and fast < _ALIKE * slow and _gap(line, other) > slow / 2):
+            exponential = line.is_exponential and other.is_exponential
+            alike = fast < _ALIKE * slow
+            beating = _gap(line, other) > slow / 2
+            if not (exponential and alike and beating):
                 return False
     return True
 
@@ -122,7 +133,7 @@ def blended(lines: Sequence[Line], size: int) -> list[Line]:
     """
     first = lines[0]
     near = [line for line in lines[1:] if not are_distinct([first, line], 1, size)]
-    flexible = first.q or any(len(line.shape) > 1 for line in (first, *near))
+    flexible = first.q or not all(line.is_exponential for line in (first, *near))
     merged = any(_gap(first, line) < first.decay[0] + line.decay[0] for line in near)
     return near if flexible or (merged and len(near) > 1) else []
 
@@ -139,14 +150,16 @@ def is_modulation(regression: Regression, lines: Sequence[Line]) -> bool:
     phasors = [np.array(line.find_phasor(regression.k)) for line in lines]
     real, imaginary = np.sum(phasors, axis=0)
     strongest = max(phasors, key=lambda phasor: np.sum(phasor**2))
+    # The phase of their sum, under the envelope of the strongest.
     carrier = np.nan_to_num(np.hypot(*strongest) * imaginary / np.hypot(real, imaginary))
     age = lines[0].locate(regression.k)[1]
-    smooth = regression.try_splines(age, [carrier], growth.list_spans(regression, lines[0])[-1], 1)
-    cost = regression.find_energy(regression.values) - smooth.gain
-    return cost < regression.find_energy(regression.subtract(lines)) + 2 * regression.penalty
+    span = growth.candidate_spans(regression, lines[0])[-1]
+    smooth = regression.try_splines(age, [carrier], span, most=1)
+    cost = regression.energy(regression.values) - smooth.gain
+    return cost < regression.misfit(lines) + 2 * regression.penalty
 
 
-def count_revivals(line: Line) -> int:
+def revival_count(line: Line) -> int:
     """How often the envelope doubles from a minimum, and by a fiftieth of its greatest height."""
     heights = np.abs(line.envelope(np.linspace(0, line.shape_span, 1024)))
     inner = heights[1:-1]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmag.jobs.track.fitting.regression.least_squares import Regression, solve
-from jaxmag.jobs.track.fitting.regression.terms import Line, find_decay_rate
+from jaxmag.jobs.track.fitting.regression.terms import Line, decay_rate
 
 _PILE_UP = 3.0  # a steady, rounded sine has at most 2.4 times as many at its top level as below
 _NOISE_REACH = 3.0  # standard deviations, within which a rail cuts off part of the noise
@@ -31,7 +31,8 @@ class Rails(NamedTuple):
         """
         spoiled = self.reached_by(record) | self.reached_by(model, _NOISE_REACH * noise_level)
         present = np.isfinite(record)
-        return spoiled & (np.mean(~spoiled[present]) > _LEAST_KEPT)
+        enough_are_left = np.mean(~spoiled[present]) > _LEAST_KEPT
+        return spoiled if enough_are_left else np.zeros_like(spoiled)
 
 
 def _upper_rail(record: np.ndarray, model: np.ndarray) -> float:
@@ -60,11 +61,11 @@ def harmonics_among(lines: Sequence[Line], size: int) -> list[Line]:
     """Those at three times the first one's frequency, or at its alias."""
     tripled = abs(np.angle(np.exp(3j * lines[0].angle.mean())))
     walked = math.sqrt(lines[0].q * lines[0].wander_span)
-    reach = 3 * (abs(find_decay_rate(lines[0])) + walked) + 2 * np.pi / size
+    reach = 3 * (abs(decay_rate(lines[0])) + walked) + 2 * np.pi / size
     return [
         line
         for line in lines[1:]
-        if abs(line.angle.mean() - tripled) < reach + abs(find_decay_rate(line))
+        if abs(line.angle.mean() - tripled) < reach + abs(decay_rate(line))
     ]
 
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, ndimage
 
-from jaxmag.jobs.track.fitting.regression.least_squares import Regression
-from jaxmag.jobs.track.fitting.regression.terms import Line, find_decay_rate
+from jaxmag.jobs.track.fitting.regression.least_squares import ROUGH, Regression
+from jaxmag.jobs.track.fitting.regression.terms import Line, decay_rate
 
 from . import growth
 from .growth import Option
@@ -34,6 +34,7 @@ def _threshold(tries: float) -> float:
 
 def _fading_sums(x: np.ndarray, rate: float) -> np.ndarray:
     """At each sample, the sum of it and the later ones, each weighted with exp(−rate·lag)."""
+    # The recursion s[k] − exp(−rate)·s[k + 1] = x[k], as a bidiagonal system.
     bands = np.outer([-math.exp(-rate), 1], np.ones(len(x)))
     return linalg.solve_banded((0, 1), bands, x, check_finite=False)
 
@@ -53,7 +54,7 @@ def _fading_part(line: Line, k: np.ndarray) -> np.ndarray:
     return line.value(k) * share[age]
 
 
-def _rhythm(starts: np.ndarray) -> float | None:
+def _period(starts: np.ndarray) -> float | None:
     """The period, if each shot follows the last by a whole number of them."""
     gaps = np.diff(starts)
     if not gaps.size:
@@ -65,7 +66,7 @@ def _rhythm(starts: np.ndarray) -> float | None:
 
 def _slots(starts: np.ndarray, size: int) -> np.ndarray:
     """The samples at which the rhythm of these shots calls for another."""
-    period = _rhythm(starts)
+    period = _period(starts)
     if period is None:
         return np.zeros(0, int)
     numbers = np.arange(-math.floor(starts[0] / period + _PUNCTUAL), size / period)
@@ -74,11 +75,26 @@ def _slots(starts: np.ndarray, size: int) -> np.ndarray:
     return slots[slots < size - period / 2]
 
 
+def _candidate_starts(gains: np.ndarray, starts: np.ndarray, rate: float) -> list[int]:
+    """Where a new shot would lower χ² by more than chance. Those that are due come first."""
+    size = len(gains)
+    local_best = ndimage.maximum_filter1d(gains, 2 * round(_CLEARANCE / rate) + 1)
+    tries = 10 * size * rate  # each decay time gives noise some ten fresh ones
+    anywhere = np.flatnonzero((gains == local_best) & (gains > _threshold(tries)))
+
+    # Where a shot is due there are far fewer tries, so a fainter one counts.
+    slots = _slots(starts, size)
+    due = slots[gains[slots] > _threshold(len(_DETUNINGS) * max(len(slots), 1))]
+    due = due[gains[due] > local_best[due] / 2]  # or the shot is truly off its time
+    return due.tolist() + anywhere.tolist()
+
+
 def weak_onsets(regression: Regression, line: Line, known: np.ndarray) -> list[Onset]:
     """Where the values, which hold this line alone, jump to a decay that is not yet `known`."""
     k = regression.k
-    rate = find_decay_rate(line)
-    if not 2 * _CLEARANCE / len(k) < rate < 1:
+    rate = decay_rate(line)
+    has_room_for_shots = 2 * _CLEARANCE / len(k) < rate < 1
+    if not has_room_for_shots:
         return []
     # After a gap the whitening is incomplete, and a drift would come through as a click.
     usable = regression.history == regression.noise.order
@@ -90,6 +106,7 @@ def weak_onsets(regression: Regression, line: Line, known: np.ndarray) -> list[O
     gains = heights**2 * _fading_sums(usable * 1.0, 2 * rate) / 2
 
     def before(x: np.ndarray) -> np.ndarray:
+        """The amplitude just before each sample, by the same filter run backwards."""
         mixed = [(x * usable * np.exp(-1j * angle * k))[::-1] for angle in angles]
         backwards = [_amplitudes(row, usable[::-1], 2 * rate)[::-1] for row in mixed]
         return np.abs(backwards)[best, k]
@@ -99,18 +116,11 @@ def weak_onsets(regression: Regression, line: Line, known: np.ndarray) -> list[O
     if len(line.starts) == 1:
         # Its own tail, lost where the frequency moved away, has a quarter of what came before.
         sudden &= heights > 0.6 * before(regression.whiten(regression.values))
-    sudden |= k * rate < 0.5
+    sudden |= k * rate < 0.5  # too little comes before these to judge them by
 
-    # Each decay time gives noise some ten fresh tries.
-    summits = ndimage.maximum_filter1d(gains, 2 * round(_CLEARANCE / rate) + 1)
-    found = np.flatnonzero((gains == summits) & (gains > _threshold(10 * len(k) * rate)))
-    # Where a shot is due there are far fewer tries, so a fainter one counts.
-    slots = _slots(line.starts, len(k))
-    due = slots[gains[slots] > _threshold(len(_DETUNINGS) * max(len(slots), 1))]
-    due = due[gains[due] > summits[due] / 2]  # or the shot is truly off its time
     taken = list(line.starts)
     onsets = []
-    for start in [*due, *found]:
+    for start in _candidate_starts(gains, line.starts, rate):
         clear = np.abs(np.subtract(taken, start)).min() > _CLEARANCE / rate
         if clear and sudden[start] and regression.present[start]:
             angle = angles[best[start]]
@@ -126,15 +136,16 @@ def empty_slots(regression: Regression, line: Line, seen: list[int]) -> list[int
     starts = line.starts
     slots = _slots(starts, len(regression.k))
     reach = np.diff(starts).min(initial=len(regression.k)) // 2
-    return [
-        int(slot)
-        for slot in slots[(slots > starts[0]) & (slots < starts[-1])]
-        if regression.present[slot : slot + reach].mean() > 0.5
-        and all(abs(slot - start) > reach for start in seen)
-    ]
+    empty = []
+    for slot in slots[(slots > starts[0]) & (slots < starts[-1])]:
+        was_recorded = regression.present[slot : slot + reach].mean() > 0.5
+        has_weak_shot = any(abs(slot - start) <= reach for start in seen)
+        if was_recorded and not has_weak_shot:
+            empty.append(int(slot))
+    return empty
 
 
-def _add_shots(lines: list[Line], onsets: list[Onset]) -> list[Line]:
+def _with_shots(lines: list[Line], onsets: list[Onset]) -> list[Line]:
     """The first line sets in with each onset. The others are left to the next optimisation."""
     starts = np.array([onset.start for onset in onsets])
     places = np.searchsorted(lines[0].starts, starts)
@@ -158,10 +169,10 @@ def try_more(regression: Regression, lines: list[Line]) -> list[Option]:
     onsets = weak_onsets(regression.without(lines[1:]), first, _fading_part(first, regression.k))
     if not onsets or len(first.starts) + len(onsets) > MOST_SHOTS:
         return []
-    more = regression.optimise(_add_shots(lines, onsets), 3.0)
+    more = regression.optimise(_with_shots(lines, onsets), ROUGH)
     more = growth.try_envelopes(regression, more)
     # The search for each start costs as much as a parameter.
-    return [Option(more, regression.find_cost(more) + regression.penalty * len(onsets))]
+    return [Option(more, regression.cost(more) + regression.penalty * len(onsets))]
 
 
 def hides_a_shot(line: Line, size: int) -> bool:
@@ -169,7 +180,8 @@ def hides_a_shot(line: Line, size: int) -> bool:
     lengths = np.diff(line.starts, append=size)
     if len(lengths) < 2:
         return False
-    envelope, shared = np.abs(line.envelope(np.arange(lengths.max()))), int(lengths[:-1].min())
+    envelope = np.abs(line.envelope(np.arange(lengths.max())))
+    shared = int(lengths[:-1].min())  # the last shot may be cut off
     lowest = np.minimum.accumulate(envelope[shared // 2 :])[shared - shared // 2 :]
     margin = 0.0 if line.q else 0.02 * envelope.max()  # a walk lets the faintest rise do harm
     return bool(np.any(envelope[shared:] > 3 * lowest + margin))

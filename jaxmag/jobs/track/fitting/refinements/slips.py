@@ -21,7 +21,8 @@ _VISIBLE = 4.0  # a cell's power over the noise's, above which the ridge counts 
 
 def _frame_length(q: float, size: int) -> int:
     """In a frame of this length the frequency walks by a third of the resolution."""
-    return int(max(min((2 * np.pi / 3) ** (2 / 3) / q ** (1 / 3), size / 8), _SHORTEST_FRAME))
+    length = (2 * np.pi / 3) ** (2 / 3) / q ** (1 / 3)
+    return int(max(min(length, size / 8), _SHORTEST_FRAME))
 
 
 def widest_walk(size: int) -> float:
@@ -38,7 +39,10 @@ def is_in_noise(residual: Regression, line: Line) -> bool:
 
 
 def _spectrogram(white: np.ndarray, length: int, padding: int = 1) -> np.ndarray:
-    """The power over frames and angles, which is 1 for white noise of unit size."""
+    """The power over frames and angles, which is 1 for white noise of unit size.
+
+    SciPy has this too, but `scipy.signal` is slow to import.
+    """
     window = np.hanning(length)
     padded = np.pad(white, length // 2)
     frames = np.lib.stride_tricks.sliding_window_view(padded, length)[:: length // _HOPS]
@@ -52,11 +56,13 @@ def place_of_slip(residual: Regression, line: Line) -> int | None:
     own = _spectrogram(residual.whiten(line.value(residual.k)), length, 2).max(axis=1)
     # Neither a click, which fills its frame, nor a steady tone, which fills its row, is a slip.
     in_frame = np.median(power, axis=1, keepdims=True)
+    # Noise's power is exponential, with its quartile at ln(4/3) and its median at ln 2 of the mean.
     in_row = np.quantile(power, 0.25, axis=0) * math.log(2) / math.log(4 / 3)
     noise = np.maximum(in_frame, in_row) / math.log(2)
     clear = power > math.log(power.size / _BY_CHANCE) * np.maximum(noise, 1)
     angles = np.linspace(0, np.pi, power.shape[1])
-    reach = 4 * math.sqrt(line.q * len(residual.k)) + 4 * np.pi / length
+    walked = math.sqrt(line.q * len(residual.k))  # the standard deviation at the record's end
+    reach = 4 * walked + 4 * np.pi / length
     near = np.abs(angles - line.angle.mean()) < reach
     large = power > _SLIP_SHARE * own[:, None]
     slipped = np.flatnonzero((clear & near & large).any(axis=1))
@@ -86,8 +92,10 @@ def _ridge(white: np.ndarray, q: float) -> tuple[np.ndarray, np.ndarray]:
     hop = length // _HOPS
     power = _spectrogram(white, length, 4)
     bin_width = 2 * np.pi / (4 * length)
-    path = _likeliest_path(np.log1p(power), max(math.sqrt(q * hop) / bin_width, 1.0))
-    count = np.argmax(np.cumsum(power[np.arange(len(path)), path] - _VISIBLE)) + 1
+    bins_per_hop = max(math.sqrt(q * hop) / bin_width, 1.0)
+    path = _likeliest_path(np.log1p(power), bins_per_hop)
+    heights = power[np.arange(len(path)), path]
+    count = np.argmax(np.cumsum(heights - _VISIBLE)) + 1
     return hop * np.arange(count), bin_width * path[:count]
 
 
@@ -97,6 +105,7 @@ def start_earlier(regression: Regression, line: Line) -> Line | None:
     Its beats with hum can pass for its start, and the mean frequency then lacks its loudest part.
     """
     (start,) = line.starts
+    # What the wander adds to the angle at the start. The line is continued backwards at that rate.
     turn = np.diff(splines.evaluate(line.wander, line.wander_span, np.arange(2.0)))[0]
     lead = np.arange(start) - start
     before = complex(*line.find_phasor(np.array(start))) * np.exp(1j * (line.angle + turn) * lead)
@@ -104,7 +113,7 @@ def start_earlier(regression: Regression, line: Line) -> Line | None:
     gains = early.whiten(early.values) ** 2 - early.whiten(early.values - before.imag) ** 2
     totals = np.cumsum(gains[::-1])
     shift = int(np.argmax(totals)) + 1
-    if shift < _SHORTEST_FRAME or totals.max() < 3 * regression.penalty:
+    if shift < _SHORTEST_FRAME or totals.max() < regression.clear_gain:
         return None
 
     def extend(spline: np.ndarray, span: float, slope: float) -> np.ndarray:
@@ -114,11 +123,11 @@ def start_earlier(regression: Regression, line: Line) -> Line | None:
 
     phasor = (line.sine + 1j * line.cosine) * np.exp((line.decay - 1j * line.angle) * shift)
     moved = line.replace(starts=line.starts - shift, sine=phasor.real, cosine=phasor.imag)
-    if len(line.shape) > 1:
+    if not line.is_exponential:
         shape = extend(line.shape, line.shape_span, 0.0)
         moved = moved.replace(shape=shape, shape_span=line.shape_span + shift)
     phase = extend(line.wander, line.wander_span, turn)
-    return wander.set_wander(moved, phase, line.wander_span + shift)
+    return wander.with_wander(moved, phase, line.wander_span + shift)
 
 
 def relock(regression: Regression, line: Line) -> Line:
@@ -132,7 +141,7 @@ def relock(regression: Regression, line: Line) -> Line:
         return line
     times, angles = _ridge(white, line.q)
     span = float(times[-1])
-    intervals = min(len(times) // 2, int(wander.count_most_intervals(line, span)))
+    intervals = min(len(times) // 2, int(wander.most_intervals(line, span)))
     if intervals < 2:
         return line
     ages = np.linspace(0, span, 4 * intervals + 1)
@@ -143,8 +152,5 @@ def relock(regression: Regression, line: Line) -> Line:
         wander=splines.approximate(intervals + 3, span, ages, phase),
         wander_span=span,
     )
-    age = line.locate(regression.k)[1]
-    real, imaginary = guide.find_phasor(regression.k)
-    carriers = [imaginary * (age <= span), real * (age <= span)]
-    trial = regression.try_splines(age, carriers, span, intervals, finest=True)
+    trial = wander.fit_amplitude(regression, guide, span, intervals, finest=True)
     return wander.follow_phase(regression, guide, trial)

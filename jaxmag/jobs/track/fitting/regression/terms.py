@@ -17,6 +17,8 @@ from . import splines
 Slopes: TypeAlias = dict[str, tuple[int, np.ndarray]]
 Pair: TypeAlias = tuple[Batched, Batched]  # a complex number's real and imaginary parts
 
+_LARGEST_GROWTH = 30  # as an exponent, so that a trial of a negative decay cannot overflow
+
 
 def _default(*values: float) -> np.ndarray:
     return dataclasses.field(default_factory=lambda: np.array(values, float))
@@ -29,8 +31,25 @@ def _multiply(a: Pair, b: Pair) -> Pair:
 def _modulate(
     coefficients: np.ndarray, span: float, x: np.ndarray, carrier: Batched
 ) -> tuple[int, np.ndarray]:
-    first, basis = splines.make_basis(len(coefficients), span, x)
+    """The slopes of a spline times a carrier, in the spline's coefficients."""
+    first, basis = splines.basis(len(coefficients), span, x)
     return first, basis * carrier
+
+
+def _shot_and_age(starts: np.ndarray, k: Batched) -> tuple[Batched, Batched]:
+    xp = choose_module(k)
+    if len(starts) == 1:
+        shot = 0
+    elif xp is np:
+        shot = np.searchsorted(starts[1:], k, "right")
+    else:
+        shot = xp.sum(k >= starts[1:])
+    return shot, xp.maximum(k - xp.asarray(starts)[shot], 0)
+
+
+def _fade(rate: float, age: Batched) -> Batched:
+    xp = choose_module(age)
+    return xp.exp(xp.minimum(-rate * age, _LARGEST_GROWTH))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,11 +62,11 @@ class Term(abc.ABC):
     @abc.abstractmethod
     def differentiate(self, k: np.ndarray) -> Slopes: ...
 
-    def list_pinned(self) -> dict[str, slice]:
+    def pinned(self) -> dict[str, slice]:
         """The entries that a fit leaves alone, because others can do the same."""
         return {}
 
-    def list_priors(self) -> dict[str, np.ndarray]:
+    def priors(self) -> dict[str, np.ndarray]:
         """Inverse covariances, about 0."""
         return {}
 
@@ -80,32 +99,37 @@ class Line(Term):
     wander_span: float = 1.0
     q: float = 0.0
 
+    @property
+    def is_exponential(self) -> bool:
+        return len(self.shape) == 1
+
+    @property
+    def is_train(self) -> bool:
+        """Whether it has three shots or more, which neither noise nor a beat imitates."""
+        return len(self.starts) > 2
+
+    @property
+    def time_constant(self) -> float:
+        """Of the exponential factor. It is huge if that does not fall."""
+        return 1 / max(self.decay[0], 1e-300)
+
     def locate(self, k: Batched) -> tuple[Batched, Batched]:
         """The shot and the age. Before the first shot the age stays 0."""
-        xp = choose_module(k)
-        shot = (
-            0
-            if len(self.starts) == 1
-            else (
-                np.searchsorted(self.starts[1:], k, "right")
-                if xp is np
-                else xp.sum(k >= self.starts[1:])
-            )
-        )
-        return shot, xp.maximum(k - xp.asarray(self.starts)[shot], 0)
+        return _shot_and_age(self.starts, k)
 
     def delay(self, samples: int) -> Self:
         return self.replace(starts=self.starts + samples)
 
     def fade(self, age: Batched) -> Batched:
-        xp = choose_module(age)
-        return xp.exp(xp.minimum(-self.decay[0] * age, 30))
+        return _fade(self.decay[0], age)
 
     def envelope(self, age: Batched) -> Batched:
         return self.fade(age) * splines.evaluate(self.shape, self.shape_span, age)
 
     def _turn(self, k: Batched) -> tuple[Batched, Batched, Pair, Pair]:
-        xp, (shot, age) = choose_module(k), self.locate(k)
+        """The shot, the age, exp(iθ), and the phasor without its envelope."""
+        xp = choose_module(k)
+        shot, age = self.locate(k)
         angle, sine, cosine = (xp.asarray(x)[shot] for x in (self.angle, self.sine, self.cosine))
         theta = angle * age + splines.evaluate(self.wander, self.wander_span, age)
         unit = xp.cos(theta), xp.sin(theta)
@@ -122,8 +146,10 @@ class Line(Term):
 
     def differentiate(self, k: np.ndarray) -> Slopes:
         shot, age, (cos, sin), (real, imaginary) = self._turn(k)
-        first, envelope = int(np.min(shot)), self.envelope(age)
-        own = (shot == np.arange(first, np.max(shot) + 1)[:, None]) * envelope
+        envelope = self.envelope(age)
+        first = int(np.min(shot))
+        shots = np.arange(first, np.max(shot) + 1)
+        own = (shot == shots[:, None]) * envelope  # a row for each shot, which is 0 outside it
         return {
             "sine": (first, own * sin),
             "cosine": (first, own * cos),
@@ -133,35 +159,34 @@ class Line(Term):
             "wander": _modulate(self.wander, self.wander_span, age, envelope * real),
         }
 
-    def list_pinned(self) -> dict[str, slice]:
-        if len(self.shape) == 1:
+    def pinned(self) -> dict[str, slice]:
+        # The phase and the angle stand for two of the wander's coefficients.
+        if self.is_exponential:
             return {"shape": slice(1), "wander": slice(2)}
-        largest = int(
-            np.argmax(
-                np.abs(self.shape[1:-1])
-                * self.fade(np.linspace(0, self.shape_span, len(self.shape) - 2))
-            )
-        )
-        return {"shape": slice(largest + 1, largest + 2), "decay": slice(1), "wander": slice(2)}
+        # The amplitude stands for the shape's largest coefficient, and the shape for the decay.
+        knots = np.linspace(0, self.shape_span, len(self.shape) - 2)
+        largest = 1 + int(np.argmax(np.abs(self.shape[1:-1]) * self.fade(knots)))
+        return {"shape": slice(largest, largest + 1), "decay": slice(1), "wander": slice(2)}
 
     @property
     def knot_spacing(self) -> float:
         return self.wander_span / (len(self.wander) - 3)
 
-    def list_priors(self) -> dict[str, np.ndarray]:
+    def priors(self) -> dict[str, np.ndarray]:
         if not self.q:
             return {}
-        bend = np.diff(np.eye(len(self.wander)), 2, axis=0)
+        bend = splines.second_differences(len(self.wander))
         return {"wander": bend.T @ bend / (self.q * self.knot_spacing**3)}
 
 
-def find_decay_rate(line: Line) -> float:
+def decay_rate(line: Line) -> float:
     """One over the age at which the envelope has fallen to 1/e, or else its mean rate so far."""
-    if len(line.shape) == 1:
+    if line.is_exponential:
         return float(line.decay[0])
     ages = np.linspace(0, line.shape_span, 4096)
     heights = line.envelope(ages) / line.envelope(ages[:1])
-    if not (below := np.flatnonzero(heights < 1 / math.e)).size:
+    below = np.flatnonzero(heights < 1 / math.e)
+    if not below.size:
         return -math.log(heights[-1]) / ages[-1]
     pair = below[0] - np.arange(2)
     return 1 / float(np.interp(1 / math.e, heights[pair], ages[pair]))
@@ -184,26 +209,30 @@ class Comb(Term):
     def delay(self, samples: int) -> Self:
         return self.replace(start=self.start + samples)
 
-    def list_waves(self, k: Batched) -> Iterator[Pair]:
-        xp, k = choose_module(k), k - self.start
+    def waves(self, k: Batched) -> Iterator[Pair]:
+        """Each harmonic's cosine and sine. A product with the last one's is cheaper than either."""
+        xp = choose_module(k)
+        k = k - self.start
         theta = self.angle[0] * (k - self.span / 2) + splines.evaluate(self.drift, self.span, k)
-        wave, turns = (1.0, 0.0), {}
+        wave = (1.0, 0.0)
+        turns = {}
         for gap in np.diff(self.harmonics, prepend=0):
             if gap not in turns:
                 turns[gap] = xp.cos(gap * theta), xp.sin(gap * theta)
-            yield (wave := _multiply(wave, turns[gap]))
+            wave = _multiply(wave, turns[gap])
+            yield wave
 
     def value(self, k: Batched) -> Batched:
-        waves = zip(self.sine, self.cosine, self.list_waves(k), strict=True)
+        waves = zip(self.sine, self.cosine, self.waves(k), strict=True)
         return sum(a * sin + b * cos for a, b, (cos, sin) in waves)
 
-    def find_slope(self, k: np.ndarray) -> np.ndarray:
+    def slope(self, k: np.ndarray) -> np.ndarray:
         """The value's change per radian of the fundamental."""
         h = self.harmonics
         return self.replace(sine=-h * self.cosine, cosine=h * self.sine).value(k)
 
     def differentiate(self, k: np.ndarray) -> Slopes:
-        cos, sin = map(np.stack, zip(*self.list_waves(k), strict=True))
+        cos, sin = map(np.stack, zip(*self.waves(k), strict=True))
         slope = (self.harmonics * self.sine) @ cos - (self.harmonics * self.cosine) @ sin
         return {
             "sine": (0, sin),
@@ -212,7 +241,7 @@ class Comb(Term):
             "drift": _modulate(self.drift, self.span, k, slope),
         }
 
-    def list_pinned(self) -> dict[str, slice]:
+    def pinned(self) -> dict[str, slice]:
         middle = (len(self.drift) - 1) // 2
         return {"drift": slice(middle, middle + 2)}
 
@@ -232,19 +261,21 @@ class Baseline(Term):
     def delay(self, samples: int) -> Self:
         return self.replace(starts=self.starts + samples)
 
-    def _relax(self, k: Batched) -> tuple[Batched, Batched]:
-        line = Line(self.starts, self.rate, self.rate, self.rate, self.rate)
-        return (age := line.locate(k)[1]), line.fade(age)
+    def _relaxation(self, k: Batched) -> tuple[Batched, Batched]:
+        """The age, and exp(−rate·age)."""
+        _, age = _shot_and_age(self.starts, k)
+        return age, _fade(self.rate[0], age)
 
     def value(self, k: Batched) -> Batched:
         level = splines.evaluate(self.level, self.span, k - self.starts[0])
-        return level + self.height[0] * self._relax(k)[1] if self.rate.size else level
+        return level + self.height[0] * self._relaxation(k)[1] if self.rate.size else level
 
     def differentiate(self, k: np.ndarray) -> Slopes:
         slopes = {"level": _modulate(self.level, self.span, k - self.starts[0], 1.0)}
         if self.rate.size:
-            age, fade = self._relax(k)
-            slopes |= {"height": (0, fade[None]), "rate": (0, (-self.height[0] * age * fade)[None])}
+            age, fade = self._relaxation(k)
+            slopes["height"] = (0, fade[None])
+            slopes["rate"] = (0, (-self.height[0] * age * fade)[None])
         return slopes
 
 
