@@ -9,20 +9,20 @@ import re
 from pathlib import Path
 
 import jaxmag as jm
-from jaxmag.core.settings import get_rule
-from jaxmag.model.settings.kinds import get_base, list_built_in
-from jaxmag.model.settings.paths import list_section
+from jaxmag.core.settings import rule_of
+from jaxmag.model.settings.kinds import built_in_kinds, section_base
+from jaxmag.model.settings.paths import section_settings
 
 PAGE = Path(__file__).parents[1] / "settings.md"
 TABLE = re.compile(r"(<!-- settings: (\w+) ?(\w*) -->\n).*?(<!-- end -->)", re.S)
 
 
 def list_declared(section, kind=""):
-    base = get_base(section) or type(getattr(jm.Experiment(), section))
-    shared = list_section(section, base)
+    base = section_base(section) or type(getattr(jm.Experiment(), section))
+    shared = section_settings(section, base)
     if not kind:
         return shared
-    own = list_section(section, list_built_in(section)[kind])
+    own = section_settings(section, built_in_kinds(section)[kind])
     return {name: field for name, field in own.items() if name not in shared}
 
 
@@ -41,7 +41,7 @@ def _format_table(match):
     opening, section, kind, closing = match.groups()
     rows = ["| Name | Meaning | Unit | Default | Allowed |", "|---|---|---|---|---|"]
     for name, field in list_declared(section, kind).items():
-        allowed = get_rule(field).allowed.replace("a finite number", "a number")
+        allowed = rule_of(field).allowed.replace("a finite number", "a number")
         allowed = re.sub(r"'(\w+)'", r'`"\1"`', allowed)
         cells = (field.metadata["doc"], field.metadata["unit"], _format_default(field), allowed)
         rows.append(

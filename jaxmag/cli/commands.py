@@ -48,7 +48,7 @@ _TRACK_OPTIONS = ("fit", "start", "stop", "line", "species", "backend")
 def execute(options: Namespace) -> int:
     """Carry out a parsed command, and return its exit code."""
     os.environ["MPLBACKEND"] = "agg"
-    cache.find_folder()
+    cache.cache_folder()
     timing.start_timing()
     if options.command == "show":
         return _show(options)
@@ -190,9 +190,9 @@ def _spectrum(options: Namespace, source: Experiment | xr.DataArray | xr.Dataset
 
 def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
     from jaxmag.jobs.simulate.simulate import check_execution
-    from jaxmag.jobs.simulate.sweep import list_axes, run_sweep
+    from jaxmag.jobs.simulate.sweep import run_sweep, sweep_axes
 
-    axes = list_axes(experiment, values.lists("--over", options.over))
+    axes = sweep_axes(experiment, values.lists("--over", options.over))
     with _client(options.scheduler) as client:
         execution = check_execution(None, folder.checkpoint, client)
         method = options.method

@@ -49,7 +49,7 @@ _folders: dict[str, Path | None] = {}
 _opening = threading.Lock()
 
 
-def find_folder() -> Path | None:
+def cache_folder() -> Path | None:
     """The cache, opened on first use. Without one, a job only starts more slowly."""
     try:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxmag"
@@ -126,11 +126,11 @@ def describe_call(*args: PyTree) -> tuple:
     return structure, kinds, repr((versions, jax.default_backend(), options))
 
 
-def find_entry(function: Callable[..., Any], key: object, suffix: str) -> Path | None:
+def entry_path(function: Callable[..., Any], key: object, suffix: str) -> Path | None:
     name = f"{function.__module__}.{function.__qualname__} {key}"
     # Only our own source is in the digest, and an address says nothing in another process.
     has_lasting_name = name.startswith("jaxmag.") and " at 0x" not in name
-    folder = find_folder()
+    folder = cache_folder()
     if folder is None or not has_lasting_name:
         return None
     digest = hashlib.sha256(SOURCE_DIGEST + name.encode(errors="replace")).hexdigest()
@@ -149,7 +149,7 @@ def read_entry(path: Path | None) -> tuple[Any, bytes] | None:
     return json.loads(text), content
 
 
-def write_entry(path: Path | None, outline: Any, content: bytes) -> None:
-    stored = json.dumps(outline).encode() + b"\n" + content
+def write_entry(path: Path | None, structure: Any, content: bytes) -> None:
+    stored = json.dumps(structure).encode() + b"\n" + content
     with contextlib.suppress(OSError):
         write_whole({path: hashlib.sha256(stored).digest() + stored} if path else {})

@@ -26,15 +26,16 @@ from . import cache, timing
 from .codegen.compiler import (
     NoCompiler,
     build_library,
-    describe_compiler,
-    describe_processor,
+    compiler_identity,
     find_compiler,
+    processor_identity,
 )
 from .codegen.expressions import Syntax
 from .codegen.graph import Graph, Node, Scope, Unsupported, check_type
-from .codegen.interpreter import MOST_ELEMENTS, Table, translate
+from .codegen.interpreter import translate
+from .codegen.values import MOST_ELEMENTS, Table
 from .codegen.writer import Store, Writer
-from .structures import decode_outline, encode_outline
+from .structures import decode_structure, encode_structure
 from .trial import find_disagreement
 from .xla import Body
 
@@ -183,7 +184,7 @@ class Kernel(NamedTuple):
     ) -> tuple[PyTree, PyTree]:
         """The states after the rows, and the outputs over (state, kept row). It frees the GIL."""
         leaves, structure = jax.tree.flatten(states)
-        shapes, outline = jax.tree.flatten(self.output)
+        shapes, output_structure = jax.tree.flatten(self.output)
         count, lanes, total = len(leaves[0]), self.lanes, int(kept.sum())
         numbers = _as_columns(jax.tree.leaves(eqx.filter(parameters, eqx.is_array)), 1)
         table, groups = _as_columns([*jax.tree.leaves(rows), kept], len(kept)), -(-count // lanes)
@@ -208,7 +209,7 @@ class Kernel(NamedTuple):
         state = state.transpose(0, 2, 1).reshape(groups * lanes, -1)
         return (
             structure.unflatten(_from_columns(state[:count], list(map(_describe_one, leaves)))),
-            outline.unflatten(_from_columns(outputs[:count], shapes)),
+            output_structure.unflatten(_from_columns(outputs[:count], shapes)),
         )
 
 
@@ -220,7 +221,7 @@ _loaded: dict[Any, Kernel | str] = {}
 _building = threading.Lock()
 
 
-def find_kernel(
+def load_kernel(
     body: Body, parameters: PyTree, states: PyTree, rows: PyTree, lanes: int, *, check: bool = True
 ) -> Kernel | str:
     """The kernel for states and rows like these, or else the reason why there is none.
@@ -256,18 +257,18 @@ def _load_or_explain(
 
 
 def _load(body: Body, call: tuple, args: tuple[PyTree, PyTree, PyTree], lanes: int) -> Kernel:
-    entry = cache.find_entry(
-        body, (call, lanes, describe_processor(), describe_compiler()), "kernel"
+    entry = cache.entry_path(
+        body, (call, lanes, processor_identity(), compiler_identity()), "kernel"
     )
     if stored := cache.read_entry(entry):
         # One from a machine with other libraries may not load here, and is then built again.
         with contextlib.suppress(OSError):
-            return Kernel(_open_library(stored[1]), lanes, decode_outline(stored[0]))
+            return Kernel(_open_library(stored[1]), lanes, decode_structure(stored[0]))
     source, output = write_kernel(body, *args, lanes)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         content = build_library(source, Path(folder)).read_bytes()
     kernel = Kernel(_open_library(content), lanes, output)
-    cache.write_entry(entry, encode_outline(output), content)
+    cache.write_entry(entry, encode_structure(output), content)
     return kernel
 
 

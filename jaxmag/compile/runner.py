@@ -18,7 +18,7 @@ from jaxmag.core.messages import warn
 from jaxmag.core.rules import check_value, choice
 from jaxmag.core.tracing import is_traced
 
-from .kernel import Kernel, find_kernel
+from .kernel import Kernel, load_kernel
 from .xla import Body, compile_scan
 
 Progress: TypeAlias = Callable[[float], None]  # takes a share of the work, and may raise to stop it
@@ -138,7 +138,7 @@ def warm_up(scan: Scan, backend: Backend, parameters: PyTree, states: PyTree, ro
 
 def _allows_native() -> bool:
     """Several CPU devices are the user's own doing, and chunks then go to them."""
-    platforms = [device.platform for device in context.list_devices()]
+    platforms = [device.platform for device in context.local_devices()]
     return platforms == ["cpu"] and not context.is_debugged()
 
 
@@ -147,7 +147,7 @@ def _find_kernel(
 ) -> Kernel | str:
     if scan.lanes is None:
         states = _add_lane(states)
-    return find_kernel(scan.body, parameters, states, rows, scan.lanes or 1, check=check)
+    return load_kernel(scan.body, parameters, states, rows, scan.lanes or 1, check=check)
 
 
 def _call_kernel(

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 from jaxmag.core.settings import copy_with
 
 
-def encode_outline(tree: PyTree) -> Any:
+def encode_structure(tree: PyTree) -> Any:
     """Its leaves keep only their shapes and types. Raises TypeError for a class of a user's."""
     kind: Any = type(tree)
     if tree is None:
@@ -20,31 +20,31 @@ def encode_outline(tree: PyTree) -> Any:
     if isinstance(tree, np.dtype):
         return {"dtype": tree.name}
     if kind in (tuple, list):
-        return {kind.__name__: list(map(encode_outline, tree))}
+        return {kind.__name__: list(map(encode_structure, tree))}
     if kind.__module__.startswith("jaxmag."):
         names = (
             kind._fields if isinstance(tree, tuple) else [f.name for f in dataclasses.fields(tree)]
         )
-        fields = {name: encode_outline(getattr(tree, name)) for name in names}
+        fields = {name: encode_structure(getattr(tree, name)) for name in names}
         return {"class": [kind.__module__, kind.__name__], "fields": fields}
     if hasattr(tree, "shape"):
         return {"shape": list(tree.shape), "dtype": np.dtype(tree.dtype).name}
-    raise TypeError(f"{kind} has no outline.")
+    raise TypeError(f"{kind} has no structure.")
 
 
-def decode_outline(outline: Any) -> PyTree:
-    match outline:
+def decode_structure(structure: Any) -> PyTree:
+    match structure:
         case {"shape": shape, "dtype": dtype}:
             return jax.ShapeDtypeStruct(tuple(shape), np.dtype(dtype))
         case {"dtype": dtype}:
             return np.dtype(dtype)
         case {"tuple": parts}:
-            return tuple(map(decode_outline, parts))
+            return tuple(map(decode_structure, parts))
         case {"list": parts}:
-            return list(map(decode_outline, parts))
+            return list(map(decode_structure, parts))
         case {"class": [module, name], "fields": fields} if module.startswith("jaxmag."):
             kind = getattr(importlib.import_module(module), name)
-            values = {key: decode_outline(value) for key, value in fields.items()}
+            values = {key: decode_structure(value) for key, value in fields.items()}
             if issubclass(kind, eqx.Module):
                 return copy_with(kind, values)
             return kind._make(values.values())

@@ -13,11 +13,11 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
-from jaxmag.core.context import is_debugged, list_devices
+from jaxmag.core.context import is_debugged, local_devices
 from jaxmag.core.tracing import is_traced
 
 from . import cache, timing
-from .structures import decode_outline, encode_outline
+from .structures import decode_structure, encode_structure
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # From the parameters, a state and a row, to the next state and an output.
@@ -46,12 +46,12 @@ def compile_cached(function: _Function) -> _Function:
 
     @functools.wraps(function)
     def call(*args: PyTree) -> PyTree:
-        elsewhere = list_devices()[0].platform != jax.default_backend()
+        elsewhere = local_devices()[0].platform != jax.default_backend()
         if (
             is_debugged()
             or elsewhere
             or is_traced((args, jax.device_put(0)))
-            or not cache.find_folder()
+            or not cache.cache_folder()
         ):
             return plain(*args)
         key = cache.describe_call(*args)
@@ -70,23 +70,23 @@ def _load_traced(
     function: Callable[..., PyTree], key: tuple, args: PyTree
 ) -> tuple[Any, Any] | None:
     """The program and the structure of its result, or None for one that cannot be kept."""
-    if (entry := cache.find_entry(function, key, "traced")) is None:
+    if (entry := cache.entry_path(function, key, "traced")) is None:
         return None
     if (stored := cache.read_entry(entry)) is None:
         arrays, rest = eqx.partition(args, eqx.is_array)
-        (leaves, structure), outlines = jax.tree.flatten(arrays), []
+        (leaves, structure), results = jax.tree.flatten(arrays), []
 
         def flat(*leaves: Array) -> list[Array]:
             result = function(*eqx.combine(structure.unflatten(leaves), rest))
             result = jax.tree.map(jax.numpy.asarray, result)
-            outlines.append(encode_outline(result))
+            results.append(encode_structure(result))
             return jax.tree.leaves(result)
 
         try:
             shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-            stored = outlines, bytes(jax.export.export(jax.jit(flat))(*shapes).serialize())
+            stored = results, bytes(jax.export.export(jax.jit(flat))(*shapes).serialize())
         except (NotImplementedError, TypeError, ValueError):  # as for a callback; `plain` will tell
             return None
         cache.write_entry(entry, *stored)
     program = jax.export.deserialize(bytearray(stored[1]))
-    return jax.jit(program.call), jax.tree.structure(decode_outline(stored[0][0]))
+    return jax.jit(program.call), jax.tree.structure(decode_structure(stored[0][0]))

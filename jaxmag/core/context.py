@@ -53,7 +53,7 @@ class ContextPool(ThreadPoolExecutor):
         return super().submit(apply_options(capture_options())(function), *args, **kwargs)
 
 
-def list_devices() -> list[Device]:
+def local_devices() -> list[Device]:
     """The local devices, or those that `jax.default_device` names."""
     chosen = jax.default_device.value
     if chosen is None or isinstance(chosen, str):
@@ -63,7 +63,7 @@ def list_devices() -> list[Device]:
 
 def is_accelerator(device: Device | None = None) -> bool:
     """Whether this device, or else the default one, is no CPU."""
-    return (device or list_devices()[0]).platform != "cpu"
+    return (device or local_devices()[0]).platform != "cpu"
 
 
 def is_debugged() -> bool:

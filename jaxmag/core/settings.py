@@ -84,12 +84,12 @@ def describe_setting(field: dataclasses.Field) -> str:
     return "".join(c if c.isprintable() else " " for c in text).strip()
 
 
-def make_unset(kind: type[_Module]) -> _Module:
+def unset_belief(kind: type[_Module]) -> _Module:
     """A module whose settings are all None: a belief that follows the truth."""
-    return copy_with(kind, dict.fromkeys(list_fields(kind)))
+    return copy_with(kind, dict.fromkeys(declared_fields(kind)))
 
 
-def list_fields(module: object) -> dict[str, dataclasses.Field]:
+def declared_fields(module: object) -> dict[str, dataclasses.Field]:
     """The settings of a module or of its class, by name."""
     return _declared(module if isinstance(module, type) else type(module))
 
@@ -104,24 +104,24 @@ def copy_with(module: _Module | type[_Module], values: Mapping[str, object]) -> 
     fresh = isinstance(module, type)
     copy = object.__new__(module if fresh else type(module))
     own = vars(copy)
-    for name, field in list_fields(module).items():
+    for name, field in declared_fields(module).items():
         own[name] = (
             values[name]
             if name in values
-            else get_default(field)
+            else default_of(field)
             if fresh
             else getattr(module, name)
         )
     return cast(_Module, copy)
 
 
-def get_default(field: dataclasses.Field) -> Any:
+def default_of(field: dataclasses.Field) -> Any:
     if field.default_factory is not dataclasses.MISSING:
         return field.default_factory()
     return None if field.default is dataclasses.MISSING else field.default
 
 
-def get_rule(field: dataclasses.Field) -> Rule:
+def rule_of(field: dataclasses.Field) -> Rule:
     """A setting's rule; for a plain field of a user's model, the one that its type suggests."""
     if "rule" in field.metadata:
         return field.metadata["rule"]

@@ -122,7 +122,7 @@ def close_loop(
         field=_add_coil_noise(field, truth.coil),
         filter=estimator,
         control=model.controller,
-        sampling=None if period is None else make_sampling(model, period),
+        sampling=None if period is None else sampling_of(model, period),
         detector=_detector_block(truth, sampled=sampled),
         coil=truth.coil.as_driver() if model.coils else Driver(),
         believed_coil=believed_driver(model, estimator),
@@ -163,7 +163,7 @@ def believed_driver(model: Model, estimator: Filter) -> Driver:
     return coil.as_driver()
 
 
-def make_sampling(model: Model, period: float) -> Sampling:
+def sampling_of(model: Model, period: float) -> Sampling:
     latency = model.readout.latency
     # The whole samples of latency, the two commands that share a sample, and one for rounding.
     needed = latency // period + 3

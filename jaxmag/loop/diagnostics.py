@@ -14,8 +14,8 @@ from jaxmag.model.sensors.hooks import conditional_atoms, sensor_warnings
 
 from .closed_loop import Loop
 from .timing.grid import Grid
-from .timing.rates import Rates, find_rates
-from .timing.sensor_scales import find_scales
+from .timing.rates import Rates, loop_rates
+from .timing.sensor_scales import sensor_scales
 
 _COARSEST = 1.25  # the error goes as dt⁴, and reaches 1 % at this many default steps
 _NEGLIGIBLE_ANGLE = 0.01  # rad; holding the atoms this far off costs a part in 10⁴
@@ -39,7 +39,7 @@ def _explain_working_point(loop: Loop, duration: float) -> list[str]:
         return []
     if not nulls_signal(loop.control):
         return []
-    scales = find_scales(loop.filter.sensor, float(loop.filter.field.larmor), 0.0, duration)
+    scales = sensor_scales(loop.filter.sensor, float(loop.filter.field.larmor), 0.0, duration)
     if scales.resting_signal <= _NEGLIGIBLE_ANGLE * scales.response(0.0):
         return []
     return [
@@ -59,7 +59,7 @@ def explain_saturation(share: float, said: Sequence[str] = ()) -> list[str]:
     ]
 
 
-def list_warnings(model: Model, loop: Loop, grid: Grid) -> list[str]:
+def known_warnings(model: Model, loop: Loop, grid: Grid) -> list[str]:
     notes = explain_instrument(model, loop, model.run.duration)
     notes += field_warnings(model.truth.field, model.run.duration)
     if loop.dtype == np.float32 and (reason := explain_single_precision(model, loop, grid.dt)):
@@ -99,7 +99,7 @@ def explain_discrepancy(quantity: str, dt: float, *, fixed: bool) -> str:
 def explain_single_precision(model: Model, loop: Loop, dt: float) -> str | None:
     """Where 24 bits cannot hold what the filter must resolve."""
     field, reason = model.truth.field, None
-    bandwidth = find_rates(model).bandwidth
+    bandwidth = loop_rates(model).bandwidth
     noise = max(float(q) for q in loop.filter.field.noise())
     size = max(
         float(np.abs(np.asarray(loop.field.initial())).max()),

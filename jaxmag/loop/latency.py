@@ -18,7 +18,7 @@ def enqueue(queue: Float[Array, " slots"], command: Scalar) -> Float[Array, " sl
     return jnp.concatenate([jnp.asarray(command)[None], queue[:-1]])
 
 
-def list_holds(sampling: Sampling, queue: Float[Array, " slots"], stage: Stage) -> Holds:
+def holds_in_stage(sampling: Sampling, queue: Float[Array, " slots"], stage: Stage) -> Holds:
     """The commands at the coil in a stage of the coming sample."""
     whole = jnp.floor(sampling.latency / sampling.period)
     arrival = sampling.latency - whole * sampling.period
@@ -49,7 +49,7 @@ def predict_arrival(
         weights = -jnp.exp(-bandwidth * ages) * jnp.expm1(-bandwidth * left)
         arrived = jnp.exp(-bandwidth * latency) * coil[0] + jnp.sum(weights * fields)
         steered, coil = steered - (arrived - coil[0]) / bandwidth, (arrived,)
-    x, y = loop.demodulate(estimator.find_quadratures(estimate, t), pump_time)
+    x, y = loop.demodulate(estimator.quadratures(estimate, t), pump_time)
     cos, sin = cos_sin(waiting + steered)
     omega = (estimator.field_angle(estimate, t, latency + period) - waiting) / period
     return (cos * x - sin * y, sin * x + cos * y, omega), coil

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxmag.core.numerics.algebra import Flag, Index, Scalar
 from jaxmag.core.sharding import vary_like
 
-from .timing.stages import Segment, Stage, count_stages, make_stage, repeat, run_stages
+from .timing.stages import Segment, Stage, count_stages, repeat, run_stages, stage_at
 
 _State = TypeVar("_State")
 _Move: TypeAlias = Callable[[_State], _State]
@@ -93,7 +93,7 @@ class OneStage(NamedTuple):
     def each_stage(
         self, segment: Segment, t: Scalar, run: Callable[[Stage, _State], _State], state: _State
     ) -> _State:
-        return run(make_stage(self.number, segment, t), state)
+        return run(stage_at(self.number, segment, t), state)
 
     def after_stages(self, segment: Segment, move: _Move[_State], state: _State) -> _State:
         is_last = self.number == count_stages(segment.steps) - 1

@@ -24,9 +24,9 @@ from .closed_loop import (
     believed_driver,
     convert_to_arrays,
     filter_setup,
-    make_sampling,
+    sampling_of,
 )
-from .latency import enqueue, list_holds
+from .latency import enqueue, holds_in_stage
 from .order import Moves, Nested, run_in_order
 from .timing.stages import Segment, Stage, count_stages, light_stage
 
@@ -113,7 +113,7 @@ def make_record_filter(
     record_filter = RecordFilter(
         filter=estimator,
         coil=believed_driver(model, estimator),
-        sampling=believe_sampling(estimator, make_sampling(model, period)),
+        sampling=believe_sampling(estimator, sampling_of(model, period)),
         gain=gain,
         offset=offset,
         phase=0.0 if readout.phase is None else readout.phase,
@@ -190,7 +190,7 @@ def _run_stage(
     coil = state.coil
     control_angle = 0.0
     if record_filter.controlled:
-        holds = list_holds(record_filter.sampling, state.queue, stage)
+        holds = holds_in_stage(record_filter.sampling, state.queue, stage)
         coil, control_angle = record_filter.coil.drive(coil, *holds)
     clock = Clock(estimator.field.larmor, record_filter.phase)
     pump_time = sample.start if sample.pump_time is None else sample.pump_time
@@ -235,7 +235,7 @@ def _read_sample(
     return FilterState(estimator.restart_smoother(estimate), state.coil, queue), output
 
 
-def make_blank(record_filter: RecordFilter, state: FilterState) -> FilterOutput:
+def blank_output(record_filter: RecordFilter, state: FilterState) -> FilterOutput:
     """An output that the smoother and the likelihood pass over."""
     estimator, zero = record_filter.filter, 0.0
     variance = None if estimator.omega_variance(state.estimate) is None else zero
@@ -264,7 +264,7 @@ def filter_block(
             output,
         )
 
-    blank = make_blank(record_filter, state)  # the padding costs no time
+    blank = blank_output(record_filter, state)  # the padding costs no time
     padded = jax.tree.map(
         lambda leaf: jnp.full((*samples.real.shape, *jnp.shape(leaf)), leaf, float), blank
     )

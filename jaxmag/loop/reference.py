@@ -34,7 +34,7 @@ class Dense(NamedTuple):
     covariance: Float[Array, "m m"]
 
 
-def get_sensors(loop: Loop, n_atoms: Scalar) -> tuple[SpinHalf, SpinHalf]:
+def both_sensors(loop: Loop, n_atoms: Scalar) -> tuple[SpinHalf, SpinHalf]:
     """The true sensor with this atom number, and the believed one."""
     return cast(SpinHalf, with_atoms(loop.sensor, n_atoms)), cast(SpinHalf, loop.filter.sensor)
 
@@ -54,7 +54,7 @@ def _densities(field: Field) -> Array:
 
 def change(loop: Loop, n_atoms: Scalar, t: Scalar, state: Dense, noise: Array) -> Dense:
     """The time derivative of everything, given the white noises dW/dt."""
-    sensor, belief, model = *get_sensors(loop, n_atoms), loop.filter.field
+    sensor, belief, model = *both_sensors(loop, n_atoms), loop.filter.field
     truth, estimate, sigma = state
     carrier, believed_carrier = loop.carrier, loop.filter.carrier
     u = loop.control.law(estimate[0], estimate[1], estimate[6 + model.omega_index], 0.0)
@@ -82,7 +82,7 @@ def start_dense(loop: Loop, key: PRNGKeyArray) -> tuple[Scalar, Dense]:
     mean, std = map(jnp.array, start_field(loop.field, float))
     draws = jax.random.normal(key, (1 + len(mean),))
     n_atoms = loop.sensor.n_atoms + loop.sensor.n_atoms_std * draws[0]
-    sensor, belief = get_sensors(loop, n_atoms)
+    sensor, belief = both_sensors(loop, n_atoms)
     truth = jnp.array([*coherent_state(sensor), *(mean + std * draws[1:])])
     spin, (mean, std) = coherent_state(belief), start_field(loop.filter.field, float)
     spreads = jnp.array(

@@ -16,7 +16,7 @@ from jaxmag.model.sensors.base import with_atoms
 from .averages import Averages
 from .closed_loop import Loop
 from .moves import advance
-from .state import Trajectory, find_control, find_true_quadratures
+from .state import Trajectory, current_command, true_quadratures
 from .timing.stages import Segment
 
 
@@ -81,20 +81,20 @@ class Snapshot(NamedTuple):
 
 def observe(loop: Loop, state: Trajectory, t: Scalar) -> Observables:
     estimator, estimate, now = loop.filter, state.estimate, jnp.asarray(t, loop.dtype)
-    spin, sensor = find_true_quadratures(loop, state, now), with_atoms(loop.sensor, state.n_atoms)
-    squeezing = loop.atoms.find_squeezing(sensor, state.atoms, turning=estimator.turning)
+    spin, sensor = true_quadratures(loop, state, now), with_atoms(loop.sensor, state.n_atoms)
+    squeezing = loop.atoms.squeezing_of(sensor, state.atoms, turning=estimator.turning)
     signal, saturated = signal_part(loop.field), state.electronics.saturated
     values: dict[str, Any] = {
         "time": t,
         "omega": signal.omega_of(state.field),
         "omega_estimate": estimator.omega(estimate) + loop.larmor_error,
         "filter_variance": estimator.omega_variance(estimate),
-        "control": find_control(loop, state, now),
+        "control": current_command(loop, state, now),
         "spin_x": spin.x,
         "spin_y": spin.y,
         "spin_y_variance": squeezing.variance,
         "squeezing": squeezing.parameter,
-        "squeezing_estimate": estimator.find_squeezing(estimate).parameter,
+        "squeezing_estimate": estimator.squeezing_of(estimate).parameter,
         "white_phase": state.white_phase,
         "lost": state.lost,
         "photocurrent": state.photocurrent if loop.sampling else None,

@@ -64,8 +64,8 @@ class Steering(Protocol):
     def photocurrent(self) -> Scalar | None: ...
 
 
-def find_true_quadratures(loop: Loop, state: Trajectory, t: Scalar) -> Quadratures:
-    return loop.atoms.find_quadratures(with_atoms(loop.sensor, state.n_atoms), state.atoms, t)
+def true_quadratures(loop: Loop, state: Trajectory, t: Scalar) -> Quadratures:
+    return loop.atoms.quadratures(with_atoms(loop.sensor, state.n_atoms), state.atoms, t)
 
 
 def steer(
@@ -80,16 +80,16 @@ def steer(
     if driver.block.bandwidth is not None:
         signals = signals._replace(lag=1 / driver.block.bandwidth, applied=coil[0])
     controller, wanted = update_control(loop.control, state.controller, signals)
-    return controller, driver.find_command(wanted)
+    return controller, driver.command_for(wanted)
 
 
-def find_control(loop: Loop, state: Trajectory, t: Scalar) -> Scalar:
+def current_command(loop: Loop, state: Trajectory, t: Scalar) -> Scalar:
     """The continuous law's command, or the latest one of a sampled loop."""
     if state.sampler is not None:
         return state.sampler.queue[0]
     omega, spin = (
         loop.filter.total_omega(state.estimate),
-        loop.filter.find_quadratures(state.estimate, t),
+        loop.filter.quadratures(state.estimate, t),
     )
     estimates = (*loop.demodulate(spin, t), omega)
     return steer(loop, state, t, jnp.zeros_like(omega), estimates, state.electronics.believed_coil)[
@@ -107,8 +107,8 @@ def measure_errors(loop: Loop, state: Trajectory, t: Scalar) -> Averages:
     )
     costs = (
         (
-            loop.demodulate(find_true_quadratures(loop, state, t), t).y,
-            loop.believed_coil.settle(find_control(loop, state, t))
+            loop.demodulate(true_quadratures(loop, state, t), t).y,
+            loop.believed_coil.settle(current_command(loop, state, t))
             + estimator.total_omega(estimate),
         )
         if loop.costs

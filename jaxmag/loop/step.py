@@ -16,7 +16,7 @@ from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.model.controllers.hooks import is_memoryless, start_controller
 from jaxmag.model.electronics.block import StateSpace
-from jaxmag.model.fields.base import list_noise_densities, start_field
+from jaxmag.model.fields.base import noise_densities, start_field
 from jaxmag.model.fields.hooks import advance_field, signal_part
 from jaxmag.model.sensors.base import with_atoms
 from jaxmag.model.sensors.hooks import lock_margin
@@ -25,10 +25,10 @@ from jaxmag.model.sensors.models import Draw, Probe, Quadratures
 
 from .averages import Averages
 from .closed_loop import Loop
-from .latency import Holds, enqueue, list_holds, predict_arrival
+from .latency import Holds, enqueue, holds_in_stage, predict_arrival
 from .noise import Noise, Stream
 from .report import Report, report_step_end
-from .state import Electronics, Sampler, Trajectory, find_true_quadratures, measure_errors, steer
+from .state import Electronics, Sampler, Trajectory, measure_errors, steer, true_quadratures
 from .timing.stages import FIRST_POINT, LONGEST_STAGE, Segment, Stage, light_stage
 
 
@@ -105,7 +105,7 @@ def run_stage(
     """Steer, let the field and the atoms move, measure, and tell the filter."""
     counter = first_counter + stage.number
     estimator = loop.filter
-    estimated_spin = estimator.find_quadratures(before.estimate, stage.t)
+    estimated_spin = estimator.quadratures(before.estimate, stage.t)
     expected_omega = estimator.field_angle(before.estimate, stage.t, stage.span) * (1 / stage.span)
 
     control = _choose_control(loop, before, stage, estimated_spin, expected_omega)
@@ -173,7 +173,7 @@ def close_sample(
 def _start_electronics(loop: Loop, noise: Noise, zero: Scalar) -> Electronics:
     detector = ()
     if loop.detector is not None:
-        normals = noise.draw(0, Stream.DETECTOR_START, loop.detector.list_sources())
+        normals = noise.draw(0, Stream.DETECTOR_START, loop.detector.noise_sources())
         detector = loop.detector.start(normals, noise.normalise)
     return Electronics(
         detector=detector,
@@ -200,8 +200,8 @@ def _choose_control(
     """`spin` is the estimated one, and `omega` the mean that the filter expects in the stage."""
     if state.sampler:  # the commands were sent earlier, and now reach the coil
         assert loop.sampling and loop.believed_sampling
-        holds = list_holds(loop.sampling, state.sampler.queue, stage)
-        believed_holds = list_holds(loop.believed_sampling, state.sampler.queue, stage)
+        holds = holds_in_stage(loop.sampling, state.sampler.queue, stage)
+        believed_holds = holds_in_stage(loop.believed_sampling, state.sampler.queue, stage)
         return _Control(state.controller, holds, believed_holds)
     estimates = (*loop.demodulate(spin, stage.t), omega)
     coil = state.electronics.believed_coil
@@ -228,7 +228,7 @@ def _drive_coils(
 
 
 def _draw_stage_noise(loop: Loop, noise: Noise, counter: Index, span: Scalar) -> _StageNoise:
-    densities = list_noise_densities(loop.field)
+    densities = noise_densities(loop.field)
     *spreads, white_spread = (safe_sqrt(algebra.times(density, span)) for density in densities)
     sources = ["shot"] + ["field"] * len(spreads)
     shot, *kicks = noise.draw_scaled(counter, Stream.STAGE, (1.0, *spreads), sources)
@@ -263,8 +263,8 @@ def _has_lost_lock(loop: Loop, state: Trajectory, estimated: Quadratures, t: Sca
     """Whether the true spin is more than a quarter turn from the estimated one."""
     if not loop.filter.follows_spin:
         return False
-    true = find_true_quadratures(loop, state, t)
-    pumped = loop.filter.find_quadratures(loop.filter.init(), t)
+    true = true_quadratures(loop, state, t)
+    pumped = loop.filter.quadratures(loop.filter.init(), t)
     overlap = true.x * estimated.x + true.y * estimated.y
     return overlap < -lock_margin(loop.sensor, pumped.x)
 
@@ -289,9 +289,9 @@ def _detect(
 ) -> tuple[Vector, Scalar]:
     """The detector's state after a measurement of this ∫y dt, and the integral of its output."""
     white_variance = 0.0 if detector.white is None else detector.white * probe.share
-    variances = (white_variance, *detector.list_variances(probe.share, probe.exposure))
+    variances = (white_variance, *detector.noise_variances(probe.share, probe.exposure))
     spreads = tuple(map(safe_sqrt, variances))
-    sources = ("electronic", *detector.list_sources())
+    sources = ("electronic", *detector.noise_sources())
     white, *kicks = state.noise.draw_scaled(counter, Stream.DETECTOR, spreads, sources)
     new, output = detector.respond(state.electronics.detector, probe.share, integral, tuple(kicks))
     return fusion_barrier((new, algebra.total((output * probe.share, white))))

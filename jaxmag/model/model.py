@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 
 from jaxmag.core.digests import digest_numbers, is_number
-from jaxmag.core.settings import copy_with, list_fields
+from jaxmag.core.settings import copy_with, declared_fields
 
 from .controllers.base import Controller
 from .controllers.hooks import drives_coil
@@ -130,7 +130,7 @@ def misjudged_electronics(model: Model) -> list[str]:
     for section in ("readout", "coil"):
         truth = getattr(model.truth, section)
         belief = getattr(model.belief, section)
-        for name in list_fields(belief):
+        for name in declared_fields(belief):
             if _or_infinite(getattr(belief, name)) != _or_infinite(getattr(truth, name)):
                 names.append(f"filter.{section}.{name}")
     return names

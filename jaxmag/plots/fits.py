@@ -98,7 +98,7 @@ def _noise_model(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     variance = experiment["readout.gain"] ** 2 * experiment.sensor.efficiency / period
     innovation_std = (variance * np.prod(1 - reflections**2)) ** 0.5
     angles = np.linspace(0, np.pi, _MODEL_POINTS)  # rad a sample
-    power = Noise(reflections, innovation_std).find_power(angles)
+    power = Noise(reflections, innovation_std).power_at(angles)
     return angles / (2 * np.pi * period), np.sqrt(2 * period * power)
 
 

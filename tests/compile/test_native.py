@@ -31,7 +31,8 @@ def assert_backends_agree(experiment):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.JaxmagWarning)
         native, xla = (jm.simulate(experiment, backend=name) for name in ("native", "xla"))
-    assert (native.backend, xla.backend) == ("native", "xla") and set(native) == set(xla)
+    assert (native.backend, xla.backend) == ("native", "xla")
+    assert set(native) == set(xla)
     for name, values in xla.items():
         np.testing.assert_allclose(
             native[name], values, 1e-4, 1e-5 * abs(values).max(), err_msg=name
@@ -70,7 +71,7 @@ def test_each_operation(lanes):
 
     x = np.append([0, np.nan, 2.5, -0.5], 3 * np.random.default_rng(0).normal(size=21))
     scale, turns = np.array(0.9), np.array([0, 5])
-    found = kernel.find_kernel(body, scale, x, turns, lanes)
+    found = kernel.load_kernel(body, scale, x, turns, lanes)
     outputs = found.run(scale, x, turns, np.ones(2, bool))[1]
     expected = jax.jit(jax.vmap(lambda x: jax.vmap(lambda n: body(scale, x, n)[1])(turns)))(x)
     for own, wanted in zip(*map(jax.tree.leaves, (outputs, expected)), strict=True):
@@ -80,7 +81,7 @@ def test_each_operation(lanes):
 def test_a_state_is_not_overwritten_before_its_last_use():
     """The sine goes into a later loop over the lanes than the sum, and still needs the old x."""
     x, rows = np.linspace(0, 1, 16), np.zeros(1)
-    found = kernel.find_kernel(lambda _, x, row: (x + 1, jnp.sin(x) * x), rows, x, rows, 16)
+    found = kernel.load_kernel(lambda _, x, row: (x + 1, jnp.sin(x) * x), rows, x, rows, 16)
     state, outputs = found.run(rows, x, rows, np.ones(1, bool))
     np.testing.assert_allclose([state, outputs[:, 0]], [x + 1, np.sin(x) * x], rtol=1e-14)
 
@@ -126,11 +127,14 @@ def test_an_unknown_operation_is_named_and_runs_on_xla(short):
     experiment = short.replace({"field": Bessel(), "filter.field.kind": "ou"})
     with pytest.warns(jm.JaxmagWarning, match="XLA.*bessel_i1e"):
         result = jm.simulate(experiment, backend="native")
-    assert result.backend == "xla" and "bessel_i1e" in result.backend_note and not result.warnings
+    assert result.backend == "xla"
+    assert "bessel_i1e" in result.backend_note
+    assert not result.warnings
 
 
 def test_only_a_large_job_gets_a_kernel(short):
-    assert jm.simulate(short).backend == "xla" and jm.simulate(OU).backend == "native"
+    assert jm.simulate(short).backend == "xla"
+    assert jm.simulate(OU).backend == "native"
     assert jm.sweep(short, {"run.seed": [0]}, backend="native").backend == "native"
     with pytest.raises(ValueError, match="backend = 'c'"):
         jm.simulate(short, backend="c")
@@ -141,7 +145,8 @@ def test_a_missing_or_failing_compiler_costs_only_time(command, monkeypatch):
     monkeypatch.setenv("CC", command)
     monkeypatch.setenv("JAXMAG_CACHE", "")
     result = jm.simulate(OU.replace({"run.trajectories": 384}))
-    assert result.backend == "xla" and result.backend_note
+    assert result.backend == "xla"
+    assert result.backend_note
     assert result.error_ratio == pytest.approx(1, abs=0.01)
 
 
@@ -155,7 +160,8 @@ def test_a_kernel_is_cached_and_a_damaged_one_is_built_again(short, tmp_path, mo
         results.append(jm.simulate(short, backend="native"))
         (entry,) = tmp_path.glob("*.kernel")
         entry.write_bytes(damage(entry.read_bytes()))
-    assert len(built) == 3 and all(result.identical(results[0]) for result in results)
+    assert len(built) == 3
+    assert all(result.identical(results[0]) for result in results)
 
 
 @pytest.mark.parametrize("order", [("native", "xla"), ("xla", "native")])
@@ -216,7 +222,7 @@ def test_gradients(short):
 def test_a_later_process_reuses_the_code_but_not_for_an_edited_model(tmp_path):
     script = """
 import sys, jaxmag as jm
-from jaxmag.codegen import kernel
+from jaxmag.compile import kernel
 class Own(jm.Field):
     def initial(self): return (1.0,), (0.0,)
     def drift(self, state, t): return (-float(sys.argv[1]) * state[0],)

@@ -46,7 +46,8 @@ def test_threads_take_on_the_options_of_the_caller(short, monkeypatch):
     monkeypatch.setattr(gradients.Sampled, "_run_chunk", spy(chunk))
     with jax.numpy_rank_promotion("raise"), jax.default_device(jax.devices()[0]):
         jm.tune(short, "filter.field.q", route="simulate", steps=0, trajectories=2)
-        assert len(seen) > 2 and all(options == context.capture_options() for options in seen)
+        assert len(seen) > 2
+        assert all(options == context.capture_options() for options in seen)
     assert seen[0]["jax_numpy_rank_promotion"] == "raise"
 
 
@@ -127,7 +128,8 @@ def test_the_seed_decides_and_the_cache_heals(short, tmp_path):
         for index, path in enumerate(sorted(cache.iterdir())):
             path.write_bytes(path.read_bytes()[: 100 * ((index + turn) % 2)])
         healed = [path for path in check() if path.name.endswith("-cache")]
-        assert len(healed) >= 2 and all(path.stat().st_size > 100 for path in healed + own)
+        assert len(healed) >= 2
+        assert all(path.stat().st_size > 100 for path in healed + own)
 
 
 def test_a_kept_program_is_not_used_under_other_options(tmp_path, monkeypatch):

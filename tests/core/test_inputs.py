@@ -54,8 +54,12 @@ def test_what_cannot_be_missing_cannot_be_masked(short):
 
 
 def test_an_experiment_knows_its_names(short):
-    assert "field.q" in short and "control.kind" in short and "filter.sensor.n_atoms" in short
-    assert "field.qq" not in short and "field.path" not in short and 0 not in short
+    assert "field.q" in short
+    assert "control.kind" in short
+    assert "filter.sensor.n_atoms" in short
+    assert "field.qq" not in short
+    assert "field.path" not in short
+    assert 0 not in short
 
 
 @pytest.mark.parametrize(

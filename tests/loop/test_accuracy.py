@@ -168,7 +168,8 @@ def test_covariances_stay_positive_over_ten_coherence_times(changes):
     for duration in (1e-4, 0.01, 0.1):
         job = plan_job(resolve(jm.preset("ou").replace(changes | {"run.duration": duration})))
         seen, state = chunks.run_trajectories(job, 0, 1)
-        assert np.all(seen.filter_variance > 0) and np.all(seen.spin_y_variance > 0)
+        assert np.all(seen.filter_variance > 0)
+        assert np.all(seen.spin_y_variance > 0)
         sigma = np.array(algebra.unpack(state.estimate.covariance))[..., 0]
         scale = np.sqrt(np.diag(sigma))
         assert np.linalg.eigvalsh(sigma / np.outer(scale, scale)).min() > -1e-9

@@ -35,13 +35,15 @@ def test_runaways_are_counted_although_the_filter_follows_them(changes):
     assert result.failed_trajectories == result.runaway_trajectories >= 4
     assert result.error_ratio > 100
     if not changes:
-        assert result.runaway_trajectories == 7 and "misjudges" in result.attrs["warnings"]
+        assert result.runaway_trajectories == 7
+        assert "misjudges" in result.attrs["warnings"]
 
 
 def test_a_filter_that_is_somewhat_wrong_is_reported_without_runaways():
     with pytest.warns(jm.JaxmagWarning, match="For a while the filter understates its error"):
         result = jm.simulate(DELAYED.replace({"run.duration": 4e-4, "run.trajectories": 256}))
-    assert result.failed_trajectories == 0 and result.error_ratio > 1.1
+    assert result.failed_trajectories == 0
+    assert result.error_ratio > 1.1
 
 
 @pytest.mark.parametrize(
@@ -58,7 +60,8 @@ def test_a_filter_that_is_somewhat_wrong_is_reported_without_runaways():
 )
 def test_mismatch_and_chance_get_no_warning_but_a_ratio(changes, short):
     result, expected = (f(short.replace(changes)) for f in (jm.simulate, jm.predict))
-    assert result.failed_trajectories == 0 and result.attrs["warnings"] == ""
+    assert result.failed_trajectories == 0
+    assert result.attrs["warnings"] == ""
     if result.trajectories > 1:
         spread = float(result.late_amse_stderr / result.late_amse)
         assert float(result.error_ratio / expected.error_ratio) == pytest.approx(1, abs=2 * spread)
@@ -85,7 +88,8 @@ def test_free_precession_is_honest_and_near_the_bound(changes):
     bound, result = cramer_rao_bound(), jm.simulate(DECAY.replace(changes))
     real, claimed = (float(result[name][-1]) ** 0.5 for name in ("amse", "filter_variance"))
     assert bound == pytest.approx(0.0048, abs=1e-4)
-    assert 0.9 * bound < real < 1.35 * bound and claimed == pytest.approx(real, rel=0.15)
+    assert 0.9 * bound < real < 1.35 * bound
+    assert claimed == pytest.approx(real, rel=0.15)
 
 
 @pytest.mark.slow
@@ -106,7 +110,8 @@ def test_track_is_honest_on_decays_that_are_made_elsewhere(changes):
         last = jm.Tracker(experiment).feed(current).isel(time=-1)
         errors.append([(last.omega_estimate - omega) ** 2, last.filter_variance])
     real, claimed = np.sqrt(np.mean(errors, axis=0))
-    assert real < 1.35 * cramer_rao_bound() and claimed == pytest.approx(real, rel=0.15)
+    assert real < 1.35 * cramer_rao_bound()
+    assert claimed == pytest.approx(real, rel=0.15)
 
 
 def test_track_repeats_a_run_whose_step_was_refined():

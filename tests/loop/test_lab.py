@@ -43,7 +43,8 @@ def test_lock_holds_under_latency(changes):
         )
     )
     ratio, error = mean_ratio(result, result.filter_variance)
-    assert result.failed_trajectories == 0 and abs(ratio - 1) < 3.5 * error
+    assert result.failed_trajectories == 0
+    assert abs(ratio - 1) < 3.5 * error
     assert (result.control + result.omega_estimate).std() < 200
 
 
@@ -126,7 +127,8 @@ def test_any_gain_offset_and_phase_with_gaps_at_four_samples_a_cycle(free):
     record = (free.photocurrent * -3e-9 + 0.2).rename(sample_time="time")[3:].copy()
     record[500:504] = np.nan
     tracked = jm.track(record.drop_isel(time=[900, 901, 1500]), FREE)
-    assert tracked.missing_samples == 7 and tracked.innovation.isnull().sum() == 7
+    assert tracked.missing_samples == 7
+    assert tracked.innovation.isnull().sum() == 7
     assert jm.load_experiment(tracked)["readout.gain"] == pytest.approx(3e-9, rel=0.06)
     misfit = (
         tracked.omega_estimate - free.recorded_omega.values[3:]
@@ -163,9 +165,8 @@ def test_stream_in_blocks_is_the_whole(free):
 @pytest.mark.slow
 def test_fit_finds_the_strength_of_a_wandering_field(free):
     result = jm.track(free.photocurrent, fit=True)
-    assert result.fitted_q == pytest.approx(
-        1e6, rel=0.2
-    ) and result.fitted_decay_time == pytest.approx(0.01, rel=0.01)
+    assert result.fitted_q == pytest.approx(1e6, rel=0.2)
+    assert result.fitted_decay_time == pytest.approx(0.01, rel=0.01)
 
 
 @pytest.mark.slow

@@ -14,7 +14,7 @@ from jaxmag.jobs.simulate.consistency import judge
 from jaxmag.jobs.simulate.execution.executors import run_jobs
 from jaxmag.jobs.simulate.planning import plan_job
 from jaxmag.loop.timing.grid import count_steps, refine_grid
-from jaxmag.loop.timing.rates import find_rates
+from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.model.model import resolve
 from models import Proportional, Pulse, Quartic, Resonance, Saturating
 
@@ -65,7 +65,7 @@ def draw_experiment(seed):
     experiment = draw_loop(rng)
     if structure in (2, 3):
         experiment = experiment.replace({"control.kind": "none"})
-    dt = find_rates(resolve(experiment.replace({"run.duration": 1e-2}))).dt
+    dt = loop_rates(resolve(experiment.replace({"run.duration": 1e-2}))).dt
     duration = dt * 10 ** rng.uniform(0.7, 3)
     changes = {
         "run.duration": duration,

@@ -73,7 +73,7 @@ def test_the_pilot_refines_what_the_rates_miss():
     experiment = OU.replace({"field.q": 100, "control": DeadBand(), "run.points": 10})
     result, expected = jm.simulate(experiment), jm.predict(OU.replace({"field.q": 100}))
     assert abs(result.late_amse - expected.late_amse) < 3.5 * result.late_amse_stderr
-    assert result.dt < 0.6 * rates.find_rates(resolve(experiment)).dt
+    assert result.dt < 0.6 * rates.loop_rates(resolve(experiment)).dt
     with pytest.warns(jm.JaxmagWarning) as caught:
         jm.simulate(experiment.replace({"run.dt": 1e-5}))
     assert "in a trial at a quarter" in str(caught[0].message)

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.loop.timing.rates import find_rates
+from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.model.model import resolve
 from jaxmag.model.parts.hooks import own_closed_forms
-from jaxmag.model.sensors.atoms.diffusion import find_transition
+from jaxmag.model.sensors.atoms.diffusion import transition_of
 from jaxmag.model.sensors.hooks import running_sensor
 from jaxmag.model.sensors.models import Interval
 from jaxmag.model.settings.identity import identify
@@ -91,7 +91,7 @@ class Stiff(jm.Field):
 
 
 def step_of(changes):
-    return find_rates(resolve(OU.replace(changes))).dt
+    return loop_rates(resolve(OU.replace(changes))).dt
 
 
 @pytest.mark.parametrize("sensor", [Flowing(), Solved()], ids=lambda sensor: sensor.kind)
@@ -99,7 +99,7 @@ def test_a_closed_form_runs_in_place_of_the_numerics(sensor):
     """Runge–Kutta would be far off after ten radians in one step."""
     model = resolve(OU.replace({"sensor": sensor}))
     state = (jnp.array(3.0), jnp.array(0.0))
-    moved = find_transition(running_sensor(model.truth.sensor), state, 10.0, Interval(0.0, 0.01))
+    moved = transition_of(running_sensor(model.truth.sensor), state, 10.0, Interval(0.0, 0.01))
     np.testing.assert_allclose(moved.mean, 3 / np.e * np.array([np.cos(10), np.sin(10)]))
 
 

@@ -6,7 +6,7 @@ from scipy import constants, integrate, stats
 
 import jaxmag as jm
 from jaxmag.model.fields.waveform import Waveform, unit_factor
-from jaxmag.model.sensors.cells.species import find_gyromagnetic_ratio
+from jaxmag.model.sensors.cells.species import gyromagnetic_ratio_of
 from jaxmag.model.sensors.hooks import running_sensor
 
 C, HBAR, EPSILON = constants.c, constants.hbar, constants.epsilon_0
@@ -76,12 +76,12 @@ def test_the_larmor_frequency_is_the_zeeman_splitting_of_the_upper_level(isotope
     stretched_moment = g_electron / 2 + g_nucleus * spin
     ratio = stretched_moment / (spin + 0.5) * BOHR / HBAR
     assert believed(isotope).gyromagnetic_ratio == pytest.approx(ratio, rel=2e-5)
-    assert find_gyromagnetic_ratio(isotope) == pytest.approx(ratio, rel=2e-5)
+    assert gyromagnetic_ratio_of(isotope) == pytest.approx(ratio, rel=2e-5)
     assert believed(isotope).nuclear_spin == spin
 
 
 def test_xenon_has_its_measured_ratio_to_helium():
-    ratio = find_gyromagnetic_ratio("He-3") / find_gyromagnetic_ratio("Xe-129")
+    ratio = gyromagnetic_ratio_of("He-3") / gyromagnetic_ratio_of("Xe-129")
     assert ratio == pytest.approx(2.754081, rel=1e-6)
 
 
@@ -90,7 +90,7 @@ def test_xenon_has_its_measured_ratio_to_helium():
 )
 def test_a_nucleus_precesses_as_its_shielded_moment_says(species, moment, shielding):
     bare = moment * constants.value("nuclear magneton") / (HBAR / 2)
-    assert find_gyromagnetic_ratio(species) == pytest.approx(bare * (1 - shielding), rel=1e-6)
+    assert gyromagnetic_ratio_of(species) == pytest.approx(bare * (1 - shielding), rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from jaxmag.model.electronics.detector import Detector
 from jaxmag.model.fields.hooks import as_truth
 from jaxmag.model.model import resolve
 from jaxmag.model.sensors.hooks import running_sensor, sensor_warnings
-from jaxmag.model.settings.paths import list_settings
+from jaxmag.model.settings.paths import all_settings
 from riccati import continuous_variance, sampled_variance
 
 PUMPED = jm.preset("pumped").replace(
@@ -108,14 +108,15 @@ def test_hum_leaves_white_innovations_only_in_a_filter_that_knows_of_it():
     experiment = PUMPED.replace({"readout": readout, "run": run, "field.q": 1.0})
     result = jm.simulate(experiment)
     known = jm.track(result, experiment)
-    assert known.whiteness_p > 0.01 and known.innovation_rms == pytest.approx(1, abs=0.02)
+    assert known.whiteness_p > 0.01
+    assert known.innovation_rms == pytest.approx(1, abs=0.02)
     np.testing.assert_allclose(known.omega_estimate, result.recorded_estimate, atol=1e-8)
     with pytest.warns(jm.JaxmagWarning, match=r"not white .*line near 50 Hz"):
         jm.track(result, experiment.replace({"filter.readout.hum": 0}))
 
 
 def test_squeezed_light_does_nothing_for_the_electronics():
-    def find_noise(squeezing):
+    def process_noise(squeezing):
         changes = {
             "readout.noise": 2,
             "sensor.efficiency": 0.8,
@@ -124,7 +125,7 @@ def test_squeezed_light_does_nothing_for_the_electronics():
         loop = close_loop(resolve(PUMPED.replace(changes)), None)
         return float(loop.detector.white / loop.sensor.responsivity**2)
 
-    assert find_noise(0.1) == pytest.approx(find_noise(1.0), rel=1e-12)
+    assert process_noise(0.1) == pytest.approx(process_noise(1.0), rel=1e-12)
 
 
 @pytest.mark.slow
@@ -151,7 +152,7 @@ def test_a_coil_scales_its_command_before_the_limit_cuts_it():
     driver = running_sensor(Coil(limit=10.0, scale=4.0))
     commands = jnp.array([1.0, 5.0, -20.0])
     np.testing.assert_allclose(driver.drive((), (commands, 0.5))[1], [2, 5, -5])
-    np.testing.assert_allclose(driver.find_command(commands), [0.25, 1.25, -2.5])
+    np.testing.assert_allclose(driver.command_for(commands), [0.25, 1.25, -2.5])
     np.testing.assert_array_equal(driver.saturates(commands), [False, True, True])
 
 
@@ -208,7 +209,8 @@ def test_an_unstable_loop_is_reported_even_if_the_limit_holds_it(latency, lag, c
     else:
         with pytest.warns(jm.JaxmagWarning, match=f"The loop is unstable, because of {cause}:"):
             result = jm.simulate(experiment)
-        assert "unstable" in result.warnings and result.saturation[-1] > 0.1
+        assert "unstable" in result.warnings
+        assert result.saturation[-1] > 0.1
 
 
 @pytest.mark.slow
@@ -218,7 +220,8 @@ def test_a_coil_that_the_filter_does_not_know_can_make_it_unstable():
     with pytest.warns(jm.JaxmagWarning) as caught:
         jm.simulate(experiment)
     text = " ".join(str(warning.message) for warning in caught)
-    assert "unstable, because of the coil" in text and "filter.coil.bandwidth" in text
+    assert "unstable, because of the coil" in text
+    assert "filter.coil.bandwidth" in text
 
 
 DETECTOR = {
@@ -273,9 +276,8 @@ def test_gradients_in_each_new_setting_agree_with_finite_differences(kind):
     for name, direction in zip(values, np.eye(len(values)), strict=True):
         above, below = (along(step * direction, direction)[0] for step in (1e-6, -1e-6))
         slope = along(0 * direction, direction)[1]
-        assert slope != 0 and slope == pytest.approx(
-            (above - below) / 2e-6, rel=1e-4, abs=1e-6 * above
-        ), name
+        assert slope != 0, name
+        assert slope == pytest.approx((above - below) / 2e-6, rel=1e-4, abs=1e-6 * above), name
 
 
 def test_without_electronics_the_loop_has_none_of_their_work():
@@ -296,10 +298,12 @@ def test_beliefs_follow_the_truth_unless_they_are_set(tmp_path):
     lab = jm.preset("lab").replace({"filter.coil.bandwidth": np.inf, "filter.readout.hum": 0})
     (tmp_path / "lab.toml").write_text(lab.to_toml(), "utf-8")
     again = jm.load_experiment(tmp_path / "lab.toml")
-    assert all(again[name] == lab[name] for name in list_settings(lab))
-    assert again["filter.coil.limit"] == 200 and again["filter.readout.noise"] == 0.25
+    assert all(again[name] == lab[name] for name in all_settings(lab))
+    assert again["filter.coil.limit"] == 200
+    assert again["filter.readout.noise"] == 0.25
     loop = close_loop(resolve(again), 2e-5)
-    assert loop.coil.block.lags and not loop.believed_coil.block.lags
+    assert loop.coil.block.lags
+    assert not loop.believed_coil.block.lags
     assert loop.detector.size == loop.filter.detector.size + 6
 
 

@@ -125,11 +125,9 @@ def test_state_keeps_trace_and_positivity_at_a_coarse_step():
 @pytest.mark.slow
 def test_preset_squeezes_and_locks():
     result = jm.simulate(with_every_trajectory(EXACT))
-    assert (
-        result.squeezing.min() < 0.4
-        and result.squeezing.max() < 1
-        and result.failed_trajectories == 0
-    )
+    assert result.squeezing.min() < 0.4
+    assert result.squeezing.max() < 1
+    assert result.failed_trajectories == 0
     ratio, error = mean_ratio(result, result.filter_variance)
     assert abs(ratio - 1) < 0.05 + 3 * error
     assert np.all(result.amse + 3 * result.amse_stderr > result.quantum_limit)

@@ -14,9 +14,8 @@ def test_clean_heartbeat():
     clean = result.omega[0]
     for start, height, time in ((0, 6.395, 0.0105), (0.023, 6.147, 0.0337), (0.046, 6.127, 0.0564)):
         beat = clean.sel(time=slice(start, start + 0.023))
-        assert beat.max() == pytest.approx(height, rel=1e-3) and beat.idxmax() == pytest.approx(
-            time, abs=6e-5
-        )
+        assert beat.max() == pytest.approx(height, rel=1e-3)
+        assert beat.idxmax() == pytest.approx(time, abs=6e-5)
     assert clean.min() == pytest.approx(-1.92, abs=0.005)
 
     def oscillator(t, s):
@@ -38,7 +37,8 @@ def test_clean_heartbeat():
 @pytest.mark.slow
 def test_heartbeat_is_tracked_from_the_wrong_start():
     result = jm.simulate(jm.preset("mcg"))
-    assert result.trajectories == 1000 and result.failed_trajectories == 0
+    assert result.trajectories == 1000
+    assert result.failed_trajectories == 0
     assert 3 * result.amse.sel(time=slice(0.045, 0.07)).max() ** 0.5 < 0.5
 
 
@@ -189,7 +189,8 @@ def test_real_magnetocardiogram(shared):
     experiment = jm.preset("ou").replace(settings | {"run.trajectories": 2})
     tuned = jm.tune(experiment.replace({"run.duration": 1.5}), ["filter.field.q"]).experiment
     result = jm.simulate(tuned.replace({"run.duration": 4.935}))
-    assert result.omega.min() / 4.398e-2 < -14 and result.amse.mean() ** 0.5 / 4.398e-2 < 0.06
+    assert result.omega.min() / 4.398e-2 < -14
+    assert result.amse.mean() ** 0.5 / 4.398e-2 < 0.06
 
 
 def test_a_waveforms_time_coordinate_is_converted_to_seconds():

@@ -28,7 +28,8 @@ def test_its_error_is_that_of_a_pi_loop():
         )
         expected = find_steady_error(natural, damping)
         assert abs(result.late_amse - expected) < 0.01 * expected + 4 * result.late_amse_stderr
-    assert "filter_variance" not in result and "error_ratio" not in result
+    assert "filter_variance" not in result
+    assert "error_ratio" not in result
 
 
 @pytest.mark.slow
@@ -81,7 +82,8 @@ def test_it_follows_a_fitted_decay():
     experiment = jm.Experiment().replace({"filter.kind": "lock_in", "filter.bandwidth": 30})
     result = jm.track(rough_decay(0, hum=0, memory=0), experiment, fit=True)
     hertz = (result.larmor + result.omega_estimate[:8000]) / (2 * np.pi)
-    assert abs(hertz - 1813).max() < 0.5 and "omega_smoothed" not in result
+    assert abs(hertz - 1813).max() < 0.5
+    assert "omega_smoothed" not in result
 
 
 def test_what_it_cannot_do_is_refused():

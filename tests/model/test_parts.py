@@ -31,7 +31,8 @@ X = 1e13**0.5 / 2
 
 
 def test_the_manuals_examples_are_short():
-    assert len(BLOCKS) == 4 and max(block.count("\n") for block in BLOCKS) < 40
+    assert len(BLOCKS) == 4
+    assert max(block.count("\n") for block in BLOCKS) < 40
 
 
 class Spin(jm.Sensor):
@@ -200,7 +201,8 @@ def test_own_parts_are_set_by_name_and_survive_a_file(tmp_path):
     assert jm.load_experiment(tmp_path / "e.toml").to_toml() == experiment.to_toml()
     assert pickle.loads(pickle.dumps(experiment))["filter.bandwidth"] == 5e5
     back = experiment.replace({"sensor.kind": "orientation", "filter.kind": "ekf"})
-    assert "sensor.ratio" not in back and back["filter.covariance"] == "means"
+    assert "sensor.ratio" not in back
+    assert back["filter.covariance"] == "means"
 
 
 def test_a_new_part_keeps_the_common_settings_and_the_beliefs():
@@ -218,7 +220,8 @@ def test_own_parts_are_swept_tuned_and_tracked():
     sampled = {"readout.sample_period": 2e-7, "run.duration": 1e-4, "run.points": 10}
     experiment = BASE.replace(ALL_OWN | sampled)
     grid = jm.sweep(experiment, {"filter.bandwidth": np.geomspace(5e5, 2e6, 9)})
-    assert grid["filter.bandwidth"].units == "1/s" and len(jm.plot(grid).axes) == 1
+    assert grid["filter.bandwidth"].units == "1/s"
+    assert len(jm.plot(grid).axes) == 1
     tuned = jm.tune(experiment, ["filter.bandwidth"])
     assert tuned.experiment["filter.bandwidth"] == pytest.approx(
         float(grid.late_amse.idxmin()), rel=0.2
@@ -226,7 +229,8 @@ def test_own_parts_are_swept_tuned_and_tracked():
     result = jm.simulate(experiment.replace({"run.record": True}))
     tracked = jm.track(result, jm.load_experiment(result))
     np.testing.assert_allclose(tracked.omega_estimate, result.recorded_estimate, atol=1e-8)
-    assert set(tracked) == {"omega_estimate", "field_estimate"} and len(jm.plot(tracked).axes) == 1
+    assert set(tracked) == {"omega_estimate", "field_estimate"}
+    assert len(jm.plot(tracked).axes) == 1
     fed = jm.Tracker(experiment).feed(result.photocurrent, result.recorded_control)
     np.testing.assert_allclose(fed.omega_estimate, result.recorded_estimate, atol=1e-8)
 

@@ -15,10 +15,10 @@ from jaxmag.core.numerics.exponential import Complex, solve_linear
 from jaxmag.model.sensors.alignment import Alignment
 from jaxmag.model.sensors.alkali import Alkali
 from jaxmag.model.sensors.atoms import moments
-from jaxmag.model.sensors.atoms.diffusion import find_transition
+from jaxmag.model.sensors.atoms.diffusion import transition_of
 from jaxmag.model.sensors.atoms.exact import build_exact_atoms
 from jaxmag.model.sensors.hooks import polarised_state, running_sensor, sensor_warnings
-from jaxmag.model.sensors.light import Clock, make_interval
+from jaxmag.model.sensors.light import Clock, lit_interval
 from jaxmag.model.sensors.orientation import Orientation
 
 LIGHT = {"pump_rate": 0.7, "pump_polarisation": 0.8, "scattering": 0.2, "measurement_strength": 1.0}
@@ -70,7 +70,7 @@ def run(sensor, stage, state, end=END, stages=STAGES, larmor=OMEGA):
     span = end / stages
 
     def advance(state, t):
-        new = stage(state, make_interval(sensor, larmor, Clock(larmor), t, span, True))
+        new = stage(state, lit_interval(sensor, larmor, Clock(larmor), t, span, True))
         return new, new
 
     return jax.lax.scan(advance, jax.tree.map(jax.numpy.asarray, state), np.arange(stages) * span)
@@ -110,7 +110,7 @@ def propagate(sensor, omega, **options):
         mean, covariance = state
 
         def move(x):
-            return find_transition(
+            return transition_of(
                 sensor, tuple(x), jax.numpy.asarray(omega * interval.span), interval
             )
 
@@ -184,7 +184,7 @@ def alkali_decay(spin, p, omega, exchange, kappa, end, stages=400, **light):
     )
     path = run(
         sensor,
-        lambda x, i: find_transition(sensor, x, jax.numpy.asarray(omega * i.span), i).mean,
+        lambda x, i: transition_of(sensor, x, jax.numpy.asarray(omega * i.span), i).mean,
         tuple(map(float, polarised_state(sensor)[0])),
         end,
         stages,
@@ -209,7 +209,8 @@ def test_alkali_decays_as_the_whole_matrix_does(p, omega):
     t, model = alkali_decay(1.5, p, omega, 1.0, 0.01, 160, 1200)
     whole = Atom(1.5).decay(p, t, omega, 1.0, 0.01)
     ends = [np.argmax(abs(s) < p / 2 / np.e) for s in (model, whole)]
-    assert ends[0] == pytest.approx(ends[1], rel=0.07) and ends[1] > 20
+    assert ends[0] == pytest.approx(ends[1], rel=0.07)
+    assert ends[1] > 20
     turned = [np.unwrap(np.angle(s))[ends[1]] for s in (model, whole)]
     assert turned[0] == pytest.approx(turned[1], rel=0.012)
 
@@ -233,8 +234,8 @@ def test_alkali_noise_is_the_integral_of_its_diffusion():
     )
     d = np.array(sensor.diffusion(state, 0.0), float)
     expected = quad_vec(lambda t: expm(a * t) @ d @ expm(a * t).T, 0, 0.3)[0]
-    interval = make_interval(sensor, 0.0, Clock(1.0), 0.0, 0.3, False)
-    noise = find_transition(sensor, state, jax.numpy.asarray(0.45), interval).after
+    interval = lit_interval(sensor, 0.0, Clock(1.0), 0.0, 0.3, False)
+    noise = transition_of(sensor, state, jax.numpy.asarray(0.45), interval).after
     np.testing.assert_allclose(np.array(noise, float), expected, atol=2e-6)
 
 

@@ -133,7 +133,8 @@ def test_bell_bloom_locks_where_the_open_loop_loses_its_signal():
     locked = simulate("bell-bloom", detuned)
     np.testing.assert_allclose(locked.filter_variance[-1], 0.013738, rtol=0.01)
     open_loop = simulate("bell-bloom", detuned | {"control.kind": "none"})
-    assert open_loop.late_amse > 1.2 * locked.late_amse and "control" not in open_loop
+    assert open_loop.late_amse > 1.2 * locked.late_amse
+    assert "control" not in open_loop
     assert abs(open_loop.error_ratio - 1) < 0.05
 
 
@@ -151,7 +152,8 @@ def test_sampling_latency_repumping_smoothing_and_tracking_together(name):
     ratio, error = mean_ratio(
         result.assign(omega_estimate=result.omega_smoothed), result.smoothed_variance
     )
-    assert abs(ratio - 1) < 0.01 + 3 * error and result.smoothed_amse[30] < 0.6 * result.amse[30]
+    assert abs(ratio - 1) < 0.01 + 3 * error
+    assert result.smoothed_amse[30] < 0.6 * result.amse[30]
     tracked = jm.track(result, jm.load_experiment(result))
     np.testing.assert_allclose(tracked.omega_estimate, result.recorded_estimate, atol=1e-6)
 
@@ -175,7 +177,8 @@ def test_tune_finds_an_interior_best_that_a_sweep_confirms(name, values):
     experiment = jm.preset("pumped").replace({"sensor.scattering": 1e10, "run.trajectories": 128})
     tuned = jm.tune(experiment, [name], window=(5e-3, 1e-2))
     best = float(jm.sweep(experiment, {name: values}, method="predict").late_amse.idxmin())
-    assert values[0] < best < values[-1] and tuned.experiment[name] == pytest.approx(best, rel=0.08)
+    assert values[0] < best < values[-1]
+    assert tuned.experiment[name] == pytest.approx(best, rel=0.08)
     sampled = jm.sweep(experiment, {name: best * np.array([0.25, 1, 4])}, method="simulate")
     assert float(sampled.late_amse.idxmin()) == best
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
-from jaxmag.loop.timing.rates import find_rates
+from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.model.controllers.hooks import controller_rate, drives_coil, update_control
 from jaxmag.model.estimators.hooks import is_recursion
 from jaxmag.model.fields.sum import Sum
@@ -167,7 +167,7 @@ def test_a_users_names_do_not_collide_with_the_hooks():
     crowded = type("Crowded", (built_in("sensor", "orientation"),), helpers)
     experiment = OU.replace({"sensor": crowded()})
     assert jm.quantum_limit(experiment, 1e-4) == jm.quantum_limit(OU, 1e-4)
-    assert find_rates(resolve(experiment)).dt == find_rates(resolve(OU)).dt
+    assert loop_rates(resolve(experiment)).dt == loop_rates(resolve(OU)).dt
 
 
 def test_alkali_atoms_with_other_defaults_need_no_new_method():
@@ -176,4 +176,4 @@ def test_alkali_atoms_with_other_defaults_need_no_new_method():
 
     own = jm.preset("serf").replace({"sensor": Caesium()})
     same = jm.preset("serf").replace({"sensor.spin_exchange": 1e3})
-    assert find_rates(resolve(own)).dt == find_rates(resolve(same)).dt
+    assert loop_rates(resolve(own)).dt == loop_rates(resolve(same)).dt

@@ -9,12 +9,12 @@ from scipy.integrate import solve_ivp
 import jaxmag as jm
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.model.estimators import smoother
-from jaxmag.model.fields.base import list_noise_densities
+from jaxmag.model.fields.base import noise_densities
 from jaxmag.model.fields.flicker import Flicker
 from jaxmag.model.fields.hooks import advance_field
 from jaxmag.model.model import resolve
 from jaxmag.model.settings.identity import identify
-from jaxmag.model.settings.paths import list_names
+from jaxmag.model.settings.paths import dotted_names
 from models import Resonance
 
 PUMPED = jm.preset("pumped").replace(
@@ -50,7 +50,7 @@ def test_generated_flicker_follows_its_density_over_four_decades():
         2.0**-17,
         24,
     )
-    spreads = np.sqrt(np.array(list_noise_densities(field)) * span)[:-1, None]
+    spreads = np.sqrt(np.array(noise_densities(field)) * span)[:-1, None]
 
     def advance(state, key):
         noise = spreads * jax.random.normal(key, (len(spreads), paths), "float32")
@@ -105,9 +105,11 @@ def test_a_recording_and_an_own_model_as_terms():
         PUMPED.replace(changes | {"filter.field.wave.q": 1e3, "run.trajectories": 128})
     )
     np.testing.assert_allclose(result.omega[0], 5 * np.sin(900 * result.time), atol=1e-4)
-    assert 0.02 < (result.omega_total - result.omega).std() < 0.4 and result.late_amse < 0.3
+    assert 0.02 < (result.omega_total - result.omega).std() < 0.4
+    assert result.late_amse < 0.3
     again = jm.load_experiment(result)
-    assert again["field.ring.damping"] == 50 and again["filter.field.wave.kind"] == "ou"
+    assert again["field.ring.damping"] == 50
+    assert again["filter.field.wave.kind"] == "ou"
 
 
 def test_terms_and_beliefs_by_name(tmp_path):
@@ -122,10 +124,12 @@ def test_terms_and_beliefs_by_name(tmp_path):
     expected = {"filter.field.slow.q": 20, "filter.field.tone.q": 7, "field.tone.q": 400}
     expected |= {"filter.field.signal": "tone", "filter.field.extra.q": 1e6, "field.drift.poles": 7}
     assert {name: changed[name] for name in expected} == expected
-    assert "field.extra.q" not in changed and "filter.field.drift.low" not in changed
+    assert "field.extra.q" not in changed
+    assert "filter.field.drift.low" not in changed
     (tmp_path / "sum.toml").write_text(changed.to_toml(), "utf-8")
     again = jm.load_experiment(tmp_path / "sum.toml")
-    assert list_names(again) == list_names(changed) and identify(again) == identify(changed)
+    assert dotted_names(again) == dotted_names(changed)
+    assert identify(again) == identify(changed)
     assert identify(changed.replace({"field.tone.q": 1})) != identify(changed)
     assert "filter.field.slow.q" not in SUM.replace({"field.slow.kind": None})
     assert SUM.replace({"field.kind": "ou"})["filter.field.q"] == 1e6

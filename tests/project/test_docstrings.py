@@ -12,7 +12,7 @@ import jaxmag as jm
 NAMES = sorted(set(jm.__all__) - {"__version__"})
 
 
-def list_entries(function, section):
+def section_entries(function, section):
     text = re.search(rf"^{section}:\n((?:    .*\n?)*)", inspect.getdoc(function), re.M)
     return re.findall(r"^    (\w+):", text[1], re.M) if text else []
 
@@ -31,13 +31,13 @@ def list_callables():
 @pytest.mark.parametrize("function", list(list_callables()), ids=lambda f: f.__qualname__)
 def test_arguments_and_result_are_described(function):
     signature = inspect.signature(function)
-    assert list_entries(function, "Args") == [n for n in signature.parameters if n != "self"]
+    assert section_entries(function, "Args") == [n for n in signature.parameters if n != "self"]
     assert ("Returns:" in function.__doc__) == (signature.return_annotation is not None)
 
 
 @pytest.mark.parametrize("kind", [jm.Signals, jm.Observables, jm.Curves, jm.Tuned])
 def test_attributes_are_described(kind):
-    assert set(list_entries(kind, "Attributes")) == set(kind.__annotations__) - {"averages"}
+    assert set(section_entries(kind, "Attributes")) == set(kind.__annotations__) - {"averages"}
 
 
 @pytest.mark.slow
@@ -47,5 +47,6 @@ def test_example(name, tmp_path, monkeypatch):
     scope, report = {"jm": jm, "np": np, "__name__": "__main__"}, []
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
     tests = doctest.DocTestFinder().find(getattr(jm, name), name, globs=scope)
-    assert tests[0].name == name and any(example.want for example in tests[0].examples)
+    assert tests[0].name == name
+    assert any(example.want for example in tests[0].examples)
     assert not sum(runner.run(test, out=report.append).failed for test in tests), "".join(report)

@@ -71,7 +71,7 @@ def test_the_loop_sees_no_unresolved_settings():
 
 
 def test_only_the_runner_calls_a_kernel():
-    callers = [name for name, path in MODULES.items() if "find_kernel" in path.read_text("utf-8")]
+    callers = [name for name, path in MODULES.items() if "load_kernel" in path.read_text("utf-8")]
     assert sorted(callers) == ["jaxmag.compile.kernel", "jaxmag.compile.runner"]
 
 

@@ -13,7 +13,7 @@ import pytest
 
 import jaxmag as jm
 from helpers import local_cluster
-from jaxmag.model.settings.kinds import list_built_in
+from jaxmag.model.settings.kinds import built_in_kinds
 from places import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,12 +26,12 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.S | re.M)
 
 
-def list_outputs(notebook):
+def output_names(notebook):
     return [output for cell in notebook.cells for output in cell.get("outputs", [])]
 
 
 def count_figures(notebook):
-    return sum("image/png" in output.get("data", {}) for output in list_outputs(notebook))
+    return sum("image/png" in output.get("data", {}) for output in output_names(notebook))
 
 
 @pytest.mark.slow
@@ -82,7 +82,8 @@ def test_shell_example(words, cli):
             cluster = stack.enter_context(local_cluster(n_workers=1, threads_per_worker=2))
             words[words.index("--scheduler") + 1] = cluster.scheduler_address
         code, output, errors = cli(*words)
-    assert (code, errors) == (0, "") and output
+    assert (code, errors) == (0, "")
+    assert output
     assert words[0] == "show" or jm.load_result(next(Path().glob("*/*.nc"))).job == words[0]
 
 
@@ -100,7 +101,7 @@ def test_the_tables_of_settings_are_current_and_complete():
     assert TABLES["fill_tables"](page) == page, "run docs/tools/settings_tables.py"
     kinded = ("sensor", "field", "filter", "control")
     tables = [(section, "") for section in (*kinded, "readout", "coil", "run")]
-    tables += [(section, kind) for section in kinded for kind in list_built_in(section)]
+    tables += [(section, kind) for section in kinded for kind in built_in_kinds(section)]
     shown = {match.group(2, 3) for match in TABLES["TABLE"].finditer(page)}
     assert shown == {table for table in tables if TABLES["list_declared"](*table)}
     assert all(f'`"{kind}"`' in page for _, kind in tables if kind)
@@ -110,4 +111,5 @@ def test_every_public_name_and_flag_is_in_the_reference():
     python, cli = ((ROOT / f"docs/{name}.md").read_text("utf-8") for name in ("python", "cli"))
     assert {*re.findall(r"^\| `(\w+)` \|", python, re.M), "__version__"} == set(jm.__all__)
     flags = re.findall(r'"(--[a-z-]+)"', (ROOT / "jaxmag/cli/arguments.py").read_text("utf-8"))
-    assert flags and [flag for flag in flags if not re.search(rf"{flag}[ `]", cli)] == []
+    assert flags
+    assert [flag for flag in flags if not re.search(rf"{flag}[ `]", cli)] == []

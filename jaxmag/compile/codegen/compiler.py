@@ -33,7 +33,7 @@ def find_compiler() -> list[str] | None:
     return next((command for command in options if shutil.which(command[0])), None)
 
 
-def describe_compiler() -> str:
+def compiler_identity() -> str:
     """Its command with its flags, and the program's identity, since an upgrade keeps the name."""
     command = find_compiler()
     if command is None:
@@ -53,7 +53,7 @@ def _version(command: tuple[str, ...]) -> bytes:
 
 
 @functools.cache
-def describe_processor() -> str:
+def processor_identity() -> str:
     """Code is compiled for this very processor, but a cache may be shared between machines."""
     try:
         lines = Path("/proc/cpuinfo").read_text().splitlines()

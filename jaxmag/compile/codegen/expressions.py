@@ -28,7 +28,7 @@ class Syntax:
         self.single = single
         self.vectorised = vectorised
 
-    def name_type(self, dtype: np.dtype) -> str:
+    def c_type(self, dtype: np.dtype) -> str:
         if dtype.kind == "f":
             return "float" if self.single or dtype.itemsize < 8 else "double"
         if dtype == BOOL:
@@ -36,8 +36,8 @@ class Syntax:
             return "int64_t" if self.vectorised else "int32_t"
         return f"{dtype.name}_t"
 
-    def write_constant(self, value: np.generic) -> str:
-        kind = self.name_type(value.dtype)
+    def literal(self, value: np.generic) -> str:
+        kind = self.c_type(value.dtype)
         number = value.item()
         if isinstance(number, float):
             return _float_literal(number, kind)
@@ -49,7 +49,7 @@ class Syntax:
     def write(self, node: Node, *args: str) -> str:
         """The node's operation on these C expressions."""
         op = node.op
-        kind = self.name_type(node.dtype)
+        kind = self.c_type(node.dtype)
         a = args[0]
         b = args[-1]
         if node.dtype.kind in "iu":

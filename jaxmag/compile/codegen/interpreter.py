@@ -24,9 +24,7 @@ from .graph import (
     check_type,
 )
 from .indexing import Indexing
-from .values import MOST_ELEMENTS, Table, Value, elementwise, node_array, written_out
-
-__all__ = ["MOST_ELEMENTS", "Table", "translate"]
+from .values import Value, elementwise, node_array, written_out
 
 _ARITHMETIC = ("add", "sub", "mul", "div", "rem", "neg", "abs", "max", "min", "pow")
 _BITWISE = ("and", "or", "xor", "not", "shift_left", "shift_right_logical")

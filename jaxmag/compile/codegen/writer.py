@@ -64,7 +64,7 @@ class Writer:
     def name(self, node: Node) -> str:
         """Its variable, or a constant's literal."""
         if node.is_constant:
-            return self.syntax.write_constant(node.detail)
+            return self.syntax.literal(node.detail)
         return self._names.setdefault(node, f"v{len(self._names)}")
 
     def write_steps(self, steps: Sequence[Node | Scope], stores: Sequence[Store] = ()) -> None:
@@ -206,7 +206,7 @@ class Writer:
         self._free_rows[self._type(node)].append(self._locations.pop(node))
 
     def _type(self, node: Node) -> str:
-        return self.syntax.name_type(node.dtype)
+        return self.syntax.c_type(node.dtype)
 
     def _expression(self, node: Node) -> str:
         if node.op == "source":

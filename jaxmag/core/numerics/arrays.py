@@ -9,6 +9,6 @@ from jaxtyping import PyTree
 from jaxmag.core.tracing import is_traced
 
 
-def choose_module(tree: PyTree) -> ModuleType:
+def array_module(tree: PyTree) -> ModuleType:
     """NumPy where the numbers are known, which spares compilations."""
     return jnp if is_traced(tree) else np

@@ -57,7 +57,7 @@ def _phi_numerators() -> list[list[float]]:
 _PHI = _phi_numerators()
 
 
-def evaluate_phi(z: Complex) -> Pair:
+def phi_functions(z: Complex) -> Pair:
     """φ₁ = (eᶻ − 1)/z and φ₂ = (φ₁ − 1)/z of a number, from the same Padé form."""
 
     def evaluate(coefficients: Sequence[float]) -> Complex:

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxmag.core.messages import quote
 from jaxmag.core.ownership import has_users_parts
-from jaxmag.core.settings import list_fields
+from jaxmag.core.settings import declared_fields
 from jaxmag.model.controllers.base import Controller
 from jaxmag.model.electronics.coil import Coil
 from jaxmag.model.estimators.base import Estimator
@@ -14,7 +14,7 @@ from jaxmag.model.fields.base import Field
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.settings.changes import apply_changes
 from jaxmag.model.settings.checks import check_consistent
-from jaxmag.model.settings.paths import get_value, list_names
+from jaxmag.model.settings.paths import dotted_names, setting_value
 from jaxmag.model.settings.sections import Readout, Run, Sections
 from jaxmag.model.settings.toml import format_toml
 
@@ -39,7 +39,7 @@ class Experiment(Sections):
 
     def __check_init__(self) -> None:
         kinds = (Sensor, Field, Estimator, Controller, Readout, Run, Coil)
-        for name, kind in zip(list_fields(self), kinds, strict=True):
+        for name, kind in zip(declared_fields(self), kinds, strict=True):
             if not isinstance(part := getattr(self, name), kind):
                 raise ValueError(
                     f"{name} = {quote(part)} is not allowed: it must be a {kind.__name__}. Start "
@@ -86,7 +86,7 @@ class Experiment(Sections):
         """
         if not isinstance(name, str):
             raise ValueError(f"A setting has a dotted name such as 'field.q', not {quote(name)}.")
-        return get_value(self, name)
+        return setting_value(self, name)
 
     def __contains__(self, name: object) -> bool:
         """Tell whether this experiment has a setting, which depends on the kinds of its parts.
@@ -101,7 +101,7 @@ class Experiment(Sections):
             >>> ["sensor.spin_exchange" in jm.preset(name) for name in ("ou", "serf")]
             [False, True]
         """
-        return isinstance(name, str) and name in list_names(self)
+        return isinstance(name, str) and name in dotted_names(self)
 
     __iter__ = None  # or Python would iterate by asking for item 0
 

@@ -11,20 +11,20 @@ from jaxmag.core.messages import quote
 from jaxmag.loop.linear.frequency import premises, sensitivity
 from jaxmag.loop.linear.frequency.steady import NoSteadyState
 from jaxmag.loop.linear.tangent import TooManyCoordinates
-from jaxmag.loop.timing.rates import find_rates
+from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.model.fields.hooks import limit_parameters
 from jaxmag.model.fields.limits import steady_limit
 from jaxmag.model.model import Model, resolve
 from jaxmag.model.sensors.hooks import limit_dephasing, relaxation_summary
-from jaxmag.model.settings.paths import list_sections
+from jaxmag.model.settings.paths import section_names
 from jaxmag.model.settings.sections import Sections
-from jaxmag.model.settings.toml import list_entries
+from jaxmag.model.settings.toml import section_entries
 
 
 def describe_scales(experiment: Sections) -> dict[str, str]:
     model = resolve(experiment)
     sensor = model.truth.sensor
-    rates = find_rates(model)
+    rates = loop_rates(model)
     found = relaxation_summary(sensor) | {
         "backaction time 1/MN": f"{1 / (sensor.measurement_strength * sensor.n_atoms):.3g} s",
         "filter's bandwidth": f"{rates.bandwidth:.3g} /s",
@@ -62,8 +62,8 @@ def _describe_spectrum(model: Model) -> dict[str, str]:
 def format_html(experiment: Sections) -> str:
     rows = [
         (f"{section}.{name}", quote(value), meaning)
-        for section in list_sections(experiment)
-        for name, value, meaning in list_entries(experiment, section)
+        for section in section_names(experiment)
+        for name, value, meaning in section_entries(experiment, section)
         if value is not None
     ]
 

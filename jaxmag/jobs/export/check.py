@@ -15,7 +15,7 @@ from jaxmag.compile.codegen.expressions import Syntax
 from jaxmag.core.ownership import has_users_parts, is_built_in
 from jaxmag.jobs.simulate.pure import run_trajectory
 from jaxmag.loop.timing.grid import build_grid
-from jaxmag.loop.timing.rates import find_rates
+from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.model.fields.hooks import has_equations
 from jaxmag.model.inspection.periods import reads_time
 from jaxmag.model.model import Model
@@ -99,7 +99,7 @@ def usual_record(program: Program) -> Record:
         # A recorded field may be too short, and the filter's own belief serves as well.
         if not has_equations(model.truth.field):
             short = short.with_truth(field=model.belief.field)
-        seen = run_trajectory(short, jax.random.key(0), build_grid(short, find_rates(short)))
+        seen = run_trajectory(short, jax.random.key(0), build_grid(short, loop_rates(short)))
         samples = (readout.gain or 1.0) * np.array(seen.photocurrent)
         applied = np.array(seen.control)
     if uses_time(model):
@@ -123,7 +123,7 @@ def write_check(guard: Guard, usual: Record, *, single: bool) -> str:
     samples[-8] = np.nan  # a missing one
     samples[-4] = guard.offset + 2 * guard.sample_range  # an impossible one
     expected = _run_in_jax(guard, usual._replace(samples=samples))
-    write = Syntax().write_constant
+    write = Syntax().literal
     table = np.column_stack([samples, *expected, usual.applied, usual.counts])
     scales = [np.median(np.abs(np.nan_to_num(column))) + 1e-30 for column in expected]
     before_queue = jax.tree.leaves((guard.start.filter.estimate, guard.start.filter.coil))

@@ -13,8 +13,8 @@ from jaxmag.jobs.track.resolution import explain_coarse_step
 from jaxmag.loop import diagnostics
 from jaxmag.loop.timing.grid import with_sample_period
 from jaxmag.model.model import resolve
-from jaxmag.model.settings.paths import list_sections
-from jaxmag.model.settings.toml import list_entries
+from jaxmag.model.settings.paths import section_names
+from jaxmag.model.settings.toml import section_entries
 
 from .check import run_check, uses_time, usual_record, write_check
 from .guard import Guard
@@ -43,8 +43,8 @@ def _listed_settings(experiment: Experiment) -> dict[str, object]:
     """Those that the header names, so that a firmware can be traced back to its experiment."""
     return {
         f"{section}.{name}": value
-        for section in list_sections(experiment)
-        for name, value, _ in list_entries(experiment, section)
+        for section in section_names(experiment)
+        for name, value, _ in section_entries(experiment, section)
         if value is not None and section != "run"
     }
 

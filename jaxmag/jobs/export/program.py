@@ -24,7 +24,7 @@ from jaxmag.loop.record_filter import (
     start_filter,
 )
 from jaxmag.loop.state import steer
-from jaxmag.loop.timing.schedule import make_probe_schedule
+from jaxmag.loop.timing.schedule import probe_schedule
 from jaxmag.model.controllers.hooks import start_controller
 from jaxmag.model.model import Model
 
@@ -54,15 +54,15 @@ class Program:
         self.model = model
         self.period = record_period(model)
         self.filter = blocks.prepare_filter(model)
-        self.front = blocks.make_front_end(model)
+        self.front = blocks.front_end_of(model)
         self.whitens = follows_template(model)
         self.loop = copy_with(close_loop(model, self.period), {"filter": self.filter.filter})
-        self.schedule = make_probe_schedule(model.truth.sensor, self.period)
+        self.schedule = probe_schedule(model.truth.sensor, self.period)
         self.larmor = float(model.belief.field.larmor)
         self.is_pulsed = self.filter.filter.sensor.pump_duty is not None
 
     def start(self) -> State:
-        memory = self.front.start_memory() if self.front and self.whitens else None
+        memory = self.front.initial_memory() if self.front and self.whitens else None
         state = State(
             start_filter(self.filter),
             start_controller(self.loop.control, jnp.zeros(())),
@@ -125,7 +125,7 @@ class Program:
             filtered = filtered._replace(queue=enqueue(state.filter.queue, command))
         variance = np.nan
         if found.variance is not None:
-            variance = found.variance + blocks.find_unseen_variance(self.model)
+            variance = found.variance + blocks.unseen_variance(self.model)
         new = State(filtered, controller, None, memory)
-        output = Output(found.omega + blocks.find_shift(self.model), variance, command)
+        output = Output(found.omega + blocks.larmor_shift(self.model), variance, command)
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (new, output))

@@ -172,12 +172,10 @@ def write_source(guard: Guard, settings: Mapping[str, object], *, single: bool) 
         sample_range=float(guard.sample_range),
         cost=cost,
         settings="\n".join(listing),
-        real=syntax.name_type(DOUBLE),
+        real=syntax.c_type(DOUBLE),
         size=len(values),
     )
-    first = "\n".join(
-        f"    state->x[{k}] = {syntax.write_constant(x)};" for k, x in enumerate(values)
-    )
+    first = "\n".join(f"    state->x[{k}] = {syntax.literal(x)};" for k, x in enumerate(values))
     return Source(
         header, _SOURCE.format(version=__version__, start=first, step=writer.finish()), cost
     )

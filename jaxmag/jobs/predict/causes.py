@@ -21,7 +21,7 @@ def refuse(cause: str) -> NoReturn:
     raise NotLinear(f"predict cannot answer: {cause}. Use `jaxmag run` (simulate) instead.")
 
 
-def find_saturation(loop: Loop, expected: Expectation) -> float:
+def saturated_share(loop: Loop, expected: Expectation) -> float:
     """The share of the time for which noise takes the command across the coil's limit."""
     rows = expected.rows
     margin = np.abs(loop.largest_command - np.abs(rows.means.command))
@@ -30,7 +30,7 @@ def find_saturation(loop: Loop, expected: Expectation) -> float:
 
 
 def saturates(loop: Loop, expected: Expectation) -> bool:
-    return loop.has_limit and find_saturation(loop, expected) > MOST_SATURATION
+    return loop.has_limit and saturated_share(loop, expected) > MOST_SATURATION
 
 
 def explain(
@@ -49,7 +49,7 @@ def explain(
     if _grows(rows.variances.error):
         return "the loop is unstable, and a disturbance grows until it is no longer small"
     if saturates(loop, expected):
-        share = 100 * min(find_saturation(loop, expected), 1)
+        share = 100 * min(saturated_share(loop, expected), 1)
         return f"noise drives the coil into its limit, for about {share:.2g} % of the time"
     if loop.has_limit and holds(loop.lift_limits()):
         return "the coil reaches its limit"

@@ -15,14 +15,14 @@ from jaxmag.core.settings import copy_with, unless
 from jaxmag.loop import diagnostics
 from jaxmag.loop.averages import Window
 from jaxmag.loop.closed_loop import Loop, close_loop
-from jaxmag.loop.linear.covariance.expectation import Expectation, find_expectation, pick_saved
+from jaxmag.loop.linear.covariance.expectation import Expectation, expected_curves, pick_saved
 from jaxmag.loop.linear.covariance.propagation import propagate, start_covariance
 from jaxmag.loop.linear.covariance.validity import SECONDARY, Validity, judge_pairs, run_pairs
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.linear.derivatives import allow_reverse_mode
 from jaxmag.loop.linear.tangent import TooManyCoordinates
 from jaxmag.loop.timing.grid import Grid, build_grid, refine_grid
-from jaxmag.loop.timing.rates import find_rates
+from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.loop.timing.refinement import Discrepancy, StepCheck, Trial, refine_step, try_grid
 from jaxmag.model.model import Model
 
@@ -60,14 +60,14 @@ def make_plan(
 ) -> Plan:
     """A run's grid, refined until the curves stay put. `refine` allows that below `run.dt`."""
     model = model.with_run(precision="double")
-    rates = find_rates(model)
+    rates = loop_rates(model)
     grid = build_grid(model, rates, window)
     loop = close_double_loop(model, grid, costs=costs)
     _check_size(loop, grid)
     fixed = model.run.dt is not None and not refine
     trial = Trial(model, partial(_search_step, loop), known)
     grid, step_notes = try_grid(grid, rates, trial, fixed=fixed)
-    notes = diagnostics.list_warnings(model, loop, grid) + step_notes
+    notes = diagnostics.known_warnings(model, loop, grid) + step_notes
     return Plan(loop, grid, is_free(model), notes)
 
 
@@ -105,7 +105,7 @@ def _try(plan: Plan) -> tuple[Expectation, Validity]:
     loop, grid, free, _ = plan
     with ContextPool(1) as pool:
         pairs = pool.submit(run_pairs, loop, grid, free=free)
-        expected = find_expectation(loop, grid, free=free)
+        expected = expected_curves(loop, grid, free=free)
         return expected, judge_pairs(loop, grid, expected, pairs.result(), free=free)
 
 
@@ -134,7 +134,7 @@ def predict_traced(loop: Loop, grid: Grid, free: bool) -> Curves:
     """A curve is NaN where `predict_general` would have refused it or left it out."""
 
     def solve(loop: Loop, grid: Grid) -> Curves:
-        expected = find_expectation(loop, grid, free=free)
+        expected = expected_curves(loop, grid, free=free)
         frozen, still = jax.lax.stop_gradient((loop, expected))
         validity = judge_pairs(frozen, grid, still, run_pairs(frozen, grid, free=free), free=free)
         curves = expected.curves

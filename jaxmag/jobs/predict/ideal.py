@@ -15,7 +15,7 @@ from jaxmag.loop.closed_loop import Loop, close_loop
 from jaxmag.loop.linear.covariance.ideal import MOST_SOLVER_STEPS, solve_curves
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.linear.frequency.premises import WIDEST_ANGLE
-from jaxmag.loop.timing.grid import list_saved_times
+from jaxmag.loop.timing.grid import saved_times
 from jaxmag.model.model import Model
 
 from .causes import refuse
@@ -106,7 +106,7 @@ def _check_solved(curves: Curves, times: np.ndarray) -> None:
 def close_ideal_loop(model: Model) -> tuple[Loop, np.ndarray, bool]:
     """The loop, the saved times, and whether the filter may misjudge the Larmor frequency."""
     loop = close_loop(model.with_run(precision="double"), None)
-    return loop, list_saved_times(model.run), model.sets_larmor
+    return loop, saved_times(model.run), model.sets_larmor
 
 
 def _near_x(curves: Curves) -> Array:

@@ -12,7 +12,7 @@ from jaxmag.loop.averages import later_half, quadrature
 from jaxmag.model.limits import has_limit, limit_curve
 from jaxmag.model.model import Model, Plant, true_plant
 from jaxmag.model.sensors.hooks import follows_bias
-from jaxmag.model.settings.paths import list_settings
+from jaxmag.model.settings.paths import all_settings
 
 RESULT_FORMAT = 1
 
@@ -103,7 +103,7 @@ def over(dims: str | tuple[str, ...], values: dict[str, Any]) -> dict[str, xr.Va
 
 def label_setting(experiment: Experiment, name: str, dim: str, values: object) -> xr.Variable:
     """Values of a setting, labelled with its unit."""
-    field = list_settings(experiment).get(name)
+    field = all_settings(experiment).get(name)
     unit = (field and field.metadata.get("unit")) or "1"
     return xr.Variable(dim, np.asarray(values), {"units": unit, "long_name": name})
 

@@ -54,7 +54,7 @@ def _judge_errors(model: Model, batch: BatchStats, times: np.ndarray) -> Verdict
             lost, non_finite, runaway, None, _report_failures(batch.size, lost, non_finite, runaway)
         )
     real, claimed = (batch.stats[f"late_{name}"].mean for name in ("amse", "filter_variance"))
-    least, most = find_explained_range(model, float(claimed))
+    least, most = explained_range(model, float(claimed))
     runaway, ratio = _count_runaways(batch.ratios, 1.0, most), float(np.sqrt(real / claimed))
     notes = _report_failures(batch.size, lost, non_finite, runaway)
     beyond = "chance" if least == most else "chance and its wrong beliefs"
@@ -116,7 +116,7 @@ def _measured_chance(ratio: RunningStats) -> np.ndarray:
     )
 
 
-def find_explained_range(model: Model, claimed: float) -> tuple[float, float]:
+def explained_range(model: Model, claimed: float) -> tuple[float, float]:
     """The real variance over the claimed one that the filter's wrong beliefs can bring about.
 
     A linear filter's error is a sum over noise sources, so wrong noise levels put the ratio

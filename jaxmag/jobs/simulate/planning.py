@@ -10,7 +10,7 @@ from jaxmag.loop import diagnostics
 from jaxmag.loop.averages import Window
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.loop.timing.grid import Grid, build_grid
-from jaxmag.loop.timing.rates import Rates, find_rates, use_known_numbers
+from jaxmag.loop.timing.rates import Rates, loop_rates, use_known_numbers
 from jaxmag.loop.timing.refinement import Trial, try_grid
 from jaxmag.model.model import Model
 
@@ -23,7 +23,7 @@ from .stability import check_stability
 
 def check_size(model: Model, budget: Budget, repeats: float = 1.0) -> None:
     """Refuse a run that does not fit in what is left of a job's budget. Nothing is simulated."""
-    budget.add(model, build_grid(model, find_rates(model)), repeats)
+    budget.add(model, build_grid(model, loop_rates(model)), repeats)
 
 
 def plan_job(
@@ -32,21 +32,21 @@ def plan_job(
     """The job, with its time averages over `window`. `refine` lets it go below `run.dt`."""
     if is_traced(model):
         raise ValueError("simulate cannot be traced. Under jit, vmap or grad, use rollout.")
-    rates = find_rates(model)
+    rates = loop_rates(model)
     grid = build_grid(model, rates, window)
     Budget().add(model, grid)
     job = assign_backend(Job(model, close_loop(model, grid.period), grid), backend)
     fixed = model.run.dt is not None and not refine
     grid, step_notes = _try_step(model, rates, grid, job.backend, fixed=fixed)
     Budget().add(model, grid)
-    notes = diagnostics.list_warnings(model, job.loop, grid) + step_notes
+    notes = diagnostics.known_warnings(model, job.loop, grid) + step_notes
     return job._replace(grid=grid, notes=tuple(notes))
 
 
 def plan_grid(model: Model) -> Grid:
     """The steps alone, for a model whose numbers are known."""
     with use_known_numbers(model) as known:
-        rates = find_rates(known)
+        rates = loop_rates(known)
         grid = build_grid(known, rates)
         if known.run.dt is None:
             grid, notes = _try_step(known, rates, grid, XLA, fixed=False)

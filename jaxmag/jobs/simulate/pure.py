@@ -15,8 +15,8 @@ from jaxmag.loop.closed_loop import Loop, close_loop
 from jaxmag.loop.moves import advance, start_trajectory
 from jaxmag.loop.scan import Observables, apply_smoother, observe, scan_segments
 from jaxmag.loop.state import Trajectory
-from jaxmag.loop.timing.grid import Grid, check_grid_fits, count_whole_steps, find_sample_period
-from jaxmag.loop.timing.schedule import make_probe_schedule
+from jaxmag.loop.timing.grid import Grid, check_grid_fits, count_whole_steps, sample_period_of
+from jaxmag.loop.timing.schedule import probe_schedule
 from jaxmag.loop.timing.stages import Segment, count_stages
 from jaxmag.model.model import Model, resolve
 
@@ -83,7 +83,7 @@ def init(experiment: Experiment, key: PRNGKeyArray) -> State:
         100.0
     """
     model = resolve(require_experiment(experiment))
-    return _init(close_loop(model, find_sample_period(model)), validate_key(key))
+    return _init(close_loop(model, sample_period_of(model)), validate_key(key))
 
 
 @eqx.filter_jit
@@ -118,7 +118,7 @@ def step(experiment: Experiment, state: State, dt: Scalar) -> State:
     model = resolve(require_experiment(experiment))
     if not isinstance(state, State):
         raise ValueError(f"state must come from init or step, not be a {type(state).__name__}.")
-    dt, steps, period = check_value("dt", dt, POSITIVE), 1, find_sample_period(model)
+    dt, steps, period = check_value("dt", dt, POSITIVE), 1, sample_period_of(model)
     if period is not None:
         if is_traced(dt):
             raise ValueError("With a sampled readout, dt counts the steps and cannot be traced.")
@@ -126,7 +126,7 @@ def step(experiment: Experiment, state: State, dt: Scalar) -> State:
         dt = period / steps
     t = state.observables.time
     # The sum of many steps is off by rounding.
-    cycle, probing = make_probe_schedule(model.truth.sensor).locate(t + 1e-6 * dt)
+    cycle, probing = probe_schedule(model.truth.sensor).locate(t + 1e-6 * dt)
     counts = (jnp.asarray(steps), jnp.asarray(1), state._counter)
     segment = Segment(t, jnp.asarray(dt, float), *counts, cycle > state._cycle, probing)
     seen, trajectory = _step(close_loop(model, period), state._trajectory, segment, steps)

@@ -12,7 +12,7 @@ MOST_VALUES = 5 * 10**7  # in any one variable of a result
 MOST_RECORDED = MOST_VALUES // 10
 
 
-def find_step_cost(model: Model) -> float:
+def step_cost(model: Model) -> float:
     """The rough cost of one step of one trajectory, relative to the Gaussian model's."""
     return exact_cost(model.truth.sensor) if model.run.atoms == "exact" else 1.0
 
@@ -41,7 +41,7 @@ class Budget:
 
     def add(self, model: Model, grid: Grid, repeats: float = 1.0) -> None:
         """Count a run, or refuse it if it or the whole job is too large."""
-        run, steps, cost = model.run, int(count_steps(grid)[-1]), find_step_cost(model)
+        run, steps, cost = model.run, int(count_steps(grid)[-1]), step_cost(model)
         self.work, self.runs = self.work + repeats * steps * run.trajectories * cost, self.runs + 1
         if self.work > MOST_WORK:
             others = f", with the job's {self.runs - 1:,} runs before it," * (self.runs > 1)

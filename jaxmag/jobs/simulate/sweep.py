@@ -81,7 +81,7 @@ def sweep(
     """
     experiment = validate(experiment)
     check_value("method", method, choice("auto", "simulate", "predict"))
-    axes = list_axes(experiment, over)
+    axes = sweep_axes(experiment, over)
     of_sampling = any(x is not None for x in (chunk_size, checkpoint, client))
     return run_sweep(
         experiment,
@@ -207,7 +207,7 @@ def _put_in_prediction(sampled: xr.Dataset, predicted: xr.Dataset) -> xr.Dataset
     return sampled.assign(errors | {name: v.variable for name, v in predicted.items()})
 
 
-def list_axes(experiment: Experiment, over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+def sweep_axes(experiment: Experiment, over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
     if not isinstance(over, Mapping) or not over:
         raise ValueError("A sweep needs at least one dotted name, each with a list of values.")
     axes = {}

@@ -205,7 +205,7 @@ def _density_curves(amplitude: np.ndarray, freedom: float) -> dict[str, np.ndarr
     }
 
 
-def estimate_spectrum(
+def record_spectrum(
     source: xr.DataArray | xr.Dataset, variable: str | None, segment: float | None
 ) -> xr.Dataset:
     """The amplitude spectral density and the Allan deviation, with short gaps bridged."""

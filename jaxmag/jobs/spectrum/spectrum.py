@@ -15,10 +15,10 @@ from jaxmag.jobs.results import datasets
 from jaxmag.loop.linear.frequency import margins, premises, sensitivity
 from jaxmag.loop.linear.frequency.transfer import Transfer
 from jaxmag.loop.linear.tangent import TooManyCoordinates
-from jaxmag.loop.timing.grid import find_sample_period
+from jaxmag.loop.timing.grid import sample_period_of
 from jaxmag.model.model import Model, resolve
 
-from .density import estimate_spectrum
+from .density import record_spectrum
 
 _MOST_FREQUENCIES = 10**5
 
@@ -66,7 +66,7 @@ def spectrum(
     if isinstance(source, xr.DataArray | xr.Dataset):
         if frequency is not None:
             raise ValueError("A record's frequencies follow from `segment`. Leave `frequency` out.")
-        return estimate_spectrum(source, variable, segment)
+        return record_spectrum(source, variable, segment)
     if not isinstance(source, Experiment):
         raise ValueError(
             "spectrum needs an Experiment, a record as read_record gives it, or a result, not a "
@@ -97,7 +97,7 @@ def check_frequencies(model: Model, name: str, given: object) -> np.ndarray | No
             f"{name} = {quote(given)} is not allowed: it must list up to {_MOST_FREQUENCIES:,} "
             "frequencies in Hz, each 0 or more."
         )
-    if (period := find_sample_period(model)) and hertz.max() * period > 0.5 * (1 + 1e-9):
+    if (period := sample_period_of(model)) and hertz.max() * period > 0.5 * (1 + 1e-9):
         raise ValueError(
             f"{name} reaches {hertz.max():g} Hz, beyond the readout's Nyquist frequency of "
             f"{0.5 / period:g} Hz."
@@ -122,7 +122,7 @@ def _analyse(
         "ripple": ripple / model.truth.sensor.gyromagnetic_ratio,
     }
     if model.coils and attrs["stable"]:
-        attrs |= margins.find_margins(steady.linear, surveyed, wide.feedback)._asdict()
+        attrs |= margins.stability_margins(steady.linear, surveyed, wide.feedback)._asdict()
     phase = np.unwrap(np.angle(wide.response))
     if hertz is None:
         hertz = surveyed[steady.shown]
@@ -130,7 +130,7 @@ def _analyse(
     else:
         transfer = steady.solve(hertz)
     near = np.interp(hertz, surveyed, phase)  # so that the phase is unwrapped at any spacing
-    budget = steady.find_budget(transfer)
+    budget = steady.noise_budget(transfer)
     values = {
         "frequency": hertz,
         "response": np.abs(transfer.response),

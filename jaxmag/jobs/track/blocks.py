@@ -15,16 +15,16 @@ from jaxmag.loop.record_filter import (
     FilterState,
     RecordFilter,
     Samples,
+    blank_output,
     filter_block,
     filter_step,
     follows_template,
-    make_blank,
     make_record_filter,
     start_filter,
 )
-from jaxmag.loop.timing.grid import count_whole_steps, find_sample_period
-from jaxmag.loop.timing.rates import Rates, find_rates
-from jaxmag.loop.timing.schedule import make_probe_schedule
+from jaxmag.loop.timing.grid import count_whole_steps, sample_period_of
+from jaxmag.loop.timing.rates import Rates, loop_rates
+from jaxmag.loop.timing.schedule import probe_schedule
 from jaxmag.model.model import Model
 from jaxmag.model.sensors.hooks import follows_bias
 
@@ -44,19 +44,19 @@ def record_period(model: Model) -> float:
     return model.readout.sample_period
 
 
-def find_record_rates(model: Model) -> Rates:
+def record_rates(model: Model) -> Rates:
     """A simulation shares the step's error in frequency with its filter. A record does not."""
-    return find_rates(model, tolerance=1e-6)
+    return loop_rates(model, tolerance=1e-6)
 
 
 def prepare_filter(model: Model) -> RecordFilter:
     """The filter of an experiment whose readout has a sample period."""
-    period = find_sample_period(model)
+    period = sample_period_of(model)
     if period is None:
         raise ValueError("A stream needs readout.sample_period, the time between its samples.")
     if follows_template(model) and model.belief.field.kind == "ou":
         return make_record_filter(model, period, 1)  # its carrier needs no steps
-    steps = int(count_whole_steps(period, model.run.dt or find_record_rates(model).dt))
+    steps = int(count_whole_steps(period, model.run.dt or record_rates(model).dt))
     if steps > _MOST_STEPS_IN_A_SAMPLE:
         raise ValueError(
             f"Samples {period:g} s apart are far too slow for this experiment's rates: each would "
@@ -74,7 +74,7 @@ def prepare_filter(model: Model) -> RecordFilter:
     )
 
 
-def make_front_end(model: Model) -> FrontEnd | None:
+def front_end_of(model: Model) -> FrontEnd | None:
     """A fitted model, joined to the experiment's own frequency, decay, amplitude and noise."""
     if (readout := model.readout).fitted_model is None:
         return None
@@ -114,11 +114,11 @@ def make_block(
 ) -> Block:
     """Samples number first, first + 1, …, padded to `size`. Whitening needs a few `earlier`."""
     period, index = model.readout.sample_period or math.nan, first + np.arange(len(values))
-    schedule = make_probe_schedule(model.truth.sensor, period)
+    schedule = probe_schedule(model.truth.sensor, period)
     command = np.zeros_like(values) if control is None else control
     marks = schedule.mark((index + 0.5) * period, max(first - 0.5, 0.5) * period)
     samples, log_scale = Samples(index * period, values, command, *marks, index >= 0), 0.0
-    if (front := make_front_end(model)) and follows_template(model):
+    if (front := front_end_of(model)) and follows_template(model):
         offset, earlier = (
             model.readout.offset or 0.0,
             np.zeros(0) if earlier is None else earlier,
@@ -165,18 +165,18 @@ def run_block(
         def fill_up(own: np.ndarray, blank: ArrayLike) -> np.ndarray:
             return np.concatenate([own, np.broadcast_to(blank, (spare, *own.shape[1:]))])
 
-        output = jax.tree.map(fill_up, output, make_blank(record_filter, last))
+        output = jax.tree.map(fill_up, output, blank_output(record_filter, last))
     return last, output
 
 
-def find_shift(model: Model) -> float:
+def larmor_shift(model: Model) -> float:
     """The filter counts ω from the believed Larmor frequency, and a result from the true one."""
     if not follows_bias(model.truth.sensor):
         return 0.0
     return model.belief.field.larmor - model.truth.field.larmor
 
 
-def find_unseen_variance(model: Model) -> float:
+def unseen_variance(model: Model) -> float:
     """What a fit's own uncertainty adds to the variance of a filter that relies on it."""
     text = model.readout.fitted_model
     return 0.0 if text is None else RecordModel.from_text(text).unseen ** 2
@@ -185,10 +185,10 @@ def find_unseen_variance(model: Model) -> float:
 def extract_estimates(
     model: Model, output: FilterOutput, present: np.ndarray
 ) -> dict[str, np.ndarray]:
-    shift = find_shift(model)
+    shift = larmor_shift(model)
     size, found = len(present), {"omega_estimate": output.omega[: len(present)] + shift}
     if output.variance is not None:
-        found["filter_variance"] = output.variance[:size] + find_unseen_variance(model)
+        found["filter_variance"] = output.variance[:size] + unseen_variance(model)
     if output.innovation is not None:
         found["innovation"] = np.where(present, output.innovation[:size], np.nan)
     if output.locked is not None:
@@ -196,7 +196,7 @@ def extract_estimates(
     return found
 
 
-def list_outputs(record_filter: RecordFilter) -> list[str]:
+def output_names(record_filter: RecordFilter) -> list[str]:
     estimator = record_filter.filter
     if estimator.gives_innovations:
         return ["omega_estimate", "filter_variance", "innovation"]
@@ -207,5 +207,5 @@ def list_outputs(record_filter: RecordFilter) -> list[str]:
     ]
 
 
-def find_present(samples: Samples) -> np.ndarray:
+def present_samples(samples: Samples) -> np.ndarray:
     return (np.isfinite(samples.value) & samples.probing)[samples.real]

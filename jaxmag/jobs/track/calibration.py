@@ -10,7 +10,7 @@ from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.tune.forward import Point
 from jaxmag.model.controllers.hooks import drives_coil
-from jaxmag.model.sensors.atoms.diffusion import find_response, pump_mean
+from jaxmag.model.sensors.atoms.diffusion import pump_mean, response_and_diffusion
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.hooks import running_sensor
 from jaxmag.model.settings.beliefs import resolve_beliefs
@@ -26,7 +26,7 @@ _USUAL_MISFIT = 0.6  # z²/2 of a sample, which is ½ if a filter explains all b
 
 def _response(sensor: Sensor) -> float:
     running = running_sensor(sensor)
-    return float(find_response(running, pump_mean(running), 0.0)[0])
+    return float(response_and_diffusion(running, pump_mean(running), 0.0)[0])
 
 
 def _spin_phase(sensor: Sensor, signal: Oscillation) -> float:
@@ -149,7 +149,7 @@ def _maximise(
     point, misfit, converged = likelihood.maximise(np.zeros(3), free)
     stderr = 0.0
     if free[1] and control is not None:  # in lock, a steady field only shifts the record too
-        stderr = guess.noise * math.sqrt(likelihood.find_covariance(point, np.array(free))[1, 1])
+        stderr = guess.noise * math.sqrt(likelihood.covariance_at(point, np.array(free))[1, 1])
     found = experiment.replace(to_floats(settings(point)))
     samples = np.isfinite(values[:MOST_SAMPLES]).sum()
     return (found, explain_unfinished(converged), stderr), misfit / samples

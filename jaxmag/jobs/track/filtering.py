@@ -60,7 +60,7 @@ def filter_record(
         for block in spans:
             starts += [state] if model.run.smooth else []
             samples, log_scale = samples_in(block)
-            present = blocks.find_present(samples)
+            present = blocks.present_samples(samples)
             state, output = blocks.run_block(record_filter, state, samples, backend)
             store(block, blocks.extract_estimates(model, output, present))
             if output.innovation is not None:
@@ -93,11 +93,11 @@ def widen_bands(curves: dict[str, np.ndarray], moved: dict[str, np.ndarray]) -> 
 
 def reconstruct(model: Model, values: np.ndarray, omega: np.ndarray) -> np.ndarray:
     """A fitted model's record, at the phase that the estimate gives; NaN where it is left out."""
-    front, k = blocks.make_front_end(model), np.arange(len(values))
+    front, k = blocks.front_end_of(model), np.arange(len(values))
     assert front
     cleaned = front.clean(k, values - (model.readout.offset or 0.0))
-    real, imaginary = front.signal.find_phasor(k)
-    shift = omega - blocks.find_shift(model)
+    real, imaginary = front.signal.phasor_at(k)
+    shift = omega - blocks.larmor_shift(model)
     wave = (real + 1j * imaginary) * np.exp(1j * record_period(model) * np.cumsum(shift))
     for own in np.split(k, front.signal.starts[1:]):  # each shot's phase is free
         known = own[np.isfinite(cleaned[own] + wave[own].real)]

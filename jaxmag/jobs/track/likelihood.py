@@ -89,7 +89,7 @@ class Likelihood:
         natural[free] = np.linalg.solve(damped[np.ix_(free, free)], gradient[free])
         return float(value), natural
 
-    def find_covariance(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
+    def covariance_at(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The inverse of Fisher's information, with 0 for what is not free."""
         varied, self.moving = linearise(self._filter_at, point, self.moving)
         fisher, covariance = (

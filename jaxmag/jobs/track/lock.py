@@ -5,7 +5,7 @@ import numpy as np
 from jaxmag.model.estimators.hooks import time_to_lock
 from jaxmag.model.model import Model
 
-from .blocks import make_front_end, record_period
+from .blocks import front_end_of, record_period
 
 
 def explain_lost_lock(model: Model, locked: np.ndarray | None, first: int) -> list[str]:
@@ -13,9 +13,9 @@ def explain_lost_lock(model: Model, locked: np.ndarray | None, first: int) -> li
     if locked is None:
         return []
     lost = first + np.flatnonzero(locked == 0)
-    front = make_front_end(model)
+    front = front_end_of(model)
     if front is not None:  # a fit knows when its decay has faded, and left nothing to lock to
-        lost = lost[np.hypot(*front.signal.find_phasor(lost)) > front.noise.level]
+        lost = lost[np.hypot(*front.signal.phasor_at(lost)) > front.noise.level]
     times = (lost + 1) * record_period(model)
     acquired = time_to_lock(model.estimator)
     never_found = first == 0 and times.size > len(locked) / 2

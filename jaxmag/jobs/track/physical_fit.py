@@ -14,7 +14,7 @@ from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.tune.forward import Point
 from jaxmag.loop.timing.grid import count_whole_steps
-from jaxmag.loop.timing.rates import find_rates
+from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.model.model import resolve
 
 from .fitting.errors import Estimate
@@ -72,7 +72,7 @@ def fit_physically(
         start, free = trials[int(np.argmin(scores))], _INDEX > 0
         point, value, converged = likelihood.maximise(start, free)
         # A quiet record makes the filter faster than the samples, and then needs finer steps.
-        bandwidth = find_rates(resolve(base.replace(to_floats(settings(point))))).bandwidth
+        bandwidth = loop_rates(resolve(base.replace(to_floats(settings(point))))).bandwidth
         steps = min(int(count_whole_steps(period * bandwidth, 1.0)), 64)
         if steps > likelihood.template.steps:
             finer = base.replace({"run.dt": period / steps})
@@ -80,7 +80,7 @@ def fit_physically(
             if (reached := again.maximise(start, free))[1] < value:
                 base, likelihood, (point, value, converged) = finer, again, reached
     spreads, chosen = (
-        np.sqrt(np.abs(np.diag(likelihood.find_covariance(point, free)))),
+        np.sqrt(np.abs(np.diag(likelihood.covariance_at(point, free)))),
         to_floats(settings(point)),
     )
     moved = to_floats(found(point + 1e-3 * spreads))

@@ -44,7 +44,7 @@ def explain_coarse_step(model: Model, values: np.ndarray, control: np.ndarray | 
 
     best, variance = run(_REFINEMENTS[-1])
     period = record_period(model)
-    memory = 1 / (blocks.find_record_rates(model).bandwidth * period)
+    memory = 1 / (blocks.record_rates(model).bandwidth * period)
     error = _jitter(best, memory) if variance is None else np.sqrt(variance.mean())
 
     def bias(factor: int) -> float:

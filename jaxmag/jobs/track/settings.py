@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 
 from jaxmag.core.numerics.algebra import Scalar
-from jaxmag.core.numerics.arrays import choose_module
+from jaxmag.core.numerics.arrays import array_module
 from jaxmag.jobs.experiment.experiment import Experiment
-from jaxmag.model.settings.paths import list_settings
+from jaxmag.model.settings.paths import all_settings
 
 MOST_SAMPLES = 2**20  # a fit reads this many from its start
 
@@ -25,7 +25,7 @@ def clear_for_fit(experiment: Experiment) -> Experiment:
     if experiment.sensor.pump_rate > 0:
         raise ValueError("`fit` is for a free decay, but sensor.pump_rate is above 0.")
     beliefs = [
-        n for n in list_settings(Experiment()) if n.startswith(("filter.field", "filter.sensor"))
+        n for n in all_settings(Experiment()) if n.startswith(("filter.field", "filter.sensor"))
     ]
     return experiment.replace(
         dict.fromkeys([*beliefs, "filter.field.kind", "filter.sensor.kind", "readout.fitted_model"])
@@ -38,7 +38,7 @@ def clear_for_fit(experiment: Experiment) -> Experiment:
 def describe_decay(experiment: Experiment, found: Mapping[str, Scalar]) -> dict[str, Scalar]:
     """From larmor, amplitude, phase, offset, decay_rate, noise_level and q. They may be traced."""
     xp, sensor, period = (
-        choose_module(found),
+        array_module(found),
         experiment.sensor,
         experiment["readout.sample_period"],
     )

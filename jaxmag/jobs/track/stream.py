@@ -19,10 +19,10 @@ from .blocks import (
     assign_backend,
     drop_padding,
     extract_estimates,
-    find_present,
-    list_outputs,
     make_block,
+    output_names,
     prepare_filter,
+    present_samples,
     run_block,
 )
 from .fitting.regression.noise import MOST_ORDER
@@ -98,7 +98,7 @@ class Tracker:
         values, state = check_series("photocurrent", photocurrent), self._state
         control = None if control is None else check_series("control", control, values)
         found: dict[str, np.ndarray] = {
-            name: np.empty(len(values)) for name in list_outputs(self._record_filter)
+            name: np.empty(len(values)) for name in output_names(self._record_filter)
         }
         latest = self._latest
         for first in range(0, len(values), BLOCK):
@@ -110,7 +110,9 @@ class Tracker:
             latest = np.append(latest, values[own])[-MOST_ORDER:]
             self._choose_backend(samples, self._count + first, self._count + len(values))
             state, output = run_block(self._record_filter, state, samples, self._backend)
-            for name, part in extract_estimates(self._model, output, find_present(samples)).items():
+            for name, part in extract_estimates(
+                self._model, output, present_samples(samples)
+            ).items():
                 found[name][own] = part
         found["time"] = (
             self._count + 1 + np.arange(len(values))

@@ -19,7 +19,7 @@ from jaxmag.loop.record_filter import follows_template
 from jaxmag.loop.timing.grid import count_whole_steps
 from jaxmag.model.estimators.hooks import is_kalman_filter
 from jaxmag.model.model import Model, resolve
-from jaxmag.model.sensors.cells.species import find_gyromagnetic_ratio
+from jaxmag.model.sensors.cells.species import gyromagnetic_ratio_of
 
 from . import blocks
 from .filtering import filter_record, reconstruct, widen_bands
@@ -96,7 +96,7 @@ def track(
     experiment = validate(Experiment() if experiment is None else experiment)
     check_backend(backend)
     if species is not None:
-        ratio = find_gyromagnetic_ratio(species)
+        ratio = gyromagnetic_ratio_of(species)
         experiment = experiment.replace({"sensor.gyromagnetic_ratio": ratio})
     step = record.attrs.get("dt") if isinstance(record, xr.Dataset) else None
     record, control, simulated = unpack_record(record, control)
@@ -255,15 +255,13 @@ def _refine_step(
     if model.run.dt is not None or follows_template(model):
         return experiment, []
     period = blocks.record_period(model)
-    usual = period / int(count_whole_steps(period, blocks.find_record_rates(model).dt))
+    usual = period / int(count_whole_steps(period, blocks.record_rates(model).dt))
     dt = simulated or usual
     unresolved = ()
     if has_users_parts(model) and not simulated:
         # The truth does not matter here, and may not last as long as the record.
         believed = model.with_truth(field=model.belief.field, sensor=model.belief.sensor)
-        rates = blocks.find_record_rates(
-            believed.with_run(duration=samples * period, atoms="gaussian")
-        )
+        rates = blocks.record_rates(believed.with_run(duration=samples * period, atoms="gaussian"))
         dt = min(rates.dt, usual)
         unresolved = rates.unresolved
     if count_whole_steps(period, dt) != count_whole_steps(period, usual) and (

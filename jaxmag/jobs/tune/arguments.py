@@ -12,12 +12,12 @@ from jaxmag.jobs.simulate.planning import check_size
 from jaxmag.jobs.simulate.sizes import Budget
 from jaxmag.jobs.spectrum.spectrum import check_frequencies
 from jaxmag.loop.averages import Window
-from jaxmag.loop.timing.grid import find_last_time
+from jaxmag.loop.timing.grid import last_time
 from jaxmag.model.model import resolve
 from jaxmag.model.settings.paths import flatten
 
 from .objective import Objective
-from .tuned import make_fresh_runs
+from .tuned import fresh_runs
 
 MOST_TUNED_POINTS = 5 * 10**5  # saved times × truths
 _MOST_SLOPES = 2 * 10**6  # saved times × truths × parameters, under a user's loss
@@ -58,7 +58,7 @@ def check_truths(
 
 def check_window(window: Any, experiment: Experiment) -> Window:
     """The part of the window that lies in the run. An instant gets a width that does not show."""
-    last = find_last_time(resolve(experiment))
+    last = last_time(resolve(experiment))
     if window is None:
         return min(experiment.run.duration / 10, last / 2), last
     if fill_masked(window).shape != (2,):
@@ -91,7 +91,7 @@ def check_total_size(objective: Objective, steps: int | None = None) -> None:
             f"limit is {most:,} over all its truths. Lower it."
         )
     budget = Budget()
-    for run in [] if objective.band else make_fresh_runs(objective.experiment, objective.truths):
+    for run in [] if objective.band else fresh_runs(objective.experiment, objective.truths):
         check_size(resolve(run), budget, repeats=2)
     if steps is not None:
         for truth in objective.truths:

@@ -19,7 +19,7 @@ from jaxtyping import ArrayLike, PyTree
 from jaxmag.compile.runner import Progress, choose_backend, warm_up
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core import context
-from jaxmag.core.context import Device, list_devices
+from jaxmag.core.context import Device, local_devices
 from jaxmag.jobs.predict.ideal import Schedule, blank_out_of_lock, close_ideal_loop, make_schedule
 from jaxmag.jobs.simulate.execution import accelerators, chunking, chunks
 from jaxmag.jobs.simulate.execution.executors import LocalPool, count_cores
@@ -202,7 +202,7 @@ class Sampled(Forward):
 
 def _chunk_size(job: Job) -> int:
     """A gradient has few trajectories, so they are shared out evenly."""
-    devices = list_devices()
+    devices = local_devices()
     size = chunking.chunk_size(job, devices[0].platform, 1)
     trajectories = job.model.run.trajectories
     if context.is_accelerator():

@@ -21,13 +21,13 @@ from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.linear.frequency.sensitivity import RESOLVED
 from jaxmag.loop.linear.frequency.steady import without_signal
 from jaxmag.loop.timing.grid import weigh_grid
-from jaxmag.loop.timing.rates import find_rates
-from jaxmag.loop.timing.sensor_scales import find_scales
+from jaxmag.loop.timing.rates import loop_rates
+from jaxmag.loop.timing.sensor_scales import sensor_scales
 from jaxmag.model.controllers.hooks import controller_rate
 from jaxmag.model.limits import has_limit, limit_curve
 from jaxmag.model.model import Model, Plant, resolve, true_plant
 from jaxmag.model.sensors.hooks import running_sensor
-from jaxmag.model.settings.paths import list_names
+from jaxmag.model.settings.paths import dotted_names
 
 from .forward import Point
 from .gradients import Ideal, Sampled
@@ -41,7 +41,7 @@ def pin_beliefs(experiment: Experiment) -> Experiment:
     """The experiment with its beliefs written out, so that they stay when the truth moves."""
     beliefs = [
         name
-        for name in list_names(experiment)
+        for name in dotted_names(experiment)
         if name.startswith("filter.") and name.count(".") > 1
     ]
     # An unset bandwidth or limit would follow the truth.
@@ -60,7 +60,7 @@ def in_window(times: np.ndarray, window: Window) -> np.ndarray:
     return inside
 
 
-def make_reference(truth: Plant) -> Reference | None:
+def limit_reference(truth: Plant) -> Reference | None:
     """The quantum limit as a function of time, if there is one."""
     if not has_limit(truth):
         return None
@@ -115,7 +115,7 @@ class Objective:
 
     def reference(self, truth: Mapping[str, Any]) -> Reference | None:
         """What the cost is divided by: the limit before tuning, which no parameter can raise."""
-        return make_reference(true_plant(self.experiment.replace(truth)))
+        return limit_reference(true_plant(self.experiment.replace(truth)))
 
     def _family(self, truth: Mapping[str, Any]) -> Family:
         # The default cost is a time average, so only a user's loss needs saved times.
@@ -134,11 +134,11 @@ class Objective:
     def _step(self, model: Model) -> float:
         if model.run.dt is not None:
             return model.run.dt
-        dt = find_rates(model).dt
+        dt = loop_rates(model).dt
         if any(self.weights) or self.loss is not None:
             # The costs of spin and control depend on the fast jitter that the feedback damps.
             sensor = running_sensor(model.truth.sensor)
-            response = find_scales(sensor, 0.0, 0.0, model.run.duration).response(0)
+            response = sensor_scales(sensor, 0.0, 0.0, model.run.duration).response(0)
             dt = 1 / max(float(controller_rate(model.controller, response) or 0.0), 1 / dt)
         return dt
 
@@ -153,7 +153,7 @@ class Objective:
         model = resolve(self.at(point))
         if self.band is None:
             return np.array([self._step(model)])
-        return np.array([find_rates(without_signal(model)).dt, model.truth.sensor.pump_rate or 1.0])
+        return np.array([loop_rates(without_signal(model)).dt, model.truth.sensor.pump_rate or 1.0])
 
     def _route(self, truth: Mapping[str, Any], point: np.ndarray) -> Route:
         family, reference = self._family(truth), self.reference(truth)
@@ -225,7 +225,7 @@ class Objective:
             self._known[point.tobytes()] = self._compute(point, [r(point) for r in self.routes])
         return self._known[point.tobytes()]
 
-    def find_value(self, point: np.ndarray) -> float:
+    def value_at(self, point: np.ndarray) -> float:
         """The value without its gradient, which some routes give much sooner."""
         try:
             values = [route.evaluate(point) for route in self.routes]

@@ -11,10 +11,10 @@ import numpy as np
 
 from jaxmag.core.messages import quote, suggest
 from jaxmag.core.numerics.algebra import Scalar
-from jaxmag.core.settings import get_rule
+from jaxmag.core.settings import rule_of
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.model.estimators.hooks import is_kalman_filter
-from jaxmag.model.settings.paths import get_section, list_section, list_settings, shapes_the_grid
+from jaxmag.model.settings.paths import all_settings, section_of, section_settings, shapes_the_grid
 
 _DEFAULT = r"filter\.field(\.\w+)?\.(q|chi|density)"
 _OF_DESIGN = ("sensor.measurement_strength", "sensor.pump_rate")
@@ -65,12 +65,12 @@ class Parameter(NamedTuple):
         return (value - self.start) / self._scale
 
 
-def list_differentiable(experiment: Experiment) -> list[str]:
+def differentiable_names(experiment: Experiment) -> list[str]:
     fixed = ("sensor.n_atoms", "sensor.n_atoms_std") if experiment.run.atoms == "exact" else ()
     return [
         name
-        for name, field in list_settings(experiment).items()
-        if get_rule(field).numeric
+        for name, field in all_settings(experiment).items()
+        if rule_of(field).numeric
         and not shapes_the_grid(name, field)
         and name not in (*fixed, *_OF_RECORDS)
         and experiment[name] is not None
@@ -85,14 +85,14 @@ def choose_parameters(
     *,
     design: bool = False,
 ) -> list[Parameter]:
-    known = list_differentiable(experiment)
+    known = differentiable_names(experiment)
     if free is None and design:
         free = [name for name in _OF_DESIGN if experiment[name] > 0]
     elif free is None:
         own = [
             f"{section}.{name}"
             for section in ("filter", "control")
-            for name in list_section(section, get_section(experiment, section))
+            for name in section_settings(section, section_of(experiment, section))
         ]
         beliefs = [
             n for n in known if is_kalman_filter(experiment.filter) and re.fullmatch(_DEFAULT, n)
@@ -112,7 +112,7 @@ def choose_parameters(
         )
     for name in free or [""]:
         if name not in known:
-            exists = name in list_settings(experiment) or name.endswith(".kind")
+            exists = name in all_settings(experiment) or name.endswith(".kind")
             cause = (
                 "it cannot be differentiated."
                 if exists
@@ -130,8 +130,8 @@ def choose_parameters(
 
 
 def _parameter(experiment: Experiment, name: str, bound: Any) -> Parameter:
-    field = list_settings(experiment)[name]
-    rule, ends = get_rule(field), list(bound) if np.iterable(bound) else []
+    field = all_settings(experiment)[name]
+    rule, ends = rule_of(field), list(bound) if np.iterable(bound) else []
     lower = upper = math.nan
     if len(ends) == 2 and all(end is None or isinstance(end, numbers.Real) for end in ends):
         lower = rule.lower if ends[0] is None else max(float(ends[0]), rule.lower)

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from jaxmag.core.context import ContextPool
 from jaxmag.jobs.predict import causes, general
 from jaxmag.jobs.simulate.execution.executors import count_cores
-from jaxmag.loop.linear.covariance.expectation import find_expectation
+from jaxmag.loop.linear.covariance.expectation import expected_curves
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.linear.frequency import sensitivity
 from jaxmag.model.model import Model
@@ -75,7 +75,7 @@ class Linearised(Differenced):
     def evaluate(self, point: np.ndarray) -> Curves:
         _, grid, free, _ = self.plan
         loop = general.close_double_loop(self.family(point), grid, costs=self.plan.loop.costs)
-        expected = find_expectation(loop, grid, free=free)
+        expected = expected_curves(loop, grid, free=free)
         sound = not expected.rows.seen.lost.any() and not causes.saturates(loop, expected)
         return jax.tree.map(lambda x: np.asarray(x) * (1.0 if sound else np.nan), expected.curves)
 
@@ -90,7 +90,7 @@ class Band(Differenced):
         low, high = band
         steady = sensitivity.find_steady_loop(family(point), np.linspace(low, high, _IN_A_BAND))
         self.plan = steady.plan._replace(repeats=2 * steady.plan.repeats)
-        lines = steady.list_frequencies(max(low, 1e-4 * high), high) if high > low else []
+        lines = steady.frequencies(max(low, 1e-4 * high), high) if high > low else []
         self.hertz = np.union1d(np.linspace(low, high, _IN_A_BAND), lines)
 
     def evaluate(self, point: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ _TOLERANCE = 2e-6
 _STIFFNESS = 5.0  # the inverse curvature of log aMSE in log q_K, as L-BFGS's first guess
 
 
-def find_best(path: Descent) -> descent.Iterate:
+def best_iterate(path: Descent) -> descent.Iterate:
     return path.best or next(it for it in reversed(path.history) if math.isfinite(it.value))
 
 
@@ -41,7 +41,7 @@ def descend(
             tolerance=None if own else _TOLERANCE,
             pause=lambda point: objective.outgrown(point, 1.5, 2.0),
         )
-        point = path.history[-1].point if stopped == descent.PAUSED else find_best(path).point
+        point = path.history[-1].point if stopped == descent.PAUSED else best_iterate(path).point
         if stopped == descent.CONVERGED and objective.still_suits(point):
             escape = _leave_plateau(objective, path)
             if escape is None:
@@ -56,11 +56,11 @@ def _nudge(
     objective: Objective, path: Descent, index: int, factor: float
 ) -> tuple[np.ndarray, float]:
     """The best point with one parameter scaled, and the rise of the objective there."""
-    point = find_best(path).point.copy()
+    point = best_iterate(path).point.copy()
     point[index] = np.clip(point[index] + math.log(factor), path.lower[index], path.upper[index])
-    if point[index] == find_best(path).point[index]:
+    if point[index] == best_iterate(path).point[index]:
         return point, 0.0
-    return point, objective.find_value(point) - find_best(path).value
+    return point, objective.value_at(point) - best_iterate(path).value
 
 
 def _sensitivity(objective: Objective, path: Descent, index: int) -> float:
@@ -89,10 +89,10 @@ def reset_undetermined(objective: Objective, path: Descent) -> dict[str, float]:
     found = {}
     for index, parameter in enumerate(objective.parameters):
         found[parameter.name] = _sensitivity(objective, path, index)
-        point = find_best(path).point.copy()
+        point = best_iterate(path).point.copy()
         if found[parameter.name] < FLAT and point[index] != 0:
             point[index] = 0.0
-            value = objective.find_value(point)
-            if value < find_best(path).value + FLAT:
+            value = objective.value_at(point)
+            if value < best_iterate(path).value + FLAT:
                 path.best = descent.Iterate(point, value)
     return found

@@ -20,14 +20,14 @@ from jaxmag.jobs.predict.causes import NotLinear
 from jaxmag.jobs.results import datasets
 from jaxmag.jobs.spectrum.spectrum import spectrum
 from jaxmag.loop.linear.curves import Curves
-from jaxmag.loop.timing.grid import find_sample_period
+from jaxmag.loop.timing.grid import sample_period_of
 from jaxmag.model.model import resolve
 
 from . import descent, parameters
 from .arguments import check_band, check_total_size, check_truths, check_window
 from .descent import Descent
 from .objective import Objective, pin_beliefs
-from .search import FLAT, descend, find_best, reset_undetermined
+from .search import FLAT, best_iterate, descend, reset_undetermined
 from .tuned import Tuned, check_on_fresh_noise
 
 _USUAL_STEPS = 60  # L-BFGS stops by itself, well within these
@@ -99,7 +99,7 @@ def tune(
     if loss is not None and not callable(loss):
         raise ValueError(f"loss = {quote(loss)} must be a function of the curves.")
     if (
-        period := find_sample_period(resolve(experiment))
+        period := sample_period_of(resolve(experiment))
     ) is not None:  # it must not move with the rates
         experiment = experiment.replace({"readout.sample_period": period})
     moving = parameters.choose_parameters(
@@ -183,7 +183,7 @@ def _run(
         with progress_bar(steps, "steps", progress) as path.report:
             stopped = descend(objective, path, start, optimizer, steps)
             sensitivity = reset_undetermined(objective, path)
-        best = find_best(path).point
+        best = best_iterate(path).point
         try:
             _require_linear(objective, best)
         except NotLinear as error:
@@ -201,7 +201,7 @@ def _run(
     if stopped == descent.NON_FINITE:
         warn("The tuning met a non-finite step; the best point before it is kept.")
     undetermined = tuple(name for name, change in sensitivity.items() if change < FLAT)
-    tuned, history = objective.at(find_best(path).point), _history(objective, path, notes)
+    tuned, history = objective.at(best_iterate(path).point), _history(objective, path, notes)
     return Tuned(tuned, history, check, sensitivity, undetermined, stopped)
 
 
@@ -259,7 +259,7 @@ def _history(objective: Objective, path: Descent, notes: list[str]) -> xr.Datase
         else "predict",
         "free": ",".join(parameter.name for parameter in objective.parameters),
         "precision": objective.experiment.run.precision,
-        "objective": objective.cost(find_best(path).value),
+        "objective": objective.cost(best_iterate(path).value),
     }
     attrs |= (
         {"band": list(objective.band)} if objective.band else {"window": list(objective.window)}

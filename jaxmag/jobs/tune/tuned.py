@@ -17,7 +17,7 @@ from jaxmag.jobs.simulate.job import Job
 from jaxmag.jobs.simulate.statistics import BatchStats
 from jaxmag.model.model import resolve
 
-from .objective import Objective, make_reference, plan_scored
+from .objective import Objective, limit_reference, plan_scored
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -110,7 +110,7 @@ class Tuned:
         return datasets.make_result("tune", self.experiment, variables, notes, **attrs)
 
 
-def make_fresh_runs(stage: Experiment, truths: list[Mapping[str, Any]]) -> list[Experiment]:
+def fresh_runs(stage: Experiment, truths: list[Mapping[str, Any]]) -> list[Experiment]:
     """The runs that check one stage of a tuning, on the next seed."""
     fresh = {"run.seed": (stage.run.seed + 1) % 2**32, "run.examples": 0, "run.record": False}
     return [stage.replace(truth).replace(fresh) for truth in truths]
@@ -125,7 +125,7 @@ def check_on_fresh_noise(
             resolve(run), objective.window, objective.reference(truth), backend=objective.backend
         )
         for stage in (objective.experiment, tuned)
-        for run, truth in zip(make_fresh_runs(stage, truths), truths, strict=True)
+        for run, truth in zip(fresh_runs(stage, truths), truths, strict=True)
     )
     each: dict[str, list[Any]] = collections.defaultdict(list)
     notes, verdicts, grids = [], [], []
@@ -142,7 +142,7 @@ def check_on_fresh_noise(
             each[f"{name}_stderr"].append(stats[source].stderr)
         if "filter_variance" in stats:
             each["filter_variance"].append(stats["filter_variance"].mean)
-        limit = make_reference(job.model.truth)
+        limit = limit_reference(job.model.truth)
         each["quantum_limit"].append(limit and limit(times))
 
     run_jobs(jobs, 2 * len(truths) * trajectories, finish, progress=progress)

@@ -46,7 +46,7 @@ class Layout:
         electronics, sampler = places.electronics, places.sampler
         groups = {
             "atom_number": [places.n_atoms] * atom_number,
-            "spin": loop.atoms.list_means(places.atoms),
+            "spin": loop.atoms.means(places.atoms),
             "field": places.field,
             "detector": electronics.detector,
             "integral": [sampler.integral] if sampler else [],

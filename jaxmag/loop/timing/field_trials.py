@@ -66,7 +66,7 @@ def _evaluate_drift(model: Traced[Field], t: ArrayLike, state: Float[ArrayLike, 
     return jnp.asarray(model.part.drift(tuple(jnp.asarray(state)), jnp.asarray(t)))
 
 
-def find_slopes(field: Field) -> np.ndarray:
+def drift_slopes(field: Field) -> np.ndarray:
     """The drift's Jacobian at the start."""
     if (known := known_slopes(field)) is not None:
         return known

@@ -15,8 +15,8 @@ from jaxmag.model.fields.hooks import independent_blocks, is_fading
 from jaxmag.model.model import Model
 from jaxmag.model.settings.sections import Run
 
-from .rates import Rates, find_rates
-from .schedule import ProbeSchedule, make_probe_schedule
+from .rates import Rates, loop_rates
+from .schedule import ProbeSchedule, probe_schedule
 from .stages import Segment, count_stages
 
 SEGMENTS_IN_A_CALL = 256  # to XLA, so that one compilation serves any grid
@@ -77,12 +77,12 @@ def _needs_samples(model: Model) -> bool:
     return model.readout.latency > 0 or model.run.record
 
 
-def find_sample_period(model: Model) -> float | None:
+def sample_period_of(model: Model) -> float | None:
     """The readout's period. A latency or a record needs samples, so they get fast ones."""
     readout = model.readout
     period = readout.sample_period
     if period is None and _needs_samples(model):
-        fast = _AUTOMATIC_PERIOD * find_rates(model).dt
+        fast = _AUTOMATIC_PERIOD * loop_rates(model).dt
         decade = 10.0 ** math.floor(math.log10(fast))
         period = float(f"{max(n for n in (1, 2, 2.5, 5) if n * decade <= fast * 1.001) * decade:g}")
     if period is not None and readout.latency > MOST_DELAYED_SAMPLES * period:
@@ -95,13 +95,13 @@ def find_sample_period(model: Model) -> float | None:
 
 def with_sample_period(model: Model) -> Model:
     """The model with the period that a latency or a record brings written in."""
-    readout = copy_with(model.readout, {"sample_period": find_sample_period(model)})
+    readout = copy_with(model.readout, {"sample_period": sample_period_of(model)})
     return model.with_truth(readout=readout)
 
 
-def find_last_time(model: Model) -> float:
+def last_time(model: Model) -> float:
     """The end of the run, which for a sampled readout is that of its last whole sample."""
-    duration, period = model.run.duration, find_sample_period(model)
+    duration, period = model.run.duration, sample_period_of(model)
     return duration if period is None else max(_whole_samples(duration, period), 1) * period
 
 
@@ -109,7 +109,7 @@ def _whole_samples(duration: float, period: float) -> int:
     return math.floor(duration / period * (1 + 1e-9))
 
 
-def list_saved_times(run: Run) -> np.ndarray:
+def saved_times(run: Run) -> np.ndarray:
     if run.spacing == "linear" or run.points == 1:
         return np.linspace(0, run.duration, run.points + 1)[1:]
     return np.geomspace(run.first_time or run.duration / 1e4, run.duration, run.points)
@@ -125,7 +125,7 @@ def build_grid(model: Model, scales: Rates, window: Window | None = None) -> Gri
 
     The time averages are over `window`, whose ends the steps respect, or else the later half.
     """
-    run, period = model.run, find_sample_period(model)
+    run, period = model.run, sample_period_of(model)
     dt = run.dt or scales.dt
     if not run.duration <= MOST_STEPS * min(dt, period or dt):
         raise ValueError(
@@ -137,8 +137,8 @@ def build_grid(model: Model, scales: Rates, window: Window | None = None) -> Gri
             f"The loop's first transient is over the limit of {_STEEPEST_START:.0e} times faster "
             "than its step. Lower field.initial_std or sensor.measurement_strength."
         )
-    times = list_saved_times(run)
-    schedule = make_probe_schedule(model.truth.sensor, period)
+    times = saved_times(run)
+    schedule = probe_schedule(model.truth.sensor, period)
     pumps, darks = _list_cycles(schedule, run.duration)
     if period is None:
         fineness = _GRADING * min(1.0, dt / scales.dt)
@@ -268,7 +268,7 @@ def _list_cycles(schedule: ProbeSchedule, duration: float) -> tuple[np.ndarray, 
             f"sensor.repump_period = {schedule.period:g} is not allowed: run.duration = "
             f"{duration:g} s may hold at most {MOST_CYCLES:,} cycles."
         )
-    return schedule.find_edges(np.arange(int(count_whole_steps(duration, schedule.period))))
+    return schedule.cycle_edges(np.arange(int(count_whole_steps(duration, schedule.period))))
 
 
 def _snap(values: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -26,8 +26,8 @@ from jaxmag.model.sensors.base import Sensor, information_rate, reset_rate
 from jaxmag.model.sensors.hooks import known_scales, sensor_rate
 from jaxmag.model.sensors.models import Scales
 
-from .field_trials import find_slopes, find_span, guess_step
-from .sensor_scales import as_field, find_scales
+from .field_trials import drift_slopes, find_span, guess_step
+from .sensor_scales import as_field, sensor_scales
 from .stages import LONGEST_STAGE
 
 # A step of this many inverse rates keeps every curve within about 0.5 % of the continuous loop.
@@ -77,7 +77,7 @@ def use_known_numbers(model: Model) -> Iterator[Model]:
 
 
 @np.errstate(all="ignore")  # absurd settings give infinite rates, which the grid refuses
-def find_rates(model: Model, tolerance: float = 2e-3) -> Rates:
+def loop_rates(model: Model, tolerance: float = 2e-3) -> Rates:
     """The rates of an experiment whose numbers are known, even inside a JAX transformation.
 
     `tolerance` is on the motion of a sensor that has no closed form.
@@ -85,10 +85,10 @@ def find_rates(model: Model, tolerance: float = 2e-3) -> Rates:
     with use_known_numbers(model) as known:
         twin = known.with_run(precision="double", atoms="gaussian")
         loop = close_loop(twin, known.readout.sample_period)
-        return _Survey(known, loop).find_rates(known.run.atoms == "exact", tolerance)
+        return _Survey(known, loop).loop_rates(known.run.atoms == "exact", tolerance)
 
 
-def find_shortest_step(dt: float, duration: float) -> float:
+def shortest_step(dt: float, duration: float) -> float:
     """How far a step of `dt` may be refined before a warning takes the place of more work."""
     return min(dt / _MOST_REFINEMENT, duration / _AFFORDABLE_STEPS)
 
@@ -116,7 +116,7 @@ def _spread_of(field: Field) -> float:
 def _solved_poles(field: Field) -> list[complex]:
     """The poles of users' fields that state their own rate, and so ask for no step on these."""
     stating = [block for block in independent_blocks(field) if "rate" in own_closed_forms(block)]
-    return [pole for block in stating for pole in np.linalg.eigvals(find_slopes(block)) if pole]
+    return [pole for block in stating for pole in np.linalg.eigvals(drift_slopes(block)) if pole]
 
 
 def _without_poles(poles: np.ndarray, solved: list[complex]) -> np.ndarray:
@@ -139,19 +139,21 @@ class _Survey:
         self.sensors = (loop.sensor, loop.filter.sensor)
         self.carriers = (float(loop.carrier), float(loop.filter.carrier))
         self.scales = [
-            find_scales(part.sensor, float(part.field.larmor), carrier, duration)
+            sensor_scales(part.sensor, float(part.field.larmor), carrier, duration)
             for part, carrier in zip((loop, loop.filter), self.carriers, strict=True)
         ]
         self.information = [float(information_rate(sensor)) for sensor in self.sensors]
         believed = loop.filter.field
         self.fields = [*independent_blocks(loop.field), *independent_blocks(believed)]
-        self.slopes = np.asarray(linalg.block_diag(*map(find_slopes, independent_blocks(believed))))
+        self.slopes = np.asarray(
+            linalg.block_diag(*map(drift_slopes, independent_blocks(believed)))
+        )
         self.solved_poles = _solved_poles(believed)
         # A limit cuts the control's jitter, and a misjudged coil passes it on to the estimate.
         self.jitter_matters = loop.has_limit or not eqx.tree_equal(loop.coil, loop.believed_coil)
         self.coupling = np.array(omega_gradient(believed, start_field(believed, float)[0]), float)
 
-    def find_rates(self, exact: bool, tolerance: float) -> Rates:
+    def loop_rates(self, exact: bool, tolerance: float) -> Rates:
         loop, duration = self.loop, self.duration
         decay = max(scales.decay for scales in self.scales)
         floor = max(
@@ -241,7 +243,7 @@ class _Survey:
     def _try_parts(self, steps: np.ndarray, tolerance: float) -> tuple[float, tuple[str, ...]]:
         """The longest step that the parts without closed forms allow, and those that allow none."""
         loop, duration = self.loop, self.duration
-        dt, shortest, unresolved = float(steps.max()), find_shortest_step(steps.min(), duration), []
+        dt, shortest, unresolved = float(steps.max()), shortest_step(steps.min(), duration), []
         if not shortest > 0:
             return dt, ()
         trials = [

@@ -15,7 +15,7 @@ from jaxmag.loop import diagnostics
 from jaxmag.model.model import Model
 
 from .grid import MOST_STEPS, Grid, count_steps, refine_grid, weigh_grid
-from .rates import Rates, find_shortest_step
+from .rates import Rates, shortest_step
 
 _Outcome = TypeVar("_Outcome")
 
@@ -100,7 +100,7 @@ def try_grid(grid: Grid, rates: Rates, trial: Trial, *, fixed: bool) -> tuple[Gr
 
 def _affordable_factors(grid: Grid, head: Grid, duration: float) -> tuple[int, ...]:
     most = min(
-        grid.dt / find_shortest_step(grid.dt, duration),
+        grid.dt / shortest_step(grid.dt, duration),
         MOST_STEPS / count_steps(grid)[-1],
         _MOST_TRIED_STEPS / (_FINEST_RATIO * count_steps(head)[-1]),
     )

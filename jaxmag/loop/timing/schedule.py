@@ -57,7 +57,7 @@ class ProbeSchedule(NamedTuple):
         probed = min(math.floor(cycle * (1 + _ROUNDING) - dark), cycle)
         return Ticks(sample, cycle, probed)
 
-    def find_edges(self, cycles: Batched) -> tuple[Batched, Batched]:
+    def cycle_edges(self, cycles: Batched) -> tuple[Batched, Batched]:
         """When these cycles are pumped, and when their probe goes off."""
         assert self.period is not None
         if self.sample_period is None:
@@ -72,10 +72,10 @@ class ProbeSchedule(NamedTuple):
         if self.period is None:
             return 0 * times, times == times
         cycles = times // self.period
-        cycles += 1.0 * (self.find_edges(cycles + 1)[0] <= times) - (
-            self.find_edges(cycles)[0] > times
+        cycles += 1.0 * (self.cycle_edges(cycles + 1)[0] <= times) - (
+            self.cycle_edges(cycles)[0] > times
         )
-        return cycles, times < self.find_edges(cycles)[1]
+        return cycles, times < self.cycle_edges(cycles)[1]
 
     def mark(self, middles: np.ndarray, earlier: float) -> tuple[np.ndarray, np.ndarray]:
         """Whether each of a row of intervals starts with a pumping, and whether it is probed.
@@ -87,7 +87,7 @@ class ProbeSchedule(NamedTuple):
             count = min(
                 cycles[-1] - cycles[0] + 1, 2 + (middles[-1] - earlier) / self.sample_period
             )
-            pumps, darks = self.find_edges(cycles[0] + np.arange(count))
+            pumps, darks = self.cycle_edges(cycles[0] + np.arange(count))
             if np.any(darks <= pumps):
                 raise ValueError(
                     f"readout.sample_period = {self.sample_period:g} is not allowed: it must be "
@@ -107,5 +107,5 @@ def _simplest_fraction(value: float) -> Fraction:
     return max(Fraction(value).limit_denominator(most), Fraction(1, most))
 
 
-def make_probe_schedule(sensor: Sensor, sample_period: float | None = None) -> ProbeSchedule:
+def probe_schedule(sensor: Sensor, sample_period: float | None = None) -> ProbeSchedule:
     return ProbeSchedule(sensor.repump_period, sensor.dead_time, sample_period)

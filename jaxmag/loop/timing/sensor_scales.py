@@ -15,7 +15,12 @@ from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Index, Scalar, Vector
 from jaxmag.model.fields.base import Field
 from jaxmag.model.inspection.digests import Traced, digest_code
-from jaxmag.model.sensors.atoms.diffusion import DiffusionModel, find_response, find_turn, pump_mean
+from jaxmag.model.sensors.atoms.diffusion import (
+    DiffusionModel,
+    precession_generator,
+    pump_mean,
+    response_and_diffusion,
+)
 from jaxmag.model.sensors.base import Sensor, reset_rate
 from jaxmag.model.sensors.hooks import known_scales, sensor_rate
 from jaxmag.model.sensors.models import Interval, Scales
@@ -27,7 +32,7 @@ _SPANS_IN_A_RADIAN = 3  # so that the path's peaks are not missed
 _known: Memo[Scales] = Memo()
 
 
-def find_scales(sensor: Sensor, larmor: float, carrier: float, duration: float) -> Scales:
+def sensor_scales(sensor: Sensor, larmor: float, carrier: float, duration: float) -> Scales:
     """The scales of a running sensor, which the bias leaves to precess at `carrier`."""
     stated = sensor_rate(sensor)
     rate = None if stated is None else float(stated)
@@ -84,7 +89,10 @@ def _require_finite(sensor: Sensor, values: np.ndarray | float) -> None:
 def _linearise(model: Traced[Sensor]) -> Float[Array, "2 n n"]:
     """The drift's Jacobian at zero field, and its change per unit of ω."""
     sensor, zero = model.part, jnp.zeros(())
-    motions = (lambda x: sensor.drift(x, zero, zero), lambda x: find_turn(sensor, x, zero))
+    motions = (
+        lambda x: sensor.drift(x, zero, zero),
+        lambda x: precession_generator(sensor, x, zero),
+    )
     pumped = jnp.asarray(pump_mean(sensor))
     return jnp.stack(
         [jax.jacfwd(lambda x, f=f: jnp.asarray(f(tuple(x)), float))(pumped) for f in motions]
@@ -97,7 +105,7 @@ def _follow(model: Traced[Sensor], carrier: Scalar, span: Scalar, count: Index) 
 
     def advance(index: Index, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
         (state, peaks), t = carry, index * span
-        values = (*find_response(sensor, state, t), sensor.signal(state, t))
+        values = (*response_and_diffusion(sensor, state, t), sensor.signal(state, t))
         peaks = tuple(map(jnp.maximum, peaks, map(jnp.abs, values)))
         return DiffusionModel().precess(sensor, state, carrier * span, Interval(t, span)), peaks
 

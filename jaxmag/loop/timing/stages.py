@@ -19,7 +19,7 @@ from jaxmag.core.sharding import vary_like
 from jaxmag.loop.averages import Weight
 from jaxmag.model.fields.base import Field
 from jaxmag.model.sensors.base import Sensor
-from jaxmag.model.sensors.light import Clock, make_interval
+from jaxmag.model.sensors.light import Clock, lit_interval
 from jaxmag.model.sensors.models import Interval, Probe
 
 _Carry = TypeVar("_Carry")
@@ -60,14 +60,14 @@ class Stage(NamedTuple):
 
 
 def light_stage(sensor: Sensor, field: Field, clock: Clock, stage: Stage) -> Interval:
-    return make_interval(sensor, field.larmor, clock, stage.t, stage.span, stage.probing)
+    return lit_interval(sensor, field.larmor, clock, stage.t, stage.span, stage.probing)
 
 
 def count_stages(steps: Batched) -> Batched:
     return 2 * steps + (steps > 0)
 
 
-def make_stage(index: Index, segment: Segment, start: Scalar) -> Stage:
+def stage_at(index: Index, segment: Segment, start: Scalar) -> Stage:
     first, last, odd = index == 0, index == 2 * segment.steps, index % 2 == 1
     span = jnp.where(odd, LONGEST_STAGE, jnp.where(first | last, 1, 2) * FIRST_POINT)
     offset = jnp.where(first, 0, index // 2 + jnp.where(odd, FIRST_POINT, -FIRST_POINT))
@@ -94,7 +94,7 @@ def run_stages(
     """
 
     def run(index: Index, carry: _Carry) -> _Carry:
-        return body(make_stage(index, segment, start), carry)
+        return body(stage_at(index, segment, start), carry)
 
     if isinstance(segment.steps, int):
         return functools.reduce(

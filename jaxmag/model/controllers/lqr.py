@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jaxmag.core.numerics.algebra import Scalar, Vector, is_zero
 from jaxmag.core.numerics.elementary import lost_fraction
-from jaxmag.core.numerics.exponential import Complex, evaluate_phi
+from jaxmag.core.numerics.exponential import Complex, phi_functions
 from jaxmag.core.rules import NON_NEGATIVE
 from jaxmag.core.settings import declare
 from jaxmag.model.parts.hooks import answers, closed_form
@@ -51,7 +51,7 @@ class LQR(Controller):
         total = jnp.sqrt(1 / (lag * lag) + 2 * product)
         s, p = total * hold, product * hold * hold
         scale = 1 / (1 + s + s * s / 2 + s * p / 2 + p * p / 4)
-        kept, shape = evaluate_phi(Complex(-x_hold))[0].re, 1 + s / 2 + p / 4
+        kept, shape = phi_functions(Complex(-x_hold))[0].re, 1 + s / 2 + p / 4
         on_y = self.gain * shape * scale / kept
         damping = (product * hold * (2 * shape - 1) + total * (1 + s / 2)) * scale
         return on_y, (damping - on_y * x * (1 - kept)) * lag / kept - 1

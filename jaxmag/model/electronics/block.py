@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar, Vector
-from jaxmag.core.numerics.exponential import Complex, evaluate_phi
+from jaxmag.core.numerics.exponential import Complex, phi_functions
 from jaxmag.core.numerics.fusion import fusion_barrier
 
 
@@ -43,7 +43,7 @@ class Response(NamedTuple):
 
 def _relax(z: Complex, state: Complex, kick: Complex) -> tuple[Complex, Complex]:
     """The end and the mean of x in dx/du = zx + kick, from u = 0 to 1."""
-    first, second = evaluate_phi(z)
+    first, second = phi_functions(z)
     mean = fusion_barrier(first.times(state).plus(second.times(kick)))
     return state.plus(kick).plus(z.times(mean)), mean
 
@@ -75,7 +75,7 @@ class StateSpace(eqx.Module):
     def size(self) -> int:
         return self.lags + sum(pole.size for pole in self.poles)
 
-    def list_spreads(self) -> Vector:
+    def initial_spreads(self) -> Vector:
         """Each state's standard deviation at t = 0."""
         return (*(0.0,) * self.lags, *(p.std for p in self.poles for _ in range(p.size)))
 
@@ -87,10 +87,10 @@ class StateSpace(eqx.Module):
             state += [pole.std * draw for draw in (own if pole.size == 1 else normalise(own))]
         return tuple(state)
 
-    def list_sources(self) -> tuple[str, ...]:
+    def noise_sources(self) -> tuple[str, ...]:
         return (*("shot",) * self.lags, *(p.source for p in self.poles for _ in range(p.size)))
 
-    def list_variances(self, span: Scalar, lit: Scalar) -> Vector:
+    def noise_variances(self, span: Scalar, lit: Scalar) -> Vector:
         """Those of each state's noise over a span, for `lit` seconds of which there is input.
 
         The low-pass's is the part of its response to white input that the input's integral does
@@ -101,7 +101,7 @@ class StateSpace(eqx.Module):
             ripple = (0.0,)
             if self.input_noise is not None:
                 x = self.bandwidth * span
-                phi = evaluate_phi(Complex(-x))[0].re
+                phi = phi_functions(Complex(-x))[0].re
                 share = jnp.maximum(phi * (1 - phi * (1 + x / 2)), 0.0)
                 ripple = (self.input_noise * self.bandwidth**2 * lit * share,)
         densities = (p.density for p in self.poles for _ in range(p.size))

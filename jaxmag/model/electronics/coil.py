@@ -67,7 +67,7 @@ class Driver(eqx.Module):
     def start(self, zero: Scalar) -> Vector:
         return (zero,) * self.block.size
 
-    def find_command(self, wanted: Scalar) -> Scalar:
+    def command_for(self, wanted: Scalar) -> Scalar:
         """The command that settles at this field, or as near to it as the limit allows."""
         return self._clip(wanted) if self.scale is None else self._clip(wanted) / self.scale
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import equinox as eqx
 
 from jaxmag.core.numerics.algebra import Scalar, Vector
-from jaxmag.core.settings import make_unset
+from jaxmag.core.settings import unset_belief
 from jaxmag.model.electronics.coil import Coil
 from jaxmag.model.electronics.detector import Detector
 from jaxmag.model.fields.base import Field
@@ -50,10 +50,10 @@ class Estimator(Part):
         1.2 rad/s
     """
 
-    field: Field = eqx.field(default_factory=lambda: make_unset(OrnsteinUhlenbeck), kw_only=True)
-    sensor: Sensor = eqx.field(default_factory=lambda: make_unset(Orientation), kw_only=True)
-    readout: Detector = eqx.field(default_factory=lambda: make_unset(Detector), kw_only=True)
-    coil: Coil = eqx.field(default_factory=lambda: make_unset(Coil), kw_only=True)
+    field: Field = eqx.field(default_factory=lambda: unset_belief(OrnsteinUhlenbeck), kw_only=True)
+    sensor: Sensor = eqx.field(default_factory=lambda: unset_belief(Orientation), kw_only=True)
+    readout: Detector = eqx.field(default_factory=lambda: unset_belief(Detector), kw_only=True)
+    coil: Coil = eqx.field(default_factory=lambda: unset_belief(Coil), kw_only=True)
     # The beliefs whose kind was chosen. The others have the kind of the truth.
     own_kinds: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
 

@@ -22,11 +22,11 @@ from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.numerics.holding import hold
 from jaxmag.core.rules import choice
 from jaxmag.core.settings import declare
-from jaxmag.model.fields.base import Field, list_noise_densities, start_field
+from jaxmag.model.fields.base import Field, noise_densities, start_field
 from jaxmag.model.fields.hooks import advance_field, independent_blocks, omega_gradient, signal_part
 from jaxmag.model.parts.hooks import answers
 from jaxmag.model.sensors.atoms.amplitude import ScaledModel
-from jaxmag.model.sensors.atoms.diffusion import find_response, pump_mean
+from jaxmag.model.sensors.atoms.diffusion import pump_mean, response_and_diffusion
 from jaxmag.model.sensors.base import is_reset
 from jaxmag.model.sensors.models import Interval, Probe, Quadratures, SpinModel, Squeezing
 
@@ -143,11 +143,11 @@ class KalmanFilter(Filter):
     def field_angle(self, state: Estimate, t: Scalar, span: Scalar) -> Scalar:
         return advance_field(self.field, state.mean[self._field], t, span)[1]
 
-    def find_quadratures(self, state: Estimate, t: Scalar) -> Quadratures:
-        return self.model.find_quadratures(self.sensor, state.mean[self._spin], t)
+    def quadratures(self, state: Estimate, t: Scalar) -> Quadratures:
+        return self.model.quadratures(self.sensor, state.mean[self._spin], t)
 
-    def find_squeezing(self, state: Estimate) -> Squeezing:
-        return self.model.find_squeezing(self.sensor, state.mean[self._spin], turning=self.turning)
+    def squeezing_of(self, state: Estimate) -> Squeezing:
+        return self.model.squeezing_of(self.sensor, state.mean[self._spin], turning=self.turning)
 
     def name_means(self, state: Estimate) -> dict[tuple[str, int], PyTree]:
         first, tracked = self.model.first_mean, state.mean[: self._counts[1]]
@@ -184,9 +184,9 @@ class KalmanFilter(Filter):
     def _list_detector_spreads(self, zero: Scalar) -> Vector:
         if self.detector is None:
             return ()
-        spreads = [zero + spread for spread in self.detector.list_spreads()]
+        spreads = [zero + spread for spread in self.detector.initial_spreads()]
         if self.detector.lags:  # a record that starts at an unknown phase finds it already charged
-            response = find_response(self.sensor, pump_mean(self.sensor), 0.0)[0]
+            response = response_and_diffusion(self.sensor, pump_mean(self.sensor), 0.0)[0]
             spreads[0] = self.spin_spread[1] * self.sensor.responsivity * response
         return tuple(spreads)
 
@@ -217,7 +217,7 @@ class KalmanFilter(Filter):
         def move_covariance() -> Estimate:
             spin = state.mean[self._spin]
             angle = fusion_barrier(self.field_angle(state, t, span)) + known_angle
-            before, after = self.model.find_noise(self.sensor, spin, angle, interval)
+            before, after = self.model.process_noise(self.sensor, spin, angle, interval)
             widened, linearised = state, move_with(move_spin)
             if self.second_order:
                 widened = add_noise(state, self._find_second_order_noise(state, t, span))
@@ -235,7 +235,7 @@ class KalmanFilter(Filter):
             pushed = self._push(add_noise(widened, before), linearised, variances)
             return add_noise(pushed, after)
 
-        variances = tuple(algebra.times(q, span) for q in list_noise_densities(self.field))
+        variances = tuple(algebra.times(q, span) for q in noise_densities(self.field))
         mean = move_with(move_spin)(state.mean, (0.0,) * len(variances))
         return fusion_barrier(_join(mean, hold(move_covariance), state), start)
 
@@ -305,7 +305,7 @@ class KalmanFilter(Filter):
         variances: Vector = (variance,)
         if detector is not None:
             white = 0.0 if detector.white is None else detector.white * probe.share
-            variances += (white, *detector.list_variances(probe.share, probe.exposure))
+            variances += (white, *detector.noise_variances(probe.share, probe.exposure))
 
         def move(mean: Vector, noise: Vector) -> Vector:
             spin, innovation, electronics = mean[self._spin], noise[0], mean[self._electronics]

@@ -118,7 +118,7 @@ class Filter(eqx.Module):
         return self.field_angle(state, t, span)
 
     @abc.abstractmethod
-    def find_quadratures(self, state: PyTree, t: Scalar) -> Quadratures: ...
+    def quadratures(self, state: PyTree, t: Scalar) -> Quadratures: ...
 
     @property
     def follows_spin(self) -> bool:
@@ -132,7 +132,7 @@ class Filter(eqx.Module):
         """
         return {("own", i): leaf for i, leaf in enumerate(jax.tree.leaves(state))}
 
-    def find_squeezing(self, state: PyTree) -> Squeezing:
+    def squeezing_of(self, state: PyTree) -> Squeezing:
         return Squeezing()
 
     def export_smoother(self, state: PyTree) -> SmootherInput | None:

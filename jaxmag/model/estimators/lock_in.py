@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Flag, Scalar, Vector
-from jaxmag.core.numerics.exponential import Complex, evaluate_phi
+from jaxmag.core.numerics.exponential import Complex, phi_functions
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.rules import POSITIVE
 from jaxmag.core.settings import declare
@@ -177,7 +177,7 @@ class PhaseLockedLoop(Filter):
         weight = 1 / (power * droop + noise)
         # The regulator's own flow over the span, so that no gain overshoots.
         moved = (quadrature * quadrature + self.turning * (k * reference) ** 2) * weight
-        share = fusion_barrier(miss * weight * evaluate_phi(Complex(-gain * moved))[0].re)
+        share = fusion_barrier(miss * weight * phi_functions(Complex(-gain * moved))[0].re)
         error = share * quadrature / jnp.maximum(state.amplitude, _WEAKEST)
         zero = jnp.zeros_like(miss)
         return fusion_barrier(
@@ -197,8 +197,8 @@ class PhaseLockedLoop(Filter):
     def omega_variance(self, state: _Locked) -> None:
         return None
 
-    def find_quadratures(self, state: _Locked, t: Scalar) -> Quadratures:
-        (x, y), k = self.model.find_quadratures(self.sensor, state.spin, t), self.sensor.harmonic
+    def quadratures(self, state: _Locked, t: Scalar) -> Quadratures:
+        (x, y), k = self.model.quadratures(self.sensor, state.spin, t), self.sensor.harmonic
         return Quadratures(x - k * k * y * state.turn, y + x * state.turn)
 
     def name_means(self, state: _Locked) -> dict[tuple[str, int], PyTree]:

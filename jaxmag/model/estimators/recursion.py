@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxmag.core.numerics.algebra import Flag, Scalar, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
-from jaxmag.model.sensors.atoms.diffusion import find_response, pump_mean
+from jaxmag.model.sensors.atoms.diffusion import pump_mean, response_and_diffusion
 from jaxmag.model.sensors.models import Interval, Probe, Quadratures
 
 from .base import Estimator
@@ -57,8 +57,8 @@ class Recursion(Filter):
         variance = self.estimator.variance(state.state)
         return None if variance is None else self._cast(variance)
 
-    def find_quadratures(self, state: _Held, t: Scalar) -> Quadratures:
-        response = find_response(self.sensor, pump_mean(self.sensor), 0.0)[0]
+    def quadratures(self, state: _Held, t: Scalar) -> Quadratures:
+        response = response_and_diffusion(self.sensor, pump_mean(self.sensor), 0.0)[0]
         signal = self._cast(self.estimator.estimate_signal(state.state))
         return Quadratures(jnp.abs(response), jnp.where(response < 0, -signal, signal))
 

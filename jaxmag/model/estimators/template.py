@@ -41,14 +41,14 @@ class TemplateModel(SpinModel[Sensor]):
     def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
         return (spin[0], spin[1] + (angle - self.larmor * interval.span), *spin[2:])
 
-    def find_quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
+    def quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
         amplitude, phase, real, imaginary, middle = spin
         theta = phase + self.larmor * (t - middle)
         cos, sin = fusion_barrier((amplitude * jnp.cos(theta), amplitude * jnp.sin(theta)))
         return Quadratures(real * cos - imaginary * sin, real * sin + imaginary * cos)
 
     def read(self, sensor: Sensor, spin: Vector, t: Scalar) -> Scalar:
-        return self.find_quadratures(sensor, spin, t).y
+        return self.quadratures(sensor, spin, t).y
 
     def model_reading(self, sensor: Sensor, spin: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
         return jnp.sqrt(probe.exposure) / (self.period * self.droop), 1 / self.period

@@ -92,7 +92,7 @@ class Field(Part):
         return state[self.omega_index]
 
 
-def list_noise_densities(field: Field) -> Vector:
+def noise_densities(field: Field) -> Vector:
     """Each component's density for its kick, again for its tilt, then the white noise's."""
     return (*field.noise(), *field.noise(), field.white_noise)
 

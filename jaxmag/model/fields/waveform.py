@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxmag.core.messages import quote
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.rules import POSITIVE, REAL, SERIES, TEXT, check_value, instance
-from jaxmag.core.settings import copy_with, declare, get_rule, list_fields
+from jaxmag.core.settings import copy_with, declare, declared_fields, rule_of
 from jaxmag.core.tracing import is_traced
 from jaxmag.model.parts.hooks import answers, closed_form
 
@@ -100,7 +100,7 @@ class Waveform(Field):
                 raise ValueError(f"{section}.{name} shapes the time grid, so it cannot be traced.")
             if values[name] is not None:
                 values[name] = check_value(
-                    f"{section}.{name}", values[name], get_rule(list_fields(self)[name])
+                    f"{section}.{name}", values[name], rule_of(declared_fields(self)[name])
                 )
         return _read_samples(values)
 

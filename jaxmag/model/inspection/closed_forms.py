@@ -24,7 +24,7 @@ from jaxmag.model.parts.hooks import own_closed_forms
 from jaxmag.model.sensors.atoms.diffusion import general_transition, integrate_drift
 from jaxmag.model.sensors.base import Sensor, is_reset, reset_rate
 from jaxmag.model.sensors.hooks import running_sensor, sensor_flow, sensor_transition
-from jaxmag.model.sensors.light import Clock, make_interval
+from jaxmag.model.sensors.light import Clock, lit_interval
 
 from .equations import stated_rate
 from .shapes import require_shape
@@ -75,7 +75,7 @@ def _check_sensor(sensor: Sensor, names: list[str], duration: float) -> None:
         return _same_change(given, integrate_drift(sensor, *arguments), state)
 
     def transition_agrees(span: float) -> bool:
-        interval = make_interval(sensor, zero, Clock(zero), zero + span, zero + span, True)
+        interval = lit_interval(sensor, zero, Clock(zero), zero + span, zero + span, True)
         mean, noise = _as_pair(sensor, sensor_transition(sensor, state, omega * span, interval))
         require_shape(sensor, "transition", mean, (size,))
         require_shape(sensor, "transition", noise, (size,), (size, size))

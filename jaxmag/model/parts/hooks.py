@@ -14,7 +14,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast
 
 from jaxmag.core.messages import quote
 from jaxmag.core.ownership import is_built_in
-from jaxmag.core.settings import list_fields
+from jaxmag.core.settings import declared_fields
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 _Arguments = ParamSpec("_Arguments")
@@ -32,7 +32,7 @@ def answers(method: _Method) -> _Method:
 
 
 def closed_form(method: _Method) -> _Method:
-    """Mark a method of your own part as a closed form, which the loop uses in place of its numerics.
+    """Mark a method of your own part as a closed form, to run in place of the numerics.
 
     It is never needed, but it makes a stiff or a fast model quicker and more exact. The method's
     name says what it gives:
@@ -166,5 +166,5 @@ def _is_equation(kind: type, name: str) -> bool:
     if not hasattr(kind, name) or name in _NO_EQUATIONS:
         return False
     is_pythons = name.startswith(("__", "_abc_"))
-    is_setting = name in getattr(kind, "__dataclass_fields__", ()) and name in list_fields(kind)
+    is_setting = name in getattr(kind, "__dataclass_fields__", ()) and name in declared_fields(kind)
     return not (is_pythons or is_setting or _is_marked(getattr(kind, name)))

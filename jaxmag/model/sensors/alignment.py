@@ -22,7 +22,7 @@ from jaxmag.model.parts.hooks import answers, closed_form
 
 from .base import Sensor, reset_rate
 from .hooks import describe_coherence, follows_bias, sensor_transition
-from .light import find_pumped_share, reset_atoms
+from .light import pumped_share, reset_atoms
 from .models import Interval, Scales
 
 _ROOT = math.sqrt(3) / 2
@@ -156,9 +156,7 @@ class Alignment(Sensor):
     def known_scales(self, larmor: float) -> Scales:
         decay = float(self.kappa_loc + reset_rate(self))
         return Scales(
-            lambda age: (
-                math.sqrt(self.n_atoms) * find_pumped_share(self, float(self.kappa_loc), age)
-            ),
+            lambda age: math.sqrt(self.n_atoms) * pumped_share(self, float(self.kappa_loc), age),
             lambda age: decay / 2,
             decay,
             oscillation=0.0 if follows_bias(self) else 2 * abs(larmor),

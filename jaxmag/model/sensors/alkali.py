@@ -26,9 +26,9 @@ from jaxmag.model.parts.hooks import answers, closed_form
 
 from .base import Sensor, information_rate, reset_rate
 from .hooks import describe_coherence
-from .light import find_pumped_share
+from .light import pumped_share
 from .models import Interval, Scales
-from .slowing import find_polarisation, find_slowing
+from .slowing import polarisation_at, slowing_factor
 
 # The polarisation above which a turning spin's decay is off by over 10 % from that of the whole
 # hyperfine density matrix, by k. Up to I = 3/2 it never is.
@@ -75,15 +75,15 @@ class Alkali(Sensor):
         scale = 2 * growth / jnp.sqrt(self.n_atoms)
         total, electron = (scale * safe_sqrt(x * x + y * y) for x, y in ((fx, fy), (sx, sy)))
         share = fusion_barrier(jnp.minimum(total / self._k, 1.0))
-        polarisation = (find_polarisation(self._k, share) + electron) / 2
-        return fusion_barrier(find_slowing(self._k, fusion_barrier(polarisation)))
+        polarisation = (polarisation_at(self._k, share) + electron) / 2
+        return fusion_barrier(slowing_factor(self._k, fusion_barrier(polarisation)))
 
     def _find_covariance(self, q: Scalar) -> Matrix:
         """Of (F, S) along one axis, at a spin temperature."""
         return (q / 4, 0.25), (0.25, q / (4 * self._k**2))
 
     def _at_polarisation(self, p: Scalar) -> tuple[Vector, Matrix]:
-        q, spin = find_slowing(self._k, p), p * jnp.sqrt(self.n_atoms) / 2
+        q, spin = slowing_factor(self._k, p), p * jnp.sqrt(self.n_atoms) / 2
         (ff, fs), (_, ss) = self._find_covariance(q)
         return (q * spin, 0.0, spin, 0.0), _on_both_axes(ff, Complex(fs), ss)
 
@@ -153,12 +153,12 @@ class Alkali(Sensor):
         k, loss, slowest = (
             self._k,
             float(self.kappa_loc + reset_rate(self)),
-            find_slowing(self._k, 0.0),
+            slowing_factor(self._k, 0.0),
         )
 
         def response(age: float) -> float:
             # The nucleus slows the decay, by between k and q(0).
-            share = find_pumped_share(self, float(self.kappa_loc), age / float(slowest))
+            share = pumped_share(self, float(self.kappa_loc), age / float(slowest))
             return math.sqrt(self.n_atoms) / 2 * share
 
         # Part of S is a mode that the exchange damps fast. A step need only follow it where its
@@ -187,7 +187,7 @@ class Alkali(Sensor):
     def relaxation_summary(self) -> dict[str, str]:
         loss = self.kappa_loc + reset_rate(self)
         steady = self.pump_polarisation * self.pump_rate / loss if self.pump_rate else 0.0
-        q = find_slowing(self._k, steady)
+        q = slowing_factor(self._k, steady)
         return describe_coherence(loss / q) | {"slowing-down factor q, at length": f"{q:.3g}"}
 
 

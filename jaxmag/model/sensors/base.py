@@ -83,7 +83,7 @@ class Sensor(Part):
         1.0, POSITIVE, "ξ², the probe's shot noise over that of coherent light"
     )
 
-    # Not a setting. `running_sensor` turns it off where no light resets the atoms, to spare the work.
+    # Not a setting. `running_sensor` turns it off where no light resets the atoms.
     _jaxmag_is_reset: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
 
     @abc.abstractmethod

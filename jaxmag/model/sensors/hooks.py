@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
-from jaxmag.core.settings import copy_with, list_fields
+from jaxmag.core.settings import copy_with, declared_fields
 from jaxmag.core.tracing import is_traced
 from jaxmag.model.parts.hooks import closed_form_hook, hook, lasting_hook, overrides
 
@@ -154,7 +154,7 @@ def signal_mismatch(sensor: Sensor, belief: Sensor, duration: float) -> float:
 
 def amplitude_mismatch(sensor: Sensor, belief: Sensor, *allowed: str) -> float:
     """That of the pumped signal. It is infinite if a setting beyond the `allowed` differs too."""
-    others = list_fields(sensor).keys() - {*_POWERS_IN_THE_SIGNAL, "n_atoms_std", *allowed}
+    others = declared_fields(sensor).keys() - {*_POWERS_IN_THE_SIGNAL, "n_atoms_std", *allowed}
     if not all(np.array_equal(getattr(sensor, name), getattr(belief, name)) for name in others):
         return math.inf
     return sum(

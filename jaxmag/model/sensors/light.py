@@ -23,7 +23,7 @@ class Clock(NamedTuple):
     phase: Scalar = 0.0
 
 
-def make_interval(
+def lit_interval(
     sensor: Sensor, larmor: Scalar, clock: Clock, t: Scalar, span: Scalar, probing: Flag
 ) -> Interval:
     if not is_reset(sensor):
@@ -110,7 +110,7 @@ def reset_atoms(
     return mean, algebra.unpack(fusion_barrier(noise))
 
 
-def find_pumped_share(sensor: Sensor, decay: float, age: float) -> float:
+def pumped_share(sensor: Sensor, decay: float, age: float) -> float:
     """The polarisation at this time after pumping, at most, where atoms also relax at `decay`."""
     total, rate = decay + float(reset_rate(sensor)), float(sensor.pump_rate)
     steady = rate / total if rate else 0.0

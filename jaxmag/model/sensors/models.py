@@ -121,13 +121,13 @@ class Atoms(eqx.Module, Generic[SensorType]):
         """The state after a measurement, and its reading, from a standard normal number."""
 
     @abc.abstractmethod
-    def find_quadratures(self, sensor: SensorType, state: PyTree, t: Scalar) -> Quadratures: ...
+    def quadratures(self, sensor: SensorType, state: PyTree, t: Scalar) -> Quadratures: ...
 
-    def list_means(self, state: PyTree) -> Vector:
+    def means(self, state: PyTree) -> Vector:
         """The leaves that noise moves to first order."""
         return tuple(state)
 
-    def find_squeezing(self, sensor: SensorType, state: PyTree, *, turning: bool) -> Squeezing:
+    def squeezing_of(self, sensor: SensorType, state: PyTree, *, turning: bool) -> Squeezing:
         return Squeezing()
 
 
@@ -159,7 +159,7 @@ class SpinModel(eqx.Module, Generic[SensorType]):
         self, sensor: SensorType, spin: Vector, angle: Scalar, interval: Interval
     ) -> Vector: ...
 
-    def find_noise(
+    def process_noise(
         self, sensor: SensorType, spin: Vector, angle: Scalar, interval: Interval
     ) -> tuple[Matrix, Matrix]:
         """The covariance that a precession from `spin` adds, before its flow and after it."""
@@ -186,7 +186,7 @@ class SpinModel(eqx.Module, Generic[SensorType]):
         """The rate of change, per radian of precession, of the entries that carry covariance."""
 
     @abc.abstractmethod
-    def find_quadratures(self, sensor: SensorType, spin: Vector, t: Scalar) -> Quadratures: ...
+    def quadratures(self, sensor: SensorType, spin: Vector, t: Scalar) -> Quadratures: ...
 
-    def find_squeezing(self, sensor: SensorType, spin: Vector, *, turning: bool) -> Squeezing:
+    def squeezing_of(self, sensor: SensorType, spin: Vector, *, turning: bool) -> Squeezing:
         return Squeezing()

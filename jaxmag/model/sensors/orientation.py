@@ -13,7 +13,7 @@ from .atoms.exact import build_exact_atoms, check_fits, state_size
 from .atoms.moments import GaussianAtoms, MomentModel
 from .base import Sensor, reset_rate
 from .hooks import amplitude_mismatch, describe_coherence, needs_resets
-from .light import find_pumped_share
+from .light import pumped_share
 from .models import Atoms, Scales, SpinModel
 from .spin_half import SpinHalf
 
@@ -48,9 +48,7 @@ class Orientation(SpinHalf):
     @answers
     def known_scales(self, larmor: float) -> Scales:
         def length(age: float) -> float:
-            return (
-                math.sqrt(self.n_atoms) / 2 * find_pumped_share(self, float(self.decay_rate), age)
-            )
+            return math.sqrt(self.n_atoms) / 2 * pumped_share(self, float(self.decay_rate), age)
 
         def diffusion(age: float) -> float:
             return (

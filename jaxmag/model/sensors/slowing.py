@@ -15,7 +15,7 @@ def evaluate_polynomial(coefficients: Sequence[float], x: Scalar) -> Scalar:
     return functools.reduce(lambda total, c: total * x + c, coefficients[-2::-1], coefficients[-1])
 
 
-def find_slowing(k: int, polarisation: Scalar) -> Scalar:
+def slowing_factor(k: int, polarisation: Scalar) -> Scalar:
     """q = 1 + [k·coth(k·artanh P) − 1/P]/P, as a ratio of polynomials in P²."""
     odd = [float(math.comb(k, n)) for n in range(1, k + 1, 2)]
     excess = [float(k * math.comb(k, n) - math.comb(k, n + 1)) for n in range(2, k + 1, 2)]
@@ -23,7 +23,7 @@ def find_slowing(k: int, polarisation: Scalar) -> Scalar:
     return 1 + evaluate_polynomial(excess, square) / evaluate_polynomial(odd, square)
 
 
-def find_polarisation(k: int, share: Scalar) -> Scalar:
+def polarisation_at(k: int, share: Scalar) -> Scalar:
     """The P at which the total spin qP/2 is this share of its largest, k/2."""
     return share * evaluate_polynomial(_fit_inverse(k), 2 * share * share - 1)
 
@@ -32,7 +32,7 @@ def find_polarisation(k: int, share: Scalar) -> Scalar:
 def _fit_inverse(k: int) -> tuple[float, ...]:
     """Within 10⁻⁵ up to I = 7/2."""
     polarisation = np.sin(np.linspace(0.01, np.pi / 2, 400))
-    share = np.asarray(find_slowing(k, cast(Scalar, polarisation))) * polarisation / k
+    share = np.asarray(slowing_factor(k, cast(Scalar, polarisation))) * polarisation / k
     return tuple(
         np.polynomial.polynomial.polyfit(2 * share**2 - 1, polarisation / share, 2 * k).tolist()
     )

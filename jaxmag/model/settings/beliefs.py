@@ -2,7 +2,7 @@
 
 from typing import TypeVar, cast
 
-from jaxmag.core.settings import copy_with, get_default, list_fields
+from jaxmag.core.settings import copy_with, declared_fields, default_of
 from jaxmag.model.controllers.base import Controller
 from jaxmag.model.electronics.coil import Coil
 from jaxmag.model.electronics.detector import Detector
@@ -41,10 +41,10 @@ def _resolve(truth: _Belief | None, belief: _Belief, base: type[_Belief]) -> _Be
     """A belief with its unset values taken from the truth, or else from its kind's defaults."""
     shared = ()
     if truth is not None:
-        shared = list_fields(truth if type(truth) is type(belief) else base)
+        shared = declared_fields(truth if type(truth) is type(belief) else base)
     values = {
-        name: getattr(truth, name) if name in shared else get_default(field)
-        for name, field in list_fields(belief).items()
+        name: getattr(truth, name) if name in shared else default_of(field)
+        for name, field in declared_fields(belief).items()
         if getattr(belief, name) is None
     }
     return copy_with(belief, values)

@@ -10,7 +10,7 @@ import jax
 
 from jaxmag.core.messages import quote
 from jaxmag.core.rules import check_value
-from jaxmag.core.settings import copy_with, get_default, get_rule, list_fields, make_unset
+from jaxmag.core.settings import copy_with, declared_fields, default_of, rule_of, unset_belief
 from jaxmag.core.tracing import is_traced
 from jaxmag.model.estimators.base import Estimator
 from jaxmag.model.fields.base import Field
@@ -24,15 +24,15 @@ from jaxmag.model.fields.hooks import (
 from jaxmag.model.fields.ou import OrnsteinUhlenbeck
 from jaxmag.model.parts.base import Part
 
-from .kinds import find_kind, get_base
+from .kinds import kind_named, section_base
 from .paths import (
+    all_settings,
     describe_section,
     explain_unknown,
     flatten,
-    get_section,
-    list_section,
-    list_sections,
-    list_settings,
+    section_names,
+    section_of,
+    section_settings,
     shapes_the_grid,
 )
 from .sections import Sections, SectionsType
@@ -67,12 +67,12 @@ def apply_changes(experiment: SectionsType, changes: Mapping[str, object]) -> Se
     parts["filter"] = copy_with(parts["filter"], believed | {"own_kinds": tuple(beliefs.own_kinds)})
     experiment = copy_with(experiment, parts)
 
-    known = list_settings(experiment)
+    known = all_settings(experiment)
     for name in changes:
         if name not in known:
             raise explain_unknown(experiment, name)
-    for section in list_sections(experiment):
-        changed = _change_values(section, get_section(experiment, section), changes)
+    for section in section_names(experiment):
+        changed = _change_values(section, section_of(experiment, section), changes)
         experiment = _put(experiment, section.split("."), changed)
     return experiment
 
@@ -86,7 +86,7 @@ def _put(module: Any, path: list[str], value: Any) -> Any:
 
 
 def _change_values(section: str, module: eqx.Module, changes: _Changes) -> eqx.Module:
-    fields = list_section(section, module)
+    fields = section_settings(section, module)
     changed = {leaf: changes[name] for leaf in fields if (name := f"{section}.{leaf}") in changes}
     values = {leaf: getattr(module, leaf) for leaf in fields} | changed
     if section.startswith("field"):
@@ -96,15 +96,15 @@ def _change_values(section: str, module: eqx.Module, changes: _Changes) -> eqx.M
         if shapes_the_grid(name, field) and is_traced(value):
             raise ValueError(f"{name} shapes the time grid, so it cannot be traced.")
         if value is not None or not (field.default is None or section.startswith("filter.")):
-            values[leaf] = check_value(name, value, get_rule(field))
+            values[leaf] = check_value(name, value, rule_of(field))
     return copy_with(module, values)
 
 
 def _take_part(experiment: Sections, section: str, changes: _Changes) -> Any:
     """Take a section's new instance, if there is one, out of the changes."""
-    part, base = changes.pop(section, None), cast(type, get_base(section))
+    part, base = changes.pop(section, None), cast(type, section_base(section))
     if part is not None and not isinstance(part, base):
-        known = section in list_sections(experiment)
+        known = section in section_names(experiment)
         raise ValueError(
             f"{section} = {quote(part)} is not allowed: it must be an instance of a "
             f"{base.__name__} subclass. To choose by name, set {section}.kind. "
@@ -127,8 +127,8 @@ def _list_chosen(section: str, part: Part) -> _Changes:
 
     return {
         name: getattr(part, name)
-        for name, field in list_section(section, part).items()
-        if not is_default(getattr(part, name), get_default(field))
+        for name, field in section_settings(section, part).items()
+        if not is_default(getattr(part, name), default_of(field))
     }
 
 
@@ -136,14 +136,14 @@ def _change_kind(section: str, old: Part, given: Part | None, changes: _Changes)
     """A new instance keeps what was chosen of the settings that all kinds have."""
     part = old
     if given is not None:
-        common = list_fields(get_base(section)).keys() - _list_chosen(section, given).keys()
+        common = declared_fields(section_base(section)).keys() - _list_chosen(section, given).keys()
         part = copy_with(
             given, {n: getattr(old, n) for n in _list_chosen(section, old).keys() & common}
         )
     kind = changes.pop(f"{section}.kind", part.kind)
     if isinstance(kind, str) and kind == part.kind:
         return part
-    return copy_with(find_kind(section, kind), _list_chosen(section, part))
+    return copy_with(kind_named(section, kind), _list_chosen(section, part))
 
 
 def _list_new_terms(section: str, whole: Part, changes: _Changes) -> list[str]:
@@ -157,7 +157,7 @@ def _list_new_terms(section: str, whole: Part, changes: _Changes) -> list[str]:
     for name in found:
         if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in (
             "kind",
-            *list_fields(whole),
+            *declared_fields(whole),
         ):
             raise ValueError(
                 f"A term of {section} cannot be called {quote(name)}: its name must be letters, "
@@ -171,7 +171,7 @@ def _take_term(experiment: Sections, section: str, changes: _Changes) -> Field |
     whole = section.rpartition(".")[0]
     if term is not None and takes_terms(term):
         raise ValueError(f"{section} cannot itself be a sum. Add its terms one by one.")
-    for name in _list_chosen(whole, term).keys() & list_fields(Field).keys() if term else ():
+    for name in _list_chosen(whole, term).keys() & declared_fields(Field).keys() if term else ():
         if f"{whole}.{name}" not in changes:
             raise ValueError(
                 f"The term {section} has its own {name}, but that belongs to the whole sum. Set "
@@ -208,7 +208,9 @@ class _Beliefs:
         """The belief of its new kind; None for a term that neither it nor the truth has."""
         section, own = f"filter.{name}", name in self.earlier
         if given is not None:
-            follows = list_fields(get_base(section)).keys() - _list_chosen(section, given).keys()
+            follows = (
+                declared_fields(section_base(section)).keys() - _list_chosen(section, given).keys()
+            )
             belief, own = copy_with(given, dict.fromkeys(follows)), True
             self.earlier = (*self.earlier, *(f"{name}.{term}" for term in terms_of(given)))
         kind = type(belief)
@@ -216,14 +218,14 @@ class _Beliefs:
             word = self.changes.pop(f"{section}.kind")
             own = word is not None
             if own and not (isinstance(word, str) and word == belief.kind):
-                kind = find_kind(section, word)
+                kind = kind_named(section, word)
         if not own:
             if truth is None:
                 return None
             kind = type(truth) if has_equations(truth) else OrnsteinUhlenbeck
         if kind is not type(belief):
-            kept = {leaf: getattr(belief, leaf) for leaf in list_fields(belief)}
-            belief = copy_with(make_unset(kind), kept)
+            kept = {leaf: getattr(belief, leaf) for leaf in declared_fields(belief)}
+            belief = copy_with(unset_belief(kind), kept)
         self.own_kinds += [name] * own
         return belief
 
@@ -235,6 +237,6 @@ class _Beliefs:
         new = _list_new_terms("filter.field", belief, self.changes)
         for name in dict.fromkeys([*terms_of(truth), *old, *new]):
             given = _take_term(experiment, f"filter.field.{name}", self.changes)
-            own = old.get(name, make_unset(OrnsteinUhlenbeck))
+            own = old.get(name, unset_belief(OrnsteinUhlenbeck))
             terms[name] = self.change_kind(f"field.{name}", own, terms_of(truth).get(name), given)
         return with_terms(belief, {name: term for name, term in terms.items() if term is not None})

@@ -10,16 +10,16 @@ from jaxmag.model.inspection.digests import digest_part
 from jaxmag.model.parts.base import rewrites_built_in
 
 from .beliefs import resolved_parts
-from .paths import get_section, list_section, list_sections
+from .paths import section_names, section_of, section_settings
 from .sections import Sections
 
 
 def _digest_settings(experiment: Sections) -> "hashlib._Hash":
     """Defaults are left out, so that the digest outlives a release that adds a setting."""
     digest = hashlib.sha256()
-    for section in list_sections(experiment):
-        module = get_section(experiment, section)
-        for name, field in sorted(list_section(section, module).items()):
+    for section in section_names(experiment):
+        module = section_of(experiment, section)
+        for name, field in sorted(section_settings(section, module).items()):
             value, default = (
                 getattr(module, name),
                 None if section.startswith("filter.") else field.default,

@@ -55,7 +55,7 @@ def is_term(section: str) -> bool:
     return section.rpartition(".")[0] in FIELD_SECTIONS
 
 
-def get_base(section: str) -> type[Part] | None:
+def section_base(section: str) -> type[Part] | None:
     """The class that a section's part derives from, if it holds a part."""
     return Field if is_term(section) else _BASES.get(section)
 
@@ -66,8 +66,8 @@ def _list_descendants(base: type[Part]) -> Iterator[type[Part]]:
         yield from _list_descendants(child)
 
 
-def list_built_in(section: str) -> dict[str, type[Part]]:
-    base, believed = get_base(section), section.startswith("filter.")
+def built_in_kinds(section: str) -> dict[str, type[Part]]:
+    base, believed = section_base(section), section.startswith("filter.")
     return {
         kind.kind: kind
         for kind in BUILT_IN
@@ -78,12 +78,12 @@ def list_built_in(section: str) -> dict[str, type[Part]]:
     }
 
 
-def find_kind(section: str, name: object) -> type[Part]:
+def kind_named(section: str, name: object) -> type[Part]:
     """A built-in kind, or the latest of a user's classes with this `kind` or this name."""
-    base = get_base(section)
+    base = section_base(section)
     assert base is not None
     own = [kind for kind in _list_descendants(base) if not is_built_in(kind)]
-    built_in = list_built_in(section)
+    built_in = built_in_kinds(section)
     known = (
         built_in
         | {kind.__name__: kind for kind in own}
@@ -103,7 +103,7 @@ def find_kind(section: str, name: object) -> type[Part]:
 def check_kind(section: str, part: Part) -> None:
     """A user's kind must lead back to that user's class when a saved file is opened."""
     if not is_built_in(part) and (
-        not isinstance(part.kind, str) or part.kind in ("", *list_built_in(section))
+        not isinstance(part.kind, str) or part.kind in ("", *built_in_kinds(section))
     ):
         raise ValueError(
             f"{type(part).__name__}.kind = {quote(part.kind)} is not allowed: it must be a word "

@@ -9,12 +9,12 @@ from typing import Any
 import equinox as eqx
 
 from jaxmag.core.messages import quote, suggest
-from jaxmag.core.settings import copy_with, list_fields
+from jaxmag.core.settings import copy_with, declared_fields
 from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.hooks import takes_terms, terms_of
 
 from .beliefs import resolve_beliefs
-from .kinds import FIELD_SECTIONS, get_base, is_term, list_built_in
+from .kinds import FIELD_SECTIONS, built_in_kinds, is_term, section_base
 from .sections import Sections
 
 _SECTIONS = (
@@ -37,56 +37,56 @@ _NOT_SETTINGS = {
 _INTERNAL = ("kind", "_jaxmag_is_reset", "_names", "_fields", "_is_signal")
 
 
-def list_sections(experiment: Sections) -> list[str]:
+def section_names(experiment: Sections) -> list[str]:
     """The tables of settings, with one for each term of a sum after that sum's."""
     return [
         name
         for section in _SECTIONS
         for terms in [
-            terms_of(get_section(experiment, section)) if section in FIELD_SECTIONS else ()
+            terms_of(section_of(experiment, section)) if section in FIELD_SECTIONS else ()
         ]
         for name in (section, *(f"{section}.{term}" for term in terms))
     ]
 
 
-def get_section(experiment: Sections, section: str) -> Any:
+def section_of(experiment: Sections, section: str) -> Any:
     if is_term(section):
         whole, _, name = section.rpartition(".")
-        return terms_of(get_section(experiment, whole))[name]
+        return terms_of(section_of(experiment, whole))[name]
     return functools.reduce(getattr, section.split("."), experiment)
 
 
 def _list_hidden(section: str) -> Collection[str]:
-    return list_fields(Field) if is_term(section) else _NOT_SETTINGS.get(section, ())
+    return declared_fields(Field) if is_term(section) else _NOT_SETTINGS.get(section, ())
 
 
-def list_section(section: str, module: eqx.Module) -> dict[str, dataclasses.Field]:
+def section_settings(section: str, module: eqx.Module) -> dict[str, dataclasses.Field]:
     """The settings of one section, by their last names."""
     hidden = (*_INTERNAL, *_list_hidden(section))
-    return {name: field for name, field in list_fields(module).items() if name not in hidden}
+    return {name: field for name, field in declared_fields(module).items() if name not in hidden}
 
 
-def list_settings(experiment: Sections) -> dict[str, dataclasses.Field]:
+def all_settings(experiment: Sections) -> dict[str, dataclasses.Field]:
     """Every dotted name of this experiment, except the kinds."""
     return {
         f"{section}.{name}": field
-        for section in list_sections(experiment)
-        for name, field in list_section(section, get_section(experiment, section)).items()
+        for section in section_names(experiment)
+        for name, field in section_settings(section, section_of(experiment, section)).items()
     }
 
 
-def list_names(experiment: Sections) -> list[str]:
-    kinds = (f"{section}.kind" for section in list_sections(experiment) if get_base(section))
-    return [*list_settings(experiment), *kinds]
+def dotted_names(experiment: Sections) -> list[str]:
+    kinds = (f"{section}.kind" for section in section_names(experiment) if section_base(section))
+    return [*all_settings(experiment), *kinds]
 
 
-def get_value(experiment: Sections, name: str) -> Any:
-    if name not in list_names(experiment):
+def setting_value(experiment: Sections, name: str) -> Any:
+    if name not in dotted_names(experiment):
         raise explain_unknown(experiment, name)
     section, _, leaf = name.rpartition(".")
     if section.startswith("filter."):
         experiment = copy_with(experiment, {"filter": resolve_beliefs(experiment)})
-    return getattr(get_section(experiment, section), leaf)
+    return getattr(section_of(experiment, section), leaf)
 
 
 def shapes_the_grid(name: str, field: dataclasses.Field) -> bool:
@@ -111,15 +111,15 @@ def flatten(changes: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def describe_section(experiment: Sections, section: str) -> str:
-    kind = f" of kind {get_section(experiment, section).kind!r}" if get_base(section) else ""
+    kind = f" of kind {section_of(experiment, section).kind!r}" if section_base(section) else ""
     leaves = [
-        n.rpartition(".")[2] for n in list_names(experiment) if n.rpartition(".")[0] == section
+        n.rpartition(".")[2] for n in dotted_names(experiment) if n.rpartition(".")[0] == section
     ]
     return f"[{section}]{kind} has {', '.join(leaves)}."
 
 
 def explain_unknown(experiment: Sections, name: str) -> ValueError:
-    sections = list_sections(experiment)
+    sections = section_names(experiment)
     section = name if name in sections else name.rpartition(".")[0]
     known, (whole, _, term), leaf = (
         section in sections,
@@ -128,11 +128,11 @@ def explain_unknown(experiment: Sections, name: str) -> ValueError:
     )
     owners = [
         repr(word)
-        for word, kind in list_built_in(section).items()
-        if leaf in list_fields(kind) and leaf not in _list_hidden(section)
+        for word, kind in built_in_kinds(section).items()
+        if leaf in declared_fields(kind) and leaf not in _list_hidden(section)
     ]
     if is_term(section) and not known:
-        is_sum = takes_terms(get_section(experiment, whole))
+        is_sum = takes_terms(section_of(experiment, whole))
         hint = suggest(section, sections) + (
             f" Set {section}.kind to add the term {quote(term)}."
             if is_sum
@@ -143,7 +143,7 @@ def explain_unknown(experiment: Sections, name: str) -> ValueError:
     elif owners:
         hint = f" It needs {section}.kind = {' or '.join(owners)}."
     else:
-        hint = suggest(name, list_names(experiment))
+        hint = suggest(name, dotted_names(experiment))
     allowed = (
         describe_section(experiment, section)
         if known

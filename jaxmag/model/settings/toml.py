@@ -9,8 +9,8 @@ import tomli_w
 from jaxmag.core.settings import describe_setting
 from jaxmag.model.fields.hooks import as_saved
 
-from .kinds import get_base, list_built_in
-from .paths import get_section, list_section, list_sections
+from .kinds import built_in_kinds, section_base
+from .paths import section_names, section_of, section_settings
 from .sections import Sections
 
 EXPERIMENT_FORMAT = 1
@@ -22,16 +22,16 @@ _TITLES = {
 }
 
 
-def list_entries(experiment: Sections, section: str) -> Iterator[tuple[str, object, str]]:
+def section_entries(experiment: Sections, section: str) -> Iterator[tuple[str, object, str]]:
     """(name, value, meaning) of each setting in a section."""
-    module, believed = get_section(experiment, section), section.startswith("filter.")
-    if get_base(section) and (
+    module, believed = section_of(experiment, section), section.startswith("filter.")
+    if section_base(section) and (
         not believed or section.removeprefix("filter.") in experiment.filter.own_kinds
     ):
-        yield "kind", module.kind, " or ".join(f'"{kind}"' for kind in list_built_in(section))
+        yield "kind", module.kind, " or ".join(f'"{kind}"' for kind in built_in_kinds(section))
     if section.startswith("field"):
         module = as_saved(module, experiment.run.duration)
-    for name, field in list_section(section, module).items():
+    for name, field in section_settings(section, module).items():
         if (value := getattr(module, name)) is not None or not believed:
             yield name, value, describe_setting(field)
 
@@ -49,9 +49,9 @@ def _assignment(name: str, value: Any) -> str:
 
 def format_toml(experiment: Sections) -> str:
     lines = [f"format_version = {EXPERIMENT_FORMAT}"]
-    for section in list_sections(experiment):
+    for section in section_names(experiment):
         lines += ["", _comment(f"[{section}]", _TITLES.get(section, ""))]
-        for name, value, meaning in list_entries(experiment, section):
+        for name, value, meaning in section_entries(experiment, section):
             lines.append(
                 _comment(f"# {name}" if value is None else _assignment(name, value), meaning)
             )

@@ -64,7 +64,8 @@ def test_kinds_keep_shared_choices_in_any_order():
     changed = base.replace(changes)
     assert changed == base.replace(dict(reversed(changes.items())))
     assert (changed.field.larmor, changed.field.white_noise, changed.field.q) == (1e5, 1e-7, 0)
-    assert changed["filter.field.kind"] == "van_der_pol" and changed["filter.field.p"] == 900
+    assert changed["filter.field.kind"] == "van_der_pol"
+    assert changed["filter.field.p"] == 900
     other = changed.replace({"filter.field.kind": "ou"})
     assert (
         other["filter.field.q"],
@@ -128,8 +129,10 @@ def test_files_of_format_version_one_open():
         jm.load_experiment(folder / "experiment-1.toml"),
         jm.load_result(folder / "result-1.nc"),
     )
-    assert experiment == jm.load_experiment(result) and experiment["filter.field.q"] == 5e5
-    assert result.amse.shape == (4,) and len(jm.plot(result).axes) == 3
+    assert experiment == jm.load_experiment(result)
+    assert experiment["filter.field.q"] == 5e5
+    assert result.amse.shape == (4,)
+    assert len(jm.plot(result).axes) == 3
 
 
 def test_notebook_view_has_scales_and_escapes_text():
@@ -139,5 +142,6 @@ def test_notebook_view_has_scales_and_escapes_text():
         "field.sample_rate": 1,
         "field.scale": 1,
     }
-    assert "0.0669 rad/s" in OU._repr_html_() and "1e+06 /s" in OU._repr_html_()
+    assert "0.0669 rad/s" in OU._repr_html_()
+    assert "1e+06 /s" in OU._repr_html_()
     assert "<script>" not in OU.replace(wave | {"field.unit": "<script>"})._repr_html_()

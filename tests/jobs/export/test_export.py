@@ -85,7 +85,8 @@ def test_it_holds_lock_and_repeats_the_tracker(precision, tolerance, tmp_path):
     step = build(SAMPLED, tmp_path, precision)
     omega, variance, control, samples, truth, angle = drive_atoms(SAMPLED, step, 4000)
     assert np.mean((omega - truth) ** 2 / variance) == pytest.approx(1, abs=0.12)
-    assert abs(angle).max() < 1e-3 and abs(truth).max() > 30
+    assert abs(angle).max() < 1e-3
+    assert abs(truth).max() > 30
     tracked = jm.Tracker(SAMPLED).feed(samples, control)
     np.testing.assert_allclose(omega, tracked.omega_estimate, atol=tolerance)
     np.testing.assert_allclose(variance, tracked.filter_variance, rtol=tolerance)
@@ -157,7 +158,8 @@ def test_it_cross_compiles_for_a_cortex_m7_without_globals(precision, cli):
     )
     symbols = subprocess.check_output(["arm-none-eabi-nm", Path("jaxmag_filter.o")], text=True)
     kinds = {line.split()[-1]: line.split()[-2] for line in symbols.splitlines()}
-    assert set(kinds.values()) <= set("TUr") and not {"malloc", "printf"} & kinds.keys()
+    assert set(kinds.values()) <= set("TUr")
+    assert not {"malloc", "printf"} & kinds.keys()
 
 
 @pytest.mark.slow

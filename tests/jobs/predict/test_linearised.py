@@ -74,7 +74,8 @@ def test_free_precession_is_averaged_over_its_wandering_phase():
     predicted, sampled = jm.predict(free), jm.simulate(free)
     assert_agree(predicted, sampled, 0.015)
     early, late = predicted.amse[20:40], predicted.amse[-20:]
-    assert early.max() > 1.3 * early.min() and late.max() < 1.08 * late.min()
+    assert early.max() > 1.3 * early.min()
+    assert late.max() < 1.08 * late.min()
     assert abs(predicted.spin_x - sampled.spin_x).max() < 0.08 * predicted.spin_x.max()
 
 
@@ -133,7 +134,8 @@ def test_predict_agrees_with_simulate_or_refuses(seed, record_property):
             predicted = jm.predict(experiment)
         except ValueError as error:
             record_property("refusal", str(error))
-            assert "predict cannot answer" in str(error) and seed not in range(3)
+            assert "predict cannot answer" in str(error)
+            assert seed not in range(3)
             return
         assert_agree(predicted, jm.simulate(experiment), 0.02)
 
@@ -180,8 +182,10 @@ def test_a_sweep_predicts_where_it_can_and_keeps_a_runs_variables(short):
     base = short.replace({"filter.field.initial_std": 10.0, "run.trajectories": 256})
     with pytest.warns(jm.JaxmagWarning, match="initial_std = 100000000.*lost lock"):
         auto, sampled = jm.sweep(base, over), jm.sweep(base, over, method="simulate")
-    assert auto.method == "auto" and list(auto.predicted) == [1, 0]
-    assert set(auto) == {*sampled, "predicted"} and not auto.amse_stderr[0].any()
+    assert auto.method == "auto"
+    assert list(auto.predicted) == [1, 0]
+    assert set(auto) == {*sampled, "predicted"}
+    assert not auto.amse_stderr[0].any()
     np.testing.assert_array_equal(auto.amse[0], jm.predict(base).amse)
     np.testing.assert_array_equal(auto.amse[1], sampled.amse[1])
     np.testing.assert_array_equal(auto.omega_estimate, sampled.omega_estimate)

@@ -20,7 +20,7 @@ from jaxmag.loop import record_filter, step
 from jaxmag.loop.linear.covariance import propagation
 from jaxmag.loop.linear.covariance.ideal import solve_curves
 from jaxmag.loop.linear.frequency import jacobians, settling
-from jaxmag.loop.timing.stages import make_stage
+from jaxmag.loop.timing.stages import stage_at
 from jaxmag.model.model import resolve
 
 pytestmark = pytest.mark.slow
@@ -82,7 +82,7 @@ def test_monte_carlo_lowers_to_one_loop_of_fixed_length(short, name):
         resolve(experiment.replace({"run.duration": experiment.run.duration / 5})), backend="xla"
     )
     loop, state = chunks.start_chunk(job, 0, 128, None)
-    rows = next(accelerators.list_calls(*job.grid.rows))[0]
+    rows = next(accelerators.flat_calls(*job.grid.rows))[0]
     assert count_branches(lower(accelerators.advance_batch, loop, state, rows)) == 1
 
 
@@ -93,7 +93,7 @@ def test_the_other_jobs_lower_too(short):
 
     def run_stage(loop, segment, state):
         return step.run_stage(
-            loop, segment, 0, make_stage(segment.counter, segment, segment.start), state
+            loop, segment, 0, stage_at(segment.counter, segment, segment.start), state
         )
 
     assert count_branches(lower(run_stage, loop, segment, state)) == 0
@@ -104,7 +104,7 @@ def test_the_other_jobs_lower_too(short):
         lambda x: resolve(short.replace({"field.q": 1e6 + x[0]})), plain := plan_job(resolve(short))
     )
     varied = forward.linearise(route.loop_at, np.zeros(1), None)[0]
-    rows = next(accelerators.list_calls(*plain.grid.rows))[0]
+    rows = next(accelerators.flat_calls(*plain.grid.rows))[0]
     assert (
         count_branches(
             lower(gradients._advance_stages, varied, route._start_chunk(varied, 0), rows)

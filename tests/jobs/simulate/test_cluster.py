@@ -83,7 +83,8 @@ def test_a_job_without_workers_says_so_and_waits(short, monkeypatch):
         warnings.showwarning = start_a_worker
         result = jm.simulate(short, client=client)
     xr.testing.assert_allclose(result, jm.simulate(short))
-    assert len(said) == 1 and "has no workers" in said[0]
+    assert len(said) == 1
+    assert "has no workers" in said[0]
     with pytest.raises(ValueError, match="it is closed"):
         jm.simulate(short, client=client)
 
@@ -103,4 +104,6 @@ def test_a_lost_scheduler_gets_one_message(tmp_path):
     finally:
         process.kill()
     assert "has no workers" in first
-    assert process.returncode == 1 and "was lost" in rest and rest.count("\n") == 1
+    assert process.returncode == 1
+    assert "was lost" in rest
+    assert rest.count("\n") == 1

@@ -47,10 +47,12 @@ def test_sweep_is_its_points(short):
         method="simulate",
     )
     assert grid.amse.dims == ("sensor.measurement_strength", "field.q", "time")
-    assert grid["dt"][0, 0] > 3 * grid["dt"][1, 2] and grid["field.q"].units == "rad²/s³"
+    assert grid["dt"][0, 0] > 3 * grid["dt"][1, 2]
+    assert grid["field.q"].units == "rad²/s³"
     point = jm.simulate(short.replace({"sensor.measurement_strength": 1e-6, "field.q": 1e5}))
     same(grid.isel({"sensor.measurement_strength": 1, "field.q": 1}, drop=True)[list(point)], point)
-    assert len(jm.plot(grid).axes) == 2 and len(jm.plot(grid.isel({"field.q": 0})).axes) == 1
+    assert len(jm.plot(grid).axes) == 2
+    assert len(jm.plot(grid.isel({"field.q": 0})).axes) == 1
 
 
 def test_sweep_over_words_and_times(short, tmp_path):
@@ -132,9 +134,8 @@ def test_a_stopped_run_resumes(blow, expected, cli, tmp_path, monkeypatch):
         time.sleep(0.01)
     process.send_signal(blow)
     errors = process.communicate()[1]
-    assert (
-        process.returncode == (130 if blow == signal.SIGINT else -9) and "Traceback" not in errors
-    )
+    assert process.returncode == (130 if blow == signal.SIGINT else -9)
+    assert "Traceback" not in errors
     assert not (tmp_path / "result.nc").exists()
     with np.load(next(tmp_path.glob("checkpoint-*/*.npz"))) as checkpoint:
         done, total = int(checkpoint["size"]), SETTINGS["run.trajectories"]
@@ -142,7 +143,8 @@ def test_a_stopped_run_resumes(blow, expected, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(chunks, "run_chunk", lambda *args: firsts.append(args[1]) or run(*args))
     code, _, errors = cli(*WORDS, "--out", tmp_path)
     assert (code, errors) == (0, "")
-    assert 0 < done < total and min(firsts) == done
+    assert 0 < done < total
+    assert min(firsts) == done
     same(jm.load_result(tmp_path / "result.nc"), expected)
     assert sorted(path.name for path in tmp_path.iterdir()) == [
         "experiment.toml",
@@ -183,7 +185,9 @@ def test_a_full_disk_spoils_no_result(cli, monkeypatch, tmp_path):
 
     monkeypatch.setattr(os, "fsync", full)
     code, _, errors = cli(*words, "--set=run.seed=1", "--force")
-    assert code == 1 and "error: Cannot write" in errors and "No space left" in errors
+    assert code == 1
+    assert "error: Cannot write" in errors
+    assert "No space left" in errors
     assert {path: path.read_bytes() for path in (tmp_path / "run-ou").iterdir()} == before
 
 

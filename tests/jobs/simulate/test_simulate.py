@@ -14,7 +14,8 @@ def test_result_is_labelled(short):
     assert all(
         {"units", "long_name"} <= variable.attrs.keys() for variable in result.variables.values()
     )
-    assert result.omega.dims == ("example", "time") and result.time[-1] == short.run.duration
+    assert result.omega.dims == ("example", "time")
+    assert result.time[-1] == short.run.duration
     assert (result.trajectories, result.failed_trajectories, result.format_version) == (128, 0, 1)
     assert jm.load_experiment(result) == short
     assert "smoothed_amse" not in result
@@ -85,7 +86,8 @@ def test_dead_time_lets_the_error_grow_and_pumping_keeps_the_estimate(short):
     np.testing.assert_allclose(
         variance[60:100] - variance[59], 1e6 * 1e-6 * np.arange(1, 41), rtol=1e-9
     )
-    assert variance[100] < variance[99] and result.squeezing[100] > 0.9 > 0.2 > result.squeezing[59]
+    assert variance[100] < variance[99]
+    assert result.squeezing[100] > 0.9 > 0.2 > result.squeezing[59]
     np.testing.assert_allclose(variance[120:160], variance[20:60], rtol=1e-3)
     assert np.all(abs(result.amse - variance) < 4.5 * result.amse_stderr)
 
@@ -96,7 +98,8 @@ def test_lost_lock_is_counted_and_kept(short):
         jm.JaxmagWarning, match=r"\d+ of 128 trajectories (lost lock|turned non-finite)"
     ):
         result = jm.simulate(short.replace(changes))
-    assert result.failed_trajectories > 100 and "trajectories" in result.attrs["warnings"]
+    assert result.failed_trajectories > 100
+    assert "trajectories" in result.attrs["warnings"]
     np.testing.assert_allclose(
         result.amse, ((result.omega - result.omega_estimate) ** 2).mean("example", skipna=False)
     )
@@ -111,9 +114,8 @@ def test_non_finite_trajectories_are_counted_and_not_hidden(short):
     with pytest.warns(jm.JaxmagWarning, match="turned non-finite"):
         result = jm.simulate(short.replace({"control": Runaway(), "run.examples": 128}))
     broken = int(result.omega_estimate.isnull().any("time").sum())
-    assert (
-        0 < broken < 128 and result.failed_trajectories == result.non_finite_trajectories == broken
-    )
+    assert 0 < broken < 128
+    assert result.failed_trajectories == result.non_finite_trajectories == broken
     assert np.isnan(result.amse[-1])
 
 
@@ -138,7 +140,9 @@ def test_doubtful_settings_warn(short, changes, message):
 def test_step_is_stable_at_any_length(short):
     with pytest.warns(jm.JaxmagWarning, match="too coarse"):
         result = jm.simulate(short.replace({"run.dt": 1e-4, "run.duration": 1e-2}))
-    assert result.dt > 5e-5 and result.failed_trajectories == 0 and result.amse.max() < 1e3
+    assert result.dt > 5e-5
+    assert result.failed_trajectories == 0
+    assert result.amse.max() < 1e3
 
 
 @pytest.mark.parametrize(
@@ -191,7 +195,9 @@ def test_grids_tile_the_run(seed):
     ends = s.start + s.dt * s.steps * s.samples
     np.testing.assert_allclose(ends[:-1], s.start[1:], rtol=1e-12)
     np.testing.assert_allclose(ends[grid.saved], grid.times, rtol=1e-12)
-    assert s.start[0] == 0 and np.all(s.dt > 0) and grid.saved[-1]
+    assert s.start[0] == 0
+    assert np.all(s.dt > 0)
+    assert grid.saved[-1]
 
 
 def test_a_sweep_shows_progress_while_it_checks_its_points(short, capsys):

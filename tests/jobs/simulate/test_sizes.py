@@ -72,4 +72,5 @@ def test_a_sweep_keeps_few_jobs_at_once(short, monkeypatch):
 
     monkeypatch.setattr(sweeps, "plan_job", watched)
     monkeypatch.setattr("jaxmag.jobs.simulate.execution.executors.count_cores", lambda: 2)
-    assert np.isfinite(jm.sweep(short, {"run.seed": range(30)}).amse).all() and max(most) < 12
+    assert np.isfinite(jm.sweep(short, {"run.seed": range(30)}).amse).all()
+    assert max(most) < 12

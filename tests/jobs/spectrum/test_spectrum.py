@@ -28,8 +28,10 @@ def test_reference_values_and_the_default_result(tmp_path):
     np.testing.assert_allclose((result.budget**2).sum("source"), result.sensitivity**2, rtol=1e-12)
     assert result.response.interp(frequency=result.bandwidth) == pytest.approx(0.5**0.5, rel=2e-3)
     jm.save_result(result, tmp_path / "s.nc")
-    assert jm.load_result(tmp_path / "s.nc").identical(result) and len(jm.plot(result).axes) == 3
-    assert "9.32 fT/√Hz" in PUMPED._repr_html_() and "fT/√Hz" not in jm.preset("ou")._repr_html_()
+    assert jm.load_result(tmp_path / "s.nc").identical(result)
+    assert len(jm.plot(result).axes) == 3
+    assert "9.32 fT/√Hz" in PUMPED._repr_html_()
+    assert "fT/√Hz" not in jm.preset("ou")._repr_html_()
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -70,7 +72,8 @@ def test_squeezed_light_widens_the_band_and_costs_nothing_at_low_frequency():
         jm.spectrum(PUMPED.replace({"sensor.probe_squeezing": x})) for x in (1, 0.25)
     )
     knees = [(r.sensitivity < 2**0.5 * r.sensitivity[0]).idxmin() for r in (plain, squeezed)]
-    assert knees[1] > 1.8 * knees[0] and squeezed.bandwidth > 1.3 * plain.bandwidth
+    assert knees[1] > 1.8 * knees[0]
+    assert squeezed.bandwidth > 1.3 * plain.bandwidth
     assert 0.97 < squeezed.sensitivity[0] / plain.sensitivity[0] < 1
 
 
@@ -125,7 +128,8 @@ def test_the_response_agrees_with_an_injected_sinusoid(hertz):
 def test_the_margins_are_where_the_loop_turns_unstable():
     result = jm.spectrum(LOCK_IN)
     gain, delay = result.gain_margin, result.delay_margin
-    assert result.stable and delay == pytest.approx(result.phase_margin / 360 / result.crossover)
+    assert result.stable
+    assert delay == pytest.approx(result.phase_margin / 360 / result.crossover)
     for share in (0.97, 1.03):
         for changes in (
             {"readout.latency": 2e-5 + share * delay},
@@ -155,7 +159,8 @@ def test_tuning_finds_the_best_sensitivity_of_the_closed_form():
     tuned = jm.tune(start, band=(10, 500))
     np.testing.assert_allclose([tuned.experiment[name] for name in names], np.exp(best.x), 0.02)
     assert tuned.history.attrs["objective"] == pytest.approx(np.exp(best.fun), rel=1e-3)
-    assert "fT/√Hz" in repr(tuned) and len(jm.plot(tuned).axes) == 2
+    assert "fT/√Hz" in repr(tuned)
+    assert len(jm.plot(tuned).axes) == 2
 
 
 def test_a_design_stays_within_its_bounds_and_says_when_it_has_none():

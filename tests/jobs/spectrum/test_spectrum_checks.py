@@ -145,7 +145,7 @@ def test_a_band_is_averaged_between_both_its_edges():
 def test_a_resonances_bandwidth_lies_between_both_its_edges():
     hertz = np.linspace(1, 2000, 4000)
     response = 1 / (1 + 1j * (hertz - 1000) / 30)
-    assert margins.find_bandwidth(hertz, response) == pytest.approx(60, rel=1e-3)
+    assert margins.three_db_bandwidth(hertz, response) == pytest.approx(60, rel=1e-3)
 
 
 @slow

@@ -24,9 +24,8 @@ def test_q_is_recovered_and_the_rest_stays(route, q):
     tuned = jm.tune(BASE.replace({"filter.field.q": q}), route=route)
     assert tuned.experiment["filter.field.q"] == pytest.approx(1e6, rel=0.15)
     np.testing.assert_allclose(jm.predict(tuned.experiment).amse, jm.predict(BASE).amse, rtol=0.01)
-    assert tuned.undetermined == ("filter.field.chi", "control.gain") and "undetermined" in repr(
-        tuned
-    )
+    assert tuned.undetermined == ("filter.field.chi", "control.gain")
+    assert "undetermined" in repr(tuned)
     assert tuned.experiment["filter.field.chi"] == tuned.experiment["control.gain"] == 1
     after, matched = (
         tuned.check.sel(stage="after").squeeze(),
@@ -92,16 +91,15 @@ def test_robust_filter_is_the_best_on_a_grid(aggregate):
     costs = (grid.amse / grid.quantum_limit).sel(time=slice(1e-4, None)).mean("time")
     best = (costs.mean("field.q") if aggregate == "mean" else costs.max("field.q")).idxmin()
     assert tuned.experiment["filter.field.q"] == pytest.approx(float(best), rel=0.05)
-    assert tuned.check.sizes["truth"] == 3 and len(jm.plot(tuned).axes) == 3
+    assert tuned.check.sizes["truth"] == 3
+    assert len(jm.plot(tuned).axes) == 3
 
 
 @pytest.mark.slow
 def test_bounds_hold():
     tuned = jm.tune(WRONG, Q, bounds={"filter.field.q": (None, 1e5)})
-    assert (
-        tuned.experiment["filter.field.q"] == pytest.approx(1e5)
-        and tuned.history[Q[0]].max() <= 1e5
-    )
+    assert tuned.experiment["filter.field.q"] == pytest.approx(1e5)
+    assert tuned.history[Q[0]].max() <= 1e5
 
 
 @pytest.mark.slow
@@ -110,10 +108,8 @@ def test_own_loss_and_optimiser():
         return jnp.mean(jnp.log(curves.filter_variance / curves.amse) ** 2)
 
     tuned = jm.tune(WRONG, Q, loss=loss, optimizer=optax.sgd(5.0), steps=20)
-    assert (
-        tuned.experiment["filter.field.q"] == pytest.approx(1e6, rel=0.02)
-        and tuned.history.sizes["iteration"] == 21
-    )
+    assert tuned.experiment["filter.field.q"] == pytest.approx(1e6, rel=0.02)
+    assert tuned.history.sizes["iteration"] == 21
 
 
 @pytest.mark.slow
@@ -185,7 +181,8 @@ def test_the_objective_cannot_be_lowered_by_raising_the_limit(name, bounds, best
     assert tuned.experiment[name] == pytest.approx(best)
     assert jm.predict(tuned.experiment).amse.sel(time=1e-3) ** 0.5 == pytest.approx(error, abs=5e-3)
     before, after = tuned.check.score.values.ravel()
-    assert after < before and after == pytest.approx(float(tuned.history.objective.min()), rel=0.03)
+    assert after < before
+    assert after == pytest.approx(float(tuned.history.objective.min()), rel=0.03)
 
 
 @pytest.mark.slow

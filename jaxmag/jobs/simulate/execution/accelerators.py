@@ -72,7 +72,7 @@ def advance_batch(loop: Loop, state: Trajectory, rows: Row) -> tuple[Trajectory,
     return jax.vmap(lambda own: scan_stages(loop, own, rows))(state)
 
 
-def list_calls(segments: Segment, saved: np.ndarray) -> Iterator[tuple[Row, int, float]]:
+def flat_calls(segments: Segment, saved: np.ndarray) -> Iterator[tuple[Row, int, float]]:
     """Each call's rows, the number of its saved times, and its share of the work."""
     stages = count_stages(segments.steps)
     ends, first = np.cumsum(stages * segments.samples), 0
@@ -106,7 +106,7 @@ def run_flat(
 ) -> tuple[_State, PyTree]:
     """What a chunk gives at the saved times, along its second axis. It all stays on the device."""
     pieces, earlier = [], state
-    for stages, count, share in list_calls(*rows):
+    for stages, count, share in flat_calls(*rows):
         state, slots = advance(parameters, state, stages)
         pieces += [jax.tree.map(lambda leaf, count=count: leaf[:, :count], slots)] if count else []
         jax.block_until_ready(earlier)  # one call runs while the next is prepared

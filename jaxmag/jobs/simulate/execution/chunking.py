@@ -1,7 +1,7 @@
 """How many trajectories a chunk holds."""
 
 from jaxmag.compile.runner import NATIVE
-from jaxmag.core.context import list_devices
+from jaxmag.core.context import local_devices
 from jaxmag.jobs.simulate.job import Job
 from jaxmag.loop.timing.grid import SEGMENTS_IN_A_CALL, count_steps
 
@@ -36,7 +36,7 @@ def chunk_size(job: Job, platform: str, workers: int) -> int:
     if platform != "cpu":
         sizes, memory = (
             (131072, 16384, 2048, *sizes),
-            accelerators.count_memory(list_devices()[0]) // 4,
+            accelerators.count_memory(local_devices()[0]) // 4,
         )
     each += atoms.nbytes * (768 if platform == "cpu" else 16)  # on a CPU it must stay in the cache
     if platform != "cpu":

@@ -12,10 +12,10 @@ from jaxtyping import ArrayLike, PyTree
 from jaxmag.compile.runner import NATIVE, Progress, Scan, choose_backend, run_scan, warm_up
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core import context
-from jaxmag.core.context import Device, list_devices
+from jaxmag.core.context import Device, local_devices
 from jaxmag.core.numerics.random import derive_keys
 from jaxmag.jobs.simulate.job import Job
-from jaxmag.jobs.simulate.sizes import find_step_cost
+from jaxmag.jobs.simulate.sizes import step_cost
 from jaxmag.jobs.simulate.statistics import BatchStats, summarise_batch
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.moves import start_trajectory
@@ -77,7 +77,7 @@ def assign_backend(job: Job, wanted: str) -> Job:
 
 def start_chunk(job: Job, first: int, size: int, device: Device | None) -> tuple[Loop, Trajectory]:
     arrays, rest = eqx.partition(job.loop, eqx.is_array)
-    loop = eqx.combine(jax.device_put(arrays, device or list_devices()[0]), rest)
+    loop = eqx.combine(jax.device_put(arrays, device or local_devices()[0]), rest)
     seed = np.asarray(job.model.run.seed, np.uint32)
     indices = np.arange(first, first + size, dtype=np.uint32)
     return loop, _start_batch(loop, seed, indices)
@@ -109,7 +109,7 @@ def run_grid(
         job.grid.rows,
         kept=np.asarray(job.grid.saved),
         work=segments.steps * segments.samples,
-        most_work=_WORK_IN_A_CALL / (cost * find_step_cost(job.model)),
+        most_work=_WORK_IN_A_CALL / (cost * step_cost(job.model)),
         report=report,
     )
 

@@ -37,7 +37,7 @@ def serve(payload: bytes, options: dict[str, object], *args: int) -> tuple[Any, 
 
 
 def _find_platform() -> str:
-    return context.list_devices()[0].platform
+    return context.local_devices()[0].platform
 
 
 def _package_task(function: Callable[..., object]) -> Callable[..., tuple[str, Any]]:

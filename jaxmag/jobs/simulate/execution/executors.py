@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from jaxmag.core.context import ContextPool, Device, list_devices
+from jaxmag.core.context import ContextPool, Device, local_devices
 from jaxmag.core.progress import progress_bar
 from jaxmag.jobs.simulate.job import Job
 from jaxmag.jobs.simulate.statistics import BatchStats, merge_batches
@@ -35,7 +35,7 @@ class LocalPool:
     """One thread for each device; for a lone CPU device, one for each core."""
 
     def __init__(self, report: Callable[[float], None] = lambda done: None) -> None:
-        self.devices = list_devices()
+        self.devices = local_devices()
         self.platform = self.devices[0].platform
         seats = self.devices * (
             count_cores() if self.platform == "cpu" and len(self.devices) == 1 else 1

@@ -31,7 +31,7 @@ def initial_amplitude(line: Line, shot: int = 0) -> float:
 
 def initial_phase(line: Line) -> float:
     """Of the first shot's first sample, as a sine's."""
-    real, imaginary = line.find_phasor(np.array(line.starts[0]))
+    real, imaginary = line.phasor_at(np.array(line.starts[0]))
     return math.atan2(imaginary, real)
 
 
@@ -148,7 +148,7 @@ class Errors:
 
     def estimate_noise_level(self) -> Estimate:
         noise = self.fit.noise
-        power = noise.find_power(np.linspace(0, np.pi, 4096))
+        power = noise.power_at(np.linspace(0, np.pi, 4096))
         count = self.regression.present.sum()
         # This is 1/√(2n) for white noise, and more if the samples are correlated.
         relative_error = math.sqrt(np.mean(power**2) / (2 * count)) / power.mean()

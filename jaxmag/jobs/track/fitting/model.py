@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.core.numerics.algebra import Batched
-from jaxmag.core.numerics.arrays import choose_module
+from jaxmag.core.numerics.arrays import array_module
 
 from .regression.noise import Noise
 from .regression.terms import Baseline, Comb, Line, Term
@@ -128,7 +128,7 @@ class FrontEnd:
 
     def clean(self, k: Batched, values: Batched) -> Batched:
         """Without the background, and NaN where they are left out."""
-        xp = choose_module((k, values))
+        xp = array_module((k, values))
         kept = True
         if self.excluded.size:
             edges = self.excluded.ravel()
@@ -139,9 +139,9 @@ class FrontEnd:
 
     def starts_shot(self, k: Batched) -> Batched:
         shot, _ = self.signal.locate(k)
-        return (k == choose_module(k).asarray(self.signal.starts)[shot]) & (k > 0)
+        return (k == array_module(k).asarray(self.signal.starts)[shot]) & (k > 0)
 
-    def start_memory(self) -> Memory:
+    def initial_memory(self) -> Memory:
         return Memory(np.zeros((3, self.noise.order)), np.zeros(()))
 
     def condition_one(
@@ -150,7 +150,7 @@ class FrontEnd:
         """As `condition`, for one traced sample."""
         cleaned = self.clean(k, value)
         present = jnp.isfinite(cleaned)
-        newest = jnp.stack([jnp.where(present, cleaned, 0), *self.signal.find_phasor(k)])
+        newest = jnp.stack([jnp.where(present, cleaned, 0), *self.signal.phasor_at(k)])
         recent = jnp.concatenate([newest[:, None], memory.recent], axis=1)
         # Rows are found by a product, since the order is a float like all of the state.
         chosen = (memory.history == np.arange(self.noise.order + 1)).astype(float)
@@ -168,7 +168,7 @@ class FrontEnd:
         cleaned = self.clean(k, np.concatenate([earlier, values]))
         present = np.isfinite(cleaned)
         history = self.noise.history_lengths(present)
-        rows = np.stack([np.where(present, cleaned, 0), *self.signal.find_phasor(k)])
+        rows = np.stack([np.where(present, cleaned, 0), *self.signal.phasor_at(k)])
         white, real, imaginary = self.noise.whiten(rows, history)
         log_scale = -np.log(self.noise.taps[history, 0]) * present
         columns = (

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxmag.core.numerics.algebra import Batched
-from jaxmag.core.numerics.arrays import choose_module
+from jaxmag.core.numerics.arrays import array_module
 from jaxmag.core.settings import copy_with
 from jaxmag.loop.averages import Averages
 from jaxmag.loop.closed_loop import Loop
@@ -34,7 +34,7 @@ class Expectation(NamedTuple):
 
 
 def pick_saved(rows: PyTree, grid: Grid) -> PyTree:
-    xp = choose_module((rows, grid))
+    xp = array_module((rows, grid))
     return jax.tree.map(lambda column: xp.asarray(column)[grid.saved_rows], rows)
 
 
@@ -59,10 +59,10 @@ def _describe(rows: Row, grid: Grid) -> Curves:
     )
 
 
-def find_expectation(loop: Loop, grid: Grid, *, free: bool) -> Expectation:
+def expected_curves(loop: Loop, grid: Grid, *, free: bool) -> Expectation:
     """`free` says that nothing holds the spin's phase, so that it wanders with the field."""
     rows = propagate(loop, grid)
-    xp, curves = choose_module(rows), _describe(rows, grid)
+    xp, curves = array_module(rows), _describe(rows, grid)
     spread = loop.sensor.harmonic**2 * xp.abs(rows.variances.phase)
     averages, ripple = jax.tree.map(lambda sums: sums[-1], rows.averages), 0 * curves.amse
     spin_x = curves.spin_x * xp.exp(-pick_saved(spread, grid) / 2)
@@ -79,7 +79,7 @@ def _average_over_phases(
     A filter learns least where the signal has an extreme, so its error depends on the phase, with
     a period of π. The trapezoidal rule takes the mean over a wrapped normal distribution.
     """
-    xp, segments = choose_module((spread, grid)), grid.segments
+    xp, segments = array_module((spread, grid)), grid.segments
     sigma = xp.sqrt(spread + 1e-20)
     phases = (np.arange(_PHASES) / _PHASES - (1 - 1 / _PHASES) / 2)[:, None]
     phases = phases * xp.minimum(_WIDTH * sigma, np.pi)[None]

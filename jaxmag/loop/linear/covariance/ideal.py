@@ -22,7 +22,7 @@ from jaxmag.loop.linear.derivatives import allow_reverse_mode
 from jaxmag.model.controllers.lqr import LQR
 from jaxmag.model.fields.ou import OrnsteinUhlenbeck
 from jaxmag.model.sensors.atoms.continuous import moment_drift
-from jaxmag.model.sensors.atoms.moments import Moments, coherent_state, find_squeezing
+from jaxmag.model.sensors.atoms.moments import Moments, coherent_state, squeezing_of
 from jaxmag.model.sensors.base import information_rate, reset_rate, with_atoms
 from jaxmag.model.sensors.spin_half import SpinHalf
 
@@ -146,8 +146,8 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
         "amse": _zero_unless(errs, second[1][1])
         + (offset * (2 * state.first[1] + offset) if detuned else 0.0),
         "filter_variance": _zero_unless(learns, state.sigma[2]),
-        "squeezing": find_squeezing(n_atoms, true, turning=False).parameter,
-        "squeezing_estimate": find_squeezing(belief.n_atoms, seen, turning=False).parameter,
+        "squeezing": squeezing_of(n_atoms, true, turning=False).parameter,
+        "squeezing_estimate": squeezing_of(belief.n_atoms, seen, turning=False).parameter,
         "spin_x": true.x,
         "spin_y_variance": true.vy,
         "spin_deviation": (second[0][0] + 2 * second[0][2] + second[2][2])

@@ -20,7 +20,7 @@ from jaxmag.loop.moves import Move, add_report, advance
 from jaxmag.loop.noise import Noise, Silent
 from jaxmag.loop.order import select
 from jaxmag.loop.scan import Observables, observe, restart_smoother
-from jaxmag.loop.state import Trajectory, find_true_quadratures
+from jaxmag.loop.state import Trajectory, true_quadratures
 from jaxmag.loop.timing.grid import SEGMENTS_IN_A_CALL, Grid
 from jaxmag.loop.timing.stages import Segment
 from jaxmag.model.estimators.smoother import SmootherInput
@@ -101,12 +101,12 @@ def _carry(layout: Layout, move: Move, state: Trajectory) -> Trajectory:
 
 
 def _watch(loop: Loop, layout: Layout, state: Trajectory, t: Scalar) -> Row:
-    still, k = find_true_quadratures(loop, state, t), loop.sensor.harmonic
+    still, k = true_quadratures(loop, state, t), loop.sensor.harmonic
     square = still.x**2 + (k * still.y) ** 2
 
     def function(_: Noise, coordinates: Vector) -> tuple[Vector, None]:
         moved = layout.shift(state, coordinates)
-        seen, spin = observe(loop, moved, t), find_true_quadratures(loop, moved, t)
+        seen, spin = observe(loop, moved, t), true_quadratures(loop, moved, t)
         return Watched(
             seen.omega_estimate - seen.omega,
             loop.demodulate(spin, t).y,

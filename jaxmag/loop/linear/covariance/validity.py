@@ -14,7 +14,7 @@ import numpy as np
 from jaxmag.compile.runner import Scan, choose_backend, run_scan
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.numerics.algebra import Batched, Flag, Scalar
-from jaxmag.core.numerics.arrays import choose_module
+from jaxmag.core.numerics.arrays import array_module
 from jaxmag.core.numerics.random import derive_keys
 from jaxmag.core.tracing import is_traced
 from jaxmag.loop.closed_loop import Loop
@@ -94,7 +94,7 @@ def run_pairs(loop: Loop, grid: Grid, *, free: bool) -> Observables:
 def judge_pairs(
     loop: Loop, grid: Grid, expected: Expectation, pairs: Observables, *, free: bool
 ) -> Validity:
-    xp, curves = choose_module((expected, pairs)), expected.curves
+    xp, curves = array_module((expected, pairs)), expected.curves
     still, phase, pairs = pick_saved(
         (expected.rows.seen, expected.rows.variances.phase, pairs), grid
     )
@@ -109,7 +109,7 @@ def judge_pairs(
         """The real trajectories, and the linearised ones."""
         return values[:, :PAIRS], centre[:, None] + (values[:, PAIRS:] - centre[:, None]) / _QUIET
 
-    def find_bias(differences: Batched, sigmas: Batched) -> Batched:
+    def significant_bias(differences: Batched, sigmas: Batched) -> Batched:
         """The mean of each row, less so many of its standard errors."""
         chance = sigmas * differences.std(axis=1, ddof=1) / PAIRS**0.5
         return halves * (xp.abs(differences.mean(axis=1)) - chance)
@@ -122,7 +122,9 @@ def judge_pairs(
     # Where the error depends on the phase, a trajectory at another phase is rightly different.
     wander = 2 * loop.sensor.harmonic**2 * xp.abs(phase) * free
     gap -= 4 * xp.minimum(wander, 1) * ((blocks > 0).T @ (blocks @ expected.ripple))
-    overall = xp.maximum(blocks @ gap, find_bias(blocks @ ((real**2 - linear**2) / scale), _SIGMAS))
+    overall = xp.maximum(
+        blocks @ gap, significant_bias(blocks @ ((real**2 - linear**2) / scale), _SIGMAS)
+    )
     error = xp.maximum(gap / _MOMENTARY_TOLERANCE, (blocks > 0).T @ overall / _TOLERANCE)
     others = {}
     for name in ("filter_variance", *SECONDARY):
@@ -132,6 +134,6 @@ def judge_pairs(
             size = xp.hypot(still.spin_x, still.spin_y) if name == "spin_x" else xp.abs(mean)
             shift = (real - linear - (mean - centre)[:, None] / halves) / (size[:, None] + tiny)
             others[name] = (
-                find_bias(shift, 2 * _SIGMAS * xp.minimum(50 * wander, 1)).max() / _TOLERANCE
+                significant_bias(shift, 2 * _SIGMAS * xp.minimum(50 * wander, 1)).max() / _TOLERANCE
             )
     return Validity(error, others, pairs.lost[-1, :PAIRS].sum())

@@ -12,7 +12,7 @@ from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.tangent import Layout, linearise_move
 from jaxmag.loop.moves import Move, advance
 from jaxmag.loop.report import Report
-from jaxmag.loop.state import Trajectory, find_control, find_true_quadratures
+from jaxmag.loop.state import Trajectory, current_command, true_quadratures
 from jaxmag.loop.timing.stages import Segment, count_stages
 
 from .settling import unweighted
@@ -66,13 +66,13 @@ def _watch(loop: Loop, state: Trajectory, report: Report) -> tuple[Outputs, Batc
     """The outputs after a move, and the square of the estimated spin's length."""
     t = report.time if loop.sampling and report.errors else report.start + report.span
     sampled_error = 0.0 if report.errors is None else report.errors.amse
-    true = find_true_quadratures(loop, state, t)
-    seen = loop.filter.find_quadratures(state.estimate, t)
+    true = true_quadratures(loop, state, t)
+    seen = loop.filter.quadratures(state.estimate, t)
     harmonic = loop.sensor.harmonic
     outputs = Outputs(
         error=sampled_error if loop.sampling else report.mean_error,
         turn=report.turn,
-        command=find_control(loop, state, t) if loop.has_limit else 0.0,
+        command=current_command(loop, state, t) if loop.has_limit else 0.0,
         slip=harmonic * (seen.x * true.y - seen.y * true.x),
     )
     return outputs, seen.x**2 + (harmonic * seen.y) ** 2

@@ -24,7 +24,7 @@ def _cross(levels: np.ndarray, index: int | np.integer, values: np.ndarray) -> f
 
 
 @np.errstate(all="ignore")
-def find_bandwidth(hertz: np.ndarray, response: np.ndarray) -> float:
+def three_db_bandwidth(hertz: np.ndarray, response: np.ndarray) -> float:
     """The width (Hz) between the outermost −3 dB points.
 
     They are relative to the response at zero frequency, or to the peak if a steady field is not
@@ -41,7 +41,7 @@ def find_bandwidth(hertz: np.ndarray, response: np.ndarray) -> float:
 
 
 @np.errstate(all="ignore")
-def find_margins(linear: PeriodicLoop, hertz: np.ndarray, feedback: np.ndarray) -> Margins:
+def stability_margins(linear: PeriodicLoop, hertz: np.ndarray, feedback: np.ndarray) -> Margins:
     """For the loop cut between the coil and the atoms, with the filter's beliefs as they are."""
     gain = feedback / (1 - feedback)
     levels, crossings = np.log(np.abs(gain)), []

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jaxmag.loop import diagnostics
-from jaxmag.loop.timing.grid import find_sample_period
+from jaxmag.loop.timing.grid import sample_period_of
 from jaxmag.model.model import Model
 
 from .jacobians import Outputs
@@ -63,7 +63,7 @@ def _explain_moved_clocks(model: Model, steady: SteadyLoop) -> list[str]:
         return []
     cycle = steady.plan.cycle
     clocks = {
-        "readout.sample_period": (find_sample_period(model), cycle.sample_period),
+        "readout.sample_period": (sample_period_of(model), cycle.sample_period),
         "sensor.repump_period": (model.truth.sensor.repump_period, cycle.repump_period),
     }
     return [
@@ -88,7 +88,7 @@ def _count_phases(pulses: float) -> int:
 def _explain_instability(steady: SteadyLoop) -> list[str]:
     return [
         "The loop is unstable: a disturbance grows at "
-        f"{np.real(steady.linear.list_poles()).max():.3g} /s, so it never shows this spectrum. "
+        f"{np.real(steady.linear.poles()).max():.3g} /s, so it never shows this spectrum. "
         "Lower its bandwidth, its gain or its delays."
     ]
 

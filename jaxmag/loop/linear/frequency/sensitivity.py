@@ -71,7 +71,7 @@ class SteadyLoop:
         return self.linear.solve(2 * math.pi * hertz)
 
     @np.errstate(all="ignore")
-    def find_budget(self, transfer: Transfer) -> dict[str, np.ndarray]:
+    def noise_budget(self, transfer: Transfer) -> dict[str, np.ndarray]:
         """Each source's one-sided density (T²/Hz), as the field that would look the same."""
         noise = dict(zip(SOURCES, transfer.noise, strict=True))
         port = noise.pop("white")
@@ -82,15 +82,15 @@ class SteadyLoop:
 
     def sensitivity(self, transfer: Transfer) -> np.ndarray:
         """In T/√Hz."""
-        return np.sqrt(sum(self.find_budget(transfer).values()))
+        return np.sqrt(sum(self.noise_budget(transfer).values()))
 
-    def list_frequencies(self, low: float, high: float) -> np.ndarray:
+    def frequencies(self, low: float, high: float) -> np.ndarray:
         """Evenly spaced in the logarithm, with more around each narrow resonance (Hz)."""
         first, last = (_PER_DECADE * math.log10(end) for end in (low, high))
         parts = [
             10 ** (np.arange(math.ceil(first - 1e-9), math.floor(last + 1e-9) + 1) / _PER_DECADE)
         ]
-        for pole in self.linear.list_poles() / (2 * math.pi):
+        for pole in self.linear.poles() / (2 * math.pi):
             if pole.imag > -8 * pole.real > 0:
                 offsets = -pole.real * np.sinh(np.arange(-48, 49) / 4)
                 parts.append(pole.imag + offsets[np.abs(offsets) < pole.imag / 4])
@@ -103,13 +103,13 @@ class SteadyLoop:
         """From far below the loop's slowest motion to a little beyond what is resolved."""
         top = self.highest * (3 if self.plan.cycle.sample_period is None else 1.9)
         settling_time = self.plan.repeats * self.plan.cycle.coarse.end[-1]
-        hertz = self.list_frequencies(min(top * 1e-7, 0.1, 0.1 / settling_time), top)
+        hertz = self.frequencies(min(top * 1e-7, 0.1, 0.1 / settling_time), top)
         return hertz, self.solve(hertz)
 
     @property
     def bandwidth(self) -> float:
         hertz, transfer = self.survey
-        return margins.find_bandwidth(hertz, transfer.response)
+        return margins.three_db_bandwidth(hertz, transfer.response)
 
     @property
     def shown(self) -> np.ndarray:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxmag.core.ownership import is_built_in
 from jaxmag.core.settings import copy_with
 from jaxmag.loop.closed_loop import Loop, close_loop, convert_to_arrays
-from jaxmag.loop.timing.grid import build_grid, count_whole_steps, find_sample_period
-from jaxmag.loop.timing.rates import find_rates
+from jaxmag.loop.timing.grid import build_grid, count_whole_steps, sample_period_of
+from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.loop.timing.stages import Segment
 from jaxmag.model.electronics.detector import Detector
 from jaxmag.model.estimators.hooks import is_kalman_filter
@@ -142,7 +142,7 @@ def pulse_period(quiet: Model) -> float:
 
 def _find_period(quiet: Model) -> tuple[float | None, float | None, float | None]:
     """The period of all the clocks together, if any; and those of re-pumping and of the samples."""
-    sensor, sample = quiet.truth.sensor, find_sample_period(quiet)
+    sensor, sample = quiet.truth.sensor, sample_period_of(quiet)
     span = repump = sensor.repump_period
     if sensor.pump_duty is not None:
         span = pulse = pulse_period(quiet)
@@ -167,7 +167,7 @@ def plan_cycle(quiet: Model, highest: float = 0.0) -> Cycle:
     sensor = copy_with(quiet.truth.sensor, {"repump_period": repump})
     readout = copy_with(quiet.readout, {"sample_period": sample})
     quiet = quiet.with_truth(sensor=sensor, readout=readout)
-    rates = find_rates(quiet.with_run(duration=span if repump else quiet.run.duration))
+    rates = loop_rates(quiet.with_run(duration=span if repump else quiet.run.duration))
     dt = min(rates.dt, quiet.run.dt or math.inf)
     if repump is None:  # a steady pump has no first transient
         length = sample or span or dt

@@ -55,7 +55,7 @@ class PeriodicLoop:
             product = (jacobian[:, :size] + extra * through_coil) @ product
         return product
 
-    def list_poles(self) -> np.ndarray:
+    def poles(self) -> np.ndarray:
         """Floquet exponents (1/s), with frequencies folded into ±π/T."""
         multipliers = np.linalg.eigvals(self.monodromy).astype(complex)
         return np.log(multipliers[np.abs(multipliers) > 1e-100]) / self.period

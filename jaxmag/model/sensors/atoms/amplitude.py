@@ -52,14 +52,14 @@ class ScaledModel(SpinModel[Sensor]):
         )
         return (spin[0], *self._rescale(sensor, moved, spin[0]))
 
-    def find_noise(
+    def process_noise(
         self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval
     ) -> tuple[Matrix, Matrix]:
         def widen(noise: Matrix) -> Matrix:
             rows = algebra.scale(noise, spin[0])
             return noise and ((0.0,) * (1 + len(noise)), *((0.0, *row) for row in rows))
 
-        before, after = self.inner.find_noise(
+        before, after = self.inner.process_noise(
             sensor, self._rescale(sensor, spin[1:], 1 / spin[0]), angle, interval
         )
         return widen(before), widen(after)
@@ -76,10 +76,10 @@ class ScaledModel(SpinModel[Sensor]):
     def turn(self, sensor: Sensor, spin: Vector, t: Scalar) -> Vector:
         return (0.0, *self.inner.turn(sensor, spin[1:], t))
 
-    def find_quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
-        return self.inner.find_quadratures(sensor, spin[1:], t)
+    def quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
+        return self.inner.quadratures(sensor, spin[1:], t)
 
-    def find_squeezing(self, sensor: Sensor, spin: Vector, *, turning: bool) -> Squeezing:
-        return self.inner.find_squeezing(
+    def squeezing_of(self, sensor: Sensor, spin: Vector, *, turning: bool) -> Squeezing:
+        return self.inner.squeezing_of(
             sensor, self._rescale(sensor, spin[1:], 1 / spin[0]), turning=turning
         )

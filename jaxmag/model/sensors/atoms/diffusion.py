@@ -60,7 +60,7 @@ def _half_noise(sensor: Sensor, state: Vector, t: Scalar, span: Scalar) -> Matri
     return algebra.scale(algebra.as_matrix(sensor.diffusion(state, t)), span / 2)
 
 
-def find_transition(sensor: Sensor, state: Vector, angle: Scalar, interval: Interval) -> Transition:
+def transition_of(sensor: Sensor, state: Vector, angle: Scalar, interval: Interval) -> Transition:
     known = sensor_transition(sensor, state, angle, interval)
     if known is None:
         return general_transition(sensor, state, angle, interval)
@@ -108,14 +108,14 @@ def pump_mean(sensor: Sensor) -> Vector:
     )
 
 
-def find_turn(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
+def precession_generator(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
     """∂drift/∂ω."""
     zero = jnp.zeros_like(state[0])
     slopes = algebra.jacobian(lambda w: tuple(sensor.drift(state, w[0], t)), (zero,))
     return tuple(row[0] for row in slopes)
 
 
-def find_response(sensor: Sensor, state: Vector, t: Scalar) -> tuple[Scalar, Scalar]:
+def response_and_diffusion(sensor: Sensor, state: Vector, t: Scalar) -> tuple[Scalar, Scalar]:
     """The signal's change per radian of precession, and its variance per second."""
     slopes = algebra.gradient(lambda point: sensor.signal(point, t), state)
     zero, diffusion = jnp.zeros_like(state[0]), signal_diffusion(sensor, state)
@@ -124,17 +124,19 @@ def find_response(sensor: Sensor, state: Vector, t: Scalar) -> tuple[Scalar, Sca
         if is_reset(sensor):
             variance = algebra.quadratic_form(algebra.as_matrix(sensor.uncorrelated(state)), slopes)
             diffusion += 2 * reset_rate(sensor) * variance
-    return zero + algebra.dot(slopes, find_turn(sensor, state, t)), zero + diffusion
+    return zero + algebra.dot(slopes, precession_generator(sensor, state, t)), zero + diffusion
 
 
 def _find_quadratures(sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
     """Signed so that the pumped atoms respond positively, as a control law expects."""
-    sign = jnp.where(find_response(sensor, pump_mean(sensor), 0.0)[0] < 0, -1, 1)
-    return Quadratures(sign * find_response(sensor, state, t)[0], sign * sensor.signal(state, t))
+    sign = jnp.where(response_and_diffusion(sensor, pump_mean(sensor), 0.0)[0] < 0, -1, 1)
+    return Quadratures(
+        sign * response_and_diffusion(sensor, state, t)[0], sign * sensor.signal(state, t)
+    )
 
 
 def _model_reading(sensor: Sensor, state: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
-    diffusion = find_response(sensor, state, probe.t)[1]
+    diffusion = response_and_diffusion(sensor, state, probe.t)[1]
     correction = CORRECTOR * probe.dt * probe.dt * information_rate(sensor) * diffusion
     return sensor.responsivity * jnp.sqrt(probe.exposure), sensor.efficiency / (1 + correction)
 
@@ -148,12 +150,10 @@ class DiffusingAtoms(Atoms[Sensor]):
     def precess(
         self, sensor: Sensor, state: Vector, angle: Scalar, interval: Interval, draw: Draw
     ) -> Vector:
-        size, (mean, before, after) = len(state), find_transition(sensor, state, angle, interval)
+        size, (mean, before, after) = len(state), transition_of(sensor, state, angle, interval)
         normals = draw(2 * size if before else size)
         if before:
-            mean = find_transition(
-                sensor, _kick(state, before, normals[:size]), angle, interval
-            ).mean
+            mean = transition_of(sensor, _kick(state, before, normals[:size]), angle, interval).mean
         return _kick(mean, after, normals[-size:])
 
     def measure(
@@ -162,7 +162,7 @@ class DiffusingAtoms(Atoms[Sensor]):
         slope, variance = _model_reading(sensor, state, probe)
         return state, slope * sensor.signal(state, probe.t) + jnp.sqrt(variance) * normal
 
-    def find_quadratures(self, sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
+    def quadratures(self, sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
         return _find_quadratures(sensor, state, t)
 
 
@@ -191,12 +191,12 @@ class DiffusionModel(SpinModel[Sensor]):
         )
 
     def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
-        return find_transition(sensor, spin, angle, interval).mean
+        return transition_of(sensor, spin, angle, interval).mean
 
-    def find_noise(
+    def process_noise(
         self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval
     ) -> tuple[Matrix, Matrix]:
-        return find_transition(sensor, spin, angle, interval)[1:]
+        return transition_of(sensor, spin, angle, interval)[1:]
 
     def read(self, sensor: Sensor, spin: Vector, t: Scalar) -> Scalar:
         return sensor.signal(spin, t)
@@ -205,9 +205,9 @@ class DiffusionModel(SpinModel[Sensor]):
         return _model_reading(sensor, spin, probe)
 
     def turn(self, sensor: Sensor, spin: Vector, t: Scalar) -> Vector:
-        return find_turn(sensor, spin, t)
+        return precession_generator(sensor, spin, t)
 
-    def find_quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
+    def quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
         return _find_quadratures(sensor, spin, t)
 
 
@@ -215,6 +215,8 @@ def _rotate(sensor: Sensor, state: Vector, angle: Scalar) -> Vector:
     """Precession alone, with no time passing."""
 
     def change(point: Vector, _: float) -> Vector:
-        return tuple(algebra.times(angle / _TURNS, f) for f in find_turn(sensor, point, 0.0))
+        return tuple(
+            algebra.times(angle / _TURNS, f) for f in precession_generator(sensor, point, 0.0)
+        )
 
     return jax.lax.fori_loop(0, _TURNS, lambda _, x: algebra.runge_kutta(change, x)[0], state)

@@ -30,7 +30,7 @@ from jaxmag.model.sensors.light import split_dose
 from jaxmag.model.sensors.models import Atoms, Draw, Interval, Probe, Quadratures, Squeezing
 from jaxmag.model.sensors.spin_half import SpinHalf
 
-from .moments import Moments, find_squeezing
+from .moments import Moments, squeezing_of
 
 # The largest N with and without local dephasing: a state of about 256 MB, of which a step
 # holds several copies.
@@ -214,11 +214,11 @@ class ExactAtoms(Atoms[SpinHalf]):
         mask = jnp.outer(kraus, kraus / chance) * self._fading(unseen)
         return _sandwich(self.basis, mask * along_y)
 
-    def find_quadratures(self, sensor: SpinHalf, state: Blocks, t: Scalar) -> Quadratures:
+    def quadratures(self, sensor: SpinHalf, state: Blocks, t: Scalar) -> Quadratures:
         return Quadratures(*self.moments(state)[:2])
 
-    def find_squeezing(self, sensor: SpinHalf, state: Blocks, *, turning: bool) -> Squeezing:
-        return find_squeezing(sensor.n_atoms, self.moments(state), turning=turning)
+    def squeezing_of(self, sensor: SpinHalf, state: Blocks, *, turning: bool) -> Squeezing:
+        return squeezing_of(sensor.n_atoms, self.moments(state), turning=turning)
 
     def moments(self, state: Blocks) -> Moments:
         n_atoms = self.levels.size - 1

@@ -151,7 +151,7 @@ def condition(sensor: SpinHalf, m: Moments, probe: Probe, innovation: Scalar) ->
     return _probe_dephasing(sensor, m, probe.exposure / 2)
 
 
-def find_squeezing(n_atoms: Scalar, m: Moments, *, turning: bool) -> Squeezing:
+def squeezing_of(n_atoms: Scalar, m: Moments, *, turning: bool) -> Squeezing:
     """V_Y, and ξ² = N·V_Y/⟨X⟩², which is 1 for the coherent state.
 
     For a spin that turns, ξ² takes X and Y along and across the mean spin.
@@ -179,14 +179,14 @@ class GaussianAtoms(Atoms[SpinHalf]):
         innovation = jnp.sqrt(variance) * normal
         return condition(sensor, state, probe, innovation), slope * state.y + innovation
 
-    def find_quadratures(self, sensor: SpinHalf, state: Moments, t: Scalar) -> Quadratures:
+    def quadratures(self, sensor: SpinHalf, state: Moments, t: Scalar) -> Quadratures:
         return Quadratures(state.x, state.y)
 
-    def list_means(self, state: Moments) -> Vector:
+    def means(self, state: Moments) -> Vector:
         return state.x, state.y
 
-    def find_squeezing(self, sensor: SpinHalf, state: Moments, *, turning: bool) -> Squeezing:
-        return find_squeezing(sensor.n_atoms, state, turning=turning)
+    def squeezing_of(self, sensor: SpinHalf, state: Moments, *, turning: bool) -> Squeezing:
+        return squeezing_of(sensor.n_atoms, state, turning=turning)
 
 
 class MomentModel(SpinModel[SpinHalf]):
@@ -226,8 +226,8 @@ class MomentModel(SpinModel[SpinHalf]):
     def turn(self, sensor: SpinHalf, spin: Vector, t: Scalar) -> Vector:
         return -spin[1], spin[0]
 
-    def find_quadratures(self, sensor: SpinHalf, spin: Vector, t: Scalar) -> Quadratures:
+    def quadratures(self, sensor: SpinHalf, spin: Vector, t: Scalar) -> Quadratures:
         return Quadratures(*spin[:2])
 
-    def find_squeezing(self, sensor: SpinHalf, spin: Vector, *, turning: bool) -> Squeezing:
-        return find_squeezing(sensor.n_atoms, Moments(*spin), turning=turning)
+    def squeezing_of(self, sensor: SpinHalf, spin: Vector, *, turning: bool) -> Squeezing:
+        return squeezing_of(sensor.n_atoms, Moments(*spin), turning=turning)

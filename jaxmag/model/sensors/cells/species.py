@@ -19,7 +19,7 @@ _RATIOS = {
 } | {name: isotope.gyromagnetic_ratio * _PER_NANOTESLA for name, isotope in ISOTOPES.items()}
 
 
-def find_gyromagnetic_ratio(species: object) -> float:
+def gyromagnetic_ratio_of(species: object) -> float:
     """|γ| in rad/(s·T). Case and the hyphen do not matter."""
     names = {name.replace("-", "").lower(): name for name in _RATIOS}
     name = names.get(str(species).replace("-", "").lower(), species)

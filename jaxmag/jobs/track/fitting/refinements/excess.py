@@ -42,7 +42,7 @@ def residual_excess(residual: Regression, line: Line) -> Excess:
         lever = age - np.average(age, weights=power)
         return max(ratio(power), ratio(power * lever**2))
 
-    return Excess(*map(largest_ratio, line.find_phasor(residual.k)))
+    return Excess(*map(largest_ratio, line.phasor_at(residual.k)))
 
 
 def _broad_level(white: np.ndarray) -> float:
@@ -57,7 +57,7 @@ def broad_excess(residual: Regression, line: Line) -> float:
     left = np.append(line.starts[1:], len(residual.k))[shot] - residual.k
     from_nearer_end = np.minimum(age, left)
     taper = np.sin(np.pi / 2 * np.minimum(from_nearer_end / _RAMP, 1)) ** 2
-    slope = residual.whiten(line.find_phasor(residual.k)[0]) * taper
+    slope = residual.whiten(line.phasor_at(residual.k)[0]) * taper
     mixed = residual.whiten(residual.values) * slope / np.sqrt(np.mean(slope**2))
     level = min(_broad_level(mixed), float(np.mean(mixed**2)))
     error = _relative_error(slope**2) / math.log(2)  # a median is less efficient than a mean

@@ -147,7 +147,7 @@ def has_beats(amplitude: Trial) -> bool:
 
 def is_modulation(regression: Regression, lines: Sequence[Line]) -> bool:
     """Whether they are one line's sidebands: its phase swings, but its amplitude does not beat."""
-    phasors = [np.array(line.find_phasor(regression.k)) for line in lines]
+    phasors = [np.array(line.phasor_at(regression.k)) for line in lines]
     real, imaginary = np.sum(phasors, axis=0)
     strongest = max(phasors, key=lambda phasor: np.sum(phasor**2))
     # The phase of their sum, under the envelope of the strongest.

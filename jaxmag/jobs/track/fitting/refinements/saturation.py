@@ -75,7 +75,7 @@ def third_harmonic(residual: Regression, line: Line) -> complex:
     A response u − εu³ turns A sin θ into A(1 − 3h) sin θ + Ah sin 3θ, with h = εA²/4. This is h,
     which a filter after the saturation may turn in phase.
     """
-    real, imaginary = line.find_phasor(residual.k)
+    real, imaginary = line.phasor_at(residual.k)
     phasor = real + 1j * imaginary
     largest = np.abs(phasor[residual.present]).max()
     cube = largest * (phasor / largest) ** 3

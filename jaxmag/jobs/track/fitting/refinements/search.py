@@ -109,7 +109,7 @@ def find_peak(
                 angles = angles[inside]
                 powers = powers[inside]
             if angles.size:
-                strengths = powers * regression.noise.find_power(angles)
+                strengths = powers * regression.noise.power_at(angles)
                 best = int(np.argmax(strengths))
                 peaks.append(Peak(strengths[best], float(angles[best]), decay, start))
     return max(peaks, default=None)
@@ -135,5 +135,5 @@ def initial_line(regression: Regression, peak: Peak, starts: np.ndarray) -> Line
         energies = np.bincount(shot, wave * wave, count)
         return np.bincount(shot, wave * white, count) / (energies + 1e-300)
 
-    cos, sin = unit.find_phasor(regression.k)
+    cos, sin = unit.phasor_at(regression.k)
     return unit.replace(sine=projections(sin), cosine=projections(cos))

@@ -34,7 +34,7 @@ def is_in_noise(residual: Regression, line: Line) -> bool:
     """Whether the noise has a band at the line that fades, as a coil's does not."""
     noise = residual.noise
     early, late = np.array_split(residual.values[residual.present], 2)
-    banded = noise.find_power(line.angle.mean()) > _BAND * noise.median_power
+    banded = noise.power_at(line.angle.mean()) > _BAND * noise.median_power
     return bool(banded and np.var(early) > _FADING * np.var(late))
 
 
@@ -108,7 +108,7 @@ def start_earlier(regression: Regression, line: Line) -> Line | None:
     # What the wander adds to the angle at the start. The line is continued backwards at that rate.
     turn = np.diff(splines.evaluate(line.wander, line.wander_span, np.arange(2.0)))[0]
     lead = np.arange(start) - start
-    before = complex(*line.find_phasor(np.array(start))) * np.exp(1j * (line.angle + turn) * lead)
+    before = complex(*line.phasor_at(np.array(start))) * np.exp(1j * (line.angle + turn) * lead)
     early = Regression(regression.values[:start], regression.noise)
     gains = early.whiten(early.values) ** 2 - early.whiten(early.values - before.imag) ** 2
     totals = np.cumsum(gains[::-1])

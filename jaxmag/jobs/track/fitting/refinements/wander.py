@@ -176,7 +176,7 @@ def fit_amplitude(
 ) -> Trial:
     """A free complex amplitude of a carrier, as two splines of up to `most` intervals."""
     _, age = carrier.locate(regression.k)
-    real, imaginary = carrier.find_phasor(regression.k)
+    real, imaginary = carrier.phasor_at(regression.k)
     within = age <= span
     quadratures = [imaginary * within, real * within]
     return regression.try_splines(age, quadratures, span, most, finest=finest)
@@ -235,7 +235,7 @@ def follow_phase(regression: Regression, line: Line, trial: Trial) -> Line:
     phasors = real + 1j * imaginary
 
     power = float(np.sum(line.sine**2 + line.cosine**2))
-    noise = math.sqrt(4 * regression.noise.find_power(line.angle.mean()) / (power * spacing))
+    noise = math.sqrt(4 * regression.noise.power_at(line.angle.mean()) / (power * spacing))
     # The spline averages over four of these points, which halves their noise.
     phases, step_variance = _unwrap(phasors, noise / 2)
     q = step_variance / spacing**3

@@ -50,9 +50,9 @@ class Noise:
     @property
     def median_power(self) -> float:
         """Over all frequencies, so that a narrow band does not count."""
-        return float(np.median(self.find_power(np.linspace(0, np.pi, 256))))
+        return float(np.median(self.power_at(np.linspace(0, np.pi, 256))))
 
-    def find_power(self, angle: np.ndarray) -> np.ndarray:
+    def power_at(self, angle: np.ndarray) -> np.ndarray:
         """The variance of the white noise that has its density at these angles a sample."""
         return np.abs(np.polyval(self.taps[-1], np.exp(1j * angle))) ** -2.0
 

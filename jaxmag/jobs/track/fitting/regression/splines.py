@@ -7,12 +7,12 @@ not SciPy's, because a filter evaluates them inside a traced program too.
 import numpy as np
 
 from jaxmag.core.numerics.algebra import Batched
-from jaxmag.core.numerics.arrays import choose_module
+from jaxmag.core.numerics.arrays import array_module
 
 
 def _locate(size: int, span: float, x: Batched) -> tuple[Batched, list[Batched]]:
     """The first of the four coefficients that count at each x, and their weights."""
-    xp = choose_module(x)
+    xp = array_module(x)
     intervals = size - 3
     place = xp.clip(x / span, 0, 1) * intervals
     first = xp.minimum(xp.floor(place), intervals - 1)
@@ -26,7 +26,7 @@ def evaluate(coefficients: np.ndarray, span: float, x: Batched) -> Batched:
     if len(coefficients) == 1:
         return coefficients[0] + 0 * x
     first, weights = _locate(len(coefficients), span, x)
-    table = choose_module(x).asarray(coefficients)
+    table = array_module(x).asarray(coefficients)
     return sum(table[first + i] * weight for i, weight in enumerate(weights))
 
 

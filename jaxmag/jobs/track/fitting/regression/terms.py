@@ -9,7 +9,7 @@ from typing import ClassVar, Self, TypeAlias
 import numpy as np
 
 from jaxmag.core.numerics.algebra import Batched
-from jaxmag.core.numerics.arrays import choose_module
+from jaxmag.core.numerics.arrays import array_module
 
 from . import splines
 
@@ -37,7 +37,7 @@ def _modulate(
 
 
 def _shot_and_age(starts: np.ndarray, k: Batched) -> tuple[Batched, Batched]:
-    xp = choose_module(k)
+    xp = array_module(k)
     if len(starts) == 1:
         shot = 0
     elif xp is np:
@@ -48,7 +48,7 @@ def _shot_and_age(starts: np.ndarray, k: Batched) -> tuple[Batched, Batched]:
 
 
 def _fade(rate: float, age: Batched) -> Batched:
-    xp = choose_module(age)
+    xp = array_module(age)
     return xp.exp(xp.minimum(-rate * age, _LARGEST_GROWTH))
 
 
@@ -128,21 +128,21 @@ class Line(Term):
 
     def _turn(self, k: Batched) -> tuple[Batched, Batched, Pair, Pair]:
         """The shot, the age, exp(iθ), and the phasor without its envelope."""
-        xp = choose_module(k)
+        xp = array_module(k)
         shot, age = self.locate(k)
         angle, sine, cosine = (xp.asarray(x)[shot] for x in (self.angle, self.sine, self.cosine))
         theta = angle * age + splines.evaluate(self.wander, self.wander_span, age)
         unit = xp.cos(theta), xp.sin(theta)
         return shot, age, unit, _multiply((sine, cosine), unit)
 
-    def find_phasor(self, k: Batched) -> Pair:
+    def phasor_at(self, k: Batched) -> Pair:
         """Its imaginary part is the value, and its real part the value's change per radian."""
         _, age, _, (real, imaginary) = self._turn(k)
         envelope = self.envelope(age)
         return envelope * real, envelope * imaginary
 
     def value(self, k: Batched) -> Batched:
-        return self.find_phasor(k)[1]
+        return self.phasor_at(k)[1]
 
     def differentiate(self, k: np.ndarray) -> Slopes:
         shot, age, (cos, sin), (real, imaginary) = self._turn(k)
@@ -211,7 +211,7 @@ class Comb(Term):
 
     def waves(self, k: Batched) -> Iterator[Pair]:
         """Each harmonic's cosine and sine. A product with the last one's is cheaper than either."""
-        xp = choose_module(k)
+        xp = array_module(k)
         k = k - self.start
         theta = self.angle[0] * (k - self.span / 2) + splines.evaluate(self.drift, self.span, k)
         wave = (1.0, 0.0)
