@@ -3,7 +3,7 @@ site_description: Design, simulate and analyse an atomic magnetometer
 strict: true
 exclude_docs: tools/
 hooks: [docs/tools/pages.py, docs/tools/typesetting.py]
-watch: [README.md, jaxmag, notebooks]
+watch: [README.md, CONTRIBUTING.md, jaxmag, notebooks]
 extra_css: [style.css]
 
 validation:
@@ -95,3 +95,4 @@ nav:
       - files.md
       - upgrading.md
       - architecture.md
+      - CONTRIBUTING.md

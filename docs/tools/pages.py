@@ -1,7 +1,7 @@
 """A MkDocs hook for the pages that have no file in docs/.
 
-They are the README, the notebooks with their stored figures, and the API reference. That has one
-page for each table of names in python.md.
+They are the README, the guide for contributors, the notebooks with their stored figures, and the
+API reference. That has one page for each table of names in python.md.
 """
 
 import re
@@ -36,9 +36,13 @@ def _list_notebooks():
 
 
 def on_files(files, config):
-    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    sources = {"index.md": "README.md", "CONTRIBUTING.md": "CONTRIBUTING.md"}
+    top = [
+        (page, (ROOT / source).read_text("utf-8").replace("](docs/", "]("))
+        for page, source in sources.items()
+    ]
     beside = [(name, (ROOT / name).read_bytes()) for name in ("LICENSE", "CITATION.cff")]
-    for path, content in (("index.md", readme), *beside, *_list_reference(), *_list_notebooks()):
+    for path, content in (*top, *beside, *_list_reference(), *_list_notebooks()):
         files.append(File.generated(config, path, content=content))
 
 
@@ -47,4 +51,5 @@ def on_page_markdown(markdown, page, **_):
         markdown = _NAME.sub(r"| [`\1`][jaxmag.\1] |", markdown)
     if page.file.src_uri.startswith("notebooks/"):
         return markdown
+    markdown = markdown.replace("](../CONTRIBUTING.md", "](CONTRIBUTING.md")
     return re.sub(r"\]\((?:\.\./)?(notebooks/[\w-]+)\.ipynb\)", r"](\1.md)", markdown)

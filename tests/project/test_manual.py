@@ -16,7 +16,7 @@ from helpers import local_cluster
 from jaxmag.model.settings.kinds import built_in_kinds
 from places import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 RUNNER, TABLES = (
     runpy.run_path(ROOT / f"docs/tools/{name}.py") for name in ("run_notebooks", "settings_tables")
 )
