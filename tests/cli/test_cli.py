@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
+from drawn import assert_drawn
 from helpers import rough_decay
 from jaxmag.cli import commands
 
@@ -151,7 +152,8 @@ def test_sweep_and_tune(cli):
     assert jm.load_experiment("tune-ou-mismatched/experiment.toml")[
         "filter.field.q"
     ] == pytest.approx(8e5)
-    assert len(jm.plot(jm.load_result("tune-ou-mismatched/result.nc")).axes) == 3
+    saved = jm.load_result("tune-ou-mismatched/result.nc")
+    assert_drawn(jm.plot(saved), saved["objective"])
 
 
 @pytest.mark.slow

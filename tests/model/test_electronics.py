@@ -14,9 +14,7 @@ from jaxmag.model.controllers.lqr import LQR
 from jaxmag.model.electronics.block import Pole, StateSpace
 from jaxmag.model.electronics.coil import Coil
 from jaxmag.model.electronics.detector import Detector
-from jaxmag.model.fields.hooks import as_truth
 from jaxmag.model.model import resolve
-from jaxmag.model.sensors.hooks import running_sensor, sensor_warnings
 from jaxmag.model.settings.paths import all_settings
 from riccati import continuous_variance, sampled_variance
 
@@ -63,9 +61,11 @@ def test_a_block_follows_the_matrix_exponential_at_any_stiffness():
 
 @pytest.mark.parametrize("decades", [1, 2, 4, 8])
 def test_the_detectors_poles_add_up_to_one_over_f(decades):
-    poles = as_truth(
-        Detector(flicker_corner=700.0, flicker_decades=decades), 1.0, 0.6, sampled=False
-    ).poles
+    poles = (
+        Detector(flicker_corner=700.0, flicker_decades=decades)
+        .as_block(1.0, 0.6, sampled=False)
+        .poles
+    )
     omega = 700 * np.logspace(-decades, 1, 200)
     density = sum(pole.density / (pole.rate**2 + omega**2) for pole in poles)
     np.testing.assert_allclose(density, 0.6 * 700 / omega, 0.1)
@@ -149,7 +149,7 @@ def test_a_known_slow_coil_leaves_the_error_unchanged_and_its_limit_is_reported(
 
 
 def test_a_coil_scales_its_command_before_the_limit_cuts_it():
-    driver = running_sensor(Coil(limit=10.0, scale=4.0))
+    driver = Coil(limit=10.0, scale=4.0).as_driver()
     commands = jnp.array([1.0, 5.0, -20.0])
     np.testing.assert_allclose(driver.drive((), (commands, 0.5))[1], [2, 5, -5])
     np.testing.assert_allclose(driver.command_for(commands), [0.25, 1.25, -2.5])
@@ -325,5 +325,5 @@ def test_bad_settings_are_named(name, value):
 
 
 def test_a_mains_frequency_in_hertz_is_warned_of():
-    (note,) = sensor_warnings(Detector(hum=1.0, mains=60.0), "readout")
+    (note,) = Detector(hum=1.0, mains=60.0).warnings("readout")
     assert "376.99" in note

@@ -176,6 +176,14 @@ def test_impossible_ensembles_are_refused(changes, message):
 
 @pytest.mark.slow
 def test_state_is_drawn_for_exact_runs_alone():
-    assert len(jm.plot_state(EXACT).axes) == 3
+    pumped, final = (ax.collections[0].get_array() for ax in jm.plot_state(EXACT).axes[:2])
+    polar = np.linspace(0, np.pi, 121)[:, None]
+    azimuth = np.linspace(-np.pi, np.pi, 241)
+    n_atoms = EXACT["sensor.n_atoms"]
+    overlap = (1 + np.sin(polar) * np.cos(azimuth)) / 2  # of one atom, with the state along x
+    np.testing.assert_allclose(pumped, (n_atoms + 1) / (4 * np.pi) * overlap**n_atoms, atol=1e-9)
+    total = np.trapezoid(np.trapezoid(final * np.sin(polar), azimuth), polar[:, 0])
+    assert total == pytest.approx(1, abs=1e-3)
+    assert not np.allclose(final, pumped, atol=1e-3)
     with pytest.raises(ValueError, match="exact"):
         jm.plot_state(jm.preset("ou"))

@@ -13,6 +13,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
 
 import jaxmag as jm
+from drawn import assert_drawn
 from helpers import mean_ratio, with_every_trajectory
 from places import ROOT
 
@@ -31,7 +32,7 @@ X = 1e13**0.5 / 2
 
 
 def test_the_manuals_examples_are_short():
-    assert len(BLOCKS) == 4
+    assert len(BLOCKS) == 5
     assert max(block.count("\n") for block in BLOCKS) < 40
 
 
@@ -83,7 +84,7 @@ def test_spin_half_through_the_general_base_is_the_built_in_one(changes):
     allowed = 0.01 * b.late_amse + 3 * np.hypot(a.late_amse_stderr, b.late_amse_stderr)
     assert abs(a.late_amse - b.late_amse) < allowed
     assert not {"squeezing", "quantum_limit", "spin_y_variance"} & set(a)
-    assert len(jm.plot(a).axes) == 2
+    assert_drawn(jm.plot(a), a.amse**0.5)
 
 
 @pytest.mark.slow
@@ -153,7 +154,7 @@ def test_an_observer_has_the_error_of_its_lyapunov_equation(bandwidth):
     steady = solve_continuous_lyapunov(a, -np.outer(gain, gain) / 4e5 - np.diag([0, 1e6]))[1, 1]
     assert abs(result.late_amse - steady) < 0.01 * steady + 3 * result.late_amse_stderr
     assert not {"filter_variance", "error_ratio", "squeezing_estimate"} & set(result)
-    assert len(jm.plot(result).axes) == 3
+    assert_drawn(jm.plot(result), result.amse**0.5)
 
 
 class Integrating(jm.Controller):
@@ -221,7 +222,7 @@ def test_own_parts_are_swept_tuned_and_tracked():
     experiment = BASE.replace(ALL_OWN | sampled)
     grid = jm.sweep(experiment, {"filter.bandwidth": np.geomspace(5e5, 2e6, 9)})
     assert grid["filter.bandwidth"].units == "1/s"
-    assert len(jm.plot(grid).axes) == 1
+    assert_drawn(jm.plot(grid), grid.late_amse**0.5)
     tuned = jm.tune(experiment, ["filter.bandwidth"])
     assert tuned.experiment["filter.bandwidth"] == pytest.approx(
         float(grid.late_amse.idxmin()), rel=0.2
@@ -230,7 +231,7 @@ def test_own_parts_are_swept_tuned_and_tracked():
     tracked = jm.track(result, jm.load_experiment(result))
     np.testing.assert_allclose(tracked.omega_estimate, result.recorded_estimate, atol=1e-8)
     assert set(tracked) == {"omega_estimate", "field_estimate"}
-    assert len(jm.plot(tracked).axes) == 1
+    assert_drawn(jm.plot(tracked), tracked.omega_estimate)
     fed = jm.Tracker(experiment).feed(result.photocurrent, result.recorded_control)
     np.testing.assert_allclose(fed.omega_estimate, result.recorded_estimate, atol=1e-8)
 

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 
 import jaxmag as jm
+from drawn import assert_drawn
 from helpers import mean_ratio, with_every_trajectory
 from hyperfine import Atom
 from jaxmag.loop.timing.grid import count_steps
@@ -53,7 +54,7 @@ def test_reference_values(name, changes, expected):
     assert (
         ("squeezing" in result) == ("quantum_limit" in result) == (name in ("pumped", "bell-bloom"))
     )
-    assert len(jm.plot(result).axes) == 2 + ("squeezing" in result)
+    assert_drawn(jm.plot(result), result.amse**0.5)
 
 
 @pytest.mark.slow

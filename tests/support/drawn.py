@@ -42,3 +42,17 @@ def assert_right_axis(ax, label, scale):
     (right,) = ax.child_axes
     assert right.get_ylabel() == label
     np.testing.assert_allclose(right.get_ylim(), scale * np.array(ax.get_ylim()))
+
+
+def assert_drawn(figure, values):
+    """Some line or map of the figure shows these values, in any unit."""
+    shown = [line.get_ydata() for ax in figure.axes for line in ax.lines]
+    maps = [mesh.get_array() for ax in figure.axes for mesh in ax.collections]
+    shown += [np.ma.filled(mesh, np.nan).T for mesh in maps if mesh is not None]
+
+    def normalise(array):
+        array = np.asarray(array, float)
+        return array / (np.nanmax(np.abs(array)) or 1.0)
+
+    alike = [normalise(array) for array in shown if np.shape(array) == np.shape(values)]
+    assert any(np.allclose(array, normalise(values), equal_nan=True) for array in alike)

@@ -18,6 +18,7 @@ from jaxmag.core.messages import quote
 from jaxmag.core.ownership import has_users_parts
 from jaxmag.core.version import __version__
 from jaxmag.jobs.results.datasets import frequency_origin
+from jaxmag.loop.timing.stages import count_stages
 
 from .guard import Faults, Guard
 from .program import Output
@@ -120,49 +121,60 @@ def _count_operations(scope: Scope, live: dict[Node, int], turns: int) -> collec
         if isinstance(step, Scope):
             counts += {name: turns * n for name, n in _count_operations(step, live, 1).items()}
         elif step in live and step.op != "source":
-            costly = (
-                {"div": "divisions", "sqrt": "roots"}.get(step.op)
-                if step.dtype.kind == "f"
-                else None
-            )
             counts["operations"] += 1
-            counts[
-                costly or ("calls to libm" if calls_library(step) or "exp" in step.op else "")
-            ] += 1
+            counts[_cost_class(step)] += 1
     return counts
 
 
-def write_source(guard: Guard, settings: Mapping[str, object], *, single: bool) -> Source:
+def _cost_class(node: Node) -> str:
+    is_float = node.dtype.kind == "f"
+    if is_float and node.op == "div":
+        return "divisions"
+    if is_float and node.op == "sqrt":
+        return "roots"
+    return "calls to libm" if calls_library(node) or "exp" in node.op else "cheap"
+
+
+def _write_step(guard: Guard, syntax: Syntax) -> tuple[str, collections.Counter[str]]:
+    """The body of `jaxmag_step`, and its operations by class."""
     program = guard.program
-    start = guard.start
-    syntax = Syntax(single=single)
     graph = Graph(finite=not has_users_parts(program.model))
-    traced, _ = trace(guard.step, start, np.int64(0), np.float64(0))
+    traced, _ = trace(guard.step, guard.start, np.int64(0), np.float64(0))
     scope = Scope(1)  # apart from the constants, so that no long array is taken for a table
-    old = name_inputs(graph, scope, start, "state->x[{}]")
-    inputs = [
-        np.asarray(graph.source(name, kind, scope))
-        for name, kind in (("state->count", INT), ("sample", DOUBLE))
+    old = name_inputs(graph, scope, guard.start, "state->x[{}]")
+    count = np.asarray(graph.source("state->count", INT, scope))
+    sample = np.asarray(graph.source("sample", DOUBLE, scope))
+    results = translate(traced, [*old, count, sample], graph, scope, lanes=False)
+
+    states = zip(flatten(old), flatten(results[: len(old)]), strict=True)
+    stores = [
+        Store(f"state->x[{place}]", new, varying=False)
+        for place, (was, new) in enumerate(states)
+        if new is not was
     ]
-    results = translate(traced, [*old, *inputs], graph, scope, lanes=False)
-    pairs = enumerate(zip(flatten(old), flatten(results[: len(old)]), strict=True))
-    stores = [Store(f"state->x[{k}]", new, False) for k, (was, new) in pairs if new is not was]
-    names = [*(f"output.{name}" for name in Output._fields), *Faults._fields]
-    stores += [
-        Store(name, node, False)
-        for name, node in zip(names, flatten(results[len(old) :]), strict=True)
-    ]
+    targets = [*(f"output.{name}" for name in Output._fields), *Faults._fields]
+    outputs = zip(targets, flatten(results[len(old) :]), strict=True)
+    stores += [Store(target, node, varying=False) for target, node in outputs]
+
     scope.steps[:0] = graph.root.steps
     writer = Writer(syntax, scope, [store.value for store in stores])
     if any(node.op == "erf_inv" for node in writer.uses):
         raise Unsupported("the operation 'erf_inv', which libm lacks")
     writer.write_steps(scope.steps, stores)
-    counts = _count_operations(scope, writer.uses, 2 * int(program.filter.steps) + 1)
-    values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(start)])
+    stages = count_stages(int(program.filter.steps))
+    return writer.finish(), _count_operations(scope, writer.uses, stages)
+
+
+def write_source(guard: Guard, settings: Mapping[str, object], *, single: bool) -> Source:
+    program = guard.program
+    syntax = Syntax(single=single)
+    step, counts = _write_step(guard, syntax)
+    values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(guard.start)])
+    words = math.ceil(len(values) / 2) if single else len(values)  # of eight bytes
     cost = (
         f"{counts['operations']} operations (divisions: {counts['divisions']}, roots: "
         f"{counts['roots']}, calls to libm: {counts['calls to libm']}) on a state of "
-        f"{_COUNTERS + 8 * math.ceil(len(values) / (2 if single else 1))} bytes"
+        f"{_COUNTERS + 8 * words} bytes"
     )
     listing = (f" * {_as_comment(f'{name} = {quote(value)}')}" for name, value in settings.items())
     header = _HEADER.format(
@@ -176,6 +188,4 @@ def write_source(guard: Guard, settings: Mapping[str, object], *, single: bool) 
         size=len(values),
     )
     first = "\n".join(f"    state->x[{k}] = {syntax.literal(x)};" for k, x in enumerate(values))
-    return Source(
-        header, _SOURCE.format(version=__version__, start=first, step=writer.finish()), cost
-    )
+    return Source(header, _SOURCE.format(version=__version__, start=first, step=step), cost)

@@ -1,6 +1,7 @@
 """The filter on one block of samples, as `track`, `Tracker` and firmware all run it."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -31,7 +32,8 @@ from jaxmag.model.sensors.hooks import follows_bias
 from .fitting.model import FrontEnd, RecordModel
 from .fitting.regression.noise import Noise
 
-BLOCK = 16384
+BLOCK = 16384  # samples in a call, so that one compilation serves any record
+SAME_PERIOD = 1e-3  # relative; clocks that differ by less are taken for one
 _WORTH_A_KERNEL = 200_000  # steps
 _MOST_STEPS_IN_A_SAMPLE = 10**5
 _SCAN = Scan(filter_step, lanes=None, rows_in_a_call=BLOCK, on_xla=compile_cached(filter_block))
@@ -63,38 +65,42 @@ def prepare_filter(model: Model) -> RecordFilter:
             f"take {steps:,} steps, and the limit is {_MOST_STEPS_IN_A_SAMPLE:,}. Check the "
             "record's time unit, or let `fit` find the rates."
         )
-    record_filter = make_record_filter(model, period, steps)
-    return copy_with(
-        record_filter,
-        {
-            "unrolled": steps == 1
-            and model.truth.sensor.repump_period is None
-            and not follows_template(model)
-        },
-    )
+    is_usual = steps == 1 and model.truth.sensor.repump_period is None
+    unrolled = is_usual and not follows_template(model)
+    return copy_with(make_record_filter(model, period, steps), {"unrolled": unrolled})
 
 
 def front_end_of(model: Model) -> FrontEnd | None:
-    """A fitted model, joined to the experiment's own frequency, decay, amplitude and noise."""
-    if (readout := model.readout).fitted_model is None:
+    """A fitted model, joined to the settings' own frequency, decay, amplitude and noise."""
+    readout = model.readout
+    if readout.fitted_model is None:
         return None
-    sensor = model.belief.sensor
-    fitted, period = RecordModel.from_text(readout.fitted_model), readout.sample_period or math.nan
-    if not math.isclose(fitted.period, period, rel_tol=1e-3):
+    fitted = RecordModel.from_text(readout.fitted_model)
+    period = readout.sample_period or math.nan
+    if not math.isclose(fitted.period, period, rel_tol=SAME_PERIOD):
         raise ValueError(
             f"readout.fitted_model is for samples {fitted.period:g} s apart, not {period:g} s. "
             "Unset it, or fit this record."
         )
-    gain, half = readout.gain or 1.0, model.belief.field.larmor * period / 2
-    decay, line = sensor.kappa_loc * period, fitted.signal
-    size = gain * sensor.efficiency * sensor.n_atoms * sensor.measurement_strength**0.5
-    size *= np.sinc(half / np.pi) * np.exp(1j * ((readout.phase or 0.0) + half) - decay / 2)
-    phasor = size * (line.sine + 1j * line.cosine)
+    sensor = model.belief.sensor
+    gain = readout.gain or 1.0
+    half_turn = model.belief.field.larmor * period / 2
+    decay = sensor.kappa_loc * period
+    amplitude = gain * sensor.efficiency * sensor.n_atoms * sensor.measurement_strength**0.5
+    # A sample is the mean over its period: it is a little smaller, and belongs to its middle.
+    at_middle = np.exp(1j * ((readout.phase or 0.0) + half_turn) - decay / 2)
+    amplitude *= np.sinc(half_turn / np.pi) * at_middle
+    line = fitted.signal
+    phasor = amplitude * (line.sine + 1j * line.cosine)
     line = line.replace(
-        sine=phasor.real, cosine=phasor.imag, angle=line.angle + 2 * half, decay=line.decay + decay
+        sine=phasor.real,
+        cosine=phasor.imag,
+        angle=line.angle + 2 * half_turn,
+        decay=line.decay + decay,
     )
-    scale = gain * math.sqrt(sensor.efficiency / period * np.prod(1 - fitted.reflections**2))
-    return FrontEnd(line, fitted.background, Noise(fitted.reflections, scale), fitted.excluded)
+    unpredictable = np.prod(1 - fitted.reflections**2)  # share of the noise's variance
+    noise = Noise(fitted.reflections, gain * math.sqrt(sensor.efficiency / period * unpredictable))
+    return FrontEnd(line, fitted.background, noise, fitted.excluded)
 
 
 class Block(NamedTuple):
@@ -113,26 +119,33 @@ def make_block(
     earlier: np.ndarray | None = None,
 ) -> Block:
     """Samples number first, first + 1, …, padded to `size`. Whitening needs a few `earlier`."""
-    period, index = model.readout.sample_period or math.nan, first + np.arange(len(values))
+    period = record_period(model)
+    index = first + np.arange(len(values))
     schedule = probe_schedule(model.truth.sensor, period)
-    command = np.zeros_like(values) if control is None else control
-    marks = schedule.mark((index + 0.5) * period, max(first - 0.5, 0.5) * period)
-    samples, log_scale = Samples(index * period, values, command, *marks, index >= 0), 0.0
-    if (front := front_end_of(model)) and follows_template(model):
-        offset, earlier = (
-            model.readout.offset or 0.0,
-            np.zeros(0) if earlier is None else earlier,
-        )
-        found = front.condition(first, values - offset, earlier - offset)
-        samples = samples._replace(
-            value=found.value, pump=found.restart, phasor=(found.real, found.imaginary)
-        )
-        log_scale = found.log_scale
+    middles = (index + 0.5) * period
+    middle_before = max(first - 0.5, 0.5) * period  # the very first sample starts with no pumping
+    pump, probing = schedule.mark(middles, middle_before)
+    samples = Samples(
+        start=index * period,
+        value=values,
+        command=np.zeros_like(values) if control is None else control,
+        pump=pump,
+        probing=probing,
+        real=np.ones(len(values), bool),
+    )
+    log_scale = 0.0
+    front = front_end_of(model)
+    if front and follows_template(model):
+        offset = model.readout.offset or 0.0
+        earlier = np.zeros(0) if earlier is None else earlier
+        whitened = front.condition(first, values - offset, earlier - offset)
+        phasor = (whitened.real, whitened.imaginary)
+        samples = samples._replace(value=whitened.value, pump=whitened.restart, phasor=phasor)
+        log_scale = whitened.log_scale
     elif front:
         samples = samples._replace(value=front.clean(index, values))
-    return Block(
-        jax.tree.map(lambda column: np.pad(column, (0, size - len(values))), samples), log_scale
-    )
+    padding = size - len(values)
+    return Block(jax.tree.map(lambda column: np.pad(column, (0, padding)), samples), log_scale)
 
 
 def drop_padding(samples: Samples) -> Samples:
@@ -141,13 +154,13 @@ def drop_padding(samples: Samples) -> Samples:
 
 
 def assign_backend(
-    record_filter: RecordFilter, samples: Samples, wanted: str, count: int
+    record_filter: RecordFilter, example: Callable[[], Samples], wanted: str, count: int
 ) -> Backend:
-    """For `count` samples like these, on which a user's equations are tried."""
+    """For `count` samples like the example's, on which a user's equations are tried."""
     return choose_backend(
         _SCAN,
         wanted,
-        lambda: (record_filter, _start_filter(record_filter), samples),
+        lambda: (record_filter, _start_filter(record_filter), example()),
         repays=count * int(record_filter.steps) >= _WORTH_A_KERNEL,
     )
 
@@ -185,8 +198,8 @@ def unseen_variance(model: Model) -> float:
 def extract_estimates(
     model: Model, output: FilterOutput, present: np.ndarray
 ) -> dict[str, np.ndarray]:
-    shift = larmor_shift(model)
-    size, found = len(present), {"omega_estimate": output.omega[: len(present)] + shift}
+    size = len(present)
+    found = {"omega_estimate": output.omega[:size] + larmor_shift(model)}
     if output.variance is not None:
         found["filter_variance"] = output.variance[:size] + unseen_variance(model)
     if output.innovation is not None:
@@ -200,11 +213,12 @@ def output_names(record_filter: RecordFilter) -> list[str]:
     estimator = record_filter.filter
     if estimator.gives_innovations:
         return ["omega_estimate", "filter_variance", "innovation"]
-    return [
-        "omega_estimate",
-        *["filter_variance"] * (estimator.omega_variance(estimator.init()) is not None),
-        *["locked"] * estimator.detects_lock,
-    ]
+    names = ["omega_estimate"]
+    if estimator.omega_variance(estimator.init()) is not None:
+        names.append("filter_variance")
+    if estimator.detects_lock:
+        names.append("locked")
+    return names
 
 
 def present_samples(samples: Samples) -> np.ndarray:

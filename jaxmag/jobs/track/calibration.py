@@ -59,7 +59,8 @@ def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
     is_pulsed = belief.pump_duty is not None
     if is_pulsed or not drives_coil(experiment.control):  # then it is mostly signal
         angle = belief.harmonic * experiment["filter.field.larmor"] * period
-        if local := fit_piecewise(values[:MOST_SAMPLES], angle):
+        local = fit_piecewise(values[:MOST_SAMPLES], angle)
+        if local:
             offset = local.offset
             noise = local.noise
             phase = _spin_phase(belief, local)

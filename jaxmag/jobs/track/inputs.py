@@ -12,6 +12,8 @@ from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.records.clocks.coordinate import seconds_of, states_unit
 from jaxmag.records.clocks.sampling import NOT_A_RECORD, place_on_clock
 
+from .blocks import SAME_PERIOD
+
 Series: TypeAlias = ArrayLike | Sequence[float] | xr.DataArray
 
 
@@ -65,6 +67,14 @@ def _check_pace(control: Series, times: np.ndarray, period: float) -> None:
         )
 
 
+def _tidy_period(measured: float, stated: float | None) -> float:
+    """A period that differs by rounding alone is the same one, and its exact value matters."""
+    for candidate in (stated, float(f"{measured:.9g}")):
+        if candidate and abs(candidate / measured - 1) < 1e-10:
+            return candidate
+    return measured
+
+
 def resample_evenly(
     record: xr.DataArray, control: Series | None, experiment: Experiment
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float]:
@@ -75,21 +85,21 @@ def resample_evenly(
         values = np.where(np.isinf(values), np.nan, values)
     start, period, index = place_on_clock(times, np.isfinite(values).sum())
     stated = experiment.readout.sample_period
-    if stated is not None and abs(stated / period - 1) > 1e-3:
+    if stated is not None and abs(stated / period - 1) > SAME_PERIOD:
         raise ValueError(
             f"readout.sample_period = {stated:g} s, but the record's is {period:g} s. Unset it."
         )
-    # A period that differs by rounding alone is the same one, and its exact value matters.
-    period = next(
-        p for p in (stated, float(f"{period:.9g}"), period) if p and abs(p / period - 1) < 1e-10
-    )
+    period = _tidy_period(period, stated)
     if control is not None:
         given = control
         control = check_series("control", given, values)
         _check_pace(given, times, period)
-    if index[-1] >= len(times):
+    has_gaps = index[-1] >= len(times)
+    if has_gaps:
         if control is not None:
             raise ValueError("Rows are absent from the record, so the control is not known there.")
-        values, known = np.full(index[-1] + 1, np.nan), values
-        values[index], times = known, start + period * np.arange(len(values))
+        known = values
+        values = np.full(index[-1] + 1, np.nan)
+        values[index] = known
+        times = start + period * np.arange(len(values))
     return times, values, control, period

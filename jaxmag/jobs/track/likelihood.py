@@ -27,6 +27,7 @@ from .fitting.regression.least_squares import solve
 from .settings import MOST_SAMPLES
 
 _STEPS = 80
+_CONVERGED = 0.02  # a gain in the log-likelihood; a fifth of a standard error gives as much
 
 Settings = Callable[[Point], dict[str, Scalar]]  # from coordinates to dotted names
 
@@ -40,12 +41,11 @@ def _score(varied: Varied, samples: Samples) -> tuple[Array, Array, Array]:
         return output.innovation, output.log_spread
 
     (z, log_spread), (dz, ds) = push(innovations, varied, None, None)
+    # z = (sample − prediction)/spread, so up to its sign this is the prediction's slope in spreads.
     mean_slope = dz + ds * z
-    return (
-        jnp.sum(z * z / 2 + log_spread),
-        dz @ z + ds.sum(axis=1),
-        mean_slope @ mean_slope.T + 2 * ds @ ds.T,
-    )
+    value = jnp.sum(z * z / 2 + log_spread)
+    gradient = dz @ z + ds.sum(axis=1)
+    return value, gradient, mean_slope @ mean_slope.T + 2 * ds @ ds.T
 
 
 class Likelihood:
@@ -59,18 +59,19 @@ class Likelihood:
         second_order: bool,
     ) -> None:
         self.second_order = second_order
-        self.experiment, self.settings, self.moving = (
-            experiment.replace({"run.smooth": False, "filter.kind": "ekf"}),
-            settings,
-            None,
-        )
+        self.experiment = experiment.replace({"run.smooth": False, "filter.kind": "ekf"})
+        self.settings = settings
+        self.moving = None
         self.template = blocks.prepare_filter(resolve(self.experiment))
-        values, control = values[:MOST_SAMPLES], None if control is None else control[:MOST_SAMPLES]
+        values = values[:MOST_SAMPLES]
+        control = None if control is None else control[:MOST_SAMPLES]
+        # In powers of two, so that few records need a compilation of their own.
         size = 2 ** math.ceil(math.log2(max(len(values), blocks.BLOCK)))
         self.samples = blocks.make_block(resolve(experiment), 0, values, control, size).samples
 
     def _filter_at(self, point: Point) -> RecordFilter:
-        period, steps = float(self.template.sampling.period), int(self.template.steps)
+        period = float(self.template.sampling.period)
+        steps = int(self.template.steps)
         changed = self.experiment.replace(self.settings(point))
         return make_record_filter(resolve(changed), period, steps, second_order=self.second_order)
 
@@ -92,19 +93,20 @@ class Likelihood:
     def covariance_at(self, point: np.ndarray, free: np.ndarray) -> np.ndarray:
         """The inverse of Fisher's information, with 0 for what is not free."""
         varied, self.moving = linearise(self._filter_at, point, self.moving)
-        fisher, covariance = (
-            np.asarray(_score(varied, self.samples)[2]),
-            np.zeros((len(point),) * 2),
-        )
+        _, _, fisher = map(np.asarray, _score(varied, self.samples))
+        covariance = np.zeros_like(fisher)
         covariance[np.ix_(free, free)] = solve(fisher[np.ix_(free, free)], np.eye(free.sum()))
         return covariance
 
     def maximise(
         self, point: np.ndarray, free: Sequence[bool] | np.ndarray
     ) -> tuple[np.ndarray, float, bool]:
-        unbounded, free = np.full(len(point), np.inf), np.asarray(free, bool)
+        free = np.asarray(free, bool)
+        unbounded = np.full(len(point), np.inf)
         path = Descent(-unbounded, unbounded)
-        stopped = path.run(lambda x: self(x, free), point, optax.sgd(1.0), _STEPS, tolerance=0.02)
+        stopped = path.run(
+            lambda x: self(x, free), point, optax.sgd(1.0), _STEPS, tolerance=_CONVERGED
+        )
         if path.best is None:
             raise ValueError(
                 "The filter's likelihood is not finite on this record with these settings."
@@ -117,8 +119,6 @@ def to_floats(settings: Mapping[str, Scalar]) -> dict[str, float]:
 
 
 def explain_unfinished(converged: bool) -> list[str]:
-    return (
-        []
-        if converged
-        else [f"The fit had not converged after {_STEPS} steps; its best point is used."]
-    )
+    if converged:
+        return []
+    return [f"The fit had not converged after {_STEPS} steps; its best point is used."]

@@ -56,15 +56,19 @@ class Tracker:
     @compute_in_double
     def __init__(self, experiment: Experiment, *, backend: str = "auto") -> None:
         self._model = with_sample_period(resolve(validate(experiment))).with_run(smooth=False)
-        self._record_filter, self._state, self._count = prepare_filter(self._model), None, 0
-        self._latest, self._wanted, self._backend = np.zeros(0), check_backend(backend), XLA
+        self._record_filter = prepare_filter(self._model)
+        self._wanted = check_backend(backend)
+        self._backend = XLA
+        self._state = None
+        self._count = 0
+        self._latest = np.zeros(0)  # the last few samples, which whitening needs
 
     def _choose_backend(self, samples: Samples, done: int, total: int) -> None:
         """A stream may grow into the native kernel, which is tried again whenever it doubles."""
         real = drop_padding(samples)
         doubles = (done + len(real.real)).bit_length() > done.bit_length()
         if self._backend == XLA or (self._backend == NATIVE and doubles):
-            self._backend = assign_backend(self._record_filter, real, self._wanted, total)
+            self._backend = assign_backend(self._record_filter, lambda: real, self._wanted, total)
 
     def _try_step(self, values: np.ndarray, control: np.ndarray | None) -> None:
         """Keep the first samples, until there are enough to try the step on."""
@@ -95,34 +99,30 @@ class Tracker:
                 'A block comes with its control, unless control.kind = "none"; here it is '
                 f"{self._model.controller.kind!r}."
             )
-        values, state = check_series("photocurrent", photocurrent), self._state
+        values = check_series("photocurrent", photocurrent)
         control = None if control is None else check_series("control", control, values)
-        found: dict[str, np.ndarray] = {
-            name: np.empty(len(values)) for name in output_names(self._record_filter)
-        }
+        found = {name: np.empty(len(values)) for name in output_names(self._record_filter)}
+        # The tracker itself changes only at the end, so that an error leaves it as it was.
+        state = self._state
         latest = self._latest
+        total = self._count + len(values)
         for first in range(0, len(values), BLOCK):
-            own = slice(first, first + BLOCK)
-            commands = None if control is None else control[own]
-            samples, _ = make_block(
-                self._model, self._count + first, values[own], commands, BLOCK, latest
-            )
-            latest = np.append(latest, values[own])[-MOST_ORDER:]
-            self._choose_backend(samples, self._count + first, self._count + len(values))
+            span = slice(first, first + BLOCK)
+            done = self._count + first
+            commands = None if control is None else control[span]
+            samples, _ = make_block(self._model, done, values[span], commands, BLOCK, latest)
+            latest = np.append(latest, values[span])[-MOST_ORDER:]
+            self._choose_backend(samples, done, total)
             state, output = run_block(self._record_filter, state, samples, self._backend)
-            for name, part in extract_estimates(
-                self._model, output, present_samples(samples)
-            ).items():
-                found[name][own] = part
-        found["time"] = (
-            self._count + 1 + np.arange(len(values))
-        ) * self._record_filter.sampling.period
+            estimates = extract_estimates(self._model, output, present_samples(samples))
+            for name, part in estimates.items():
+                found[name][span] = part
+        times = np.arange(self._count + 1, total + 1) * self._record_filter.sampling.period
         announce(explain_lost_lock(self._model, found.get("locked"), self._count))
         self._try_step(values, control)
         # On the host, since unpickling would round JAX's arrays where 64-bit floats are off.
-        self._state, self._count = jax.device_get(state), self._count + len(values)
+        self._state = jax.device_get(state)
+        self._count = total
         self._latest = latest
-        return xr.Dataset(
-            datasets.over("time", found),
-            attrs={"larmor": datasets.frequency_origin(self._model.truth)} | self._backend.attrs,
-        )
+        attrs = {"larmor": datasets.frequency_origin(self._model.truth)} | self._backend.attrs
+        return xr.Dataset(datasets.over("time", found | {"time": times}), attrs=attrs)

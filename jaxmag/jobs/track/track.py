@@ -1,12 +1,13 @@
 """The filter and the smoother on a recorded photocurrent."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxmag.compile.runner import Backend, check_backend
+from jaxmag.compile.runner import check_backend
 from jaxmag.core.context import compute_in_double
 from jaxmag.core.messages import announce, quote
 from jaxmag.core.ownership import has_users_parts
@@ -22,7 +23,7 @@ from jaxmag.model.model import Model, resolve
 from jaxmag.model.sensors.cells.species import gyromagnetic_ratio_of
 
 from . import blocks
-from .filtering import filter_record, reconstruct, widen_bands
+from .filtering import Filtered, filter_record, reconstruct, widen_bands
 from .fit import Choices, Fitted, fit_record
 from .fitting.decay import NEVER
 from .innovations import check_innovations
@@ -101,53 +102,84 @@ def track(
     step = record.attrs.get("dt") if isinstance(record, xr.Dataset) else None
     record, control, simulated = unpack_record(record, control)
     times, values, control, period = resample_evenly(record, control, experiment)
-    choices = Choices(*_find_window(times, period, start, stop), line, mains) if fit else None
-    runs: list[tuple[Fitted, dict[str, np.ndarray], float | None, Backend]] = []
-    for option in _adapt(experiment, times, values, control, period, simulated, choices):
-        refined, unresolved = _refine_step(option.experiment, step, len(values))
-        option = option._replace(experiment=refined, notes=option.notes + unresolved)
-        runs.append((option, *filter_record(resolve(refined), values, control, progress, backend)))
-    (experiment, found, notes, offset_stderr), curves, log_likelihood, ran = max(
-        runs, key=lambda run: np.nan_to_num(run[2] or 0.0, nan=-np.inf)
-    )
+    choices = Choices(*_window(times, period, start, stop), line, mains) if fit else None
+
+    def run(candidate: Fitted) -> tuple[Fitted, Filtered]:
+        refined, unresolved = _refine_step(candidate.experiment, step, len(values))
+        candidate = candidate._replace(experiment=refined, notes=candidate.notes + unresolved)
+        return candidate, filter_record(resolve(refined), values, control, progress, backend)
+
+    candidates = _adapt(experiment, times, values, control, period, simulated, choices)
+    best, filtered = max(map(run, candidates), key=lambda pair: _merit(pair[1]))
+    experiment, fitted_values, notes, offset_stderr = best
     model = resolve(experiment)
+    curves = filtered.curves
     if offset_stderr and "filter_variance" in curves:
         moved = experiment.replace({"readout.offset": experiment["readout.offset"] + offset_stderr})
-        widen_bands(curves, filter_record(resolve(moved), values, control, progress, backend)[0])
-    checks, warnings = (
-        check_innovations(curves["innovation"], period) if "innovation" in curves else ({}, [])
-    )
-    checks |= {} if log_likelihood is None else {"log_likelihood": log_likelihood}
-    if warnings and not (fit or simulated) and model.is_turning:
-        warnings.append(
-            "A strong signal that turns within a sample may also need a shorter run.dt."
-        )
-    if not simulated:
-        warnings += explain_coarse_step(model, values, control)
-    warnings += explain_lost_lock(model, curves.get("locked"), 0)
-    if broken := int(np.sum(~np.isfinite(curves["omega_estimate"]))):
-        warnings = [
-            f"The estimate is non-finite at {broken} of {len(values)} samples: the filter diverged."
-        ]
-    if warnings and not fit and experiment.readout.fitted_model is not None:
-        warnings.append(
-            "readout.fitted_model describes the record that it was fitted to. Fit this one."
-        )
-    unit, ratio = str(record.attrs.get("units", "")), experiment.sensor.gyromagnetic_ratio
-    if found:
-        tesla = 2 * math.pi / ratio
-        found |= {f"field{end}": tesla * found[f"frequency{end}"] for end in ("", "_stderr")}
+        shifted = filter_record(resolve(moved), values, control, progress, backend)
+        widen_bands(curves, shifted.curves)
+    checks, doubts = _judge(model, filtered, values, control, fit=bool(fit), simulated=simulated)
+    unit = str(record.attrs.get("units", ""))
     return datasets.make_result(
         "track",
         experiment,
         _label(model, times, values, curves, unit),
-        announce(notes + warnings),
+        announce(notes + doubts),
         sample_period=period,
         missing_samples=int(np.sum(~np.isfinite(values))),
         record_units=unit,
-        **checks | ran.attrs,
-        **{f"fitted_{name}": value for name, value in found.items()},
+        **checks,
+        **filtered.backend.attrs,
+        **_fitted_attrs(model, fitted_values),
     )
+
+
+def _merit(filtered: Filtered) -> float:
+    return np.nan_to_num(filtered.log_likelihood or 0.0, nan=-np.inf)
+
+
+def _judge(
+    model: Model,
+    filtered: Filtered,
+    values: np.ndarray,
+    control: np.ndarray | None,
+    *,
+    fit: bool,
+    simulated: bool,
+) -> tuple[dict[str, Any], list[str]]:
+    """The figures that show whether the filter suits the record, and the warnings if not."""
+    curves = filtered.curves
+    checks: dict[str, Any] = {}
+    doubts = []
+    if "innovation" in curves:
+        checks, doubts = check_innovations(curves["innovation"], blocks.record_period(model))
+        checks["log_likelihood"] = filtered.log_likelihood
+    if doubts and not (fit or simulated) and model.is_turning:
+        doubts.append("A strong signal that turns within a sample may also need a shorter run.dt.")
+    if not simulated:
+        doubts += explain_coarse_step(model, values, control)
+    doubts += explain_lost_lock(model, curves.get("locked"), 0)
+    broken = int(np.sum(~np.isfinite(curves["omega_estimate"])))
+    if broken:  # that says it all
+        doubts = [
+            f"The estimate is non-finite at {broken} of {len(values)} samples: the filter diverged."
+        ]
+    if doubts and not fit and model.readout.fitted_model is not None:
+        doubts.append(
+            "readout.fitted_model describes the record that it was fitted to. Fit this one."
+        )
+    return checks, doubts
+
+
+def _fitted_attrs(model: Model, found: Mapping[str, Any]) -> dict[str, Any]:
+    if not found:
+        return {}
+    tesla_per_hertz = 2 * math.pi / model.truth.sensor.gyromagnetic_ratio
+    fields = {
+        "field": tesla_per_hertz * found["frequency"],
+        "field_stderr": tesla_per_hertz * found["frequency_stderr"],
+    }
+    return {f"fitted_{name}": value for name, value in {**found, **fields}.items()}
 
 
 def _label(
@@ -157,7 +189,8 @@ def _label(
     curves: dict[str, np.ndarray],
     unit: str,
 ) -> dict[str, xr.Variable]:
-    larmor, ratio = datasets.frequency_origin(model.truth), model.truth.sensor.gyromagnetic_ratio
+    larmor = datasets.frequency_origin(model.truth)
+    ratio = model.truth.sensor.gyromagnetic_ratio
     kinds = [("field_estimate", "field_std", "omega_estimate", "filter_variance")]
     if model.run.smooth:
         kinds += [("field_smoothed", "field_smoothed_std", "omega_smoothed", "smoothed_variance")]
@@ -168,7 +201,8 @@ def _label(
             curves[std] = np.sqrt(curves[variance])
             curves[std] /= ratio
     if follows_template(model):
-        curves |= {"record": values, "model": reconstruct(model, values, curves[kinds[-1][2]])}
+        best = curves["omega_smoothed" if model.run.smooth else "omega_estimate"]
+        curves |= {"record": values, "model": reconstruct(model, values, best)}
     variables = datasets.over("time", curves | {"time": times})
     for name, variable in variables.items():
         if name.startswith("field_"):
@@ -178,13 +212,12 @@ def _label(
     return variables
 
 
-def _find_window(times: np.ndarray, period: float, start: object, stop: object) -> tuple[int, int]:
+def _window(times: np.ndarray, period: float, start: object, stop: object) -> tuple[int, int]:
     """The samples [first, end) between two times of the record."""
-    low, high = (
-        default if given is None else check_value(name, given, REAL)
-        for name, given, default in (("start", start, -math.inf), ("stop", stop, math.inf))
-    )
-    first, end = np.searchsorted(times, [low - 1e-3 * period, high + 1e-3 * period]).tolist()
+    low = -math.inf if start is None else check_value("start", start, REAL)
+    high = math.inf if stop is None else check_value("stop", stop, REAL)
+    slack = 1e-3 * period  # so that a sample's own time, as it is printed, takes that sample in
+    first, end = np.searchsorted(times, [low - slack, high + slack]).tolist()
     if first >= end:
         raise ValueError(
             f"No sample lies between `start` and `stop`: the record runs from {times[0]:g} to "
@@ -264,8 +297,7 @@ def _refine_step(
         rates = blocks.record_rates(believed.with_run(duration=samples * period, atoms="gaussian"))
         dt = min(rates.dt, usual)
         unresolved = rates.unresolved
-    if count_whole_steps(period, dt) != count_whole_steps(period, usual) and (
-        dt < usual or has_users_parts(experiment)
-    ):
+    changes_the_steps = count_whole_steps(period, dt) != count_whole_steps(period, usual)
+    if changes_the_steps and (dt < usual or has_users_parts(model)):
         experiment = experiment.replace({"run.dt": dt})
     return experiment, diagnostics.explain_unresolved(unresolved, dt)

@@ -17,9 +17,11 @@ from jaxmag.model.model import resolve
 from jaxmag.model.settings.paths import flatten
 
 from .objective import Objective
-from .tuned import fresh_runs
+from .validation import fresh_runs
 
 MOST_TUNED_POINTS = 5 * 10**5  # saved times × truths
+_ROUNDING = 1e-9  # of a time, relative
+_NARROWEST_WINDOW = 1e-7  # relative to its end
 _MOST_SLOPES = 2 * 10**6  # saved times × truths × parameters, under a user's loss
 
 
@@ -41,19 +43,22 @@ def check_truths(
             "truths must be a list of changes, such as [{'field.q': 1e5}, {'field.q': 1e7}]."
         )
     cases: list[Mapping[str, Any]] = [flatten(truth) for truth in truths]
-    for name in (name for case in cases for name in case):
-        if (
-            name in free
-            or name.partition(".")[0] not in ("field", "sensor", "readout", "coil")
-            or name in ("readout.sample_period",)
-        ):
-            raise ValueError(
-                f"A truth cannot set {name}: only field and sensor settings, and those of the "
-                "electronics but the sample period, that are not tuned."
-            )
-    if any(case in cases[:i] for i, case in enumerate(cases)):
+    for case in cases:
+        for name in case:
+            _check_true_setting(name, free)
+    if any(case in cases[:place] for place, case in enumerate(cases)):
         raise ValueError("The truths must all be different.")
     return cases
+
+
+def _check_true_setting(name: str, free: list[str]) -> None:
+    is_of_the_plant = name.partition(".")[0] in ("field", "sensor", "readout", "coil")
+    is_shared = name == "readout.sample_period"  # one filter has one clock
+    if name in free or is_shared or not is_of_the_plant:
+        raise ValueError(
+            f"A truth cannot set {name}: only field and sensor settings, and those of the "
+            "electronics but the sample period, that are not tuned."
+        )
 
 
 def check_window(window: Any, experiment: Experiment) -> Window:
@@ -66,33 +71,33 @@ def check_window(window: Any, experiment: Experiment) -> Window:
             f"window = {quote(window)} is not allowed: it must be (start, end) in seconds."
         )
     start, end = (check_value("window", edge, NON_NEGATIVE) for edge in window)
-    if end == 0 or start > min(end, last) * (1 + 1e-9):
+    if end == 0 or start > min(end, last) * (1 + _ROUNDING):
         raise ValueError(
             f"The window from {start:g} to {end:g} s holds none of the saved times, nor any other "
             f"part of the run, which ends at {last:g} s."
         )
-    return min(start, min(end, last) * (1 - 1e-7)), min(end, last)
+    end = min(end, last)
+    return min(start, end * (1 - _NARROWEST_WINDOW)), end
 
 
 def check_total_size(objective: Objective, steps: int | None = None) -> None:
     """The Monte Carlo gradients of so many `steps` and the runs that check them are one job."""
-    points, free = (
-        objective.experiment.run.points * len(objective.truths),
-        len(objective.parameters),
-    )
-    most = (
-        MOST_TUNED_POINTS
-        if objective.loss is None
-        else min(MOST_TUNED_POINTS, _MOST_SLOPES // free)
-    )
+    points = objective.experiment.run.points * len(objective.truths)
+    free = len(objective.parameters)
+    most = MOST_TUNED_POINTS
+    if objective.loss is not None:
+        most = min(most, _MOST_SLOPES // free)
     if points > most:
         raise ValueError(
             f"run.points = {objective.experiment.run.points:,} is too many for this tuning: the "
             f"limit is {most:,} over all its truths. Lower it."
         )
     budget = Budget()
-    for run in [] if objective.band else fresh_runs(objective.experiment, objective.truths):
-        check_size(resolve(run), budget, repeats=2)
+    if not objective.band:
+        for run in fresh_runs(objective.experiment, objective.truths):
+            check_size(resolve(run), budget, repeats=2)  # before and after
     if steps is not None:
+        runs_in_a_gradient = 2 + free
         for truth in objective.truths:
-            check_size(objective.batch(truth, np.zeros(free)), budget, (steps + 1) * (2 + free))
+            batch = objective.batch(truth, np.zeros(free))
+            check_size(batch, budget, repeats=(steps + 1) * runs_in_a_gradient)

@@ -11,9 +11,16 @@ from jaxtyping import Array
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-CONVERGED, INTERRUPTED, OUT_OF_STEPS = "converged", "interrupted", "ran out of steps"
-NON_FINITE, PAUSED = "met a non-finite step", "paused"
-_LONGEST_MOVE = 2.0
+# Why a descent ends. Each completes a sentence of the report.
+CONVERGED = "converged"
+INTERRUPTED = "interrupted"
+OUT_OF_STEPS = "ran out of steps"
+NON_FINITE = "met a non-finite step"
+PAUSED = "paused"
+
+_LONGEST_MOVE = 2.0  # in any coordinate: a factor of e² in a positive setting
+_BACKTRACKS = 6  # each to a quarter of the last
+_STALLS = 2  # updates in a row that gain nothing; one may be a poor first guess
 
 
 class Iterate(NamedTuple):
@@ -55,39 +62,45 @@ class Descent:
             optax.with_extra_args_support(optimizer).update
         )
         value, gradient = objective(point)
-        self.best, state, stalled = None, optimizer.init(point), 0
+        self.best = None
         self.record(point, value)
+        state = optimizer.init(point)
+        stalls = 0
         for _ in range(steps):
             if not np.isfinite([value, *gradient]).all():
                 return NON_FINITE
-            held = ((point <= self.lower) & (gradient > 0)) | (
-                (point >= self.upper) & (gradient < 0)
-            )
-            gradient = np.where(held, 0.0, gradient)
+            blocked = self._is_blocked(point, gradient)
+            gradient = np.where(blocked, 0.0, gradient)
             update, state = propose(gradient, state, point, value=value, grad=gradient)
-            update, before = np.asarray(update), value
+            update = np.asarray(update)
             if not np.isfinite(update).all():
                 return NON_FINITE
             if tolerance is None:
                 point = np.clip(point + update, self.lower, self.upper)
                 value, gradient = objective(point)
             else:
-                found = self._downhill(
-                    objective, point, value, np.where(held, 0.0, update), gradient
-                )
+                update = np.where(blocked, 0.0, update)
+                found = self._line_search(objective, point, value, update, gradient)
                 if found is None:
                     return CONVERGED
+                before = value
                 point, value, gradient = found
-                stalled = stalled + 1 if before - value < tolerance else 0
+                stalls = stalls + 1 if before - value < tolerance else 0
             self.record(point, value)
             self.report(1)
-            if stalled == 2:
+            if stalls == _STALLS:
                 return CONVERGED
             if np.isfinite(value) and pause(point):
                 return PAUSED
         return OUT_OF_STEPS if np.isfinite(value) else NON_FINITE
 
-    def _downhill(
+    def _is_blocked(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """The coordinates that lie on a bound, and would go downhill through it."""
+        at_lower = (point <= self.lower) & (gradient > 0)
+        at_upper = (point >= self.upper) & (gradient < 0)
+        return at_lower | at_upper
+
+    def _line_search(
         self,
         objective: Objective,
         point: np.ndarray,
@@ -100,7 +113,7 @@ class Descent:
         if not update.any():
             return None
         update = update / max(1.0, np.abs(update).max() / _LONGEST_MOVE)
-        for _ in range(6):
+        for _ in range(_BACKTRACKS):
             trial = np.clip(point + update, self.lower, self.upper)
             reached, slope = objective(trial)
             if reached < value and np.isfinite(slope).all():

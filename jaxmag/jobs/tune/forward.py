@@ -31,7 +31,8 @@ def linearise(
 
     def floats(point: Point) -> tuple[PyTree, PyTree]:
         # The model too comes from here: one with a traced setting may have parts that a 0 omits.
-        arrays, rest = eqx.partition(model := build(point), eqx.is_array)
+        model = build(point)
+        arrays, rest = eqx.partition(model, eqx.is_array)
         fixed.append(rest)
         return eqx.filter(model, eqx.is_inexact_array if moving is None else moving), arrays
 

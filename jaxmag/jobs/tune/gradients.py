@@ -81,9 +81,9 @@ class Ideal(Forward):
         return _solve_predicted(varied, self.schedule, self.detuned)
 
 
-_MOST_ON_A_CORE = 32
+_MOST_ON_A_CORE = 32  # trajectories; with their derivatives, more would leave the cache
 _COST_OF_DERIVATIVES = 8  # a step with them, over one without
-_USUAL_EVALUATIONS = 10
+_USUAL_EVALUATIONS = 10  # in a tuning, which all share one kernel
 _Paired: TypeAlias = tuple[Trajectory, Trajectory]  # values, and their derivatives
 
 
@@ -100,14 +100,15 @@ def _move_axis(tree: PyTree, source: int, target: int) -> PyTree:
 
 
 def _differentiate(
-    advance: Callable[..., PyTree], varied: Varied, state: _Paired, *rows: PyTree
+    advance: Callable[..., PyTree], varied: Varied, paired: _Paired, *rows: PyTree
 ) -> tuple[_Paired, tuple[Snapshot, Snapshot]]:
     """advance(loop, state, *rows), with the derivatives along the last axis."""
-    values, slopes = push(
-        lambda loop, own: advance(loop, own, *rows), varied, state[0], _move_axis(state[1], -1, 0)
+    state, state_slopes = paired
+    (state, snapshot), slopes = push(
+        lambda loop, own: advance(loop, own, *rows), varied, state, _move_axis(state_slopes, -1, 0)
     )
-    slopes = _move_axis(slopes, 0, -1)
-    return (values[0], slopes[0]), (values[1], slopes[1])
+    state_slopes, snapshot_slopes = _move_axis(slopes, 0, -1)
+    return (state, state_slopes), (snapshot, snapshot_slopes)
 
 
 def _run_segment(varied: Varied, state: _Paired, row: PyTree) -> PyTree:
@@ -121,9 +122,11 @@ def _advance_stages(varied: Varied, state: _Paired, rows: accelerators.Row) -> P
 
 @eqx.filter_jit
 def _means(snapshots: Snapshot, slopes: Snapshot, share: np.ndarray) -> tuple[Curves, Curves]:
+    """A chunk's part of the mean curves and of their derivatives; `share` weighs its members."""
+
     def means(floats: Snapshot) -> Curves:
         seen = jax.vmap(apply_smoother)(floats)
-        late = seen.omega_smoothed
+        smoothed = seen.omega_smoothed
         each = Curves(
             amse=(seen.omega_estimate - seen.omega) ** 2,
             filter_variance=seen.filter_variance,
@@ -133,7 +136,7 @@ def _means(snapshots: Snapshot, slopes: Snapshot, share: np.ndarray) -> tuple[Cu
             spin_y_variance=seen.spin_y_variance,
             spin_deviation=seen.spin_y**2,
             control_effort=(seen.control + seen.omega_estimate) ** 2,
-            smoothed_amse=None if late is None else (late - seen.omega) ** 2,
+            smoothed_amse=None if smoothed is None else (smoothed - seen.omega) ** 2,
             averages=jax.tree.map(lambda so_far: so_far[:, -1], floats.averages),
         )
         return jax.tree.map(lambda curve: share @ curve, each)

@@ -34,20 +34,22 @@ from .gradients import Ideal, Sampled
 from .parameters import Parameter
 from .routes import Band, Family, Limits, Linearised, Route
 
+_FINER_AT_THE_END = 1.2  # an optimum that needs a step so much finer is planned and sought again
 _SHARPNESS = 200.0  # of the smooth maximum, which exceeds the true one by at most 0.35 % for two
 
 
 def pin_beliefs(experiment: Experiment) -> Experiment:
     """The experiment with its beliefs written out, so that they stay when the truth moves."""
-    beliefs = [
-        name
+    beliefs = {
+        name: experiment[name]
         for name in dotted_names(experiment)
         if name.startswith("filter.") and name.count(".") > 1
-    ]
+    }
     # An unset bandwidth or limit would follow the truth.
-    absent = [f"filter.{name}" for name in ("readout.bandwidth", "coil.bandwidth", "coil.limit")]
-    values = {name: experiment[name] for name in beliefs}
-    return experiment.replace(values | {n: math.inf for n in absent if values[n] is None})
+    for name in ("filter.readout.bandwidth", "filter.coil.bandwidth", "filter.coil.limit"):
+        if beliefs[name] is None:
+            beliefs[name] = math.inf
+    return experiment.replace(beliefs)
 
 
 def in_window(times: np.ndarray, window: Window) -> np.ndarray:
@@ -103,11 +105,17 @@ class Objective:
     _known: dict[bytes, tuple[float, np.ndarray]] = dataclasses.field(default_factory=dict)
 
     @property
+    def route(self) -> str:
+        """The job from which its values come."""
+        if self.band is not None:
+            return "spectrum"
+        return "predict" if self.trajectories is None else "simulate"
+
+    @property
     def limits(self) -> Limits:
-        lower, upper = np.array(
-            [[p.coordinate(p.lower), p.coordinate(p.upper)] for p in self.parameters]
-        ).T
-        return lower, upper
+        lower = [parameter.coordinate(parameter.lower) for parameter in self.parameters]
+        upper = [parameter.coordinate(parameter.upper) for parameter in self.parameters]
+        return np.array(lower), np.array(upper)
 
     def at(self, point: np.ndarray) -> Experiment:
         pairs = zip(self.parameters, point, strict=True)
@@ -118,9 +126,9 @@ class Objective:
         return limit_reference(true_plant(self.experiment.replace(truth)))
 
     def _family(self, truth: Mapping[str, Any]) -> Family:
-        # The default cost is a time average, so only a user's loss needs saved times.
         truth = {**truth, "run.examples": 0, "run.record": False}
-        truth |= {"run.points": 1, "run.smooth": False} if self.loss is None else {}
+        if self.loss is None:  # the default cost is a time average, which needs no saved times
+            truth |= {"run.points": 1, "run.smooth": False}
         base = self.experiment.replace(truth)
 
         def family(point: Point) -> Model:
@@ -146,9 +154,10 @@ class Objective:
         """Fix the grids and the noise, to suit this point."""
         self._known.clear()
         self.routes = [self._route(truth, point) for truth in self.truths]
-        self.planned = self._find_scales(point) if any(r.has_steps for r in self.routes) else None
+        has_steps = any(route.has_steps for route in self.routes)
+        self.planned = self._time_scales(point) if has_steps else None
 
-    def _find_scales(self, point: np.ndarray) -> np.ndarray:
+    def _time_scales(self, point: np.ndarray) -> np.ndarray:
         """The step; and the pump's rate, on which the time to settle depends."""
         model = resolve(self.at(point))
         if self.band is None:
@@ -156,8 +165,10 @@ class Objective:
         return np.array([loop_rates(without_signal(model)).dt, model.truth.sensor.pump_rate or 1.0])
 
     def _route(self, truth: Mapping[str, Any], point: np.ndarray) -> Route:
-        family, reference = self._family(truth), self.reference(truth)
-        refine, costs = self.experiment.run.dt is None, any(self.weights)
+        family = self._family(truth)
+        reference = self.reference(truth)
+        refine = self.experiment.run.dt is None
+        costs = any(self.weights)
         if self.band is not None:
             return Band(family, self.limits, point, self.band)
         if self.trajectories is not None:
@@ -170,7 +181,8 @@ class Objective:
             )
             return Sampled(family, job, costs=costs, backend=self.backend)
         # A setting that leaves 0 can bring in a part that the ideal loop lacks.
-        if all(is_ideal(family(x)) for x in (point, np.clip(point + 1e-9, *self.limits))):
+        nearby = np.clip(point + 1e-9, *self.limits)
+        if is_ideal(family(point)) and is_ideal(family(nearby)):
             return Ideal(family, point, self.window, reference)
         model = family(point)
         if costs or self.loss is not None:
@@ -188,12 +200,12 @@ class Objective:
         """Whether the point calls for a step this many times finer or coarser than planned."""
         if self.planned is None:
             return False
-        ratios = self._find_scales(point) / self.planned
+        ratios = self._time_scales(point) / self.planned
         return not np.all((1 / finer < ratios) & (ratios < coarser))
 
     def still_suits(self, point: np.ndarray) -> bool:
         """Whether an optimum at this point is one of the loop, and not of the planned steps."""
-        if self.outgrown(point, 1.2, math.inf):
+        if self.outgrown(point, finer=_FINER_AT_THE_END, coarser=math.inf):
             return False
         if self.band is None:
             return True
@@ -202,28 +214,34 @@ class Objective:
         return np.allclose(planned, checked, rtol=RESOLVED, atol=0, equal_nan=True)
 
     def _cost(self, route: Route, curves: PyTree, point: Point) -> Scalar:
-        if self.band is not None:
+        if self.band is not None:  # its route gives the sensitivity itself
             return curves
-        if self.loss is None:
-            assert curves.averages
-            amse, _, *costs = curves.averages
-            return amse + sum(
-                w * cost for w, cost in zip(self.weights, costs, strict=True) if cost is not None
-            )
+        if self.loss is not None:
+            return self._users_cost(self.loss, route, curves, point)
+        averages = curves.averages
+        costs = zip(self.weights, (averages.spin_deviation, averages.control_effort), strict=True)
+        return averages.amse + sum(weight * cost for weight, cost in costs if cost is not None)
+
+    def _users_cost(
+        self, loss: Callable[[Curves], Scalar], route: Route, curves: Curves, point: Point
+    ) -> Scalar:
         limit = None
-        if has_limit(route.family(np.zeros(len(self.parameters))).truth):
+        start = np.zeros(len(self.parameters))
+        if has_limit(route.family(start).truth):
             limit = limit_curve(route.family(point).truth, route.times)
-        inside, times = in_window(route.times, self.window), jnp.asarray(route.times)
+        times = jnp.asarray(route.times)
         curves = dataclasses.replace(curves, time=times, quantum_limit=limit, averages=None)
-        cost = jnp.asarray(self.loss(jax.tree.map(lambda curve: curve[inside], curves)), float)
+        inside = in_window(route.times, self.window)
+        cost = jnp.asarray(loss(jax.tree.map(lambda curve: curve[inside], curves)), float)
         if cost.shape:
             raise TypeError(f"loss must return one number, not an array of shape {cost.shape}.")
         return cost
 
     def evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        if point.tobytes() not in self._known:
-            self._known[point.tobytes()] = self._compute(point, [r(point) for r in self.routes])
-        return self._known[point.tobytes()]
+        key = point.tobytes()
+        if key not in self._known:
+            self._known[key] = self._compute(point, [route(point) for route in self.routes])
+        return self._known[key]
 
     def value_at(self, point: np.ndarray) -> float:
         """The value without its gradient, which some routes give much sooner."""
@@ -242,13 +260,17 @@ class Objective:
             def shifted(curve: Array, slopes: Array) -> Array:
                 return curve + (moved - point) @ slopes
 
-            pairs = zip(self.routes, solved, strict=True)
-            costs = jnp.stack([self._cost(r, jax.tree.map(shifted, *s), moved) for r, s in pairs])
+            each = [
+                self._cost(route, jax.tree.map(shifted, curves, slopes), moved)
+                for route, (curves, slopes) in zip(self.routes, solved, strict=True)
+            ]
+            costs = jnp.stack(each)
             if self.loss is not None and self.scale is None:
                 self.scale = abs(float(jax.lax.stop_gradient(costs.mean()))) or 1.0
-            costs = costs if self.worst else costs.mean(keepdims=True)
-            costs = jnp.log(costs) if self.scale is None else costs / self.scale
-            return jax.nn.logsumexp(_SHARPNESS * costs) / _SHARPNESS
+            if not self.worst:
+                costs = costs.mean(keepdims=True)
+            rescaled = jnp.log(costs) if self.scale is None else costs / self.scale
+            return jax.nn.logsumexp(_SHARPNESS * rescaled) / _SHARPNESS
 
         reached, gradient = jax.value_and_grad(value)(point)
         return float(reached), np.asarray(gradient)

@@ -3,8 +3,8 @@
 import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +16,10 @@ from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.model.estimators.hooks import is_kalman_filter
 from jaxmag.model.settings.paths import all_settings, section_of, section_settings, shapes_the_grid
 
-_DEFAULT = r"filter\.field(\.\w+)?\.(q|chi|density)"
+_FIELD_BELIEFS = r"filter\.field(\.\w+)?\.(q|chi|density)"
 _OF_DESIGN = ("sensor.measurement_strength", "sensor.pump_rate")
-REACH, _OPEN = 1e3, 1e30
+REACH = 1e3  # the factor by which a design's setting may move, unless it has bounds
+_OPEN = 1e30  # a bound from here on only keeps a setting finite
 _OF_RECORDS = ("readout.gain", "readout.offset", "readout.phase")
 
 
@@ -86,52 +87,66 @@ def choose_parameters(
     design: bool = False,
 ) -> list[Parameter]:
     known = differentiable_names(experiment)
-    if free is None and design:
-        free = [name for name in _OF_DESIGN if experiment[name] > 0]
-    elif free is None:
-        own = [
-            f"{section}.{name}"
-            for section in ("filter", "control")
-            for name in section_settings(section, section_of(experiment, section))
-        ]
-        beliefs = [
-            n for n in known if is_kalman_filter(experiment.filter) and re.fullmatch(_DEFAULT, n)
-        ]
-        free = [name for name in (*beliefs, *own) if name in known]
-    listed = list(free) if np.iterable(free) and not isinstance(free, str) else [free]
-    if not all(isinstance(name, str) for name in listed):
-        raise ValueError(
-            f"free = {quote(free)} is not allowed: it must list dotted names, such as "
-            "['filter.field.q']."
-        )
-    free = list(dict.fromkeys(map(str, listed)))
+    if free is None:
+        free = _default_design(experiment) if design else _default_names(experiment, known)
+    names = _as_names(free)
     if not isinstance(bounds, Mapping):
         raise ValueError(
             f"bounds = {quote(bounds)} is not allowed: it must map dotted names to (lower, upper), "
             "such as {'filter.field.q': (1e4, 1e8)}."
         )
-    for name in free or [""]:
+    for name in names or [""]:  # no name at all is refused like an unknown one
         if name not in known:
-            exists = name in all_settings(experiment) or name.endswith(".kind")
-            cause = (
-                "it cannot be differentiated."
-                if exists
-                else f"there is no such setting.{suggest(name, known)}"
-            )
+            raise _cannot_tune(experiment, name, known)
+    for name in bounds:
+        if name not in names:
             raise ValueError(
-                f"Cannot tune {quote(name)}: {cause} These can be tuned: {', '.join(known)}."
+                f"There are bounds on {quote(name)}, which is not among {', '.join(names)}."
             )
-    for name in bounds.keys() - set(free):
-        raise ValueError(
-            f"There are bounds on {quote(name)}, which is not among {', '.join(free)}."
-        )
-    chosen = [_parameter(experiment, name, bounds.get(name, (None, None))) for name in free]
+    chosen = [_parameter(experiment, name, bounds.get(name, (None, None))) for name in names]
     return [parameter.fence() for parameter in chosen] if design else chosen
+
+
+def _default_design(experiment: Experiment) -> list[str]:
+    return [name for name in _OF_DESIGN if experiment[name] > 0]
+
+
+def _default_names(experiment: Experiment, known: list[str]) -> list[str]:
+    """A Kalman filter's beliefs about the field, and the estimator's and the controller's own."""
+    beliefs = []
+    if is_kalman_filter(experiment.filter):
+        beliefs = [name for name in known if re.fullmatch(_FIELD_BELIEFS, name)]
+    own = [
+        f"{section}.{name}"
+        for section in ("filter", "control")
+        for name in section_settings(section, section_of(experiment, section))
+    ]
+    return beliefs + [name for name in own if name in known]
+
+
+def _as_names(free: object) -> list[str]:
+    is_many = np.iterable(free) and not isinstance(free, str)
+    listed = list(cast(Iterable[object], free)) if is_many else [free]
+    if not all(isinstance(name, str) for name in listed):
+        raise ValueError(
+            f"free = {quote(free)} is not allowed: it must list dotted names, such as "
+            "['filter.field.q']."
+        )
+    return list(dict.fromkeys(map(str, listed)))
+
+
+def _cannot_tune(experiment: Experiment, name: str, known: list[str]) -> ValueError:
+    if name in all_settings(experiment) or name.endswith(".kind"):
+        cause = "it cannot be differentiated."
+    else:
+        cause = f"there is no such setting.{suggest(name, known)}"
+    return ValueError(f"Cannot tune {quote(name)}: {cause} These can be tuned: {', '.join(known)}.")
 
 
 def _parameter(experiment: Experiment, name: str, bound: Any) -> Parameter:
     field = all_settings(experiment)[name]
-    rule, ends = rule_of(field), list(bound) if np.iterable(bound) else []
+    rule = rule_of(field)
+    ends = list(bound) if np.iterable(bound) else []
     lower = upper = math.nan
     if len(ends) == 2 and all(end is None or isinstance(end, numbers.Real) for end in ends):
         lower = rule.lower if ends[0] is None else max(float(ends[0]), rule.lower)
@@ -143,5 +158,7 @@ def _parameter(experiment: Experiment, name: str, bound: Any) -> Parameter:
             f"{rule.allowed}."
         )
     start = min(max(float(experiment[name]), lower), upper)
-    positive = start > 0 and (lower >= 0 or "rule" not in field.metadata and ends[0] is None)
-    return Parameter(name, start, positive, lower, upper)
+    # A user's plain attribute has no range. If it starts positive, it is taken to stay so.
+    has_no_floor = "rule" not in field.metadata and ends[0] is None
+    logarithmic = start > 0 and (lower >= 0 or has_no_floor)
+    return Parameter(name, start, logarithmic, lower, upper)

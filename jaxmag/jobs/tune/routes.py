@@ -22,7 +22,7 @@ Family = Callable[[Point], Model]  # from coordinates to a model
 Limits = tuple[np.ndarray, np.ndarray]  # the least and the greatest of each coordinate
 
 _STEP = 1e-4  # of a central difference, in a coordinate
-_IN_A_BAND = 48
+_IN_A_BAND = 48  # evenly spaced frequencies; more are added around narrow lines
 
 
 class Route(abc.ABC):
@@ -54,8 +54,10 @@ class Differenced(Route):
         self.limits = limits
 
     def __call__(self, point: np.ndarray) -> tuple[PyTree, PyTree]:
-        values, steps = self.evaluate(point), _STEP * np.eye(len(point))
-        above, below = (np.clip(point + step, *self.limits) for step in (steps, -steps))
+        values = self.evaluate(point)
+        steps = _STEP * np.eye(len(point))
+        above = np.clip(point + steps, *self.limits)
+        below = np.clip(point - steps, *self.limits)
         with ContextPool(count_cores()) as pool:
             sides = list(pool.map(self.evaluate, [*above, *below]))
 
@@ -69,13 +71,14 @@ class Differenced(Route):
 class Linearised(Differenced):
     def __init__(self, family: Family, limits: Limits, plan: general.Plan) -> None:
         super().__init__(family, limits)
-        self.plan, self.times = plan, np.asarray(plan.grid.times)
+        self.plan = plan
+        self.times = np.asarray(plan.grid.times)
 
     @np.errstate(all="ignore")
     def evaluate(self, point: np.ndarray) -> Curves:
-        _, grid, free, _ = self.plan
+        grid = self.plan.grid
         loop = general.close_double_loop(self.family(point), grid, costs=self.plan.loop.costs)
-        expected = expected_curves(loop, grid, free=free)
+        expected = expected_curves(loop, grid, free=self.plan.free)
         sound = not expected.rows.seen.lost.any() and not causes.saturates(loop, expected)
         return jax.tree.map(lambda x: np.asarray(x) * (1.0 if sound else np.nan), expected.curves)
 
@@ -89,12 +92,15 @@ class Band(Differenced):
         super().__init__(family, limits)
         low, high = band
         steady = sensitivity.find_steady_loop(family(point), np.linspace(low, high, _IN_A_BAND))
+        # A neighbouring loop may settle more slowly.
         self.plan = steady.plan._replace(repeats=2 * steady.plan.repeats)
         lines = steady.frequencies(max(low, 1e-4 * high), high) if high > low else []
         self.hertz = np.union1d(np.linspace(low, high, _IN_A_BAND), lines)
 
     def evaluate(self, point: np.ndarray) -> np.ndarray:
         steady = sensitivity.follow_plan(self.family(point), self.plan)
+        if not steady.linear.is_stable():
+            return np.asarray(np.nan)
         power = steady.sensitivity(steady.solve(self.hertz)) ** 2
         mean = np.trapezoid(power, self.hertz) / np.ptp(self.hertz) if len(power) > 1 else power[0]
-        return np.asarray(math.sqrt(mean) if steady.linear.is_stable() else np.nan)
+        return np.asarray(math.sqrt(mean))

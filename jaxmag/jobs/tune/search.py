@@ -10,7 +10,13 @@ from .descent import Descent
 from .objective import Objective
 
 FLAT = 1e-3  # a parameter whose doubling changes the objective by less is undetermined
-_TOLERANCE = 2e-6
+_TOLERANCE = 2e-6  # a step that gains less, relative to the objective, gains nothing
+# The steps are planned again once the loop needs them so much finer, or allows so much coarser.
+_REPLAN_FINER = 1.5
+_REPLAN_COARSER = 2.0
+_LEAPS = (1e-4, 1e-2, 1e2, 1e4)  # the factors by which a flat parameter is tried
+_WORTH_A_LEAP = 5 * FLAT
+_TRUSTED_FINER = 4.0  # a leap to a loop that needs even finer steps may owe its gain to their error
 _STIFFNESS = 5.0  # the inverse curvature of log aMSE in log q_K, as L-BFGS's first guess
 
 
@@ -26,20 +32,15 @@ def descend(
     steps: int,
 ) -> str:
     """Descend in rounds, each on a grid that suits its start."""
-    own = optimizer is not None
     while True:
+        taken = max(len(path.history) - 1, 0)
         stopped = path.run(
             objective,
             point,
-            optimizer
-            or optax.chain(
-                optax.scale(_STIFFNESS),
-                optax.scale_by_lbfgs(scale_init_precond=False),
-                optax.scale(-1.0),
-            ),
-            max(steps + 1 - max(len(path.history), 1), 0),
-            tolerance=None if own else _TOLERANCE,
-            pause=lambda point: objective.outgrown(point, 1.5, 2.0),
+            optimizer or _lbfgs(),
+            steps=max(steps - taken, 0),
+            tolerance=_TOLERANCE if optimizer is None else None,
+            pause=lambda point: objective.outgrown(point, _REPLAN_FINER, _REPLAN_COARSER),
         )
         point = path.history[-1].point if stopped == descent.PAUSED else best_iterate(path).point
         if stopped == descent.CONVERGED and objective.still_suits(point):
@@ -52,15 +53,22 @@ def descend(
         objective.plan(point)
 
 
+def _lbfgs() -> optax.GradientTransformation:
+    return optax.chain(
+        optax.scale(_STIFFNESS), optax.scale_by_lbfgs(scale_init_precond=False), optax.scale(-1.0)
+    )
+
+
 def _nudge(
     objective: Objective, path: Descent, index: int, factor: float
 ) -> tuple[np.ndarray, float]:
     """The best point with one parameter scaled, and the rise of the objective there."""
-    point = best_iterate(path).point.copy()
+    best = best_iterate(path)
+    point = best.point.copy()
     point[index] = np.clip(point[index] + math.log(factor), path.lower[index], path.upper[index])
-    if point[index] == best_iterate(path).point[index]:
+    if point[index] == best.point[index]:  # it lies on that bound
         return point, 0.0
-    return point, objective.value_at(point) - best_iterate(path).value
+    return point, objective.value_at(point) - best.value
 
 
 def _sensitivity(objective: Objective, path: Descent, index: int) -> float:
@@ -74,12 +82,12 @@ def _leave_plateau(objective: Objective, path: Descent) -> np.ndarray | None:
         _nudge(objective, path, index, factor)
         for index, parameter in enumerate(objective.parameters)
         if parameter.logarithmic and _sensitivity(objective, path, index) < FLAT
-        for factor in (1e-4, 1e-2, 1e2, 1e4)
+        for factor in _LEAPS
     ]
     trials = [
         (point, rise)
         for point, rise in trials
-        if rise < -5 * FLAT and not objective.outgrown(point, 4.0, math.inf)
+        if rise < -_WORTH_A_LEAP and not objective.outgrown(point, _TRUSTED_FINER, math.inf)
     ]
     return min(trials, key=lambda trial: trial[1])[0] if trials else None
 

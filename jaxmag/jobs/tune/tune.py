@@ -28,8 +28,10 @@ from .arguments import check_band, check_total_size, check_truths, check_window
 from .descent import Descent
 from .objective import Objective, pin_beliefs
 from .search import FLAT, best_iterate, descend, reset_undetermined
-from .tuned import Tuned, check_on_fresh_noise
+from .tuned import Tuned
+from .validation import check_on_fresh_noise
 
+_MOST_CHECKED_POINTS = 500  # saved times at which the linearisation is checked
 _USUAL_STEPS = 60  # L-BFGS stops by itself, well within these
 
 
@@ -98,57 +100,50 @@ def tune(
         raise ValueError(f"optimizer = {quote(optimizer)} must be an Optax optimiser.")
     if loss is not None and not callable(loss):
         raise ValueError(f"loss = {quote(loss)} must be a function of the curves.")
-    if (
-        period := sample_period_of(resolve(experiment))
-    ) is not None:  # it must not move with the rates
+    period = sample_period_of(resolve(experiment))
+    if period is not None:  # it must not move with the rates
         experiment = experiment.replace({"readout.sample_period": period})
     moving = parameters.choose_parameters(
         experiment, free, {} if bounds is None else bounds, design=band is not None
     )
     if band is not None:
         band = check_band(experiment, band)
-        if (
-            route == "simulate"
-            or window is not None
-            or loss is not None
-            or spin_weight
-            or control_weight
-        ):
+        is_in_time = window is not None or loss is not None or spin_weight or control_weight
+        if route == "simulate" or is_in_time:
             raise ValueError(
                 "With a band the objective is the sensitivity, which takes no window, weight or "
                 'loss, and no route "simulate".'
             )
         _check_pulses_stay(experiment, moving)
     cases = check_truths(truths, [parameter.name for parameter in moving])
+    window = check_window(window, experiment)
+    spin_weight = check_value("spin_weight", spin_weight, NON_NEGATIVE)
+    control_weight = check_value("control_weight", control_weight, NON_NEGATIVE)
+    aggregate = check_value("aggregate", aggregate, choice("mean", "worst"))
+    trajectories = check_value("trajectories", trajectories, count(1, 10**6))
     objective = Objective(
-        experiment if truths is None else pin_beliefs(experiment),
-        moving,
-        cases,
-        check_window(window, experiment),
-        (
-            check_value("spin_weight", spin_weight, NON_NEGATIVE),
-            check_value("control_weight", control_weight, NON_NEGATIVE),
-        ),
-        check_value("aggregate", aggregate, choice("mean", "worst")) == "worst",
-        loss,
-        min(
-            check_value("trajectories", trajectories, count(1, 10**6)), experiment.run.trajectories
-        ),
-        band,
-        check_backend(backend),
+        experiment=experiment if truths is None else pin_beliefs(experiment),
+        parameters=moving,
+        truths=cases,
+        window=window,
+        weights=(spin_weight, control_weight),
+        worst=aggregate == "worst",
+        loss=loss,
+        trajectories=None,
+        band=band,
+        backend=check_backend(backend),
     )
-    sampled, start = objective.trajectories, np.zeros(len(moving))
     check_total_size(objective)
-    if band is not None or route != "simulate":
+    if route != "simulate":
         try:
-            objective.trajectories = None
-            return _run(objective, start, optimizer, steps, progress, insist=route == "predict")
+            return _run(objective, optimizer, steps, progress, insist=route == "predict")
         except NotLinear:
             if route == "predict":
                 raise
-    objective.trajectories, objective.scale = sampled, None
+    objective.trajectories = min(trajectories, experiment.run.trajectories)
+    objective.scale = None
     check_total_size(objective, steps if optimizer else min(steps, _USUAL_STEPS))
-    return _run(objective, start, optimizer, steps, progress, insist=True)
+    return _run(objective, optimizer, steps, progress, insist=True)
 
 
 def _check_pulses_stay(experiment: Experiment, moving: list[parameters.Parameter]) -> None:
@@ -163,7 +158,6 @@ def _check_pulses_stay(experiment: Experiment, moving: list[parameters.Parameter
 
 def _run(
     objective: Objective,
-    start: np.ndarray,
     optimizer: optax.GradientTransformation | None,
     steps: int,
     progress: bool | None,
@@ -171,6 +165,7 @@ def _run(
     insist: bool,
 ) -> Tuned:
     """Unless it must `insist`, it raises `NotLinear` if the tuned loop cannot be predicted."""
+    start = np.zeros(len(objective.parameters))
     _require_linear(objective, start)
     objective.plan(start)
     if not math.isfinite(objective.evaluate(start)[0]):
@@ -178,7 +173,11 @@ def _run(
             "The objective is not finite at the start. See what "
             f"`jaxmag {'spectrum' if objective.band else 'run'}` reports for these settings."
         )
-    path, sensitivity, check, notes = Descent(*objective.limits), {}, None, []
+    path = Descent(*objective.limits)
+    # What an interrupt leaves undone stays empty.
+    sensitivity = {}
+    check = None
+    notes = []
     try:
         with progress_bar(steps, "steps", progress) as path.report:
             stopped = descend(objective, path, start, optimizer, steps)
@@ -201,21 +200,21 @@ def _run(
     if stopped == descent.NON_FINITE:
         warn("The tuning met a non-finite step; the best point before it is kept.")
     undetermined = tuple(name for name, change in sensitivity.items() if change < FLAT)
-    tuned, history = objective.at(best_iterate(path).point), _history(objective, path, notes)
+    tuned = objective.at(best_iterate(path).point)
+    history = _history(objective, path, notes)
     return Tuned(tuned, history, check, sensitivity, undetermined, stopped)
 
 
 def _require_linear(objective: Objective, point: np.ndarray) -> None:
-    if objective.trajectories is None and objective.band is None:
-        for truth in objective.truths:
-            experiment = objective.at(point).replace(truth)
-            points, smooth = (
-                min(experiment.run.points, 500),
-                experiment.run.smooth and bool(objective.loss),
-            )
-            left_out = predict.solve(resolve(experiment).with_run(points=points, smooth=smooth))[2]
-            if left_out and objective.loss:
-                raise NotLinear(left_out[0])
+    if objective.route != "predict":
+        return
+    for truth in objective.truths:
+        model = resolve(objective.at(point).replace(truth))
+        points = min(model.run.points, _MOST_CHECKED_POINTS)
+        smooth = model.run.smooth and bool(objective.loss)
+        _, _, left_out = predict.solve(model.with_run(points=points, smooth=smooth))
+        if left_out and objective.loss:  # it may ask for any curve
+            raise NotLinear(left_out[0])
 
 
 def _check_design(objective: Objective, point: np.ndarray) -> list[str]:
@@ -252,18 +251,14 @@ def _history(objective: Objective, path: Descent, notes: list[str]) -> xr.Datase
             objective.experiment, parameter.name, "iteration", values
         )
     attrs = {
-        "route": "spectrum"
-        if objective.band
-        else "simulate"
-        if objective.trajectories
-        else "predict",
+        "route": objective.route,
         "free": ",".join(parameter.name for parameter in objective.parameters),
         "precision": objective.experiment.run.precision,
         "objective": objective.cost(best_iterate(path).value),
     }
-    attrs |= (
-        {"band": list(objective.band)} if objective.band else {"window": list(objective.window)}
-    )
     if objective.band:
+        attrs["band"] = list(objective.band)
         variables["objective"].attrs["units"] = "T/Hz^0.5"
+    else:
+        attrs["window"] = list(objective.window)
     return xr.Dataset(variables, attrs=attrs | {"warnings": "\n".join(notes)})

@@ -1,23 +1,12 @@
-"""The outcome of a tuning, and its check by Monte Carlo on fresh noise."""
+"""The outcome of a tuning, and its report."""
 
-import collections
 import dataclasses
-from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from jaxmag.core.messages import announce
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.results import datasets
-from jaxmag.jobs.simulate.consistency import judge
-from jaxmag.jobs.simulate.execution.executors import run_jobs
-from jaxmag.jobs.simulate.job import Job
-from jaxmag.jobs.simulate.statistics import BatchStats
-from jaxmag.model.model import resolve
-
-from .objective import Objective, limit_reference, plan_scored
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -48,40 +37,12 @@ class Tuned:
     stopped: str
 
     def __repr__(self) -> str:
-        history = self.history
-        what, scale, unit = "objective", 1.0, ""
-        if "band" in history.attrs:
-            what, scale, unit = (
-                "rms sensitivity from {:g} to {:g} Hz".format(*history.attrs["band"]),
-                1e15,
-                " fT/√Hz",
-            )
-        lines = [
-            f"Tuning through {history.attrs['route']} {self.stopped} after "
-            f"{history.sizes['iteration'] - 1} steps: {what} "
-            f"{scale * float(history['objective'][0]):.5g} "
-            f"→ {scale * history.attrs['objective']:.5g}{unit}."
-        ]
-        for name in history.attrs["free"].split(","):
-            line = f"  {name:<24} {float(history[name][0]):.5g} → {self.experiment[name]:.5g}"
-            if name in self.sensitivity:
-                percent = 100 * self.sensitivity[name]
-                line += f"; doubling or halving it moves the objective by {percent:.3g} %"
-            lines.append(line)
+        lines = [_headline(self)]
+        lines += [_parameter_line(self, name) for name in self.history.attrs["free"].split(",")]
         if self.undetermined:
             lines.append(f"The objective leaves undetermined: {', '.join(self.undetermined)}.")
         if self.check is not None:
-            relative = self.check["score"].attrs["units"] == "1"
-            lines.append(
-                f"{'aMSE over the untuned quantum limit' if relative else 'aMSE (rad²/s²)'}, "
-                "averaged over the window, "
-                f"on {self.check.attrs['trajectories']} fresh trajectories:"
-            )
-            for truth in self.check["truth"].values:
-                own = self.check.sel(truth=truth)
-                scores = zip(own["score"].values, own["score_stderr"].values, strict=True)
-                before, after = (f"{score:.5g} ± {error:.2g}" for score, error in scores)
-                lines.append(f"  {truth}: {before} before, {after} after")
+            lines += _score_lines(self.check)
         return "\n".join(lines)
 
     def to_dataset(self) -> xr.Dataset:
@@ -110,62 +71,37 @@ class Tuned:
         return datasets.make_result("tune", self.experiment, variables, notes, **attrs)
 
 
-def fresh_runs(stage: Experiment, truths: list[Mapping[str, Any]]) -> list[Experiment]:
-    """The runs that check one stage of a tuning, on the next seed."""
-    fresh = {"run.seed": (stage.run.seed + 1) % 2**32, "run.examples": 0, "run.record": False}
-    return [stage.replace(truth).replace(fresh) for truth in truths]
+def _headline(tuned: Tuned) -> str:
+    history = tuned.history
+    before = float(history["objective"][0])
+    after = history.attrs["objective"]
+    if "band" in history.attrs:
+        low, high = history.attrs["band"]
+        change = f"{1e15 * before:.5g} → {1e15 * after:.5g} fT/√Hz"
+        outcome = f"rms sensitivity from {low:g} to {high:g} Hz {change}"
+    else:
+        outcome = f"objective {before:.5g} → {after:.5g}"
+    route = history.attrs["route"]
+    steps = history.sizes["iteration"] - 1
+    return f"Tuning through {route} {tuned.stopped} after {steps} steps: {outcome}."
 
 
-def check_on_fresh_noise(
-    objective: Objective, tuned: Experiment, progress: bool | None
-) -> xr.Dataset:
-    truths, trajectories = objective.truths, tuned.run.trajectories
-    jobs = (
-        plan_scored(
-            resolve(run), objective.window, objective.reference(truth), backend=objective.backend
-        )
-        for stage in (objective.experiment, tuned)
-        for run, truth in zip(fresh_runs(stage, truths), truths, strict=True)
-    )
-    each: dict[str, list[Any]] = collections.defaultdict(list)
-    notes, verdicts, grids = [], [], []
+def _parameter_line(tuned: Tuned, name: str) -> str:
+    line = f"  {name:<24} {float(tuned.history[name][0]):.5g} → {tuned.experiment[name]:.5g}"
+    if name not in tuned.sensitivity:
+        return line
+    percent = 100 * tuned.sensitivity[name]
+    return f"{line}; doubling or halving it moves the objective by {percent:.3g} %"
 
-    def finish(job: Job, batch: BatchStats) -> None:
-        times, stats = np.asarray(job.grid.times), batch.stats
-        stage = "Before" if len(verdicts) < len(truths) else "After"
-        verdicts.append(judge(job.model, batch, times, job.notes))
-        notes.extend(job.notes)
-        notes.extend(f"{stage} tuning: {note}" for note in verdicts[-1].notes)
-        grids.append((times, job.grid.dt, job.backend))
-        for name, source in (("amse", "amse"), ("score", "late_amse")):
-            each[name].append(stats[source].mean)
-            each[f"{name}_stderr"].append(stats[source].stderr)
-        if "filter_variance" in stats:
-            each["filter_variance"].append(stats["filter_variance"].mean)
-        limit = limit_reference(job.model.truth)
-        each["quantum_limit"].append(limit and limit(times))
 
-    run_jobs(jobs, 2 * len(truths) * trajectories, finish, progress=progress)
-    if any(limit is None for limit in each["quantum_limit"]):
-        del each["quantum_limit"]
-    times, dt, backend = grids[-1]
-    labels = [
-        ", ".join(f"{k} = {v:g}" if isinstance(v, float) else f"{k} = {v}" for k, v in t.items())
-        or "as given"
-        for t in truths
-    ]
-    axes = {"stage": ["before", "after"], "truth": labels, "time": times}
-    variables = {name: datasets.label_variable(name, name, values) for name, values in axes.items()}
-    for name, values in each.items():
-        stack = np.reshape(values, (2, len(truths), *np.shape(values)[1:]))
-        variables[name] = datasets.label_variable(name, tuple(axes)[: stack.ndim], stack)
-    if not all(map(objective.reference, truths)):
-        for name in ("score", "score_stderr"):
-            variables[name].attrs["units"] = variables["amse"].attrs["units"]
-    attrs = {
-        "trajectories": trajectories,
-        "failed_trajectories": sum(verdict.failed for verdict in verdicts[len(truths) :]),
-        "dt": dt,
-        "warnings": "\n".join(dict.fromkeys(announce(notes))),
-    }
-    return xr.Dataset(variables, attrs=attrs | backend.attrs)
+def _score_lines(check: xr.Dataset) -> list[str]:
+    is_relative = check["score"].attrs["units"] == "1"
+    score = "aMSE over the untuned quantum limit" if is_relative else "aMSE (rad²/s²)"
+    count = check.attrs["trajectories"]
+    lines = [f"{score}, averaged over the window, on {count} fresh trajectories:"]
+    for truth in check["truth"].values:
+        own = check.sel(truth=truth)
+        stages = zip(own["score"].values, own["score_stderr"].values, strict=True)
+        before, after = (f"{mean:.5g} ± {stderr:.2g}" for mean, stderr in stages)
+        lines.append(f"  {truth}: {before} before, {after} after")
+    return lines

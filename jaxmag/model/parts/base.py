@@ -17,9 +17,9 @@ class Part(eqx.Module):
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
-        _refuse_idle_equations(cls)
         if "kind" not in vars(cls):
             cls.kind = cls.__name__
+        _refuse_idle_equations(cls)
 
     def check_settings(self) -> None:
         """Check that the settings fit together. It runs at each `replace`, and by default passes.

@@ -72,8 +72,8 @@ def closed_form(method: _Method) -> _Method:
         ...     def rate(self, duration):
         ...         return 5 * self.frequency
         >>> tone = jm.preset("ou").replace({"field": Tone(), "filter.field.kind": "ou"})
-        >>> tone.field.rate(0.01)
-        50000000.0
+        >>> print(f"{jm.time_grid(tone.replace({'run.duration': 1e-4})).dt:.2g} s")
+        2.5e-08 s
     """
     name = getattr(method, "__name__", method)
     if not inspect.isfunction(cast(object, method)) or name not in CLOSED_FORMS:

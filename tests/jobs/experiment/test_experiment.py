@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
+from drawn import assert_drawn
 from jaxmag.jobs.experiment.files import presets
 from places import FORMATS
 
@@ -132,7 +133,7 @@ def test_files_of_format_version_one_open():
     assert experiment == jm.load_experiment(result)
     assert experiment["filter.field.q"] == 5e5
     assert result.amse.shape == (4,)
-    assert len(jm.plot(result).axes) == 3
+    assert_drawn(jm.plot(result), result.amse**0.5)
 
 
 def test_notebook_view_has_scales_and_escapes_text():

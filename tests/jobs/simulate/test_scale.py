@@ -13,6 +13,7 @@ import pytest
 import xarray as xr
 
 import jaxmag as jm
+from drawn import assert_drawn
 from jaxmag.jobs.simulate.execution import chunks
 from places import FORMATS
 
@@ -51,8 +52,8 @@ def test_sweep_is_its_points(short):
     assert grid["field.q"].units == "rad²/s³"
     point = jm.simulate(short.replace({"sensor.measurement_strength": 1e-6, "field.q": 1e5}))
     same(grid.isel({"sensor.measurement_strength": 1, "field.q": 1}, drop=True)[list(point)], point)
-    assert len(jm.plot(grid).axes) == 2
-    assert len(jm.plot(grid.isel({"field.q": 0})).axes) == 1
+    assert_drawn(jm.plot(grid), grid.late_amse**0.5)
+    assert_drawn(jm.plot(grid.isel({"field.q": 0})), grid.late_amse.isel({"field.q": 0}) ** 0.5)
 
 
 def test_sweep_over_words_and_times(short, tmp_path):
@@ -62,7 +63,7 @@ def test_sweep_over_words_and_times(short, tmp_path):
     jm.save_result(grid, tmp_path / "grid.nc")
     grid = jm.load_result(tmp_path / "grid.nc")
     np.testing.assert_allclose(grid.saved_time[1, 0], [1e-8, 1e-6, 1e-4, np.nan, np.nan])
-    assert len(jm.plot(grid).axes) == 2
+    assert_drawn(jm.plot(grid), grid.late_amse**0.5)
 
 
 @pytest.mark.parametrize(
@@ -84,6 +85,7 @@ def test_bad_sweeps_are_explained(short, over, message):
 def test_four_virtual_devices(tmp_path):
     script = f"""
 import jaxmag as jm
+from drawn import assert_drawn
 from jaxmag.montecarlo import chunks
 run, used = chunks.run_trajectories, set()
 def spy(*args):

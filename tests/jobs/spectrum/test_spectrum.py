@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize
 
 import jaxmag as jm
+from drawn import assert_drawn
 from pumped_sensors import GAMMA, closed_form
 
 pytestmark = pytest.mark.slow
@@ -29,7 +30,7 @@ def test_reference_values_and_the_default_result(tmp_path):
     assert result.response.interp(frequency=result.bandwidth) == pytest.approx(0.5**0.5, rel=2e-3)
     jm.save_result(result, tmp_path / "s.nc")
     assert jm.load_result(tmp_path / "s.nc").identical(result)
-    assert len(jm.plot(result).axes) == 3
+    assert_drawn(jm.plot(result), result.sensitivity)
     assert "9.32 fT/√Hz" in PUMPED._repr_html_()
     assert "fT/√Hz" not in jm.preset("ou")._repr_html_()
 
@@ -160,7 +161,7 @@ def test_tuning_finds_the_best_sensitivity_of_the_closed_form():
     np.testing.assert_allclose([tuned.experiment[name] for name in names], np.exp(best.x), 0.02)
     assert tuned.history.attrs["objective"] == pytest.approx(np.exp(best.fun), rel=1e-3)
     assert "fT/√Hz" in repr(tuned)
-    assert len(jm.plot(tuned).axes) == 2
+    assert_drawn(jm.plot(tuned), tuned.history.objective)
 
 
 def test_a_design_stays_within_its_bounds_and_says_when_it_has_none():

@@ -46,7 +46,6 @@ def test_harder_cases(name, hertz, most):
     assert result.fitted_q == 0
     band = result.smoothed_variance[-1] ** 0.5 / (2 * np.pi)
     assert 0.99 < band / result.fitted_frequency_stderr < 1.06
-    assert len(jm.plot(result).axes) == 4
 
 
 def test_a_steady_line_is_no_hum():

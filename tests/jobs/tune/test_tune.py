@@ -6,6 +6,7 @@ import optax
 import pytest
 
 import jaxmag as jm
+from drawn import assert_drawn
 from jaxmag.jobs.simulate.planning import plan_job
 from jaxmag.jobs.tune import gradients
 from jaxmag.model.model import resolve
@@ -92,7 +93,7 @@ def test_robust_filter_is_the_best_on_a_grid(aggregate):
     best = (costs.mean("field.q") if aggregate == "mean" else costs.max("field.q")).idxmin()
     assert tuned.experiment["filter.field.q"] == pytest.approx(float(best), rel=0.05)
     assert tuned.check.sizes["truth"] == 3
-    assert len(jm.plot(tuned).axes) == 3
+    assert_drawn(jm.plot(tuned), tuned.history.objective)
 
 
 @pytest.mark.slow
@@ -126,7 +127,7 @@ def test_the_best_iterate_survives_an_interrupt_or_a_nan(fault, recwarn):
     tuned = jm.tune(WRONG, Q, loss=loss, optimizer=optax.sgd(2.0))
     assert tuned.stopped == ("interrupted" if fault else "met a non-finite step")
     assert tuned.experiment["filter.field.q"] == tuned.history[Q[0]][2] > 2e4
-    assert len(jm.plot(tuned).axes) == (2 if fault else 3)
+    assert_drawn(jm.plot(tuned), tuned.history[Q[0]])
 
 
 @pytest.mark.slow
