@@ -38,8 +38,9 @@ class Setup(NamedTuple):
     classical: bool = False
 
     def choose_model(self, all_moments: bool = False) -> SpinModel:
-        known = None if self.classical else conditional_model(self.sensor, all_moments)
-        return known or DiffusionModel()
+        if self.classical:
+            return DiffusionModel()
+        return conditional_model(self.sensor, all_moments) or DiffusionModel()
 
 
 class Innovation(NamedTuple):

@@ -28,14 +28,16 @@ class Recursion(Filter):
         return jnp.asarray(value, jnp.result_type(self.sensor.n_atoms))
 
     def init(self) -> _Held:
-        return _Held(tuple(map(self._cast, self.estimator.initial_state())), self._cast(0.0))
+        state = tuple(map(self._cast, self.estimator.initial_state()))
+        return _Held(state, control_angle=self._cast(0.0))
 
     def precess(self, state: _Held, interval: Interval, control_angle: Scalar) -> _Held:
         return state._replace(control_angle=state.control_angle + control_angle)
 
     def observe(self, state: _Held, probe: Probe, reading: Scalar) -> _Held:
         due = probe.share > 0
-        span, integral = jnp.where(due, probe.share, probe.dt), jnp.sqrt(probe.exposure) * reading
+        span = jnp.where(due, probe.share, probe.dt)  # never 0, which the update divides by
+        integral = jnp.sqrt(probe.exposure) * reading
         new, _ = self.read_sample(state, probe.t, span, integral, probe.exposure > 0)
         return jax.tree.map(lambda a, b: jnp.where(due, a, b), new, state)
 

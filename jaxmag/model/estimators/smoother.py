@@ -41,31 +41,38 @@ class _InScalars(NamedTuple):
         self, slopes: Vector, gain: Vector, precision: Scalar, innovation: Scalar
     ) -> "_InScalars":
         """Add a reading of slopes·x, with this Kalman gain and this precision of the innovation."""
-        (seen,) = algebra.matmul((slopes,), self.transition)
-        seen, information = fusion_barrier(seen), algebra.unpack(self.information)
-        return _InScalars(
-            tuple(
-                tuple(phi - k * s for phi, s in zip(line, seen, strict=True))
-                for line, k in zip(self.transition, gain, strict=True)
-            ),
-            tuple(a + precision * innovation * s for a, s in zip(self.score, seen, strict=True)),
-            algebra.pack(len(seen), lambda i, j: information[i][j] + precision * seen[i] * seen[j]),
+        (seen,) = algebra.matmul((slopes,), self.transition)  # HΦ
+        seen = fusion_barrier(seen)
+        transition = tuple(
+            tuple(phi - k * h for phi, h in zip(row, seen, strict=True))
+            for row, k in zip(self.transition, gain, strict=True)
         )
+        score = tuple(
+            old + precision * innovation * h for old, h in zip(self.score, seen, strict=True)
+        )
+        so_far = algebra.unpack(self.information)
+        information = algebra.pack(
+            len(seen), lambda i, j: so_far[i][j] + precision * seen[i] * seen[j]
+        )
+        return _InScalars(transition, score, information)
 
     def pull_back(self, later: Adjoint, covariance: Vector) -> tuple[Adjoint, Vector]:
         """The adjoint at its start; and at its end, ω's correction and its variance's fall."""
-        information = algebra.unpack(later.information)
+        later_information = algebra.unpack(later.information)
         correction = algebra.dot(covariance, later.score)
-        reduction = algebra.quadratic_form(information, covariance)
+        reduction = algebra.quadratic_form(later_information, covariance)
+
+        # λ gains Φᵀλ from the later readings, and Λ gains ΦᵀΛΦ.
         phi_t = algebra.transpose(self.transition)
-        left, own = algebra.matmul(phi_t, information), algebra.unpack(self.information)
-        earlier = Adjoint(
-            tuple(
-                a + algebra.dot(row, later.score) for a, row in zip(self.score, phi_t, strict=True)
-            ),
-            algebra.pack(len(phi_t), lambda i, j: own[i][j] + algebra.dot(left[i], phi_t[j])),
+        left = algebra.matmul(phi_t, later_information)
+        score = tuple(
+            own + algebra.dot(row, later.score) for own, row in zip(self.score, phi_t, strict=True)
         )
-        return earlier, (correction, reduction)
+        own_information = algebra.unpack(self.information)
+        information = algebra.pack(
+            len(phi_t), lambda i, j: own_information[i][j] + algebra.dot(left[i], phi_t[j])
+        )
+        return Adjoint(score, information), (correction, reduction)
 
 
 class _InArrays(NamedTuple):
@@ -76,31 +83,29 @@ class _InArrays(NamedTuple):
     information: Float[Array, "n n"]
 
     def move(self, jacobian: Matrix) -> "_InArrays":
-        rows, zero = tuple(self.transition), jnp.zeros_like(self.score)
-        return self._replace(
-            transition=jnp.stack([zero + algebra.dot(row, rows) for row in jacobian])
-        )
+        rows = tuple(self.transition)
+        zero = jnp.zeros_like(self.score)
+        moved = [zero + algebra.dot(slopes, rows) for slopes in jacobian]
+        return self._replace(transition=jnp.stack(moved))
 
     def read(
         self, slopes: Vector, gain: Vector, precision: Scalar, innovation: Scalar
     ) -> "_InArrays":
         seen = jnp.asarray(algebra.dot(slopes, tuple(self.transition)))
         return _InArrays(
-            self.transition - jnp.outer(jnp.stack(gain), seen),
-            self.score + precision * innovation * seen,
-            self.information + precision * jnp.outer(seen, seen),
+            transition=self.transition - jnp.outer(jnp.stack(gain), seen),
+            score=self.score + precision * innovation * seen,
+            information=self.information + precision * jnp.outer(seen, seen),
         )
 
     def pull_back(self, later: Adjoint, covariance: Vector) -> tuple[Adjoint, Vector]:
-        cross, phi = jnp.stack(covariance), self.transition
-        earlier = Adjoint(
-            self.score + product(later.score, phi),
-            self.information + product(product(phi.T, later.information), phi),
-        )
-        return earlier, (
-            product(cross, later.score),
-            product(product(cross, later.information), cross),
-        )
+        cross = jnp.stack(covariance)
+        phi = self.transition
+        score = self.score + product(later.score, phi)
+        information = self.information + product(product(phi.T, later.information), phi)
+        correction = product(cross, later.score)
+        reduction = product(product(cross, later.information), cross)
+        return Adjoint(score, information), (correction, reduction)
 
 
 SmootherIncrement: TypeAlias = _InScalars | _InArrays
@@ -114,6 +119,7 @@ class SmootherInput(NamedTuple):
 
 
 def blank(size: int, like: Scalar) -> SmootherIncrement:
+    """The increment over no time: Φ = 1, and no readings."""
     zero = jnp.zeros_like(like)
     if size > _MOST_WRITTEN_OUT:
         identity = zero + jnp.eye(size, dtype=zero.dtype)
@@ -131,8 +137,9 @@ def backward_pass(
     estimate of ω and the amount by which its variance falls.
     """
     covariances = saved.omega_covariance
-    if later is None:
-        later = Adjoint(*blank(len(covariances), jnp.asarray(covariances[0])[0])[1:])
+    if later is None:  # no readings follow the last time
+        empty = blank(len(covariances), like=jnp.asarray(covariances[0])[0])
+        later = Adjoint(empty.score, empty.information)
     earliest, (corrections, reductions) = jax.lax.scan(
         lambda later, row: row.increment.pull_back(later, row.omega_covariance),
         later,

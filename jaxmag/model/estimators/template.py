@@ -14,11 +14,16 @@ from jaxmag.model.fields.base import start_field
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.models import Interval, Probe, Quadratures, SpinModel
 
-from .ekf import Estimate, KalmanFilter, add_noise
+from .ekf import KalmanFilter
+from .estimate import Estimate, add_noise
 from .filter import Innovation, Setup
 
-# The doubt about the relative amplitude and the phase (rad): if the phase is given, and if not.
-_KNOWN, _UNKNOWN = (0.3, 0.5), (1.0, 1.5)
+# The prior's standard deviations of the relative amplitude and of the phase (rad).
+_SPREAD_WITH_PHASE = (0.3, 0.5)
+_SPREAD_WITHOUT_PHASE = (1.0, 1.5)
+
+_N_STATES = 5
+_N_TRACKED = 2  # the amplitude and the phase
 _SECOND_ORDER = 8.0  # the dropped terms are the same in many samples, so they count several times
 
 
@@ -30,16 +35,18 @@ class TemplateModel(SpinModel[Sensor]):
     droop: Scalar  # what the measurements' mean over a sample leaves of the carrier
 
     def count_states(self, sensor: Sensor) -> tuple[int, int]:
-        return 5, 2
+        return _N_STATES, _N_TRACKED
 
     def start(
         self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None
     ) -> tuple[Vector, Matrix]:
         zero = jnp.zeros_like(sensor.n_atoms)
-        return (zero + 1, *(zero,) * 4), algebra.diagonal([x * x for x in spread])
+        amplitude = zero + 1
+        return (amplitude, zero, zero, zero, zero), algebra.diagonal([x * x for x in spread])
 
     def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
-        return (spin[0], spin[1] + (angle - self.larmor * interval.span), *spin[2:])
+        amplitude, phase, *sample = spin
+        return (amplitude, phase + (angle - self.larmor * interval.span), *sample)
 
     def quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
         amplitude, phase, real, imaginary, middle = spin
@@ -51,7 +58,9 @@ class TemplateModel(SpinModel[Sensor]):
         return self.quadratures(sensor, spin, t).y
 
     def model_reading(self, sensor: Sensor, spin: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
-        return jnp.sqrt(probe.exposure) / (self.period * self.droop), 1 / self.period
+        slope = jnp.sqrt(probe.exposure) / (self.period * self.droop)
+        variance = 1 / self.period
+        return slope, variance
 
     def turn(self, sensor: Sensor, spin: Vector, t: Scalar) -> Vector:
         return 0.0, 1.0
@@ -59,45 +68,55 @@ class TemplateModel(SpinModel[Sensor]):
 
 class TemplateFilter(KalmanFilter):
     def aim(self, state: Estimate, phasor: Vector, middle: Scalar) -> Estimate:
-        return state._replace(mean=(*state.mean[:2], *phasor, middle, *state.mean[5:]))
+        mean = (*state.mean[:_N_TRACKED], *phasor, middle, *state.mean[_N_STATES:])
+        return state._replace(mean=mean)
 
     def pump(self, state: Estimate) -> Estimate:
         """Each shot has a frequency of its own, so the field starts again too."""
-        spin, spread = self.model.start(self.sensor, self.spin_spread, None)
-        field, std = start_field(self.field, jnp.result_type(spin[0]))
+        spin, spin_covariance = self.model.start(self.sensor, self.spin_spread, None)
+        field, field_stds = start_field(self.field, jnp.result_type(spin[0]))
         fresh = self._propagate(state, lambda mean, _: (*spin, *field, mean[-1]))
-        return add_noise(
-            fresh, algebra.diagonal((spread[0][0], spread[1][1], *(x * x for x in std)))
-        )
+        variances = (spin_covariance[0][0], spin_covariance[1][1], *(x * x for x in field_stds))
+        return add_noise(fresh, algebra.diagonal(variances))
 
     def read_sample(
         self, state: Estimate, t: Scalar, period: Scalar, integral: Scalar, present: Flag
     ) -> tuple[Estimate, Innovation]:
         """Until the phase is known, the terms beyond the first order count as noise."""
-        (amplitude, _, real, imaginary, *_), sigma = state.mean, algebra.unpack(state.covariance)
-        dropped = sigma[1][1] * (amplitude * amplitude * sigma[1][1] / 2 + sigma[0][0])
+        amplitude, _, real, imaginary, *_ = state.mean
+        sigma = algebra.unpack(state.covariance)
+        amplitude_variance = sigma[0][0]
+        phase_variance = sigma[1][1]
+        # The variance of A·δφ²/2 and of δA·δφ together.
+        dropped = phase_variance * (amplitude * amplitude * phase_variance / 2 + amplitude_variance)
         noise = _SECOND_ORDER * (real * real + imaginary * imaginary) * dropped / 2
-        last = len(sigma) - 1
+        last = len(sigma) - 1  # the sample's integral
         widened = algebra.pack(
             len(sigma), lambda i, j: sigma[i][j] + noise if i == last else sigma[i][j]
         )
         return super().read_sample(state._replace(covariance=widened), t, period, integral, present)
 
 
+def _droop(larmor: Scalar, period: float, steps: int) -> float:
+    """The carrier's mean over a sample's measurements, relative to its value in the middle."""
+    half_step_angle = larmor * period / (2 * steps)
+    step_centres = 2 * np.arange(steps) + 1 - steps  # in half steps from the middle
+    within_step = np.cos(half_step_angle / 3**0.5)  # it is read at its two Gauss points
+    return float(within_step * np.mean(np.cos(half_step_angle * step_centres)))
+
+
 def build_template_filter(
     setup: Setup, period: float, steps: int, *, phase_known: bool
 ) -> TemplateFilter:
-    half = setup.field.larmor * period / (2 * steps)
-    places = 2 * np.arange(steps) + 1 - steps
-    droop = np.cos(half / 3**0.5) * np.mean(np.cos(half * places))
+    larmor = setup.field.larmor
     return TemplateFilter(
         sensor=setup.sensor,
         field=setup.field,
         detector=None,
         turning=True,
         smooth=setup.smooth,
-        model=TemplateModel(setup.field.larmor, period, float(droop)),
-        spin_spread=_KNOWN if phase_known else _UNKNOWN,
+        model=TemplateModel(larmor, period, _droop(larmor, period, steps)),
+        spin_spread=_SPREAD_WITH_PHASE if phase_known else _SPREAD_WITHOUT_PHASE,
         phase=None,
         sampled=True,
         second_order=False,
