@@ -12,16 +12,18 @@ from jaxmag.model.parts.base import Part
 
 from .equations import call_equations, count_arguments
 
-_TRIALS = 512
+_TRIALS = 512  # pairs of times, each at a random state; more would catch a briefer difference
+_DECADES = 6  # over which the states' sizes range on each side of 1, and the times below `horizon`
 _SAME = 1e-6  # relative; far below any effect on a result
 _ROUNDING = 1e-14  # of a late time, relative
 
 
 def reads_time(part: Part) -> bool:
     """Whether the time enters anything that the part computes."""
-    program, _ = trace_program(partial(call_equations, part), (0.0,) * count_arguments(part), 0.0)
+    zeros = (0.0,) * count_arguments(part)
+    program, _ = trace_program(partial(call_equations, part), zeros, 0.0)
     _, used = partial_eval.dce_jaxpr(program.jaxpr, [True] * len(program.out_avals))
-    return used[-1]
+    return used[-1]  # the time is the last argument
 
 
 def has_period(part: Part, period: float | None, horizon: float) -> bool:
@@ -32,21 +34,24 @@ def has_period(part: Part, period: float | None, horizon: float) -> bool:
     if not reads_time(part):
         return True
     rng = np.random.default_rng(0)
-    sizes = 10 ** rng.uniform(-6, 6, (_TRIALS, 1))
+    sizes = 10 ** rng.uniform(-_DECADES, _DECADES, (_TRIALS, 1))
     states = jnp.asarray(sizes * rng.normal(size=(_TRIALS, count_arguments(part))))
     if period is None:
         early = np.zeros(_TRIALS)
-        late = horizon * 10 ** rng.uniform(-6, 0, _TRIALS)
+        late = horizon * 10 ** rng.uniform(-_DECADES, 0, _TRIALS)
     else:
         early = period * rng.random(_TRIALS)
-        late = early + period * np.rint(max(horizon / period, 2) ** rng.random(_TRIALS))
+        whole_periods = np.rint(max(horizon / period, 2) ** rng.random(_TRIALS))
+        late = early + period * whole_periods
 
     def evaluate(times: np.ndarray) -> np.ndarray:
         rows = (states, jnp.asarray(times))
         results = jax.lax.map(lambda row: call_equations(part, tuple(row[0]), row[1]), rows)
         return np.hstack([np.reshape(x, (_TRIALS, -1)) for x in jax.tree.leaves(results)])
 
-    before, after, nudged = map(evaluate, (early, late, late * (1 + _ROUNDING)))
+    before = evaluate(early)
+    after = evaluate(late)
+    nudged = evaluate(late * (1 + _ROUNDING))
     with np.errstate(all="ignore"):  # a random state may lie outside the equations' domain
         allowed = _SAME * np.abs(after) + np.abs(nudged - after)
         return not np.any(np.abs(after - before) > allowed)

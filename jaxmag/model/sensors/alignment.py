@@ -25,42 +25,72 @@ from .hooks import describe_coherence, follows_bias, sensor_transition
 from .light import pumped_share, reset_atoms
 from .models import Interval, Scales
 
-_ROOT = math.sqrt(3) / 2
+_HALF_ROOT_3 = math.sqrt(3) / 2
+_ROUNDING = 1e-12  # a smaller structure constant is made exactly 0, so that its term drops out
 
 
-def _find_products() -> np.ndarray:
-    """A∘B = δ/6 + Σ_C products[A, B, C]·C."""
-    flip = np.diag([1.0, 1.0], 1) / math.sqrt(2)
-    x, y, z = flip + flip.T, -1j * (flip - flip.T), np.diag([1.0, 0.0, -1.0])
-    basis = [x @ x - y @ y, x @ y + y @ x, (3 * z @ z - 2 * np.eye(3)) / math.sqrt(3)]
-    basis = np.array([*basis, x @ z + z @ x, y @ z + z @ y]) / 2
-    return 2 * np.einsum("aij,bjk,cki->abc", basis, basis, basis).real
+def _structure_constants() -> list[list[list[float]]]:
+    """The p in A∘B = δ/6 + Σ_C p[A][B][C]·C."""
+    half_raising = np.diag([1.0, 1.0], 1) / math.sqrt(2)  # F₊/2
+    x = half_raising + half_raising.T
+    y = -1j * (half_raising - half_raising.T)
+    z = np.diag([1.0, 0.0, -1.0])
+    doubled = [
+        x @ x - y @ y,
+        x @ y + y @ x,
+        (3 * z @ z - 2 * np.eye(3)) / math.sqrt(3),
+        x @ z + z @ x,
+        y @ z + z @ y,
+    ]
+    basis = np.array(doubled) / 2
+    products = 2 * np.einsum("aij,bjk,cki->abc", basis, basis, basis).real
+    return (products * (np.abs(products) > _ROUNDING)).tolist()
 
 
-_PRODUCTS = [
-    [[float(x) * (abs(x) > 1e-12) for x in row] for row in rows]
-    for rows in _find_products().tolist()
-]
+_PRODUCTS = _structure_constants()
 
 
 def _rotate(u: Scalar, v: Scalar, cos: Scalar, sin: Scalar) -> tuple[Scalar, Scalar]:
     return algebra.dot((cos, -sin), (u, v)), algebra.dot((sin, cos), (u, v))
 
 
+def _rotate_twice(u: Scalar, v: Scalar, cos: Scalar, sin: Scalar) -> tuple[Scalar, Scalar]:
+    """By twice the angle, as the components with |m| = 2 turn."""
+    return _rotate(u, v, 1 - 2 * sin * sin, 2 * cos * sin)
+
+
 def _turn_about_z(state: Vector, angle: Scalar) -> Vector:
+    a, b, e, *tilted = state
     cos, sin = cos_sin(angle)
-    a, b = _rotate(state[0], state[1], 1 - 2 * sin * sin, 2 * cos * sin)
-    return (a, b, state[2], *(_rotate(state[3], state[4], cos, sin) if state[3:] else ()))
+    a, b = _rotate_twice(a, b, cos, sin)
+    if not tilted:
+        return a, b, e
+    c, d = _rotate(tilted[0], tilted[1], cos, sin)
+    return a, b, e, c, d
 
 
 def _turn_about_x(state: Vector, angle: Scalar) -> Vector:
-    (a, b, e, c, d), (cos, sin) = state, cos_sin(angle)
-    along, across = _ROOT * a - e / 2, -a / 2 - _ROOT * e  # e and a, with x in the place of z
-    (b, c), (across, d) = (
-        _rotate(b, c, cos, sin),
-        _rotate(across, d, 1 - 2 * sin * sin, 2 * cos * sin),
-    )
-    return fusion_barrier((_ROOT * along - across / 2, b, -along / 2 - _ROOT * across, c, d))
+    a, b, e, c, d = state
+    cos, sin = cos_sin(angle)
+    # These are e and a, with x in the place of z.
+    along = _HALF_ROOT_3 * a - e / 2
+    across = -a / 2 - _HALF_ROOT_3 * e
+    b, c = _rotate(b, c, cos, sin)
+    across, d = _rotate_twice(across, d, cos, sin)
+    a = _HALF_ROOT_3 * along - across / 2
+    e = -along / 2 - _HALF_ROOT_3 * across
+    return fusion_barrier((a, b, e, c, d))
+
+
+def _second_moments(mean: Sequence[Scalar]) -> Matrix:
+    """⟨A∘B⟩ of one atom."""
+    size = len(mean)
+
+    def entry(i: int, j: int) -> Scalar:
+        isotropic = 1 / 6 if i == j else 0.0
+        return algebra.total((isotropic, algebra.dot(_PRODUCTS[i][j][:size], mean)))
+
+    return algebra.unpack(algebra.pack(size, entry))
 
 
 class Alignment(Sensor):
@@ -96,34 +126,26 @@ class Alignment(Sensor):
 
     def pumped(self) -> tuple[Vector, Matrix]:
         length = jnp.sqrt(self.n_atoms)
-        mean = (-length / 2, 0.0, length / (4 * _ROOT), 0.0, 0.0)[: 3 if follows_bias(self) else 5]
+        mean = (-length / 2, 0.0, length / (4 * _HALF_ROOT_3))
+        if not follows_bias(self):
+            mean += (0.0, 0.0)
         return mean, self.uncorrelated(mean)
 
     def uncorrelated(self, state: Vector) -> Matrix:
         mean = [algebra.times(x, self.n_atoms**-0.5) for x in state]
-        second = self._find_second_moments(mean)
-        return algebra.unpack(
-            algebra.pack(
-                len(mean),
-                lambda i, j: algebra.total((second[i][j], algebra.times(-mean[i], mean[j]))),
-            )
-        )
+        second = _second_moments(mean)
 
-    @staticmethod
-    def _find_second_moments(mean: Sequence[Scalar]) -> Matrix:
-        """⟨A∘B⟩ of one atom."""
-        size = len(mean)
-        return algebra.unpack(
-            algebra.pack(
-                size,
-                lambda i, j: algebra.total(
-                    ((i == j) / 6, algebra.dot(_PRODUCTS[i][j][:size], mean))
-                ),
-            )
-        )
+        def covariance(i: int, j: int) -> Scalar:
+            return algebra.total((second[i][j], algebra.times(-mean[i], mean[j])))
+
+        return algebra.unpack(algebra.pack(len(mean), covariance))
 
     def drift(self, state: Vector, omega: Scalar, t: Scalar) -> Vector:
-        turn = (-2 * state[1], 2 * state[0], 0.0, *((-state[4], state[3]) if state[3:] else ()))
+        a, b, _, *tilted = state
+        turn = (-2 * b, 2 * a, 0.0)
+        if tilted:
+            c, d = tilted
+            turn += (-d, c)
         return tuple(
             algebra.times(omega, f) - self.kappa_loc * x for f, x in zip(turn, state, strict=True)
         )
@@ -131,7 +153,7 @@ class Alignment(Sensor):
     def diffusion(self, state: Vector, t: Scalar) -> Matrix:
         # That of the present state and of the mixed one together is twice that of half the mean.
         halved = [x / (2 * jnp.sqrt(self.n_atoms)) for x in state]
-        return algebra.scale(self._find_second_moments(halved), 2 * self.kappa_loc)
+        return algebra.scale(_second_moments(halved), 2 * self.kappa_loc)
 
     def signal(self, state: Vector, t: Scalar) -> Scalar:
         return state[1]
@@ -144,10 +166,13 @@ class Alignment(Sensor):
         def flow_for(start: Vector, lag: Scalar, *, pumped: bool = True) -> Vector:
             if follows_bias(self):
                 return _turn_about_z(start, angle * (lag / span))
-            # The bias leaves the pumped state as it is.
-            start = start if pumped else _turn_about_x(start, larmor * lag / 2)
-            return _turn_about_x(_turn_about_z(start, angle * (lag / span)), larmor * lag / 2)
+            # Half of the bias's turn comes before the field's, and half after.
+            if not pumped:  # the bias leaves the pumped state as it is
+                start = _turn_about_x(start, larmor * lag / 2)
+            turned = _turn_about_z(start, angle * (lag / span))
+            return _turn_about_x(turned, larmor * lag / 2)
 
+        # Relaxation leaves an atom fully mixed, just as scattering does.
         dose = dose._replace(scattering=dose.scattering + self.kappa_loc * span)
         flowed = fusion_barrier(flow_for(state, span, pumped=False))
         return reset_atoms(self, flowed, flow_for, dose, span)
@@ -155,10 +180,14 @@ class Alignment(Sensor):
     @answers
     def known_scales(self, larmor: float) -> Scales:
         decay = float(self.kappa_loc + reset_rate(self))
+
+        def response(age: float) -> float:
+            return math.sqrt(self.n_atoms) * pumped_share(self, float(self.kappa_loc), age)
+
         return Scales(
-            lambda age: math.sqrt(self.n_atoms) * pumped_share(self, float(self.kappa_loc), age),
-            lambda age: decay / 2,
-            decay,
+            response=response,
+            diffusion=lambda age: decay / 2,
+            decay=decay,
             oscillation=0.0 if follows_bias(self) else 2 * abs(larmor),
             harmonic=2.0,
         )

@@ -33,6 +33,11 @@ from .slowing import polarisation_at, slowing_factor
 # The polarisation above which a turning spin's decay is off by over 10 % from that of the whole
 # hyperfine density matrix, by k. Up to I = 3/2 it never is.
 _MOST_POLARISATION = {5: 0.7, 6: 0.45, 7: 0.35, 8: 0.3, 9: 0.25, 10: 0.2}
+# The relaxation by exchange, over all the other, below which that error is not worth a warning.
+_NOTABLE_EXCHANGE = 0.1
+# The step follows this multiple of the rate at which the fast mode's noise is aliased. More costs
+# steps, and less lets that noise add to the shot noise.
+_ALIASING_MARGIN = 40
 
 
 def _convert_spin(value: object) -> float:
@@ -69,22 +74,24 @@ class Alkali(Sensor):
     def pump_resets_atoms(self) -> bool:
         return False
 
-    def _find_slowing(self, state: Vector, growth: Scalar = 1.0) -> Scalar:
+    def _slowing_factor(self, state: Vector, growth: Scalar = 1.0) -> Scalar:
         """q at the mean of the polarisations that S and F stand for, both grown by a factor."""
         fx, fy, sx, sy = state
         scale = 2 * growth / jnp.sqrt(self.n_atoms)
-        total, electron = (scale * safe_sqrt(x * x + y * y) for x, y in ((fx, fy), (sx, sy)))
+        total = scale * safe_sqrt(fx * fx + fy * fy)
+        electron = scale * safe_sqrt(sx * sx + sy * sy)
         share = fusion_barrier(jnp.minimum(total / self._k, 1.0))
         polarisation = (polarisation_at(self._k, share) + electron) / 2
         return fusion_barrier(slowing_factor(self._k, fusion_barrier(polarisation)))
 
-    def _find_covariance(self, q: Scalar) -> Matrix:
+    def _steady_covariance(self, q: Scalar) -> Matrix:
         """Of (F, S) along one axis, at a spin temperature."""
         return (q / 4, 0.25), (0.25, q / (4 * self._k**2))
 
     def _at_polarisation(self, p: Scalar) -> tuple[Vector, Matrix]:
-        q, spin = slowing_factor(self._k, p), p * jnp.sqrt(self.n_atoms) / 2
-        (ff, fs), (_, ss) = self._find_covariance(q)
+        q = slowing_factor(self._k, p)
+        spin = p * jnp.sqrt(self.n_atoms) / 2
+        (ff, fs), (_, ss) = self._steady_covariance(q)
         return (q * spin, 0.0, spin, 0.0), _on_both_axes(ff, Complex(fs), ss)
 
     def pumped(self) -> tuple[Vector, Matrix]:
@@ -95,17 +102,18 @@ class Alkali(Sensor):
         return self._at_polarisation(self.pump_polarisation)
 
     def drift(self, state: Vector, omega: Scalar, t: Scalar) -> Vector:
-        matrix = _make_matrix(
-            self._k, self._find_slowing(state), omega, self.kappa_loc, self.spin_exchange
-        )
+        q = self._slowing_factor(state)
+        matrix = _drift_matrix(self._k, q, omega, self.kappa_loc, self.spin_exchange)
         total, electron = multiply(matrix, (Complex(*state[:2]), Complex(*state[2:])))
         return (*total, *electron)
 
     def diffusion(self, state: Vector, t: Scalar) -> Matrix:
-        q, g, square = self._find_slowing(state), self.kappa_loc, self._k**2
+        q = self._slowing_factor(state)
+        g = self.kappa_loc
+        k_squared = self._k**2
         mixing = 2 * (self.spin_exchange + g)
-        electron = ((mixing + g) * q * q / square - mixing) / (2 * square)
-        return _on_both_axes(g / 2, Complex(g * q / (2 * square)), electron)
+        electron = ((mixing + g) * q * q / k_squared - mixing) / (2 * k_squared)
+        return _on_both_axes(ff=g / 2, fs=Complex(g * q / (2 * k_squared)), ss=electron)
 
     def signal(self, state: Vector, t: Scalar) -> Scalar:
         return state[3]
@@ -116,45 +124,40 @@ class Alkali(Sensor):
 
     @closed_form
     def transition(self, state: Vector, angle: Scalar, interval: Interval) -> tuple[Vector, Matrix]:
-        _, span, _, dose = interval
+        span = interval.span
+        dose = interval.dose
         assert dose is not None
-        (fx, fy, sx, sy), k = state, self._k
-        loss = self.kappa_loc * span + dose.pump + dose.scattering
+        fx, fy, sx, sy = state
+        k = self._k
+        loss = self.kappa_loc * span + dose.pump + dose.scattering  # ∫g dt
         source = dose.pump * self.pump_polarisation * jnp.sqrt(self.n_atoms) / 2
-        # q is held at its value halfway, to which |F| grows by this much.
-        gain = fx * (source - loss * sx - k * angle * sy) + fy * (k * angle * sx - loss * sy)
-        q = self._find_slowing(state, 1 + gain / (2 * (fx * fx + fy * fy + source * source + 1)))
+
+        # q is held at its value halfway, by which time |F| has grown by the factor `growth`.
+        gain = fx * (source - loss * sx - k * angle * sy) + fy * (
+            k * angle * sx - loss * sy
+        )  # F·ΔF
+        growth = 1 + gain / (2 * (fx * fx + fy * fy + source * source + 1))
+        q = self._slowing_factor(state, growth)
+
+        # The pump's means of the Legendre polynomials P₁ and P₂, with the span as −1 … 1.
         centre = 1 - 2 * dose.lag / span
-        moments = (centre, (3 * (centre * centre + 4 * dose.variance / span**2) - 1) / 2)
-        rates = (q, angle, loss, self.spin_exchange * span, source, *moments)
-        flow, pumped = _make_solver(k)(*(jnp.asarray(x, jnp.result_type(angle)) for x in rates))
+        second_moment = (3 * (centre * centre + 4 * dose.variance / span**2) - 1) / 2
+
+        exchange = self.spin_exchange * span
+        arguments = (q, angle, loss, exchange, source, centre, second_moment)
+        solve = _linear_solver(k)
+        flow, pumped = solve(*(jnp.asarray(x, jnp.result_type(angle)) for x in arguments))
         moved = multiply(flow, (Complex(fx, fy), Complex(sx, sy)))
-        mean = fusion_barrier(
-            tuple(x for a, b in zip(moved, pumped, strict=True) for x in a.plus(b))
-        )
-        # The spin temperature's covariance is the steady one, so the noise restores what decays.
-        steady = self._find_covariance(q)
-        weighed = [
-            tuple(row[0].scaled(u).plus(row[1].scaled(v)) for u, v in steady) for row in flow
-        ]
-
-        def restore(i: int, j: int) -> Complex:
-            left = (
-                weighed[i][0]
-                .times(flow[j][0].conjugate)
-                .plus(weighed[i][1].times(flow[j][1].conjugate))
-            )
-            return fusion_barrier(Complex(steady[i][j] - left.re, -left.im))
-
-        return (mean, _on_both_axes(restore(0, 0).re, restore(0, 1), restore(1, 1).re))
+        total = moved[0].plus(pumped[0])
+        electron = moved[1].plus(pumped[1])
+        mean = fusion_barrier((*total, *electron))
+        return mean, _restoring_noise(flow, self._steady_covariance(q))
 
     @answers
     def known_scales(self, larmor: float) -> Scales:
-        k, loss, slowest = (
-            self._k,
-            float(self.kappa_loc + reset_rate(self)),
-            slowing_factor(self._k, 0.0),
-        )
+        k = self._k
+        loss = float(self.kappa_loc + reset_rate(self))
+        slowest = slowing_factor(k, 0.0)
 
         def response(age: float) -> float:
             # The nucleus slows the decay, by between k and q(0).
@@ -165,18 +168,24 @@ class Alkali(Sensor):
         # noise, which slower readings alias, would rival the shot noise.
         damping = float(slowest) * (2 * float(self.spin_exchange) + 3 * loss) / k**2
         aliased = float(information_rate(self) * (slowest / k**2 - 1 / slowest) / 4)
-        floor = min(damping, 40 * aliased)
-        return Scales(response, lambda age: loss / (2 * k**2), loss / k, floor=floor)
+        return Scales(
+            response=response,
+            diffusion=lambda age: loss / (2 * k**2),
+            decay=loss / k,
+            floor=min(damping, _ALIASING_MARGIN * aliased),
+        )
 
     @answers
     def sensor_warnings(self, duration: float, precession: float) -> list[str]:
-        k, p = self._k, self.pump_polarisation
-        # Exchange relaxes a turning spin at about ω²k²/(ωk + R_se), or R_se at most.
-        turn = abs(precession) * k
-        relaxes = self.spin_exchange * turn**2 > 0.1 * (turn**2 + self.spin_exchange**2) * (
-            self.kappa_loc + self.pump_rate
+        # Exchange relaxes a turning spin at about R_se·(kω)²/((kω)² + R_se²), so R_se at most.
+        turn = abs(precession) * self._k
+        denominator = turn**2 + self.spin_exchange**2
+        other_relaxation = self.kappa_loc + self.pump_rate
+        exchange_matters = (
+            self.spin_exchange * turn**2 > _NOTABLE_EXCHANGE * denominator * other_relaxation
         )
-        if relaxes and p > (most := _MOST_POLARISATION.get(k, 1.0)):
+        most = _MOST_POLARISATION.get(self._k, 1.0)
+        if exchange_matters and self.pump_polarisation > most:
             return [
                 f"With sensor.nuclear_spin = {self.nuclear_spin:g} and a polarisation above "
                 f"{most}, the model's relaxation by spin exchange may be off by more than 10 %."
@@ -191,26 +200,41 @@ class Alkali(Sensor):
         return describe_coherence(loss / q) | {"slowing-down factor q, at length": f"{q:.3g}"}
 
 
-def _make_matrix(k: int, q: Scalar, angle: Scalar, loss: Scalar, exchange: Scalar) -> Square:
+def _drift_matrix(k: int, q: Scalar, angle: Scalar, loss: Scalar, exchange: Scalar) -> Square:
     """The equations' matrix times a span, given the integrals of ω, g and R_se over it."""
     mixing = 2 * (exchange + loss) / k**2
-    return (Complex(0.0), Complex(-loss, k * angle)), (
-        Complex(mixing, angle / k),
-        Complex(-q * (mixing + loss / k**2)),
-    )
+    total_row = (Complex(0.0), Complex(-loss, k * angle))
+    electron_row = (Complex(mixing, angle / k), Complex(-q * (mixing + loss / k**2)))
+    return total_row, electron_row
 
 
 @functools.cache
-def _make_solver(k: int) -> Callable[..., tuple[Square, Pair]]:
+def _linear_solver(k: int) -> Callable[..., tuple[Square, Pair]]:
+    """The flow over a span, and what the pump adds in it."""
+
     def solve(
         q: Scalar, angle: Scalar, loss: Scalar, exchange: Scalar, source: Scalar, *moments: Scalar
     ) -> tuple[Square, Pair]:
-        matrix = fusion_barrier(_make_matrix(k, q, angle, loss, exchange))
-        return solve_linear(
-            matrix, (Complex(source), Complex(source * q / k**2)), (moments[0], moments[1])
-        )
+        matrix = fusion_barrier(_drift_matrix(k, q, angle, loss, exchange))
+        pumping = (Complex(source), Complex(source * q / k**2))
+        return solve_linear(matrix, pumping, (moments[0], moments[1]))
 
     return share_derivatives(solve)
+
+
+def _restoring_noise(flow: Square, steady: Matrix) -> Matrix:
+    """C − ΦCΦ†: the spin temperature's covariance C is steady, so the noise restores what decays."""
+    flow_times_steady = [
+        tuple(row[0].scaled(u).plus(row[1].scaled(v)) for u, v in steady) for row in flow
+    ]
+
+    def entry(i: int, j: int) -> Complex:
+        through_total = flow_times_steady[i][0].times(flow[j][0].conjugate)
+        through_electron = flow_times_steady[i][1].times(flow[j][1].conjugate)
+        left = through_total.plus(through_electron)
+        return fusion_barrier(Complex(steady[i][j] - left.re, -left.im))
+
+    return _on_both_axes(ff=entry(0, 0).re, fs=entry(0, 1), ss=entry(1, 1).re)
 
 
 def _on_both_axes(ff: Scalar, fs: Complex, ss: Scalar) -> Matrix:

@@ -26,14 +26,17 @@ class Clock(NamedTuple):
 def lit_interval(
     sensor: Sensor, larmor: Scalar, clock: Clock, t: Scalar, span: Scalar, probing: Flag
 ) -> Interval:
+    """A precession, with the dose of light that the atoms take in it."""
     if not is_reset(sensor):
         return Interval(t, span, larmor)
-    lit, lag, variance = span, span / 2, span * span / 12
-    if sensor.pump_duty is not None:
+    if sensor.pump_duty is None:  # a steady pump is spread evenly over the span
+        lit = span
+        lag = span / 2
+        variance = span * span / 12
+    else:
         period = 2 * math.pi / (sensor.harmonic * jnp.abs(clock.larmor))
-        lit, lag, variance = _weigh_pulses(
-            period, sensor.pump_duty, t + clock.phase / clock.larmor, span
-        )
+        clock_time = t + clock.phase / clock.larmor
+        lit, lag, variance = _pulse_moments(period, sensor.pump_duty, clock_time, span)
     scattering = sensor.scattering * sensor.measurement_strength * span * probing
     dose = Dose(sensor.pump_rate * lit, lag, variance, scattering)
     if sensor.pump_duty is not None and pump_resets_atoms(sensor):
@@ -46,39 +49,43 @@ def _age_of_survivors(dose: Dose) -> Scalar:
 
     That is a small angle, but the filter would take it for a field of Γ times as much.
     """
-    width = safe_sqrt(12 * dose.variance)
+    width = safe_sqrt(12 * dose.variance)  # of a square pulse
     return dose.lag - width * dose.pump / (12 + dose.pump**2 / 5)
 
 
-def _weigh_pulses(
+def _pulse_moments(
     period: Scalar, duty: Scalar, t: Scalar, span: Scalar
 ) -> tuple[Scalar, Scalar, Scalar]:
     """The pulses' area within a span of at most a period, at the height 1/duty; its lag and spread.
 
     Their edges need not fall on the steps, so any duty takes the same steps and can be tuned.
     """
-    end, half = t + span, duty * period / 2
+    end = t + span
+    half = duty * period / 2
     latest = end - period * jnp.floor((end + half) / period)  # since the centre of the last pulse
-    ages = [
+    # At most two pulses reach into the span. These are the ages of their edges, cut to it.
+    edges = [
         (jnp.clip(age - half, 0, span), jnp.clip(age + half, 0, span))
         for age in (latest, latest + period)
     ]
-    width = algebra.total(old - young for young, old in ages)
+    width = algebra.total(old - young for young, old in edges)
     weight = 1 / jnp.where(width > 0, width, 1.0)
-    lag = jnp.where(
-        width > 0, weight * sum((old - young) * (old + young) / 2 for young, old in ages), span / 2
-    )
-    spreads = (
-        (old - young) * ((old - young) ** 2 / 12 + ((old + young) / 2 - lag) ** 2)
-        for young, old in ages
-    )
-    return width / duty, lag, weight * algebra.total(spreads)
+    first_moment = sum((old - young) * (old + young) / 2 for young, old in edges)
+    lag = jnp.where(width > 0, weight * first_moment, span / 2)
+
+    def second_moment(young: Scalar, old: Scalar) -> Scalar:
+        """Of one pulse, about `lag`."""
+        return (old - young) * ((old - young) ** 2 / 12 + ((old + young) / 2 - lag) ** 2)
+
+    variance = weight * algebra.total(second_moment(young, old) for young, old in edges)
+    return width / duty, lag, variance
 
 
 def split_dose(dose: Dose, span: Scalar) -> tuple[Scalar, Scalar]:
     """The share of the atoms that no light has reset, and the share that is freshly pumped."""
     fresh = lost_fraction(dose.pump) * jnp.exp(-dose.scattering * dose.lag / span)
-    return fusion_barrier((jnp.exp(-dose.pump - dose.scattering), fresh))
+    kept = jnp.exp(-dose.pump - dose.scattering)
+    return fusion_barrier((kept, fresh))
 
 
 def reset_atoms(
@@ -94,24 +101,29 @@ def reset_atoms(
     seconds of the interval. Atoms are reset one by one, so the noise is just what takes the
     covariance of independent atoms from the old mean's to the new one's.
     """
-    (kept, fresh), pumped = split_dose(dose, span), polarised_state(sensor)[0]
+    kept, fresh = split_dose(dose, span)
+    pumped, _ = polarised_state(sensor)
     spread = safe_sqrt(dose.variance)  # two times stand for the pulse
-    early, late = (flow_for(pumped, dose.lag + offset) for offset in (spread, -spread))
+    early = flow_for(pumped, dose.lag + spread)
+    late = flow_for(pumped, dose.lag + -spread)
     mean = fusion_barrier(
         tuple(
             algebra.total((kept * x, algebra.times(fresh / 2, algebra.total(pair))))
             for x, *pair in zip(flowed, early, late, strict=True)
         )
     )
-    old, new = (algebra.as_matrix(sensor.uncorrelated(state)) for state in (flowed, mean))
-    noise = algebra.pack(
-        len(mean), lambda i, j: algebra.total((new[i][j], algebra.times(-kept * kept, old[i][j])))
-    )
-    return mean, algebra.unpack(fusion_barrier(noise))
+    old = algebra.as_matrix(sensor.uncorrelated(flowed))
+    new = algebra.as_matrix(sensor.uncorrelated(mean))
+
+    def added(i: int, j: int) -> Scalar:
+        return algebra.total((new[i][j], algebra.times(-kept * kept, old[i][j])))
+
+    return mean, algebra.unpack(fusion_barrier(algebra.pack(len(mean), added)))
 
 
 def pumped_share(sensor: Sensor, decay: float, age: float) -> float:
     """The polarisation at this time after pumping, at most, where atoms also relax at `decay`."""
-    total, rate = decay + float(reset_rate(sensor)), float(sensor.pump_rate)
-    steady = rate / total if rate else 0.0
+    total = decay + float(reset_rate(sensor))
+    pump_rate = float(sensor.pump_rate)
+    steady = pump_rate / total if pump_rate else 0.0
     return float(sensor.pump_polarisation) * (steady + (1 - steady) * math.exp(-total * age))

@@ -18,7 +18,8 @@ from .models import Atoms, Scales, SpinModel
 from .spin_half import SpinHalf
 
 # See "Where the Gaussian model holds" in the manual.
-FEWEST_GAUSSIAN_ATOMS, MOST_GAUSSIAN_PROBING = 100, 0.1
+FEWEST_GAUSSIAN_ATOMS = 100  # with fewer, its squeezing is off by over 1 %
+MOST_GAUSSIAN_PROBING = 0.1  # likewise with a larger M·t
 
 
 class Orientation(SpinHalf):
@@ -51,14 +52,12 @@ class Orientation(SpinHalf):
             return math.sqrt(self.n_atoms) / 2 * pumped_share(self, float(self.decay_rate), age)
 
         def diffusion(age: float) -> float:
-            return (
-                float(self.kappa_coll) * length(age) ** 2
-                + float(self.kappa_loc + reset_rate(self)) / 2
-            )
+            collective = float(self.kappa_coll) * length(age) ** 2
+            local = float(self.kappa_loc + reset_rate(self)) / 2
+            return collective + local
 
-        return Scales(
-            length, diffusion, float(self.decay_rate + self.measurement_strength + reset_rate(self))
-        )
+        decay = float(self.decay_rate + self.measurement_strength + reset_rate(self))
+        return Scales(response=length, diffusion=diffusion, decay=decay)
 
     @answers
     def limit_dephasing(self) -> Scalar:
@@ -74,16 +73,17 @@ class Orientation(SpinHalf):
 
     @answers
     def exact_cost(self) -> float:
-        return 1 + state_size(self) * (1 + 8 * needs_resets(self) + (self.n_atoms + 1) / 100) / 5
+        # The work on each number of the state, and how much of it equals a Gaussian step.
+        resets = 8 if needs_resets(self) else 0
+        change_of_basis = (self.n_atoms + 1) / 100
+        gaussian_step = 5
+        return 1 + state_size(self) * (1 + resets + change_of_basis) / gaussian_step
 
     @answers
     def sensor_warnings(self, duration: float, precession: float) -> list[str]:
         memory = 1 / self.pump_rate if self.pump_rate else duration
-        probed = (
-            self.measurement_strength
-            / self.probe_squeezing
-            * min(duration, self.repump_period or duration, memory)
-        )
+        oldest = min(duration, self.repump_period or duration, memory)
+        probed = self.measurement_strength / self.probe_squeezing * oldest
         if self.n_atoms < FEWEST_GAUSSIAN_ATOMS:
             return [
                 f"sensor.n_atoms = {self.n_atoms:g} is too small for the Gaussian model: below "

@@ -12,7 +12,10 @@ from jaxmag.core.numerics.algebra import Scalar
 
 def evaluate_polynomial(coefficients: Sequence[float], x: Scalar) -> Scalar:
     """Horner's rule, with the constant term first."""
-    return functools.reduce(lambda total, c: total * x + c, coefficients[-2::-1], coefficients[-1])
+    value: Scalar = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        value = value * x + coefficient
+    return value
 
 
 def slowing_factor(k: int, polarisation: Scalar) -> Scalar:
@@ -25,14 +28,13 @@ def slowing_factor(k: int, polarisation: Scalar) -> Scalar:
 
 def polarisation_at(k: int, share: Scalar) -> Scalar:
     """The P at which the total spin qP/2 is this share of its largest, k/2."""
-    return share * evaluate_polynomial(_fit_inverse(k), 2 * share * share - 1)
+    return share * evaluate_polynomial(_inverse_coefficients(k), 2 * share * share - 1)
 
 
 @functools.cache
-def _fit_inverse(k: int) -> tuple[float, ...]:
-    """Within 10⁻⁵ up to I = 7/2."""
-    polarisation = np.sin(np.linspace(0.01, np.pi / 2, 400))
+def _inverse_coefficients(k: int) -> tuple[float, ...]:
+    """A fit of P/share as a polynomial in 2·share² − 1, within 10⁻⁵ up to I = 7/2."""
+    polarisation = np.sin(np.linspace(0.01, np.pi / 2, 400))  # dense near 1, and without 0/0
     share = np.asarray(slowing_factor(k, cast(Scalar, polarisation))) * polarisation / k
-    return tuple(
-        np.polynomial.polynomial.polyfit(2 * share**2 - 1, polarisation / share, 2 * k).tolist()
-    )
+    fit = np.polynomial.polynomial.polyfit(2 * share**2 - 1, polarisation / share, deg=2 * k)
+    return tuple(fit.tolist())

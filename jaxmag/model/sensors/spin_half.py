@@ -33,15 +33,17 @@ class SpinHalf(Sensor):
 
     def drift(self, state: Vector, omega: Scalar, t: Scalar) -> Vector:
         x, y = state
-        return -omega * y - (
-            self.decay_rate + self.measurement_strength / 2
-        ) * x, omega * x - self.decay_rate * y
+        dx = -omega * y - (self.decay_rate + self.measurement_strength / 2) * x
+        dy = omega * x - self.decay_rate * y
+        return dx, dy
 
     def diffusion(self, state: Vector, t: Scalar) -> Matrix:
-        (x, y), local, collective = state, self.kappa_loc / 2, self.kappa_coll
-        return (local + collective * y * y, -collective * x * y), (
-            -collective * x * y,
-            local + collective * x * x,
+        x, y = state
+        local = self.kappa_loc / 2
+        collective = self.kappa_coll
+        return (
+            (local + collective * y * y, -collective * x * y),
+            (-collective * x * y, local + collective * x * x),
         )
 
     def uncorrelated(self, state: Vector) -> Matrix:

@@ -30,6 +30,10 @@ class ScaledModel(SpinModel[Sensor]):
         means = len(sensor.pumped()[0])
         return (*(factor * x for x in spin[:means]), *spin[means:])
 
+    def _unscaled(self, sensor: Sensor, spin: Vector) -> Vector:
+        """The inner model's state, as it would be with the believed N."""
+        return self._rescale(sensor, spin[1:], 1 / spin[0])
+
     def count_states(self, sensor: Sensor) -> tuple[int, int]:
         size, tracked = self.inner.count_states(sensor)
         return size + 1, tracked + 1
@@ -42,26 +46,28 @@ class ScaledModel(SpinModel[Sensor]):
         mean = (jnp.ones_like(variance), *mean)
 
         def entry(i: int, j: int) -> Scalar:
-            return algebra.total((variance * mean[i] * mean[j], inner[i - 1][j - 1] if i else 0.0))
+            own = inner[i - 1][j - 1] if i > 0 else 0.0  # i ≤ j
+            return algebra.total((variance * mean[i] * mean[j], own))
 
         return mean, algebra.unpack(algebra.pack(1 + len(inner), entry))
 
     def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
-        moved = self.inner.precess(
-            sensor, self._rescale(sensor, spin[1:], 1 / spin[0]), angle, interval
-        )
+        moved = self.inner.precess(sensor, self._unscaled(sensor, spin), angle, interval)
         return (spin[0], *self._rescale(sensor, moved, spin[0]))
 
     def process_noise(
         self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval
     ) -> tuple[Matrix, Matrix]:
         def widen(noise: Matrix) -> Matrix:
+            """Scaled with N, behind a row and a column of zeros for the ratio itself."""
+            if not noise:
+                return noise
             rows = algebra.scale(noise, spin[0])
-            return noise and ((0.0,) * (1 + len(noise)), *((0.0, *row) for row in rows))
+            zeros = (0.0,) * (1 + len(noise))
+            return (zeros, *((0.0, *row) for row in rows))
 
-        before, after = self.inner.process_noise(
-            sensor, self._rescale(sensor, spin[1:], 1 / spin[0]), angle, interval
-        )
+        unscaled = self._unscaled(sensor, spin)
+        before, after = self.inner.process_noise(sensor, unscaled, angle, interval)
         return widen(before), widen(after)
 
     def read(self, sensor: Sensor, spin: Vector, t: Scalar) -> Scalar:
@@ -80,6 +86,4 @@ class ScaledModel(SpinModel[Sensor]):
         return self.inner.quadratures(sensor, spin[1:], t)
 
     def squeezing_of(self, sensor: Sensor, spin: Vector, *, turning: bool) -> Squeezing:
-        return self.inner.squeezing_of(
-            sensor, self._rescale(sensor, spin[1:], 1 / spin[0]), turning=turning
-        )
+        return self.inner.squeezing_of(sensor, self._unscaled(sensor, spin), turning=turning)

@@ -11,7 +11,9 @@ from .moments import Moments
 
 def moment_drift(sensor: SpinHalf, m: Moments, rate: Scalar) -> Moments:
     """The drift at the precession rate ω + u, with a steady pump if there is one."""
-    local, collective, strength = sensor.kappa_loc, sensor.kappa_coll, sensor.measurement_strength
+    local = sensor.kappa_loc
+    collective = sensor.kappa_coll
+    strength = sensor.measurement_strength
     information = information_rate(sensor)
     drift = Moments(
         x=-rate * m.y - (collective + 2 * local + strength) / 2 * m.x,
@@ -32,10 +34,8 @@ def moment_drift(sensor: SpinHalf, m: Moments, rate: Scalar) -> Moments:
     )
     if not is_reset(sensor):
         return drift
-    resets, source = (
-        reset_rate(sensor),
-        sensor.pump_rate * sensor.pump_polarisation * sensor.spin_length,
-    )
+    resets = reset_rate(sensor)
+    source = sensor.pump_rate * sensor.pump_polarisation * sensor.spin_length
     light = Moments(
         x=source - resets * m.x,
         y=-resets * m.y,
@@ -49,5 +49,6 @@ def moment_drift(sensor: SpinHalf, m: Moments, rate: Scalar) -> Moments:
 
 def moment_kick(sensor: SpinHalf, m: Moments) -> Moments:
     """The backaction of the photocurrent's noise dW."""
-    root, zero = jnp.sqrt(information_rate(sensor)), jnp.zeros_like(m.x)
-    return Moments(root * m.cxy, root * m.vy, zero, zero, zero, zero)
+    root = jnp.sqrt(information_rate(sensor))
+    zero = jnp.zeros_like(m.x)
+    return Moments(x=root * m.cxy, y=root * m.vy, vx=zero, vy=zero, vz=zero, cxy=zero)

@@ -6,6 +6,7 @@ the filter's covariance holds the quantum noise together with its own doubt.
 """
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +33,8 @@ from jaxmag.model.sensors.models import (
     Transition,
 )
 
-_PHASES, _TURNS = 16, 1024  # angles that stand for an unknown one, and steps in a rotation
+_PHASES = 16  # evenly spaced angles, which stand for an unknown one
+_ROTATION_STEPS = 1024  # Runge–Kutta steps in a rotation; it is done only at a pumping
 
 
 def integrate_drift(
@@ -74,18 +76,14 @@ def general_transition(
     """From the drift, the diffusion and the light's resets."""
     t, span, _, dose = interval
     mean = _flow(sensor, state, angle, t, span)
-    before, after = _half_noise(sensor, state, t, span), _half_noise(sensor, mean, t + span, span)
+    before = _half_noise(sensor, state, t, span)
+    after = _half_noise(sensor, mean, t + span, span)
     if dose is None:
         return Transition(mean, before, after)
 
     def flow_for(start: Vector, lag: Scalar) -> Vector:
-        return _flow(
-            sensor,
-            tuple(jnp.zeros_like(angle) + x for x in start),
-            angle * lag / span,
-            t + span - lag,
-            lag,
-        )
+        start = tuple(jnp.zeros_like(angle) + x for x in start)
+        return _flow(sensor, start, angle * lag / span, t + span - lag, lag)
 
     mean, noise = reset_atoms(sensor, mean, flow_for, dose, span)
     total = algebra.pack(len(mean), lambda i, j: algebra.total((after[i][j], noise[i][j])))
@@ -93,6 +91,7 @@ def general_transition(
 
 
 def _kick(state: Vector, covariance: Matrix, normals: Vector) -> Vector:
+    """The state plus Gaussian noise of this covariance."""
     factor = algebra.cholesky(covariance)
     return fusion_barrier(
         tuple(
@@ -103,9 +102,8 @@ def _kick(state: Vector, covariance: Matrix, normals: Vector) -> Vector:
 
 
 def pump_mean(sensor: Sensor) -> Vector:
-    return tuple(
-        jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in polarised_state(sensor)[0]
-    )
+    mean, _ = polarised_state(sensor)
+    return tuple(jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in mean)
 
 
 def precession_generator(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
@@ -118,27 +116,31 @@ def precession_generator(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
 def response_and_diffusion(sensor: Sensor, state: Vector, t: Scalar) -> tuple[Scalar, Scalar]:
     """The signal's change per radian of precession, and its variance per second."""
     slopes = algebra.gradient(lambda point: sensor.signal(point, t), state)
-    zero, diffusion = jnp.zeros_like(state[0]), signal_diffusion(sensor, state)
+    zero = jnp.zeros_like(state[0])
+    diffusion = signal_diffusion(sensor, state)
     if diffusion is None:
         diffusion = algebra.quadratic_form(algebra.as_matrix(sensor.diffusion(state, t)), slopes)
         if is_reset(sensor):
             variance = algebra.quadratic_form(algebra.as_matrix(sensor.uncorrelated(state)), slopes)
             diffusion += 2 * reset_rate(sensor) * variance
-    return zero + algebra.dot(slopes, precession_generator(sensor, state, t)), zero + diffusion
+    response = algebra.dot(slopes, precession_generator(sensor, state, t))
+    return zero + response, zero + diffusion
 
 
-def _find_quadratures(sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
+def _signed_quadratures(sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
     """Signed so that the pumped atoms respond positively, as a control law expects."""
-    sign = jnp.where(response_and_diffusion(sensor, pump_mean(sensor), 0.0)[0] < 0, -1, 1)
-    return Quadratures(
-        sign * response_and_diffusion(sensor, state, t)[0], sign * sensor.signal(state, t)
-    )
+    pumped_response, _ = response_and_diffusion(sensor, pump_mean(sensor), 0.0)
+    sign = jnp.where(pumped_response < 0, -1, 1)
+    response, _ = response_and_diffusion(sensor, state, t)
+    return Quadratures(sign * response, sign * sensor.signal(state, t))
 
 
-def _model_reading(sensor: Sensor, state: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
-    diffusion = response_and_diffusion(sensor, state, probe.t)[1]
+def _reading_model(sensor: Sensor, state: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
+    """(slope, variance): a reading is slope·signal plus shot noise."""
+    _, diffusion = response_and_diffusion(sensor, state, probe.t)
     correction = CORRECTOR * probe.dt * probe.dt * information_rate(sensor) * diffusion
-    return sensor.responsivity * jnp.sqrt(probe.exposure), sensor.efficiency / (1 + correction)
+    slope = sensor.responsivity * jnp.sqrt(probe.exposure)
+    return slope, sensor.efficiency / (1 + correction)
 
 
 class DiffusingAtoms(Atoms[Sensor]):
@@ -150,45 +152,50 @@ class DiffusingAtoms(Atoms[Sensor]):
     def precess(
         self, sensor: Sensor, state: Vector, angle: Scalar, interval: Interval, draw: Draw
     ) -> Vector:
-        size, (mean, before, after) = len(state), transition_of(sensor, state, angle, interval)
+        size = len(state)
+        mean, before, after = transition_of(sensor, state, angle, interval)
         normals = draw(2 * size if before else size)
         if before:
-            mean = transition_of(sensor, _kick(state, before, normals[:size]), angle, interval).mean
+            kicked = _kick(state, before, normals[:size])
+            mean = transition_of(sensor, kicked, angle, interval).mean
         return _kick(mean, after, normals[-size:])
 
     def measure(
         self, sensor: Sensor, state: Vector, probe: Probe, normal: Scalar
     ) -> tuple[Vector, Scalar]:
-        slope, variance = _model_reading(sensor, state, probe)
+        slope, variance = _reading_model(sensor, state, probe)
         return state, slope * sensor.signal(state, probe.t) + jnp.sqrt(variance) * normal
 
     def quadratures(self, sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
-        return _find_quadratures(sensor, state, t)
+        return _signed_quadratures(sensor, state, t)
 
 
 class DiffusionModel(SpinModel[Sensor]):
     def count_states(self, sensor: Sensor) -> tuple[int, int]:
-        return (len(sensor.pumped()[0]),) * 2  # pyright: ignore[reportReturnType]
+        size = len(sensor.pumped()[0])
+        return size, size
 
     def start(
         self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None
     ) -> tuple[Vector, Matrix]:
-        mean, quantum = pump_mean(sensor), polarised_state(sensor)[1]
-        doubts = [(spread[0] ** 2, mean)]
+        mean = pump_mean(sensor)
+        _, quantum = polarised_state(sensor)
+        around = []
         if phase is not None:
             phases = jnp.arange(_PHASES) * 2 * math.pi / _PHASES
-            turned = jax.vmap(lambda angle: _rotate(sensor, mean, angle))(jnp.append(phases, phase))
+            turned = jax.vmap(partial(_rotate, sensor, mean))(jnp.append(phases, phase))
             *around, mean = zip(*turned, strict=True)
-            doubts = [(spread[0] ** 2, mean)]
-            doubts += [(2 * spread[1] ** 2 / _PHASES, state) for state in around]
-        return mean, algebra.unpack(
-            algebra.pack(
-                len(mean),
-                lambda i, j: algebra.total(
-                    (quantum[i][j], *(algebra.times(w, x[i] * x[j]) for w, x in doubts))
-                ),
-            )
-        )
+
+        # Each doubt is a variance and a direction: the amplitude's is along the mean, and the
+        # phase's is shared among the states around the circle.
+        doubts = [(spread[0] ** 2, mean)]
+        doubts += [(2 * spread[1] ** 2 / _PHASES, state) for state in around]
+
+        def covariance(i: int, j: int) -> Scalar:
+            classical = (algebra.times(variance, x[i] * x[j]) for variance, x in doubts)
+            return algebra.total((quantum[i][j], *classical))
+
+        return mean, algebra.unpack(algebra.pack(len(mean), covariance))
 
     def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
         return transition_of(sensor, spin, angle, interval).mean
@@ -196,27 +203,30 @@ class DiffusionModel(SpinModel[Sensor]):
     def process_noise(
         self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval
     ) -> tuple[Matrix, Matrix]:
-        return transition_of(sensor, spin, angle, interval)[1:]
+        transition = transition_of(sensor, spin, angle, interval)
+        return transition.before, transition.after
 
     def read(self, sensor: Sensor, spin: Vector, t: Scalar) -> Scalar:
         return sensor.signal(spin, t)
 
     def model_reading(self, sensor: Sensor, spin: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
-        return _model_reading(sensor, spin, probe)
+        return _reading_model(sensor, spin, probe)
 
     def turn(self, sensor: Sensor, spin: Vector, t: Scalar) -> Vector:
         return precession_generator(sensor, spin, t)
 
     def quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
-        return _find_quadratures(sensor, spin, t)
+        return _signed_quadratures(sensor, spin, t)
 
 
 def _rotate(sensor: Sensor, state: Vector, angle: Scalar) -> Vector:
     """Precession alone, with no time passing."""
 
     def change(point: Vector, _: float) -> Vector:
-        return tuple(
-            algebra.times(angle / _TURNS, f) for f in precession_generator(sensor, point, 0.0)
-        )
+        rates = precession_generator(sensor, point, 0.0)
+        return tuple(algebra.times(angle / _ROTATION_STEPS, rate) for rate in rates)
 
-    return jax.lax.fori_loop(0, _TURNS, lambda _, x: algebra.runge_kutta(change, x)[0], state)
+    def step(_: int, point: Vector) -> Vector:
+        return algebra.runge_kutta(change, point)[0]
+
+    return jax.lax.fori_loop(0, _ROTATION_STEPS, step, state)

@@ -27,21 +27,23 @@ from jaxmag.core.tracing import is_traced
 from jaxmag.model.sensors.base import is_reset
 from jaxmag.model.sensors.hooks import needs_resets
 from jaxmag.model.sensors.light import split_dose
-from jaxmag.model.sensors.models import Atoms, Draw, Interval, Probe, Quadratures, Squeezing
+from jaxmag.model.sensors.models import Atoms, Dose, Draw, Interval, Probe, Quadratures, Squeezing
 from jaxmag.model.sensors.spin_half import SpinHalf
 
+from .dicke import Blocks, count_blocks, dicke_tables, reset_one_atom, sum_branches
 from .moments import Moments, squeezing_of
 
 # The largest N with and without local dephasing: a state of about 256 MB, of which a step
 # holds several copies.
 MOST_ATOMS_DEPHASED = 400
 MOST_ATOMS = 5000
-_MOST_JUMPS = 4
 
-Blocks = Float[Array, "j m m"]
+_MOST_JUMPS = 4  # in a stage; each one more costs a pass over the state
+_BISECTIONS = 14  # they bring a quantile within the reach of Newton's method
+_NEWTON_STEPS = 2
 
 
-def _dephased(sensor: SpinHalf) -> bool:
+def _has_jumps(sensor: SpinHalf) -> bool:
     """Whether single atoms jump, which fills every block."""
     resets = is_reset(sensor) and needs_resets(sensor)
     return resets or is_traced(sensor.kappa_loc) or sensor.kappa_loc > 0
@@ -50,13 +52,13 @@ def _dephased(sensor: SpinHalf) -> bool:
 def state_size(sensor: SpinHalf) -> int:
     """The numbers in one density matrix, with its padding."""
     n_atoms = int(sensor.n_atoms)
-    return (n_atoms // 2 + 1 if _dephased(sensor) else 1) * (n_atoms + 1) ** 2
+    return count_blocks(n_atoms, _has_jumps(sensor)) * (n_atoms + 1) ** 2
 
 
 def check_fits(sensor: SpinHalf) -> None:
     if is_traced(sensor.n_atoms):
         raise ValueError('With run.atoms = "exact", sensor.n_atoms is a size and cannot be traced.')
-    most = MOST_ATOMS_DEPHASED if _dephased(sensor) else MOST_ATOMS
+    most = MOST_ATOMS_DEPHASED if _has_jumps(sensor) else MOST_ATOMS
     if sensor.n_atoms > most or sensor.n_atoms != int(sensor.n_atoms):
         raise ValueError(
             f'sensor.n_atoms = {sensor.n_atoms:g} is not allowed with run.atoms = "exact": it '
@@ -87,14 +89,13 @@ class ExactAtoms(Atoms[SpinHalf]):
 
     def pump(self, sensor: SpinHalf, draw: Draw | None = None) -> Blocks:
         if is_reset(sensor):
-            return self._turn(
-                _sandwich(self.basis, self._independent_atoms(sensor.pump_polarisation)),
-                -math.pi / 2,
-            )
+            along_y = self._independent_atoms(sensor.pump_polarisation)
+            return self._turn(_change_basis(self.basis, along_y), -math.pi / 2)
         # The coherent state has the amplitudes of J_y's top eigenvector, and the phases iᵐ.
         top = jnp.abs(self.basis[0, :, -1])
-        quarters = np.subtract.outer(*[np.arange(top.size)] * 2) % 4
-        signs = np.array([1, 1, -1, -1], top.dtype)[quarters]
+        index = np.arange(top.size)
+        quarter_turns = np.subtract.outer(index, index) % 4
+        signs = np.array([1, 1, -1, -1], top.dtype)[quarter_turns]  # Re + Im of 1, i, −1, −i
         return jnp.zeros_like(self.basis).at[0].set(jnp.outer(top, top) * signs)
 
     def precess(
@@ -105,32 +106,42 @@ class ExactAtoms(Atoms[SpinHalf]):
         interval: Interval,
         draw: Draw | None = None,
     ) -> Blocks:
-        _, span, _, dose = interval
+        span = interval.span
+        dose = interval.dose
         if dose is None:
             return self._dephase(sensor, self._turn(state, angle), span)
-        rate, total = angle / span, dose.pump + dose.scattering
-        state = self._dephase(sensor, self._turn(state, rate * (span - dose.lag)), span - dose.lag)
         # As in the Gaussian model, the resets come at the centre of the pump's pulse.
-        fresh = split_dose(dose, span)[1] * (1 - rate * rate * dose.variance / 2)
-        polarisation = (
-            sensor.pump_polarisation * fresh / jnp.where(total > 0, lost_fraction(total), 1.0)
-        )
-        state = _mix_jumps(
-            functools.partial(self._reset_one, polarisation), state, sensor.n_atoms * total
-        )
+        rate = angle / span
+        until_reset = span - dose.lag
+        state = self._dephase(sensor, self._turn(state, rate * until_reset), until_reset)
+        state = self._reset(sensor, state, dose, span, rate)
         return self._dephase(sensor, self._turn(state, rate * dose.lag), dose.lag)
+
+    def _reset(
+        self, sensor: SpinHalf, state: Blocks, dose: Dose, span: Scalar, rate: Scalar
+    ) -> Blocks:
+        """Pumping and scattering together, as resets to their mean polarisation."""
+        assert self.jumps is not None
+        resets_per_atom = dose.pump + dose.scattering
+        _, fresh = split_dose(dose, span)
+        fresh = fresh * (1 - rate * rate * dose.variance / 2)  # they fan out during the pulse
+        reset_share = jnp.where(resets_per_atom > 0, lost_fraction(resets_per_atom), 1.0)
+        polarisation = sensor.pump_polarisation * fresh / reset_share
+        jump = functools.partial(reset_one_atom, self.ladder, self.jumps, polarisation)
+        return _poisson_mixture(jump, state, sensor.n_atoms * resets_per_atom)
 
     def _independent_atoms(self, p: Scalar) -> Blocks:
         """Independent atoms of polarisation p, in the eigenbasis of the spin along their axis."""
-        n, k = self.levels.size - 1, np.arange(len(self.casimir))[:, None]
-        copies = (
+        n = self.levels.size - 1
+        k = np.arange(len(self.casimir))[:, None]  # N/2 − j
+        log_degeneracy = (
             gammaln(n + 1.0) - gammaln(k + 1.0) - gammaln(n - k + 2.0) + jnp.log(n - 2 * k + 1.0)
         )
-        up = np.arange(n + 1)
-        weights = jnp.exp(copies + xlogy(up, (1 + p) / 2) + xlogy(n - up, (1 - p) / 2))
-        return jax.vmap(jnp.diag)(
-            jnp.where((up >= k) & (up <= n - k), weights, 0).astype(self.levels.dtype)
-        )
+        n_up = np.arange(n + 1)
+        weights = jnp.exp(log_degeneracy + xlogy(n_up, (1 + p) / 2) + xlogy(n - n_up, (1 - p) / 2))
+        is_inside = (n_up >= k) & (n_up <= n - k)
+        populations = jnp.where(is_inside, weights, 0).astype(self.levels.dtype)
+        return jax.vmap(jnp.diag)(populations)
 
     def _turn(self, state: Blocks, angle: Scalar) -> Blocks:
         cos, sin = jnp.cos(angle * self.levels), jnp.sin(angle * self.levels)
@@ -142,49 +153,10 @@ class ExactAtoms(Atoms[SpinHalf]):
         if self.jumps is not None:
             flips = self.jumps[:, :, :, None] * self.jumps[:, :, None, :]
             expected = sensor.kappa_loc * sensor.n_atoms * span / 2
-            state = _mix_jumps(lambda blocks: _gather(flips * blocks), state, expected)
-        return self._fading(sensor.kappa_coll * span) * state
+            state = _poisson_mixture(lambda blocks: sum_branches(flips * blocks), state, expected)
+        return self._coherence_decay(sensor.kappa_coll * span) * state
 
-    def _reset_one(self, polarisation: Scalar, state: Blocks) -> Blocks:
-        """One atom, chosen at random, is replaced by one of this polarisation along x.
-
-        That is ¼(ρ + Σσ_aρσ_a) + (p/4)(σ_xρ + ρσ_x + iσ_zρσ_y − iσ_yρσ_z). Multiplying by i
-        transposes the stored form. The amplitudes of σ± follow from σ_z's by commuting with J±.
-        """
-        assert self.jumps is not None
-        z, ladder = self.jumps, jnp.pad(jnp.asarray(self.ladder), ((1, 1), (0, 0)))
-        own, reached = ladder[1:-1], jnp.stack([ladder[1:-1], ladder[2:], ladder[:-2]])
-        up, down = (
-            z[..., 1:] * own - reached * z[..., :-1],
-            reached * z[..., 1:] - z[..., :-1] * own,
-        )
-
-        def along_z(blocks: Array) -> Array:
-            return z[..., None] * blocks
-
-        def raised(blocks: Array, by: Array = up) -> Array:
-            return jnp.insert(by[..., None] * blocks[..., :-1, :], 0, 0.0, axis=-2)
-
-        def lowered(blocks: Array, by: Array = down) -> Array:
-            return jnp.insert(by[..., None] * blocks[..., 1:, :], by.shape[-1], 0.0, axis=-2)
-
-        def along_y(blocks: Array) -> Array:
-            return (raised(blocks) + lowered(blocks)) / 2
-
-        def sandwich(
-            left: Callable[[Array], Array], right: Callable[[Array], Array], blocks: Array
-        ) -> Array:
-            return left(right(blocks.mT[None]).mT)
-
-        def collective(blocks: Array) -> Array:  # 2J_x/iN
-            return (raised(blocks, own) - lowered(blocks, own)) / (self.levels.size - 1)
-
-        ladders = (sandwich(raised, raised, state) + sandwich(lowered, lowered, state)) / 2
-        twisted = sandwich(along_z, along_y, state.mT) - sandwich(along_y, along_z, state.mT)
-        jumped = _gather(sandwich(along_z, along_z, state) + ladders + polarisation * twisted)
-        return (state + jumped + polarisation * (collective(state.mT) - collective(state).mT)) / 4
-
-    def _fading(self, variance: Scalar) -> Float[Array, "m m"]:
+    def _coherence_decay(self, variance: Scalar) -> Float[Array, "m m"]:
         """What a random turn of this variance about the basis's axis leaves of each coherence."""
         return jnp.exp(-variance / 2 * (self.levels[:, None] - self.levels) ** 2)
 
@@ -192,27 +164,27 @@ class ExactAtoms(Atoms[SpinHalf]):
         self, sensor: SpinHalf, state: Blocks, probe: Probe, normal: Scalar
     ) -> tuple[Blocks, Scalar]:
         """The state after a measurement, and its reading, from a standard normal number."""
-        along_y = _sandwich(self.basis.mT, state)
+        along_y = _change_basis(self.basis.mT, state)
         populations = jnp.einsum("jmm->m", along_y)
-        draw = _mixture_quantile(populations, self._signals(sensor, probe), normal)
+        draw = _mixture_quantile(populations, self._mean_readings(sensor, probe), normal)
         return self._collapse(sensor, along_y, probe, draw), jnp.sqrt(sensor.efficiency) * draw
 
     def condition(self, sensor: SpinHalf, state: Blocks, probe: Probe, reading: Scalar) -> Blocks:
         """The state after a given reading."""
         draw = reading / jnp.sqrt(sensor.efficiency)
-        return self._collapse(sensor, _sandwich(self.basis.mT, state), probe, draw)
+        return self._collapse(sensor, _change_basis(self.basis.mT, state), probe, draw)
 
-    def _signals(self, sensor: SpinHalf, probe: Probe) -> Float[Array, " m"]:
+    def _mean_readings(self, sensor: SpinHalf, probe: Probe) -> Float[Array, " m"]:
         """The mean reading of each level of J_y, in units of the shot noise."""
         scale = jnp.sqrt(probe.exposure / (sensor.efficiency * sensor.n_atoms))
         return sensor.responsivity * scale * self.levels
 
     def _collapse(self, sensor: SpinHalf, along_y: Blocks, probe: Probe, draw: Scalar) -> Blocks:
-        kraus = jnp.exp(-((draw - self._signals(sensor, probe)) ** 2) / 4)
+        kraus = jnp.exp(-((draw - self._mean_readings(sensor, probe)) ** 2) / 4)
         unseen = (1 - sensor.efficiency) * sensor.measurement_strength * probe.exposure
         chance = jnp.sum(jnp.einsum("jmm->m", along_y) * kraus * kraus)
-        mask = jnp.outer(kraus, kraus / chance) * self._fading(unseen)
-        return _sandwich(self.basis, mask * along_y)
+        mask = jnp.outer(kraus, kraus / chance) * self._coherence_decay(unseen)
+        return _change_basis(self.basis, mask * along_y)
 
     def quadratures(self, sensor: SpinHalf, state: Blocks, t: Scalar) -> Quadratures:
         return Quadratures(*self.moments(state)[:2])
@@ -224,15 +196,21 @@ class ExactAtoms(Atoms[SpinHalf]):
         n_atoms = self.levels.size - 1
 
         def band(offset: int, weights: Float[Array, "j k"]) -> tuple[Scalar, Scalar]:
-            above, below = (jnp.diagonal(state, k, 1, 2) for k in (offset, -offset))
-            return jnp.sum(weights * (above + below)) / 2, jnp.sum(weights * (above - below)) / 2
+            """Weighted sums along one diagonal of the real part, and of the imaginary part."""
+            above = jnp.diagonal(state, offset, 1, 2)
+            below = jnp.diagonal(state, -offset, 1, 2)
+            real = jnp.sum(weights * (above + below)) / 2
+            imaginary = jnp.sum(weights * (above - below)) / 2
+            return real, imaginary
 
         jy, minus_jx = band(1, self.ladder)
         jyy_minus_jxx, minus_anticommutator = band(2, self.ladder[:, 1:] * self.ladder[:, :-1])
         populations = jnp.diagonal(state, 0, 1, 2)
-        jz, jzz = (jnp.sum(populations * self.levels**power) for power in (1, 2))
-        in_plane = jnp.sum(populations * self.casimir[:, None]) - jzz
-        x, y = -minus_jx / math.sqrt(n_atoms), jy / math.sqrt(n_atoms)
+        jz = jnp.sum(populations * self.levels)
+        jzz = jnp.sum(populations * self.levels**2)
+        in_plane = jnp.sum(populations * self.casimir[:, None]) - jzz  # ⟨J_x² + J_y²⟩
+        x = -minus_jx / math.sqrt(n_atoms)
+        y = jy / math.sqrt(n_atoms)
         return Moments(
             x=x,
             y=y,
@@ -243,28 +221,20 @@ class ExactAtoms(Atoms[SpinHalf]):
         )
 
 
-def _gather(parts: Float[Array, "3 j m m"]) -> Blocks:
-    """Add up what stays in each block, and what goes from it to j − 1 and to j + 1."""
-    stay, down, up = parts
-    return (
-        stay
-        + jnp.pad(down[:-1], ((1, 0), (0, 0), (0, 0)))
-        + jnp.pad(up[1:], ((0, 1), (0, 0), (0, 0)))
-    )
-
-
-def _mix_jumps(jump: Callable[[Blocks], Blocks], state: Blocks, expected: Scalar) -> Blocks:
+def _poisson_mixture(jump: Callable[[Blocks], Blocks], state: Blocks, expected: Scalar) -> Blocks:
     """A Poisson mixture of jumps of random atoms; the last term takes the tail too."""
     chances = [jnp.exp(-expected) * expected**k / math.factorial(k) for k in range(_MOST_JUMPS)]
-    chances = jnp.stack([*chances, jnp.maximum(1 - sum(chances), 0)])
+    tail = jnp.maximum(1 - sum(chances), 0)
+    chances = jnp.stack([*chances, tail])
 
-    def add(mixed: Blocks, chance: Scalar) -> tuple[Blocks, None]:
+    def add(mixed: Blocks, chance: Scalar) -> tuple[Blocks, None]:  # a step of Horner's rule
         return chance * state + jump(mixed), None
 
     return jax.lax.scan(add, chances[-1] * state, chances[:-1], reverse=True)[0]
 
 
-def _sandwich(u: Blocks, state: Blocks) -> Blocks:
+def _change_basis(u: Blocks, state: Blocks) -> Blocks:
+    """UρUᵀ."""
     return jnp.matmul(jnp.matmul(u, state, precision="highest"), u.mT, precision="highest")
 
 
@@ -282,10 +252,12 @@ def _mixture_quantile(
 
     def halve(_: int, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         middle, width = bracket
-        return jax.lax.stop_gradient((middle - jnp.sign(excess(middle)) * width / 2, width / 2))
+        middle = middle - jnp.sign(excess(middle)) * width / 2
+        return jax.lax.stop_gradient((middle, width / 2))
 
-    z, _ = jax.lax.fori_loop(0, 14, halve, (normal, means[-1]))
-    for _ in range(2):  # Newton's steps polish the root, and carry its derivative
+    # No component is shifted by more than the largest mean, so neither is the quantile.
+    z, _ = jax.lax.fori_loop(0, _BISECTIONS, halve, (normal, means[-1]))
+    for _ in range(_NEWTON_STEPS):  # they polish the root, and carry its derivative
         z = jax.lax.stop_gradient(z)
         density = jnp.sum(weights * jnp.exp(-((z - means) ** 2) / 2)) / math.sqrt(2 * math.pi)
         z = z - excess(z) / jax.lax.stop_gradient(density)
@@ -293,43 +265,22 @@ def _mixture_quantile(
 
 
 def build_exact_atoms(sensor: SpinHalf) -> ExactAtoms:
-    return _dicke(int(sensor.n_atoms), _dephased(sensor))
+    return _dicke(int(sensor.n_atoms), _has_jumps(sensor))
 
 
 @functools.lru_cache(maxsize=2)
 def _dicke(n_atoms: int, dephased: bool) -> ExactAtoms:
-    from scipy.linalg import eigh_tridiagonal
-
-    half, size = n_atoms / 2, n_atoms + 1
-    m = np.arange(size) - half
-    j = half - np.arange(n_atoms // 2 + 1 if dephased else 1)[:, None]
-    inside = np.abs(m) <= j
-    ladder = np.sqrt(np.maximum(j * (j + 1) - m * (m + 1), 0))[:, :-1]
-    basis = np.zeros((len(j), size, size))
-    for k in range(len(j)):
-        own = slice(k, size - k)
-        vectors = eigh_tridiagonal(np.zeros(size - 2 * k), ladder[k, k : size - k - 1] / 2)[1]
-        basis[k, own, own] = vectors
-    # (1/N) Σ σ_z ρ σ_z in the Dicke basis (Chase and Geremia's coefficients).
-    positive = np.where(j > 0, j, 1)
-    jumps = inside * np.array(
-        [
-            m * np.sqrt((half + 1) / (positive * (j + 1))),
-            np.sqrt(np.maximum(j**2 - m**2, 0) * (half + j + 1) / (positive * (2 * j + 1))),
-            np.sqrt(np.maximum((j + 1) ** 2 - m**2, 0) * (half - j) / ((j + 1) * (2 * j + 1))),
-        ]
-    )
-    tables = (m, ladder, (j * (j + 1))[:, 0], basis, jumps / np.sqrt(half) if dephased else None)
-    return ExactAtoms(*tables)  # pyright: ignore[reportArgumentType]
+    return ExactAtoms(*dicke_tables(n_atoms, dephased))  # pyright: ignore[reportArgumentType]
 
 
 def husimi(state: np.ndarray, polar: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
     """Husimi's Q over (polar, azimuth), summed over the blocks; its integral is 1."""
     from scipy.stats import binom
 
-    size, q = state.shape[-1], np.zeros((polar.size, azimuth.size))
+    size = state.shape[-1]
+    q = np.zeros((polar.size, azimuth.size))
     for k, block in enumerate(state):
-        n = size - 1 - 2 * k
+        n = size - 1 - 2 * k  # 2j
         block = block[k : size - k, k : size - k]
         amplitudes = np.sqrt(binom.pmf(np.arange(n + 1), n, np.cos(polar[:, None] / 2) ** 2))
         for d in range(-n, n + 1):  # one diagonal is one Fourier component in the azimuth

@@ -44,14 +44,21 @@ def coherent_state(sensor: SpinHalf) -> Moments:
     x = jnp.asarray(sensor.pump_polarisation * sensor.spin_length)
     zero = jnp.zeros_like(x)
     return Moments(
-        x, zero, zero + (1 - sensor.pump_polarisation**2) / 4, zero + 0.25, zero + 0.25, zero
+        x=x,
+        y=zero,
+        vx=zero + (1 - sensor.pump_polarisation**2) / 4,
+        vy=zero + 0.25,
+        vz=zero + 0.25,
+        cxy=zero,
     )
 
 
 def rotate(m: Moments, angle: Scalar) -> Moments:
     """Turn the spin about z by angle = ∫(ω + u) dt."""
     cos, sin = cos_sin(angle)
-    cc, ss, cs = cos * cos, sin * sin, cos * sin
+    cc = cos * cos
+    ss = sin * sin
+    cs = cos * sin
     return Moments(
         x=cos * m.x - sin * m.y,
         y=sin * m.x + cos * m.y,
@@ -64,7 +71,8 @@ def rotate(m: Moments, angle: Scalar) -> Moments:
 
 def _smear(a: Scalar, b: Scalar, va: Scalar, vb: Scalar, lost: Scalar) -> tuple[Scalar, Scalar]:
     """The variances in a plane after a random turn in it, of variance −ln(1 − lost)."""
-    mixed, bent = lost * (1 - lost / 2), lost * lost / 2
+    mixed = lost * (1 - lost / 2)  # the mean of the angle's sin²
+    bent = lost * lost / 2  # the variance of its cosine
     return (
         va + mixed * (vb + b * b - va) + bent * a * a,
         vb + mixed * (va + a * a - vb) + bent * b * b,
@@ -94,8 +102,10 @@ def precess(sensor: SpinHalf, m: Moments, angle: Scalar, span: Scalar) -> Moment
 
 def reset(sensor: SpinHalf, m: Moments, kept: Scalar, fresh: Scalar) -> Moments:
     """Of the atoms, the share `fresh` is pumped, `kept` stays as it is, and the rest is mixed."""
-    x, y = kept * m.x + fresh * sensor.pump_polarisation * sensor.spin_length, kept * m.y
-    square, per_atom = kept * kept, 1 / sensor.n_atoms
+    x = kept * m.x + fresh * sensor.pump_polarisation * sensor.spin_length
+    y = kept * m.y
+    square = kept * kept
+    per_atom = 1 / sensor.n_atoms
     # The variances less those of independent atoms fade as correlations between two atoms do.
     return Moments(
         x=x,
@@ -112,7 +122,8 @@ def evolve(sensor: SpinHalf, m: Moments, angle: Scalar, interval: Interval) -> M
     _, span, _, dose = interval
     if dose is None:
         return precess(sensor, m, angle, span)
-    (kept, fresh), rate = split_dose(dose, span), fusion_barrier(angle * (1 / span))
+    kept, fresh = split_dose(dose, span)
+    rate = fusion_barrier(angle * (1 / span))
     m = fusion_barrier(precess(sensor, m, rate * (span - dose.lag), span - dose.lag))
     # Atoms that are pumped at different moments fan out.
     m = fusion_barrier(reset(sensor, m, kept, fresh * (1 - rate * rate * dose.variance / 2)))
@@ -177,7 +188,8 @@ class GaussianAtoms(Atoms[SpinHalf]):
     ) -> tuple[Moments, Scalar]:
         slope, variance = reading_model(sensor, state, probe)
         innovation = jnp.sqrt(variance) * normal
-        return condition(sensor, state, probe, innovation), slope * state.y + innovation
+        conditioned = condition(sensor, state, probe, innovation)
+        return conditioned, slope * state.y + innovation
 
     def quadratures(self, sensor: SpinHalf, state: Moments, t: Scalar) -> Quadratures:
         return Quadratures(state.x, state.y)
@@ -199,7 +211,9 @@ class MomentModel(SpinModel[SpinHalf]):
         return True
 
     def count_states(self, sensor: SpinHalf) -> tuple[int, int]:
-        return 6, 6 if self.all_moments else 2
+        size = len(Moments._fields)
+        tracked = size if self.all_moments else 2
+        return size, tracked
 
     def start(
         self, sensor: SpinHalf, spread: tuple[Scalar, Scalar], phase: Scalar | None
@@ -207,8 +221,11 @@ class MomentModel(SpinModel[SpinHalf]):
         spin = coherent_state(sensor)
         # The doubt about the means turns as their variances do.
         doubt = spin._replace(vx=(spread[0] * spin.x) ** 2, vy=(spread[1] * spin.x) ** 2)
-        for angle in () if phase is None else (phase / 4,) * 4:  # small turns are exact
-            spin, doubt = rotate(spin, angle), rotate(doubt, angle)
+        if phase is not None:
+            quarter = phase / 4  # `rotate` is exact only for small turns
+            for _ in range(4):
+                spin = rotate(spin, quarter)
+                doubt = rotate(doubt, quarter)
         return spin, ((doubt.vx, doubt.cxy), (doubt.cxy, doubt.vy))
 
     def precess(self, sensor: SpinHalf, spin: Vector, angle: Scalar, interval: Interval) -> Vector:

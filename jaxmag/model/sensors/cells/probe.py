@@ -38,10 +38,8 @@ def measurement_strength(
         >>> print(f"{jm.measurement_strength(power=2e-3, detuning=24e9):.2g}")
         1.1e-08
     """
-    power, beam_area = (
-        check_value("power", power, POSITIVE),
-        check_value("beam_area", beam_area, POSITIVE),
-    )
+    power = check_value("power", power, POSITIVE)
+    beam_area = check_value("beam_area", beam_area, POSITIVE)
     line = constants.c / check_value("wavelength", wavelength, POSITIVE)
     if not 0 < abs(check_value("detuning", detuning, REAL)) < line:
         raise ValueError(f"detuning = {detuning:g} must be nonzero, and below {line:g} Hz in size.")

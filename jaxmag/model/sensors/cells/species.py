@@ -9,6 +9,7 @@ from jaxmag.core.rules import check_value, choice
 from .vapour import ISOTOPES
 
 _PER_NANOTESLA = 2e9 * math.pi  # from Hz/nT
+_SAME_RATIO = 1e-6  # relative, so that a ratio written to seven digits is still recognised
 
 # The nuclei are shielded as in water and in the gas. An alkali's is that of its upper level.
 _RATIOS = {
@@ -27,6 +28,7 @@ def gyromagnetic_ratio_of(species: object) -> float:
 
 
 def name_species(ratio: float) -> str | None:
-    return next(
-        (n for n, known in _RATIOS.items() if math.isclose(known, ratio, rel_tol=1e-6)), None
-    )
+    for name, known in _RATIOS.items():
+        if math.isclose(known, ratio, rel_tol=_SAME_RATIO):
+            return name
+    return None

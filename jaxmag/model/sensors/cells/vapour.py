@@ -11,7 +11,18 @@ from jaxmag.core.rules import NON_NEGATIVE, POSITIVE, REAL, check_value, choice
 from .probe import ELECTRON_RADIUS, measurement_strength
 
 _TORR = constants.atm / 760
-_COLDEST, _HOTTEST = 250.0, 700.0  # K
+_M2_PER_CM2 = 1e-4
+
+# The temperatures (K) that are accepted. A number below them is most likely in Celsius.
+_COLDEST = 250.0
+_HOTTEST = 700.0
+_COLDEST_CELSIUS = -30
+
+# What the settings leave out draws a warning beyond these.
+_MOST_HYPERFINE_ERROR = 0.15  # relative, in M
+_MOST_D2_ERROR = 0.1  # likewise
+_FEWEST_LINEWIDTHS = 3  # of detuning; M and the scattering are those of a far-detuned probe
+_MOST_OPTICAL_DEPTH = 0.2  # at which the cell absorbs 18 % of the probe
 
 
 class Isotope(NamedTuple):
@@ -86,14 +97,16 @@ def vapour(
     """
     atom = ISOTOPES[check_value("isotope", isotope, choice(*ISOTOPES))]
     temperature = _check_temperature(check_value("temperature", temperature, REAL))
-    length, beam_area = (
-        check_value("length", length, POSITIVE),
-        check_value("beam_area", beam_area, POSITIVE),
-    )
+    length = check_value("length", length, POSITIVE)
+    beam_area = check_value("beam_area", beam_area, POSITIVE)
+    relaxation = check_value("relaxation", relaxation, NON_NEGATIVE)
+
     level, slope = atom.solid if temperature < atom.melting_point else atom.liquid
-    density = _TORR * 10 ** (level - slope / temperature) / (constants.k * temperature)
+    pressure = _TORR * 10 ** (level - slope / temperature)
+    density = pressure / (constants.k * temperature)
     speed = math.sqrt(16 * constants.k * temperature / (math.pi * atom.mass * constants.u))
-    collisions, n_atoms = density * speed * 1e-4, density * length * beam_area
+    collisions = density * speed * _M2_PER_CM2  # a second, per cm² of cross-section
+    n_atoms = density * length * beam_area
     settings = {
         "kind": "alkali",
         "nuclear_spin": atom.nuclear_spin,
@@ -101,8 +114,7 @@ def vapour(
         "n_atoms": n_atoms,
         "n_atoms_std": n_atoms / 100,
         "spin_exchange": collisions * atom.exchange,
-        "kappa_loc": collisions * atom.destruction
-        + check_value("relaxation", relaxation, NON_NEGATIVE),
+        "kappa_loc": collisions * atom.destruction + relaxation,
     }
     if (power, detuning, linewidth) == (None, None, None):
         warn(
@@ -115,7 +127,7 @@ def vapour(
         settings["measurement_strength"] = _faraday_strength(atom, power, detuning, beam_area)
         if linewidth is not None:
             width = check_value("linewidth", linewidth, POSITIVE)
-            settings["scattering"] = _find_scattering(
+            settings["scattering"] = _scattering_ratio(
                 atom, n_atoms, beam_area, detuning / width, width
             )
         _check_one_line(atom, detuning)
@@ -124,28 +136,28 @@ def vapour(
 
 def _faraday_strength(atom: Isotope, power: float, detuning: float, area: float) -> float:
     """M = g²Ṅ: the plane of polarisation turns by g·J, and a polarimeter resolves 1/√(4Ṅt)."""
-    papers = measurement_strength(
+    in_papers_convention = measurement_strength(
         power,
         detuning,
         area,
         wavelength=1e-9 * atom.wavelength,
         oscillator_strength=atom.oscillator_strength,
     )
-    return 4 * papers
+    return 4 * in_papers_convention
 
 
 def _hyperfine_factor(atom: Isotope, detuning: float) -> float:
     """At low polarisation a level holds spin as Σm², and the lower one's electrons point back."""
     levels = (atom.nuclear_spin + 0.5, atom.nuclear_spin - 0.5)
     upper, lower = (f * (f + 1) * (2 * f + 1) for f in levels)
-    further = (detuning + atom.hyperfine) or 1.0
-    return ((upper - lower * detuning / further) / (upper - lower)) ** 2
+    lower_detuning = (detuning + atom.hyperfine) or 1.0  # never 0, which would divide
+    return ((upper - lower * detuning / lower_detuning) / (upper - lower)) ** 2
 
 
 def _check_one_line(atom: Isotope, detuning: float) -> None:
     """The coupling is that of the D₁ line alone, without its hyperfine structure."""
     with_both_levels = _hyperfine_factor(atom, detuning)
-    if abs(with_both_levels - 1) > 0.15:
+    if abs(with_both_levels - 1) > _MOST_HYPERFINE_ERROR:
         warn(
             f"The hyperfine splitting is {atom.hyperfine:.3g} Hz, so the probe sees the two levels "
             f"differently. At low polarisation that changes M by a factor of "
@@ -153,7 +165,7 @@ def _check_one_line(atom: Isotope, detuning: float) -> None:
         )
     # The D₂ line turns the light as strongly, the other way.
     with_second_line = (atom.fine_structure / max(abs(atom.fine_structure + detuning), 1)) ** 2
-    if abs(with_second_line - 1) > 0.1:
+    if abs(with_second_line - 1) > _MOST_D2_ERROR:
         warn(
             f"At this detuning the D₂ line changes M by a factor of {with_second_line:.2g}, "
             "which these settings leave out."
@@ -162,9 +174,9 @@ def _check_one_line(atom: Isotope, detuning: float) -> None:
 
 def _check_temperature(kelvin: float) -> float:
     if not _COLDEST <= kelvin <= _HOTTEST:
-        hint = f" If that is in Celsius, give {kelvin + constants.zero_Celsius:g}." * (
-            -30 < kelvin < _COLDEST
-        )
+        hint = ""
+        if _COLDEST_CELSIUS < kelvin < _COLDEST:
+            hint = f" If that is in Celsius, give {kelvin + constants.zero_Celsius:g}."
         raise ValueError(
             f"temperature = {kelvin:g} is not allowed: it must be in kelvin, from {_COLDEST:g} to "
             f"{_HOTTEST:g}.{hint}"
@@ -172,18 +184,18 @@ def _check_temperature(kelvin: float) -> float:
     return kelvin
 
 
-def _find_scattering(
+def _scattering_ratio(
     atom: Isotope, n_atoms: float, area: float, widths: float, width: float
 ) -> float:
     """A/σ₀, for a probe that is so many of the line's widths away from it."""
     resonant = 2 * ELECTRON_RADIUS * constants.c * atom.oscillator_strength / width
     depth = n_atoms * resonant / area / (1 + 4 * widths**2)
-    if abs(widths) < 3:
+    if abs(widths) < _FEWEST_LINEWIDTHS:
         warn(
             f"The probe is only {abs(widths):.2g} linewidths from resonance, so M and the "
             "scattering are too high."
         )
-    if depth > 0.2:
+    if depth > _MOST_OPTICAL_DEPTH:
         warn(
             f"The cell absorbs {-100 * math.expm1(-depth):.0f} % of the probe, which these "
             "settings leave out. Detune further, or lower sensor.efficiency to match."
