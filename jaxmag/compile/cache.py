@@ -28,7 +28,8 @@ from jaxtyping import PyTree
 
 from jaxmag.core.files import write_whole
 
-_MOST_BYTES = 2**29
+_MOST_BYTES = 2**29  # a larger cache is emptied: it trades disk space against compiling again
+_CHECKSUM_BYTES = 32  # an entry starts with the SHA-256 of the rest
 _JAX_ENTRIES = "jit_*-cache"
 _PATTERNS = ("*.traced", "*.kernel", ".*.part", _JAX_ENTRIES)
 _CACHE_FAULT = "Error (reading|writing) persistent compilation cache entry"
@@ -71,7 +72,7 @@ def _open(folder: Path) -> Path | None:
         if is_public:  # anyone could put code there
             return None
         _empty_if_full(folder)
-        _delete_stumps(folder, now)
+        _delete_truncated(folder, now)
     except OSError:
         return None
     if jax.config.values["jax_compilation_cache_dir"] is None:
@@ -86,7 +87,7 @@ def _empty_if_full(folder: Path) -> None:
             file.unlink(missing_ok=True)
 
 
-def _delete_stumps(folder: Path, now: int) -> None:
+def _delete_truncated(folder: Path, now: int) -> None:
     """JAX writes its entries in place, so a full disk or a kill leaves some cut short.
 
     It never replaces one. So each is read once, by the first process that starts after its writing.
@@ -143,9 +144,11 @@ def read_entry(path: Path | None) -> tuple[Any, bytes] | None:
         stored = path.read_bytes() if path else b""
     except OSError:
         return None
-    if hashlib.sha256(stored[32:]).digest() != stored[:32]:
+    checksum = stored[:_CHECKSUM_BYTES]
+    payload = stored[_CHECKSUM_BYTES:]
+    if hashlib.sha256(payload).digest() != checksum:
         return None
-    text, _, content = stored[32:].partition(b"\n")
+    text, _, content = payload.partition(b"\n")
     return json.loads(text), content
 
 

@@ -39,6 +39,9 @@ from .structures import decode_structure, encode_structure
 from .trial import find_disagreement
 from .xla import Body
 
+_DOUBLE_BYTES = 8
+_CACHE_LINE_BYTES = 64
+
 _FRAME = """{functions}
 #define LANES {lanes}
 typedef struct {{ {rows} double spare[8]; }} Workspace;
@@ -68,7 +71,8 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Any, PyTree]:
     return closed.replace(jaxpr=pruned), result
 
 
-def _list_places(leaves: list[Any]) -> Iterator[tuple[Any, int]]:
+def _with_offsets(leaves: list[Any]) -> Iterator[tuple[Any, int]]:
+    """Each leaf, with the place of its first number when all are laid end to end."""
     place = 0
     for leaf in leaves:
         yield leaf, place
@@ -80,7 +84,7 @@ def name_inputs(
 ) -> list[Any]:
     """A node for each number of a tree, read from `form` at its place."""
     values = []
-    for leaf, place in _list_places(jax.tree.leaves(tree)):
+    for leaf, place in _with_offsets(jax.tree.leaves(tree)):
         dtype = check_type(leaf.dtype)
         size = math.prod(leaf.shape)
         if size > MOST_ELEMENTS and scope is graph.root:
@@ -114,48 +118,57 @@ def write_kernel(
         lambda p, s, r: body(eqx.combine(p, rest), s, r), numbers, state, row
     )
     graph = Graph(finite=_is_ours(body, parameters))
-    inner = Scope(1)
+    row_scope = Scope(1)
     varying = lanes > 1
     cell = "[{} * LANES + i]" if varying else "[{}]"
-    old = name_inputs(graph, inner, state, "s" + cell, varying=varying)
-    rows = name_inputs(graph, inner, row, "r[{}]")
-    inputs = [*name_inputs(graph, graph.root, numbers, "p[{}]"), *old, *rows]
-    results = translate(program, inputs, graph, inner, lanes=varying)
-    pairs = enumerate(zip(flatten(old), flatten(results[: len(old)]), strict=True))
-    stores = [
-        Store("s" + cell.format(k), new, varying, was) for k, (was, new) in pairs if new is not was
-    ]
-    outputs = flatten(results[len(old) :])
+
+    # In the C, s is the state, r the row, p the parameters and o the output.
+    old_state = name_inputs(graph, row_scope, state, "s" + cell, varying=varying)
+    row_inputs = name_inputs(graph, row_scope, row, "r[{}]")
+    parameter_inputs = name_inputs(graph, graph.root, numbers, "p[{}]")
+    inputs = [*parameter_inputs, *old_state, *row_inputs]
+    results = translate(program, inputs, graph, row_scope, lanes=varying)
+    new_state = flatten(results[: len(old_state)])
+    outputs = flatten(results[len(old_state) :])
     if any(node.dtype.kind in "iu" and node.dtype.itemsize > 4 for node in flatten(results)):
         raise Unsupported("a result that is a 64-bit integer, which a double cannot carry")
+
+    stores = []
+    for k, (old, new) in enumerate(zip(flatten(old_state), new_state, strict=True)):
+        if new is not old:
+            stores.append(Store("s" + cell.format(k), new, varying, old))
     stores += [Store("o" + cell.format(k), node, varying) for k, node in enumerate(outputs)]
-    graph.root.steps.append(inner)
-    writer, width = (
-        Writer(Syntax(vectorised=varying), graph.root, [s.value for s in stores]),
-        len(flatten(rows)),
-    )
-    writer.write_steps(graph.root.steps[:-1])
+
+    graph.root.steps.append(row_scope)
+    writer = Writer(Syntax(vectorised=varying), graph.root, [store.value for store in stores])
+    writer.write_steps(graph.root.steps[:-1])  # what is the same in every row
+    width = len(flatten(row_inputs))
     writer.lines.append(
         f"for (; rows--; o += (r[{width}] != 0) * {len(outputs)} * LANES, r += {width + 1}) {{"
     )
-    writer.write_steps(inner.steps, stores)
+    writer.write_steps(row_scope.steps, stores)
     writer.lines.append("}")
-    source = _FRAME.format(
-        functions=importlib.resources.files("jaxmag.compile.codegen")
-        .joinpath("vector_math.h")
-        .read_text("ascii"),
+    return _framed(writer, lanes), output
+
+
+def _framed(writer: Writer, lanes: int) -> str:
+    """The whole C file around the statements of the scan."""
+    header = importlib.resources.files("jaxmag.compile.codegen").joinpath("vector_math.h")
+    return _FRAME.format(
+        functions=header.read_text("ascii"),
         lanes=lanes,
         rows=" ".join(f"{kind} {kind}_[{count}][LANES];" for kind, count in writer.rows.items()),
         statements=writer.finish(),
     )
-    return source, output
 
 
 def _allocate(*shape: int) -> np.ndarray:
     """On a cache line, so that no vector straddles two."""
-    memory = np.empty(math.prod(shape) + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + math.prod(shape)].reshape(shape)
+    size = math.prod(shape)
+    memory = np.empty(size + _CACHE_LINE_BYTES // _DOUBLE_BYTES)
+    bytes_to_next_line = -memory.ctypes.data % _CACHE_LINE_BYTES
+    skip = bytes_to_next_line // _DOUBLE_BYTES
+    return memory[skip : skip + size].reshape(shape)
 
 
 def _as_columns(leaves: list[Any], count: int) -> np.ndarray:
@@ -170,7 +183,7 @@ def _from_columns(columns: np.ndarray, like: list[Any]) -> list[np.ndarray]:
         columns[..., place : place + math.prod(leaf.shape)]
         .reshape(*columns.shape[:-1], *leaf.shape)
         .astype(leaf.dtype, copy=False)
-        for leaf, place in _list_places(like)
+        for leaf, place in _with_offsets(like)
     ]
 
 
@@ -185,17 +198,22 @@ class Kernel(NamedTuple):
         """The states after the rows, and the outputs over (state, kept row). It frees the GIL."""
         leaves, structure = jax.tree.flatten(states)
         shapes, output_structure = jax.tree.flatten(self.output)
-        count, lanes, total = len(leaves[0]), self.lanes, int(kept.sum())
+        count = len(leaves[0])
+        lanes = self.lanes
+        groups = math.ceil(count / lanes)
+        n_kept = int(kept.sum())
         numbers = _as_columns(jax.tree.leaves(eqx.filter(parameters, eqx.is_array)), 1)
-        table, groups = _as_columns([*jax.tree.leaves(rows), kept], len(kept)), -(-count // lanes)
+        table = _as_columns([*jax.tree.leaves(rows), kept], len(kept))
+
+        # The lanes are the last axis. Repeated states fill up the last group.
         given = _as_columns(leaves, count)
         state = _allocate(groups, given.shape[1], lanes)
         state[:] = np.resize(given, (groups, lanes, given.shape[1])).transpose(0, 2, 1)
         width = sum(math.prod(leaf.shape) for leaf in shapes)
-        outputs, workspace = (
-            _allocate(groups, total + 1, width, lanes),
-            _allocate(self.library.count_workspace() // 8),
-        )
+        # One more row takes the outputs that follow the last kept one.
+        outputs = _allocate(groups, n_kept + 1, width, lanes)
+        workspace = _allocate(self.library.count_workspace() // _DOUBLE_BYTES)
+
         for own, output in zip(state, outputs, strict=True):
             self.library.run(
                 numbers.ctypes,
@@ -205,7 +223,8 @@ class Kernel(NamedTuple):
                 output.ctypes,
                 workspace.ctypes,
             )
-        outputs = outputs[:, :total].transpose(0, 3, 1, 2).reshape(groups * lanes, total, width)
+
+        outputs = outputs[:, :n_kept].transpose(0, 3, 1, 2).reshape(groups * lanes, n_kept, width)
         state = state.transpose(0, 2, 1).reshape(groups * lanes, -1)
         return (
             structure.unflatten(_from_columns(state[:count], list(map(_describe_one, leaves)))),
@@ -257,13 +276,14 @@ def _load_or_explain(
 
 
 def _load(body: Body, call: tuple, args: tuple[PyTree, PyTree, PyTree], lanes: int) -> Kernel:
-    entry = cache.entry_path(
-        body, (call, lanes, processor_identity(), compiler_identity()), "kernel"
-    )
-    if stored := cache.read_entry(entry):
+    key = (call, lanes, processor_identity(), compiler_identity())
+    entry = cache.entry_path(body, key, "kernel")
+    stored = cache.read_entry(entry)
+    if stored is not None:
+        structure, content = stored
         # One from a machine with other libraries may not load here, and is then built again.
         with contextlib.suppress(OSError):
-            return Kernel(_open_library(stored[1]), lanes, decode_structure(stored[0]))
+            return Kernel(_open_library(content), lanes, decode_structure(structure))
     source, output = write_kernel(body, *args, lanes)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         content = build_library(source, Path(folder)).read_bytes()

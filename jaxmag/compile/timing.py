@@ -16,7 +16,7 @@ def start_timing() -> None:
 
     if not _spans:
         jax.monitoring.register_event_time_span_listener(note)
-    _spans[:] = [(0.0, 0.0)]
+    _spans[:] = [(0.0, 0.0)]  # a list that is not empty shows that timing is on
 
 
 @contextlib.contextmanager
@@ -31,7 +31,9 @@ def timed() -> Iterator[None]:
 
 def seconds_spent() -> float:
     """The time spent tracing, compiling and loading compiled code. Spans may nest."""
-    total, reached = 0.0, 0.0
+    total = 0.0
+    counted_until = 0.0
     for start, end in sorted(_spans):
-        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
+        total += max(end - max(start, counted_until), 0)
+        counted_until = max(counted_until, end)
     return total

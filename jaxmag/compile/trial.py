@@ -1,5 +1,6 @@
 """A kernel held against XLA, on the same states, rows and noise."""
 
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -11,7 +12,7 @@ from .xla import Body, compile_scan
 
 _Run: TypeAlias = Callable[[PyTree, PyTree, PyTree, np.ndarray], tuple[PyTree, PyTree]]
 
-_STATES = 16
+_STATES = 16  # that are tried; more would make XLA's side of the trial slow
 # Rows are tried in bursts, which cover a run of the usual length and are spread over a longer one.
 _BURSTS = 8
 _ROWS_IN_A_BURST = 64
@@ -30,7 +31,7 @@ def find_disagreement(
     states = jax.tree.map(lambda leaf: np.asarray(leaf)[:_STATES], states)
     count = len(jax.tree.leaves(rows)[0])
     length = min(count, _ROWS_IN_A_BURST)
-    bursts = min(-(-count // length), _BURSTS)
+    bursts = min(math.ceil(count / length), _BURSTS)
     for first in np.linspace(0, count - length, bursts).astype(int):
         burst = jax.tree.map(lambda column, first=first: column[first : first + length], rows)
         _, native = run(parameters, states, burst, np.ones(length, bool))

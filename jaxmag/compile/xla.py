@@ -42,7 +42,9 @@ def compile_scan(body: Body, *, batched: bool) -> Body:
 
 def compile_cached(function: _Function) -> _Function:
     """`equinox.filter_jit` for a function whose result is a tree of arrays."""
-    plain, loaded, loading = eqx.filter_jit(function), {}, threading.Lock()
+    plain = eqx.filter_jit(function)
+    loaded = {}
+    loading = threading.Lock()
 
     @functools.wraps(function)
     def call(*args: PyTree) -> PyTree:
@@ -59,9 +61,11 @@ def compile_cached(function: _Function) -> _Function:
             if key not in loaded:
                 with timing.timed():
                     loaded[key] = _load_traced(function, key, args)
-        if (found := loaded[key]) is None:
+        if loaded[key] is None:
             return plain(*args)
-        return found[1].unflatten(found[0](*filter(eqx.is_array, jax.tree.leaves(args))))
+        program, structure = loaded[key]
+        arrays = filter(eqx.is_array, jax.tree.leaves(args))
+        return structure.unflatten(program(*arrays))
 
     return cast(_Function, call)
 
@@ -70,11 +74,14 @@ def _load_traced(
     function: Callable[..., PyTree], key: tuple, args: PyTree
 ) -> tuple[Any, Any] | None:
     """The program and the structure of its result, or None for one that cannot be kept."""
-    if (entry := cache.entry_path(function, key, "traced")) is None:
+    entry = cache.entry_path(function, key, "traced")
+    if entry is None:
         return None
-    if (stored := cache.read_entry(entry)) is None:
+    stored = cache.read_entry(entry)
+    if stored is None:
         arrays, rest = eqx.partition(args, eqx.is_array)
-        (leaves, structure), results = jax.tree.flatten(arrays), []
+        leaves, structure = jax.tree.flatten(arrays)
+        results = []  # tracing puts the result's structure here
 
         def flat(*leaves: Array) -> list[Array]:
             result = function(*eqx.combine(structure.unflatten(leaves), rest))
@@ -88,5 +95,6 @@ def _load_traced(
         except (NotImplementedError, TypeError, ValueError):  # as for a callback; `plain` will tell
             return None
         cache.write_entry(entry, *stored)
-    program = jax.export.deserialize(bytearray(stored[1]))
-    return jax.jit(program.call), jax.tree.structure(decode_structure(stored[0][0]))
+    structures, content = stored
+    program = jax.export.deserialize(bytearray(content))
+    return jax.jit(program.call), jax.tree.structure(decode_structure(structures[0]))

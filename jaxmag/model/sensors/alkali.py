@@ -223,7 +223,7 @@ def _linear_solver(k: int) -> Callable[..., tuple[Square, Pair]]:
 
 
 def _restoring_noise(flow: Square, steady: Matrix) -> Matrix:
-    """C − ΦCΦ†: the spin temperature's covariance C is steady, so the noise restores what decays."""
+    """C − ΦCΦ†: the spin temperature's covariance C is steady, so noise restores what decays."""
     flow_times_steady = [
         tuple(row[0].scaled(u).plus(row[1].scaled(v)) for u, v in steady) for row in flow
     ]

@@ -38,6 +38,7 @@ from .paths import (
 from .sections import Sections, SectionsType
 
 _Changes = dict[str, Any]
+_PARTS = ("sensor", "field", "filter", "control")
 _BELIEFS = ("field", "sensor", "readout", "coil")
 
 
@@ -46,26 +47,7 @@ def apply_changes(experiment: SectionsType, changes: Mapping[str, object]) -> Se
     if not isinstance(changes, Mapping):
         raise ValueError(f"The changes must map dotted names to values, not {quote(changes)}.")
     changes = flatten(changes)
-    sections = ("sensor", "field", "filter", "control")
-    given = {
-        s: _take_part(experiment, s, changes) for s in (*sections, "filter.field", "filter.sensor")
-    }
-    # An estimator that was taken from another experiment brings the beliefs that it has set.
-    believer = given["filter"] if _has_beliefs(given["filter"]) else experiment.filter
-    parts: dict[str, Any] = {
-        s: _change_kind(s, getattr(experiment, s), given[s], changes) for s in sections
-    }
-    parts["field"] = _change_terms(experiment, parts["field"], changes)
-    beliefs = _Beliefs(believer, changes)
-    believed = {name: getattr(believer, name) for name in _BELIEFS} | {
-        name: beliefs.change_kind(
-            name, getattr(believer, name), parts[name], given[f"filter.{name}"]
-        )
-        for name in ("field", "sensor")
-    }
-    believed["field"] = beliefs.change_terms(experiment, believed["field"], parts["field"])
-    parts["filter"] = copy_with(parts["filter"], believed | {"own_kinds": tuple(beliefs.own_kinds)})
-    experiment = copy_with(experiment, parts)
+    experiment = _change_parts(experiment, changes)
 
     known = all_settings(experiment)
     for name in changes:
@@ -73,36 +55,67 @@ def apply_changes(experiment: SectionsType, changes: Mapping[str, object]) -> Se
             raise explain_unknown(experiment, name)
     for section in section_names(experiment):
         changed = _change_values(section, section_of(experiment, section), changes)
-        experiment = _put(experiment, section.split("."), changed)
+        experiment = _with_section(experiment, section.split("."), changed)
     return experiment
 
 
-def _put(module: Any, path: list[str], value: Any) -> Any:
+def _change_parts(experiment: SectionsType, changes: _Changes) -> SectionsType:
+    """Apply the new instances and kinds, and take them out of the changes."""
+    given = {
+        section: _pop_part(experiment, section, changes)
+        for section in (*_PARTS, "filter.field", "filter.sensor")
+    }
+    parts: dict[str, Any] = {
+        section: _change_kind(section, getattr(experiment, section), given[section], changes)
+        for section in _PARTS
+    }
+    parts["field"] = _change_terms(experiment, parts["field"], changes)
+
+    # An estimator that was taken from another experiment brings the beliefs that it has set.
+    believer = given["filter"] if _has_beliefs(given["filter"]) else experiment.filter
+    beliefs = {name: getattr(believer, name) for name in _BELIEFS}
+    editor = _BeliefChanges(believer, changes)
+    for name in ("field", "sensor"):
+        beliefs[name] = editor.change_kind(
+            name, beliefs[name], parts[name], given[f"filter.{name}"]
+        )
+    beliefs["field"] = editor.change_terms(experiment, beliefs["field"], parts["field"])
+    parts["filter"] = copy_with(parts["filter"], beliefs | {"own_kinds": tuple(editor.own_kinds)})
+    return copy_with(experiment, parts)
+
+
+def _with_section(module: Any, path: list[str], section: Any) -> Any:
     if not path:
-        return value
-    if path[0] in (terms := terms_of(module)):
-        return with_terms(module, terms | {path[0]: value})
-    return copy_with(module, {path[0]: _put(getattr(module, path[0]), path[1:], value)})
+        return section
+    name, *rest = path
+    terms = terms_of(module)
+    if name in terms:
+        return with_terms(module, terms | {name: section})
+    return copy_with(module, {name: _with_section(getattr(module, name), rest, section)})
 
 
 def _change_values(section: str, module: eqx.Module, changes: _Changes) -> eqx.Module:
     fields = section_settings(section, module)
-    changed = {leaf: changes[name] for leaf in fields if (name := f"{section}.{leaf}") in changes}
-    values = {leaf: getattr(module, leaf) for leaf in fields} | changed
+    changed = {leaf for leaf in fields if f"{section}.{leaf}" in changes}
+    values = {leaf: changes.get(f"{section}.{leaf}", getattr(module, leaf)) for leaf in fields}
     if section.startswith("field"):
-        values = with_named_data(cast(Field, module), section, values, set(changed))
+        values = with_named_data(cast(Field, module), section, values, changed)
     for leaf, value in values.items():
-        name, field = f"{section}.{leaf}", fields[leaf]
+        name = f"{section}.{leaf}"
+        field = fields[leaf]
         if shapes_the_grid(name, field) and is_traced(value):
             raise ValueError(f"{name} shapes the time grid, so it cannot be traced.")
-        if value is not None or not (field.default is None or section.startswith("filter.")):
-            values[leaf] = check_value(name, value, rule_of(field))
+        may_be_unset = field.default is None or section.startswith("filter.")
+        if value is None and may_be_unset:
+            continue
+        values[leaf] = check_value(name, value, rule_of(field))
     return copy_with(module, values)
 
 
-def _take_part(experiment: Sections, section: str, changes: _Changes) -> Any:
+def _pop_part(experiment: Sections, section: str, changes: _Changes) -> Any:
     """Take a section's new instance, if there is one, out of the changes."""
-    part, base = changes.pop(section, None), cast(type, section_base(section))
+    part = changes.pop(section, None)
+    base = cast(type, section_base(section))
     if part is not None and not isinstance(part, base):
         known = section in section_names(experiment)
         raise ValueError(
@@ -114,12 +127,13 @@ def _take_part(experiment: Sections, section: str, changes: _Changes) -> Any:
 
 
 def _has_beliefs(estimator: Estimator | None) -> bool:
-    return estimator is not None and bool(
-        estimator.own_kinds or jax.tree.leaves([getattr(estimator, name) for name in _BELIEFS])
-    )
+    if estimator is None:
+        return False
+    set_values = jax.tree.leaves([getattr(estimator, name) for name in _BELIEFS])
+    return bool(estimator.own_kinds or set_values)
 
 
-def _list_chosen(section: str, part: Part) -> _Changes:
+def _chosen_values(section: str, part: Part) -> _Changes:
     """The values that are not at their kind's default."""
 
     def is_default(value: object, default: object) -> bool:
@@ -132,33 +146,35 @@ def _list_chosen(section: str, part: Part) -> _Changes:
     }
 
 
+def _shared_defaults(section: str, part: Part) -> set[str]:
+    """The settings that all kinds have, and that this part leaves at their defaults."""
+    return declared_fields(section_base(section)).keys() - _chosen_values(section, part).keys()
+
+
 def _change_kind(section: str, old: Part, given: Part | None, changes: _Changes) -> Any:
     """A new instance keeps what was chosen of the settings that all kinds have."""
     part = old
     if given is not None:
-        common = declared_fields(section_base(section)).keys() - _list_chosen(section, given).keys()
-        part = copy_with(
-            given, {n: getattr(old, n) for n in _list_chosen(section, old).keys() & common}
-        )
+        inherited = _chosen_values(section, old).keys() & _shared_defaults(section, given)
+        part = copy_with(given, {name: getattr(old, name) for name in inherited})
     kind = changes.pop(f"{section}.kind", part.kind)
     if isinstance(kind, str) and kind == part.kind:
         return part
-    return copy_with(kind_named(section, kind), _list_chosen(section, part))
+    return copy_with(kind_named(section, kind), _chosen_values(section, part))
 
 
-def _list_new_terms(section: str, whole: Part, changes: _Changes) -> list[str]:
+def _new_term_names(section: str, whole: Part, changes: _Changes) -> list[str]:
     """The names that are given a kind or an instance under a sum."""
-    pattern = re.escape(section) + r"\.([^.]*)(\.kind)?"
-    found = [
-        match[1]
-        for name, value in changes.items()
-        if (match := re.fullmatch(pattern, name)) and (match[2] or isinstance(value, Field))
-    ]
+    pattern = re.escape(section) + r"\.(?P<term>[^.]*)(?P<kind>\.kind)?"
+    found = []
+    for name, value in changes.items():
+        match = re.fullmatch(pattern, name)
+        if match and (match["kind"] or isinstance(value, Field)):
+            found.append(match["term"])
+    reserved = ("kind", *declared_fields(whole))
     for name in found:
-        if not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII) or name in (
-            "kind",
-            *declared_fields(whole),
-        ):
+        is_word = re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)
+        if not is_word or name in reserved:
             raise ValueError(
                 f"A term of {section} cannot be called {quote(name)}: its name must be letters, "
                 "digits and _, start with a letter, and not be that of a setting of the sum."
@@ -166,12 +182,14 @@ def _list_new_terms(section: str, whole: Part, changes: _Changes) -> list[str]:
     return found
 
 
-def _take_term(experiment: Sections, section: str, changes: _Changes) -> Field | None:
-    term = _take_part(experiment, section, changes)
+def _pop_term(experiment: Sections, section: str, changes: _Changes) -> Field | None:
+    term = _pop_part(experiment, section, changes)
     whole = section.rpartition(".")[0]
     if term is not None and takes_terms(term):
         raise ValueError(f"{section} cannot itself be a sum. Add its terms one by one.")
-    for name in _list_chosen(whole, term).keys() & declared_fields(Field).keys() if term else ():
+    if not term:
+        return term
+    for name in _chosen_values(whole, term).keys() & declared_fields(Field).keys():
         if f"{whole}.{name}" not in changes:
             raise ValueError(
                 f"The term {section} has its own {name}, but that belongs to the whole sum. Set "
@@ -185,58 +203,67 @@ def _change_terms(experiment: Sections, field: Field, changes: _Changes) -> Fiel
     if not takes_terms(field):
         return field
     terms = terms_of(field)
-    for name in dict.fromkeys(_list_new_terms("field", field, changes)):
+    for name in dict.fromkeys(_new_term_names("field", field, changes)):
         section = f"field.{name}"
-        given = _take_term(experiment, section, changes)
+        given = _pop_term(experiment, section, changes)
         if given is None and changes[f"{section}.kind"] is None:
             del changes[f"{section}.kind"]
             terms.pop(name, None)
         else:
-            terms[name] = _change_kind(
-                section, terms.get(name, OrnsteinUhlenbeck()), given, changes
-            )
+            old = terms.get(name, OrnsteinUhlenbeck())
+            terms[name] = _change_kind(section, old, given, changes)
     return with_terms(field, terms)
 
 
-class _Beliefs:
+class _BeliefChanges:
     """Changes of the beliefs' kinds. `own_kinds` lists those that do not follow the truth's."""
 
     def __init__(self, estimator: Estimator, changes: _Changes) -> None:
-        self.earlier, self.changes, self.own_kinds = estimator.own_kinds, changes, []
+        self.changes = changes
+        self.earlier_own_kinds = estimator.own_kinds
+        self.own_kinds: list[str] = []
 
     def change_kind(self, name: str, belief: Part, truth: Part | None, given: Part | None) -> Any:
         """The belief of its new kind; None for a term that neither it nor the truth has."""
-        section, own = f"filter.{name}", name in self.earlier
+        section = f"filter.{name}"
+        has_own_kind = name in self.earlier_own_kinds
         if given is not None:
-            follows = (
-                declared_fields(section_base(section)).keys() - _list_chosen(section, given).keys()
-            )
-            belief, own = copy_with(given, dict.fromkeys(follows)), True
-            self.earlier = (*self.earlier, *(f"{name}.{term}" for term in terms_of(given)))
+            # What it leaves at the default is unset, and so follows the truth.
+            belief = copy_with(given, dict.fromkeys(_shared_defaults(section, given)))
+            has_own_kind = True
+            self.earlier_own_kinds += tuple(f"{name}.{term}" for term in terms_of(given))
+
         kind = type(belief)
         if f"{section}.kind" in self.changes:
             word = self.changes.pop(f"{section}.kind")
-            own = word is not None
-            if own and not (isinstance(word, str) and word == belief.kind):
+            has_own_kind = word is not None
+            is_unchanged = isinstance(word, str) and word == belief.kind
+            if has_own_kind and not is_unchanged:
                 kind = kind_named(section, word)
-        if not own:
-            if truth is None:
-                return None
+        if has_own_kind:
+            self.own_kinds.append(name)
+        elif truth is None:
+            return None
+        else:
             kind = type(truth) if has_equations(truth) else OrnsteinUhlenbeck
-        if kind is not type(belief):
-            kept = {leaf: getattr(belief, leaf) for leaf in declared_fields(belief)}
-            belief = copy_with(unset_belief(kind), kept)
-        self.own_kinds += [name] * own
-        return belief
+
+        if kind is type(belief):
+            return belief
+        kept = {leaf: getattr(belief, leaf) for leaf in declared_fields(belief)}
+        return copy_with(unset_belief(kind), kept)
 
     def change_terms(self, experiment: Sections, belief: Field, truth: Field) -> Field:
         """A believed sum has the truth's terms, and any of its own."""
         if not takes_terms(belief):
             return belief
-        old, terms = terms_of(belief), {}
-        new = _list_new_terms("filter.field", belief, self.changes)
-        for name in dict.fromkeys([*terms_of(truth), *old, *new]):
-            given = _take_term(experiment, f"filter.field.{name}", self.changes)
-            own = old.get(name, unset_belief(OrnsteinUhlenbeck))
-            terms[name] = self.change_kind(f"field.{name}", own, terms_of(truth).get(name), given)
-        return with_terms(belief, {name: term for name, term in terms.items() if term is not None})
+        true_terms = terms_of(truth)
+        old_terms = terms_of(belief)
+        new_names = _new_term_names("filter.field", belief, self.changes)
+        terms = {}
+        for name in dict.fromkeys([*true_terms, *old_terms, *new_names]):
+            given = _pop_term(experiment, f"filter.field.{name}", self.changes)
+            old = old_terms.get(name, unset_belief(OrnsteinUhlenbeck))
+            term = self.change_kind(f"field.{name}", old, true_terms.get(name), given)
+            if term is not None:
+                terms[name] = term
+        return with_terms(belief, terms)

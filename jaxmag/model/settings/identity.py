@@ -13,6 +13,8 @@ from .beliefs import resolved_parts
 from .paths import section_names, section_of, section_settings
 from .sections import Sections
 
+_NAME_LENGTH = 24  # hexadecimal digits; saved checkpoints have such names
+
 
 def _digest_settings(experiment: Sections) -> "hashlib._Hash":
     """Defaults are left out, so that the digest outlives a release that adds a setting."""
@@ -20,10 +22,8 @@ def _digest_settings(experiment: Sections) -> "hashlib._Hash":
     for section in section_names(experiment):
         module = section_of(experiment, section)
         for name, field in sorted(section_settings(section, module).items()):
-            value, default = (
-                getattr(module, name),
-                None if section.startswith("filter.") else field.default,
-            )
+            value = getattr(module, name)
+            default = None if section.startswith("filter.") else field.default
             if eqx.is_array(value):
                 digest.update(f"{section}.{name}".encode() + np.asarray(value).tobytes())
             elif value != default and " at 0x" not in repr(value):
@@ -43,7 +43,7 @@ def identify(experiment: Sections, *, rules: bool = True) -> str:
             digest.update(digest_part(part, experiment.run.duration, rules=rules).encode())
         if rewrites_built_in(part):  # a checkpoint without this mark ran the built-in equations
             digest.update(b"rewritten")
-    return digest.hexdigest()[:24]
+    return digest.hexdigest()[:_NAME_LENGTH]
 
 
 def _version_one_name(experiment: Sections) -> str | None:
@@ -53,12 +53,17 @@ def _version_one_name(experiment: Sections) -> str | None:
         return None
     digest = _digest_settings(experiment)
     for part in (experiment.field, experiment.filter.field, experiment.control):
-        digest.update((part.kind if is_built_in(part) else type(part).__name__).encode())
-        for method in () if is_built_in(part) else ("initial", "drift", "noise", "law"):
-            if code := getattr(getattr(type(part), method, None), "__code__", None):
-                plain = [c for c in code.co_consts if not hasattr(c, "co_code")]
-                digest.update(code.co_code + repr((code.co_names, plain)).encode())
-    return digest.hexdigest()[:24]
+        if is_built_in(part):
+            digest.update(part.kind.encode())
+            continue
+        digest.update(type(part).__name__.encode())
+        for name in ("initial", "drift", "noise", "law"):
+            method = getattr(type(part), name, None)
+            code = getattr(method, "__code__", None)
+            if code:
+                constants = [c for c in code.co_consts if not hasattr(c, "co_code")]
+                digest.update(code.co_code + repr((code.co_names, constants)).encode())
+    return digest.hexdigest()[:_NAME_LENGTH]
 
 
 def checkpoint_names(experiment: Sections) -> tuple[str, ...]:

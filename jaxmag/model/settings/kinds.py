@@ -60,36 +60,37 @@ def section_base(section: str) -> type[Part] | None:
     return Field if is_term(section) else _BASES.get(section)
 
 
-def _list_descendants(base: type[Part]) -> Iterator[type[Part]]:
+def _descendants(base: type[Part]) -> Iterator[type[Part]]:
     for child in base.__subclasses__():
         yield child
-        yield from _list_descendants(child)
+        yield from _descendants(child)
 
 
 def built_in_kinds(section: str) -> dict[str, type[Part]]:
-    base, believed = section_base(section), section.startswith("filter.")
-    return {
-        kind.kind: kind
-        for kind in BUILT_IN
-        if base is not None
-        and issubclass(kind, base)
-        and (not believed or has_equations(kind))
-        and not (takes_terms(kind) if is_term(section) else is_term_only(kind))
-    }
+    """The built-in kinds that a section may hold, by name."""
+    base = section_base(section)
+    if base is None:
+        return {}
+    kinds = [kind for kind in BUILT_IN if issubclass(kind, base)]
+    if section.startswith("filter."):  # a filter needs equations
+        kinds = [kind for kind in kinds if has_equations(kind)]
+    if is_term(section):  # sums do not nest
+        kinds = [kind for kind in kinds if not takes_terms(kind)]
+    else:
+        kinds = [kind for kind in kinds if not is_term_only(kind)]
+    return {kind.kind: kind for kind in kinds}
 
 
 def kind_named(section: str, name: object) -> type[Part]:
     """A built-in kind, or the latest of a user's classes with this `kind` or this name."""
     base = section_base(section)
     assert base is not None
-    own = [kind for kind in _list_descendants(base) if not is_built_in(kind)]
+    own = [kind for kind in _descendants(base) if not is_built_in(kind)]
     built_in = built_in_kinds(section)
-    known = (
-        built_in
-        | {kind.__name__: kind for kind in own}
-        | {kind.kind: kind for kind in own if isinstance(kind.kind, str)}
-        | built_in
-    )
+    by_class_name = {kind.__name__: kind for kind in own}
+    by_kind = {kind.kind: kind for kind in own if isinstance(kind.kind, str)}
+    # The built-in kinds come first in the message, and also win over a user's of the same name.
+    known = built_in | by_class_name | by_kind | built_in
     if isinstance(name, str) and name in known:
         return known[name]
     hint = suggest(name, known) if isinstance(name, str) else ""
@@ -102,9 +103,9 @@ def kind_named(section: str, name: object) -> type[Part]:
 
 def check_kind(section: str, part: Part) -> None:
     """A user's kind must lead back to that user's class when a saved file is opened."""
-    if not is_built_in(part) and (
-        not isinstance(part.kind, str) or part.kind in ("", *built_in_kinds(section))
-    ):
+    if is_built_in(part):
+        return
+    if not isinstance(part.kind, str) or part.kind in ("", *built_in_kinds(section)):
         raise ValueError(
             f"{type(part).__name__}.kind = {quote(part.kind)} is not allowed: it must be a word "
             "that no built-in kind has."

@@ -39,14 +39,13 @@ _INTERNAL = ("kind", "_jaxmag_is_reset", "_names", "_fields", "_is_signal")
 
 def section_names(experiment: Sections) -> list[str]:
     """The tables of settings, with one for each term of a sum after that sum's."""
-    return [
-        name
-        for section in _SECTIONS
-        for terms in [
-            terms_of(section_of(experiment, section)) if section in FIELD_SECTIONS else ()
-        ]
-        for name in (section, *(f"{section}.{term}" for term in terms))
-    ]
+    names = []
+    for section in _SECTIONS:
+        names.append(section)
+        if section in FIELD_SECTIONS:
+            terms = terms_of(section_of(experiment, section))
+            names += [f"{section}.{term}" for term in terms]
+    return names
 
 
 def section_of(experiment: Sections, section: str) -> Any:
@@ -56,13 +55,13 @@ def section_of(experiment: Sections, section: str) -> Any:
     return functools.reduce(getattr, section.split("."), experiment)
 
 
-def _list_hidden(section: str) -> Collection[str]:
+def _hidden_names(section: str) -> Collection[str]:
     return declared_fields(Field) if is_term(section) else _NOT_SETTINGS.get(section, ())
 
 
 def section_settings(section: str, module: eqx.Module) -> dict[str, dataclasses.Field]:
     """The settings of one section, by their last names."""
-    hidden = (*_INTERNAL, *_list_hidden(section))
+    hidden = (*_INTERNAL, *_hidden_names(section))
     return {name: field for name, field in declared_fields(module).items() if name not in hidden}
 
 
@@ -91,11 +90,10 @@ def setting_value(experiment: Sections, name: str) -> Any:
 
 def shapes_the_grid(name: str, field: dataclasses.Field) -> bool:
     """Whether a setting must be known before the loop is compiled."""
-    return bool(
-        field.metadata.get("static")
-        or field.metadata.get("rule")
-        and re.fullmatch(r"field(\.\w+)?\.(start|sample_rate)", name)
-    )
+    if field.metadata.get("static"):
+        return True
+    times_a_recording = re.fullmatch(r"field(\.\w+)?\.(start|sample_rate)", name)
+    return bool(times_a_recording and field.metadata.get("rule"))
 
 
 def flatten(changes: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -104,49 +102,48 @@ def flatten(changes: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in changes.items():
         name = f"{prefix}{key}"
         entries = flatten(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
-        for twice in flat.keys() & entries.keys():
-            raise ValueError(f"{twice} is set twice.")
+        repeated = flat.keys() & entries.keys()
+        if repeated:
+            raise ValueError(f"{next(iter(repeated))} is set twice.")
         flat |= entries
     return flat
 
 
 def describe_section(experiment: Sections, section: str) -> str:
     kind = f" of kind {section_of(experiment, section).kind!r}" if section_base(section) else ""
-    leaves = [
-        n.rpartition(".")[2] for n in dotted_names(experiment) if n.rpartition(".")[0] == section
-    ]
+    split_names = (name.rpartition(".") for name in dotted_names(experiment))
+    leaves = [leaf for owner, _, leaf in split_names if owner == section]
     return f"[{section}]{kind} has {', '.join(leaves)}."
 
 
 def explain_unknown(experiment: Sections, name: str) -> ValueError:
     sections = section_names(experiment)
     section = name if name in sections else name.rpartition(".")[0]
-    known, (whole, _, term), leaf = (
-        section in sections,
-        section.rpartition("."),
-        name.rpartition(".")[2],
-    )
-    owners = [
-        repr(word)
-        for word, kind in built_in_kinds(section).items()
-        if leaf in declared_fields(kind) and leaf not in _list_hidden(section)
-    ]
-    if is_term(section) and not known:
-        is_sum = takes_terms(section_of(experiment, whole))
-        hint = suggest(section, sections) + (
-            f" Set {section}.kind to add the term {quote(term)}."
-            if is_sum
-            else f' A term such as {quote(term)} needs {whole}.kind = "sum".'
-        )
-    elif is_term(section) and leaf in _list_hidden(section):
-        hint = f" It belongs to the whole sum, as {whole}.{leaf}."
-    elif owners:
-        hint = f" It needs {section}.kind = {' or '.join(owners)}."
+    hint = _hint(experiment, section, name)
+    if section in sections:
+        allowed = describe_section(experiment, section)
     else:
-        hint = suggest(name, dotted_names(experiment))
-    allowed = (
-        describe_section(experiment, section)
-        if known
-        else f"Names start with {', '.join(sections)}."
-    )
+        allowed = f"Names start with {', '.join(sections)}."
     return ValueError(f"There is no setting {quote(name)}.{hint} {allowed}")
+
+
+def _hint(experiment: Sections, section: str, name: str) -> str:
+    """The likeliest reason why a name is not known, as a sentence after a space, or nothing."""
+    sections = section_names(experiment)
+    whole, _, term = section.rpartition(".")
+    leaf = name.rpartition(".")[2]
+    is_hidden = leaf in _hidden_names(section)
+
+    if is_term(section) and section not in sections:
+        if takes_terms(section_of(experiment, whole)):
+            remedy = f" Set {section}.kind to add the term {quote(term)}."
+        else:
+            remedy = f' A term such as {quote(term)} needs {whole}.kind = "sum".'
+        return suggest(section, sections) + remedy
+    if is_term(section) and is_hidden:
+        return f" It belongs to the whole sum, as {whole}.{leaf}."
+    kinds = built_in_kinds(section)
+    owners = [repr(word) for word, kind in kinds.items() if leaf in declared_fields(kind)]
+    if owners and not is_hidden:
+        return f" It needs {section}.kind = {' or '.join(owners)}."
+    return suggest(name, dotted_names(experiment))

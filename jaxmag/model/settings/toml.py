@@ -14,6 +14,9 @@ from .paths import section_names, section_of, section_settings
 from .sections import Sections
 
 EXPERIMENT_FORMAT = 1
+# Outside these sizes a number is easier to read with an exponent.
+_SMALLEST_PLAIN = 1e-3
+_LARGEST_PLAIN = 1e6
 _TITLES = {
     "filter.field": "what the filter believes of the field; what is not set follows the truth",
     "filter.sensor": "what the filter believes of the sensor, likewise",
@@ -24,22 +27,25 @@ _TITLES = {
 
 def section_entries(experiment: Sections, section: str) -> Iterator[tuple[str, object, str]]:
     """(name, value, meaning) of each setting in a section."""
-    module, believed = section_of(experiment, section), section.startswith("filter.")
-    if section_base(section) and (
-        not believed or section.removeprefix("filter.") in experiment.filter.own_kinds
-    ):
+    module = section_of(experiment, section)
+    believed = section.startswith("filter.")
+    follows_truth = believed and section.removeprefix("filter.") not in experiment.filter.own_kinds
+    if section_base(section) and not follows_truth:
         yield "kind", module.kind, " or ".join(f'"{kind}"' for kind in built_in_kinds(section))
     if section.startswith("field"):
         module = as_saved(module, experiment.run.duration)
     for name, field in section_settings(section, module).items():
-        if (value := getattr(module, name)) is not None or not believed:
+        value = getattr(module, name)
+        if value is not None or not believed:
             yield name, value, describe_setting(field)
 
 
 def _assignment(name: str, value: Any) -> str:
     if isinstance(value, float):
+        if value == 0 or _SMALLEST_PLAIN <= abs(value) < _LARGEST_PLAIN:
+            return f"{name} = {value!r}"
         short = np.format_float_scientific(value, trim="-", exp_digits=1).replace("e+", "e")
-        return f"{name} = {short if value and not 1e-3 <= abs(value) < 1e6 else repr(value)}"
+        return f"{name} = {short}"
     try:
         plain = value.tolist() if hasattr(value, "tolist") else value
         return tomli_w.dumps({name: plain}, indent=1).strip()
@@ -52,9 +58,8 @@ def format_toml(experiment: Sections) -> str:
     for section in section_names(experiment):
         lines += ["", _comment(f"[{section}]", _TITLES.get(section, ""))]
         for name, value, meaning in section_entries(experiment, section):
-            lines.append(
-                _comment(f"# {name}" if value is None else _assignment(name, value), meaning)
-            )
+            entry = f"# {name}" if value is None else _assignment(name, value)
+            lines.append(_comment(entry, meaning))
     return "\n".join(lines) + "\n"
 
 
