@@ -22,9 +22,10 @@ def encode_structure(tree: PyTree) -> Any:
     if kind in (tuple, list):
         return {kind.__name__: list(map(encode_structure, tree))}
     if kind.__module__.startswith("jaxmag."):
-        names = (
-            kind._fields if isinstance(tree, tuple) else [f.name for f in dataclasses.fields(tree)]
-        )
+        if isinstance(tree, tuple):
+            names = kind._fields
+        else:
+            names = [field.name for field in dataclasses.fields(tree)]
         fields = {name: encode_structure(getattr(tree, name)) for name in names}
         return {"class": [kind.__module__, kind.__name__], "fields": fields}
     if hasattr(tree, "shape"):

@@ -15,6 +15,7 @@ from .tracing import is_traced, trace_program
 
 # Parameters of an operation that name it or place it, and do not change its result.
 _LABELS = ("name", "debug_info", "in_shardings", "out_shardings", "ctx_mesh", "out_sharding")
+_DIGEST_LENGTH = 24  # hexadecimal digits; the names of saved checkpoints depend on it
 
 
 def is_number(leaf: object) -> bool:
@@ -93,8 +94,9 @@ def _widest_type(leaf: object) -> np.dtype:
 def _hash(words: Iterator[bytes]) -> str:
     digest = hashlib.sha256()
     for word in words:
+        # With its length first, no word can run into the next.
         digest.update(len(word).to_bytes(8, "little") + word)
-    return digest.hexdigest()[:24]
+    return digest.hexdigest()[:_DIGEST_LENGTH]
 
 
 def _describe(value: PyTree) -> bytes:
@@ -121,8 +123,10 @@ def _spell_out(part: object) -> Iterator[bytes]:
 
 
 def _spell_out_operations(program: Jaxpr) -> Iterator[bytes]:
-    made = [*program.constvars, *program.invars, *(v for e in program.eqns for v in e.outvars)]
-    places = {id(variable): str(place).encode() for place, variable in enumerate(made)}
+    # A variable is known by its place in the program, which does not depend on any name.
+    results = [variable for equation in program.eqns for variable in equation.outvars]
+    variables = [*program.constvars, *program.invars, *results]
+    places = {id(variable): str(place).encode() for place, variable in enumerate(variables)}
 
     def refer(variable: object) -> bytes:
         return _describe(variable.val) if isinstance(variable, Literal) else places[id(variable)]

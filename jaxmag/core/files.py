@@ -21,8 +21,10 @@ _MARKS = (
 
 def validate_path(name: str, value: object) -> str:
     """A path as text. A number would otherwise pass for a file descriptor."""
-    if isinstance(value, str | os.PathLike) and "\0" not in (path := os.fsdecode(value)):
-        return path
+    if isinstance(value, str | os.PathLike):
+        path = os.fsdecode(value)
+        if "\0" not in path:
+            return path
     raise ValueError(f"{name} = {quote(value)} is not allowed: it must be a path.")
 
 
@@ -43,9 +45,13 @@ def encoding_of(start: bytes) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
+    # Latin text in UTF-16 has a zero in every other byte, and hardly any in those between.
+    even_zeros = start[0::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    has_many_zeros = max(even_zeros, odd_zeros) > len(start) / 4
+    is_one_sided = min(even_zeros, odd_zeros) < len(start) / 16
+    if has_many_zeros and is_one_sided:
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:

@@ -12,7 +12,8 @@ class Memo(Generic[_Value]):
     """The latest few results, by a key that stands for arguments which cannot be hashed."""
 
     def __init__(self, size: int = 256) -> None:
-        self._size, self._lock = size, threading.Lock()
+        self._size = size
+        self._lock = threading.Lock()
         self._known: collections.OrderedDict[Hashable, _Value] = collections.OrderedDict()
 
     def get(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:

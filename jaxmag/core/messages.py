@@ -5,6 +5,9 @@ import reprlib
 import warnings
 from collections.abc import Iterable, Sequence
 
+_LONGEST_QUOTE = 120  # characters: room for a usual path, but not for the contents of a file
+_LEAST_SIMILARITY = 0.6  # of a suggested name; difflib's own default
+
 
 class JaxmagWarning(UserWarning):
     """A result was computed, but there is a reason to distrust it.
@@ -38,13 +41,14 @@ def quote(value: object) -> str:
     if isinstance(value, float):
         return f"{value:.10g}"
     short = reprlib.Repr()
-    short.maxstring = short.maxother = 120
+    short.maxstring = _LONGEST_QUOTE
+    short.maxother = _LONGEST_QUOTE
     return " ".join(short.repr(value).split("\n"))
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """' Did you mean …?' for the closest known name, or nothing."""
     known = list(known)
-    close = [name for name in known if name.rpartition(".")[2] == word][:1]
-    close = close or difflib.get_close_matches(word, known, n=1, cutoff=0.6)
+    lacking_section = [name for name in known if name.rpartition(".")[2] == word]
+    close = lacking_section or difflib.get_close_matches(word, known, n=1, cutoff=_LEAST_SIMILARITY)
     return f" Did you mean {close[0]}?" if close else ""

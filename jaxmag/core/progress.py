@@ -25,7 +25,9 @@ def progress_bar(
     """
     if not isinstance(show, int | np.bool_ | None):
         raise ValueError(f"progress = {quote(show)} is not allowed: it must be True or False.")
-    if not (sys.stderr.isatty() or _in_notebook() if show is None else show):
+    if show is None:
+        show = sys.stderr.isatty() or _in_notebook()
+    if not show:
         yield lambda amount: None
         return
     from tqdm.auto import tqdm

@@ -51,7 +51,7 @@ def number(allowed: str, lower: float, upper: float = math.inf, *, strict: bool 
         _require(lower <= value <= upper and not (strict and value == lower))
         return value
 
-    return Rule(allowed, convert, True, lower, upper)
+    return Rule(allowed, convert, numeric=True, lower=lower, upper=upper)
 
 
 def count(lower: int, upper: int) -> Rule:
@@ -100,15 +100,14 @@ def _series(value: object) -> np.ndarray:
     return array
 
 
+def _bound(value: object) -> float:
+    return math.inf if _scalar(value) == math.inf else POSITIVE.convert(value)
+
+
 REAL = number("a finite number", -math.inf)
 NON_NEGATIVE = number("a finite number, 0 or more", 0.0)
 POSITIVE = number("a finite number above 0", 0.0, strict=True)
-BOUND = Rule(
-    "a number above 0, or inf for none",
-    lambda value: math.inf if _scalar(value) == math.inf else POSITIVE.convert(value),
-    True,
-    0.0,
-)
+BOUND = Rule("a number above 0, or inf for none", _bound, numeric=True, lower=0.0)
 FLAG = instance("true or false", bool)
 TEXT = instance("text", str)
 SERIES = Rule("a one-dimensional array of two or more real numbers, none infinite", _series)

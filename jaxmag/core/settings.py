@@ -57,23 +57,27 @@ def setting(
         Traceback (most recent call last):
         ValueError: control.rate = -1 is not allowed: it must be a finite number, at least 0.
     """
-    for name, text in (("description", description), ("unit", unit)):
-        check_value(name, text, TEXT)
-    if (
-        not all(isinstance(end, numbers.Real) for end in (minimum, maximum))
-        or not minimum <= maximum
-    ):
+    check_value("description", description, TEXT)
+    check_value("unit", unit, TEXT)
+    are_numbers = isinstance(minimum, numbers.Real) and isinstance(maximum, numbers.Real)
+    if not (are_numbers and minimum <= maximum):
         raise ValueError(
             f"A setting needs minimum ≤ maximum, not {quote(minimum)} and {quote(maximum)}."
         )
-    ends = [f"at least {minimum:g}"] * (minimum > -math.inf) + [f"at most {maximum:g}"] * (
-        maximum < math.inf
-    )
-    rule = number(", ".join(["a finite number", *ends]), minimum, maximum)
-    rule = rule if choices is None else choice(*choices)
-    default = None if default is None else check_value("default", default, rule)
+    rule = _bounded_number(minimum, maximum) if choices is None else choice(*choices)
+    if default is not None:
+        default = check_value("default", default, rule)
     metadata = {"rule": rule, "doc": description, "unit": unit}
     return eqx.field(default=default, static=choices is not None, metadata=metadata)
+
+
+def _bounded_number(minimum: float, maximum: float) -> Rule:
+    allowed = "a finite number"
+    if minimum > -math.inf:
+        allowed += f", at least {minimum:g}"
+    if maximum < math.inf:
+        allowed += f", at most {maximum:g}"
+    return number(allowed, minimum, maximum)
 
 
 def describe_setting(field: dataclasses.Field) -> str:
@@ -105,13 +109,12 @@ def copy_with(module: _Module | type[_Module], values: Mapping[str, object]) -> 
     copy = object.__new__(module if fresh else type(module))
     own = vars(copy)
     for name, field in declared_fields(module).items():
-        own[name] = (
-            values[name]
-            if name in values
-            else default_of(field)
-            if fresh
-            else getattr(module, name)
-        )
+        if name in values:
+            own[name] = values[name]
+        elif fresh:
+            own[name] = default_of(field)
+        else:
+            own[name] = getattr(module, name)
     return cast(_Module, copy)
 
 
@@ -138,4 +141,6 @@ def rule_of(field: dataclasses.Field) -> Rule:
 
 def unless(value: Any, neutral: float) -> Any:
     """A setting's value, or None where it is unset or known to be the one that does nothing."""
-    return None if value is None or (not is_traced(value) and value == neutral) else value
+    if value is None or is_traced(value):
+        return value
+    return None if value == neutral else value

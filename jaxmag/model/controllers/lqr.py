@@ -14,6 +14,8 @@ from jaxmag.model.parts.hooks import answers, closed_form
 from .base import Controller, Signals
 from .hooks import update_control
 
+_SERIES_BELOW = 1e-8  # there 1 − x/2 is (1 − e⁻ˣ)/x to double precision, and has no 0/0
+
 
 class LQR(Controller):
     """u = −ω̃ − λ⟨Ỹ⟩, which minimises the mean of λ²⟨Y⟩² + (u + ω̃)²."""
@@ -26,7 +28,7 @@ class LQR(Controller):
         # The continuous law shrinks Ỹ by exp(−λX̃·hold). Its mean over the hold does the same,
         # so it cannot overshoot however long the hold.
         exponent = self.gain * jnp.abs(x) * hold
-        tiny = exponent < 1e-8
+        tiny = exponent < _SERIES_BELOW
         safe = jnp.where(tiny, 1.0, exponent)
         mean = jnp.where(tiny, 1 - exponent / 2, lost_fraction(safe) / safe)
         return -omega - self.gain * mean * y
@@ -36,9 +38,8 @@ class LQR(Controller):
         if is_zero(signals.lag):
             return update_control.default(self, state, signals)
         on_y, on_excess = self._allow_for_lag(jnp.abs(signals.x), signals.lag, signals.hold)
-        return state, -signals.omega - on_y * signals.y - on_excess * (
-            signals.applied + signals.omega
-        )
+        excess = signals.applied + signals.omega
+        return state, -signals.omega - on_y * signals.y - on_excess * excess
 
     def _allow_for_lag(self, x: Scalar, lag: Scalar, hold: Scalar) -> tuple[Scalar, Scalar]:
         """The gains on ⟨Ỹ⟩ and on the field that the coil has yet to cancel, for the same cost.
@@ -47,14 +48,19 @@ class LQR(Controller):
         for the bandwidth b. The gains give a held control those poles, through the (0, 2) Padé
         form of exp, which is stable at any hold.
         """
-        product, x_hold = self.gain * x / lag, hold / lag
+        product = self.gain * x / lag
+        hold_in_lags = hold / lag
         total = jnp.sqrt(1 / (lag * lag) + 2 * product)
-        s, p = total * hold, product * hold * hold
+        # The poles' sum, without its sign, and their product, in units of the hold.
+        s = total * hold
+        p = product * hold * hold
         scale = 1 / (1 + s + s * s / 2 + s * p / 2 + p * p / 4)
-        kept, shape = phi_functions(Complex(-x_hold))[0].re, 1 + s / 2 + p / 4
+        kept = phi_functions(Complex(-hold_in_lags))[0].re  # of the coil's field, on the mean
+        shape = 1 + s / 2 + p / 4
         on_y = self.gain * shape * scale / kept
         damping = (product * hold * (2 * shape - 1) + total * (1 + s / 2)) * scale
-        return on_y, (damping - on_y * x * (1 - kept)) * lag / kept - 1
+        on_excess = (damping - on_y * x * (1 - kept)) * lag / kept - 1
+        return on_y, on_excess
 
     @answers
     def nulls_signal(self) -> bool:

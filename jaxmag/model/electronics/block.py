@@ -77,18 +77,26 @@ class StateSpace(eqx.Module):
 
     def initial_spreads(self) -> Vector:
         """Each state's standard deviation at t = 0."""
-        return (*(0.0,) * self.lags, *(p.std for p in self.poles for _ in range(p.size)))
+        low_pass = (0.0,) if self.lags else ()
+        return (*low_pass, *(pole.std for pole in self._pole_of_each_state()))
+
+    def _pole_of_each_state(self) -> list[Pole]:
+        return [pole for pole in self.poles for _ in range(pole.size)]
 
     def start(self, normals: Vector, normalise: Callable[[Vector], Vector]) -> Vector:
         """A state at t = 0. `normalise` gives a line its stated amplitude, at a random phase."""
-        draws, state = iter(normals[self.lags :]), [0 * normal for normal in normals[: self.lags]]
+        draws = iter(normals)
+        state = [0 * next(draws)] if self.lags else []
         for pole in self.poles:
             own = tuple(next(draws) for _ in range(pole.size))
-            state += [pole.std * draw for draw in (own if pole.size == 1 else normalise(own))]
+            if pole.frequency is not None:
+                own = normalise(own)
+            state += [pole.std * draw for draw in own]
         return tuple(state)
 
     def noise_sources(self) -> tuple[str, ...]:
-        return (*("shot",) * self.lags, *(p.source for p in self.poles for _ in range(p.size)))
+        low_pass = ("shot",) if self.lags else ()
+        return (*low_pass, *(pole.source for pole in self._pole_of_each_state()))
 
     def noise_variances(self, span: Scalar, lit: Scalar) -> Vector:
         """Those of each state's noise over a span, for `lit` seconds of which there is input.
@@ -104,7 +112,7 @@ class StateSpace(eqx.Module):
                 phi = phi_functions(Complex(-x))[0].re
                 share = jnp.maximum(phi * (1 - phi * (1 + x / 2)), 0.0)
                 ripple = (self.input_noise * self.bandwidth**2 * lit * share,)
-        densities = (p.density for p in self.poles for _ in range(p.size))
+        densities = (pole.density for pole in self._pole_of_each_state())
         return (*ripple, *(0.0 if q is None else q * span for q in densities))
 
     def respond(

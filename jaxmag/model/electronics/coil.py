@@ -13,6 +13,8 @@ from jaxmag.core.settings import copy_with, declare, unless
 
 from .block import StateSpace
 
+_NEVER_REACHED = 1e15  # rad/s, far beyond any command and yet finite in single precision
+
 
 class Coil(eqx.Module):
     """A command is scaled, cut to the limit and low-passed. The bias does not go through it."""
@@ -30,9 +32,9 @@ class Coil(eqx.Module):
 
     def as_driver(self) -> "Driver":
         return Driver(
-            StateSpace(unless(self.bandwidth, math.inf)),
-            unless(self.limit, math.inf),
-            unless(self.scale, 1),
+            block=StateSpace(bandwidth=unless(self.bandwidth, math.inf)),
+            limit=unless(self.limit, math.inf),
+            scale=unless(self.scale, 1),
         )
 
 
@@ -58,11 +60,9 @@ class Driver(eqx.Module):
 
     def lift_limit(self) -> "Driver":
         """The same structure with a limit that is never reached, which spares a compilation."""
-        return (
-            self
-            if self.limit is None
-            else copy_with(self, {"limit": np.full_like(self.limit, 1e15)})
-        )
+        if self.limit is None:
+            return self
+        return copy_with(self, {"limit": np.full_like(self.limit, _NEVER_REACHED)})
 
     def start(self, zero: Scalar) -> Vector:
         return (zero,) * self.block.size
@@ -78,6 +78,7 @@ class Driver(eqx.Module):
     def saturates(self, command: Scalar) -> Flag:
         if self.limit is None:
             return False
+        # A command that was cut to the limit may come back from the scale a few bits short of it.
         rounding = 4 * jnp.finfo(jnp.result_type(command)).eps
         return jnp.abs(self._scale(command)) >= self.limit * (1 - rounding)
 
@@ -85,8 +86,9 @@ class Driver(eqx.Module):
         """The state after each (command, span) in turn, and the angle ∫u dt that the coil gave."""
         angles = []
         for command, span in holds:
-            angles.append(self.settle(command) * span)
+            angle = self.settle(command) * span
             if self.block.lags:
-                state, mean = self.block.respond(state, span, angles[-1])
-                angles[-1] = mean * span
+                state, mean = self.block.respond(state, span, angle)
+                angle = mean * span
+            angles.append(angle)
         return state, algebra.total(angles)

@@ -12,8 +12,9 @@ from jaxmag.core.settings import declare, unless
 
 from .block import Pole, StateSpace
 
-# The outermost poles of the 1/f noise, over the lower end of its band and over its corner.
-_SLOWEST, _FASTEST = 1 / 3, 20.0
+# The outermost poles of the 1/f noise lie outside its band, so that it follows 1/f to the ends.
+_SLOWEST = 1 / 3  # over the lower end of the band
+_FASTEST = 20.0  # over the corner
 
 
 class Detector(eqx.Module):
@@ -48,39 +49,51 @@ class Detector(eqx.Module):
         `shot` is the shot noise's density, and `coherent` what it would be without squeezed light,
         which does nothing for the electronics.
         """
-        bandwidth, noise = unless(self.bandwidth, math.inf), unless(self.noise, 0)
-        poles = (*self._list_flicker(coherent), *self._list_hum())
+        bandwidth = unless(self.bandwidth, math.inf)
+        noise = unless(self.noise, 0)
+        poles = (*self._flicker_poles(coherent), *self._hum_poles())
         if bandwidth is None and noise is None and not poles:
             return None
         # A continuous readout sees each moment of the output, not only its mean over a stage.
         ripples = sampled and bandwidth is not None
-        white = None if noise is None else noise * coherent
-        return StateSpace(bandwidth, poles, white, shot if ripples else None)
+        return StateSpace(
+            bandwidth=bandwidth,
+            poles=poles,
+            white=None if noise is None else noise * coherent,
+            input_noise=shot if ripples else None,
+        )
 
-    def _list_flicker(self, shot: Scalar) -> list[Pole]:
-        if (corner := unless(self.flicker_corner, 0)) is None:
+    def _flicker_poles(self, shot: Scalar) -> list[Pole]:
+        corner = unless(self.flicker_corner, 0)
+        if corner is None:
             return []
         slowest = _SLOWEST * 10.0**-self.flicker_decades
         rates, densities = expand_power_law(1.0, slowest, _FASTEST, self.flicker_decades + 3)
-        variances = (
-            q / (2 * rate) * shot * corner for rate, q in zip(rates, densities, strict=True)
-        )
-        return [
-            Pole(rate * corner, None, 2 * rate * corner * variance, safe_sqrt(variance), "flicker")
-            for rate, variance in zip(rates, variances, strict=True)
-        ]
+        poles = []
+        for rate, density in zip(rates, densities, strict=True):  # in units of the corner
+            variance = density / (2 * rate) * shot * corner
+            pole = Pole(
+                rate=rate * corner,
+                frequency=None,
+                density=2 * rate * corner * variance,
+                std=safe_sqrt(variance),
+                source="flicker",
+            )
+            poles.append(pole)
+        return poles
 
-    def _list_hum(self) -> list[Pole]:
-        if (hum := unless(self.hum, 0)) is None:
+    def _hum_poles(self) -> list[Pole]:
+        hum = unless(self.hum, 0)
+        if hum is None:
             return []
         width = unless(self.hum_linewidth, 0)
         return [
             Pole(
-                None if width is None else k * k * width,
-                k * self.mains,
-                None if width is None else 2 * width * hum * hum,
-                hum / k,
-                "hum",
+                rate=None if width is None else k * k * width,
+                frequency=k * self.mains,
+                density=None if width is None else 2 * width * hum * hum,
+                std=hum / k,
+                source="hum",
             )
             for k in range(1, self.hum_harmonics + 1)
         ]

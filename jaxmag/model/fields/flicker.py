@@ -18,7 +18,7 @@ from .ou import OrnsteinUhlenbeck
 from .sum import Sum
 
 _MARGIN = 4.0  # of the outermost poles beyond the band
-_MOST_DECADES_APART = 1.0
+_MOST_DECADES_APART = 1.0  # between poles; the density ripples more as they move apart
 
 
 class Flicker(Field):
@@ -62,7 +62,8 @@ class Flicker(Field):
         return self._as_sum_of_poles()
 
     def initial(self) -> tuple[Vector, Vector]:
-        return tuple(map(tuple, self._as_sum_of_poles().initial()))  # pyright: ignore[reportReturnType]
+        means, stds = self._as_sum_of_poles().initial()
+        return tuple(means), tuple(stds)
 
     def drift(self, state: Vector, t: Scalar) -> Vector:
         return tuple(self._as_sum_of_poles().drift(state, t))
@@ -87,7 +88,8 @@ class Flicker(Field):
                 f"{self.high:g}."
             )
         decades = math.log10(_MARGIN**2 * self.high / self.low)
-        if (needed := math.ceil(decades / _MOST_DECADES_APART) + 1) > self.poles:
+        needed = math.ceil(decades / _MOST_DECADES_APART) + 1
+        if needed > self.poles:
             raise ValueError(
                 f"A flicker field from low = {self.low:g} to high = {self.high:g} rad/s needs "
                 f"poles = {needed} or more to follow its density, not {self.poles}."

@@ -8,6 +8,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxmag.core.numerics.algebra import Scalar
 
+_SERIES_BELOW = 1e-6  # (γt)², below which three terms give tanh(γt)/γt to double precision
+
 
 def variance_limit(
     t: ArrayLike, q: Scalar, chi: Scalar, kappa: Scalar, prior_variance: Scalar
@@ -18,7 +20,8 @@ def variance_limit(
     nothing overflows. Without dephasing there is no limit, and the result is 0 after t = 0.
     """
     t = jnp.asarray(t, dtype=float)
-    noiseless, flat = kappa == 0, jnp.isinf(prior_variance)
+    noiseless = kappa == 0
+    flat = jnp.isinf(prior_variance)
     # Each `where` also keeps the branch that is not taken finite, for the gradient's sake.
     kappa = jnp.where(noiseless, 1.0, kappa)
     v0 = jnp.where(flat, 1.0, prior_variance)
@@ -28,7 +31,8 @@ def variance_limit(
     kept = jnp.where(early, 1 - chi * span, late)
     finite = (v0 * kept + q * span) / (1 + chi * span + v0 * span / kappa)
     limit = jnp.where(flat, kept * kappa / jnp.where(t == 0, 1.0, span), finite)
-    return jnp.where(t == 0, prior_variance, jnp.where(noiseless, 0.0, limit))
+    limit = jnp.where(noiseless, 0.0, limit)
+    return jnp.where(t == 0, prior_variance, limit)
 
 
 def smoothing_limit(
@@ -51,13 +55,11 @@ def smoothing_limit(
 def _saturated_time(t: Array, rate_squared: Scalar) -> tuple[Array, Array, Array]:
     """tanh(γt)/γ; whether γt is so small that a series gives it; and γ where it is not."""
     x = rate_squared * t * t
-    early = x < 1e-6
+    early = x < _SERIES_BELOW
     rate = jnp.sqrt(jnp.where(early, 1.0, rate_squared))
-    return (
-        jnp.where(early, t * (1 - x / 3 + 2 * x * x / 15), jnp.tanh(rate * t) / rate),
-        early,
-        rate,
-    )
+    series = t * (1 - x / 3 + 2 * x * x / 15)
+    span = jnp.where(early, series, jnp.tanh(rate * t) / rate)
+    return span, early, rate
 
 
 def steady_limit(q: float, chi: float, kappa: float) -> float:

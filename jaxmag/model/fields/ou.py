@@ -14,6 +14,10 @@ from jaxmag.model.parts.hooks import answers, closed_form
 from .base import Field
 from .hooks import LimitParameters
 
+_MOST_E_FOLDS = 700  # of the variance; e⁻⁷⁰⁰ is near the smallest double
+_HARMLESS_E_FOLDS = 10  # beyond them the step shrinks, as befits a method of the fourth order
+_FAST_FADING = 0.1  # e-folds of the variance in a step
+
 
 class OrnsteinUhlenbeck(Field):
     """dω = −χω dt + √q dW. χ = 0 is a Wiener field; with q = 0 as well, a constant one."""
@@ -50,12 +54,14 @@ class OrnsteinUhlenbeck(Field):
         # While the variance falls to its steady level, the step's error grows with each e-fold.
         rate = 2 * float(self.chi)
         fall = np.log(self.initial_std**2 * rate / self.q) if self.initial_std * rate else 0.0
-        return rate * max(1.0, min(rate * duration, fall, 700) / 10) ** 0.25
+        e_folds = min(rate * duration, fall, _MOST_E_FOLDS)
+        return rate * max(1.0, e_folds / _HARMLESS_E_FOLDS) ** 0.25
 
     @answers
     def is_fading(self, t: float, dt: float) -> bool:
         rate = 2 * float(self.chi)
-        return bool(rate * dt > 0.1 and rate * self.initial_std**2 * math.exp(-rate * t) >= self.q)
+        is_fast = rate * dt > _FAST_FADING
+        return bool(is_fast and rate * self.initial_std**2 * math.exp(-rate * t) >= self.q)
 
     @answers
     def known_slopes(self) -> np.ndarray:
@@ -73,7 +79,7 @@ class OrnsteinUhlenbeck(Field):
         if not claimed > 0:
             return math.inf
         # Over the filter's memory, the wrong χ misplaces this share of the field.
-        share = abs(self.chi - belief.chi) * min(
-            2 * claimed / belief.q if belief.q else math.inf, duration
-        )
-        return 1 + 2 * share + 2 * share**2 * (self.initial_std**2 + self.q * duration) / claimed
+        memory = 2 * claimed / belief.q if belief.q else math.inf
+        share = abs(self.chi - belief.chi) * min(memory, duration)
+        field_variance = self.initial_std**2 + self.q * duration
+        return 1 + 2 * share + 2 * share**2 * field_variance / claimed

@@ -95,16 +95,17 @@ class Sum(Field):
     def _is_counted(self, name: str) -> bool:
         return self.signal is None or name in self.signal.split(",")
 
-    def _list_spans(self) -> Iterator[tuple[Field, slice, bool]]:
+    def _signal_terms(self) -> list[Field]:
+        return [term for name, term in terms_of(self).items() if self._is_counted(name)]
+
+    def _placed_terms(self) -> Iterator[tuple[Field, slice, bool]]:
         """Each term with a state, its place in the whole, and whether it adds to ω."""
         start = 0
         for name, term in terms_of(self).items():
-            if size := len(term.noise()):
-                yield (
-                    term,
-                    slice(start, start + size),
-                    not self._is_signal or self._is_counted(name),
-                )
+            size = len(term.noise())
+            adds_to_omega = not self._is_signal or self._is_counted(name)
+            if size:
+                yield term, slice(start, start + size), adds_to_omega
             start += size
 
     def initial(self) -> tuple[Vector, Vector]:
@@ -112,32 +113,34 @@ class Sum(Field):
         return tuple(itertools.chain(*means)), tuple(itertools.chain(*stds))
 
     def drift(self, state: Vector, t: Scalar) -> Vector:
-        return tuple(f for term, own, _ in self._list_spans() for f in term.drift(state[own], t))
+        return tuple(f for term, own, _ in self._placed_terms() for f in term.drift(state[own], t))
 
     def noise(self) -> Vector:
         return tuple(q for term in self._fields for q in term.noise())
 
     def omega_of(self, state: Vector) -> Scalar:
         return algebra.total(
-            term.omega_of(state[own]) for term, own, adds in self._list_spans() if adds
+            term.omega_of(state[own]) for term, own, adds in self._placed_terms() if adds
         )
 
     @closed_form
     def transition(
         self, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
     ) -> tuple[Vector, Scalar]:
-        ends, means = [], []
-        for term, own, adds in self._list_spans():
+        ends = []
+        means = []
+        for term, own, adds in self._placed_terms():
             end, mean = field_transition(term, state[own], t, span, kick[own], tilt[own])
             ends += end
-            means += [mean] * adds
+            if adds:
+                means.append(mean)
         return tuple(ends), algebra.total(means)
 
     @answers
     def omega_gradient(self, state: Vector) -> Vector:
         return tuple(
             slope if adds else 0.0
-            for term, own, adds in self._list_spans()
+            for term, own, adds in self._placed_terms()
             for slope in omega_gradient(term, state[own])
         )
 
@@ -157,18 +160,16 @@ class Sum(Field):
     @answers
     def limit_parameters(self) -> LimitParameters | None:
         # Other terms can only add to the error, so the limit of a lone signal still holds.
-        counted = [term for name, term in terms_of(self).items() if self._is_counted(name)]
+        counted = self._signal_terms()
         return limit_parameters(counted[0]) if len(counted) == 1 else None
 
     @answers
     def as_truth(self, gyromagnetic_ratio: Scalar, duration: float) -> Field:
-        return with_terms(
-            self,
-            {
-                name: as_truth(term, gyromagnetic_ratio, duration)
-                for name, term in terms_of(self).items()
-            },
-        )
+        terms = {
+            name: as_truth(term, gyromagnetic_ratio, duration)
+            for name, term in terms_of(self).items()
+        }
+        return with_terms(self, terms)
 
     @answers
     def as_belief(self) -> Field:
@@ -180,8 +181,9 @@ class Sum(Field):
 
     @answers
     def motion_mismatch(self, belief: Field, claimed: float, duration: float) -> float:
-        kinds = [{name: term.kind for name, term in terms_of(f).items()} for f in (self, belief)]
-        if kinds[0] != kinds[1] or self.signal != getattr(belief, "signal", None):
+        true_kinds = {name: term.kind for name, term in terms_of(self).items()}
+        believed_kinds = {name: term.kind for name, term in terms_of(belief).items()}
+        if true_kinds != believed_kinds or self.signal != getattr(belief, "signal", None):
             return math.inf
         return math.prod(
             motion_mismatch(term, terms_of(belief)[name], claimed, duration)
@@ -196,15 +198,12 @@ class Sum(Field):
                 f'{section}.kind = "sum" needs terms. Add one under any name, as in '
                 f'{section}.drift.kind = "flicker".'
             )
-        for name in self.signal.split(",") if self.signal else ():
+        signal_names = self.signal.split(",") if self.signal else []
+        for name in signal_names:
             if name not in self._names:
                 raise ValueError(
                     f"{section}.signal names {quote(name)}, but the terms are "
                     f"{', '.join(self._names)}.{suggest(name, self._names)}"
                 )
-        if not any(
-            independent_blocks(term)
-            for name, term in terms_of(self).items()
-            if self._is_counted(name)
-        ):
+        if not any(independent_blocks(term) for term in self._signal_terms()):
             raise ValueError(f'{section}.signal names only terms of the kind "none".')

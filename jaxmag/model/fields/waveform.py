@@ -27,7 +27,8 @@ FIELD_UNITS = (*TESLA_PER_UNIT, *RATE_PER_UNIT)
 
 # The spline feels a sample this far away by 0.27³² < 1e-18, so the rest can be cut off.
 _MARGIN = 32
-_MOST_SAMPLES_SAVED_WHOLE = 20_000
+_MOST_SAMPLES_SAVED_WHOLE = 20_000  # of a longer recording, only the part that a run uses is saved
+_END_SLACK = 1e-3  # of a sample period, by which rounding may take a run outside the recording
 
 
 class Waveform(Field):
@@ -88,20 +89,17 @@ class Waveform(Field):
         sources = ("path", "column", "sample_rate")
         if "values" in changed:
             stale = ("path", "column", "times", "recorded_unit")
+        elif changed.intersection(sources) and values["path"]:
+            stale = ("values", "times", "recorded_unit")
         else:
-            stale = (
-                ("values", "times", "recorded_unit")
-                if changed & {*sources} and values["path"]
-                else ()
-            )
+            stale = ()
         values = values | {name: None for name in stale if name not in changed}
         for name in sources:
             if is_traced(values[name]):
                 raise ValueError(f"{section}.{name} shapes the time grid, so it cannot be traced.")
             if values[name] is not None:
-                values[name] = check_value(
-                    f"{section}.{name}", values[name], rule_of(declared_fields(self)[name])
-                )
+                rule = rule_of(declared_fields(self)[name])
+                values[name] = check_value(f"{section}.{name}", values[name], rule)
         return _read_samples(values)
 
     @answers
@@ -151,7 +149,8 @@ class Spline(Field):
         self, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
     ) -> tuple[Vector, Scalar]:
         end = self._at(t + span)
-        return (end,), (state[0] + 4 * self._at(t + span / 2) + end) / 6
+        middle = self._at(t + span / 2)
+        return (end,), (state[0] + 4 * middle + end) / 6  # Simpson's rule for the mean
 
     @closed_form
     def rate(self, duration: float) -> float:
@@ -208,8 +207,10 @@ def start_time(wave: Waveform) -> float:
 
 def unit_factor(wave: Waveform, gyromagnetic_ratio: Scalar) -> Scalar:
     """Rad/s for one unit of the recording."""
+    # The message names only one of the three spellings of µ.
     known = ", ".join(unit for unit in FIELD_UNITS if unit[0] not in "uμ")
-    unit, stated = wave.unit or wave.recorded_unit, wave.recorded_unit
+    stated = wave.recorded_unit
+    unit = wave.unit or stated
     if wave.scale is None and unit not in FIELD_UNITS:
         found = f"is in {quote(unit)}, which is no unit of field" if unit else "states no unit"
         raise ValueError(
@@ -224,17 +225,19 @@ def unit_factor(wave: Waveform, gyromagnetic_ratio: Scalar) -> Scalar:
     if wave.unit not in (None, stated, *FIELD_UNITS) and stated in FIELD_UNITS:
         raise ValueError(f"field.unit = {quote(unit)} is not allowed: it must be one of {known}.")
     tesla, rate = _size(unit)
-    factor = tesla * gyromagnetic_ratio if tesla else rate or 1.0
+    factor = tesla * gyromagnetic_ratio if tesla else (rate or 1.0)
     return factor if wave.scale is None else factor * wave.scale
 
 
 def _size(unit: str | None) -> tuple[float | None, float | None]:
+    """A unit in tesla, and in rad/s. It has at most one of the two."""
     return TESLA_PER_UNIT.get(unit or ""), RATE_PER_UNIT.get(unit or "")
 
 
 def used_samples(wave: Waveform, duration: float) -> tuple[np.ndarray, np.ndarray]:
     """The times and values that shape the field during a run."""
-    times, start = sample_times(wave), start_time(wave)
+    times = sample_times(wave)
+    start = start_time(wave)
     present = np.flatnonzero(np.isfinite(wave.values))
     first, last = np.searchsorted(times[present], [start, start + duration])
     near = present[max(first - _MARGIN, 0) : last + _MARGIN + 1]
@@ -244,12 +247,13 @@ def used_samples(wave: Waveform, duration: float) -> tuple[np.ndarray, np.ndarra
 
 def check_covers(wave: Waveform, duration: float) -> list[str]:
     """Refuse a run that leaves the recording, and name the gaps that the spline will bridge."""
-    times, start = sample_times(wave), start_time(wave)
+    times = sample_times(wave)
+    start = start_time(wave)
     present = np.isfinite(wave.values)
     if present.sum() < 2:
         raise ValueError("The waveform has fewer than two samples that are not missing.")
     first, last = times[present][[0, -1]]
-    slack = 1e-3 * float(np.median(np.diff(times)))
+    slack = _END_SLACK * float(np.median(np.diff(times)))
     if not first - slack <= start < last:
         raise ValueError(
             f"field.start = {start:g} s is outside the recording, "

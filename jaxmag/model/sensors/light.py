@@ -104,8 +104,7 @@ def reset_atoms(
     kept, fresh = split_dose(dose, span)
     pumped, _ = polarised_state(sensor)
     spread = safe_sqrt(dose.variance)  # two times stand for the pulse
-    early = flow_for(pumped, dose.lag + spread)
-    late = flow_for(pumped, dose.lag + -spread)
+    early, late = (flow_for(pumped, dose.lag + offset) for offset in (spread, -spread))
     mean = fusion_barrier(
         tuple(
             algebra.total((kept * x, algebra.times(fresh / 2, algebra.total(pair))))
