@@ -32,15 +32,14 @@ def find_disagreement(
     count = len(jax.tree.leaves(rows)[0])
     length = min(count, _ROWS_IN_A_BURST)
     bursts = min(math.ceil(count / length), _BURSTS)
+    scan_with_xla = compile_scan(body, batched=True)
     for first in np.linspace(0, count - length, bursts).astype(int):
         burst = jax.tree.map(lambda column, first=first: column[first : first + length], rows)
         _, native = run(parameters, states, burst, np.ones(length, bool))
-        later, xla = compile_scan(body, batched=True)(parameters, states, burst)
+        later, xla = scan_with_xla(parameters, states, burst)
         if _first_difference(native, xla, xla) is not None:
             # An output may be all rounding, as the derivative in a setting without effect is.
-            _, nudged = compile_scan(body, batched=True)(
-                parameters, jax.tree.map(_nudge, states), burst
-            )
+            _, nudged = scan_with_xla(parameters, jax.tree.map(_nudge, states), burst)
             name = _first_difference(native, xla, nudged)
             if name is not None:
                 return f"the generated C did not repeat XLA on your equations, in {name}"

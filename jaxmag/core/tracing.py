@@ -15,7 +15,9 @@ def trace_program(function: Callable[..., PyTree], *args: PyTree) -> tuple[Any, 
     """
     program, result = jax.make_jaxpr(function, return_shape=True)(*args)
     expand = getattr(partial_eval, "lower_jaxpr2", None)
-    return expand(program) if expand and program.jaxpr.is_high else program, result
+    if expand and program.jaxpr.is_high:
+        program = expand(program)
+    return program, result
 
 
 def count_scan_inputs(params: dict[str, Any]) -> tuple[int, int]:

@@ -119,12 +119,13 @@ class KalmanFilter(Filter):
     def _is_sparse(self) -> bool:
         """Independent terms and poles add few products, however many they are."""
         largest = max(len(block.noise()) for block in independent_blocks(self.field))
-        return self._n_tracked_spin + largest + self.sampled <= _MOST_WRITTEN_OUT
+        n_coupled = self._n_tracked_spin + largest + (1 if self.sampled else 0)
+        return n_coupled <= _MOST_WRITTEN_OUT
 
     @property
     def tracked(self) -> tuple[int, ...]:
         """The states that carry covariance."""
-        end = self._electronics.stop + self._integrates
+        end = self._electronics.stop + (1 if self._integrates else 0)
         return (*range(self._n_tracked_spin), *range(self._n_spin, end))
 
     def _pad(self, entries: Vector, first: int = 0) -> Vector:

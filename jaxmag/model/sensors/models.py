@@ -1,7 +1,7 @@
 """The forms in which the loop runs a sensor: as the true atoms, and inside a Kalman filter.
 
-`diffusion.py` has the general ones, which any sensor gets from its equations. A kind may bring
-its own, in closed form.
+`atoms/diffusion.py` has the general ones, which any sensor gets from its equations. A kind may
+bring its own, in closed form.
 """
 
 import abc
