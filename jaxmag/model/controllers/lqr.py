@@ -38,8 +38,9 @@ class LQR(Controller):
         if is_zero(signals.lag):
             return update_control.default(self, state, signals)
         on_y, on_excess = self._allow_for_lag(jnp.abs(signals.x), signals.lag, signals.hold)
+        command = -signals.omega - on_y * signals.y
         excess = signals.applied + signals.omega
-        return state, -signals.omega - on_y * signals.y - on_excess * excess
+        return state, command - on_excess * excess
 
     def _allow_for_lag(self, x: Scalar, lag: Scalar, hold: Scalar) -> tuple[Scalar, Scalar]:
         """The gains on ⟨Ỹ⟩ and on the field that the coil has yet to cancel, for the same cost.
