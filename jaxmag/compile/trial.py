@@ -1,5 +1,6 @@
 """A kernel held against XLA, on the same states, rows and noise."""
 
+import math
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -11,7 +12,7 @@ from .xla import Body, compile_scan
 
 _Run: TypeAlias = Callable[[PyTree, PyTree, PyTree, np.ndarray], tuple[PyTree, PyTree]]
 
-_STATES = 16
+_STATES = 16  # that are tried; more would make XLA's side of the trial slow
 # Rows are tried in bursts, which cover a run of the usual length and are spread over a longer one.
 _BURSTS = 8
 _ROWS_IN_A_BURST = 64
@@ -30,16 +31,15 @@ def find_disagreement(
     states = jax.tree.map(lambda leaf: np.asarray(leaf)[:_STATES], states)
     count = len(jax.tree.leaves(rows)[0])
     length = min(count, _ROWS_IN_A_BURST)
-    bursts = min(-(-count // length), _BURSTS)
+    bursts = min(math.ceil(count / length), _BURSTS)
+    scan_with_xla = compile_scan(body, batched=True)
     for first in np.linspace(0, count - length, bursts).astype(int):
         burst = jax.tree.map(lambda column, first=first: column[first : first + length], rows)
         _, native = run(parameters, states, burst, np.ones(length, bool))
-        later, xla = compile_scan(body, batched=True)(parameters, states, burst)
+        later, xla = scan_with_xla(parameters, states, burst)
         if _first_difference(native, xla, xla) is not None:
             # An output may be all rounding, as the derivative in a setting without effect is.
-            _, nudged = compile_scan(body, batched=True)(
-                parameters, jax.tree.map(_nudge, states), burst
-            )
+            _, nudged = scan_with_xla(parameters, jax.tree.map(_nudge, states), burst)
             name = _first_difference(native, xla, nudged)
             if name is not None:
                 return f"the generated C did not repeat XLA on your equations, in {name}"
