@@ -24,10 +24,27 @@ from jaxmag.model.fields.base import Field, start_field
 from jaxmag.model.fields.hooks import advance_field, known_slopes
 from jaxmag.model.inspection.digests import Traced, digest_code
 
-_PATHS = 8
-_SCAN_TOLERANCE = 1e-3
+_PATHS = 8  # more would meet rarer excursions, and cost more
+PATH_TOLERANCE = 2e-3  # on ω, relative to its excursion
 _MOST_SPANS = 2**20  # of a longer run, the paths cover the start
-_SCAN_POINTS = 2**21
+_SAME_LIFETIME = 0.01  # relative: two paths that diverge this close in time do so alike
+# A variance below these shares of the squared move and the squared value is rounding.
+_MOVE_ROUNDING = 1e-12
+_VALUE_ROUNDING = 1e-14
+
+_SCAN_POINTS = 2**21  # a pulse narrower than their spacing can go unseen
+_SCAN_TOLERANCE = 1e-3  # on the drift's integral over a span
+_MEDIAN_STRIDE = 64  # a share of the points is enough to find the drift's baseline
+
+# From one trial to the next, the span shrinks by what a fourth-order error asks, with a margin.
+_SHRINK_MARGIN = 1.1
+_LEAST_SHRINK = 1.25
+_MOST_SHRINK = 4.0
+
+_SOLVER_TOLERANCE = 1e-6
+_SOLVER_STEPS = 300  # enough for a median
+_SOLVER_FIRST_STEP = 1e-9  # of the duration, so that it jumps over nothing
+_GROWING_STEPS = 9  # the solver takes these to grow from there, tenfold each time
 
 
 class FieldSpan(NamedTuple):
@@ -46,19 +63,23 @@ class _Sums(NamedTuple):
     finite: Scalar
 
 
-_steps: Memo[FieldSpan] = Memo()
-_rates: Memo[float] = Memo()
+_known_spans: Memo[FieldSpan] = Memo()
+_known_guesses: Memo[float] = Memo()
 
 
 def find_span(
-    model: Traced[Field], duration: float, longest: float, shortest: float, tolerance: float = 2e-3
+    model: Traced[Field],
+    duration: float,
+    longest: float,
+    shortest: float,
+    tolerance: float = PATH_TOLERANCE,
 ) -> FieldSpan:
     """The first span from `longest` down that resolves the model, or else `shortest`.
 
     `tolerance` is on ω, relative to its excursion.
     """
     limits = (duration, longest, shortest, tolerance)
-    return _steps.get((model.key, limits), lambda: _search(model, *limits))
+    return _known_spans.get((model.key, limits), lambda: _search(model, *limits))
 
 
 @eqx.filter_jit
@@ -68,33 +89,37 @@ def _evaluate_drift(model: Traced[Field], t: ArrayLike, state: Float[ArrayLike, 
 
 def drift_slopes(field: Field) -> np.ndarray:
     """The drift's Jacobian at the start."""
-    if (known := known_slopes(field)) is not None:
+    known = known_slopes(field)
+    if known is not None:
         return known
-    model, mean = Traced(field, digest_code(field)), jnp.asarray(start_field(field, float)[0])
-    return np.asarray(jax.jacfwd(lambda x: _evaluate_drift(model, np.zeros(()), x))(mean), float)
+    model = Traced(field, digest_code(field))
+    mean, _ = start_field(field, float)
+    jacobian = jax.jacfwd(lambda state: _evaluate_drift(model, np.zeros(()), state))
+    return np.asarray(jacobian(jnp.asarray(mean)), float)
 
 
 def guess_step(field: Field, duration: float) -> float:
     """A first guess for a nonlinear or driven model: what an adaptive solver makes of it."""
     model = Traced(field, digest_code(field))
-    return _rates.get((model.key, duration), lambda: _run_adaptive_solver(model, duration))
+    return _known_guesses.get((model.key, duration), lambda: _run_adaptive_solver(model, duration))
 
 
 def _run_adaptive_solver(model: Traced[Field], duration: float) -> float:
     from scipy.integrate import RK45
 
-    state = np.sum(np.asarray(start_field(model.part, float), float), axis=0)
+    mean, std = np.asarray(start_field(model.part, float), float)
+    state = mean + std
     solver = RK45(
         lambda t, y: np.asarray(_evaluate_drift(model, np.asarray(t, float), y)),
-        0.0,
-        state,
-        duration,
-        rtol=1e-6,
-        atol=1e-6 * (np.abs(state).max() or 1e-6),
-        first_step=duration * 1e-9,
+        t0=0.0,
+        y0=state,
+        t_bound=duration,
+        rtol=_SOLVER_TOLERANCE,
+        atol=_SOLVER_TOLERANCE * (np.abs(state).max() or _SOLVER_TOLERANCE),
+        first_step=duration * _SOLVER_FIRST_STEP,
     )
     steps = []
-    while solver.status == "running" and len(steps) < 300:
+    while solver.status == "running" and len(steps) < _SOLVER_STEPS:
         solver.step()
         steps.append(solver.step_size or math.nan)
     if solver.status == "failed" or not np.isfinite(steps).all():
@@ -102,71 +127,107 @@ def _run_adaptive_solver(model: Traced[Field], duration: float) -> float:
             f"The field model {type(model.part).__name__} turns non-finite near t = {solver.t:g} s "
             "even without noise. Check its drift and its start."
         )
-    return float(np.median(steps[9:] or steps))  # the first ones only grow
+    return float(np.median(steps[_GROWING_STEPS:] or steps))
 
 
 def _search(
     model: Traced[Field], duration: float, span: float, shortest: float, tolerance: float
 ) -> FieldSpan:
     scan = _DriftScan(model, duration) if _depends_on_time(model.part) else None
-    lifetimes = np.full(_PATHS, np.nan)
+    last_lifetimes = np.full(_PATHS, np.nan)
     while True:
         excess = scan.error(span) / _SCAN_TOLERANCE if scan else 0.0
         if excess <= 1:
-            errors, reached = _path_errors(model, duration, span)
+            errors, lifetimes = _path_errors(model, duration, span)
             # A path that diverges at the same time at two steps does so by the model's own doing.
-            errors[np.isnan(errors) & (np.abs(reached - lifetimes) < 0.01 * reached)] = 0
-            excess, lifetimes = float(errors.max()) / tolerance, reached
+            ends_as_before = np.abs(lifetimes - last_lifetimes) < _SAME_LIFETIME * lifetimes
+            errors[np.isnan(errors) & ends_as_before] = 0
+            excess = float(errors.max()) / tolerance
+            last_lifetimes = lifetimes
         if excess <= 1 or span <= shortest:
-            return FieldSpan(span, excess <= 1)
-        factor = min(max(1.1 * excess**0.25, 1.25), 4.0) if math.isfinite(excess) else 4.0
-        span = max(span / factor, shortest)
+            return FieldSpan(span, resolved=excess <= 1)
+        span = max(span / _shrink_factor(excess), shortest)
+
+
+def _shrink_factor(excess: float) -> float:
+    if not math.isfinite(excess):
+        return _MOST_SHRINK
+    return min(max(_SHRINK_MARGIN * excess**0.25, _LEAST_SHRINK), _MOST_SHRINK)
 
 
 @compile_cached
 def _compare_paths(model: Traced[Field], span: Scalar, count: Index) -> _Sums:
-    field, dtype = model.part, jnp.result_type(span)
-    mean, std = start_field(field, dtype)
-    size, spreads = len(mean), [safe_sqrt(algebra.times(q, span)) for q in field.noise()]
+    field = model.part
+    dtype = jnp.result_type(span)
+    means, stds = start_field(field, dtype)
+    size = len(means)
+    spreads = [safe_sqrt(algebra.times(density, span)) for density in field.noise()]
 
     def follow(path: Array) -> _Sums:
         key = (path, jnp.zeros_like(path))
-        draws = draw_normals(key, 0, size, dtype, stream=1)
-        start = tuple(m + s * n for m, s, n in zip(mean, std, draws, strict=True))
+        normals = draw_normals(key, 0, size, dtype, stream=1)
+        start = tuple(m + s * n for m, s, n in zip(means, stds, normals, strict=True))
 
         def advance(index: Array, carry: tuple[Vector, Vector, _Sums]) -> tuple:
-            (coarse, fine, sums), t = carry, index * span
-            draws = draw_normals(key, index, 2 * size, dtype)
-            noise = tuple(map(algebra.times, spreads * 2, draws))
-            coarse, direct = (
-                advance_field(field, state, t, span, (*noise, 0.0))[0] for state in (coarse, fine)
-            )
-            for half, sign in enumerate((-1, 1)):  # the same forcing, in two halves
-                kicks = (
-                    k / 2 + sign * 3**0.5 / 4 * noise[size + i] for i, k in enumerate(noise[:size])
-                )
-                halved = (*kicks, *(tilt / 4 for tilt in noise[size:]), 0.0)
-                fine = fusion_barrier(
-                    advance_field(field, fine, t + half * span / 2, span / 2, halved)[0]
-                )
-            drifting, stepped, exact, origin = (
-                (field.omega_of(state), *state) for state in (coarse, direct, fine, start)
-            )
-            terms = _Sums(
-                tuple((a - b) ** 2 for a, b in zip(drifting, exact, strict=True)),
-                tuple(jnp.abs(a - b) for a, b in zip(stepped, exact, strict=True)),
-                tuple(x - x0 for x, x0 in zip(exact, origin, strict=True)),
-                tuple((x - x0) ** 2 for x, x0 in zip(exact, origin, strict=True)),
-                tuple(x * x for x in exact),
-                jnp.isfinite(algebra.total(fine)).astype(dtype),
-            )
+            coarse, fine, sums = carry
+            t = index * span
+            normals = draw_normals(key, index, 2 * size, dtype)
+            noise = tuple(map(algebra.times, spreads * 2, normals))  # the kicks, then the tilts
+            coarse, _ = advance_field(field, coarse, t, span, (*noise, 0.0))
+            coarse_from_fine, _ = advance_field(field, fine, t, span, (*noise, 0.0))
+            fine = _advance_in_halves(field, fine, t, span, noise[:size], noise[size:])
+            terms = _terms(field, coarse, coarse_from_fine, fine, start, dtype)
             return coarse, fine, jax.tree.map(jnp.add, sums, terms)
 
-        zeros = (jnp.zeros((), dtype),) * (1 + size)
-        empty = _Sums(zeros, zeros, zeros, zeros, zeros, zeros[0])
-        return jax.lax.fori_loop(0, count, advance, (start, start, empty))[2]
+        zero = jnp.zeros((), dtype)
+        zeros = (zero,) * (1 + size)
+        empty = _Sums(zeros, zeros, zeros, zeros, zeros, finite=zero)
+        _, _, sums = jax.lax.fori_loop(0, count, advance, (start, start, empty))
+        return sums
 
     return jax.vmap(follow)(jnp.arange(_PATHS, dtype=jnp.uint32))
+
+
+def _advance_in_halves(
+    field: Field, state: Vector, t: Scalar, span: Scalar, kicks: Vector, tilts: Vector
+) -> Vector:
+    """Two half spans under the forcing of one whole span, which is linear in time."""
+    for half, sign in enumerate((-1, 1)):
+        half_kicks = [
+            kick / 2 + sign * 3**0.5 / 4 * tilt for kick, tilt in zip(kicks, tilts, strict=True)
+        ]
+        half_tilts = [tilt / 4 for tilt in tilts]
+        forcing = (*half_kicks, *half_tilts, 0.0)
+        state, _ = advance_field(field, state, t + half * span / 2, span / 2, forcing)
+        state = fusion_barrier(state)
+    return state
+
+
+def _terms(
+    field: Field,
+    coarse: Vector,
+    coarse_from_fine: Vector,
+    fine: Vector,
+    start: Vector,
+    dtype: np.dtype,
+) -> _Sums:
+    """What one span adds to a path's sums."""
+
+    def with_omega(state: Vector) -> Vector:
+        return field.omega_of(state), *state
+
+    def gaps(a: Vector, b: Vector) -> Vector:
+        return tuple(x - y for x, y in zip(with_omega(a), with_omega(b), strict=True))
+
+    moved = gaps(fine, start)
+    return _Sums(
+        drifted=tuple(gap**2 for gap in gaps(coarse, fine)),
+        slipped=tuple(jnp.abs(gap) for gap in gaps(coarse_from_fine, fine)),
+        moved=moved,
+        moved_squared=tuple(x**2 for x in moved),
+        squared=tuple(x * x for x in with_omega(fine)),
+        finite=jnp.isfinite(algebra.total(fine)).astype(dtype),
+    )
 
 
 @np.errstate(all="ignore")
@@ -176,15 +237,16 @@ def _path_errors(
     """Each path's error relative to its excursion, and the time for which it stayed finite."""
     count = min(math.ceil(duration / span), _MOST_SPANS)
     sums = _compare_paths(model, jnp.asarray(span, float), jnp.asarray(count, int))
-    drifted, slipped, moved, squared, level, finite = (np.array(part, float) for part in sums)
-    variance = np.maximum(
-        squared / count - (moved / count) ** 2, (1e-12 * squared + 1e-14 * level) / count
-    )
+    drifted, slipped, moved, moved_squared, squared, finite = (np.array(s, float) for s in sums)
+    rounding = (_MOVE_ROUNDING * moved_squared + _VALUE_ROUNDING * squared) / count
+    variance = np.maximum(moved_squared / count - (moved / count) ** 2, rounding)
     excursion = np.where(variance == 0, np.inf, np.sqrt(variance))
-    apart = (np.sqrt(drifted / count) / excursion)[0]
+    omega_error = np.sqrt(drifted[0] / count) / excursion[0]
     # Chaotic paths part at any step. For them it is enough that the local errors sum to little.
-    errors = np.fmin(apart, (slipped / excursion).max(axis=0))
-    return np.where(np.isfinite(variance).all(axis=0), errors, np.nan), finite * span
+    local_errors = (slipped / excursion).max(axis=0)
+    errors = np.fmin(omega_error, local_errors)
+    stayed_finite = np.isfinite(variance).all(axis=0)
+    return np.where(stayed_finite, errors, np.nan), finite * span
 
 
 def _depends_on_time(field: Field) -> bool:
@@ -210,15 +272,19 @@ class _DriftScan:
     def __init__(self, model: Traced[Field], duration: float) -> None:
         self.spacing = duration / _SCAN_POINTS
         rows = np.asarray(_drift_over(model, jnp.arange(_SCAN_POINTS + 1) * self.spacing), float)
-        self.rows = [row - np.median(row[::64]) for row in rows if 0 < np.ptp(row) < np.inf]
+        varying = [row for row in rows if 0 < np.ptp(row) < np.inf]
+        self.rows = [row - np.median(row[::_MEDIAN_STRIDE]) for row in varying]
         self.integrals = [np.cumsum(row) - row / 2 for row in self.rows]
 
     def error(self, span: float) -> float:
         """The error of Simpson's rule over a span, wherever it falls, relative to the integral."""
-        m = min(max(math.ceil(span / self.spacing / 2), 1), _SCAN_POINTS // 4)
-        errors = [
-            np.abs(m / 3 * (f[: -2 * m] + 4 * f[m:-m] + f[2 * m :]) - (F[2 * m :] - F[: -2 * m]))
-            / np.ptp(F)
-            for f, F in zip(self.rows, self.integrals, strict=True)
-        ]
-        return max((float(error.max()) for error in errors), default=0.0)
+        half = min(max(math.ceil(span / self.spacing / 2), 1), _SCAN_POINTS // 4)  # in points
+        starts = slice(None, -2 * half)
+        middles = slice(half, -half)
+        ends = slice(2 * half, None)
+        errors = []
+        for drift, integral in zip(self.rows, self.integrals, strict=True):
+            simpson = half / 3 * (drift[starts] + 4 * drift[middles] + drift[ends])
+            exact = integral[ends] - integral[starts]
+            errors.append(float((np.abs(simpson - exact) / np.ptp(integral)).max()))
+        return max(errors, default=0.0)

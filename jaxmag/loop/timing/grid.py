@@ -17,17 +17,27 @@ from jaxmag.model.settings.sections import Run
 
 from .rates import Rates, loop_rates
 from .schedule import ProbeSchedule, probe_schedule
+from .segments import (
+    RATIO_ROUNDING,
+    STEPS_IN_A_SEGMENT,
+    continuous_segments,
+    count_whole_samples,
+    count_whole_steps,
+    sampled_segments,
+)
 from .stages import Segment, count_stages
 
 SEGMENTS_IN_A_CALL = 256  # to XLA, so that one compilation serves any grid
+# Beyond these, a setting is refused rather than left to exhaust the time or the memory.
 MOST_STEPS = 10**9
 MOST_CYCLES = 10**5
 MOST_DELAYED_SAMPLES = 10**4
-_STEPS_IN_A_SEGMENT = 512
+
 _FEWEST_STEPS = 24  # with fewer, the time average of a steep curve is off by 1 %
-_STEEPEST_START = 1e20
+_STEEPEST_START = 1e20  # a step over the first transient: each factor of 2 in it takes a segment
 _GRADING = 0.35  # after pumping, a step is at most this fraction of the time since
 _AUTOMATIC_PERIOD = 0.2  # in default steps; sampling this fast adds under 0.5 % to the error
+_LOGARITHMIC_RANGE = 1e4  # by default, logarithmic times start at the duration over this
 
 
 class Grid(eqx.Module):
@@ -82,15 +92,20 @@ def sample_period_of(model: Model) -> float | None:
     readout = model.readout
     period = readout.sample_period
     if period is None and _needs_samples(model):
-        fast = _AUTOMATIC_PERIOD * loop_rates(model).dt
-        decade = 10.0 ** math.floor(math.log10(fast))
-        period = float(f"{max(n for n in (1, 2, 2.5, 5) if n * decade <= fast * 1.001) * decade:g}")
+        period = _round_down(_AUTOMATIC_PERIOD * loop_rates(model).dt)
     if period is not None and readout.latency > MOST_DELAYED_SAMPLES * period:
         raise ValueError(
             f"readout.latency = {readout.latency:g} is not allowed: it must be at most "
             f"{MOST_DELAYED_SAMPLES:,} sample periods of {period:g} s."
         )
     return period
+
+
+def _round_down(period: float) -> float:
+    """To 1, 2, 2.5 or 5 times a power of ten. A value a hair below one of those counts as it."""
+    decade = 10.0 ** math.floor(math.log10(period))
+    mantissa = max(n for n in (1, 2, 2.5, 5) if n * decade <= period * 1.001)
+    return float(f"{mantissa * decade:g}")
 
 
 def with_sample_period(model: Model) -> Model:
@@ -101,23 +116,17 @@ def with_sample_period(model: Model) -> Model:
 
 def last_time(model: Model) -> float:
     """The end of the run, which for a sampled readout is that of its last whole sample."""
-    duration, period = model.run.duration, sample_period_of(model)
-    return duration if period is None else max(_whole_samples(duration, period), 1) * period
-
-
-def _whole_samples(duration: float, period: float) -> int:
-    return math.floor(duration / period * (1 + 1e-9))
+    period = sample_period_of(model)
+    if period is None:
+        return model.run.duration
+    return max(count_whole_samples(model.run.duration, period), 1) * period
 
 
 def saved_times(run: Run) -> np.ndarray:
     if run.spacing == "linear" or run.points == 1:
         return np.linspace(0, run.duration, run.points + 1)[1:]
-    return np.geomspace(run.first_time or run.duration / 1e4, run.duration, run.points)
-
-
-def count_whole_steps(span: np.ndarray | float, dt: np.ndarray | float) -> np.ndarray:
-    """The fewest steps of at most `dt`; rounding in the ratio must not add one."""
-    return np.maximum(np.ceil(np.divide(span, dt) * (1 - 1e-9)), 1).astype(np.int64)
+    first = run.first_time or run.duration / _LOGARITHMIC_RANGE
+    return np.geomspace(first, run.duration, run.points)
 
 
 def build_grid(model: Model, scales: Rates, window: Window | None = None) -> Grid:
@@ -125,50 +134,73 @@ def build_grid(model: Model, scales: Rates, window: Window | None = None) -> Gri
 
     The time averages are over `window`, whose ends the steps respect, or else the later half.
     """
-    run, period = model.run, sample_period_of(model)
+    run = model.run
+    period = sample_period_of(model)
     dt = run.dt or scales.dt
-    if not run.duration <= MOST_STEPS * min(dt, period or dt):
+    _check_step(run.duration, dt, period, scales)
+    times = saved_times(run)
+    schedule = probe_schedule(model.truth.sensor, period)
+    pumps, darks = _cycle_edges(schedule, run.duration)
+    if period is None:
+        grading = _GRADING * min(1.0, dt / scales.dt)
+        rates = scales._replace(steps=_allowed_steps(run, scales))
+        marks = window or _default_marks(model, rates.steps.max())
+        segments, saved = continuous_segments(times, pumps, darks, rates, grading, marks)
+    elif run.duration < period * (1 - RATIO_ROUNDING):
         raise ValueError(
-            f"run.duration = {run.duration:g} s at a step of {min(dt, period or dt):.3g} s is over "
+            f"readout.sample_period = {period:g} is not allowed: it must be at most "
+            f"run.duration = {run.duration:g}."
+        )
+    else:
+        times, segments, saved = sampled_segments(times, pumps, darks, dt, period)
+    middles = segments.start + segments.samples * segments.steps * segments.dt / 2
+    pump, probing = schedule.mark(middles, middles[0])
+    grid = Grid(
+        times=times,  # pyright: ignore[reportArgumentType]
+        dt=min(float(segments.dt.max()), dt),
+        segments=segments._replace(pump=pump, probing=probing),
+        saved=saved,  # pyright: ignore[reportArgumentType]
+        saved_rows=np.flatnonzero(saved),  # pyright: ignore[reportArgumentType]
+        period=period,
+        bounds=(0, 0),
+        timing=tuple(_timing(model).values()),
+    )
+    numbered = refine_grid(grid, 1)  # which also sets the bounds
+    return weigh_grid(numbered, window or later_half(float(times[-1])))
+
+
+def _check_step(duration: float, dt: float, period: float | None, rates: Rates) -> None:
+    shortest = min(dt, period or dt)
+    if not duration <= MOST_STEPS * shortest:
+        raise ValueError(
+            f"run.duration = {duration:g} s at a step of {shortest:.3g} s is over "
             f"the limit of {MOST_STEPS:.0e} steps a trajectory. Shorten it, or lower the rates."
         )
-    if not scales.initial * dt < _STEEPEST_START:
+    if not rates.initial * dt < _STEEPEST_START:
         raise ValueError(
             f"The loop's first transient is over the limit of {_STEEPEST_START:.0e} times faster "
             "than its step. Lower field.initial_std or sensor.measurement_strength."
         )
-    times = saved_times(run)
-    schedule = probe_schedule(model.truth.sensor, period)
-    pumps, darks = _list_cycles(schedule, run.duration)
-    if period is None:
-        fineness = _GRADING * min(1.0, dt / scales.dt)
-        if run.dt is not None:
-            scales = scales._replace(steps=np.full_like(scales.steps, dt))
-        else:
-            scales = scales._replace(steps=np.minimum(scales.steps, run.duration / _FEWEST_STEPS))
-        # A window may cut through a step that is short beside it, unless the error is fading.
-        terms = (*independent_blocks(model.truth.field), *independent_blocks(model.belief.field))
-        coarse = scales.steps.max() > run.duration / _STEPS_IN_A_SEGMENT or any(
-            is_fading(term, run.duration / 2, scales.steps.max()) for term in terms
-        )
-        marks = window or (later_half(run.duration) if coarse else ())
-        segments, saved = _cut_continuous(times, pumps, darks, scales, fineness, marks)
-    else:
-        if run.duration < period * (1 - 1e-9):
-            raise ValueError(
-                f"readout.sample_period = {period:g} is not allowed: it must be at most "
-                f"run.duration = {run.duration:g}."
-            )
-        times, segments, saved = _cut_sampled(times, pumps, darks, dt, period)
-    middles = segments.start + segments.samples * segments.steps * segments.dt / 2
-    pump, probing = schedule.mark(middles, middles[0])
-    segments = segments._replace(pump=pump, probing=probing)
-    dt, timing = (
-        min(float(segments.dt.max()), dt),
-        tuple(_timing(model).values()),
-    )
-    grid = Grid(times, dt, segments, saved, np.flatnonzero(saved), period, (0, 0), timing)  # pyright: ignore[reportArgumentType]
-    return weigh_grid(refine_grid(grid, 1), window or later_half(float(times[-1])))
+
+
+def _allowed_steps(run: Run, rates: Rates) -> np.ndarray:
+    """The longest step of a continuous readout, at each of the rates' ages."""
+    if run.dt is not None:
+        return np.full_like(rates.steps, run.dt)
+    return np.minimum(rates.steps, run.duration / _FEWEST_STEPS)
+
+
+def _default_marks(model: Model, longest_step: float) -> Sequence[float]:
+    """The ends of the default window, if the steps must respect them.
+
+    A window may cut through a step that is short beside it, unless the error is fading.
+    """
+    duration = model.run.duration
+    terms = (*independent_blocks(model.truth.field), *independent_blocks(model.belief.field))
+    is_coarse = longest_step > duration / STEPS_IN_A_SEGMENT
+    if is_coarse or any(is_fading(term, duration / 2, longest_step) for term in terms):
+        return later_half(duration)
+    return ()
 
 
 def refine_grid(grid: Grid, factor: int) -> Grid:
@@ -184,23 +216,38 @@ def refine_grid(grid: Grid, factor: int) -> Grid:
 
 def cut_grid(grid: Grid, steps: int, pieces: int) -> Grid:
     """About the first `steps` steps, in `pieces` saved segments or more. The first is short."""
-    old, done = grid.segments, count_steps(grid)
-    rows = np.arange(min(np.searchsorted(done, steps) + 1, len(done)))
+    old = grid.segments
+    steps_done = count_steps(grid)
+    rows = np.arange(min(np.searchsorted(steps_done, steps) + 1, len(steps_done)))
+
     # A sampled segment is cut between samples, and a continuous one between steps.
-    counts, unit = (old.steps, 1) if grid.period is None else (old.samples, old.steps[0])
-    length = max(min(steps, done[-1]) // (pieces * unit), 1)
-    cuts = [np.union1d(np.arange(0, counts[row], length), [1] if row == 0 else []) for row in rows]
-    cuts = [cut[cut < counts[row]].astype(int) for row, cut in zip(rows, cuts, strict=True)]
-    owner, firsts = np.repeat(rows, list(map(len, cuts))), np.concatenate(cuts)
-    sizes = np.concatenate(
-        [np.diff(cut, append=counts[row]) for row, cut in zip(rows, cuts, strict=True)]
+    is_sampled = grid.period is not None
+    units = old.samples if is_sampled else old.steps
+    steps_in_a_unit = old.steps[0] if is_sampled else 1
+    length = max(min(steps, steps_done[-1]) // (pieces * steps_in_a_unit), 1)
+    cuts = [np.arange(0, units[row], length) for row in rows]
+    if units[0] > 1:
+        cuts[0] = np.union1d(cuts[0], [1])
+    firsts = np.concatenate(cuts)
+    sizes = np.concatenate([np.diff(cuts[row], append=units[row]) for row in rows])
+    parents = np.repeat(rows, [len(cut) for cut in cuts])
+
+    new = jax.tree.map(lambda column: column[parents], old)
+    new = new._replace(
+        start=new.start + firsts * steps_in_a_unit * new.dt, pump=new.pump & (firsts == 0)
     )
-    new = jax.tree.map(lambda column: column[owner], old)
-    new = new._replace(start=new.start + firsts * unit * new.dt, pump=new.pump & (firsts == 0))
-    new = new._replace(steps=sizes) if grid.period is None else new._replace(samples=sizes)
-    ends, index = new.end, np.arange(len(owner))
-    changes = {"segments": new, "times": ends, "saved": index >= 0, "saved_rows": index}
-    return refine_grid(copy_with(grid, changes), 1)
+    new = new._replace(samples=sizes) if is_sampled else new._replace(steps=sizes)
+    return refine_grid(_with_all_saved(grid, new, new.end), 1)
+
+
+def _with_all_saved(grid: Grid, segments: Segment, ends: np.ndarray) -> Grid:
+    changes = {
+        "segments": segments,
+        "times": ends,
+        "saved": np.ones(len(ends), bool),
+        "saved_rows": np.arange(len(ends)),
+    }
+    return copy_with(grid, changes)
 
 
 def weigh_grid(grid: Grid, window: Window, reference: Reference | None = None) -> Grid:
@@ -216,7 +263,7 @@ def count_steps(grid: Grid) -> np.ndarray:
 
 
 def check_grid_fits(grid: Grid, model: Model) -> None:
-    """Refuse a grid that would silently put its own timing in place of the experiment's."""
+    """Refuse a grid that would silently put its own timing in place of the model's."""
     if not isinstance(grid, Grid):
         raise ValueError(f"grid = {quote(grid)} is not allowed: it must come from time_grid.")
     timing = _timing(model).items()
@@ -242,24 +289,22 @@ def check_grid_fits(grid: Grid, model: Model) -> None:
 def save_every_sample(grid: Grid) -> Grid:
     """The same steps of a sampled readout, with every sample saved."""
     assert grid.period is not None
-    samples, stages = grid.segments.samples, count_stages(grid.segments.steps[0])
-    each, index = (
-        jax.tree.map(lambda column: np.repeat(column, samples), grid.segments),
-        np.arange(samples.sum()),
-    )
-    opens = np.isin(index, np.cumsum(samples) - samples)
-    segments = each._replace(
+    samples = grid.segments.samples
+    index = np.arange(samples.sum())
+    repeated = jax.tree.map(lambda column: np.repeat(column, samples), grid.segments)
+    opens_segment = np.isin(index, np.cumsum(samples) - samples)
+    segments = repeated._replace(
         start=index * grid.period,
         samples=np.ones_like(index),
-        counter=index * stages,
-        pump=each.pump & opens,
+        counter=index * count_stages(grid.segments.steps[0]),
+        pump=repeated.pump & opens_segment,
     )
-    times, bounds = (index + 1) * grid.period, (grid.bounds[0], 1)
-    changes = {"times": times, "segments": segments, "saved": index >= 0, "saved_rows": index}
-    return copy_with(grid, changes | {"bounds": bounds})
+    most_steps, _ = grid.bounds
+    ends = (index + 1) * grid.period
+    return copy_with(_with_all_saved(grid, segments, ends), {"bounds": (most_steps, 1)})
 
 
-def _list_cycles(schedule: ProbeSchedule, duration: float) -> tuple[np.ndarray, np.ndarray]:
+def _cycle_edges(schedule: ProbeSchedule, duration: float) -> tuple[np.ndarray, np.ndarray]:
     """When each cycle of a run is pumped, and when its probe goes off."""
     if schedule.period is None:
         return np.zeros(1), np.full(1, np.inf)
@@ -269,53 +314,3 @@ def _list_cycles(schedule: ProbeSchedule, duration: float) -> tuple[np.ndarray, 
             f"{duration:g} s may hold at most {MOST_CYCLES:,} cycles."
         )
     return schedule.cycle_edges(np.arange(int(count_whole_steps(duration, schedule.period))))
-
-
-def _snap(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Values that differ from a target by rounding alone become that target."""
-    nearest = targets[np.minimum(np.searchsorted(targets, values * (1 - 1e-12)), len(targets) - 1)]
-    return np.where(np.isclose(nearest, values, rtol=1e-12, atol=0), nearest, values)
-
-
-def _list_edges(end: float, longest: float, *events: np.ndarray) -> np.ndarray:
-    """The events up to the end, with long gaps cut up so that a run can report and be stopped."""
-    edges = np.unique(np.concatenate([[0], *events]))
-    edges = edges[edges <= end]
-    parts = np.concatenate([[0], np.cumsum(count_whole_steps(np.diff(edges), longest))])
-    return np.interp(np.arange(parts[-1] + 1), parts, edges)
-
-
-def _cut_continuous(
-    times: np.ndarray,
-    pumps: np.ndarray,
-    darks: np.ndarray,
-    scales: Rates,
-    fineness: float,
-    marks: Sequence[float],
-) -> tuple[Segment, np.ndarray]:
-    dt, first = scales.dt, 1 / scales.initial
-    pumps, darks = _snap(pumps, times), _snap(darks, times)
-    ages = first * 2.0 ** np.arange(max(0, math.ceil(math.log2(2 * dt / (fineness * first)))))
-    graded = (pumps[:, None] + ages[ages < darks[0]]).ravel()
-    marked = _snap(np.asarray(marks, float), times)
-    edges = _list_edges(times[-1], _STEPS_IN_A_SEGMENT * dt, times, pumps, darks, graded, marked)
-    start, span = edges[:-1], np.diff(edges)
-    age = start - pumps[np.searchsorted(pumps, start, side="right") - 1]
-    longest = np.minimum(scales.between(age, age + span), fineness * np.maximum(age, first))
-    steps = count_whole_steps(span, longest)
-    return Segment(start, span / steps, steps, np.ones_like(steps)), np.isin(edges[1:], times)
-
-
-def _cut_sampled(
-    times: np.ndarray, pumps: np.ndarray, darks: np.ndarray, dt: float, period: float
-) -> tuple[np.ndarray, Segment, np.ndarray]:
-    """Every event moves to the nearest sample time, and the run ends at its last whole sample."""
-    last = _whole_samples(times[-1], period)
-    saves = np.unique(np.clip(np.rint(times / period), 1, last))
-    pumps, darks = np.rint(pumps / period), np.rint(darks / period)
-    steps = int(count_whole_steps(period, dt))
-    edges = np.rint(_list_edges(last, max(_STEPS_IN_A_SEGMENT // steps, 1), saves, pumps, darks))
-    start, samples = edges[:-1], np.diff(edges).astype(np.int64)
-    each = np.ones_like(samples)
-    segments = Segment(start * period, each * period / steps, each * steps, samples)
-    return saves * period, segments, np.isin(edges[1:], saves)

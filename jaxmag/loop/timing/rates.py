@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
+from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.tracing import is_traced
 from jaxmag.loop.closed_loop import Loop, close_loop
 from jaxmag.model.controllers.base import Signals
@@ -26,16 +27,30 @@ from jaxmag.model.sensors.base import Sensor, information_rate, reset_rate
 from jaxmag.model.sensors.hooks import known_scales, sensor_rate
 from jaxmag.model.sensors.models import Scales
 
-from .field_trials import drift_slopes, find_span, guess_step
+from .field_trials import PATH_TOLERANCE, drift_slopes, find_span, guess_step
 from .sensor_scales import as_field, sensor_scales
 from .stages import LONGEST_STAGE
 
 # A step of this many inverse rates keeps every curve within about 0.5 % of the continuous loop.
 _STEP = 1.25
 _UNMOVED = 0.1  # a pole that the filter moves by less than this share is still the field's own
-_AGES = 6
+_AGES = 6  # times since pumping at which the rates are taken; the step is interpolated between
+_DECAY_TIMES = 4  # that those ages span, after which little is left of the spin
 # What a model's trials may ask for: this many times the steps, or up to this many in all.
-_MOST_REFINEMENT, _AFFORDABLE_STEPS = 16, 2**19
+_MOST_REFINEMENT = 16
+_AFFORDABLE_STEPS = 2**19
+_SHORTENING = 1.25  # of the step, from one trial of a control law to the next
+_MOST_HELD_GAIN = 1.001  # over one stage: 1 lands on the target, and the rest allows for rounding
+
+# Factors on the fastest rate. Each trades the cost of more steps against their error.
+_FOR_EXACT_ATOMS = 2.5
+_FOR_SECOND_ORDER = 2.5
+_FOR_WHITE_NOISE = 2.2
+_FOR_SHOT_NOISE = 1.25
+
+# Relative errors of the filter's beliefs, beyond which the step counts as second order.
+_MISJUDGED_RESPONSE = 0.05
+_MISJUDGED_WHITE_NOISE = 0.1
 
 
 class Rates(NamedTuple):
@@ -78,13 +93,13 @@ def use_known_numbers(model: Model) -> Iterator[Model]:
 
 @np.errstate(all="ignore")  # absurd settings give infinite rates, which the grid refuses
 def loop_rates(model: Model, tolerance: float = 2e-3) -> Rates:
-    """The rates of an experiment whose numbers are known, even inside a JAX transformation.
+    """The rates of a model whose numbers are known, even inside a JAX transformation.
 
     `tolerance` is on the motion of a sensor that has no closed form.
     """
     with use_known_numbers(model) as known:
-        twin = known.with_run(precision="double", atoms="gaussian")
-        loop = close_loop(twin, known.readout.sample_period)
+        gaussian = known.with_run(precision="double", atoms="gaussian")
+        loop = close_loop(gaussian, known.readout.sample_period)
         return _Survey(known, loop).loop_rates(known.run.atoms == "exact", tolerance)
 
 
@@ -93,24 +108,27 @@ def shortest_step(dt: float, duration: float) -> float:
     return min(dt / _MOST_REFINEMENT, duration / _AFFORDABLE_STEPS)
 
 
-def _diffuse(scales: Scales, field: Field, age: float) -> float:
+def _diffusion(scales: Scales, field: Field, age: float) -> float:
     """The probed variable's variance per second, with the field's white noise."""
     return scales.diffusion(age) + float(field.white_noise) * scales.response(age) ** 2
 
 
-def _find_jump_rate(sensor: Sensor) -> float:
+def _jump_rate(sensor: Sensor) -> float:
     """How often single atoms jump, at the height of a pulse: an exact stage allows for few."""
     pulsed = sensor.pump_rate / sensor.pump_duty - sensor.pump_rate if sensor.pump_duty else 0.0
     return float((sensor.kappa_loc + 2 * (reset_rate(sensor) + pulsed)) * sensor.n_atoms)
 
 
-def _find_hum_rate(detector: StateSpace | None) -> float:
-    lines = [p.frequency for p in detector.poles if p.frequency is not None] if detector else []
+def _hum_rate(detector: StateSpace | None) -> float:
+    if not detector:
+        return 0.0
+    lines = [pole.frequency for pole in detector.poles if pole.frequency is not None]
     return 2 * float(max(lines, default=0.0))
 
 
-def _spread_of(field: Field) -> float:
-    return max(map(float, field.initial()[1]))
+def _initial_spread(field: Field) -> float:
+    _, stds = field.initial()
+    return max(map(float, stds))
 
 
 def _solved_poles(field: Field) -> list[complex]:
@@ -121,11 +139,34 @@ def _solved_poles(field: Field) -> list[complex]:
 
 def _without_poles(poles: np.ndarray, solved: list[complex]) -> np.ndarray:
     """A Hamiltonian's poles, less each pair ±λ of the `solved` that the filter leaves in place."""
-    for pole in (sign * pole for pole in solved for sign in (1, -1)):
-        distances = np.abs(poles - pole)
-        if distances.min() < _UNMOVED * abs(pole):
-            poles = np.delete(poles, np.argmin(distances))
+    for solved_pole in solved:
+        for pole in (solved_pole, -solved_pole):
+            distances = np.abs(poles - pole)
+            if distances.min() < _UNMOVED * abs(pole):
+                poles = np.delete(poles, np.argmin(distances))
     return poles
+
+
+class _Side(NamedTuple):
+    """The sensor as it is, or as the filter believes it to be."""
+
+    sensor: Sensor
+    carrier: float
+    scales: Scales
+    information: float
+
+    @property
+    def turning_rate(self) -> float:
+        return self.scales.oscillation + self.scales.harmonic * abs(self.carrier)
+
+    def angle_information(self, age: float) -> float:
+        """The rate at which the readout gains information on the angle of precession."""
+        return self.information * self.scales.response(age) ** 2
+
+
+def _side(sensor: Sensor, field: Field, carrier: float, duration: float) -> _Side:
+    scales = sensor_scales(sensor, float(field.larmor), carrier, duration)
+    return _Side(sensor, carrier, scales, float(information_rate(sensor)))
 
 
 class _Survey:
@@ -133,152 +174,191 @@ class _Survey:
 
     def __init__(self, model: Model, loop: Loop) -> None:
         duration = model.run.duration
+        believed_field = loop.filter.field
+        believed_blocks = independent_blocks(believed_field)
         self.loop = loop
         self.duration = duration
         self.estimator = model.estimator
-        self.sensors = (loop.sensor, loop.filter.sensor)
-        self.carriers = (float(loop.carrier), float(loop.filter.carrier))
-        self.scales = [
-            sensor_scales(part.sensor, float(part.field.larmor), carrier, duration)
-            for part, carrier in zip((loop, loop.filter), self.carriers, strict=True)
-        ]
-        self.information = [float(information_rate(sensor)) for sensor in self.sensors]
-        believed = loop.filter.field
-        self.fields = [*independent_blocks(loop.field), *independent_blocks(believed)]
-        self.slopes = np.asarray(
-            linalg.block_diag(*map(drift_slopes, independent_blocks(believed)))
+        self.true = _side(loop.sensor, loop.field, float(loop.carrier), duration)
+        self.believed = _side(
+            loop.filter.sensor, believed_field, float(loop.filter.carrier), duration
         )
-        self.solved_poles = _solved_poles(believed)
+        self.sides = (self.true, self.believed)
+        self.fields = [*independent_blocks(loop.field), *believed_blocks]
+        self.slopes = np.asarray(linalg.block_diag(*map(drift_slopes, believed_blocks)))
+        self.solved_poles = _solved_poles(believed_field)
         # A limit cuts the control's jitter, and a misjudged coil passes it on to the estimate.
         self.jitter_matters = loop.has_limit or not eqx.tree_equal(loop.coil, loop.believed_coil)
-        self.coupling = np.array(omega_gradient(believed, start_field(believed, float)[0]), float)
+        start, _ = start_field(believed_field, float)
+        self.coupling = np.array(omega_gradient(believed_field, start), float)
 
     def loop_rates(self, exact: bool, tolerance: float) -> Rates:
-        loop, duration = self.loop, self.duration
-        decay = max(scales.decay for scales in self.scales)
-        floor = max(
-            8 * decay,
-            4 / duration,
-            *(scales.floor for scales in self.scales),
-            *map(self._find_field_rate, self.fields),
-            *map(_find_hum_rate, (loop.detector, loop.filter.detector)),
-            float(estimator_rate(self.estimator)),
-        )
-        ages = np.linspace(0, min(duration, 4 / decay) if decay else duration, _AGES)
-        fastest = np.array([self._find_fastest(floor, age) for age in ages])
+        decay = max(side.scales.decay for side in self.sides)
+        floor = self._constant_rate(decay)
+        oldest = min(self.duration, _DECAY_TIMES / decay) if decay else self.duration
+        ages = np.linspace(0, oldest, _AGES)
+        fastest = np.array([self._fastest_rate(floor, age) for age in ages])
         if exact:
-            fastest = np.maximum(2.5 * fastest, _find_jump_rate(loop.sensor))
-        longest, unresolved = self._try_parts(_STEP / fastest, tolerance)
-        spread = max(_spread_of(loop.field), _spread_of(loop.filter.field))
-        signal = max(
-            i * s.response(0) ** 2 for i, s in zip(self.information, self.scales, strict=True)
-        )
-        initial = max(
-            fastest[0], (spread * spread * signal) ** (1 / 3), max(self.information) / 4, 4 * spread
-        )
+            fastest = np.maximum(_FOR_EXACT_ATOMS * fastest, _jump_rate(self.loop.sensor))
+        steps = _STEP / fastest
+        longest, unresolved = self._try_parts(steps, tolerance)
         return Rates(
-            self._find_filter_rate(0),
-            initial,
-            ages,
-            np.minimum(_STEP / fastest, longest),
-            unresolved,
+            bandwidth=self._filter_rate(0),
+            initial=self._transient_rate(fastest[0]),
+            ages=ages,
+            steps=np.minimum(steps, longest),
+            unresolved=unresolved,
         )
 
-    def _find_field_rate(self, field: Field) -> float:
+    def _constant_rate(self, decay: float) -> float:
+        """The fastest of the rates that do not fall as the spin decays."""
+        return max(
+            8 * decay,
+            4 / self.duration,
+            *(side.scales.floor for side in self.sides),
+            *map(self._field_rate, self.fields),
+            *map(_hum_rate, (self.loop.detector, self.loop.filter.detector)),
+            float(estimator_rate(self.estimator)),
+        )
+
+    def _transient_rate(self, fastest: float) -> float:
+        """Just after a pumping, the prior collapses, the spin squeezes and the phase spreads."""
+        spread = max(_initial_spread(self.loop.field), _initial_spread(self.loop.filter.field))
+        angle_information = max(side.angle_information(0) for side in self.sides)
+        learning = (spread * spread * angle_information) ** (1 / 3)
+        squeezing = max(side.information for side in self.sides) / 4
+        return max(fastest, learning, squeezing, 4 * spread)
+
+    def _field_rate(self, field: Field) -> float:
         rate = field_rate(field, self.duration)
         return _STEP / guess_step(field, self.duration) if rate is None else float(rate)
 
-    def _find_filter_rate(self, age: float) -> float:
+    def _filter_rate(self, age: float) -> float:
         """The fastest pole of the steady Kalman filter on (⟨Y⟩, field), from its Hamiltonian."""
-        scales, field, size = self.scales[1], self.loop.filter.field, 1 + len(self.slopes)
-        drift, gain = np.zeros((size, size)), np.zeros((size, size))
-        drift[1:, 1:], drift[0, 1:] = self.slopes, scales.response(age) * self.coupling
-        gain[0, 0] = self.information[1]
-        noise = np.diag([_diffuse(scales, field, age), *map(float, field.noise())])
-        hamiltonian = np.block([[drift, noise], [gain, -drift.T]])
+        scales = self.believed.scales
+        field = self.loop.filter.field
+        size = 1 + len(self.slopes)
+        drift = np.zeros((size, size))
+        drift[0, 1:] = scales.response(age) * self.coupling
+        drift[1:, 1:] = self.slopes
+        information = np.zeros((size, size))
+        information[0, 0] = self.believed.information
+        noise = np.diag([_diffusion(scales, field, age), *map(float, field.noise())])
+        hamiltonian = np.block([[drift, noise], [information, -drift.T]])
         if not np.isfinite(hamiltonian).all():
             return math.inf
         poles = _without_poles(np.linalg.eigvals(hamiltonian), self.solved_poles)
         return float(np.abs(poles).max())
 
-    def _find_fastest(self, floor: float, age: float) -> float:
-        loop, (true, believed) = self.loop, self.scales
-        response = float(loop.sensor.responsivity / loop.filter.sensor.responsivity)
-        length = true.response(age) / believed.response(age) if believed.response(age) else 1.0
+    def _signal_ratios(self, age: float) -> tuple[float, float]:
+        """The truth over the belief, of the responsivity and of the spin's length."""
+        responsivity = float(self.true.sensor.responsivity / self.believed.sensor.responsivity)
+        believed_length = self.believed.scales.response(age)
+        length = self.true.scales.response(age) / believed_length if believed_length else 1.0
+        return responsivity, length
+
+    def _fastest_rate(self, floor: float, age: float) -> float:
+        loop = self.loop
         # A signal that is stronger than the filter expects speeds the loop up.
-        tracking = max(
-            self._find_filter_rate(age) * max(1.0, response * length),
-            math.sqrt(self.information[0] * _diffuse(true, loop.field, age)),
-            floor,
+        speed_up = max(1.0, math.prod(self._signal_ratios(age)))
+        relaxation = math.sqrt(
+            self.true.information * _diffusion(self.true.scales, loop.field, age)
         )
-        turning = [
-            s.oscillation + s.harmonic * abs(c)
-            for s, c in zip(self.scales, self.carriers, strict=True)
-        ]
-        fastest = max(tracking, *turning)
+        tracking = max(self._filter_rate(age) * speed_up, relaxation, floor)
+        fastest = max(tracking, self.true.turning_rate, self.believed.turning_rate)
         if loop.sampling is None:
-            # A held gain is right at any step; this only keeps the control's own noise true.
-            control = float(controller_rate(loop.control, believed.response(age)) or 0.0)
-            fastest = max(fastest, tracking + 2 * turning[1], min(control / 2, 3 * tracking))
-            if self.jitter_matters:
-                lag = loop.believed_coil.block.bandwidth
-                fastest = max(fastest, 2 * min(control, math.sqrt(2 * control * (lag or math.inf))))
+            fastest = max(fastest, *self._feedback_rates(tracking, age))
+
         # The step is only second order in a misjudged response of the spin, and in white noise,
         # which matters where it is misjudged or rivals the shot noise.
-        white = (float(loop.field.white_noise), float(loop.filter.field.white_noise))
-        expected, noise = (float(max(field.noise())) for field in (loop.filter.field, loop.field))
-        signal = self.information[0] * true.response(age) ** 2
-        if max(abs(response - 1), abs(length - 1)) > 0.05 or not math.isclose(*white, rel_tol=0.1):
-            fastest *= 2.5
-        elif white[0] > 0:
-            fastest = max(
-                fastest, 2.2 * min((signal * white[0]) ** 0.5, (signal * expected) ** 0.25)
-            )
-        if (
-            expected > 2 * noise
-        ):  # the error is then mostly shot noise, which the step gets less well
-            fastest = max(fastest, 1.25 * tracking)
+        white_noise = float(loop.field.white_noise)
+        true_noise = float(max(loop.field.noise()))
+        believed_noise = float(max(loop.filter.field.noise()))
+        if self._is_misjudged(age):
+            fastest *= _FOR_SECOND_ORDER
+        elif white_noise > 0:
+            signal = self.true.angle_information(age)
+            white_rate = min((signal * white_noise) ** 0.5, (signal * believed_noise) ** 0.25)
+            fastest = max(fastest, _FOR_WHITE_NOISE * white_rate)
+
+        # The step gets the shot noise's part of the error less well than the field's.
+        is_mostly_shot_noise = believed_noise > 2 * true_noise
+        if is_mostly_shot_noise:
+            fastest = max(fastest, _FOR_SHOT_NOISE * tracking)
         return fastest
+
+    def _feedback_rates(self, tracking: float, age: float) -> list[float]:
+        """What the control adds under a continuous readout."""
+        response = self.believed.scales.response(age)
+        control = float(controller_rate(self.loop.control, response) or 0.0)
+        sideband = tracking + 2 * self.believed.turning_rate
+        # A held gain is right at any step; this only keeps the control's own noise true.
+        rates = [sideband, min(control / 2, 3 * tracking)]
+        if self.jitter_matters:
+            coil_bandwidth = self.loop.believed_coil.block.bandwidth or math.inf
+            rates.append(2 * min(control, math.sqrt(2 * control * coil_bandwidth)))
+        return rates
+
+    def _is_misjudged(self, age: float) -> bool:
+        """Whether the filter is wrong about the spin's response or the field's white noise."""
+        response_error = max(abs(ratio - 1) for ratio in self._signal_ratios(age))
+        knows_white_noise = math.isclose(
+            float(self.loop.field.white_noise),
+            float(self.loop.filter.field.white_noise),
+            rel_tol=_MISJUDGED_WHITE_NOISE,
+        )
+        return response_error > _MISJUDGED_RESPONSE or not knows_white_noise
 
     def _try_parts(self, steps: np.ndarray, tolerance: float) -> tuple[float, tuple[str, ...]]:
         """The longest step that the parts without closed forms allow, and those that allow none."""
-        loop, duration = self.loop, self.duration
-        dt, shortest, unresolved = float(steps.max()), shortest_step(steps.min(), duration), []
+        dt = float(steps.max())
+        shortest = shortest_step(steps.min(), self.duration)
         if not shortest > 0:
             return dt, ()
-        trials = [
-            (field, Traced(field, digest_code(field)), 2e-3)
-            for field in self.fields
-            if field_rate(field, duration) is None
-        ] + [
-            (sensor, as_field(sensor, carrier), tolerance)
-            for sensor, carrier in zip(self.sensors, self.carriers, strict=True)
-            if known_scales(sensor, 0.0) is None and sensor_rate(sensor) is None
-        ]
-        for part, motion, allowed in trials:
+        unresolved = []
+        for part, motion, allowed in self._trials(tolerance):
+            longest_span = LONGEST_STAGE * dt
             span, resolved = find_span(
-                motion, duration, LONGEST_STAGE * dt, LONGEST_STAGE * shortest, allowed
+                motion, self.duration, longest_span, LONGEST_STAGE * shortest, allowed
             )
-            dt = dt if span == LONGEST_STAGE * dt else span / LONGEST_STAGE
-            unresolved += [] if resolved else [type(part).__name__]
-        if loop.sampling is None and controller_rate(loop.control, 1.0) is None:
-            while (overshoots := self._overshoots(dt)) and dt > shortest:
-                dt = max(dt / 1.25, shortest)
-            unresolved += [type(loop.control).__name__] if overshoots else []
+            if span != longest_span:
+                dt = span / LONGEST_STAGE
+            if not resolved:
+                unresolved.append(type(part).__name__)
+        if self.loop.sampling is None and controller_rate(self.loop.control, 1.0) is None:
+            overshoots = self._overshoots(dt)
+            while overshoots and dt > shortest:
+                dt = max(dt / _SHORTENING, shortest)
+                overshoots = self._overshoots(dt)
+            if overshoots:
+                unresolved.append(type(self.loop.control).__name__)
         return dt, tuple(dict.fromkeys(unresolved))
+
+    def _trials(self, tolerance: float) -> list[tuple[Field | Sensor, Traced[Field], float]]:
+        """Each part that does not know its rate, its motion, and the error allowed in that."""
+        trials = []
+        for field in self.fields:
+            if field_rate(field, self.duration) is None:
+                trials.append((field, Traced(field, digest_code(field)), PATH_TOLERANCE))
+        for side in self.sides:
+            if known_scales(side.sensor, 0.0) is None and sensor_rate(side.sensor) is None:
+                trials.append((side.sensor, as_field(side.sensor, side.carrier), tolerance))
+        return trials
 
     def _overshoots(self, dt: float) -> bool:
         """Whether a law, held for a stage, would turn the spin past the point that it steers to."""
-        control, hold, x = self.loop.control, LONGEST_STAGE * dt, self.scales[1].response(0)
+        control = self.loop.control
+        hold = LONGEST_STAGE * dt
+        x = self.believed.scales.response(0)
+        responsivity = float(self.true.sensor.responsivity)
+
+        def command_at(y: float) -> Scalar:
+            signals = Signals(*jnp.array([0.0, hold, x, y, 0.0, responsivity * y]))
+            _, command = update_control(control, start_controller(control, 0.0), signals)
+            return command
+
         # Secants over the estimate's jitter in a step, since a switching law has no slope.
-        jitter = min(max((self.information[1] * hold) ** -0.5, 0.5), 0.1 * x)
-        current = float(self.sensors[0].responsivity)
-        above, below = (
-            update_control(
-                control,
-                start_controller(control, 0.0),
-                Signals(*jnp.array([0.0, hold, x, y, 0.0, current * y])),
-            )[1]
-            for y in (jitter, -jitter)
-        )
-        return bool(abs(above - below) * x * hold > 2.002 * jitter)
+        shot_noise = (self.believed.information * hold) ** -0.5
+        jitter = min(max(shot_noise, 0.5), 0.1 * x)  # at least the projection noise; a small angle
+        correction = abs(command_at(jitter) - command_at(-jitter)) * x * hold
+        return bool(correction > 2 * _MOST_HELD_GAIN * jitter)

@@ -72,10 +72,12 @@ class ProbeSchedule(NamedTuple):
         if self.period is None:
             return 0 * times, times == times
         cycles = times // self.period
-        cycles += 1.0 * (self.cycle_edges(cycles + 1)[0] <= times) - (
-            self.cycle_edges(cycles)[0] > times
-        )
-        return cycles, times < self.cycle_edges(cycles)[1]
+        # The edges have moved to sample times, so a time may belong to a neighbouring cycle.
+        next_pump, _ = self.cycle_edges(cycles + 1)
+        own_pump, _ = self.cycle_edges(cycles)
+        cycles += 1.0 * (next_pump <= times) - (own_pump > times)
+        _, dark = self.cycle_edges(cycles)
+        return cycles, times < dark
 
     def mark(self, middles: np.ndarray, earlier: float) -> tuple[np.ndarray, np.ndarray]:
         """Whether each of a row of intervals starts with a pumping, and whether it is probed.
@@ -84,9 +86,9 @@ class ProbeSchedule(NamedTuple):
         """
         cycles, probing = self.locate(np.append(earlier, middles))
         if self.period is not None and self.sample_period is not None:
-            count = min(
-                cycles[-1] - cycles[0] + 1, 2 + (middles[-1] - earlier) / self.sample_period
-            )
+            cycles_spanned = cycles[-1] - cycles[0] + 1
+            samples_spanned = 2 + (middles[-1] - earlier) / self.sample_period
+            count = min(cycles_spanned, samples_spanned)
             pumps, darks = self.cycle_edges(cycles[0] + np.arange(count))
             if np.any(darks <= pumps):
                 raise ValueError(

@@ -25,8 +25,8 @@ from jaxmag.model.sensors.base import Sensor, reset_rate
 from jaxmag.model.sensors.hooks import known_scales, sensor_rate
 from jaxmag.model.sensors.models import Interval, Scales
 
-_FEWEST_SPANS, _MOST_SPANS = 1024, 2**16
-
+_FEWEST_SPANS = 1024  # so that a slow path is still sampled densely
+_MOST_SPANS = 2**16  # of a longer run, the path covers the start
 _SPANS_IN_A_RADIAN = 3  # so that the path's peaks are not missed
 
 _known: Memo[Scales] = Memo()
@@ -62,7 +62,7 @@ def _measure(
     rate = decay + oscillation + harmonic * abs(carrier) + (stated_rate or 0.0)
     span = duration / max(_FEWEST_SPANS, _SPANS_IN_A_RADIAN * rate * duration)
     count = min(round(duration / span), _MOST_SPANS)
-    peaks = _follow(
+    peaks = _peaks_along_path(
         traced, jnp.asarray(carrier, float), jnp.asarray(span, float), jnp.asarray(count, int)
     )
     response, diffusion, signal = map(float, peaks)
@@ -88,28 +88,33 @@ def _require_finite(sensor: Sensor, values: np.ndarray | float) -> None:
 @compile_cached
 def _linearise(model: Traced[Sensor]) -> Float[Array, "2 n n"]:
     """The drift's Jacobian at zero field, and its change per unit of ω."""
-    sensor, zero = model.part, jnp.zeros(())
-    motions = (
-        lambda x: sensor.drift(x, zero, zero),
-        lambda x: precession_generator(sensor, x, zero),
-    )
+    sensor = model.part
+    zero = jnp.zeros(())
+
+    def at_rest(state: Array) -> Array:
+        return jnp.asarray(sensor.drift(tuple(state), zero, zero), float)
+
+    def per_radian(state: Array) -> Array:
+        return jnp.asarray(precession_generator(sensor, tuple(state), zero), float)
+
     pumped = jnp.asarray(pump_mean(sensor))
-    return jnp.stack(
-        [jax.jacfwd(lambda x, f=f: jnp.asarray(f(tuple(x)), float))(pumped) for f in motions]
-    )
+    return jnp.stack([jax.jacfwd(at_rest)(pumped), jax.jacfwd(per_radian)(pumped)])
 
 
 @compile_cached
-def _follow(model: Traced[Sensor], carrier: Scalar, span: Scalar, count: Index) -> Vector:
+def _peaks_along_path(model: Traced[Sensor], carrier: Scalar, span: Scalar, count: Index) -> Vector:
     sensor = model.part
 
     def advance(index: Index, carry: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        (state, peaks), t = carry, index * span
+        state, peaks = carry
+        t = index * span
         values = (*response_and_diffusion(sensor, state, t), sensor.signal(state, t))
         peaks = tuple(map(jnp.maximum, peaks, map(jnp.abs, values)))
         return DiffusionModel().precess(sensor, state, carrier * span, Interval(t, span)), peaks
 
-    return jax.lax.fori_loop(0, count, advance, (pump_mean(sensor), (jnp.zeros(()),) * 3))[1]
+    no_peaks = (jnp.zeros(()),) * 3
+    _, peaks = jax.lax.fori_loop(0, count, advance, (pump_mean(sensor), no_peaks))
+    return peaks
 
 
 class _NoiselessAtoms(Field):
@@ -131,6 +136,7 @@ class _NoiselessAtoms(Field):
         return self.initial()[1]
 
     def omega_of(self, state: Vector) -> Scalar:
+        """A mix of the components with unequal weights, so that their errors do not cancel."""
         return algebra.total(x / (i + 1) ** 0.5 for i, x in enumerate(state[:-1]))
 
 

@@ -6,7 +6,6 @@ measurement after it is a *stage*. Neighbouring steps share a precession, so n s
 stages.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -23,7 +22,7 @@ from jaxmag.model.sensors.light import Clock, lit_interval
 from jaxmag.model.sensors.models import Interval, Probe
 
 _Carry = TypeVar("_Carry")
-FIRST_POINT = 1 / 2 - 3**0.5 / 6
+FIRST_POINT = 1 / 2 - 3**0.5 / 6  # the earlier Gauss–Legendre point, in steps
 LONGEST_STAGE = 1 - 2 * FIRST_POINT  # in steps
 
 
@@ -68,16 +67,28 @@ def count_stages(steps: Batched) -> Batched:
 
 
 def stage_at(index: Index, segment: Segment, start: Scalar) -> Stage:
-    first, last, odd = index == 0, index == 2 * segment.steps, index % 2 == 1
-    span = jnp.where(odd, LONGEST_STAGE, jnp.where(first | last, 1, 2) * FIRST_POINT)
-    offset = jnp.where(first, 0, index // 2 + jnp.where(odd, FIRST_POINT, -FIRST_POINT))
-    share = jnp.where(last, 0, 1 / 2)
-    parts = (offset, span, share * segment.probing, share, 1)
-    offset, span, *probe = (
-        jnp.asarray(part * segment.dt, jnp.result_type(start)) for part in parts
-    )
+    """Stage `index` of the sample that begins at `start`. Odd ones lie inside a step."""
+    is_first = index == 0
+    is_last = index == 2 * segment.steps
+    is_inner = index % 2 == 1
+
+    # In steps. An even stage joins two steps, except at either end of the sample.
+    outer_span = jnp.where(is_first | is_last, 1, 2) * FIRST_POINT
+    span = jnp.where(is_inner, LONGEST_STAGE, outer_span)
+    last_point = index // 2 + jnp.where(is_inner, FIRST_POINT, -FIRST_POINT)
+    offset = jnp.where(is_first, 0, last_point)
+    share = jnp.where(is_last, 0, 1 / 2)  # the last stage ends without a measurement
+
+    def seconds(steps: Batched) -> Scalar:
+        return jnp.asarray(steps * segment.dt, jnp.result_type(start))
+
+    offset = seconds(offset)
+    span = seconds(span)
     t = start + offset
-    return fusion_barrier(Stage(index, t, offset, span, segment.probing, Probe(t + span, *probe)))
+    probe = Probe(
+        t + span, exposure=seconds(share * segment.probing), share=seconds(share), dt=seconds(1)
+    )
+    return fusion_barrier(Stage(index, t, offset, span, segment.probing, probe))
 
 
 def run_stages(
@@ -96,11 +107,13 @@ def run_stages(
     def run(index: Index, carry: _Carry) -> _Carry:
         return body(stage_at(index, segment, start), carry)
 
+    count = count_stages(segment.steps)
     if isinstance(segment.steps, int):
-        return functools.reduce(
-            lambda so_far, i: run(i, so_far), range(count_stages(segment.steps)), carry
-        )
-    return repeat(count_stages(segment.steps), most_steps and count_stages(most_steps), run, carry)
+        for index in range(count):
+            carry = run(index, carry)
+        return carry
+    bound = count_stages(most_steps) if most_steps else most_steps
+    return repeat(count, bound, run, carry)
 
 
 def repeat(
