@@ -17,8 +17,10 @@ Window: TypeAlias = tuple[float, float]
 # What the averaged quantities are divided by, as a function of time.
 Reference: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
-_GREGORY = (-1 / 8, 1 / 6, -1 / 24)
-_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
+_GREGORY = (-1 / 8, 1 / 6, -1 / 24)  # added to the weights of the three values nearest an end
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)  # in each octave of time
+_EARLIEST = 1e-12  # of a window's end; octaves cannot reach down to t = 0
+_NEARLY_WHOLE = 1 - 1e-6  # a window that covers this share of a segment misses it by rounding
 
 
 class Averages(NamedTuple):
@@ -65,10 +67,9 @@ class Weight(NamedTuple):
         That is the trapezoidal rule, with corrections at both ends that make it fourth order.
         """
         ends = sum(c * ((k == i) * 1.0 + (k == steps - i)) for i, c in enumerate(_GREGORY))
-        length = (
-            self._overlap((k - 0.5) * dt, (k + 0.5) * dt) + self.whole * (steps > 1) * ends * dt
-        )
-        return length * (self.level + self.slope * k * dt)
+        trapezoid = self._overlap((k - 0.5) * dt, (k + 0.5) * dt)
+        correction = self.whole * (steps > 1) * ends * dt
+        return (trapezoid + correction) * (self.level + self.slope * k * dt)
 
 
 def later_half(end: float) -> Window:
@@ -80,22 +81,25 @@ def weigh_segments(
 ) -> Weight:
     """The weights with which the segments sum to the mean over the window."""
     low, high = (np.clip(edge, starts, ends) for edge in window)
-    level, slope = np.full_like(starts, 1 / (window[1] - window[0])), np.zeros_like(starts)
+    level = np.full_like(starts, 1 / (window[1] - window[0]))
+    slope = np.zeros_like(starts)
     if reference is not None:  # the line through the weight's values at the two Gauss points
-        inside, half = high > low, (high - low) / 12**0.5
-        middle, half = ((low + high) / 2)[inside], half[inside]
+        inside = high > low
+        middle = ((low + high) / 2)[inside]
+        half = ((high - low) / 12**0.5)[inside]
         early, late = (level[inside] / reference(t) for t in (middle - half, middle + half))
         slope[inside] = (late - early) / (2 * half)
         level[inside] = (early + late) / 2 - slope[inside] * (middle - starts[inside])
-    whole = (high - low > (1 - 1e-6) * (ends - starts)).astype(float)
+    whole = (high - low > _NEARLY_WHOLE * (ends - starts)).astype(float)
     return Weight(low - starts, high - starts, level, slope, whole)
 
 
 def quadrature(window: Window) -> tuple[Float[np.ndarray, " n"], Float[np.ndarray, " n"]]:
     """Times and weights for the mean of a smooth curve, whose transient may be near t = 0."""
     start, end = window
-    first = max(start, 1e-12 * end)
-    edges = np.geomspace(first, end, max(math.ceil(math.log2(end / first)), 2) + 1)
+    first = max(start, _EARLIEST * end)
+    octaves = max(math.ceil(math.log2(end / first)), 2)
+    edges = np.geomspace(first, end, octaves + 1)
     edges[0] = start
     half = np.diff(edges)[:, None] / 2
     times = edges[:-1, None] + half * (1 + _NODES)

@@ -20,6 +20,10 @@ from .timing.sensor_scales import sensor_scales
 _COARSEST = 1.25  # the error goes as dt⁴, and reaches 1 % at this many default steps
 _NEGLIGIBLE_ANGLE = 0.01  # rad; holding the atoms this far off costs a part in 10⁴
 _MOST_SATURATION = 0.5  # of the time; the run is right at any share, but beyond this mostly open
+_AMPLE_REFINEMENT = 4  # a step of the user's that is this much finer is taken on trust
+# Single precision has seven digits, of which these leave one or two.
+_WIDEST_RANGE = 1e5  # of the field over its error
+_LEAST_DECAY = 1e-6  # of the spin in a step
 UNSTABLE = "The loop is unstable"
 
 
@@ -62,7 +66,8 @@ def explain_saturation(share: float, said: Sequence[str] = ()) -> list[str]:
 def known_warnings(model: Model, loop: Loop, grid: Grid) -> list[str]:
     notes = explain_instrument(model, loop, model.run.duration)
     notes += field_warnings(model.truth.field, model.run.duration)
-    if loop.dtype == np.float32 and (reason := explain_single_precision(model, loop, grid.dt)):
+    reason = explain_single_precision(model, loop, grid.dt) if loop.dtype == np.float32 else None
+    if reason:
         wide = jax.config.values["jax_enable_x64"]
         remedy = 'Use run.precision = "double"' if wide else "Unset JAX_ENABLE_X64"
         notes.append(f"Single precision may not be good enough here: {reason}. {remedy}.")
@@ -75,7 +80,7 @@ def explain_rates(rates: Rates, fixed_step: float | None) -> list[str]:
             f"run.dt = {fixed_step:g} s is too coarse for this loop's rates: the results may be "
             f"off by more than 1 %. Unset it, for a step of {rates.dt:.3g} s."
         ]
-    if fixed_step is not None and fixed_step < rates.dt / 4:
+    if fixed_step is not None and fixed_step < rates.dt / _AMPLE_REFINEMENT:
         return []
     return explain_unresolved(rates.unresolved, rates.dt)
 
@@ -98,23 +103,20 @@ def explain_discrepancy(quantity: str, dt: float, *, fixed: bool) -> str:
 
 def explain_single_precision(model: Model, loop: Loop, dt: float) -> str | None:
     """Where 24 bits cannot hold what the filter must resolve."""
-    field, reason = model.truth.field, None
     bandwidth = loop_rates(model).bandwidth
     noise = max(float(q) for q in loop.filter.field.noise())
-    size = max(
-        float(np.abs(np.asarray(loop.field.initial())).max()),
-        np.sqrt(noise * model.run.duration),
-    )
+    start = float(np.abs(np.asarray(loop.field.initial())).max())
+    excursion = max(start, np.sqrt(noise * model.run.duration))
     if loop.filter.turning:
-        reason = "a precessing spin's rounding is as large as its quantum noise"
-    elif noise == 0 or size > 1e5 * np.sqrt(noise / bandwidth):
-        reason = "the error can fall below the rounding of the field itself"
-    elif 0 < model.truth.sensor.kappa_loc * dt < 1e-6:
-        reason = "the spin's decay in one step is near its rounding"
-    elif model.run.smooth or model.run.atoms == "exact" or not has_equations(field):
-        reason = "it is not validated for the smoother, the exact model or waveforms"
-    elif loop.detector is not None or not loop.filter.knows_delays:
-        reason = "it is not validated for the detector's filter and noise, or for the lock-in"
-    elif conditional_atoms(loop.sensor, False) is None or is_reset(loop.sensor):
-        reason = "it is validated only for the 'orientation' sensor without a pump"
-    return reason
+        return "a precessing spin's rounding is as large as its quantum noise"
+    if noise == 0 or excursion > _WIDEST_RANGE * np.sqrt(noise / bandwidth):
+        return "the error can fall below the rounding of the field itself"
+    if 0 < model.truth.sensor.kappa_loc * dt < _LEAST_DECAY:
+        return "the spin's decay in one step is near its rounding"
+    if model.run.smooth or model.run.atoms == "exact" or not has_equations(model.truth.field):
+        return "it is not validated for the smoother, the exact model or waveforms"
+    if loop.detector is not None or not loop.filter.knows_delays:
+        return "it is not validated for the detector's filter and noise, or for the lock-in"
+    if conditional_atoms(loop.sensor, False) is None or is_reset(loop.sensor):
+        return "it is validated only for the 'orientation' sensor without a pump"
+    return None

@@ -39,17 +39,27 @@ def predict_arrival(
 
     That is ⟨X⟩, ⟨Y⟩ and ω, and the coil's state. `pump_time` is `t` on the clock of a pulsed pump.
     """
-    estimator, sampling, driver = loop.filter, loop.believed_sampling, loop.believed_coil
+    estimator = loop.filter
+    driver = loop.believed_coil
+    sampling = loop.believed_sampling
     assert sampling
-    period, latency = sampling.period, sampling.latency
+    latency = sampling.latency
+    period = sampling.period
+
+    # Each queued command acts for a sample, or for what is left of that.
     ages = period * jnp.arange(sampling.slots, dtype=queue.dtype)
-    left, fields = jnp.clip(latency - ages, 0, period), driver.settle(queue)
-    waiting, steered = estimator.field_angle(estimate, t, latency), jnp.sum(left * fields)
-    if (bandwidth := driver.block.bandwidth) is not None:
-        weights = -jnp.exp(-bandwidth * ages) * jnp.expm1(-bandwidth * left)
+    spans = jnp.clip(latency - ages, 0, period)
+    fields = driver.settle(queue)
+    field_angle = estimator.field_angle(estimate, t, latency)
+    control_angle = jnp.sum(spans * fields)
+    bandwidth = driver.block.bandwidth
+    if bandwidth is not None:  # the coil's field follows the commands with a first-order lag
+        weights = -jnp.exp(-bandwidth * ages) * jnp.expm1(-bandwidth * spans)
         arrived = jnp.exp(-bandwidth * latency) * coil[0] + jnp.sum(weights * fields)
-        steered, coil = steered - (arrived - coil[0]) / bandwidth, (arrived,)
+        control_angle = control_angle - (arrived - coil[0]) / bandwidth
+        coil = (arrived,)
+
     x, y = loop.demodulate(estimator.quadratures(estimate, t), pump_time)
-    cos, sin = cos_sin(waiting + steered)
-    omega = (estimator.field_angle(estimate, t, latency + period) - waiting) / period
+    cos, sin = cos_sin(field_angle + control_angle)
+    omega = (estimator.field_angle(estimate, t, latency + period) - field_angle) / period
     return (cos * x - sin * y, sin * x + cos * y, omega), coil

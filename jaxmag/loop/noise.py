@@ -41,10 +41,10 @@ class Noise(eqx.Module):
     ) -> Vector:
         """Numbers of these spreads. None is drawn for a spread that is 0 by construction."""
         noisy = [i for i, spread in enumerate(spreads) if not algebra.is_zero(spread)]
-        order = [*noisy[:1], *noisy[:0:-1]]
-        draws = dict(
-            zip(order, self.draw(counter, stream, [sources[i] for i in order]), strict=True)
-        )
+        # The first, and then the rest backwards. The order decides which numbers a seed gives.
+        order = [*noisy[:1], *reversed(noisy[1:])]
+        normals = self.draw(counter, stream, [sources[i] for i in order])
+        draws = dict(zip(order, normals, strict=True))
         return tuple(algebra.times(spread, draws.get(i, 0.0)) for i, spread in enumerate(spreads))
 
 
@@ -73,7 +73,8 @@ class Hashed(Noise):
         )
 
     def normalise(self, pair: Vector) -> Vector:
-        square, scale = algebra.dot(pair, pair) / 2, self.scales.readout if self.scales else 1.0
+        square = algebra.dot(pair, pair) / 2
+        scale = self.scales.readout if self.scales else 1.0
         size = jnp.sqrt(jnp.where(square > 0, square, 1))
         return tuple(algebra.times(scale, x / size) for x in pair)
 

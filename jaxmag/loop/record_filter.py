@@ -138,7 +138,8 @@ def _record_setup(model: Model) -> Setup:
 
 
 def start_filter(record_filter: RecordFilter) -> FilterState:
-    coil, queue = record_filter.coil.start(jnp.zeros(())), jnp.zeros(record_filter.sampling.slots)
+    coil = record_filter.coil.start(jnp.zeros(()))
+    queue = jnp.zeros(record_filter.sampling.slots)
     return FilterState(record_filter.filter.init(), coil, queue)
 
 
@@ -237,12 +238,15 @@ def _read_sample(
 
 def blank_output(record_filter: RecordFilter, state: FilterState) -> FilterOutput:
     """An output that the smoother and the likelihood pass over."""
-    estimator, zero = record_filter.filter, 0.0
-    variance = None if estimator.omega_variance(state.estimate) is None else zero
-    scored = zero if estimator.gives_innovations else None
-    smoother = estimator.export_smoother(state.estimate)
+    estimator = record_filter.filter
+    scored = 0.0 if estimator.gives_innovations else None
     return FilterOutput(
-        zero, variance, scored, scored, smoother, 1.0 if estimator.detects_lock else None
+        omega=0.0,
+        variance=None if estimator.omega_variance(state.estimate) is None else 0.0,
+        innovation=scored,
+        log_spread=scored,
+        smoother=estimator.export_smoother(state.estimate),
+        locked=1.0 if estimator.detects_lock else None,
     )
 
 

@@ -41,7 +41,8 @@ def both_sensors(loop: Loop, n_atoms: Scalar) -> tuple[SpinHalf, SpinHalf]:
 
 def _f(sensor: SpinHalf, field: Field, x: Array, u: Scalar, t: Scalar, xi: Array) -> Array:
     """f(x, u, t, ξ), with ξ = (shot noise, white noise, the noise of each field component)."""
-    spin, signal = Moments(*x[:6]), tuple(x[6:])
+    spin = Moments(*x[:6])
+    signal = tuple(x[6:])
     drift = jnp.array(moment_drift(sensor, spin, signal[field.omega_index] + u))
     turned = jnp.array([-spin.y, spin.x, 0, 0, 0, 0])
     atoms = drift + jnp.array(moment_kick(sensor, spin)) * xi[0] + turned * xi[1]
@@ -54,9 +55,11 @@ def _densities(field: Field) -> Array:
 
 def change(loop: Loop, n_atoms: Scalar, t: Scalar, state: Dense, noise: Array) -> Dense:
     """The time derivative of everything, given the white noises dW/dt."""
-    sensor, belief, model = *both_sensors(loop, n_atoms), loop.filter.field
+    sensor, belief = both_sensors(loop, n_atoms)
+    model = loop.filter.field
     truth, estimate, sigma = state
-    carrier, believed_carrier = loop.carrier, loop.filter.carrier
+    carrier = loop.carrier
+    believed_carrier = loop.filter.carrier
     u = loop.control.law(estimate[0], estimate[1], estimate[6 + model.omega_index], 0.0)
     xi = jnp.sqrt(_densities(loop.field)) * noise
     photocurrent = sensor.responsivity * truth[1] + jnp.sqrt(sensor.efficiency) * noise[0]
@@ -64,7 +67,8 @@ def change(loop: Loop, n_atoms: Scalar, t: Scalar, state: Dense, noise: Array) -
     def believed_f(x: Array, xi: Array) -> Array:
         return _f(belief, model, x, u + believed_carrier, t, xi)
 
-    q, r = _densities(model), belief.efficiency
+    q = _densities(model)
+    r = belief.efficiency
     quiet = jnp.zeros_like(q)
     f, g = jax.jacfwd(believed_f, (0, 1))(estimate, quiet)
     h = jnp.zeros_like(estimate).at[1].set(belief.responsivity)
@@ -84,7 +88,8 @@ def start_dense(loop: Loop, key: PRNGKeyArray) -> tuple[Scalar, Dense]:
     n_atoms = loop.sensor.n_atoms + loop.sensor.n_atoms_std * draws[0]
     sensor, belief = both_sensors(loop, n_atoms)
     truth = jnp.array([*coherent_state(sensor), *(mean + std * draws[1:])])
-    spin, (mean, std) = coherent_state(belief), start_field(loop.filter.field, float)
+    spin = coherent_state(belief)
+    mean, std = start_field(loop.filter.field, float)
     spreads = jnp.array(
         [cast(KalmanFilter, loop.filter).spin_spread[0] * spin.x, 0, 0, 0, 0, 0, *std]
     )
@@ -132,9 +137,11 @@ def exact_on_record(
     loop: Loop, omega: float, duration: float, increments: Float[Array, " halves"]
 ) -> Blocks:
     """The exact state in a constant field without feedback, given ∫y dt over each half step."""
-    atoms, steps = loop.atoms, len(increments) // 2
+    atoms = loop.atoms
     assert isinstance(atoms, ExactAtoms)
-    sensor, dt = cast(SpinHalf, loop.sensor), duration / steps
+    sensor = cast(SpinHalf, loop.sensor)
+    steps = len(increments) // 2
+    dt = duration / steps
     readings = jnp.append(increments, 0) / (dt / 2) ** 0.5
 
     def run_stage(stage: Stage, state: Blocks) -> Blocks:

@@ -80,10 +80,14 @@ class Snapshot(NamedTuple):
 
 
 def observe(loop: Loop, state: Trajectory, t: Scalar) -> Observables:
-    estimator, estimate, now = loop.filter, state.estimate, jnp.asarray(t, loop.dtype)
-    spin, sensor = true_quadratures(loop, state, now), with_atoms(loop.sensor, state.n_atoms)
+    estimator = loop.filter
+    estimate = state.estimate
+    now = jnp.asarray(t, loop.dtype)
+    spin = true_quadratures(loop, state, now)
+    sensor = with_atoms(loop.sensor, state.n_atoms)
     squeezing = loop.atoms.squeezing_of(sensor, state.atoms, turning=estimator.turning)
-    signal, saturated = signal_part(loop.field), state.electronics.saturated
+    signal = signal_part(loop.field)
+    saturated = state.electronics.saturated
     values: dict[str, Any] = {
         "time": t,
         "omega": signal.omega_of(state.field),

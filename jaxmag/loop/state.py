@@ -73,7 +73,8 @@ def steer(
 ) -> tuple[Vector, Scalar]:
     """The controller's next state and its command, given estimates of ⟨X⟩, ⟨Y⟩, ω and the coil."""
     current = jnp.zeros_like(hold) if state.photocurrent is None else state.photocurrent
-    (x, y, omega), driver = estimates, loop.believed_coil
+    x, y, omega = estimates
+    driver = loop.believed_coil
     signals = Signals(t, hold, x, y, omega, jnp.where(jnp.isnan(current), 0, current))
     if driver.limit is not None:
         signals = signals._replace(limit=driver.limit)
@@ -87,31 +88,23 @@ def current_command(loop: Loop, state: Trajectory, t: Scalar) -> Scalar:
     """The continuous law's command, or the latest one of a sampled loop."""
     if state.sampler is not None:
         return state.sampler.queue[0]
-    omega, spin = (
-        loop.filter.total_omega(state.estimate),
-        loop.filter.quadratures(state.estimate, t),
-    )
+    omega = loop.filter.total_omega(state.estimate)
+    spin = loop.filter.quadratures(state.estimate, t)
     estimates = (*loop.demodulate(spin, t), omega)
-    return steer(loop, state, t, jnp.zeros_like(omega), estimates, state.electronics.believed_coil)[
-        1
-    ]
+    no_hold = jnp.zeros_like(omega)
+    _, command = steer(loop, state, t, no_hold, estimates, state.electronics.believed_coil)
+    return command
 
 
 def measure_errors(loop: Loop, state: Trajectory, t: Scalar) -> Averages:
     """What the time averages are taken of, before all but the variance are squared."""
-    estimator, estimate = loop.filter, state.estimate
-    error = (
-        estimator.omega(estimate)
-        + loop.larmor_error
-        - signal_part(loop.field).omega_of(state.field)
-    )
-    costs = (
-        (
-            loop.demodulate(true_quadratures(loop, state, t), t).y,
-            loop.believed_coil.settle(current_command(loop, state, t))
-            + estimator.total_omega(estimate),
-        )
-        if loop.costs
-        else ()
-    )
-    return Averages(error, estimator.omega_variance(estimate), *costs)
+    estimator = loop.filter
+    estimated_omega = estimator.omega(state.estimate) + loop.larmor_error
+    error = estimated_omega - signal_part(loop.field).omega_of(state.field)
+    variance = estimator.omega_variance(state.estimate)
+    if not loop.costs:
+        return Averages(error, variance)
+    deviation = loop.demodulate(true_quadratures(loop, state, t), t).y
+    control = loop.believed_coil.settle(current_command(loop, state, t))
+    effort = control + estimator.total_omega(state.estimate)
+    return Averages(error, variance, spin_deviation=deviation, control_effort=effort)

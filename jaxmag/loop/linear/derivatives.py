@@ -27,9 +27,12 @@ def allow_reverse_mode(function: Callable[..., _Result], model: PyTree, *fixed: 
         moved = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
         varied, rest = eqx.partition(primals[0], moved)
         point, unravel = ravel_pytree(varied)
-        jacobian, result = jax.jacfwd(
-            lambda p: (function(*eqx.combine(unravel(p), rest)),) * 2, has_aux=True
-        )(point)
+
+        def evaluate(point: jax.Array) -> tuple[_Result, _Result]:
+            result = function(*eqx.combine(unravel(point), rest))
+            return result, result  # one to differentiate, and one to keep
+
+        jacobian, result = jax.jacfwd(evaluate, has_aux=True)(point)
         return result, jax.tree.map(lambda j: j @ ravel_pytree(tangents[0])[0], jacobian)
 
     return call((model, *fixed))

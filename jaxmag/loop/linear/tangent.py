@@ -21,7 +21,7 @@ from jaxmag.loop.noise import Noise, Silent, Stream
 from jaxmag.loop.state import Trajectory
 
 _Extra = TypeVar("_Extra")
-_MOST_COORDINATES = 128
+_MOST_COORDINATES = 128  # the work of a move grows at least as their square
 
 
 class TooManyCoordinates(ValueError):
@@ -43,58 +43,67 @@ class Layout:
     def __init__(self, loop: Loop, state: Trajectory, *, atom_number: bool = True) -> None:
         leaves, self.structure = jax.tree.flatten(strip(state))
         places: Trajectory = self.structure.unflatten(range(len(leaves)))
-        electronics, sampler = places.electronics, places.sampler
-        groups = {
-            "atom_number": [places.n_atoms] * atom_number,
-            "spin": loop.atoms.means(places.atoms),
-            "field": places.field,
-            "detector": electronics.detector,
-            "integral": [sampler.integral] if sampler else [],
-            "queue": [sampler.queue] if sampler else [],
-            "others": [*electronics.coil, *electronics.believed_coil, *places.controller],
-            "photocurrent": [] if places.photocurrent is None or sampler else [places.photocurrent],
-        }
-        truth: dict[Any, Any] = {
-            (name, i): x for name, group in groups.items() for i, x in enumerate(group)
-        }
+        truth = _true_places(loop, places, atom_number=atom_number)
         believed = loop.filter.name_means(places.estimate)
-        if len(places.field) == 1:
-            truth["omega", 0] = places.field[0]
+        # For the place of each estimate, that of the value which it estimates.
         self.partners = {place: truth[name] for name, place in believed.items() if name in truth}
         self.places = list(dict.fromkeys([*truth.values(), *believed.values()]))
         self.shapes = [jnp.shape(leaves[place]) for place in self.places]
         sizes = [int(np.prod(shape)) for shape in self.shapes]
-        self.size, ends = sum(sizes), dict(zip(self.places, np.cumsum(sizes), strict=True))
+        self.size = sum(sizes)
         if self.size > _MOST_COORDINATES:
             raise TooManyCoordinates(
                 f"the linearised loop has {self.size} coordinates, over the limit of "
                 f"{_MOST_COORDINATES}. Each command on its way to the coil is one, so a longer "
                 "readout.sample_period or a shorter readout.latency would lower that"
             )
-        scores = [place for name, place in believed.items() if name[0] == "score"]
-        self.scores = slice(
-            self.size - sum(sizes[len(sizes) - len(scores) :]), ends[self.places[-1]]
-        )
+        # The smoother's scores come last.
+        n_scores = sum(group == "score" for group, _ in believed)
+        self.scores = slice(sum(sizes[: len(sizes) - n_scores]), self.size)
 
     def shift(self, state: Trajectory, coordinates: Vector) -> Trajectory:
-        leaves, rest = jax.tree.leaves(strip(state)), iter(coordinates)
+        """The state moved by these coordinates. An estimate moves along with its partner."""
+        leaves = jax.tree.leaves(strip(state))
+        rest = iter(coordinates)
         steps = {
             place: jnp.stack([next(rest) for _ in range(shape[0])]) if shape else next(rest)
             for place, shape in zip(self.places, self.shapes, strict=True)
         }
         for place, step in steps.items():
-            leaves[place] += step + steps[self.partners[place]] if place in self.partners else step
+            if place in self.partners:
+                step = step + steps[self.partners[place]]
+            leaves[place] += step
         return self.structure.unflatten(leaves)
 
     def read(self, state: Trajectory) -> Vector:
         leaves = jax.tree.leaves(strip(state))
-        values = (
-            leaves[place] - leaves[self.partners[place]]
-            if place in self.partners
-            else leaves[place]
-            for place in self.places
-        )
-        return tuple(x for value in values for x in (value if jnp.ndim(value) else (value,)))
+        coordinates = []
+        for place in self.places:
+            value = leaves[place]
+            if place in self.partners:
+                value = value - leaves[self.partners[place]]
+            coordinates.extend(value if jnp.ndim(value) else [value])
+        return tuple(coordinates)
+
+
+def _true_places(loop: Loop, places: Trajectory, *, atom_number: bool) -> dict[Any, Any]:
+    """The places of the coordinates outside the filter, named as a filter names its estimates."""
+    electronics = places.electronics
+    sampler = places.sampler
+    groups = {
+        "atom_number": [places.n_atoms] if atom_number else [],
+        "spin": loop.atoms.means(places.atoms),
+        "field": places.field,
+        "detector": electronics.detector,
+        "integral": [sampler.integral] if sampler else [],
+        "queue": [sampler.queue] if sampler else [],
+        "others": [*electronics.coil, *electronics.believed_coil, *places.controller],
+        "photocurrent": [] if places.photocurrent is None or sampler else [places.photocurrent],
+    }
+    named = {(name, i): x for name, group in groups.items() for i, x in enumerate(group)}
+    if len(places.field) == 1:
+        named["omega", 0] = places.field[0]
+    return named
 
 
 def strip(state: Trajectory) -> Trajectory:
@@ -115,7 +124,9 @@ def linearise(
     function: Callable[[Noise, Vector], tuple[Vector, _Extra]], size: int
 ) -> tuple[Vector, _Extra, Linearised]:
     """function(noise, coordinates) at zero, and the Jacobian of the first thing that it returns."""
-    sources, tape, zero = [], [], np.zeros(())
+    # A first pass finds out which noises the function draws; the second is differentiated.
+    sources = []
+    tape = []
 
     def count(names: Sequence[str]) -> Vector:
         sources.extend(names)
@@ -130,7 +141,8 @@ def linearise(
         with holding.replay(tape):
             return tuple(jnp.asarray(x, float) for x in function(noise, inputs[:size])[0])
 
-    slopes = jax.linearize(replay, (zero,) * (size + len(sources)))[1]
+    origin = (np.zeros(()),) * (size + len(sources))
+    _, slopes = jax.linearize(replay, origin)
 
     def push(columns: Array) -> Array:
         return jnp.stack(jax.vmap(slopes)(tuple(columns)))
@@ -157,7 +169,6 @@ def linearise_move(
 def push_covariance(linearised: Linearised, covariance: Float[Array, "n n"]) -> Array:
     """The outputs' covariance. Two pushes cost less than products with J, which is sparse."""
     noises = len(linearised.sources)
-    inputs = jnp.pad(covariance, (0, noises)) + np.diag(
-        np.arange(len(covariance) + noises) >= len(covariance)
-    )
+    is_noise = np.arange(len(covariance) + noises) >= len(covariance)
+    inputs = jnp.pad(covariance, (0, noises)) + np.diag(is_noise)
     return linearised.push(linearised.push(inputs).T)

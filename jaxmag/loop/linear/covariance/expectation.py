@@ -18,7 +18,10 @@ from jaxmag.loop.timing.grid import Grid
 from .propagation import Row, propagate
 from .smoothing import smooth
 
-_PHASES, _WIDTH = 16, 9.0  # they span this many standard deviations, or else half a turn
+_PHASES = 16  # each costs a propagation
+_WIDTH = 9.0  # they span this many standard deviations, or else half a turn
+_UNIFORM_PHASE = 2.0  # rms, in rad: wrapped over π, so wide a normal distribution is flat
+_WRAPS = 3  # periods on each side, which hold nearly all of a distribution that wide
 _SHARP_PHASE = 0.02  # rms, in rad: averaging over less changes no curve by 0.1 %
 
 
@@ -38,12 +41,12 @@ def pick_saved(rows: PyTree, grid: Grid) -> PyTree:
     return jax.tree.map(lambda column: xp.asarray(column)[grid.saved_rows], rows)
 
 
-def _describe(rows: Row, grid: Grid) -> Curves:
-    """The averages are still running sums, one for each segment."""
-    (seen, means, variances, _, smoother) = pick_saved(rows, grid)
-    smoothed = (
-        (None, None) if smoother is None else smooth(smoother, means.error, seen.filter_variance)
-    )
+def _curves_of(rows: Row, grid: Grid) -> Curves:
+    """The curves at the saved times, without their time averages."""
+    seen, means, variances, _, smoother = pick_saved(rows, grid)
+    smoothed_amse = smoothed_variance = None
+    if smoother is not None:
+        smoothed_amse, smoothed_variance = smooth(smoother, means.error, seen.filter_variance)
     return Curves(
         amse=means.error**2 + variances.error,
         filter_variance=seen.filter_variance,
@@ -53,8 +56,8 @@ def _describe(rows: Row, grid: Grid) -> Curves:
         spin_y_variance=seen.spin_y_variance,
         spin_deviation=means.deviation**2 + variances.deviation,
         control_effort=means.effort**2 + variances.effort,
-        smoothed_amse=smoothed[0],
-        smoothed_variance=smoothed[1],
+        smoothed_amse=smoothed_amse,
+        smoothed_variance=smoothed_variance,
         saturation=seen.saturation,
     )
 
@@ -62,9 +65,11 @@ def _describe(rows: Row, grid: Grid) -> Curves:
 def expected_curves(loop: Loop, grid: Grid, *, free: bool) -> Expectation:
     """`free` says that nothing holds the spin's phase, so that it wanders with the field."""
     rows = propagate(loop, grid)
-    xp, curves = array_module(rows), _describe(rows, grid)
+    xp = array_module(rows)
+    curves = _curves_of(rows, grid)
     spread = loop.sensor.harmonic**2 * xp.abs(rows.variances.phase)
-    averages, ripple = jax.tree.map(lambda sums: sums[-1], rows.averages), 0 * curves.amse
+    averages = jax.tree.map(lambda sums: sums[-1], rows.averages)
+    ripple = 0 * curves.amse
     spin_x = curves.spin_x * xp.exp(-pick_saved(spread, grid) / 2)
     if free and (xp is jnp or _SHARP_PHASE**2 < spread.max() < np.inf):
         curves, averages, ripple = _average_over_phases(loop, grid, spread)
@@ -79,21 +84,24 @@ def _average_over_phases(
     A filter learns least where the signal has an extreme, so its error depends on the phase, with
     a period of π. The trapezoidal rule takes the mean over a wrapped normal distribution.
     """
-    xp, segments = array_module((spread, grid)), grid.segments
-    sigma = xp.sqrt(spread + 1e-20)
-    phases = (np.arange(_PHASES) / _PHASES - (1 - 1 / _PHASES) / 2)[:, None]
-    phases = phases * xp.minimum(_WIDTH * sigma, np.pi)[None]
+    xp = array_module((spread, grid))
+    segments = grid.segments
+    sigma = xp.sqrt(spread + 1e-20)  # the root has no derivative at 0
+    nodes = np.arange(_PHASES) / _PHASES - (1 - 1 / _PHASES) / 2
+    phases = nodes[:, None] * xp.minimum(_WIDTH * sigma, np.pi)[None]
     weights = sum(
-        xp.exp(-(((phases + np.pi * turn) / xp.minimum(sigma, 2.0)[None]) ** 2) / 2)
-        for turn in range(-3, 4)
+        xp.exp(-(((phases + np.pi * turn) / xp.minimum(sigma, _UNIFORM_PHASE)[None]) ** 2) / 2)
+        for turn in range(-_WRAPS, _WRAPS + 1)
     )
     weights = weights / xp.sum(weights, axis=0, keepdims=True)
+
+    # In each segment, a detuning takes a trajectory from its last phase to its next.
     earlier = xp.where(segments.pump[None], 0.0, xp.pad(phases, ((0, 0), (1, 0)))[:, :-1])
     shifts = (phases - earlier) / (loop.sensor.harmonic * (segments.end - segments.start))[None]
 
     def solve(shifts: Batched) -> tuple[Curves, Averages]:
         rows = propagate(loop, grid, shifts)
-        return _describe(rows, grid), rows.averages
+        return _curves_of(rows, grid), rows.averages
 
     if xp is jnp:
         curves, sums = jax.lax.map(solve, shifts)

@@ -28,8 +28,9 @@ from jaxmag.model.sensors.spin_half import SpinHalf
 
 from .rosenbrock import solve_stiff
 
-_TOLERANCE = 1e-5
-MOST_SOLVER_STEPS = 100_000
+_TOLERANCE = 1e-5  # relative, in a step: far below the 1 % that the curves promise
+_FIRST_STEP = 0.01  # of the time in which the spin squeezes
+MOST_SOLVER_STEPS = 100_000  # a solve that takes more is given up
 
 
 class _State(NamedTuple):
@@ -41,25 +42,30 @@ class _State(NamedTuple):
 
 
 def _moments(spin: Vector) -> Moments:
-    return Moments(spin[0], 0.0, spin[1], spin[2], spin[3], 0.0)
+    x, vx, vy, vz = spin
+    return Moments(x, 0.0, vx, vy, vz, 0.0)
 
 
-def _upright(m: Moments) -> Vector:
+def _in_lock(m: Moments) -> Vector:
     return m.x, m.vx, m.vy, m.vz
 
 
-def _change(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
+def _time_derivative(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
     belief = cast(SpinHalf, loop.filter.sensor)
-    field, model = cast(OrnsteinUhlenbeck, loop.field), cast(OrnsteinUhlenbeck, loop.filter.field)
-    true, seen, lam = (
-        _moments(state.spin),
-        _moments(state.believed_spin),
-        cast(LQR, loop.control).gain,
-    )
-    (syy, syw, sww), information = state.sigma, information_rate(belief)
-    decay, believed_decay = (s.decay_rate + reset_rate(s) for s in (sensor, belief))
+    field = cast(OrnsteinUhlenbeck, loop.field)
+    model = cast(OrnsteinUhlenbeck, loop.filter.field)
+    lam = cast(LQR, loop.control).gain
+    true = _moments(state.spin)
+    seen = _moments(state.believed_spin)
+    decay = sensor.decay_rate + reset_rate(sensor)
+    believed_decay = belief.decay_rate + reset_rate(belief)
+
+    # The filter's Riccati equation.
+    syy, syw, sww = state.sigma
+    information = information_rate(belief)
     # The Kalman gain times the believed responsivity, and the shot noise in units of ⟨Y⟩.
-    ky, kw = information * (syy + seen.vy), information * syw
+    ky = information * (syy + seen.vy)
+    kw = information * syw
     shot = sensor.efficiency / belief.responsivity**2
     sigma = (
         2 * (seen.x * syw - believed_decay * syy)
@@ -68,6 +74,8 @@ def _change(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
         seen.x * sww - (believed_decay + model.chi + ky) * syw,
         model.q - 2 * model.chi * sww - kw * syw,
     )
+
+    # The Lyapunov equation. Each noise has its density and its column of B.
     ratio = sensor.responsivity / belief.responsivity
     x = ratio * true.x
     a = (
@@ -81,8 +89,9 @@ def _change(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
         (field.q, (0.0, 1.0, 0.0, 1.0)),
         (field.white_noise, (x, 0.0, 0.0, 0.0)),
     )
-    second, b = algebra.unpack(state.second), (x * loop.carrier, 0.0, 0.0, 0.0)
-    half, first = algebra.matmul(a, second), state.first or (0.0,) * 4
+    b = (x * loop.carrier, 0.0, 0.0, 0.0)
+    half = algebra.matmul(a, algebra.unpack(state.second))
+    first = state.first or (0.0,) * 4
 
     def lyapunov(i: int, j: int) -> Scalar:
         driven = (algebra.times(density, algebra.times(g[i], g[j])) for density, g in noises)
@@ -90,11 +99,12 @@ def _change(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
         return algebra.total((half[i][j], half[j][i], *driven, *offset))
 
     return _State(
-        _upright(moment_drift(sensor, true, 0.0)),
-        _upright(moment_drift(belief, seen, 0.0)),
-        sigma,
-        algebra.pack(4, lyapunov),
-        state.first and tuple(algebra.dot(row, first) + c for row, c in zip(a, b, strict=True)),
+        spin=_in_lock(moment_drift(sensor, true, 0.0)),
+        believed_spin=_in_lock(moment_drift(belief, seen, 0.0)),
+        sigma=sigma,
+        second=algebra.pack(4, lyapunov),
+        first=state.first
+        and tuple(algebra.dot(row, first) + c for row, c in zip(a, b, strict=True)),
     )
 
 
@@ -104,13 +114,15 @@ def _zero_unless(moves: Flag, value: Scalar) -> Scalar:
 
 
 def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curves:
-    sensor, belief = (
-        cast(SpinHalf, with_atoms(loop.sensor, n_atoms)),
-        cast(SpinHalf, loop.filter.sensor),
-    )
-    spread, prior = loop.field.initial()[1][0] ** 2, loop.filter.field.initial()[1][0] ** 2
+    sensor = cast(SpinHalf, with_atoms(loop.sensor, n_atoms))
+    belief = cast(SpinHalf, loop.filter.sensor)
+    _, true_stds = loop.field.initial()
+    _, believed_stds = loop.filter.field.initial()
+    spread = true_stds[0] ** 2
+    prior = believed_stds[0] ** 2
     start = _State(
-        *(_upright(coherent_state(s)) for s in (sensor, belief)),  # pyright: ignore[reportArgumentType]
+        spin=_in_lock(coherent_state(sensor)),
+        believed_spin=_in_lock(coherent_state(belief)),
         sigma=(0.0, 0.0, prior),
         second=algebra.pack(4, lambda i, j: spread if i % 2 and j % 2 else 0.0),
         first=(0.0,) * 4 if detuned else (),
@@ -119,32 +131,34 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
     # Only what is reported steers the step. Those values are positive, so their relative error
     # serves at any scale; the others pass through zero.
     # A filter that is certain stays so, and a variance that stays 0 has no relative error.
-    spin, learns = (True, False, True, False), prior + loop.filter.field.noise()[0] > 0
+    learns = prior + loop.filter.field.noise()[0] > 0
     errs = learns | (spread + loop.field.noise()[0] > 0)
+    x_and_vy = (True, False, True, False)
     steering = _State(
-        spin,
-        spin,
-        (False, False, learns),
-        algebra.pack(4, lambda i, j: errs & (i == j == 1)),
-        (False,) * len(start.first),
+        spin=x_and_vy,
+        believed_spin=x_and_vy,
+        sigma=(False, False, learns),
+        second=algebra.pack(4, lambda i, j: errs & (i == j == 1)),
+        first=(False,) * len(start.first),
     )
     watched = jnp.array(jax.tree.leaves(steering))
     fastest = jnp.maximum(information_rate(sensor), information_rate(belief))
     states, reached = solve_stiff(
-        lambda y: ravel_pytree(_change(loop, sensor, unravel(y)))[0],
+        lambda y: ravel_pytree(_time_derivative(loop, sensor, unravel(y)))[0],
         y0,
         times,
         watched,
-        jax.lax.stop_gradient(jnp.minimum(0.01 / fastest, times[0])),
-        _TOLERANCE,
-        MOST_SOLVER_STEPS,
+        first_step=jax.lax.stop_gradient(jnp.minimum(_FIRST_STEP / fastest, times[0])),
+        tolerance=_TOLERANCE,
+        most_steps=MOST_SOLVER_STEPS,
     )
     state: _State = jax.vmap(unravel)(states)
-    second, offset = algebra.unpack(state.second), loop.carrier
-    true, seen = _moments(state.spin), _moments(state.believed_spin)
+    second = algebra.unpack(state.second)
+    true = _moments(state.spin)
+    seen = _moments(state.believed_spin)
+    from_detuning = loop.carrier * (2 * state.first[1] + loop.carrier) if detuned else 0.0
     values: dict[str, Any] = {
-        "amse": _zero_unless(errs, second[1][1])
-        + (offset * (2 * state.first[1] + offset) if detuned else 0.0),
+        "amse": _zero_unless(errs, second[1][1]) + from_detuning,
         "filter_variance": _zero_unless(learns, state.sigma[2]),
         "squeezing": squeezing_of(n_atoms, true, turning=False).parameter,
         "squeezing_estimate": squeezing_of(belief.n_atoms, seen, turning=False).parameter,

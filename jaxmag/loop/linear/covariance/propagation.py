@@ -79,14 +79,14 @@ def start_covariance(loop: Loop) -> Trajectory:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
 
 
-def _carry(layout: Layout, move: Move, state: Trajectory) -> Trajectory:
-    (covariance, transition), size = state.tangent, layout.size
+def _propagate_move(layout: Layout, move: Move, state: Trajectory) -> Trajectory:
+    covariance, transition = state.tangent
+    size = layout.size
     new, report, linearised = linearise_move(layout, move, state, lambda r: _fluctuating(r.errors))
     moved = push_covariance(linearised, covariance)
     if transition is not None:
-        transition = linearised.push(jnp.pad(transition, ((0, len(linearised.sources)), (0, 0))))[
-            :size
-        ]
+        without_noise = jnp.pad(transition, ((0, len(linearised.sources)), (0, 0)))
+        transition = linearised.push(without_noise)[:size]
     new = add_report(new, report)._replace(tangent=_Tangent(moved[:size, :size], transition))
     if report.errors is None:
         return new
@@ -100,28 +100,36 @@ def _carry(layout: Layout, move: Move, state: Trajectory) -> Trajectory:
     return new._replace(averages=Averages(*sums))
 
 
-def _watch(loop: Loop, layout: Layout, state: Trajectory, t: Scalar) -> Row:
-    still, k = true_quadratures(loop, state, t), loop.sensor.harmonic
-    square = still.x**2 + (k * still.y) ** 2
+def _observe_row(loop: Loop, layout: Layout, state: Trajectory, t: Scalar) -> Row:
+    quiet = true_quadratures(loop, state, t)
+    length_squared = quiet.x**2 + (loop.sensor.harmonic * quiet.y) ** 2
 
-    def function(_: Noise, coordinates: Vector) -> tuple[Vector, None]:
+    def outputs(_: Noise, coordinates: Vector) -> tuple[Vector, None]:
         moved = layout.shift(state, coordinates)
-        seen, spin = observe(loop, moved, t), true_quadratures(loop, moved, t)
-        return Watched(
-            seen.omega_estimate - seen.omega,
-            loop.demodulate(spin, t).y,
-            loop.believed_coil.settle(seen.control) + loop.filter.total_omega(moved.estimate),
-            seen.control,
-            (still.x * spin.y - still.y * spin.x) / jnp.where(square > 0, square, 1),
-        ), None
+        seen = observe(loop, moved, t)
+        spin = true_quadratures(loop, moved, t)
+        cross_product = quiet.x * spin.y - quiet.y * spin.x
+        watched = Watched(
+            error=seen.omega_estimate - seen.omega,
+            deviation=loop.demodulate(spin, t).y,
+            effort=loop.believed_coil.settle(seen.control)
+            + loop.filter.total_omega(moved.estimate),
+            command=seen.control,
+            phase=cross_product / jnp.where(length_squared > 0, length_squared, 1),
+        )
+        return watched, None
 
-    means, _, linearised = linearise(function, layout.size)
-    slopes, tangent = linearised.push(jnp.eye(layout.size)), state.tangent
+    means, _, linearised = linearise(outputs, layout.size)
+    slopes = linearised.push(jnp.eye(layout.size))
+    tangent = state.tangent
     variances = jnp.einsum("ai,ij,aj->a", slopes, tangent.covariance, slopes, precision="highest")
     saved = loop.filter.export_smoother(state.estimate)
-    smoother = saved and ForSmoother(saved, tangent, slopes[0])
     return Row(
-        observe(loop, state, t), Watched(*means), Watched(*variances), state.averages, smoother
+        seen=observe(loop, state, t),
+        means=Watched(*means),
+        variances=Watched(*variances),
+        averages=state.averages,
+        smoother=None if saved is None else ForSmoother(saved, tangent, error_slopes=slopes[0]),
     )
 
 
@@ -143,8 +151,8 @@ def _run_segment(
     layout = Layout(loop, state)
     if loop.filter.turning:
         loop = _detune(loop, shift)
-    state = advance(loop, state, segment, perform=partial(_carry, layout))
-    watched = _watch(loop, layout, state, segment.end)
+    state = advance(loop, state, segment, perform=partial(_propagate_move, layout))
+    watched = _observe_row(loop, layout, state, segment.end)
     if loop.filter.smooth:  # at a saved time its scores start again from zero
         kept = jnp.ones(layout.size).at[layout.scores].set(0)
         fresh = _Tangent(state.tangent.covariance * jnp.outer(kept, kept), jnp.eye(layout.size))
@@ -158,4 +166,5 @@ def propagate(loop: Loop, grid: Grid, shifts: Batched | None = None) -> Row:
     if shifts is None:
         shifts = np.zeros(len(grid.saved))
     scan = Scan(_run_segment, lanes=None, rows_in_a_call=SEGMENTS_IN_A_CALL)
-    return run_scan(scan, XLA, loop, start_covariance(loop), (*grid.rows, shifts))[1]
+    _, rows = run_scan(scan, XLA, loop, start_covariance(loop), (*grid.rows, shifts))
+    return rows

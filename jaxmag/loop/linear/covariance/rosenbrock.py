@@ -14,6 +14,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxmag.core.numerics.algebra import Batched, Index, Scalar
 
+# A step grows by what its error allows, less a margin, and within these factors.
+_SAFETY = 0.9
+_LEAST_GROWTH = 0.2
+_MOST_GROWTH = 10.0
+
+# The method's tableau, and the weights of its dense output.
 _GAMMA = 0.25
 _A5 = (1.221224509226641, 6.019134481288629, 12.53708332932089, -0.6878860361058950)
 _A = (
@@ -65,7 +71,8 @@ def _invert(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     def eliminate(k: Index, both: Array) -> Array:
         column = both[:, k]
         p = jax.lax.argmax(jnp.where(rows >= k, jnp.abs(column), -1), 0, jnp.int32)
-        pivot, displaced = both[p] / column[p], both[k] - column[k] * both[p] / column[p]
+        pivot = both[p] / column[p]
+        displaced = both[k] - column[k] * both[p] / column[p]  # row k, which moves to row p
         others = jnp.where((rows == p)[:, None], displaced, both - column[:, None] * pivot)
         return jnp.where((rows == k)[:, None], pivot, others)
 
@@ -80,7 +87,8 @@ def _take_step(
     change: Callable[[Array], Array], y: Array, h: Scalar
 ) -> tuple[Array, Array, list[Array]]:
     """The new state, its error, and the two bends of a cubic through the step."""
-    implicit, stages = _invert(jnp.eye(y.size) / (_GAMMA * h) - jax.jacfwd(change)(y)), []
+    implicit = _invert(jnp.eye(y.size) / (_GAMMA * h) - jax.jacfwd(change)(y))
+    stages = []
     for a, c in zip(_A, _C, strict=True):
         slope = change(y + _combine(a, stages))
         stages.append(jnp.sum(implicit * (slope + _combine(c, stages) / h), axis=1))
@@ -112,25 +120,32 @@ def solve_stiff(
 
     def advance(now: _Progress) -> _Progress:
         end = jnp.minimum(now.t + now.h, times[-1])
-        new, error, (bend, twist) = _take_step(change, now.y, h := end - now.t)
-        size = tolerance * jnp.maximum(jnp.abs(now.y), jnp.abs(new)) + jnp.finfo(new.dtype).tiny
-        excess = jax.lax.stop_gradient(jnp.max(jnp.where(watched, jnp.abs(error) / size, 0)))
+        h = end - now.t
+        new, error, (bend, twist) = _take_step(change, now.y, h)
+        allowed = tolerance * jnp.maximum(jnp.abs(now.y), jnp.abs(new)) + jnp.finfo(new.dtype).tiny
+        excess = jax.lax.stop_gradient(jnp.max(jnp.where(watched, jnp.abs(error) / allowed, 0)))
         excess = jnp.where(jnp.isfinite(new).all(), excess, jnp.inf)
-        t = jnp.where(kept := excess < 1, end, now.t)
+        accepted = excess < 1
+        t = jnp.where(accepted, end, now.t)
 
         def save(carry: tuple[Index, Array]) -> tuple[Index, Array]:
-            s = (times[carry[0]] - now.t) / h
+            index, states = carry
+            s = (times[index] - now.t) / h
             between = now.y * (1 - s) + s * (new + (1 - s) * (bend + s * twist))
-            return carry[0] + 1, jax.lax.dynamic_update_index_in_dim(carry[1], between, carry[0], 0)
+            return index + 1, jax.lax.dynamic_update_index_in_dim(states, between, index, 0)
 
         def is_due(carry: tuple[Index, Array]) -> Array:
-            return (carry[0] < len(times)) & (times[jnp.minimum(carry[0], len(times) - 1)] <= t)
+            index, _ = carry
+            return (index < len(times)) & (times[jnp.minimum(index, len(times) - 1)] <= t)
 
-        growth = jnp.clip(0.9 * excess**-0.25, jnp.where(kept, 1.0, 0.2), 10.0)
-        saved = jax.lax.while_loop(is_due, save, (now.saved, now.states))
-        return _Progress(t, h * growth, jnp.where(kept, new, now.y), now.steps + 1, *saved)
+        least_growth = jnp.where(accepted, 1.0, _LEAST_GROWTH)
+        growth = jnp.clip(_SAFETY * excess**-0.25, least_growth, _MOST_GROWTH)
+        saved, states = jax.lax.while_loop(is_due, save, (now.saved, now.states))
+        y = jnp.where(accepted, new, now.y)
+        return _Progress(t=t, h=h * growth, y=y, steps=now.steps + 1, saved=saved, states=states)
 
-    first = _Progress(0.0, first_step, start, 0, 0, jnp.zeros((len(times), len(start))))
+    blank = jnp.zeros((len(times), len(start)))
+    first = _Progress(t=0.0, h=first_step, y=start, steps=0, saved=0, states=blank)
     last = jax.lax.while_loop(
         lambda now: (now.t < times[-1]) & (now.steps < most_steps), advance, first
     )

@@ -17,24 +17,32 @@ def smooth(saved: ForSmoother, error: Batched, claimed: Batched) -> tuple[Batche
 
     The smoother's adjoint λ is A·(the coordinates) + its mean + later noise of covariance N.
     """
-    size, states = saved.error_slopes.shape[-1], len(saved.filter.omega_covariance)
-    pick, kept = jnp.eye(size)[size - states :], jnp.arange(size) < size - states
-    earlier = jnp.roll(saved.tangent.covariance, 1, axis=0) * jnp.outer(kept, kept)
+    size = saved.error_slopes.shape[-1]
+    n_scores = len(saved.filter.omega_covariance)
+    # The scores are the last coordinates, and start again from zero at each saved time.
+    pick_scores = jnp.eye(size)[size - n_scores :]
+    carries_over = jnp.arange(size) < size - n_scores
+    previous = jnp.roll(saved.tangent.covariance, 1, axis=0)
+    at_restarts = previous * jnp.outer(carries_over, carries_over)
 
-    def back(later: tuple[Array, Array], row: tuple[ForSmoother, Array]) -> tuple:
-        (slopes, noise), (own, before) = later, row
-        covariance, transition = own.tangent
+    def step_back(later: tuple[Array, Array], row: tuple[ForSmoother, Array]) -> tuple:
+        slopes, noise = later  # A and N
+        now, at_restart = row
+        covariance, transition = now.tangent
         assert transition is not None
-        cross = jnp.stack(own.filter.omega_covariance)
-        total = own.error_slopes + cross @ slopes
-        phi = jnp.asarray(own.filter.increment.transition)
-        both = pick + phi.T @ slopes
-        added = covariance - transition @ before @ transition.T
-        earlier = both @ transition * kept, both @ added @ both.T + phi.T @ noise @ phi
-        return earlier, total @ covariance @ total + cross @ noise @ cross
+        cross = jnp.stack(now.filter.omega_covariance)
+        error_slopes = now.error_slopes + cross @ slopes
+        variance = error_slopes @ covariance @ error_slopes + cross @ noise @ cross
+
+        phi = jnp.asarray(now.filter.increment.transition)
+        pulled_back = pick_scores + phi.T @ slopes
+        added = covariance - transition @ at_restart @ transition.T
+        earlier_slopes = pulled_back @ transition * carries_over
+        earlier_noise = pulled_back @ added @ pulled_back.T + phi.T @ noise @ phi
+        return (earlier_slopes, earlier_noise), variance
 
     with jax.default_matmul_precision("highest"):
-        nothing = jnp.zeros((states, size)), jnp.zeros((states, states))
-        _, variance = jax.lax.scan(back, nothing, (saved, earlier), reverse=True)
+        at_end = (jnp.zeros((n_scores, size)), jnp.zeros((n_scores, n_scores)))
+        _, variance = jax.lax.scan(step_back, at_end, (saved, at_restarts), reverse=True)
     _, correction, reduction = backward_pass(saved.filter)
     return (error + correction) ** 2 + variance, claimed - reduction

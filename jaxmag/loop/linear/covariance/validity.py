@@ -27,14 +27,17 @@ from jaxmag.loop.timing.stages import Segment
 
 from .expectation import Expectation, pick_saved
 
-PAIRS = 16
+PAIRS = 16  # more would reveal rarer failures, and cost more
 # So few draws could be far too tame. These atom numbers and starting fields have their full spread.
 _FIRST_KEY = 2**31 + 5460
-_QUIET = 1e-3
-_BLOCKS = 8
+_QUIET = 1e-3  # the factor on the noise, and so on the share of the nonlinear terms
+_ROUNDING = 1e-13  # of an estimate, relative to the field
+_BLOCKS = 8  # of saved times
 # What the nonlinear terms may add to a curve: over a block of time, and at one time.
-_TOLERANCE, _MOMENTARY_TOLERANCE = 0.02, 0.06
-_SIGMAS = 5.0
+_TOLERANCE = 0.02
+_MOMENTARY_TOLERANCE = 0.06
+_SIGMAS = 5.0  # standard errors of a bias that are put down to chance
+_WANDER_WEIGHT = 50  # from a wander of 1 over this on, the other curves get their full allowance
 SECONDARY = ("squeezing", "squeezing_estimate", "spin_x", "spin_y_variance")
 
 
@@ -94,16 +97,15 @@ def run_pairs(loop: Loop, grid: Grid, *, free: bool) -> Observables:
 def judge_pairs(
     loop: Loop, grid: Grid, expected: Expectation, pairs: Observables, *, free: bool
 ) -> Validity:
-    xp, curves = array_module((expected, pairs)), expected.curves
-    still, phase, pairs = pick_saved(
-        (expected.rows.seen, expected.rows.variances.phase, pairs), grid
-    )
-    count = len(curves.amse)
-    blocks = (
-        np.arange(min(count, _BLOCKS))[:, None] == np.arange(count) * min(count, _BLOCKS) // count
-    )
-    blocks = blocks / blocks.sum(axis=1, keepdims=True)
-    halves, tiny = 1 + free, np.finfo(float).tiny
+    xp = array_module((expected, pairs))
+    curves = expected.curves
+    still = pick_saved(expected.rows.seen, grid)
+    phase_variance = pick_saved(expected.rows.variances.phase, grid)
+    pairs = pick_saved(pairs, grid)
+    block_means = _block_means(len(curves.amse))
+    to_times = (block_means > 0).T  # gives each time the value of its block
+    halves = 2 if free else 1  # a free spin's pairs each have only one of the two kinds of noise
+    tiny = np.finfo(float).tiny
 
     def split(values: Batched, centre: Batched) -> tuple[Batched, Batched]:
         """The real trajectories, and the linearised ones."""
@@ -116,24 +118,33 @@ def judge_pairs(
 
     real, linear = split(pairs.omega_estimate - pairs.omega, still.omega_estimate - still.omega)
     # Rounding, which the magnification raises too, must not pass for a nonlinear term.
-    floor = (1e-13 / _QUIET) ** 2 * (pairs.omega**2).max() + tiny
+    floor = (_ROUNDING / _QUIET) ** 2 * (pairs.omega**2).max() + tiny
     scale = (curves.amse + floor)[:, None]
     gap = halves * ((real - linear) ** 2 / scale).mean(axis=1)
     # Where the error depends on the phase, a trajectory at another phase is rightly different.
-    wander = 2 * loop.sensor.harmonic**2 * xp.abs(phase) * free
-    gap -= 4 * xp.minimum(wander, 1) * ((blocks > 0).T @ (blocks @ expected.ripple))
-    overall = xp.maximum(
-        blocks @ gap, significant_bias(blocks @ ((real**2 - linear**2) / scale), _SIGMAS)
-    )
-    error = xp.maximum(gap / _MOMENTARY_TOLERANCE, (blocks > 0).T @ overall / _TOLERANCE)
+    wander = 2 * loop.sensor.harmonic**2 * xp.abs(phase_variance) * free
+    gap -= 4 * xp.minimum(wander, 1) * (to_times @ (block_means @ expected.ripple))
+    bias = significant_bias(block_means @ ((real**2 - linear**2) / scale), _SIGMAS)
+    overall = xp.maximum(block_means @ gap, bias)
+    error = xp.maximum(gap / _MOMENTARY_TOLERANCE, to_times @ overall / _TOLERANCE)
+
     others = {}
+    sigmas = 2 * _SIGMAS * xp.minimum(_WANDER_WEIGHT * wander, 1)
     for name in ("filter_variance", *SECONDARY):
-        if (mean := curves[name]) is not None:
-            centre = getattr(still, name)
-            real, linear = split(getattr(pairs, name), centre)
-            size = xp.hypot(still.spin_x, still.spin_y) if name == "spin_x" else xp.abs(mean)
-            shift = (real - linear - (mean - centre)[:, None] / halves) / (size[:, None] + tiny)
-            others[name] = (
-                significant_bias(shift, 2 * _SIGMAS * xp.minimum(50 * wander, 1)).max() / _TOLERANCE
-            )
-    return Validity(error, others, pairs.lost[-1, :PAIRS].sum())
+        mean = curves[name]
+        if mean is None:
+            continue
+        centre = getattr(still, name)
+        real, linear = split(getattr(pairs, name), centre)
+        size = xp.hypot(still.spin_x, still.spin_y) if name == "spin_x" else xp.abs(mean)
+        shift = (real - linear - (mean - centre)[:, None] / halves) / (size[:, None] + tiny)
+        others[name] = significant_bias(shift, sigmas).max() / _TOLERANCE
+    return Validity(error=error, curves=others, lost=pairs.lost[-1, :PAIRS].sum())
+
+
+def _block_means(count: int) -> np.ndarray:
+    """The matrix that takes a curve at `count` times to its mean in each block."""
+    blocks = min(count, _BLOCKS)
+    block_of_time = np.arange(count) * blocks // count
+    members = np.arange(blocks)[:, None] == block_of_time
+    return members / members.sum(axis=1, keepdims=True)

@@ -62,7 +62,7 @@ class LinearMoves(NamedTuple):
     share: Batched
 
 
-def _watch(loop: Loop, state: Trajectory, report: Report) -> tuple[Outputs, Batched]:
+def _outputs(loop: Loop, state: Trajectory, report: Report) -> tuple[Outputs, Batched]:
     """The outputs after a move, and the square of the estimated spin's length."""
     t = report.time if loop.sampling and report.errors else report.start + report.span
     sampled_error = 0.0 if report.errors is None else report.errors.amse
@@ -90,7 +90,7 @@ def _record(
     def record_move(move: Move, state: Trajectory) -> Trajectory:
         def watched(state: Trajectory) -> tuple[Trajectory, tuple[Outputs, Batched, Report]]:
             new, report = move(state)
-            return new, (*_watch(loop, new, report), report)
+            return new, (*_outputs(loop, new, report), report)
 
         index, moves = state.tangent
         new, extra, (push, sources) = linearise_move(layout, watched, state, lambda x: x[0])
@@ -134,8 +134,12 @@ def _split(segments: Segment, sampled: bool) -> list[Segment]:
     pieces = []
     for row in zip(*jax.tree.leaves(segments), strict=True):
         whole: Segment = jax.tree.structure(segments).unflatten(row)
-        name, unit = ("samples", whole.steps) if sampled else ("steps", 1)
-        count, most = getattr(whole, name), max((_MOVES - 2) // (2 * unit + 2 * sampled), 1)
+        name = "samples" if sampled else "steps"
+        count = getattr(whole, name)
+        unit = whole.steps if sampled else 1  # in steps
+        # A sample adds a last stage and its closing; two more moves are spared for each piece.
+        moves_in_a_unit = 2 * unit + (2 if sampled else 0)
+        most = max((_MOVES - 2) // moves_in_a_unit, 1)
         for first in range(0, count, most):
             moved = {
                 "start": whole.start + first * unit * whole.dt,
@@ -146,9 +150,12 @@ def _split(segments: Segment, sampled: bool) -> list[Segment]:
 
 
 def linearise_period(loop: Loop, state: Trajectory, cycle: Cycle) -> LinearMoves:
-    kept, sampled = [], loop.sampling is not None
+    sampled = loop.sampling is not None
+    kept = []
     for piece in _split(unweighted(cycle.fine), sampled):
-        count, before = piece.pump + piece.samples * (count_stages(piece.steps) + sampled), state
+        moves_in_a_sample = count_stages(piece.steps) + int(sampled)
+        count = piece.pump + piece.samples * moves_in_a_sample
+        before = state
         for skip in range(0, count, _MOVES):
             state, moves = _record(loop, before, piece, np.int64(skip))
             kept.append(jax.tree.map(lambda x, end=count - skip: np.asarray(x)[:end], moves))

@@ -44,12 +44,15 @@ def three_db_bandwidth(hertz: np.ndarray, response: np.ndarray) -> float:
 def stability_margins(linear: PeriodicLoop, hertz: np.ndarray, feedback: np.ndarray) -> Margins:
     """For the loop cut between the coil and the atoms, with the filter's beliefs as they are."""
     gain = feedback / (1 - feedback)
-    levels, crossings = np.log(np.abs(gain)), []
+    levels = np.log(np.abs(gain))
+    crossings = []
     for index in np.flatnonzero((levels[:-1] > 0) != (levels[1:] > 0)):
         phases = np.unwrap(np.angle(-gain[index : index + 2]))
         lag = _cross(levels[index : index + 2], 0, phases) % (2 * math.pi)
         crossover = _cross(levels, index, hertz)
-        crossings.append((min(lag, 2 * math.pi - lag), lag / (2 * math.pi * crossover), crossover))
+        phase_margin = min(lag, 2 * math.pi - lag)
+        delay_margin = lag / (2 * math.pi * crossover)
+        crossings.append((phase_margin, delay_margin, crossover))
     phase, _, crossover = min(crossings, default=(math.inf, math.inf, math.nan))
-    delay = min((crossing[1] for crossing in crossings), default=math.inf)
+    delay = min((delay_margin for _, delay_margin, _ in crossings), default=math.inf)
     return Margins(linear.find_gain_margin(), math.degrees(phase), delay, crossover)

@@ -1,4 +1,4 @@
-"""An experiment's steady or periodic state: what it is made of, and one period of its steps."""
+"""A model's steady or periodic state: what it is made of, and one period of its steps."""
 
 import math
 from fractions import Fraction
@@ -22,10 +22,17 @@ from jaxmag.model.inspection.periods import has_period
 from jaxmag.model.model import Model
 from jaxmag.model.sensors.hooks import known_scales, running_sensor
 
-_MOST_CYCLES, _MISFIT = 400, 2e-3  # in a common period; and how far a clock may be moved to fit it
+_MOST_CYCLES = 400  # of one clock, in a period that is common to two
+_MISFIT = 2e-3  # how far a clock may be moved to fit that period, relative
 _USUAL_STEPS = 128  # in a period
-MOST_STEPS_IN_A_PERIOD = 2**17
-_LEAST_REFINEMENT, _MOST_REFINEMENT = 4, 32
+MOST_STEPS_IN_A_PERIOD = 2**17  # each keeps its Jacobians
+# How much finer the linearised period is than a run's steps, which trades accuracy against time.
+_LEAST_REFINEMENT = 4
+_MOST_REFINEMENT = 32
+# A first guess at the time to settle. One that is too short costs only further doublings.
+_SETTLING_PERIODS = 4
+_SETTLING_RELAXATIONS = 8
+_FEWEST_SETTLING_STEPS = 32
 _LONGEST_WAIT = 100  # in times to settle: how far ahead a part's dependence on the time is tried
 _NARROWEST_HUM = 1e-5  # of the mains frequency
 _LONGEST_TURN = 0.5  # of the highest frequency in a step, in rad
@@ -64,7 +71,8 @@ def count_steps(segments: Segment) -> int:
 
 
 def check_steady(model: Model) -> None:
-    sensor, estimator = model.truth.sensor, model.estimator
+    sensor = model.truth.sensor
+    estimator = model.estimator
     if not sensor.pump_rate and sensor.repump_period is None:
         raise NoSteadyState(
             "This sensor is pumped once and then decays, so it has no steady state and no "
@@ -89,7 +97,7 @@ def check_periodic(quiet: Model, cycle: Cycle) -> None:
     for section, part in quiet.parts.items():
         if is_built_in(part) or has_period(part, cycle.span if is_clocked else None, horizon):
             continue
-        how = f", and do not repeat every {cycle.span:.6g} s as the loop does" * bool(is_clocked)
+        how = f", and do not repeat every {cycle.span:.6g} s as the loop does" if is_clocked else ""
         raise NoSteadyState(
             f"The equations of {type(part).__name__}, under {section}, depend on the time{how}. So "
             "the loop has no steady state, and no spectrum. Simulate it with run.record, and take "
@@ -140,18 +148,21 @@ def pulse_period(quiet: Model) -> float:
     return 2 * math.pi / abs(quiet.truth.sensor.harmonic * quiet.belief.field.larmor)
 
 
-def _find_period(quiet: Model) -> tuple[float | None, float | None, float | None]:
+def _periods(quiet: Model) -> tuple[float | None, float | None, float | None]:
     """The period of all the clocks together, if any; and those of re-pumping and of the samples."""
-    sensor, sample = quiet.truth.sensor, sample_period_of(quiet)
+    sensor = quiet.truth.sensor
+    sample = sample_period_of(quiet)
     span = repump = sensor.repump_period
     if sensor.pump_duty is not None:
         span = pulse = pulse_period(quiet)
         if repump is not None:
             cycles, pulses = _fit_clock(repump, pulse, "The pump's pulses and sensor.repump_period")
-            span, repump = pulses * pulse, pulses * pulse / cycles
+            span = pulses * pulse
+            repump = span / cycles
     if span is not None and sample is not None:
         spans, samples = _fit_clock(span, sample, "The pump and readout.sample_period")
-        span, sample = spans * span, spans * span / samples
+        span = spans * span
+        sample = span / samples
     return span, repump, sample
 
 
@@ -163,7 +174,7 @@ def _relaxation(quiet: Model) -> float:
 
 def plan_cycle(quiet: Model, highest: float = 0.0) -> Cycle:
     """A period whose steps resolve the loop, and frequencies up to `highest` (rad/s)."""
-    span, repump, sample = _find_period(quiet)
+    span, repump, sample = _periods(quiet)
     sensor = copy_with(quiet.truth.sensor, {"repump_period": repump})
     readout = copy_with(quiet.readout, {"sample_period": sample})
     quiet = quiet.with_truth(sensor=sensor, readout=readout)
@@ -171,9 +182,10 @@ def plan_cycle(quiet: Model, highest: float = 0.0) -> Cycle:
     dt = min(rates.dt, quiet.run.dt or math.inf)
     if repump is None:  # a steady pump has no first transient
         length = sample or span or dt
-        steps, samples = count_whole_steps(length, dt), round((span or length) / length)
-        steps = int(max(steps, _LEAST_REFINEMENT if span and not sample else 1))
-        coarse = Segment(0.0, length / steps, steps, samples)
+        samples = round((span or length) / length)
+        fewest_steps = _LEAST_REFINEMENT if span and not sample else 1
+        steps = int(max(count_whole_steps(length, dt), fewest_steps))
+        coarse = Segment(start=0.0, dt=length / steps, steps=steps, samples=samples)
         coarse = jax.tree.map(np.atleast_1d, coarse)
     else:
         run = quiet.with_run(duration=span, points=1, spacing="linear", dt=dt)
@@ -191,6 +203,17 @@ def plan_cycle(quiet: Model, highest: float = 0.0) -> Cycle:
         )
     else:
         fine = coarse._replace(dt=coarse.dt / factor, steps=coarse.steps * factor)
-    memory = max(4 * span if span and repump else 8 / _relaxation(quiet), 32 * dt)
+    if span and repump:
+        settling_time = _SETTLING_PERIODS * span
+    else:
+        settling_time = _SETTLING_RELAXATIONS / _relaxation(quiet)
     resolved = 0.5 / sample if sample else _LONGEST_TURN / (2 * math.pi * fine.dt.max())
-    return Cycle(float(fine.end[-1]), sample, repump, fine, coarse, memory, resolved)
+    return Cycle(
+        span=float(fine.end[-1]),
+        sample_period=sample,
+        repump_period=repump,
+        fine=fine,
+        coarse=coarse,
+        memory=max(settling_time, _FEWEST_SETTLING_STEPS * dt),
+        highest=resolved,
+    )

@@ -16,7 +16,10 @@ from .jacobians import SOURCES, LinearMoves, Outputs
 
 _WHITE = SOURCES.index("white")
 _MARGINAL = 1e-7  # growth in a period that rounding could bring about
-_WIDEST_GAIN = 1e3
+_WIDEST_GAIN = 1e3  # a gain margin above this is given as infinite
+# The margin is bracketed so many times on so many gains, which finds it within 0.1 %.
+_GAIN_ROUNDS = 3
+_GAINS_IN_A_ROUND = 25
 _SIDEBANDS = 4  # on each side; demodulation folds from the second, and a short pulse from a few
 _DISTINCT = 1e-8  # sidebands that agree more closely than this are aliases of one another
 
@@ -71,9 +74,10 @@ class PeriodicLoop:
     def find_gain_margin(self) -> float:
         """The factor on the coil's field, above 1, at which a stable loop turns unstable."""
         low, high = 1.0, _WIDEST_GAIN
-        for _ in range(3):
-            gains = np.geomspace(low, high, 25)
-            if (stable := self._are_stable(gains)).all():
+        for _ in range(_GAIN_ROUNDS):
+            gains = np.geomspace(low, high, _GAINS_IN_A_ROUND)
+            stable = self._are_stable(gains)
+            if stable.all():
                 return math.inf
             first = max(int(np.argmin(stable)), 1)
             low, high = gains[first - 1 : first + 1]
