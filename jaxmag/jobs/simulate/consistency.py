@@ -19,9 +19,13 @@ from jaxmag.model.sensors.hooks import noise_levels, signal_mismatch
 from .statistics import RATIO_EDGES, RUNAWAY_RATIO, BatchStats, RunningStats
 
 # Ratios of variances that pass whatever the statistics: on average, and for a passing moment.
-_SLACK, _MOMENTARY_SLACK = 1.1**2, 2.0**2
-_FALSE_ALARMS, _SIGMAS, _FEWEST_FOR_STDERR = 1e-6, 6.0, 32
-_MEDIAN_OF_CHI_SQUARED = 0.455
+_SLACK = 1.1**2
+_MOMENTARY_SLACK = 2.0**2
+_FALSE_ALARMS = 1e-6  # the chance that a test blames an honest filter
+_SIGMAS = 6.0  # standard errors that are put down to chance
+_FEWEST_FOR_STDERR = 32  # trajectories; with fewer, the χ² distribution alone judges
+_MEDIAN_OF_CHI_SQUARED = 0.455  # of one degree of freedom
+_UNBOUNDED = (0.0, math.inf)
 
 
 class Verdict(NamedTuple):
@@ -50,26 +54,30 @@ def _judge_errors(model: Model, batch: BatchStats, times: np.ndarray) -> Verdict
     lost, non_finite = map(int, batch.failures)
     if "late_filter_variance" not in batch.stats:  # the errors can only be held against each other
         runaway = _count_runaways(batch.ratios, 0.0, math.inf)
-        return Verdict(
-            lost, non_finite, runaway, None, _report_failures(batch.size, lost, non_finite, runaway)
-        )
-    real, claimed = (batch.stats[f"late_{name}"].mean for name in ("amse", "filter_variance"))
+        notes = _report_failures(batch.size, lost, non_finite, runaway)
+        return Verdict(lost, non_finite, runaway, None, notes)
+    real = batch.stats["late_amse"].mean
+    claimed = batch.stats["late_filter_variance"].mean
+    ratio = float(np.sqrt(real / claimed))
     least, most = explained_range(model, float(claimed))
-    runaway, ratio = _count_runaways(batch.ratios, 1.0, most), float(np.sqrt(real / claimed))
+    runaway = _count_runaways(batch.ratios, 1.0, most)
     notes = _report_failures(batch.size, lost, non_finite, runaway)
+    if lost or non_finite:  # that says it all
+        return Verdict(lost, non_finite, runaway, ratio, notes)
+
     beyond = "chance" if least == most else "chance and its wrong beliefs"
     misjudged = ", ".join(misjudged_electronics(model))
     cause = f" It is wrong about the electronics, in {misjudged}." if misjudged else ""
-    late, momentary = batch.stats["late_nees"], batch.stats["nees"]
-    if lost or non_finite:  # that says it all
-        return Verdict(lost, non_finite, runaway, ratio, notes)
+    late = batch.stats["late_nees"]
+    momentary = batch.stats["nees"]
+    understated = _exceeds(momentary, _MOMENTARY_SLACK * most)
     if _exceeds(late, _SLACK * most) or _falls_short(late, least / _SLACK):
         notes.append(
             f"The filter misjudges its error by more than {beyond} can explain: on average the "
             f"real one is {ratio:.3g} times what it claims. Do not rely on filter_variance.{cause}"
         )
-    elif not notes and (off := _exceeds(momentary, _MOMENTARY_SLACK * most)).any():
-        worst = int(np.argmax(np.where(off, momentary.mean, 0)))
+    elif not notes and understated.any():
+        worst = int(np.argmax(np.where(understated, momentary.mean, 0)))
         notes.append(
             f"For a while the filter understates its error by more than {beyond} can explain: at "
             f"t = {times[worst]:.3g} s the real one is {momentary.mean[worst] ** 0.5:.3g} times "
@@ -110,10 +118,11 @@ def _falls_short(ratio: RunningStats, bound: float) -> np.ndarray:
     return ratio.mean < bound * np.fmax(chance, 1 / _measured_chance(ratio))
 
 
-def _measured_chance(ratio: RunningStats) -> np.ndarray:
-    return np.exp(
-        _SIGMAS * ratio.stderr / ratio.mean if ratio.size >= _FEWEST_FOR_STDERR else np.nan
-    )
+def _measured_chance(ratio: RunningStats) -> np.ndarray | float:
+    """The factor that the trajectories' own scatter allows, or NaN if they are too few to tell."""
+    if ratio.size < _FEWEST_FOR_STDERR:
+        return math.nan
+    return np.exp(_SIGMAS * ratio.stderr / ratio.mean)
 
 
 def explained_range(model: Model, claimed: float) -> tuple[float, float]:
@@ -123,29 +132,31 @@ def explained_range(model: Model, claimed: float) -> tuple[float, float]:
     between the least and the greatest of their own ratios. Wrong dynamics widen that range, or
     leave it open.
     """
-    sensor, field, duration = model.truth.sensor, model.truth.field, model.run.duration
+    sensor = model.truth.sensor
+    field = model.truth.field
+    duration = model.run.duration
     beliefs = model.estimator
-    assumed, believed = beliefs.sensor, beliefs.field
-    if (assumed.kind, believed.kind, believed.larmor) != (sensor.kind, field.kind, field.larmor):
-        return 0.0, math.inf
-    exponent = signal_mismatch(sensor, assumed, duration)
+    same_kinds = beliefs.sensor.kind == sensor.kind and beliefs.field.kind == field.kind
+    if not same_kinds or beliefs.field.larmor != field.larmor:
+        return _UNBOUNDED
+    exponent = signal_mismatch(sensor, beliefs.sensor, duration)
     # A turning spin shows its whole length, which is vast beside the noise.
-    if model.is_turning and (exponent > 0 or assumed.n_atoms_std != sensor.n_atoms_std):
-        return 0.0, math.inf
-    widening = float(np.exp(2 * exponent)) * motion_mismatch(field, believed, claimed, duration)
+    if model.is_turning and (exponent > 0 or beliefs.sensor.n_atoms_std != sensor.n_atoms_std):
+        return _UNBOUNDED
+    from_motion = motion_mismatch(field, beliefs.field, claimed, duration)
+    widening = float(np.exp(2 * exponent)) * from_motion
     if widening == math.inf:
-        return 0.0, math.inf
-    levels = _list_noise_levels(sensor, field, model.readout, model.truth.coil)
-    expected = _list_noise_levels(assumed, believed, beliefs.readout, beliefs.coil)
-    pairs = zip(levels, expected, strict=True)
-    ratios = [
-        1.0,
-        *(true / belief if belief else math.inf for true, belief in pairs if true != belief),
-    ]
+        return _UNBOUNDED
+    levels = _all_noise_levels(sensor, field, model.readout, model.truth.coil)
+    expected = _all_noise_levels(beliefs.sensor, beliefs.field, beliefs.readout, beliefs.coil)
+    ratios = [1.0]
+    for true, believed in zip(levels, expected, strict=True):
+        if true != believed:
+            ratios.append(true / believed if believed else math.inf)
     return min(ratios) / widening, max(ratios) * widening
 
 
-def _list_noise_levels(sensor: Sensor, field: Field, detector: Detector, coil: Coil) -> list[float]:
+def _all_noise_levels(sensor: Sensor, field: Field, detector: Detector, coil: Coil) -> list[float]:
     """Hum, 1/f noise and lags are not among them: a filter that misjudges those is warned of."""
     priors = (float(std) ** 2 for std in field.initial()[1])
     atoms = noise_levels(sensor, field.white_noise + coil.noise)

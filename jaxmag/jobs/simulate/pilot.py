@@ -20,9 +20,13 @@ from .job import Job
 from .statistics import RUNAWAY_RATIO, summarise
 
 TRAJECTORIES = 128  # a run's usual chunk, so that the two share their compiled code
+FIRST_TRAJECTORY = 2**31  # beyond those of any run, so that a trial has noise of its own
 _RATIO = 4  # of the two steps, so that even an error of first order shows nearly whole
 _LARGEST_SMALL_ERROR = 0.3  # a larger one tells nothing of the next step's
-_TOLERANCE, _SIGMAS, _FEWEST = 0.008, 4.5, 16
+_TOLERANCE = 0.008  # between the two steps, which leaves a margin to the 1 % that a run promises
+_SIGMAS = 4.5  # standard errors that are put down to chance, since many times are compared
+_COUNT_SIGMAS = 2.5  # likewise for the one number of failed trajectories
+_FEWEST = 16  # sound trajectories, for a standard error to mean anything
 
 
 class _Outcome(NamedTuple):
@@ -48,16 +52,14 @@ def search_step(model: Model, backend: Backend, head: Grid, factors: Sequence[in
     has_users_updates = not is_built_in(model.estimator) or not is_memoryless(model.controller)
     is_first_order = has_users_updates and head.period is None
     tolerance = _TOLERANCE if is_first_order else math.inf
-    return refine_step(
-        factors, run, _find_discrepancy, ratio=_RATIO, first_order_tolerance=tolerance
-    )
+    return refine_step(factors, run, _compare, ratio=_RATIO, first_order_tolerance=tolerance)
 
 
 @np.errstate(all="ignore")
 def _observe(job: Job) -> _Outcome:
-    snapshots, _ = chunks.take_snapshots(job, 2**31, TRAJECTORIES)
-    seen, averages = snapshots.seen, snapshots.averages
-    error = np.asarray(averages.amse)
+    snapshots, _ = chunks.take_snapshots(job, FIRST_TRAJECTORY, TRAJECTORIES)
+    seen = snapshots.seen
+    error = np.asarray(snapshots.averages.amse)  # a running sum over time
     values = {
         "the filter's variance": seen.filter_variance,
         "the squeezing": seen.squeezing,
@@ -68,29 +70,32 @@ def _observe(job: Job) -> _Outcome:
     values = {name: np.asarray(v, float) for name, v in values.items() if v is not None}
     broken = np.any([~np.isfinite(v).all(axis=1) for v in values.values()], axis=0)
     # A few wild trajectories would pass for a large sampling error, so they are counted instead.
-    wild = (
-        error[:, -1] > 2 * RUNAWAY_RATIO * np.nanmedian(error[:, -1])
-        if not broken.all()
-        else broken
-    )
-    return _Outcome(values, broken | wild | np.asarray(seen.lost)[:, -1])
+    if broken.all():
+        return _Outcome(values, failed=broken)
+    wild = error[:, -1] > 2 * RUNAWAY_RATIO * np.nanmedian(error[:, -1])
+    return _Outcome(values, failed=broken | wild | np.asarray(seen.lost)[:, -1])
 
 
 @np.errstate(all="ignore")
-def _find_discrepancy(coarse: _Outcome, fine: _Outcome) -> Discrepancy | None:
+def _compare(coarse: _Outcome, fine: _Outcome) -> Discrepancy | None:
     """Both have the same atom numbers and start, so their differences are taken in pairs."""
-    lost, truly_lost = int(coarse.failed.sum()), int(fine.failed.sum())
-    if abs(lost - truly_lost) > 2.5 * (lost + truly_lost) ** 0.5:
+    coarse_failures = int(coarse.failed.sum())
+    fine_failures = int(fine.failed.sum())
+    chance = _COUNT_SIGMAS * (coarse_failures + fine_failures) ** 0.5
+    if abs(coarse_failures - fine_failures) > chance:
         return _discrepancy("the number of failed trajectories", 1.0)
-    if (sound := ~coarse.failed & ~fine.failed).sum() < _FEWEST:
+    sound = ~coarse.failed & ~fine.failed
+    if sound.sum() < _FEWEST:
         return None  # the run will report its failures
     for name, values in coarse.values.items():
-        a, b = values[sound], fine.values[name][sound]
+        a = values[sound]
+        b = fine.values[name][sound]
         # The second form is not swamped by a few wild trajectories.
         for difference in ((a - b) / b.mean(axis=0), 2 * (a - b) / (a + b)):
             stats = summarise(difference)
             sizes = np.abs(stats.mean)
-            if np.any(clear := sizes > _TOLERANCE + _SIGMAS * stats.stderr):
+            clear = sizes > _TOLERANCE + _SIGMAS * stats.stderr
+            if np.any(clear):
                 return _discrepancy(name, float(np.median(sizes[clear])))
     return None
 

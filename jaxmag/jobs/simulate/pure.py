@@ -22,6 +22,8 @@ from jaxmag.model.model import Model, resolve
 
 from .planning import plan_grid
 
+_NUDGE = 1e-6  # of a step: the sum of many steps may fall short of a cycle's edge by rounding
+
 
 class State(eqx.Module):
     """One trajectory between steps, from `init` or `step`. It is a pytree, so it can be scanned.
@@ -88,7 +90,8 @@ def init(experiment: Experiment, key: PRNGKeyArray) -> State:
 
 @eqx.filter_jit
 def _init(loop: Loop, key: PRNGKeyArray) -> State:
-    trajectory, zero = start_trajectory(loop, key), jnp.zeros((), float)
+    trajectory = start_trajectory(loop, key)
+    zero = jnp.zeros((), float)
     return State(observe(loop, trajectory, zero), trajectory, jnp.zeros((), int), zero)
 
 
@@ -96,7 +99,7 @@ def step(experiment: Experiment, state: State, dt: Scalar) -> State:
     """Advance one trajectory. It works under `jit`, `vmap` and `grad`.
 
     Nothing checks the step: take it from `time_grid`, and shorter just after a pumping. Pumping and
-    dead time start_trajectory with the first step that starts at or after their time.
+    dead time begin with the first step that starts at or after their time.
 
     Args:
         experiment: The one that the state was made with, or one with other numbers.
@@ -118,17 +121,25 @@ def step(experiment: Experiment, state: State, dt: Scalar) -> State:
     model = resolve(require_experiment(experiment))
     if not isinstance(state, State):
         raise ValueError(f"state must come from init or step, not be a {type(state).__name__}.")
-    dt, steps, period = check_value("dt", dt, POSITIVE), 1, sample_period_of(model)
+    dt = check_value("dt", dt, POSITIVE)
+    period = sample_period_of(model)
+    steps = 1
     if period is not None:
         if is_traced(dt):
             raise ValueError("With a sampled readout, dt counts the steps and cannot be traced.")
         steps = int(count_whole_steps(period, float(dt)))
         dt = period / steps
     t = state.observables.time
-    # The sum of many steps is off by rounding.
-    cycle, probing = probe_schedule(model.truth.sensor).locate(t + 1e-6 * dt)
-    counts = (jnp.asarray(steps), jnp.asarray(1), state._counter)
-    segment = Segment(t, jnp.asarray(dt, float), *counts, cycle > state._cycle, probing)
+    cycle, probing = probe_schedule(model.truth.sensor).locate(t + _NUDGE * dt)
+    segment = Segment(
+        start=t,
+        dt=jnp.asarray(dt, float),
+        steps=jnp.asarray(steps),
+        samples=jnp.asarray(1),
+        counter=state._counter,
+        pump=cycle > state._cycle,
+        probing=probing,
+    )
     seen, trajectory = _step(close_loop(model, period), state._trajectory, segment, steps)
     return State(seen, trajectory, state._counter + count_stages(steps), cycle)
 

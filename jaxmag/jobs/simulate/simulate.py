@@ -76,7 +76,9 @@ def simulate(
     (batch,) = run_jobs([job], total, lambda _, batch: batch, progress=progress, **options)
     verdict = judge(job.model, batch, np.asarray(job.grid.times), job.notes)
     notes = [*job.notes, *announce(verdict.notes)]
-    variables = label_batch(job, batch, verdict) | (_record(job) if job.model.run.record else {})
+    variables = label_batch(job, batch, verdict)
+    if job.model.run.record:
+        variables |= _record(job)
     attrs: dict[str, Any] = {} if job.grid.period is None else {"sample_period": job.grid.period}
     return datasets.make_result(
         "run",
@@ -101,7 +103,8 @@ def check_execution(
 
 
 def label_batch(job: Job, batch: BatchStats, verdict: Verdict) -> dict[str, xr.Variable]:
-    model, times, stats = job.model, np.asarray(job.grid.times), batch.stats
+    times = np.asarray(job.grid.times)
+    stats = batch.stats
     curves = {name: stats[name].mean for name in CURVES if name in stats}
     curves |= {
         f"{name}_stderr": stats[name].stderr
@@ -113,31 +116,35 @@ def label_batch(job: Job, batch: BatchStats, verdict: Verdict) -> dict[str, xr.V
     }
     late |= {"late_amse_stderr": stats["late_amse"].stderr, "error_ratio": verdict.ratio}
     variables = datasets.over("time", curves | {"time": times}) | datasets.over((), late)
-    variables |= datasets.label_limits(model, times)
-    if model.run.examples:
-        examples: dict[str, Any] = dict(batch.examples)
-        if not drives_coil(job.loop.control):
-            examples["control"] = None
-        white = examples.pop("white_phase")
-        if model.truth.field.white_noise > 0:
-            noise = np.diff(white, prepend=0) / np.diff(times, prepend=0)
-            noise *= np.sqrt(
-                model.truth.field.white_noise / job.loop.field.white_noise
-            )  # not the coil's
-            examples["omega_noisy"] = examples.get("omega_total", examples["omega"]) + noise
-        variables |= datasets.over(("example", "time"), examples)
-        variables |= datasets.over("example", {"example": np.arange(len(white))})
+    variables |= datasets.label_limits(job.model, times)
+    if job.model.run.examples:
+        variables |= _label_examples(job, batch, times)
     return variables
+
+
+def _label_examples(job: Job, batch: BatchStats, times: np.ndarray) -> dict[str, xr.Variable]:
+    examples: dict[str, Any] = dict(batch.examples)
+    if not drives_coil(job.loop.control):
+        examples["control"] = None
+    white_phase = examples.pop("white_phase")
+    white_noise = job.model.truth.field.white_noise
+    if white_noise > 0:
+        noise = np.diff(white_phase, prepend=0) / np.diff(times, prepend=0)
+        # The loop's white noise includes the coil's, which is no part of the field.
+        noise *= np.sqrt(white_noise / job.loop.field.white_noise)
+        examples["omega_noisy"] = examples.get("omega_total", examples["omega"]) + noise
+    numbers = datasets.over("example", {"example": np.arange(len(white_phase))})
+    return datasets.over(("example", "time"), examples) | numbers
 
 
 def _record(job: Job) -> dict[str, xr.Variable]:
     """The first trajectory once more, kept at every sample."""
-    grid, readout = save_every_sample(job.grid), job.model.readout
+    grid = save_every_sample(job.grid)
     job = job._replace(model=job.model.with_run(trajectories=1), grid=grid)
     seen, _ = chunks.run_trajectories(job, 0, chunking.chunk_size(job, "cpu", 1))
-    photocurrent = (readout.gain or 1.0) * np.asarray(seen.photocurrent)[0] + (
-        readout.offset or 0.0
-    )
+    gain = job.model.readout.gain or 1.0
+    offset = job.model.readout.offset or 0.0
+    photocurrent = gain * np.asarray(seen.photocurrent)[0] + offset
     record = {
         "sample_time": grid.times,
         "photocurrent": photocurrent,

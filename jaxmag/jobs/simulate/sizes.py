@@ -21,7 +21,11 @@ def check_values(runs: int, points: int, examples: int = 0) -> None:
     """Refuse a result with `runs` runs side by side, each as large as the largest."""
     if runs * points * max(examples, 1) <= MOST_VALUES:
         return
-    factors = [f"{runs:,} runs"] * (runs > 1) + [f"run.examples = {examples:,}"] * (examples > 1)
+    factors = []
+    if runs > 1:
+        factors.append(f"{runs:,} runs")
+    if examples > 1:
+        factors.append(f"run.examples = {examples:,}")
     raise ValueError(
         f"{' × '.join(factors)} × run.points = {points:,} is over the limit of {MOST_VALUES:,} "
         "values in a variable. Lower one of them."
@@ -41,18 +45,22 @@ class Budget:
 
     def add(self, model: Model, grid: Grid, repeats: float = 1.0) -> None:
         """Count a run, or refuse it if it or the whole job is too large."""
-        run, steps, cost = model.run, int(count_steps(grid)[-1]), step_cost(model)
-        self.work, self.runs = self.work + repeats * steps * run.trajectories * cost, self.runs + 1
+        run = model.run
+        steps = int(count_steps(grid)[-1])
+        cost = step_cost(model)
+        self.work += repeats * steps * run.trajectories * cost
+        self.runs += 1
         if self.work > MOST_WORK:
-            others = f", with the job's {self.runs - 1:,} runs before it," * (self.runs > 1)
-            again = f", {repeats:,.0f} times over," * (repeats > 1)
+            others = f", with the job's {self.runs - 1:,} runs before it," if self.runs > 1 else ""
+            again = f", {repeats:,.0f} times over," if repeats > 1 else ""
             raise ValueError(
                 f"run.trajectories = {run.trajectories:,} of {steps:,} steps each{again}{others} "
                 f"is over the limit of {MOST_WORK / cost:.2g} steps in all. Lower it or "
                 "run.duration, or split the job."
             )
         check_values(1, run.points, count_examples(run))
-        if run.record and (samples := grid.segments.samples.sum()) > MOST_RECORDED:
+        samples = grid.segments.samples.sum()
+        if run.record and samples > MOST_RECORDED:
             raise ValueError(
                 f"run.record would hold {samples:,} samples, over the limit of "
                 f"{MOST_RECORDED:,}. Raise readout.sample_period or lower run.duration."

@@ -25,33 +25,36 @@ from jaxmag.model.model import Model, misjudged_electronics
 
 from .execution import chunks
 from .job import Job
-from .pilot import TRAJECTORIES
+from .pilot import FIRST_TRAJECTORY, TRAJECTORIES
 
 _HORIZONS = (2**9, 2**14)  # steps; the longer is for a difference that has not yet died away
-_BLOCKS, _POINTS = 8, 128
-_GROWN, _GONE = 10.0, 1e-3  # of the largest difference in the same loop without delays
+_POINTS = 128  # times at which the difference is taken
+_BLOCKS = 8  # of those times; the largest in each stands for it, since the difference oscillates
+# Relative to the largest difference in the same loop without delays:
+_GROWN = 10.0
+_GONE = 1e-3
+_SUSTAINED = 0.3  # of the difference at half time; one that has fallen further is dying away
+_SPEED_UP = 1e3  # of a bandwidth, for its lag not to matter
 
 _Tree = TypeVar("_Tree")
 _known: Memo[list[str]] = Memo()
 
 
-def _quicken(block: StateSpace | None) -> StateSpace | None:
+def _without_lag(block: StateSpace | None) -> StateSpace | None:
     """The same structure with a very short lag, so that it needs no compilation."""
     if block is None or block.bandwidth is None:
         return block
-    return copy_with(block, {"bandwidth": np.asarray(1e3 * block.bandwidth)})
+    return copy_with(block, {"bandwidth": np.asarray(_SPEED_UP * block.bandwidth)})
 
 
 def _change_coils(loop: Loop, change: Callable[[Any], object], name: str) -> Loop:
-    coils = {"coil": loop.coil, "believed_coil": loop.believed_coil}
-    return copy_with(
-        loop,
-        {
-            key: copy_with(coil, {name: change(getattr(coil, name))})
-            for key, coil in coils.items()
-            if getattr(coil, name) is not None
-        },
-    )
+    """The loop with this attribute changed, in each of the two coils that has it."""
+    changed = {}
+    for key, coil in (("coil", loop.coil), ("believed_coil", loop.believed_coil)):
+        value = getattr(coil, name)
+        if value is not None:
+            changed[key] = copy_with(coil, {name: change(value)})
+    return copy_with(loop, changed)
 
 
 def _without_latency(loop: Loop) -> Loop:
@@ -61,22 +64,22 @@ def _without_latency(loop: Loop) -> Loop:
 
 
 def _without_coil(loop: Loop) -> Loop:
-    return _change_coils(_change_coils(loop, _quicken, "block"), np.ones_like, "scale")
+    return _change_coils(_change_coils(loop, _without_lag, "block"), np.ones_like, "scale")
 
 
 def _without_detector(loop: Loop) -> Loop:
-    estimator = copy_with(loop.filter, {"detector": _quicken(loop.filter.detector)})
-    return copy_with(loop, {"detector": _quicken(loop.detector), "filter": estimator})
+    estimator = copy_with(loop.filter, {"detector": _without_lag(loop.filter.detector)})
+    return copy_with(loop, {"detector": _without_lag(loop.detector), "filter": estimator})
 
 
-def _list_suspects(model: Model, loop: Loop) -> dict[str, Callable[[Loop], Loop]]:
+def _suspects(model: Model, loop: Loop) -> dict[str, Callable[[Loop], Loop]]:
     """A Kalman filter and an LQR that know of a delay are stable whatever its size."""
     unaware = has_users_parts(model) or not loop.filter.knows_delays
-    if not unaware and not any(
-        name.endswith(("bandwidth", "scale")) for name in misjudged_electronics(model)
-    ):
+    misjudged = any(name.endswith(("bandwidth", "scale")) for name in misjudged_electronics(model))
+    if not unaware and not misjudged:
         return {}
-    coils, detectors = (loop.coil, loop.believed_coil), (loop.detector, loop.filter.detector)
+    coils = (loop.coil, loop.believed_coil)
+    detectors = (loop.detector, loop.filter.detector)
     suspects = {
         "the latency": (model.readout.latency > 0, _without_latency),
         "the coil": (any(c.block.lags or c.scale is not None for c in coils), _without_coil),
@@ -88,15 +91,16 @@ def _list_suspects(model: Model, loop: Loop) -> dict[str, Callable[[Loop], Loop]
 def check_stability(model: Model, grid: Grid, backend: Backend) -> list[str]:
     """A warning, if the latency, the coil or the detector makes a `pilot_model` unstable."""
     loop = close_loop(model, grid.period)
-    if not (suspects := _list_suspects(model, loop)):
+    suspects = _suspects(model, loop)
+    if not suspects:
         return []
     loop = loop.lift_limits()
     key = (model.digest, grid.dt, loop.dtype)
-    return _known.get(key, lambda: _try(Job(model, loop, grid, backend=backend), suspects))
+    return _known.get(key, lambda: _run_trials(Job(model, loop, grid, backend=backend), suspects))
 
 
 @np.errstate(all="ignore")
-def _try(job: Job, suspects: dict[str, Callable[[Loop], Loop]]) -> list[str]:
+def _run_trials(job: Job, suspects: dict[str, Callable[[Loop], Loop]]) -> list[str]:
     ideal = job.loop
     for remove in suspects.values():
         ideal = remove(ideal)
@@ -104,30 +108,35 @@ def _try(job: Job, suspects: dict[str, Callable[[Loop], Loop]]) -> list[str]:
         head = job._replace(grid=cut_grid(job.grid, steps, _POINTS))
         if len(head.grid.times) <= _BLOCKS:
             break
-        usual = _follow_pairs(head._replace(loop=ideal))
-
-        def grows(loop: Loop, head: Job = head, usual: np.ndarray = usual) -> tuple[bool, bool]:
-            sizes = _follow_pairs(head._replace(loop=loop)) / usual.max(axis=1, keepdims=True)
-            sizes = np.nanmax(sizes, axis=0)
-            return sizes[-1] > _GROWN and sizes[-1] >= 0.3 * sizes[len(sizes) // 2], sizes[
-                -1
-            ] < _GONE
-
+        usual = _pair_differences(head._replace(loop=ideal))
         if not np.isfinite(usual).all() or not usual.any():
             return []  # it fails without them too, which the run reports
-        unstable, settled = grows(job.loop)
-        if unstable:
-            causes = [name for name, remove in suspects.items() if not grows(remove(job.loop))[0]]
+        sizes = _relative_differences(head, usual)
+        if _grows(sizes):
+            causes = []
+            for name, remove in suspects.items():
+                without = head._replace(loop=remove(job.loop))
+                if not _grows(_relative_differences(without, usual)):
+                    causes.append(name)
             return [_explain(causes or list(suspects))]
-        if settled or steps >= count_steps(job.grid)[-1]:
+        if sizes[-1] < _GONE or steps >= count_steps(job.grid)[-1]:
             break
     return []
 
 
-def _follow_pairs(job: Job) -> np.ndarray:
+def _relative_differences(job: Job, usual: np.ndarray) -> np.ndarray:
+    """In each block, the larger of the two differences, each over the peak of its `usual` one."""
+    return np.nanmax(_pair_differences(job) / usual.max(axis=1, keepdims=True), axis=0)
+
+
+def _grows(sizes: np.ndarray) -> bool:
+    return sizes[-1] > _GROWN and sizes[-1] >= _SUSTAINED * sizes[len(sizes) // 2]
+
+
+def _pair_differences(job: Job) -> np.ndarray:
     """The typical pair's difference in the estimate and in the control, over blocks of time."""
     half = TRAJECTORIES // 2
-    loop, state = chunks.start_chunk(job, 2**31, TRAJECTORIES, None)
+    loop, state = chunks.start_chunk(job, FIRST_TRAJECTORY, TRAJECTORIES, None)
 
     def pair(tree: _Tree) -> _Tree:
         return jax.tree.map(lambda leaf: np.concatenate([np.asarray(leaf)[:half]] * 2), tree)
@@ -137,12 +146,15 @@ def _follow_pairs(job: Job) -> np.ndarray:
         part = job._replace(grid=copy_with(job.grid, {"segments": segments, "saved": saved}))
         return chunks.continue_chunk(part, loop, TRAJECTORIES, state)
 
+    # The two of a pair start alike, get different noise in the first segment, and then the same.
     _, kicked = run(pair(state)._replace(noise=state.noise), slice(1))
     same = {name: pair(getattr(kicked, name)) for name in ("noise", "field", "n_atoms")}
-    seen = run(kicked._replace(**same), slice(1, None))[0].seen
+    snapshots, _ = run(kicked._replace(**same), slice(1, None))
+    seen = snapshots.seen
     values = np.array([seen.omega_estimate, seen.control], float)
     gaps = np.nan_to_num(np.abs(values[:, :half] - values[:, half:]), nan=np.inf, posinf=np.inf)
-    blocks = np.array_split(np.sort(gaps, axis=1)[:, half // 2], _BLOCKS, axis=1)
+    medians = np.sort(gaps, axis=1)[:, half // 2]
+    blocks = np.array_split(medians, _BLOCKS, axis=1)
     return np.stack([block.max(axis=1) for block in blocks], axis=1)
 
 

@@ -19,45 +19,53 @@ def stack_points(
     method: str,
 ) -> xr.Dataset:
     """Stack the points. What a point lacks is NaN there."""
-    shape, attrs = tuple(map(len, axes.values())), dict[str, Any]()
-    times = [part["time"].values for part in parts]
-    if not all(t.shape == times[0].shape and np.allclose(t, times[0], 1e-12, 0) for t in times):
-        # The saved times differ, so `time` only counts them, and `saved_time` holds them.
-        parts = [
-            part.drop_vars("time").assign(datasets.over("time", {"saved_time": t}))
-            for part, t in zip(parts, times, strict=True)
-        ]
-    variables = {}
-    for name in dict.fromkeys(name for part in parts for name in part.variables):
-        found = [part.variables.get(name) for part in parts]
-        largest = max((v for v in found if v is not None), key=lambda v: v.size)
-        if name in largest.dims:
-            variables[name] = largest
-            continue
-        extent = np.max([v.shape for v in found if v is not None], axis=0).astype(int)
-        stack = np.full((len(parts), *extent), np.nan)
-        for row, variable in enumerate(found):
-            if variable is not None:
-                stack[row, *map(slice, variable.shape)] = variable.values
-        dims = (*axes, *largest.dims)
-        variables[name] = xr.Variable(dims, stack.reshape(*shape, *extent), largest.attrs)
+    shape = tuple(map(len, axes.values()))
+    parts = _align_times(parts)
+    names = dict.fromkeys(name for part in parts for name in part.variables)
+    variables = {name: _stack_variable(name, parts, tuple(axes), shape) for name in names}
+    attrs: dict[str, Any] = {}
     if method != "predict":
         each = {name: np.reshape([part.attrs[name] for part in parts], shape) for name in PER_POINT}
         variables |= datasets.over(tuple(axes), each)
-        attrs = {
-            "trajectories": int(each["trajectories"].max()),
-            "failed_trajectories": int(each["failed_trajectories"].sum()),
-            "dt": float(each["dt"].max()),
-        }
+        attrs["trajectories"] = int(each["trajectories"].max())
+        attrs["failed_trajectories"] = int(each["failed_trajectories"].sum())
+        attrs["dt"] = float(each["dt"].max())
         for name in ("backend", "backend_note"):
-            if found := sorted({part.attrs[name] for part in parts if name in part.attrs}):
+            found = sorted({part.attrs[name] for part in parts if name in part.attrs})
+            if found:
                 attrs[name] = ", ".join(found)
-    variables |= {
-        name: datasets.label_setting(experiment, name, name, values)
-        for name, values in axes.items()
-    }
-    single = any(part.attrs["precision"] == "single" for part in parts)
-    attrs |= {"precision": "single" if single else "double"}
+    for name, values in axes.items():
+        variables[name] = datasets.label_setting(experiment, name, name, values)
+    is_single = any(part.attrs["precision"] == "single" for part in parts)
+    attrs["precision"] = "single" if is_single else "double"
     return datasets.make_result(
         "sweep", experiment, variables, notes, method=method, swept=",".join(axes), **attrs
     )
+
+
+def _align_times(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """If the saved times differ, `time` only counts them, and `saved_time` holds them."""
+    times = [part["time"].values for part in parts]
+    first = times[0]
+    if all(t.shape == first.shape and np.allclose(t, first, rtol=1e-12, atol=0) for t in times):
+        return parts
+    return [
+        part.drop_vars("time").assign(datasets.over("time", {"saved_time": t}))
+        for part, t in zip(parts, times, strict=True)
+    ]
+
+
+def _stack_variable(
+    name: Any, parts: list[xr.Dataset], dims: tuple[str, ...], shape: tuple[int, ...]
+) -> xr.Variable:
+    """One variable of all the points, which lie along `dims` in this `shape`."""
+    found = {row: part.variables[name] for row, part in enumerate(parts) if name in part.variables}
+    largest = max(found.values(), key=lambda variable: variable.size)
+    is_coordinate = name in largest.dims
+    if is_coordinate:
+        return largest
+    extent = np.max([variable.shape for variable in found.values()], axis=0).astype(int)
+    stack = np.full((len(parts), *extent), np.nan)
+    for row, variable in found.items():
+        stack[row, *map(slice, variable.shape)] = variable.values
+    return xr.Variable((*dims, *largest.dims), stack.reshape(*shape, *extent), largest.attrs)

@@ -23,7 +23,9 @@ _AVERAGED = (
 CURVES = (*_AVERAGED, "amse", "smoothed_amse")
 # Six standard deviations, which an honest filter reaches in 2 of 10⁹ trajectories at most.
 RUNAWAY_RATIO = 36.0
+# Twenty bins a decade over fifty decades, so that a threshold can be chosen after the run.
 RATIO_EDGES = RUNAWAY_RATIO * 10.0 ** (np.arange(-500, 501) / 20)
+_MUST_BE_FINITE = ("amse", "filter_variance", "spin_x", "spin_y_variance")
 
 
 class RunningStats(NamedTuple):
@@ -44,7 +46,8 @@ class RunningStats(NamedTuple):
 
     def merge(self, other: "RunningStats") -> "RunningStats":
         """Chan's pairwise update."""
-        size, shift = self.size + other.size, other.mean - self.mean
+        size = self.size + other.size
+        shift = other.mean - self.mean
         between = shift * (self.size * other.size / size) ** 0.5
         spread = np.hypot(np.hypot(self.spread, other.spread), between)
         return RunningStats(size, self.mean + shift * (other.size / size), spread)
@@ -88,24 +91,22 @@ def summarise_batch(seen: Observables, averages: Averages, examples: int) -> Bat
         values["smoothed_amse"] = (seen.omega_smoothed - omega) ** 2
     values |= {"late_amse": averages.amse, "late_filter_variance": averages.filter_variance}
     values = {name: xp.asarray(v, float) for name, v in values.items() if v is not None}
-    for prefix in ("", "late_") if "filter_variance" in values else ():
-        values[f"{prefix}nees"] = values[f"{prefix}amse"] / values[f"{prefix}filter_variance"]
-    core = ("amse", "filter_variance", "spin_x", "spin_y_variance")
-    broken = np.any(
-        [np.asarray(~xp.isfinite(values[name]).all(axis=1)) for name in core if name in values],
-        axis=0,
-    )
+    if "filter_variance" in values:
+        values["nees"] = values["amse"] / values["filter_variance"]
+        values["late_nees"] = values["late_amse"] / values["late_filter_variance"]
+
+    checked = [values[name] for name in _MUST_BE_FINITE if name in values]
+    broken = np.any([np.asarray(~xp.isfinite(v).all(axis=1)) for v in checked], axis=0)
     lost = np.asarray(seen.lost[:, -1]) & ~broken
-    ratios = np.abs(
-        np.nan_to_num(np.asarray(values.get("late_nees", values["late_amse"]))[~lost & ~broken])
-    )
+    late = np.asarray(values.get("late_nees", values["late_amse"]))
+    ratios = np.abs(np.nan_to_num(late[~lost & ~broken]))
     kept = {name: getattr(seen, name) for name in EXAMPLES}
     return BatchStats(
-        len(omega),
-        {name: summarise(v) for name, v in values.items()},
-        {name: np.array(v[:examples], float) for name, v in kept.items() if v is not None},
-        np.array([np.sum(lost), np.sum(broken)]),
-        np.bincount(np.searchsorted(RATIO_EDGES, ratios), minlength=len(RATIO_EDGES) + 1),
+        size=len(omega),
+        stats={name: summarise(v) for name, v in values.items()},
+        examples={name: np.array(v[:examples], float) for name, v in kept.items() if v is not None},
+        failures=np.array([np.sum(lost), np.sum(broken)]),
+        ratios=np.bincount(np.searchsorted(RATIO_EDGES, ratios), minlength=len(RATIO_EDGES) + 1),
     )
 
 
@@ -114,9 +115,9 @@ def merge_batches(a: BatchStats | None, b: BatchStats) -> BatchStats:
     if a is None:
         return b
     return BatchStats(
-        a.size + b.size,
-        {name: stats.merge(b.stats[name]) for name, stats in a.stats.items()},
-        {name: np.concatenate([v, b.examples[name]]) for name, v in a.examples.items()},
-        a.failures + b.failures,
-        a.ratios + b.ratios,
+        size=a.size + b.size,
+        stats={name: stats.merge(b.stats[name]) for name, stats in a.stats.items()},
+        examples={name: np.concatenate([v, b.examples[name]]) for name, v in a.examples.items()},
+        failures=a.failures + b.failures,
+        ratios=a.ratios + b.ratios,
     )

@@ -1,10 +1,10 @@
 """A grid of experiments as one dataset."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from collections.abc import Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import xarray as xr
@@ -24,19 +24,18 @@ from jaxmag.model.model import resolve
 from jaxmag.model.settings.identity import checkpoint_names
 
 from . import simulate, sizes
-from .consistency import judge
+from .consistency import Verdict, judge
 from .execution.executors import run_jobs
 from .job import Job
 from .planning import check_size, plan_job
-from .stacking import PER_POINT, stack_points
+from .stacking import stack_points
 from .statistics import BatchStats
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_Argument = TypeVar("_Argument")
-_Result = TypeVar("_Result")
-MOST_POINTS = 10**5
+MOST_POINTS = 10**5  # each is checked and planned on its own, and its result is held in memory
+# A prediction would ignore these, so a sweep over one of them asks for Monte Carlo.
 _OF_SAMPLING = {"run.seed", "run.trajectories", "run.precision", "run.dt"}
 
 
@@ -82,14 +81,16 @@ def sweep(
     experiment = validate(experiment)
     check_value("method", method, choice("auto", "simulate", "predict"))
     axes = sweep_axes(experiment, over)
-    of_sampling = any(x is not None for x in (chunk_size, checkpoint, client))
+    asks_for_monte_carlo = any(x is not None for x in (chunk_size, checkpoint, client))
+    if method == "auto" and asks_for_monte_carlo:
+        method = "simulate"
     return run_sweep(
         experiment,
         axes,
-        "simulate" if method == "auto" and of_sampling else method,
+        method,
         progress,
-        simulate.check_execution(chunk_size, checkpoint, client),
-        check_backend(backend),
+        options=simulate.check_execution(chunk_size, checkpoint, client),
+        backend=check_backend(backend),
     )
 
 
@@ -101,17 +102,21 @@ def run_sweep(
     options: dict[str, Any],
     backend: str,
 ) -> xr.Dataset:
-    method = "simulate" if method == "auto" and axes.keys() & _OF_SAMPLING else method
+    if method == "auto" and axes.keys() & _OF_SAMPLING:
+        method = "simulate"
     _check_values(experiment, axes, method, progress)
     points = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     budget = sizes.Budget()
     with progress_bar(len(points), "points checked", progress) as report:
         for point in points:  # nothing is kept, since a point's grid or tables may be large
-            each = _at(point, experiment.replace, point)
-            if method == "simulate":
-                _at(point, lambda e: check_size(resolve(e), budget), each)
+            with _errors_at(point):
+                each = experiment.replace(point)
+                if method == "simulate":
+                    check_size(resolve(each), budget)
             report(1)
-    notes, predicted = [], [None] * len(points)
+
+    notes: list[str] = []
+    predicted = [None] * len(points)
     if method != "simulate":
         predicted = _predict_points(experiment, points, progress, notes, insist=method == "predict")
     if method == "predict":
@@ -124,45 +129,67 @@ def run_sweep(
             return each
         return each.replace({"run.trajectories": max(sizes.count_examples(each.run), 1)})
 
-    indices, total = range(len(points)), 0
+    indices = range(len(points))
+    total = 0
     with progress_bar(len(points), "points planned", progress) as report:
         for index in indices:
             run = choose_run(index)
             total += run.run.trajectories
             if method == "auto":
-                _at(points[index], lambda e: check_size(resolve(e), budget), run)
+                with _errors_at(points[index]):
+                    check_size(resolve(run), budget)
             report(1)
     finished = iter(indices)
 
     def plan(index: int) -> Job:
         each = choose_run(index)
-        job = _at(points[index], partial(plan_job, backend=backend), resolve(each))
+        model = resolve(each)
+        with _errors_at(points[index]):
+            job = plan_job(model, backend=backend)
         if options["checkpoints"]:
             job = job._replace(checkpoint_names=checkpoint_names(each))
         if predicted[index] is None:
-            notes.extend(announce(_place(points[index], job.notes)))
+            notes.extend(announce(_locate_notes(points[index], job.notes)))
         return job
 
     def finish(job: Job, batch: BatchStats) -> xr.Dataset:
         index = next(finished)
         verdict = judge(job.model, batch, np.asarray(job.grid.times), job.notes)
-        attrs: dict[str, object] = dict(
-            zip(PER_POINT, (batch.size, verdict.failed, job.grid.dt), strict=True)
-        )
-        attrs["precision"] = resolve_precision(job.model.run.precision)
-        attrs |= job.backend.attrs
-        part = xr.Dataset(simulate.label_batch(job, batch, verdict), attrs=attrs)
-        if (curves := predicted[index]) is None or verdict.failed:
-            notes.extend(announce(_place(points[index], verdict.notes)))
+        part = _label_point(job, batch, verdict)
+        curves = predicted[index]
+        if curves is None or verdict.failed:
+            notes.extend(announce(_locate_notes(points[index], verdict.notes)))
         return part if curves is None else _put_in_prediction(part, curves)
 
     parts = run_jobs(map(plan, indices), total, finish, progress=progress, **options)
     result = stack_points(experiment, axes, parts, notes, method)
     if method == "simulate":
         return result
-    which = np.reshape([part is not None for part in predicted], tuple(map(len, axes.values())))
-    result.attrs["method"] = "predict" if which.all() else "auto" if which.any() else "simulate"
-    return result.assign(datasets.over(tuple(axes), {"predicted": which.astype(np.int8)}))
+    return _mark_predicted(result, axes, [part is not None for part in predicted])
+
+
+def _label_point(job: Job, batch: BatchStats, verdict: Verdict) -> xr.Dataset:
+    attrs: dict[str, object] = {
+        "trajectories": batch.size,
+        "failed_trajectories": verdict.failed,
+        "dt": job.grid.dt,
+        "precision": resolve_precision(job.model.run.precision),
+    }
+    return xr.Dataset(simulate.label_batch(job, batch, verdict), attrs=attrs | job.backend.attrs)
+
+
+def _mark_predicted(
+    result: xr.Dataset, axes: dict[str, list[Any]], is_predicted: list[bool]
+) -> xr.Dataset:
+    if all(is_predicted):
+        result.attrs["method"] = "predict"
+    elif any(is_predicted):
+        result.attrs["method"] = "auto"
+    else:
+        result.attrs["method"] = "simulate"
+    shape = tuple(map(len, axes.values()))
+    flags = np.reshape(is_predicted, shape).astype(np.int8)
+    return result.assign(datasets.over(tuple(axes), {"predicted": flags}))
 
 
 @compute_in_double
@@ -192,8 +219,10 @@ def _predict_points(
     parts = []
     with progress_bar(len(points), "points", progress) as report:
         for point in points:
-            part, found = _at(point, predict, experiment.replace(point))
-            notes.extend(announce(_place(point, found)))
+            each = experiment.replace(point)
+            with _errors_at(point):
+                part, found = predict(each)
+            notes.extend(announce(_locate_notes(point, found)))
             parts.append(part)
             report(1)
     return parts
@@ -227,7 +256,8 @@ def _check_values(
     experiment: Experiment, axes: dict[str, list[Any]], method: str, progress: bool | None
 ) -> None:
     """The points are stacked, each as large as the largest."""
-    if (size := math.prod(map(len, axes.values()))) > MOST_POINTS:
+    size = math.prod(map(len, axes.values()))
+    if size > MOST_POINTS:
         raise ValueError(f"A sweep of {size:,} points is over the limit of {MOST_POINTS:,}.")
 
     def largest(name: str) -> int:
@@ -235,8 +265,11 @@ def _check_values(
             return experiment[name]
         most = 0
         with progress_bar(len(axes[name]), "values checked", progress) as report:
-            for change in ({name: value} for value in axes[name]):
-                most = max(most, _at(change, experiment.replace, change)[name])
+            for value in axes[name]:
+                change = {name: value}
+                with _errors_at(change):
+                    changed = experiment.replace(change)
+                most = max(most, changed[name])
                 report(1)
         return most
 
@@ -248,14 +281,14 @@ def _where(point: dict[str, Any]) -> str:
     return "At " + ", ".join(f"{name} = {quote(value)}" for name, value in point.items())
 
 
-def _at(
-    point: dict[str, Any], function: Callable[[_Argument], _Result], argument: _Argument
-) -> _Result:
+@contextlib.contextmanager
+def _errors_at(point: dict[str, Any]) -> Iterator[None]:
+    """Name the point in any refusal."""
     try:
-        return function(argument)
+        yield
     except ValueError as error:
         raise ValueError(f"{_where(point)}: {error}") from None
 
 
-def _place(point: dict[str, Any], notes: Iterable[str]) -> list[str]:
+def _locate_notes(point: dict[str, Any], notes: Iterable[str]) -> list[str]:
     return [f"{_where(point)}: {note}" for note in notes]

@@ -23,8 +23,9 @@ from jaxmag.loop.state import Trajectory
 from jaxmag.loop.timing.stages import Segment, count_stages
 
 _State = TypeVar("_State")
-_STAGES, _SLOTS = 1024, 64  # in a call; and the saved times that it can hold
-_USUAL_MEMORY = 2**34
+_STAGES = 1024  # in a call: more spare the host's work, and pad the last call further
+_SLOTS = 64  # the saved times that a call can hold
+_USUAL_MEMORY = 2**34  # bytes, for a device that does not tell its own
 
 
 class Row(NamedTuple):
@@ -51,13 +52,14 @@ def scan_stages(loop: Loop, state: Trajectory, rows: Row) -> tuple[Trajectory, S
     def run(
         carry: tuple[Trajectory, Snapshot], row: Row
     ) -> tuple[tuple[Trajectory, Snapshot], None]:
-        state = _run_stage(loop, carry[0], row)
+        state, slots = carry
+        state = _run_stage(loop, state, row)
         snapshot = take_snapshot(loop, state, row.segment.end)
         slots = jax.tree.map(
             lambda kept, one: jax.lax.dynamic_update_index_in_dim(
                 kept, jnp.asarray(one, kept.dtype), row.slot, 0
             ),
-            carry[1],
+            slots,
             snapshot,
         )
         return (restart_smoother(loop, state, row.slot < _SLOTS), slots), None
@@ -75,25 +77,30 @@ def advance_batch(loop: Loop, state: Trajectory, rows: Row) -> tuple[Trajectory,
 def flat_calls(segments: Segment, saved: np.ndarray) -> Iterator[tuple[Row, int, float]]:
     """Each call's rows, the number of its saved times, and its share of the work."""
     stages = count_stages(segments.steps)
-    ends, first = np.cumsum(stages * segments.samples), 0
+    # The stages are numbered through the whole run.
+    lengths = stages * segments.samples
+    ends = np.cumsum(lengths)
+    starts = ends - lengths
     saves = ends[saved]
+    first = 0
     while first < ends[-1]:
-        earlier = np.searchsorted(saves, first, side="right")
-        last = min(
-            first + _STAGES,
-            saves[earlier + _SLOTS - 1] if earlier + _SLOTS <= len(saves) else ends[-1],
-        )
-        index = np.minimum(first + np.arange(_STAGES), last - 1)
-        owner, real = np.searchsorted(ends, index, side="right"), first + np.arange(_STAGES) < last
-        sample, number = np.divmod(index - (ends - stages * segments.samples)[owner], stages[owner])
+        # A call ends when it runs out of stages, or of slots.
+        last_save = np.searchsorted(saves, first, side="right") + _SLOTS - 1
+        last = min(first + _STAGES, saves[last_save] if last_save < len(saves) else ends[-1])
+        wanted = first + np.arange(_STAGES)
+        real = wanted < last
+        index = np.minimum(wanted, last - 1)  # the padding repeats the last real stage
+        owner = np.searchsorted(ends, index, side="right")
+        sample, number = np.divmod(index - starts[owner], stages[owner])
         is_saved = real & (index + 1 == ends[owner]) & saved[owner]
-        owners = jax.tree.map(lambda column, owner=owner: column[owner], segments)
-        slots = np.where(is_saved, np.cumsum(is_saved) - 1, _SLOTS)
-        yield (
-            Row(owners, sample, number, slots, real),
-            int(is_saved.sum()),
-            (last - first) / ends[-1],
+        rows = Row(
+            segment=jax.tree.map(lambda column, owner=owner: column[owner], segments),
+            sample=sample,
+            number=number,
+            slot=np.where(is_saved, np.cumsum(is_saved) - 1, _SLOTS),
+            real=real,
         )
+        yield rows, int(is_saved.sum()), (last - first) / ends[-1]
         first = last
 
 
@@ -105,10 +112,12 @@ def run_flat(
     report: Callable[[float], None] | None,
 ) -> tuple[_State, PyTree]:
     """What a chunk gives at the saved times, along its second axis. It all stays on the device."""
-    pieces, earlier = [], state
+    pieces = []
+    earlier = state
     for stages, count, share in flat_calls(*rows):
         state, slots = advance(parameters, state, stages)
-        pieces += [jax.tree.map(lambda leaf, count=count: leaf[:, :count], slots)] if count else []
+        if count:
+            pieces.append(jax.tree.map(lambda leaf, count=count: leaf[:, :count], slots))
         jax.block_until_ready(earlier)  # one call runs while the next is prepared
         earlier = state
         if report:

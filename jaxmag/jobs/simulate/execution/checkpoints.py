@@ -17,8 +17,10 @@ from jaxmag.jobs.simulate.statistics import CURVES, BatchStats, RunningStats, me
 from . import chunking, chunks
 
 FORMAT_VERSION = 2
-_SECONDS_BETWEEN = 2.0
-_REPLAYED = 128
+_SECONDS_BETWEEN = 2.0  # two saves: the time spent writing against the work that can be lost
+_REPLAYED = 128  # trajectories that are run again, to test a checkpoint of version 1
+_SLACK = 0.01  # the accuracy that a run promises, within which such a checkpoint still serves
+_SIGMAS = 10  # standard errors of the replayed means that are put down to chance
 
 _Arrays = dict[str, np.ndarray]
 
@@ -27,7 +29,9 @@ class Checkpoints:
     """A folder of checkpoints. A fault in it costs time, and never a result."""
 
     def __init__(self, folder: PathLike) -> None:
-        self.folder, self.due, self.complained = Path(folder), 0.0, False
+        self.folder = Path(folder)
+        self.due = 0.0
+        self.complained = False
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -40,7 +44,8 @@ class Checkpoints:
 
     def load(self, job: Job) -> BatchStats | None:
         paths = (self._path(job, name) for name in job.checkpoint_names)
-        if (path := next(filter(Path.exists, paths), None)) is None:
+        path = next(filter(Path.exists, paths), None)
+        if path is None:
             return None
         try:
             with np.load(io.BytesIO(path.read_bytes())) as archive:  # the zip checks its CRCs
@@ -58,7 +63,10 @@ class Checkpoints:
                 f"The checkpoint {quote(str(path))} has format version {version}, from a newer "
                 "jaxmag. Upgrade, or delete it to start again."
             )
-        if version == 1 and (batch := _migrate(job, batch)) is None:
+        if version != 1:
+            return batch
+        batch = _migrate(job, batch)
+        if batch is None:
             warn(
                 f"The checkpoint {quote(str(path))} is from an earlier jaxmag, and cannot be shown "
                 "to hold what this experiment now gives, so its trajectories are run again."
@@ -69,7 +77,8 @@ class Checkpoints:
         if batch.size < job.model.run.trajectories and time.monotonic() < self.due:
             return
         arrays = _pack(batch)
-        np.savez(buffer := io.BytesIO(), entries=len(arrays) + 1, **arrays)  # pyright: ignore[reportArgumentType]
+        buffer = io.BytesIO()
+        np.savez(buffer, entries=len(arrays) + 1, **arrays)  # pyright: ignore[reportArgumentType]
         try:
             write_whole({self._path(job, job.checkpoint_names[0]): buffer.getvalue()})
         except OSError as error:
@@ -114,7 +123,8 @@ def _migrate(job: Job, old: BatchStats) -> BatchStats | None:
     They supply the time averages, which it lacks. They also show whether it still belongs to the
     job: its name took in too little of a user's model, and the step or the filter may be better.
     """
-    count, size = min(old.size, _REPLAYED), chunking.chunk_size(job, "cpu", 1)
+    count = min(old.size, _REPLAYED)
+    size = chunking.chunk_size(job, "cpu", 1)
     parts = (
         chunks.summarise_chunk(job, first, size, min(size, count - first))
         for first in range(0, count, size)
@@ -127,7 +137,8 @@ def _migrate(job: Job, old: BatchStats) -> BatchStats | None:
 
 @np.errstate(all="ignore")
 def _agrees(job: Job, old: BatchStats, new: BatchStats) -> bool:
-    model, kept = job.model, len(new.examples["omega"])
+    model = job.model
+    kept = len(new.examples["omega"])
     own = has_users_parts(model)
     if old.stats.keys() != new.stats.keys() & set(CURVES):
         return False
@@ -135,16 +146,22 @@ def _agrees(job: Job, old: BatchStats, new: BatchStats) -> bool:
         # Those among the rest were never counted.
         return False
     # A built-in filter may have changed by far less than its error. A user's model may not.
-    slack = 0.0 if own else 0.01 * np.sqrt(new.stats["filter_variance"].mean)
-    if kept and all(
-        np.allclose(old.examples[name][:kept], values, 1e-6, slack + 1e-6 * np.nanstd(values), True)
-        for name, values in new.examples.items()
-        if own or name != "control"
-    ):
+    slack = 0.0 if own else _SLACK * np.sqrt(new.stats["filter_variance"].mean)
+
+    def is_repeated(name: str) -> bool:
+        values = new.examples[name]
+        atol = slack + 1e-6 * np.nanstd(values)
+        return np.allclose(old.examples[name][:kept], values, rtol=1e-6, atol=atol, equal_nan=True)
+
+    if kept and all(is_repeated(name) for name in new.examples if own or name != "control"):
         return True
     pairs = [(old.stats[name], new.stats[name]) for name in ("amse", "filter_variance")]
-    if old.size == new.size and all(np.allclose(a.mean, b.mean, 1e-9, 0) for a, b in pairs):
+    if old.size == new.size and all(
+        np.allclose(a.mean, b.mean, rtol=1e-9, atol=0) for a, b in pairs
+    ):
         return not kept
     # Other steps give other noise, which does no harm if the statistics are the same.
-    alike = all(np.all(abs(a.mean - b.mean) <= 0.01 * b.mean + 10 * b.stderr) for a, b in pairs)
+    alike = all(
+        np.all(abs(a.mean - b.mean) <= _SLACK * b.mean + _SIGMAS * b.stderr) for a, b in pairs
+    )
     return alike and not own and new.size == _REPLAYED

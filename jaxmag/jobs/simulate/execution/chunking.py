@@ -7,44 +7,66 @@ from jaxmag.loop.timing.grid import SEGMENTS_IN_A_CALL, count_steps
 
 from . import accelerators
 
-_CHUNK_BYTES = 2**27
+_CHUNK_BYTES = 2**27  # on a CPU, where each core holds a chunk
+_MOST_CHUNK_BYTES = 8 * _CHUNK_BYTES  # for a size that the user asks for
+_CPU_SIZES = (128, 16, 1)
+_ACCELERATOR_SIZES = (131072, 16384, 2048, *_CPU_SIZES)
 # In a run with fewer steps, padding the usual chunk costs less than compiling a smaller one.
 _WORTH_A_COMPILATION = 2**13
+_WORTH_A_NATIVE_COMPILATION = 2**16
+_MOST_PADDING = 4  # a chunk's size over the run's, from which on a smaller chunk is compiled
+# How many times the exact atoms' state is counted: for its working copies, or on a CPU so that it
+# stays in the cache.
+_ATOM_COPIES = 16
+_ATOM_COPIES_ON_A_CPU = 768
+_SNAPSHOT_NUMBERS = 34  # a rough allowance for a saved time, without the smoother
 
 
 def _bytes_each(job: Job) -> int:
     """The memory that one trajectory takes."""
     loop = job.loop
-    smoother = len(loop.filter.field.noise()) + len(loop.filter.sensor.pumped()[0]) + 1
-    smoother += loop.detector.size if loop.detector else 0
-    numbers = 34 + 2 * smoother**2 * loop.filter.smooth
-    return 8 * numbers * (len(job.grid.times) + SEGMENTS_IN_A_CALL // 2) + 32 * (
-        loop.sampling.slots if loop.sampling else 0
-    )
+    numbers = _SNAPSHOT_NUMBERS
+    if loop.filter.smooth:
+        means = loop.filter.sensor.pumped()[0]
+        states = len(loop.filter.field.noise()) + len(means) + 1
+        states += loop.detector.size if loop.detector else 0
+        numbers += 2 * states**2
+    snapshots = len(job.grid.times) + SEGMENTS_IN_A_CALL // 2
+    queue_bytes = 32 * loop.sampling.slots if loop.sampling else 0
+    return 8 * numbers * snapshots + queue_bytes
 
 
 def limit_chunk(job: Job, wanted: int) -> int:
     """A user's chunk size, cut to the run's size and to what fits in memory."""
-    each = _bytes_each(job) + 16 * job.loop.atoms.nbytes
-    return max(min(wanted, job.model.run.trajectories, 8 * _CHUNK_BYTES // each), 1)
+    each = _bytes_each(job) + _ATOM_COPIES * job.loop.atoms.nbytes
+    return max(min(wanted, job.model.run.trajectories, _MOST_CHUNK_BYTES // each), 1)
 
 
 def chunk_size(job: Job, platform: str, workers: int) -> int:
     """A size that suits the device and the memory, from a short list, to spare compilations."""
-    trajectories, atoms, each = job.model.run.trajectories, job.loop.atoms, _bytes_each(job)
-    sizes, memory = (128, 16, 1), _CHUNK_BYTES
-    if platform != "cpu":
-        sizes, memory = (
-            (131072, 16384, 2048, *sizes),
-            accelerators.count_memory(local_devices()[0]) // 4,
-        )
-    each += atoms.nbytes * (768 if platform == "cpu" else 16)  # on a CPU it must stay in the cache
-    if platform != "cpu":
-        enough = [size for size in sizes if size * workers >= trajectories] or [sizes[0]]
-        sizes = [size for size in sizes if size <= enough[-1]]
-    elif (
-        count_steps(job.grid)[-1] > _WORTH_A_COMPILATION * (1 + 7 * (job.backend == NATIVE))
-        or atoms.nbytes
-    ):
-        sizes = [size for size in sizes if size < 4 * trajectories or size == 1]
+    if platform == "cpu":
+        sizes = _cpu_sizes(job)
+        memory = _CHUNK_BYTES
+        copies = _ATOM_COPIES_ON_A_CPU
+    else:
+        sizes = _accelerator_sizes(job.model.run.trajectories, workers)
+        memory = accelerators.count_memory(local_devices()[0]) // 4
+        copies = _ATOM_COPIES
+    each = _bytes_each(job) + copies * job.loop.atoms.nbytes
     return next((size for size in sizes if size * each <= memory), 1)
+
+
+def _cpu_sizes(job: Job) -> list[int]:
+    """Largest first. Those that would be mostly padding are left out, if padding is costly."""
+    threshold = _WORTH_A_NATIVE_COMPILATION if job.backend == NATIVE else _WORTH_A_COMPILATION
+    is_costly = count_steps(job.grid)[-1] > threshold or job.loop.atoms.nbytes > 0
+    if not is_costly:
+        return list(_CPU_SIZES)
+    return [size for size in _CPU_SIZES if size < _MOST_PADDING * job.model.run.trajectories]
+
+
+def _accelerator_sizes(trajectories: int, workers: int) -> list[int]:
+    """Largest first, from the smallest that takes the whole run at once."""
+    enough = [size for size in _ACCELERATOR_SIZES if size * workers >= trajectories]
+    largest = min(enough, default=_ACCELERATOR_SIZES[0])
+    return [size for size in _ACCELERATOR_SIZES if size <= largest]

@@ -138,7 +138,8 @@ def run_trajectories(
 ) -> tuple[Observables, Trajectory]:
     """`take_snapshots`, with the smoother's backward pass done."""
     snapshots, state = take_snapshots(job, first, size, device, report)
-    return _smooth_batch(snapshots) if job.loop.filter.smooth else snapshots.seen, state
+    seen = _smooth_batch(snapshots) if job.loop.filter.smooth else snapshots.seen
+    return seen, state
 
 
 def summarise_chunk(

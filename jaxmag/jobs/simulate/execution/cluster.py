@@ -36,7 +36,7 @@ def serve(payload: bytes, options: dict[str, object], *args: int) -> tuple[Any, 
         return function(*args), not runtime.flag_came_late
 
 
-def _find_platform() -> str:
+def _platform() -> str:
     return context.local_devices()[0].platform
 
 
@@ -48,7 +48,9 @@ def _package_task(function: Callable[..., object]) -> Callable[..., tuple[str, A
     """
     import cloudpickle
 
-    payload, options, expected = cloudpickle.dumps(function), context.capture_options(), IDENTITY
+    payload = cloudpickle.dumps(function)
+    options = context.capture_options()
+    expected = IDENTITY
     del options["jax_default_device"]  # a device of this process means nothing there
 
     def run(*args: int) -> tuple[str, Any]:
@@ -61,7 +63,9 @@ def _package_task(function: Callable[..., object]) -> Callable[..., tuple[str, A
             found = remote.IDENTITY
         except (ImportError, AttributeError):
             return found, None
-        return found, remote.serve(payload, options, *args) if found == expected else None
+        if found != expected:
+            return found, None
+        return found, remote.serve(payload, options, *args)
 
     return run
 
@@ -75,9 +79,11 @@ class DaskExecutor:
         if client.status != "running" or client.asynchronous:
             state = "asynchronous" if client.status == "running" else client.status
             raise ValueError(f"client must be connected and synchronous, but it is {state}.")
-        self.client, self.report, self.said = client, report, set[str]()
+        self.client = client
+        self.report = report
+        self.said: set[str] = set()
         self.address = getattr(client.scheduler, "address", "")
-        self.platform: str = self._wait(self._submit(_package_task(_find_platform)))
+        self.platform: str = self._wait(self._submit(_package_task(_platform)))
 
     @property
     def workers(self) -> int:

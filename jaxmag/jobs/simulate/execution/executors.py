@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _Result = TypeVar("_Result")
+_CHUNKS_AHEAD = 3  # for each worker, so that none idles while the oldest chunk is awaited
 
 
 def count_cores() -> int:
@@ -37,14 +38,15 @@ class LocalPool:
     def __init__(self, report: Callable[[float], None] = lambda done: None) -> None:
         self.devices = local_devices()
         self.platform = self.devices[0].platform
-        seats = self.devices * (
-            count_cores() if self.platform == "cpu" and len(self.devices) == 1 else 1
-        )
-        self.workers, self.report = len(seats), report
+        is_lone_cpu = self.platform == "cpu" and len(self.devices) == 1
+        seats = self.devices * count_cores() if is_lone_cpu else self.devices
+        self.workers = len(seats)
+        self.report = report
         self.free: queue.SimpleQueue[Device] = queue.SimpleQueue()
         for device in seats:
             self.free.put(device)
-        self.pool, self.stopping = ContextPool(self.workers), threading.Event()
+        self.pool = ContextPool(self.workers)
+        self.stopping = threading.Event()
 
     def _tick(self, done: float) -> None:
         if self.stopping.is_set():
@@ -89,7 +91,8 @@ def run_jobs(
 
     Jobs are drawn as they are needed, and few chunks are under way at once, so memory is flat.
     """
-    results, batch = [], None
+    results = []
+    batch = None
     with progress_bar(total, "trajectories", progress) as report:
         executor = LocalPool(report) if client is None else DaskExecutor(client, report)
 
@@ -97,7 +100,8 @@ def run_jobs(
             """Each job's checkpoint, if it has one, and then a future for each further chunk."""
             for job in jobs:
                 resumed = checkpoints.load(job) if checkpoints else None
-                done, wanted = resumed.size if resumed else 0, job.model.run.trajectories
+                done = resumed.size if resumed else 0
+                wanted = job.model.run.trajectories
                 if resumed:
                     report(done)
                     yield job, resumed
@@ -122,7 +126,7 @@ def run_jobs(
         with contextlib.closing(executor):
             for task in submit_all():
                 under_way.append(task)
-                if len(under_way) > 3 * executor.workers:
+                if len(under_way) > _CHUNKS_AHEAD * executor.workers:
                     merge_oldest()
             while under_way:
                 merge_oldest()
