@@ -35,14 +35,14 @@ def plot_state(experiment: Experiment, trajectory: int = 0) -> Figure:
             'plot_state needs run.atoms = "exact": the Gaussian model has no density matrix.'
         )
     job = plan_job(resolve(experiment))
-    final = chunks.run_trajectories(job, check_value("trajectory", trajectory, count(0, 10**9)), 1)[
-        1
-    ].atoms[0]
+    first = check_value("trajectory", trajectory, count(0, 10**9))
+    _, final = chunks.run_trajectories(job, first, 1)
     states = {
         "pumped": cast(ExactAtoms, job.loop.atoms).pump(cast(SpinHalf, job.loop.sensor)),
-        f"at t = {experiment.run.duration:g} s": final,
+        f"at t = {experiment.run.duration:g} s": final.atoms[0],
     }
-    polar, azimuth = np.linspace(0, np.pi, 121), np.linspace(-np.pi, np.pi, 241)
+    polar = np.linspace(0, np.pi, 121)
+    azimuth = np.linspace(-np.pi, np.pi, 241)
     densities = [husimi(np.asarray(state), polar, azimuth) for state in states.values()]
     figure, axes = plt.subplots(
         2, figsize=(7, 6.4), layout="constrained", subplot_kw={"projection": "hammer"}

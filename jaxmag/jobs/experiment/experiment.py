@@ -40,7 +40,8 @@ class Experiment(Sections):
     def __check_init__(self) -> None:
         kinds = (Sensor, Field, Estimator, Controller, Readout, Run, Coil)
         for name, kind in zip(declared_fields(self), kinds, strict=True):
-            if not isinstance(part := getattr(self, name), kind):
+            part = getattr(self, name)
+            if not isinstance(part, kind):
                 raise ValueError(
                     f"{name} = {quote(part)} is not allowed: it must be a {kind.__name__}. Start "
                     "from jaxmag.preset('ou'), and change its settings with replace."

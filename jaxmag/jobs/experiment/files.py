@@ -14,7 +14,8 @@ from jaxmag.model.settings.toml import EXPERIMENT_FORMAT
 
 from .experiment import Experiment
 
-MOST_BYTES = 2**29
+MOST_BYTES = 2**29  # of a file, which is read whole
+_HDF_SIGNATURE = b"\x89HDF"  # a result file starts with it
 
 
 def presets() -> dict[str, str]:
@@ -68,29 +69,35 @@ def parse_toml(text: str, source: str) -> dict[str, Any]:
 
 
 def result_settings(result: xr.Dataset, source: str) -> dict[str, Any]:
-    if not isinstance(text := result.attrs.get("experiment"), str):
+    text = result.attrs.get("experiment")
+    if not isinstance(text, str):
         raise ValueError(f"{quote(source)} holds no experiment.")
     return parse_toml(text, source)
 
 
 def file_settings(path: PathLike) -> dict[str, Any]:
-    path, data = os.fspath(path), read_start(path, -1, MOST_BYTES)
-    if data.startswith(b"\x89HDF"):
+    name = os.fspath(path)
+    data = read_start(path, -1, MOST_BYTES)
+    if data.startswith(_HDF_SIGNATURE):
         from jaxmag.jobs.results.files import load_result
 
-        return result_settings(load_result(path), path)
+        return result_settings(load_result(name), name)
     text = data.decode(encoding_of(data), errors="replace")
-    settings = parse_toml(text.replace("\r\n", "\n").replace("\r", "\n"), path)
+    settings = parse_toml(text.replace("\r\n", "\n").replace("\r", "\n"), name)
     if not settings and "format_version" not in text:
-        raise ValueError(f"{quote(path)} holds no settings. `jaxmag show ou` prints a full file.")
-    waveforms = (
-        "field",
-        *(n.removesuffix(".kind") for n, v in settings.items() if v == "waveform"),
-    )
-    for name in {f"{section}.path" for section in waveforms}:
-        if isinstance(settings.get(name), str):
-            settings[name] = os.path.join(os.path.dirname(os.path.abspath(path)), settings[name])
-    return settings
+        raise ValueError(f"{quote(name)} holds no settings. `jaxmag show ou` prints a full file.")
+    return _anchor_paths(settings, os.path.dirname(os.path.abspath(name)))
+
+
+def _anchor_paths(settings: dict[str, Any], folder: str) -> dict[str, Any]:
+    """The settings with each waveform's relative path counted from this folder."""
+    waveforms = {name.removesuffix(".kind") for name, v in settings.items() if v == "waveform"}
+    anchored = dict(settings)
+    for section in {"field", *waveforms}:
+        path = settings.get(f"{section}.path")
+        if isinstance(path, str):
+            anchored[f"{section}.path"] = os.path.join(folder, path)
+    return anchored
 
 
 def load_experiment(source: PathLike | xr.Dataset) -> Experiment:

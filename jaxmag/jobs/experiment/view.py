@@ -20,6 +20,8 @@ from jaxmag.model.settings.paths import section_names
 from jaxmag.model.settings.sections import Sections
 from jaxmag.model.settings.toml import section_entries
 
+_NEARLY_BEST = 1.01  # a sensitivity within this factor of the best one counts as the same
+
 
 def describe_scales(experiment: Sections) -> dict[str, str]:
     model = resolve(experiment)
@@ -30,8 +32,10 @@ def describe_scales(experiment: Sections) -> dict[str, str]:
         "filter's bandwidth": f"{rates.bandwidth:.3g} /s",
         "default step": f"{rates.dt:.3g} s",
     }
-    field, kappa = limit_parameters(experiment.field), limit_dephasing(sensor)
-    if field and kappa and (limit := steady_limit(float(field.q), float(field.chi), float(kappa))):
+    field = limit_parameters(experiment.field)
+    kappa = limit_dephasing(sensor)
+    limit = steady_limit(float(field.q), float(field.chi), float(kappa)) if field and kappa else 0
+    if limit:
         error = math.sqrt(limit)
         found["steady quantum limit"] = (
             f"{error:.3g} rad/s ({error / sensor.gyromagnetic_ratio * 1e12:.3g} pT)"
@@ -48,15 +52,19 @@ def _describe_spectrum(model: Model) -> dict[str, str]:
     if not steady.linear.is_stable():
         return {"sensitivity": "none, since the loop is unstable"}
     hertz, transfer = steady.survey
-    shown = hertz <= steady.highest
-    total = 1e15 * steady.sensitivity(transfer)[shown]
-    place = hertz[np.flatnonzero(total <= 1.01 * np.nanmin(total))[[0, -1]]]
-    where = f"up to {place[1]:.3g} Hz" if place[0] == hertz[0] else f"near {np.mean(place):.3g} Hz"
-    doubts = premises.doubts(model, steady, hertz[steady.shown])
-    return {
-        "sensitivity": f"{np.nanmin(total):.3g} fT/√Hz at best, {where}",
+    resolved = hertz <= steady.highest
+    femtotesla = 1e15 * steady.sensitivity(transfer)[resolved]
+    best = np.nanmin(femtotesla)
+    low, high = hertz[np.flatnonzero(femtotesla <= _NEARLY_BEST * best)[[0, -1]]]
+    where = f"up to {high:.3g} Hz" if low == hertz[0] else f"near {(low + high) / 2:.3g} Hz"
+    found = {
+        "sensitivity": f"{best:.3g} fT/√Hz at best, {where}",
         "bandwidth (−3 dB)": f"{steady.bandwidth:.4g} Hz",
-    } | ({"warning": " ".join(doubts)} if doubts else {})
+    }
+    doubts = premises.doubts(model, steady, hertz[steady.shown])
+    if doubts:
+        found["warning"] = " ".join(doubts)
+    return found
 
 
 def format_html(experiment: Sections) -> str:

@@ -12,6 +12,8 @@ from jaxmag.loop.linear.covariance.expectation import Expectation
 from jaxmag.loop.linear.covariance.validity import PAIRS, Validity
 from jaxmag.loop.linear.frequency.premises import MOST_SATURATION, WIDEST_ANGLE
 
+_EXPONENTIAL_GROWTH = 100  # of a variance, from each third of a run to the next
+
 
 class NotLinear(ValueError):
     """A refusal of `predict` that Monte Carlo can get round."""
@@ -42,9 +44,11 @@ def explain(
     free: bool,
 ) -> str:
     """The cause of a failed check. `holds` repeats it on a loop with a suspect taken out."""
-    rows, times = expected.rows, expected.rows.seen.time
-    if (broken := ~np.isfinite(rows.means.error)).any() or rows.seen.lost.any():
-        first = times[np.argmax(broken | rows.seen.lost)]
+    rows = expected.rows
+    times = rows.seen.time
+    failed = ~np.isfinite(rows.means.error) | rows.seen.lost
+    if failed.any():
+        first = times[np.argmax(failed)]
         return f"even without noise the filter loses the spin, by t = {first:.3g} s"
     if _grows(rows.variances.error):
         return "the loop is unstable, and a disturbance grows until it is no longer small"
@@ -53,10 +57,7 @@ def explain(
         return f"noise drives the coil into its limit, for about {share:.2g} % of the time"
     if loop.has_limit and holds(loop.lift_limits()):
         return "the coil reaches its limit"
-    spread = loop.sensor.n_atoms_std
-    if spread and holds(
-        copy_with(loop, {"sensor": copy_with(loop.sensor, {"n_atoms_std": 0 * spread})})
-    ):
+    if loop.sensor.n_atoms_std and holds(_with_fixed_atom_number(loop)):
         return "the error does not depend linearly on the atom number, over sensor.n_atoms_std"
     strays = loop.sensor.harmonic**2 * rows.variances.phase > WIDEST_ANGLE**2
     if strays.any() and not free:
@@ -76,7 +77,14 @@ def explain(
     return "the filter's gain depends on its estimate, and so differs between trajectories"
 
 
+def _with_fixed_atom_number(loop: Loop) -> Loop:
+    zero = 0 * loop.sensor.n_atoms_std  # of the same type, so that it needs no compilation
+    return copy_with(loop, {"sensor": copy_with(loop.sensor, {"n_atoms_std": zero})})
+
+
 def _grows(variance: np.ndarray) -> bool:
     """Faster than any power of the time that a stable loop could show."""
     early, middle, late = (np.max(part, initial=0) for part in np.array_split(variance, 3))
-    return not np.isfinite(late) or bool(late > 100 * middle > 1e4 * early)
+    if not np.isfinite(late):
+        return True
+    return bool(late > _EXPONENTIAL_GROWTH * middle > _EXPONENTIAL_GROWTH**2 * early)

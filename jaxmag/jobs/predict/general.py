@@ -30,7 +30,7 @@ from . import causes
 from .causes import refuse
 
 _TOLERANCE = 0.008  # between a step and half of it
-_MOST_SMOOTHER_NUMBERS = 2**25
+_MOST_SMOOTHER_NUMBERS = 2**25  # in the covariances of all the segments: 256 MiB
 
 
 class Plan(NamedTuple):
@@ -101,7 +101,7 @@ def _search_step(loop: Loop, head: Grid, factors: Sequence[int]) -> StepCheck:
     return refine_step(factors, solve, compare)
 
 
-def _try(plan: Plan) -> tuple[Expectation, Validity]:
+def _solve_and_check(plan: Plan) -> tuple[Expectation, Validity]:
     loop, grid, free, _ = plan
     with ContextPool(1) as pool:
         pairs = pool.submit(run_pairs, loop, grid, free=free)
@@ -112,21 +112,24 @@ def _try(plan: Plan) -> tuple[Expectation, Validity]:
 @np.errstate(all="ignore")
 def predict_general(plan: Plan) -> tuple[Curves, list[str]]:
     """The curves, and notes on those that are left out. Raises `NotLinear` with the cause."""
-    expected, validity = _try(plan)
+    expected, validity = _solve_and_check(plan)
     curves = copy_with(expected.curves, {"time": plan.grid.times})
     if not validity.holds or causes.saturates(plan.loop, expected):
 
         def holds(loop: Loop) -> bool:
-            return bool(_try(plan._replace(loop=loop))[1].holds)
+            _, retried = _solve_and_check(plan._replace(loop=loop))
+            return bool(retried.holds)
 
         expected = expected._replace(curves=curves)
         refuse(causes.explain(plan.loop, expected, validity, holds, free=plan.free))
     wrong = [name for name in SECONDARY if not validity.curves.get(name, 0) <= 1]
+    if not wrong:
+        return curves, []
     note = (
         f"predict leaves out {', '.join(wrong)}: the mean over trajectories differs from the "
         "noise-free value. `jaxmag run` (simulate) gives it."
     )
-    return copy_with(curves, dict.fromkeys(wrong)), [note] * bool(wrong)
+    return copy_with(curves, dict.fromkeys(wrong)), [note]
 
 
 @eqx.filter_jit

@@ -20,27 +20,32 @@ from jaxmag.model.model import Model
 
 from .causes import refuse
 
-_ROUND = 576
-_KINDS = {"field": "ou", "filter.field": "ou", "control": "lqr", "filter": "ekf"}
-_KINDS |= {"sensor": "orientation", "filter.sensor": "orientation"}
+_FEWEST_TIMES = 576  # the solver's times are padded to this times a power of two
+_EARLY_SHARES = np.geomspace(1e-7, 1, 22)  # of the run, three a decade: lock is checked there too
+_KINDS = {
+    "field": "ou",
+    "filter.field": "ou",
+    "control": "lqr",
+    "filter": "ekf",
+    "sensor": "orientation",
+    "filter.sensor": "orientation",
+}
 
 
 def is_ideal(model: Model) -> bool:
-    sensor, readout, run = model.truth.sensor, model.readout, model.run
-    parts = model.parts
-    if (
-        any(part.kind != _KINDS.get(name) for name, part in parts.items())
-        or any(
-            x is not None for x in (sensor.repump_period, sensor.pump_duty, readout.sample_period)
-        )
-        or readout.latency > 0
-        or run.smooth
-        or run.atoms == "exact"
-    ):
+    if any(part.kind != _KINDS.get(name) for name, part in model.parts.items()):
         return False
-    beliefs = model.belief
-    detectors = [each.as_block(1.0, 1.0, sampled=False) for each in (readout, beliefs.readout)]
-    return not jax.tree.leaves((detectors, model.truth.coil.as_driver(), beliefs.coil.as_driver()))
+    sensor = model.truth.sensor
+    clocks = (sensor.repump_period, sensor.pump_duty, model.readout.sample_period)
+    if any(clock is not None for clock in clocks) or model.readout.latency > 0:
+        return False
+    if model.run.smooth or model.run.atoms == "exact":
+        return False
+    # Ideal electronics hold no numbers.
+    readouts = (model.readout, model.belief.readout)
+    detectors = [readout.as_block(1.0, 1.0, sampled=False) for readout in readouts]
+    coils = [coil.as_driver() for coil in (model.truth.coil, model.belief.coil)]
+    return not jax.tree.leaves((detectors, coils))
 
 
 def predict_ideal(model: Model) -> Curves:
@@ -50,7 +55,8 @@ def predict_ideal(model: Model) -> Curves:
     if is_traced(curves):
         curves = blank_out_of_lock(curves)
     else:
-        _check_solved(curves := jax.tree.map(np.asarray, curves), schedule.times)
+        curves = jax.tree.map(np.asarray, curves)
+        _check_solved(curves, schedule.times)
     return dataclasses.replace(schedule.apply(curves), time=saved)
 
 
@@ -72,24 +78,23 @@ def make_schedule(
     saved: np.ndarray, window: Window, reference: Reference | None = None
 ) -> Schedule:
     nodes, shares = quadrature(window)
-    early = saved[-1] * np.geomspace(1e-7, 1, 22)  # lock is checked at these too
-    times = np.unique(np.concatenate([saved, nodes, early]))
+    if reference is not None:
+        shares = shares / reference(nodes)
+    times = np.unique(np.concatenate([saved, nodes, saved[-1] * _EARLY_SHARES]))
     # Few different lengths spare compilations.
-    times = np.pad(
-        times,
-        (0, _ROUND * 2 ** max(math.ceil(math.log2(len(times) / _ROUND)), 0) - len(times)),
-        "edge",
-    )
-    shares = shares if reference is None else shares / reference(nodes)
+    doublings = max(math.ceil(math.log2(len(times) / _FEWEST_TIMES)), 0)
+    padding = _FEWEST_TIMES * 2**doublings - len(times)
+    times = np.pad(times, (0, padding), "edge")
     return Schedule(
-        times,
-        np.searchsorted(times, saved),
-        np.bincount(np.searchsorted(times, nodes), shares, len(times)),
+        times=times,
+        rows=np.searchsorted(times, saved),
+        weights=np.bincount(np.searchsorted(times, nodes), shares, len(times)),
     )
 
 
 def _check_solved(curves: Curves, times: np.ndarray) -> None:
-    if np.all(sound := _in_lock(curves)):
+    sound = _in_lock(curves)
+    if np.all(sound):
         return
     first = np.argmin(sound)
     if _near_x(curves)[first]:

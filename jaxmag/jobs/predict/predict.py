@@ -22,7 +22,7 @@ from jaxmag.model.sensors.hooks import sensor_warnings
 from . import general
 from .ideal import is_ideal, predict_ideal
 
-_FEWEST_CHECKED = 32
+_FEWEST_CHECKED = 32  # times at which the linearisation is tested, however few are saved
 _REPORTED = (
     "time",
     "amse",
@@ -106,7 +106,8 @@ def label_curves(
     experiment: Experiment, model: Model, curves: Curves, notes: list[str]
 ) -> xr.Dataset:
     assert curves.averages
-    real, claimed = curves.averages[:2]
+    real = curves.averages.amse
+    claimed = curves.averages.filter_variance
     ratio = None if claimed is None else np.sqrt(np.divide(real, claimed))
     late = {"late_amse": real, "late_filter_variance": claimed, "error_ratio": ratio}
     variables = datasets.over("time", {name: curves[name] for name in _REPORTED})

@@ -16,7 +16,10 @@ from jaxmag.model.settings.paths import all_settings
 
 RESULT_FORMAT = 1
 
-_RATE, _VARIANCE, _RATIO, _DENSITY = "rad/s", "rad^2/s^2", "1", "T/Hz^0.5"
+_RATE = "rad/s"
+_VARIANCE = "rad^2/s^2"
+_RATIO = "1"
+_DENSITY = "T/Hz^0.5"
 _LABELS = {
     "time": ("s", "time"),
     "example": (_RATIO, "index of the trajectory"),
@@ -133,11 +136,10 @@ def make_result(
     notes: list[str],
     **attrs: object,
 ) -> xr.Dataset:
-    sampled = job in ("run", "sweep") and "trajectories" in attrs
-    precision = resolve_precision(experiment.run.precision if sampled else "double")
-    if (
-        sampled and precision != experiment.run.precision
-    ):  # so that the saved experiment repeats the run
+    is_monte_carlo = job in ("run", "sweep") and "trajectories" in attrs
+    precision = resolve_precision(experiment.run.precision if is_monte_carlo else "double")
+    if is_monte_carlo and precision != experiment.run.precision:
+        # So that the saved experiment repeats the run.
         experiment = experiment.replace({"run.precision": precision})
     common = describe_job(job, notes) | {
         "experiment": experiment.to_toml(),

@@ -16,11 +16,13 @@ from jaxmag.loop.linear.frequency import margins, premises, sensitivity
 from jaxmag.loop.linear.frequency.transfer import Transfer
 from jaxmag.loop.linear.tangent import TooManyCoordinates
 from jaxmag.loop.timing.grid import sample_period_of
+from jaxmag.loop.timing.segments import RATIO_ROUNDING
 from jaxmag.model.model import Model, resolve
 
 from .density import record_spectrum
 
-_MOST_FREQUENCIES = 10**5
+_MOST_FREQUENCIES = 10**5  # each takes a solve of the linear loop
+_HIGHEST_FREQUENCY = 1e15  # Hz; far beyond any magnetometer's, so surely a mistake
 
 
 @compute_in_double
@@ -87,17 +89,14 @@ def check_frequencies(model: Model, name: str, given: object) -> np.ndarray | No
     if given is None:
         return None
     hertz = np.atleast_1d(fill_masked(given))
-    if not (
-        hertz.dtype.kind in "fiu"
-        and hertz.ndim == 1
-        and 0 < hertz.size <= _MOST_FREQUENCIES
-        and np.all((hertz >= 0) & (hertz < 1e15))
-    ):
+    is_list = hertz.dtype.kind in "fiu" and hertz.ndim == 1 and 0 < hertz.size <= _MOST_FREQUENCIES
+    if not is_list or not np.all((hertz >= 0) & (hertz < _HIGHEST_FREQUENCY)):
         raise ValueError(
             f"{name} = {quote(given)} is not allowed: it must list up to {_MOST_FREQUENCIES:,} "
             "frequencies in Hz, each 0 or more."
         )
-    if (period := sample_period_of(model)) and hertz.max() * period > 0.5 * (1 + 1e-9):
+    period = sample_period_of(model)
+    if period and hertz.max() * period > 0.5 * (1 + RATIO_ROUNDING):
         raise ValueError(
             f"{name} reaches {hertz.max():g} Hz, beyond the readout's Nyquist frequency of "
             f"{0.5 / period:g} Hz."
@@ -136,9 +135,8 @@ def _analyse(
         "response": np.abs(transfer.response),
         "response_phase": near + np.angle(transfer.response * np.exp(-1j * near)),
     }
-    variables = datasets.over("frequency", values) | datasets.over(
-        "source", {"source": list(budget)}
-    )
+    variables = datasets.over("frequency", values)
+    variables |= datasets.over("source", {"source": list(budget)})
     variables |= datasets.over(("source", "frequency"), {"budget": np.sqrt(list(budget.values()))})
     variables["sensitivity"] = datasets.label_variable(
         "field_sensitivity", "frequency", steady.sensitivity(transfer)

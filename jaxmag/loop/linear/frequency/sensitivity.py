@@ -36,9 +36,16 @@ RESOLVED = 4e-3
 _MOST_HALVINGS = 5
 _PATIENT_STEPS = 2**21  # after these, a loop gets more only while it is plainly settling
 _AFFORDABLE_STEPS = 2**27  # in one run from the start; a minute or two
-_ADAPTING_STEPS = 1024
-_PER_DECADE = 50
+_ADAPTING_STEPS = 1024  # on the fine steps, before they are linearised
+_PER_DECADE = 50  # frequencies by default
 _PROBES = 64  # frequencies at which two steps are compared
+_SETTLING_PROBES = 16  # and those at which two lengths of run are
+_ROUNDING = 1e-9  # relative: frequencies this close are the same
+_NARROW = 8  # a pole's frequency over its half-width, from which on it gets more frequencies
+_LINE_OFFSETS = np.sinh(np.arange(-48, 49) / 4)  # in half-widths: even near the line, then wider
+# A spectrum is shown up to so many times its bandwidth, and from about this share of that.
+_SHOWN_BANDWIDTHS = 30
+_SHOWN_RANGE = 3e-6
 
 
 class Plan(NamedTuple):
@@ -56,7 +63,7 @@ class Plan(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SteadyLoop:
-    """An experiment without its signal, linearised in its steady or periodic state."""
+    """A model without its signal, linearised in its steady or periodic state."""
 
     quiet: Model
     loop: Loop
@@ -86,17 +93,17 @@ class SteadyLoop:
 
     def frequencies(self, low: float, high: float) -> np.ndarray:
         """Evenly spaced in the logarithm, with more around each narrow resonance (Hz)."""
-        first, last = (_PER_DECADE * math.log10(end) for end in (low, high))
-        parts = [
-            10 ** (np.arange(math.ceil(first - 1e-9), math.floor(last + 1e-9) + 1) / _PER_DECADE)
-        ]
+        first = math.ceil(_PER_DECADE * math.log10(low) - _ROUNDING)
+        last = math.floor(_PER_DECADE * math.log10(high) + _ROUNDING)
+        parts = [10 ** (np.arange(first, last + 1) / _PER_DECADE)]
         for pole in self.linear.poles() / (2 * math.pi):
-            if pole.imag > -8 * pole.real > 0:
-                offsets = -pole.real * np.sinh(np.arange(-48, 49) / 4)
+            half_width = -pole.real
+            if pole.imag > _NARROW * half_width > 0:
+                offsets = half_width * _LINE_OFFSETS
                 parts.append(pole.imag + offsets[np.abs(offsets) < pole.imag / 4])
         hertz = np.sort(np.concatenate(parts))
-        hertz = hertz[np.diff(hertz, prepend=0) > 1e-9 * hertz]
-        return hertz[(hertz >= low * (1 - 1e-9)) & (hertz <= high * (1 + 1e-9))]
+        hertz = hertz[np.diff(hertz, prepend=0) > _ROUNDING * hertz]
+        return hertz[(hertz >= low * (1 - _ROUNDING)) & (hertz <= high * (1 + _ROUNDING))]
 
     @functools.cached_property
     def survey(self) -> tuple[np.ndarray, Transfer]:
@@ -117,9 +124,9 @@ class SteadyLoop:
         hertz, transfer = self.survey
         peak = hertz[np.argmax(np.abs(transfer.response))]
         knee = max(np.nan_to_num(self.bandwidth, nan=self.highest), peak)
-        edge = min(30 * knee, self.highest)
-        lowest = 10.0 ** math.floor(math.log10(edge * 3e-6))
-        return (hertz >= lowest * (1 - 1e-9)) & (hertz <= edge)
+        edge = min(_SHOWN_BANDWIDTHS * knee, self.highest)
+        lowest = 10.0 ** math.floor(math.log10(edge * _SHOWN_RANGE))
+        return (hertz >= lowest * (1 - _ROUNDING)) & (hertz <= edge)
 
 
 def _linearise(loop: Loop, state: Trajectory, cycle: Cycle) -> PeriodicLoop:
@@ -170,7 +177,8 @@ def _settle(quiet: Model, cycle: Cycle) -> SteadyLoop:
     coarse = cycle.coarse
     repeats = math.ceil(cycle.memory / coarse.end[-1])
     _check_affordable(cycle, repeats)
-    probes = np.geomspace(min(1e-5 * cycle.highest, 1 / cycle.memory), 0.3 * cycle.highest, 16)
+    lowest = min(1e-5 * cycle.highest, 1 / cycle.memory)
+    probes = np.geomspace(lowest, 0.3 * cycle.highest, _SETTLING_PROBES)
     state = settling.start_silent(loop)
     done = 0
     last = None
