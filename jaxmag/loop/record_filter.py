@@ -253,18 +253,15 @@ def blank_output(record_filter: RecordFilter, state: FilterState) -> FilterOutpu
 def filter_block(
     record_filter: RecordFilter, state: FilterState, samples: Samples
 ) -> tuple[FilterState, FilterOutput]:
-    def take(index: Index, state: FilterState) -> tuple[FilterState, FilterOutput]:
-        return filter_step(
-            record_filter, state, jax.tree.map(lambda column: column[index], samples)
-        )
-
-    def store(
+    def take_sample(
         index: Index, carry: tuple[FilterState, FilterOutput]
     ) -> tuple[FilterState, FilterOutput]:
-        state, output = take(index, carry[0])
+        state, outputs = carry
+        sample = jax.tree.map(lambda column: column[index], samples)
+        state, output = filter_step(record_filter, state, sample)
         return state, jax.tree.map(
             lambda all_, one: jax.lax.dynamic_update_index_in_dim(all_, one, index, 0),
-            carry[1],
+            outputs,
             output,
         )
 
@@ -272,4 +269,4 @@ def filter_block(
     padded = jax.tree.map(
         lambda leaf: jnp.full((*samples.real.shape, *jnp.shape(leaf)), leaf, float), blank
     )
-    return jax.lax.fori_loop(0, jnp.sum(samples.real), store, (state, padded))
+    return jax.lax.fori_loop(0, jnp.sum(samples.real), take_sample, (state, padded))

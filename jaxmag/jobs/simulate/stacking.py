@@ -21,7 +21,7 @@ def stack_points(
     """Stack the points. What a point lacks is NaN there."""
     shape = tuple(map(len, axes.values()))
     parts = _align_times(parts)
-    names = dict.fromkeys(name for part in parts for name in part.variables)
+    names = dict.fromkeys(str(name) for part in parts for name in part.variables)
     variables = {name: _stack_variable(name, parts, tuple(axes), shape) for name in names}
     attrs: dict[str, Any] = {}
     if method != "predict":
@@ -56,7 +56,7 @@ def _align_times(parts: list[xr.Dataset]) -> list[xr.Dataset]:
 
 
 def _stack_variable(
-    name: Any, parts: list[xr.Dataset], dims: tuple[str, ...], shape: tuple[int, ...]
+    name: str, parts: list[xr.Dataset], dims: tuple[str, ...], shape: tuple[int, ...]
 ) -> xr.Variable:
     """One variable of all the points, which lie along `dims` in this `shape`."""
     found = {row: part.variables[name] for row, part in enumerate(parts) if name in part.variables}

@@ -17,7 +17,7 @@ from jaxmag.jobs.simulate.statistics import CURVES, BatchStats, RunningStats, me
 from . import chunking, chunks
 
 FORMAT_VERSION = 2
-_SECONDS_BETWEEN = 2.0  # two saves: the time spent writing against the work that can be lost
+_SECONDS_BETWEEN = 2.0  # saves; it trades the time spent writing against the work that can be lost
 _REPLAYED = 128  # trajectories that are run again, to test a checkpoint of version 1
 _SLACK = 0.01  # the accuracy that a run promises, within which such a checkpoint still serves
 _SIGMAS = 10  # standard errors of the replayed means that are put down to chance

@@ -46,7 +46,7 @@ def _moments(spin: Vector) -> Moments:
     return Moments(x, 0.0, vx, vy, vz, 0.0)
 
 
-def _in_lock(m: Moments) -> Vector:
+def _spin_of(m: Moments) -> Vector:
     return m.x, m.vx, m.vy, m.vz
 
 
@@ -98,13 +98,15 @@ def _time_derivative(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
         offset = (algebra.times(b[i], first[j]), algebra.times(b[j], first[i]))
         return algebra.total((half[i][j], half[j][i], *driven, *offset))
 
+    first_change = ()
+    if state.first:
+        first_change = tuple(algebra.dot(row, first) + c for row, c in zip(a, b, strict=True))
     return _State(
-        spin=_in_lock(moment_drift(sensor, true, 0.0)),
-        believed_spin=_in_lock(moment_drift(belief, seen, 0.0)),
+        spin=_spin_of(moment_drift(sensor, true, 0.0)),
+        believed_spin=_spin_of(moment_drift(belief, seen, 0.0)),
         sigma=sigma,
         second=algebra.pack(4, lyapunov),
-        first=state.first
-        and tuple(algebra.dot(row, first) + c for row, c in zip(a, b, strict=True)),
+        first=first_change,
     )
 
 
@@ -121,8 +123,8 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
     spread = true_stds[0] ** 2
     prior = believed_stds[0] ** 2
     start = _State(
-        spin=_in_lock(coherent_state(sensor)),
-        believed_spin=_in_lock(coherent_state(belief)),
+        spin=_spin_of(coherent_state(sensor)),
+        believed_spin=_spin_of(coherent_state(belief)),
         sigma=(0.0, 0.0, prior),
         second=algebra.pack(4, lambda i, j: spread if i % 2 and j % 2 else 0.0),
         first=(0.0,) * 4 if detuned else (),

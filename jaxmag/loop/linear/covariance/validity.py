@@ -37,7 +37,8 @@ _BLOCKS = 8  # of saved times
 _TOLERANCE = 0.02
 _MOMENTARY_TOLERANCE = 0.06
 _SIGMAS = 5.0  # standard errors of a bias that are put down to chance
-_WANDER_WEIGHT = 50  # from a wander of 1 over this on, the other curves get their full allowance
+# The other curves scatter only if the phase wanders. Their allowance for chance grows this fast.
+_WANDER_WEIGHT = 50
 SECONDARY = ("squeezing", "squeezing_estimate", "spin_x", "spin_y_variance")
 
 

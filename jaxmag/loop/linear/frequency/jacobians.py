@@ -85,7 +85,7 @@ def _record(
     """The state after a segment, and its first few moves after `skip`."""
     layout = Layout(loop, state, atom_number=loop.repumped)
     size = layout.size
-    noises = 2 * size + 4
+    noises = 2 * size + 4  # room for the random numbers of any move
 
     def record_move(move: Move, state: Trajectory) -> Trajectory:
         def watched(state: Trajectory) -> tuple[Trajectory, tuple[Outputs, Batched, Report]]:
@@ -110,7 +110,7 @@ def _record(
             span=report.span,
             share=share,
         )
-        place = jnp.where(index < 0, _MOVES, index)
+        place = jnp.where(index < 0, _MOVES, index)  # a skipped move lands past the end
         moves = jax.tree.map(lambda all_, one: all_.at[place].set(one, mode="drop"), moves, this)
         return new._replace(tangent=(index + 1, moves))
 

@@ -71,11 +71,14 @@ def _explain_moved_clocks(model: Model, steady: SteadyLoop) -> list[str]:
         f"{taken:.12g} s, which is in step. The real clock drifts through their phase, so the "
         "noise may differ, and beat. Set that value, or one further from it."
         for name, (given, taken) in clocks.items()
-        if given is not None
-        and taken is not None
-        and not math.isclose(given, taken, rel_tol=1e-9)
-        and _count_phases(taken / pulse_period(steady.quiet)) < _FEWEST_PHASES
+        if _is_moved_into_step(given, taken, pulse_period(steady.quiet))
     ]
+
+
+def _is_moved_into_step(given: float | None, taken: float | None, pulse: float) -> bool:
+    if given is None or taken is None or math.isclose(given, taken, rel_tol=1e-9):
+        return False
+    return _count_phases(taken / pulse) < _FEWEST_PHASES
 
 
 def _count_phases(pulses: float) -> int:
