@@ -138,7 +138,8 @@ def _record_setup(model: Model) -> Setup:
 
 
 def start_filter(record_filter: RecordFilter) -> FilterState:
-    coil, queue = record_filter.coil.start(jnp.zeros(())), jnp.zeros(record_filter.sampling.slots)
+    coil = record_filter.coil.start(jnp.zeros(()))
+    queue = jnp.zeros(record_filter.sampling.slots)
     return FilterState(record_filter.filter.init(), coil, queue)
 
 
@@ -237,30 +238,30 @@ def _read_sample(
 
 def blank_output(record_filter: RecordFilter, state: FilterState) -> FilterOutput:
     """An output that the smoother and the likelihood pass over."""
-    estimator, zero = record_filter.filter, 0.0
-    variance = None if estimator.omega_variance(state.estimate) is None else zero
-    scored = zero if estimator.gives_innovations else None
-    smoother = estimator.export_smoother(state.estimate)
+    estimator = record_filter.filter
+    scored = 0.0 if estimator.gives_innovations else None
     return FilterOutput(
-        zero, variance, scored, scored, smoother, 1.0 if estimator.detects_lock else None
+        omega=0.0,
+        variance=None if estimator.omega_variance(state.estimate) is None else 0.0,
+        innovation=scored,
+        log_spread=scored,
+        smoother=estimator.export_smoother(state.estimate),
+        locked=1.0 if estimator.detects_lock else None,
     )
 
 
 def filter_block(
     record_filter: RecordFilter, state: FilterState, samples: Samples
 ) -> tuple[FilterState, FilterOutput]:
-    def take(index: Index, state: FilterState) -> tuple[FilterState, FilterOutput]:
-        return filter_step(
-            record_filter, state, jax.tree.map(lambda column: column[index], samples)
-        )
-
-    def store(
+    def take_sample(
         index: Index, carry: tuple[FilterState, FilterOutput]
     ) -> tuple[FilterState, FilterOutput]:
-        state, output = take(index, carry[0])
+        state, outputs = carry
+        sample = jax.tree.map(lambda column: column[index], samples)
+        state, output = filter_step(record_filter, state, sample)
         return state, jax.tree.map(
             lambda all_, one: jax.lax.dynamic_update_index_in_dim(all_, one, index, 0),
-            carry[1],
+            outputs,
             output,
         )
 
@@ -268,4 +269,4 @@ def filter_block(
     padded = jax.tree.map(
         lambda leaf: jnp.full((*samples.real.shape, *jnp.shape(leaf)), leaf, float), blank
     )
-    return jax.lax.fori_loop(0, jnp.sum(samples.real), store, (state, padded))
+    return jax.lax.fori_loop(0, jnp.sum(samples.real), take_sample, (state, padded))
