@@ -16,7 +16,8 @@ from jaxmag.core.numerics.algebra import Batched, Scalar
 from jaxmag.model.estimators.ekf import KalmanFilter
 from jaxmag.model.fields.base import Field, start_field
 from jaxmag.model.sensors.atoms.continuous import moment_drift, moment_kick
-from jaxmag.model.sensors.atoms.exact import Blocks, ExactAtoms
+from jaxmag.model.sensors.atoms.dicke import Blocks
+from jaxmag.model.sensors.atoms.exact import ExactAtoms
 from jaxmag.model.sensors.atoms.moments import Moments, coherent_state
 from jaxmag.model.sensors.base import with_atoms
 from jaxmag.model.sensors.models import Interval

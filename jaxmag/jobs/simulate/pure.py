@@ -15,8 +15,9 @@ from jaxmag.loop.closed_loop import Loop, close_loop
 from jaxmag.loop.moves import advance, start_trajectory
 from jaxmag.loop.scan import Observables, apply_smoother, observe, scan_segments
 from jaxmag.loop.state import Trajectory
-from jaxmag.loop.timing.grid import Grid, check_grid_fits, count_whole_steps, sample_period_of
+from jaxmag.loop.timing.grid import Grid, check_grid_fits, sample_period_of
 from jaxmag.loop.timing.schedule import probe_schedule
+from jaxmag.loop.timing.segments import count_whole_steps
 from jaxmag.loop.timing.stages import Segment, count_stages
 from jaxmag.model.model import Model, resolve
 

@@ -23,9 +23,10 @@ from jaxmag.loop.record_filter import (
     make_record_filter,
     start_filter,
 )
-from jaxmag.loop.timing.grid import count_whole_steps, sample_period_of
+from jaxmag.loop.timing.grid import sample_period_of
 from jaxmag.loop.timing.rates import Rates, loop_rates
 from jaxmag.loop.timing.schedule import probe_schedule
+from jaxmag.loop.timing.segments import count_whole_steps
 from jaxmag.model.model import Model
 from jaxmag.model.sensors.hooks import follows_bias
 

@@ -14,8 +14,8 @@ import numpy as np
 from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.tune.forward import Point
-from jaxmag.loop.timing.grid import count_whole_steps
 from jaxmag.loop.timing.rates import loop_rates
+from jaxmag.loop.timing.segments import count_whole_steps
 from jaxmag.model.model import resolve
 
 from .fitting.errors import Estimate

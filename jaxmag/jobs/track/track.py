@@ -17,7 +17,7 @@ from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.results import datasets
 from jaxmag.loop import diagnostics
 from jaxmag.loop.record_filter import follows_template
-from jaxmag.loop.timing.grid import count_whole_steps
+from jaxmag.loop.timing.segments import count_whole_steps
 from jaxmag.model.estimators.hooks import is_kalman_filter
 from jaxmag.model.model import Model, resolve
 from jaxmag.model.sensors.cells.species import gyromagnetic_ratio_of

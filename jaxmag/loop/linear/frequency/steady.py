@@ -10,8 +10,9 @@ import numpy as np
 from jaxmag.core.ownership import is_built_in
 from jaxmag.core.settings import copy_with
 from jaxmag.loop.closed_loop import Loop, close_loop, convert_to_arrays
-from jaxmag.loop.timing.grid import build_grid, count_whole_steps, sample_period_of
+from jaxmag.loop.timing.grid import build_grid, sample_period_of
 from jaxmag.loop.timing.rates import loop_rates
+from jaxmag.loop.timing.segments import count_whole_steps
 from jaxmag.loop.timing.stages import Segment
 from jaxmag.model.electronics.detector import Detector
 from jaxmag.model.estimators.hooks import is_kalman_filter
