@@ -81,7 +81,7 @@ def choose_backend(
     suits_kernel = repays and not scan.obstacle and _allows_native()
     if wanted == "xla" or (wanted == "auto" and not suits_kernel):
         return XLA
-    found = scan.obstacle or _find_kernel(scan, *example(), check=True)
+    found = scan.obstacle or _load_kernel(scan, *example(), check=True)
     if isinstance(found, Kernel):
         return NATIVE
     if wanted == "native":
@@ -110,7 +110,7 @@ def run_scan(
         return _xla_form(scan)(parameters, states, rows)
     kernel = None
     if backend == NATIVE:  # a worker elsewhere may lack the compiler, and then falls back
-        kernel = _find_kernel(scan, parameters, states, rows, check=False)
+        kernel = _load_kernel(scan, parameters, states, rows, check=False)
     if isinstance(kernel, Kernel):
         call = partial(_call_kernel, scan, kernel)
         most_rows = _count_rows(rows)
@@ -142,7 +142,7 @@ def _allows_native() -> bool:
     return platforms == ["cpu"] and not context.is_debugged()
 
 
-def _find_kernel(
+def _load_kernel(
     scan: Scan, parameters: PyTree, states: PyTree, rows: PyTree, *, check: bool
 ) -> Kernel | str:
     if scan.lanes is None:

@@ -154,12 +154,11 @@ def test_alignment_is_qutips(count, axis, duty):
 class PlainAlignment(jm.Sensor):
     """The same equations without their closed form, as a user's sensor has them."""
 
-    harmonic, _follows_bias = 2.0, True
+    harmonic = 2.0
     pumped, drift, diffusion, signal, uncorrelated = (
         getattr(Alignment, name)
         for name in ("pumped", "drift", "diffusion", "signal", "uncorrelated")
     )
-    _find_second_moments = staticmethod(Alignment._find_second_moments)
 
 
 def test_a_users_sensor_is_pumped_as_the_built_in_one_is():

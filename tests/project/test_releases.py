@@ -1,5 +1,6 @@
-"""What release 8819dfc saved still opens. Its files are never written again."""
+"""What was written for a release, or saved by one, still works. The files are never written again."""
 
+import json
 import shutil
 import tomllib
 
@@ -8,22 +9,31 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
+from interface import describe_interface, settings_in
 from jaxmag.jobs.simulate.execution import chunks
 from places import FORMATS
 from released_parts import build_experiments
 
 SAVED = FORMATS / "8819dfc"
+SUPERSEDED = ("aa7dc71", "sweep", "method")  # release 8819dfc made its default "auto"
 RUNS = build_experiments()
 # A part is known by its traced program, and the normal numbers have 24 bits. Both vary with JAX.
 same_jax = pytest.mark.skipif(jax.__version__ != "0.10.2", reason="saved under JAX 0.10.2")
 
 
-def settings_in(table, prefix=""):
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from settings_in(value, f"{prefix}{key}.")
-        elif key != "format_version":
-            yield f"{prefix}{key}", value
+@pytest.mark.parametrize("release", ["aa7dc71", "8819dfc"])
+def test_every_call_and_default_of_a_release_stands(release):
+    old = json.loads((FORMATS / f"interface-{release}.json").read_text("utf-8"))
+    new = describe_interface()
+    assert old["defaults"].items() <= new["defaults"].items()
+    for name, parameters in old["calls"].items():
+        now = new["calls"][name]
+        by_position = [parameter for parameter, positional, _ in parameters if positional]
+        assert [parameter for parameter, _, _ in now][: len(by_position)] == by_position, name
+        defaults = {parameter: default for parameter, _, default in now}
+        for parameter, _, default in parameters:
+            if (release, name, parameter) != SUPERSEDED:
+                assert default in ("?", defaults[parameter]), f"{name}: {parameter}"
 
 
 def test_an_experiment_file_opens_whole():

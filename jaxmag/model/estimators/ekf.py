@@ -215,7 +215,8 @@ class KalmanFilter(Filter):
         return add_noise(pumped, covariance)
 
     def precess(self, state: Estimate, interval: Interval, control_angle: Scalar) -> Estimate:
-        t, span = interval.t, interval.span
+        t = interval.t
+        span = interval.span
         known_angle = algebra.total((control_angle, algebra.times(self.carrier, span)))
         variances = tuple(algebra.times(q, span) for q in noise_densities(self.field))
 
