@@ -49,7 +49,8 @@ def check_of_the_step(names=("ou", "ou-strong", "mcg")):
     rows = []
     for name in names:
         experiment = jm.preset(name)
-        whole, known = (timed(lambda e=experiment, f=f: f(e))[0] for f in (simulate, plan_job))
+        whole = timed(lambda e=experiment: simulate(e))[0]
+        known = timed(lambda e=experiment: plan_job(resolve(e)))[0]
         anew = min(
             once(lambda e=experiment: (pilot.known.clear(), plan_job(resolve(e))))[0]
             for _ in range(5)

@@ -17,7 +17,9 @@ def gradient_cost(duration, repeats):
 
     def family(x):
         names = ("filter.field.q", "filter.field.chi", "control.gain")
-        return experiment.replace({n: experiment[n] * jnp.exp(x[i]) for i, n in enumerate(names)})
+        return resolve(
+            experiment.replace({n: experiment[n] * jnp.exp(x[i]) for i, n in enumerate(names)})
+        )
 
     route = gradients.Sampled(family, plan_job(resolve(experiment), backend="xla"), backend="xla")
     return [

@@ -12,7 +12,7 @@ from jaxmag.model.model import Model
 from jaxmag.model.sensors.base import is_reset
 from jaxmag.model.sensors.hooks import conditional_atoms, sensor_warnings
 
-from .closed_loop import Loop
+from .closed_loop import Loop, convert_to_arrays
 from .timing.grid import Grid
 from .timing.rates import Rates, loop_rates
 from .timing.sensor_scales import sensor_scales
@@ -43,7 +43,8 @@ def _explain_working_point(loop: Loop, duration: float) -> list[str]:
         return []
     if not nulls_signal(loop.control):
         return []
-    scales = sensor_scales(loop.filter.sensor, float(loop.filter.field.larmor), 0.0, duration)
+    sensor = convert_to_arrays(loop.filter.sensor, float)  # whatever the run's precision
+    scales = sensor_scales(sensor, float(loop.filter.field.larmor), 0.0, duration)
     if scales.resting_signal <= _NEGLIGIBLE_ANGLE * scales.response(0.0):
         return []
     return [

@@ -88,6 +88,6 @@ def advance(
     earlier = state.averages
     zeros = jax.tree.map(lambda total: jnp.zeros_like(total, loop.dtype), earlier)
     state = state._replace(averages=zeros)
-    flow = Nested() if bounds is None else Nested(*bounds)
-    state = run_in_order(loop_moves(loop, segment, perform), segment, state, flow)
+    traversal = Nested() if bounds is None else Nested(*bounds)
+    state = run_in_order(loop_moves(loop, segment, perform), segment, state, traversal)
     return state._replace(averages=jax.tree.map(jnp.add, earlier, state.averages))

@@ -30,21 +30,23 @@ class Moves(NamedTuple, Generic[_State]):
     close_sample: Callable[[Index, _State], _State] | None
 
 
-def run_in_order(moves: Moves[_State], segment: Segment, state: _State, flow: "Flow") -> _State:
+def run_in_order(
+    moves: Moves[_State], segment: Segment, state: _State, traversal: "Traversal"
+) -> _State:
     """Pump if it is due. Then, for each sample, run its stages and close it."""
 
     def run_sample(sample: Index, state: _State) -> _State:
         t = moves.start_time(sample)
-        state = flow.each_stage(segment, t, partial(moves.run_stage, sample), state)
+        state = traversal.each_stage(segment, t, partial(moves.run_stage, sample), state)
         if moves.close_sample is not None:
-            state = flow.after_stages(segment, partial(moves.close_sample, sample), state)
+            state = traversal.after_stages(segment, partial(moves.close_sample, sample), state)
         return state
 
     if moves.pump is not None:
-        state = flow.before_samples(segment.pump, moves.pump, state)
+        state = traversal.before_samples(segment.pump, moves.pump, state)
     if moves.close_sample is None:
         return run_sample(0, state)
-    return flow.each_sample(segment, run_sample, state)
+    return traversal.each_sample(segment, run_sample, state)
 
 
 class Nested(NamedTuple):
@@ -100,7 +102,7 @@ class OneStage(NamedTuple):
         return select(is_last, move(state), state)
 
 
-Flow: TypeAlias = Nested | OneStage
+Traversal: TypeAlias = Nested | OneStage
 
 
 def select(condition: Flag, new: _State, old: _State) -> _State:

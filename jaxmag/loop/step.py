@@ -266,6 +266,7 @@ def _has_lost_lock(loop: Loop, state: Trajectory, estimated: Quadratures, t: Sca
     true = true_quadratures(loop, state, t)
     pumped = loop.filter.quadratures(loop.filter.init(), t)
     overlap = true.x * estimated.x + true.y * estimated.y
+    # It is negative beyond a quarter turn. The margin allows for spins that are mostly noise.
     return overlap < -lock_margin(loop.sensor, pumped.x)
 
 
@@ -301,7 +302,8 @@ def _hold_photocurrent(old: Scalar | None, stage: Stage, integral: Scalar) -> Sc
     """A reading, spread over the time until the next, so that a controller can integrate it."""
     if old is None:
         return None
-    is_second_point = stage.number % 2
+    is_second_point = stage.number % 2  # of the two at which a step measures
+    # A step's second Gauss point is 2·FIRST_POINT from the next step's first; see `stages.py`.
     steps_to_next = jnp.where(is_second_point, 2 * FIRST_POINT, LONGEST_STAGE)
     gap = stage.probe.dt * steps_to_next.astype(jnp.result_type(old))
     return jnp.where(stage.probe.share > 0, integral / gap, old)

@@ -60,12 +60,12 @@ class Model(eqx.Module):
 
     @property
     def components(self) -> tuple[str, ...]:
-        """The axes of the field that are estimated."""
+        """The axes of the field that are estimated. Any sensor's one axis is called z."""
         return ("z",)
 
     @property
     def channels(self) -> tuple[str, ...]:
-        """The axes of the spin that are read."""
+        """The axes of the spin that are read. Any sensor's one signal is called y."""
         return ("y",)
 
     @property

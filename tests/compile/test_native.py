@@ -208,12 +208,14 @@ def test_gradients(short):
     experiment = short.replace({"run.trajectories": 40})
 
     def family(x):
-        return experiment.replace({"filter.field.q": 3e5 * (1 + x[0]), "control.gain": 1 + x[1]})
+        return resolve(
+            experiment.replace({"filter.field.q": 3e5 * (1 + x[0]), "control.gain": 1 + x[1]})
+        )
 
     job = planning.plan_job(resolve(experiment))
     routes = [gradients.Sampled(family, job, backend=name) for name in ("native", "xla")]
     native, xla = (route(np.zeros(2))[1] for route in routes)
-    assert [route.backend.name for route in routes] == ["native", "xla"]
+    assert [route.job.backend.name for route in routes] == ["native", "xla"]
     for name in ("amse", "control_effort"):
         np.testing.assert_allclose(native[name], xla[name], 1e-4, 1e-6 * abs(xla[name]).max())
 

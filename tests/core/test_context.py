@@ -149,8 +149,8 @@ def test_shard_map_and_the_default_device():
     script = f"""
 import jaxmag as jm, jax, numpy as np
 from jax.sharding import PartitionSpec as P
-from jaxmag.base.random import derive_keys
-from jaxmag.montecarlo import chunks
+from jaxmag.core.numerics.random import derive_keys
+from jaxmag.jobs.simulate.execution import chunks
 plain = jm.preset("ou").replace({TINY})
 full = plain.replace({{"run.smooth": True, "sensor.repump_period": 5e-5,
                       "readout.sample_period": 1e-6}})

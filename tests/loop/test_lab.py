@@ -169,7 +169,6 @@ def test_fit_finds_the_strength_of_a_wandering_field(free):
     assert result.fitted_decay_time == pytest.approx(0.01, rel=0.01)
 
 
-@pytest.mark.slow
 def test_fit_of_a_repumped_record_uses_every_cycle():
     steady = {"field.q": 0, "sensor.repump_period": 2e-3, "sensor.dead_time": 4e-4}
     experiment = FREE.replace(
@@ -201,7 +200,6 @@ def test_bad_records_are_explained(record, options, message):
         jm.track(record, OU, **options)
 
 
-@pytest.mark.slow
 def test_the_bands_allow_for_an_offset_that_was_found_in_lock():
     changes = {"field.q": 0.01, "readout.sample_period": 1e-5, "run.duration": 0.1}
     experiment = jm.preset("pumped").replace(changes | {"run.record": True, "run.trajectories": 1})

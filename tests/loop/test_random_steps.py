@@ -106,7 +106,7 @@ def test_run_agrees_with_a_quarter_of_its_step_or_warns(seed, record_property):
         warnings.simplefilter("ignore", jm.JaxmagWarning)
         job = plan_job(resolve(draw_experiment(seed)))
     if count_steps(job.grid)[-1] > 3e4:
-        job = plan_job(job.model.replace({"run.trajectories": 128}))
+        job = plan_job(job.model.with_run(trajectories=128))
     jobs = [job, job._replace(grid=refine_grid(job.grid, 4))]
     coarse, fine = run_jobs(jobs, 0, lambda _, batch: batch)
     notes = [*job.notes, *judge(job.model, coarse, job.grid.times).notes]

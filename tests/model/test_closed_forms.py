@@ -5,7 +5,10 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
+from jaxmag.loop.closed_loop import close_loop
+from jaxmag.loop.diagnostics import explain_instrument
 from jaxmag.loop.timing.rates import loop_rates
+from jaxmag.model.fields.hooks import advance_field
 from jaxmag.model.model import resolve
 from jaxmag.model.parts.hooks import own_closed_forms
 from jaxmag.model.sensors.atoms.diffusion import transition_of
@@ -90,6 +93,85 @@ class Stiff(jm.Field):
         return 0.0
 
 
+class Buried(jm.Sensor):
+    """The spin, and an unread mode that is ten million times as fast."""
+
+    decay_error: float = 1.0
+    noise_error: float = 1.0
+
+    def pumped(self):
+        return (self.n_atoms**0.5 / 2, 0.0, 0.0), (0.0, 0.25, 0.25)
+
+    def drift(self, state, omega, t):
+        return (*Spin.drift(self, state[:2], omega, t), -1e9 * state[2])
+
+    def diffusion(self, state, t):
+        return self.kappa_loc / 2, self.kappa_loc / 2, 1e9 / 2
+
+    def signal(self, state, t):
+        return state[1]
+
+    @jm.closed_form
+    def transition(self, state, angle, interval):
+        slow = self.kappa_loc * interval.span
+        fast = 1e9 * interval.span
+        spin = turn_and_decay(state[:2], angle, self.decay_error * slow)
+        variance = -self.noise_error * jnp.expm1(-2 * slow) / 4
+        return (*spin, state[2] * jnp.exp(-fast)), (variance, variance, -jnp.expm1(-2 * fast) / 4)
+
+
+class Warming(Spin):
+    """Its decay grows with time, which its flow may forget."""
+
+    remembered: float = 1.0
+
+    def drift(self, state, omega, t):
+        dx, dy = super().drift(state, omega, t)
+        return dx - 4e6 * t * state[0], dy - 4e6 * t * state[1]
+
+    @jm.closed_form
+    def flow(self, state, angle, t, span):
+        rate = self.kappa_loc + self.remembered * 4e6 * (t + span / 2)
+        return turn_and_decay(state, angle, rate * span)
+
+
+class Driven(Stiff):
+    """A tone far faster than anything in the drift's slopes."""
+
+    def drift(self, state, t):
+        return 1e11 * jnp.cos(1e10 * t), 0.0
+
+    @jm.closed_form
+    def transition(self, state, t, span, kick, tilt):
+        early = 1e10 * t
+        half = 1e10 * span / 2
+        change = 20 * jnp.cos(early + half) * jnp.sin(half)
+        mean = 10 * (jnp.sin(early + half) * jnp.sin(half) / half - jnp.sin(early))
+        noise = kick[0] / 2 - tilt[0] / 12**0.5
+        return (state[0] + change + kick[0], state[1]), state[0] + mean + noise
+
+
+@pytest.mark.parametrize(
+    "changes", [{"sensor": Buried()}, {"sensor": Warming()}, {"field": Driven()}]
+)
+def test_a_right_closed_form_is_accepted_however_stiff(changes):
+    (section,) = changes
+    assert own_closed_forms(getattr(OU.replace(changes), section))
+
+
+def test_a_closed_form_may_divide_by_its_span():
+    """A latency of 0 asks for the field's angle over no time."""
+    state = (jnp.array(3.0), jnp.array(0.0))
+    end, angle = advance_field(Driven(), state, jnp.array(1e-5), jnp.array(0.0))
+    assert end == state
+    assert angle == 0
+
+
+def test_a_users_sensor_is_planned_in_single_precision():
+    model = resolve(OU.replace({"sensor": Spin(), "run.precision": "single"}))
+    assert explain_instrument(model, close_loop(model, None), 1e-4) == []
+
+
 def step_of(changes):
     return loop_rates(resolve(OU.replace(changes))).dt
 
@@ -160,6 +242,9 @@ def test_a_law_that_states_its_rate_is_spared_the_trial_for_overshoot():
         ({"sensor": Flowing(turn_error=-1.0)}, r"Flowing.flow\(\) does not solve"),
         ({"sensor": Solved(noise_error=2.0)}, r"Solved.transition\(\).*diffusion"),
         ({"sensor": Unlit(), "sensor.pump_rate": 500}, "with the light of interval.dose"),
+        ({"sensor": Buried(decay_error=1.1)}, r"Buried.transition\(\).*drift"),
+        ({"sensor": Buried(noise_error=1.1)}, r"Buried.transition\(\).*diffusion"),
+        ({"sensor": Warming(remembered=0.0)}, "Warming.flow.*from t = 3.7e-05 s"),
         ({"field": Stiff(kick_error=2.0)}, "its kick and tilt"),
     ],
 )

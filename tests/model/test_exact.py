@@ -174,7 +174,6 @@ def test_impossible_ensembles_are_refused(changes, message):
         EXACT.replace({"sensor": changes})
 
 
-@pytest.mark.slow
 def test_state_is_drawn_for_exact_runs_alone():
     pumped, final = (ax.collections[0].get_array() for ax in jm.plot_state(EXACT).axes[:2])
     polar = np.linspace(0, np.pi, 121)[:, None]

@@ -31,6 +31,12 @@ BASE = jm.preset("ou").replace({"run.duration": 4e-4, "run.points": 40, "run.tra
 X = 1e13**0.5 / 2
 
 
+def test_an_own_estimator_starts_from_its_initial_state():
+    seen = jm.init(BASE.replace({"filter": Observer()}), jax.random.key(0)).observables
+    assert seen.omega_estimate == 0
+    assert seen.filter_variance is None
+
+
 def test_the_manuals_examples_are_short():
     assert len(BLOCKS) == 5
     assert max(block.count("\n") for block in BLOCKS) < 40

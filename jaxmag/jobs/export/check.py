@@ -25,6 +25,7 @@ from .program import Output, Program, State
 
 _CHECKED = 256  # samples
 _BURSTS = 8  # into which they are cut, to cover a run where the equations depend on the time
+_MOST_RESTARTS = 0.5  # of the samples; a check of nothing but NaN would pass
 _EXACT = 1e-6  # the relative difference that double precision may show
 _USABLE = 1e-2  # and single precision
 
@@ -123,6 +124,11 @@ def write_check(guard: Guard, usual: Record, *, single: bool) -> str:
     samples[-8] = np.nan  # a missing one
     samples[-4] = guard.offset + 2 * guard.sample_range  # an impossible one
     expected = _run_in_jax(guard, usual._replace(samples=samples))
+    if np.isnan(expected.omega).mean() > _MOST_RESTARTS:
+        raise ValueError(
+            "This filter cannot be exported: its numbers break down on most samples of a record "
+            "such as it expects. See what `jaxmag run` reports."
+        )
     write = Syntax().literal
     table = np.column_stack([samples, *expected, usual.applied, usual.counts])
     scales = [np.median(np.abs(np.nan_to_num(column))) + 1e-30 for column in expected]

@@ -14,6 +14,7 @@ from jaxmag.loop.timing.grid import Grid, refine_grid
 from jaxmag.loop.timing.refinement import Discrepancy, StepCheck, refine_step
 from jaxmag.model.controllers.hooks import is_memoryless
 from jaxmag.model.model import Model
+from jaxmag.model.parts.hooks import own_closed_forms
 
 from .execution import chunks
 from .job import Job
@@ -67,6 +68,10 @@ def _observe(job: Job) -> _Outcome:
         "the time at the coil's limit": None if seen.saturation is None else 1 + seen.saturation,
         "the aMSE": np.hstack([np.diff(error, prepend=0), error[:, -1:] - error[:, :1]]),
     }
+    claimed = snapshots.averages.filter_variance
+    # A stiff part that states a slow rate leaves the variance a sawtooth between the saved times.
+    if claimed is not None and any(map(own_closed_forms, job.model.parts.values())):
+        values["the filter's mean variance"] = np.diff(np.asarray(claimed), prepend=0)
     values = {name: np.asarray(v, float) for name, v in values.items() if v is not None}
     broken = np.any([~np.isfinite(v).all(axis=1) for v in values.values()], axis=0)
     # A few wild trajectories would pass for a large sampling error, so they are counted instead.

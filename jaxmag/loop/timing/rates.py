@@ -33,6 +33,7 @@ from .stages import LONGEST_STAGE
 
 # A step of this many inverse rates keeps every curve within about 0.5 % of the continuous loop.
 _STEP = 1.25
+_MOST_FOR_CONTROL = 3  # times the filter's rate: the most steps that a fast control is worth
 _UNMOVED = 0.1  # a pole that the filter moves by less than this share is still the field's own
 _AGES = 6  # times since pumping at which the rates are taken; the step is interpolated between
 _DECAY_TIMES = 4  # that those ages span, after which little is left of the spin
@@ -293,10 +294,12 @@ class _Survey:
         control = float(controller_rate(self.loop.control, response) or 0.0)
         sideband = tracking + 2 * self.believed.turning_rate
         # A held gain is right at any step; this only keeps the control's own noise true.
-        rates = [sideband, min(control / 2, 3 * tracking)]
+        rates = [sideband, min(control / 2, _MOST_FOR_CONTROL * tracking)]
         if self.jitter_matters:
             coil_bandwidth = self.loop.believed_coil.block.bandwidth or math.inf
-            rates.append(2 * min(control, math.sqrt(2 * control * coil_bandwidth)))
+            # Through a slow coil the regulator's poles move to √(2·rate·bandwidth).
+            pole = min(control, math.sqrt(2 * control * coil_bandwidth))
+            rates.append(2 * pole)
         return rates
 
     def _is_misjudged(self, age: float) -> bool:

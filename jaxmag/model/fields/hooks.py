@@ -12,7 +12,14 @@ from jaxtyping import Array
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.model.parts.base import Part
-from jaxmag.model.parts.hooks import closed_form_hook, hook, lasting_hook, overrides
+from jaxmag.model.parts.hooks import (
+    closed_form_hook,
+    hook,
+    lasting_hook,
+    overrides,
+    own_closed_forms,
+    safe_span,
+)
 
 from .base import Field, start_field
 
@@ -59,7 +66,13 @@ def advance_field(
     """
     size = len(state)
     noise = (0.0,) * (2 * size + 1) if noise is None else noise
-    end, mean = field_transition(field, state, t, span, noise[:size], noise[size:-1])
+    kick = noise[:size]
+    tilt = noise[size:-1]
+    if any("transition" in own_closed_forms(block) for block in independent_blocks(field)):
+        end, mean = field_transition(field, state, t, safe_span(span), kick, tilt)
+        end = [jnp.where(span == 0, old, new) for old, new in zip(state, end, strict=True)]
+    else:
+        end, mean = field_transition(field, state, t, span, kick, tilt)
     return tuple(end), algebra.total((mean * span, noise[-1]))
 
 

@@ -1,7 +1,7 @@
-"""A user's closed forms, held against the same part's equations over a short span.
+"""A user's closed forms, held against the same part's equations over short spans.
 
-The loop would run a wrong one without complaint, in the truth and in the filter alike. One that
-goes wrong over longer spans only is left to the trial of the step.
+The loop would run a wrong one without complaint, in the truth and in the filter alike. If it is
+right to first order in the span, any other error shrinks with the step, where the pilot sees it.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from jaxmag.core.memo import Memo
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.rules import NON_NEGATIVE, check_value
@@ -22,96 +23,124 @@ from jaxmag.model.fields.hooks import field_transition
 from jaxmag.model.parts.base import Part
 from jaxmag.model.parts.hooks import own_closed_forms
 from jaxmag.model.sensors.atoms.diffusion import general_transition, integrate_drift
-from jaxmag.model.sensors.base import Sensor, is_reset, reset_rate
+from jaxmag.model.sensors.base import Covariance, Sensor, is_reset, reset_rate
 from jaxmag.model.sensors.hooks import running_sensor, sensor_flow, sensor_transition
 from jaxmag.model.sensors.light import Clock, lit_interval
+from jaxmag.model.sensors.models import Transition
 
+from .digests import Traced, digest_code
 from .equations import stated_rate
 from .shapes import require_shape
 
-_Trial: TypeAlias = Callable[[float], bool]  # whether the two agree over a span of this length
+_Move: TypeAlias = Callable[[Vector, Scalar, Scalar], Vector]  # from a state, a time and a span
 
-# In units of the model's fastest time. The shorter is for equations that a faster clock drives.
-_SPANS = (1e-3, 1e-6)
+_SPAN = 1e-3  # in units of the model's fastest time
+_SHORTENINGS = 10  # tenfold each, for equations that a faster clock drives
+_TIMES = (0.0, 0.37, 0.93)  # shares of the run; odd ones, so that no drive is at a node in all
 _TOLERANCE = 0.01  # of the change in the span
 _ROUNDING = 200  # in units of a value's last digit
 _KICK = 1e-3  # of a field's state: so small that a nonlinear ω stays linear in it
 _OFF_AXIS = 0.1  # the trial state leaves the start by this share, so that every term acts
 
+_passed: Memo[None] = Memo()
+
 
 def check_closed_forms(part: Part, duration: float) -> None:
     names = own_closed_forms(part)
-    allowed = {"rate"}
-    if isinstance(part, Sensor | Field):
-        allowed |= {"flow", "transition"} if isinstance(part, Sensor) else {"transition"}
+    allowed = _allowed_names(part)
     for name in names:
         if name not in allowed:
             raise ValueError(
                 f"{type(part).__name__}.{name}() is no closed form of such a part, which may have "
-                f"{' and '.join(sorted(allowed))}."
+                f"{' and '.join(allowed)}."
             )
     if not names or is_traced(part):
         return
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         if "rate" in names:
             check_value(f"{type(part).__name__}.rate()", stated_rate(part, duration), NON_NEGATIVE)
-        if isinstance(part, Sensor):
-            _check_sensor(running_sensor(copy_with(part, {"pump_duty": None})), names, duration)
-        if isinstance(part, Field) and "transition" in names:
-            _check_field(part, duration)
+        if names != ["rate"]:
+            key = (Traced(part, digest_code(part)).key, duration)
+            _passed.get(key, lambda: _check_solutions(part, names, duration))
 
 
-def _check_sensor(sensor: Sensor, names: list[str], duration: float) -> None:
+def _allowed_names(part: Part) -> list[str]:
+    match part:
+        case Sensor():
+            return ["flow", "rate", "transition"]
+        case Field():
+            return ["rate", "transition"]
+    return ["rate"]
+
+
+def _check_solutions(part: Part, names: list[str], duration: float) -> None:
+    times = [jnp.asarray(share * duration) for share in _TIMES]
+    if isinstance(part, Field):
+        for t in times:
+            _check_field(part, t, duration)
+    elif isinstance(part, Sensor):
+        sensor = running_sensor(copy_with(part, {"pump_duty": None}))
+        for t in times:
+            # At rest too, since a fast turn would hide a slow decay.
+            _check_sensor(sensor, names, t, duration, turning=False)
+        _check_sensor(sensor, names, times[1], duration, turning=True)
+
+
+def _check_sensor(
+    sensor: Sensor, names: list[str], t: Scalar, duration: float, *, turning: bool
+) -> None:
     state = _trial_state(sensor.pumped()[0])
     size = len(state)
     zero = jnp.zeros(())
-    rate = _fastest_rate(lambda point: sensor.drift(point, zero, zero), state, duration)
-    omega = jnp.asarray(max(rate, float(reset_rate(sensor))))
+    at_rest = _slopes(lambda point: sensor.drift(point, zero, t), state)
+    rate = max(_fastest_rate(at_rest, duration), float(reset_rate(sensor)))
+    omega = zero + rate if turning else zero
 
-    def flow_agrees(span: float) -> bool:
-        arguments = (state, omega * span, zero + span, zero + span)
-        given = sensor_flow(sensor, *arguments)
-        require_shape(sensor, "flow", given, (size,))
-        return _same_change(given, integrate_drift(sensor, *arguments), state)
+    def integrate(start: Vector, t: Scalar, span: Scalar) -> Vector:
+        return integrate_drift(sensor, start, omega * span, t, span)
 
-    def transition_agrees(span: float) -> bool:
-        interval = lit_interval(sensor, zero, Clock(zero), zero + span, zero + span, True)
-        mean, noise = _as_pair(sensor, sensor_transition(sensor, state, omega * span, interval))
-        require_shape(sensor, "transition", mean, (size,))
-        require_shape(sensor, "transition", noise, (size,), (size, size))
-        wanted = general_transition(sensor, state, omega * span, interval)
-        added = np.array(wanted.before, float) + np.array(wanted.after, float)
-        miss = np.abs(np.array(algebra.as_matrix(noise), float) - added)
-        same_noise = _is_within(miss, _TOLERANCE * np.abs(added).max() + _rounding(1.0))
-        return same_noise and _same_change(mean, wanted.mean, state)
-
+    span = _resolved_span(integrate, state, t, rate)
     if "flow" in names:
-        _require(sensor, "flow", flow_agrees, float(omega), "drift()")
-    if "transition" in names:
-        light = ", with the light of interval.dose" if is_reset(sensor) else ""
-        equations = f"drift() and diffusion(){light}"
-        _require(sensor, "transition", transition_agrees, float(omega), equations)
+        given = sensor_flow(sensor, state, omega * span, t, span)
+        require_shape(sensor, "flow", given, (size,))
+        if not _same_change(given, integrate(state, t, span), state):
+            raise _mismatch(sensor, "flow", "drift()", t, span)
+    if "transition" not in names:
+        return
+    interval = lit_interval(sensor, zero, Clock(zero), t, span, True)
+    mean, noise = _as_pair(sensor, sensor_transition(sensor, state, omega * span, interval))
+    require_shape(sensor, "transition", mean, (size,))
+    require_shape(sensor, "transition", noise, (size,), (size, size))
+    wanted = general_transition(sensor, state, omega * span, interval)
+    light = ", with the light of interval.dose" if is_reset(sensor) else ""
+    if not _same_change(mean, wanted.mean, state):
+        raise _mismatch(sensor, "transition", f"drift(){light}", t, span)
+    slopes = _slopes(lambda point: sensor.drift(point, omega, t), state)
+    if not _same_noise(noise, wanted, float(span) * slopes):
+        raise _mismatch(sensor, "transition", f"diffusion(){light}", t, span)
 
 
-def _check_field(field: Field, duration: float) -> None:
-    mean, std = field.initial()
-    state = _trial_state([m + s for m, s in zip(mean, std, strict=True)])
-    zero = jnp.zeros(())
-    rate = _fastest_rate(lambda point: field.drift(point, zero), state, duration)
+def _check_field(field: Field, t: Scalar, duration: float) -> None:
+    means, stds = field.initial()
+    state = _trial_state([mean + std for mean, std in zip(means, stds, strict=True)])
+    start = (*state, field.omega_of(state))
+    quiet = (0.0,) * len(state)
+    kick = tuple(_KICK * x if q else 0.0 for x, q in zip(state, field.noise(), strict=True))
+    tilt = tuple(-x / 2 for x in kick)
 
-    def agrees(span: float, strength: float) -> bool:
-        kick = tuple(strength * x if q else 0.0 for x, q in zip(state, field.noise(), strict=True))
-        tilt = tuple(-x / 2 for x in kick)
-        arguments = (state, zero + span, zero + span, kick, tilt)
-        end, omega = _as_pair(field, field_transition(field, *arguments))
+    def integrate(start: Vector, t: Scalar, span: Scalar) -> Vector:
+        return tuple(field_transition.default(field, start, t, span, quiet, quiet)[0])
+
+    rate = _fastest_rate(_slopes(lambda point: field.drift(point, t), state), duration)
+    span = _resolved_span(integrate, state, t, rate)
+    forcings = {"drift() and omega_of()": (quiet, quiet), "its kick and tilt": (kick, tilt)}
+    for equations, forcing in forcings.items():
+        end, omega = _as_pair(field, field_transition(field, state, t, span, *forcing))
         require_shape(field, "transition", end, (len(state),))
         require_shape(field, "transition", omega, ())
-        wanted_end, wanted_omega = field_transition.default(field, *arguments)
-        start = (*state, field.omega_of(state))
-        return _same_change((*end, omega), (*wanted_end, wanted_omega), start)
-
-    _require(field, "transition", lambda span: agrees(span, 0.0), rate, "drift() and omega_of()")
-    _require(field, "transition", lambda span: agrees(span, _KICK), rate, "its kick and tilt")
+        wanted_end, wanted_omega = field_transition.default(field, state, t, span, *forcing)
+        if not _same_change((*end, omega), (*wanted_end, wanted_omega), start):
+            raise _mismatch(field, "transition", equations, t, span)
 
 
 def _as_pair(part: Part, given: object) -> tuple[Any, Any]:
@@ -130,12 +159,25 @@ def _trial_state(start: Sequence[Scalar]) -> Vector:
     return tuple(jnp.asarray(values + _OFF_AXIS * size * offsets))
 
 
-def _fastest_rate(
-    drift: Callable[[Vector], Sequence[Scalar]], state: Vector, duration: float
-) -> float:
+def _slopes(drift: Callable[[Vector], Sequence[Scalar]], state: Vector) -> np.ndarray:
     slopes = jax.jacfwd(lambda x: jnp.asarray(drift(tuple(x)), float))(jnp.stack(state))
-    rates = np.abs(np.linalg.eigvals(np.nan_to_num(np.asarray(slopes, float))))
-    return max(float(rates.max()), 1 / duration)
+    return np.nan_to_num(np.asarray(slopes, float))
+
+
+def _fastest_rate(slopes: np.ndarray, duration: float) -> float:
+    return max(float(np.abs(np.linalg.eigvals(slopes)).max()), 1 / duration)
+
+
+def _resolved_span(integrate: _Move, state: Vector, t: Scalar, rate: float) -> Scalar:
+    """A span over which the numerical solution is itself right: it agrees with one in two parts."""
+    span = jnp.asarray(_SPAN / rate)
+    for _ in range(_SHORTENINGS):
+        first = _TIMES[1] * span  # unequal parts, which no drive can alias together
+        in_parts = integrate(integrate(state, t, first), t + first, span - first)
+        if _same_change(in_parts, integrate(state, t, span), state, _TOLERANCE**2):
+            break
+        span = span / 10
+    return span
 
 
 def _rounding(values: ArrayLike) -> np.ndarray:
@@ -147,16 +189,29 @@ def _is_within(miss: np.ndarray, allowed: np.ndarray) -> bool:
     return bool(np.all((miss <= allowed) | ~np.isfinite(allowed)))
 
 
-def _same_change(given: PyTree, wanted: PyTree, start: Vector) -> bool:
+def _same_change(
+    given: PyTree, wanted: PyTree, start: Vector, tolerance: float = _TOLERANCE
+) -> bool:
     given, wanted, origin = (np.array(values, float) for values in (given, wanted, start))
-    allowed = _TOLERANCE * np.abs(wanted - origin) + _rounding(origin)
+    allowed = tolerance * np.abs(wanted - origin) + _rounding(origin)
     return _is_within(np.abs(given - wanted), allowed)
 
 
-def _require(part: Part, method: str, agrees: _Trial, rate: float, equations: str) -> None:
-    if not any(agrees(share / rate) for share in _SPANS):
-        raise ValueError(
-            f"{type(part).__name__}.{method}() does not solve the part's equations: over "
-            f"{_SPANS[0] / rate:.3g} s it differs by more than {100 * _TOLERANCE:g} % from "
-            f"{equations}."
-        )
+def _same_noise(given: Covariance, wanted: Transition, motion: np.ndarray) -> bool:
+    """Entry by entry, so that a fast mode's noise hides no slow one's. `motion` is slopes·span."""
+    added = np.array(wanted.before, float) + np.array(wanted.after, float)
+    spreads = np.sqrt(np.abs(np.diag(added)))
+    # Within the span the drift carries a little of each component's noise into the others.
+    mixing = np.eye(len(added)) + np.abs(motion) + np.abs(motion) @ np.abs(motion)
+    carried = mixing @ np.abs(added) @ mixing.T - np.abs(added)
+    allowed = _TOLERANCE * np.outer(spreads, spreads) + carried + _rounding(1.0)
+    return _is_within(np.abs(np.array(algebra.as_matrix(given), float) - added), allowed)
+
+
+def _mismatch(part: Part, method: str, equations: str, t: Scalar, span: Scalar) -> ValueError:
+    return ValueError(
+        f"{type(part).__name__}.{method}() does not solve the part's equations: over "
+        f"{float(span):.3g} s from t = {float(t):.3g} s it differs by more than "
+        f"{100 * _TOLERANCE:g} % from {equations}. If it is right, it may lose its digits over so "
+        "short a span: write 1 − exp(−x) with jnp.expm1."
+    )

@@ -1,4 +1,4 @@
-"""Hooks: the questions that jaxmag asks of a part, so that no code switches on a kind.
+"""Hooks: the questions that jaxmag asks of a part, so that the loop need not know its kind.
 
 A hook is a function whose body answers for any part, from its equations alone. A kind gives a
 better answer with a marked method of the hook's name. Only marked methods count, so a user's other
@@ -12,7 +12,10 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar, cast
 
+import jax.numpy as jnp
+
 from jaxmag.core.messages import quote
+from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.ownership import is_built_in
 from jaxmag.core.settings import declared_fields
 
@@ -21,6 +24,7 @@ _Arguments = ParamSpec("_Arguments")
 _Answer = TypeVar("_Answer")
 
 CLOSED_FORMS = ("flow", "transition", "rate")
+_STAND_IN_SPAN = 1e-9  # s
 _MARK = "answers_jaxmag_hook"
 _NO_EQUATIONS = ("check_settings", "kind")
 
@@ -145,6 +149,11 @@ def own_closed_forms(part: object) -> list[str]:
     """The names of the closed forms that a user has written for this part."""
     methods = {name: marked_method(part, name) for name in CLOSED_FORMS}
     return [name for name, method in methods.items() if method and not is_built_in(method)]
+
+
+def safe_span(span: Scalar) -> Scalar:
+    """A span that a user's closed form may divide by. What it gives for none must be discarded."""
+    return jnp.where(span == 0, _STAND_IN_SPAN, span).astype(jnp.result_type(span))
 
 
 def built_in_ancestor(kind: type) -> type:

@@ -50,6 +50,7 @@ def _age_of_survivors(dose: Dose) -> Scalar:
     That is a small angle, but the filter would take it for a field of Γ times as much.
     """
     width = safe_sqrt(12 * dose.variance)  # of a square pulse
+    # The survivors' mean age is less by width·[coth(p/2)/2 − 1/p]; here in its Padé form.
     return dose.lag - width * dose.pump / (12 + dose.pump**2 / 5)
 
 

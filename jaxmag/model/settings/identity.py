@@ -37,7 +37,8 @@ def identify(experiment: Sections, *, rules: bool = True) -> str:
     for section, part in resolved_parts(experiment).items():
         if section in ("field", "filter.field", "control"):
             digest.update(part.kind.encode())
-        elif part.kind not in ("orientation", "ekf"):  # names from when there was no other stay
+        # The first release had only these two, and did not name them. Its names must still hold.
+        elif part.kind not in ("orientation", "ekf"):
             digest.update(f"{section}.kind={part.kind}".encode())
         if not is_built_in(part):
             digest.update(digest_part(part, experiment.run.duration, rules=rules).encode())

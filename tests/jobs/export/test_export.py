@@ -19,7 +19,7 @@ from jaxmag.compile.codegen.compiler import find_compiler
 from jaxmag.jobs.export import source as firmware_source
 from jaxmag.loop import scan
 from jaxmag.loop.closed_loop import close_loop
-from jaxmag.loop.moves import advance
+from jaxmag.loop.moves import advance, start_trajectory
 from jaxmag.loop.timing.schedule import ProbeSchedule
 from jaxmag.loop.timing.stages import Segment
 from jaxmag.model.model import resolve
@@ -67,10 +67,10 @@ def drive_atoms(experiment, step, count):
     def run(state, command, k):
         sampler = state.sampler._replace(queue=state.sampler.queue.at[0].set(command))
         segment = Segment(k * period, period, np.int64(1) + 0 * k, 1, 3 * k)
-        state = advance.advance(loop, state._replace(sampler=sampler), segment)
+        state = advance(loop, state._replace(sampler=sampler), segment)
         return state, scan.observe(loop, state, segment.end)
 
-    state, rows = advance.begin(loop, jax.random.key(1)), [(0.0,) * 6]
+    state, rows = start_trajectory(loop, jax.random.key(1)), [(0.0,) * 6]
     for k in range(count):
         state, seen = run(state, rows[-1][2], k)
         sample = experiment.readout.gain * float(seen.photocurrent) + experiment.readout.offset
@@ -287,3 +287,19 @@ def test_export_refuses_code_that_fails_its_check_late_in_the_run(tmp_path, monk
     monkeypatch.setenv("CC", "no-such-compiler")
     with pytest.warns(jm.JaxmagWarning, match="your own equations was not checked"):
         jm.export(experiment, tmp_path)
+
+
+def test_a_filter_that_gives_only_nan_is_refused(tmp_path):
+    class Broken(jm.Estimator):
+        def initial_state(self):
+            return (0.0,)
+
+        def update(self, state, photocurrent, control, t, dt):
+            return (state[0] / (0 * dt),)
+
+        def estimate(self, state):
+            return state[0]
+
+    changes = {"filter": Broken(), "control.kind": "none", "readout.sample_period": 1e-6}
+    with pytest.raises(ValueError, match="break down on most samples"):
+        jm.export(jm.preset("ou").replace(changes), tmp_path)

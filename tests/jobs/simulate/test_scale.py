@@ -85,8 +85,7 @@ def test_bad_sweeps_are_explained(short, over, message):
 def test_four_virtual_devices(tmp_path):
     script = f"""
 import jaxmag as jm
-from drawn import assert_drawn
-from jaxmag.montecarlo import chunks
+from jaxmag.jobs.simulate.execution import chunks
 run, used = chunks.run_trajectories, set()
 def spy(*args):
     seen, state = run(*args)

@@ -68,9 +68,8 @@ def test_monte_carlo_gradient_matches_finite_differences():
     values = {"filter.field.q": 2e5, "sensor.measurement_strength": 1e-8, "sensor.kappa_coll": 1e-5}
 
     def family(x):
-        return experiment.replace(
-            {name: value * (1 + x[i]) for i, (name, value) in enumerate(values.items())}
-        )
+        moved = {name: value * (1 + x[i]) for i, (name, value) in enumerate(values.items())}
+        return resolve(experiment.replace(moved))
 
     route = gradients.Sampled(family, plan_job(resolve(experiment)))
     curves, slopes = route(np.zeros(3))
@@ -96,7 +95,6 @@ def test_robust_filter_is_the_best_on_a_grid(aggregate):
     assert_drawn(jm.plot(tuned), tuned.history.objective)
 
 
-@pytest.mark.slow
 def test_bounds_hold():
     tuned = jm.tune(WRONG, Q, bounds={"filter.field.q": (None, 1e5)})
     assert tuned.experiment["filter.field.q"] == pytest.approx(1e5)

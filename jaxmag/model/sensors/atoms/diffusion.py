@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.model.parts.hooks import own_closed_forms, safe_span
 from jaxmag.model.sensors.base import Sensor, information_rate, is_reset, reset_rate
 from jaxmag.model.sensors.hooks import (
     polarised_state,
@@ -51,9 +52,12 @@ def integrate_drift(
 
 
 def _flow(sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar) -> Vector:
-    moved = sensor_flow(sensor, state, angle, t, span)
+    is_users = "flow" in own_closed_forms(sensor)
+    moved = sensor_flow(sensor, state, angle, t, safe_span(span) if is_users else span)
     if moved is None:
         moved = integrate_drift(sensor, state, angle, t, span)
+    elif is_users:
+        moved = [jnp.where(span == 0, old, new) for old, new in zip(state, moved, strict=True)]
     return fusion_barrier(tuple(moved))
 
 
@@ -136,7 +140,7 @@ def _signed_quadratures(sensor: Sensor, state: Vector, t: Scalar) -> Quadratures
 
 
 def _reading_model(sensor: Sensor, state: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
-    """(slope, variance): a reading is slope·signal plus shot noise."""
+    """(slope, variance): a reading is slope·signal plus shot noise, less its `CORRECTOR`."""
     _, diffusion = response_and_diffusion(sensor, state, probe.t)
     correction = CORRECTOR * probe.dt * probe.dt * information_rate(sensor) * diffusion
     slope = sensor.responsivity * jnp.sqrt(probe.exposure)
