@@ -311,3 +311,36 @@ def test_an_edited_closed_form_is_another_experiment():
         names.add(identify(experiment))
     assert len(names) == 3
     assert resolve(experiment).code != code
+
+
+class Rippled(Stiff):
+    """The fast component has noise of its own, and is part of ω."""
+
+    fast: float = 1e8
+
+    def noise(self):
+        return 1e6, 2 * self.fast
+
+    def omega_of(self, state):
+        return state[0] + state[1]
+
+    @jm.closed_form
+    def transition(self, state, t, span, kick, tilt):
+        """The ripple by Gauss collocation, which is stable at any span."""
+        x = self.fast * span
+        forced = state[1] + (1 / 2 + x / 12) * kick[1] - tilt[1] / 12**0.5
+        ripple = forced / (1 + x / 2 + x * x / 12)
+        walk = state[0] + kick[0] / 2 - tilt[0] / 12**0.5
+        return (state[0] + kick[0], state[1] + kick[1] - x * ripple), walk + ripple
+
+    @jm.closed_form
+    def rate(self, duration):
+        return 0.0
+
+
+@pytest.mark.slow
+def test_a_noisy_fast_mode_is_resolved_whatever_rate_is_stated():
+    """The filter cannot follow the ripple, whose variance of 1 adds to that of the walk."""
+    own = jm.simulate(OU.replace({"field": Rippled()}))
+    walk = jm.predict(OU.replace({"field.chi": 0.0, "field.white_noise": 2e-8}))
+    np.testing.assert_allclose(own.late_filter_variance, walk.late_filter_variance + 1, rtol=0.02)

@@ -1,4 +1,4 @@
-"""What was written for a release, or saved by one, still works. The files are never written again."""
+"""What was written for a release, or saved by one, still works. The files are never rewritten."""
 
 import json
 import shutil

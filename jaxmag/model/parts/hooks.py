@@ -75,9 +75,10 @@ def closed_form(method: _Method) -> _Method:
         ...     @jm.closed_form
         ...     def rate(self, duration):
         ...         return 5 * self.frequency
-        >>> tone = jm.preset("ou").replace({"field": Tone(), "filter.field.kind": "ou"})
-        >>> print(f"{jm.time_grid(tone.replace({'run.duration': 1e-4})).dt:.2g} s")
-        2.5e-08 s
+        >>> run = {"duration": 1e-5, "points": 1}
+        >>> tone = jm.preset("ou").replace({"field": Tone(), "filter.field.kind": "ou", "run": run})
+        >>> print(f"{jm.time_grid(tone).dt:.2g} s")
+        2e-08 s
     """
     name = getattr(method, "__name__", method)
     if not inspect.isfunction(cast(object, method)) or name not in CLOSED_FORMS:
