@@ -19,6 +19,11 @@ def pytest_configure(config):
     gc.set_threshold(100_000, 50, 100)  # traced programs are millions of small objects
 
 
+def pytest_collection_modifyitems(items):
+    """The notebooks take minutes. Run last, they would leave the other worker idle."""
+    items.sort(key=lambda item: "test_notebook_runs" not in item.name)
+
+
 @pytest.fixture(autouse=True, scope="session")
 def private_cache(pytestconfig, tmp_path_factory):
     """All processes share one cache, which is not the user's."""
