@@ -147,6 +147,7 @@ def mean_over_cycles(period, dead_time):
 
 
 @pytest.mark.parametrize("points", [1, 500])
+@pytest.mark.slow
 def test_averages_do_not_lock_to_the_pumping_cycle(points):
     cycles = {"sensor.repump_period": 2e-5, "sensor.dead_time": 1e-5, "run.points": points}
     grid = jm.sweep(

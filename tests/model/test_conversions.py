@@ -61,6 +61,7 @@ def test_the_papers_strength_is_a_quarter_of_a_polarimeters():
     assert jm.measurement_strength(0.5e-3, 64e9) == pytest.approx(4.0e-10, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_serf_cell_has_the_shot_noise_of_its_polarimeter():
     beam = {"beam_area": 1e-5, "power": 1e-3, "detuning": 1e11, "linewidth": 1e10}
     cell = jm.vapour("Rb-87", 423, length=4e-3, relaxation=300, **beam)

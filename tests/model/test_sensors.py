@@ -251,6 +251,7 @@ def test_bad_settings_are_named(make, message):
         make()
 
 
+@pytest.mark.slow
 def test_the_probe_does_not_scatter_in_the_dead_time():
     changes = {"repump_period": 1e-4, "dead_time": 6e-5, "scattering": 1e12, "n_atoms_std": 0}
     experiment = jm.preset("ou").replace(

@@ -47,6 +47,7 @@ class Renamed(built_in("sensor", "orientation")):
         return 1 / self.kappa_loc
 
 
+@pytest.mark.slow
 def test_a_changed_drift_runs():
     """Twice the angle is the same as a field of twice the size."""
     still = {"control.kind": "none", "field.larmor": 0.0, "field.initial_std": 0.1, "field.q": 1e2}

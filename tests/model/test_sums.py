@@ -28,6 +28,7 @@ TERMS = {
 SUM = PUMPED.replace({"field": TERMS})
 
 
+@pytest.mark.slow
 def test_flicker_follows_its_density_over_its_band():
     rng = np.random.default_rng(0)
     for exponent in (0.1, 1.0, 2.0, *rng.uniform(0.1, 2, 12)):

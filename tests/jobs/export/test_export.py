@@ -172,6 +172,7 @@ def test_single_precision_is_doubted_for_a_turning_spin_and_samples_are_needed(t
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_longest_latency(tmp_path):
     sampled = jm.preset("ou").replace({"readout.sample_period": 1e-6})
     assert len(jm.export(sampled.replace({"readout.latency": 250e-6}), tmp_path)) == 3
