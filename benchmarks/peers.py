@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmag as jm
-from jaxmag.jobs.simulate.execution.executors import count_cores
+from jaxmag.core.context import count_cores
 from jaxmag.loop import reference
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.model.model import resolve

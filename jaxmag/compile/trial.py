@@ -1,18 +1,23 @@
 """A kernel held against XLA, on the same states, rows and noise."""
 
+import functools
 import math
+import operator
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from .xla import Body, compile_scan
+from .codegen.memory import is_long
+from .source import traced_once
+from .xla import Body, compile_cached
 
 _Run: TypeAlias = Callable[[PyTree, PyTree, PyTree, np.ndarray], tuple[PyTree, PyTree]]
 
 _STATES = 16  # that are tried; more would make XLA's side of the trial slow
+_LARGE_STATES = 2  # likewise, of a model for which XLA does not optimise
 # Rows are tried in bursts, which cover a run of the usual length and are spread over a longer one.
 _BURSTS = 8
 _ROWS_IN_A_BURST = 64
@@ -21,30 +26,66 @@ _TOLERANCE = 1e-4
 _ROUNDING = 30  # times what a change in the last bit does to XLA's own result
 
 
-def find_disagreement(
-    run: _Run, body: Body, parameters: PyTree, states: PyTree, rows: PyTree
-) -> str | None:
-    """What the kernel gets wrong, if anything.
+class _Burst(NamedTuple):
+    states: PyTree
+    rows: PyTree
+    outputs: PyTree
+    kept: np.ndarray
 
-    Both start each burst from the same states, so that their rounding has little time to grow.
-    """
-    states = jax.tree.map(lambda leaf: np.asarray(leaf)[:_STATES], states)
-    count = len(jax.tree.leaves(rows)[0])
-    length = min(count, _ROWS_IN_A_BURST)
-    bursts = min(math.ceil(count / length), _BURSTS)
-    scan_with_xla = compile_scan(body, batched=True)
-    for first in np.linspace(0, count - length, bursts).astype(int):
-        burst = jax.tree.map(lambda column, first=first: column[first : first + length], rows)
-        _, native = run(parameters, states, burst, np.ones(length, bool))
-        later, xla = scan_with_xla(parameters, states, burst)
-        if _first_difference(native, xla, xla) is not None:
-            # An output may be all rounding, as the derivative in a setting without effect is.
-            _, nudged = scan_with_xla(parameters, jax.tree.map(_nudge, states), burst)
-            name = _first_difference(native, xla, nudged)
-            if name is not None:
-                return f"the generated C did not repeat XLA on your equations, in {name}"
-        states = jax.tree.map(np.asarray, later)
-    return None
+
+class Trial:
+    """Both sides start each burst from the same states, so that rounding has little time to grow."""
+
+    def __init__(self, body: Body, parameters: PyTree, states: PyTree, rows: PyTree) -> None:
+        is_large = any(is_long(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(states))
+        tried = slice(_LARGE_STATES if is_large else _STATES)
+        self.parameters = parameters
+        self.states = jax.tree.map(lambda leaf: np.asarray(leaf)[tried], states)
+        self.rows = rows
+        self.scan_with_xla = functools.partial(_reference_scan(body, is_large), parameters)
+
+    @functools.cached_property
+    def bursts(self) -> list[_Burst]:
+        """XLA's side, which needs no kernel yet."""
+        count = len(jax.tree.leaves(self.rows)[0])
+        length = min(count, _ROWS_IN_A_BURST)
+        n_bursts = min(math.ceil(count / length), _BURSTS)
+        states = self.states
+        bursts = []
+        for first in np.linspace(0, count - length, n_bursts).astype(int):
+            rows = jax.tree.map(operator.itemgetter(slice(first, first + length)), self.rows)
+            later, outputs = self.scan_with_xla(states, rows)
+            bursts.append(_Burst(states, rows, outputs, kept=np.ones(length, bool)))
+            states = jax.tree.map(np.asarray, later)
+        return bursts
+
+    def find_disagreement(self, run: _Run) -> str | None:
+        """What the kernel gets wrong, if anything."""
+        for states, rows, xla, kept in self.bursts:
+            _, native = run(self.parameters, states, rows, kept)
+            if _first_difference(native, xla, xla) is not None:
+                # An output may be all rounding, as the derivative in a setting without effect is.
+                _, nudged = self.scan_with_xla(jax.tree.map(_nudge, states), rows)
+                name = _first_difference(native, xla, nudged)
+                if name is not None:
+                    return f"the generated C did not repeat XLA on your equations, in {name}"
+        return None
+
+
+@functools.cache
+def _reference_scan(body: Body, is_large: bool) -> Body:
+    """Optimising a large model would take far longer than to run it, one state after another."""
+
+    def scan(parameters: PyTree, states: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
+        def run(state: PyTree) -> tuple[PyTree, PyTree]:
+            return jax.lax.scan(functools.partial(traced_once(body), parameters), state, rows)
+
+        return jax.lax.map(run, states) if is_large else jax.vmap(run)(states)
+
+    # The cache tells programs apart by their names.
+    scan.__module__ = body.__module__
+    scan.__qualname__ = f"{body.__qualname__}.trial"
+    return compile_cached(scan, optimise=not is_large)
 
 
 def _nudge(leaf: np.ndarray) -> np.ndarray:

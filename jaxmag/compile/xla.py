@@ -4,6 +4,7 @@ JAX's persistent cache spares XLA's work, but each process would still trace the
 which takes half as long. So the traced program is kept too, as exported StableHLO.
 """
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 from jaxmag.core.context import is_debugged, local_devices
+from jaxmag.core.numerics.fusion import without_barriers
 from jaxmag.core.tracing import is_traced
 
 from . import cache, timing
@@ -22,6 +24,8 @@ from .structures import decode_structure, encode_structure
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 # From the parameters, a state and a row, to the next state and an output.
 Body: TypeAlias = Callable[[Any, Any, Any], tuple[PyTree, PyTree]]
+
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "fusion"}
 
 
 @functools.cache
@@ -40,27 +44,33 @@ def compile_scan(body: Body, *, batched: bool) -> Body:
     return compile_cached(scan)
 
 
-def compile_cached(function: _Function) -> _Function:
-    """`equinox.filter_jit` for a function whose result is a tree of arrays."""
-    plain = eqx.filter_jit(function)
+def compile_cached(function: _Function, *, optimise: bool = True) -> _Function:
+    """`equinox.filter_jit` for a function whose result is a tree of arrays.
+
+    One that hardly runs need not `optimise`, and then compiles several times faster.
+    """
+    options = {} if optimise else _UNOPTIMISED
+    inner = eqx.filter_jit(function)  # within another trace, the outer options hold
+    plain = eqx.filter_jit(function, compiler_options=options) if options else inner
     loaded = {}
     loading = threading.Lock()
 
     @functools.wraps(function)
     def call(*args: PyTree) -> PyTree:
+        if is_traced((args, jax.device_put(0))):
+            return inner(*args)
+        with contextlib.nullcontext() if optimise else without_barriers():
+            return call_at_top_level(*args)
+
+    def call_at_top_level(*args: PyTree) -> PyTree:
         elsewhere = local_devices()[0].platform != jax.default_backend()
-        if (
-            is_debugged()
-            or elsewhere
-            or is_traced((args, jax.device_put(0)))
-            or not cache.cache_folder()
-        ):
+        if is_debugged() or elsewhere or not cache.cache_folder():
             return plain(*args)
         key = cache.describe_call(*args)
         with loading:
             if key not in loaded:
                 with timing.timed():
-                    loaded[key] = _load_traced(function, key, args)
+                    loaded[key] = _load_traced(function, key, args, options)
         if loaded[key] is None:
             return plain(*args)
         program, structure = loaded[key]
@@ -71,7 +81,7 @@ def compile_cached(function: _Function) -> _Function:
 
 
 def _load_traced(
-    function: Callable[..., PyTree], key: tuple, args: PyTree
+    function: Callable[..., PyTree], key: tuple, args: PyTree, options: dict[str, Any]
 ) -> tuple[Any, Any] | None:
     """The program and the structure of its result, or None for one that cannot be kept."""
     entry = cache.entry_path(function, key, "traced")
@@ -97,4 +107,5 @@ def _load_traced(
         cache.write_entry(entry, *stored)
     structures, content = stored
     program = jax.export.deserialize(bytearray(content))
-    return jax.jit(program.call), jax.tree.structure(decode_structure(structures[0]))
+    compiled = jax.jit(program.call, compiler_options=options or None)
+    return compiled, jax.tree.structure(decode_structure(structures[0]))

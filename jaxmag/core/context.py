@@ -5,6 +5,7 @@ JAX keeps what a `with` block sets for that thread alone, so threads and workers
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, ParamSpec, TypeAlias, TypeVar
@@ -93,3 +94,9 @@ def compute_in_double(function: Callable[_Arguments, _Result]) -> Callable[_Argu
             return function(*args, **kwargs)
 
     return call
+
+
+def count_cores() -> int:
+    """The cores that this process may use, which under a scheduler are fewer than the machine's."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1

@@ -264,7 +264,7 @@ def _has_lost_lock(loop: Loop, state: Trajectory, estimated: Quadratures, t: Sca
     if not loop.filter.follows_spin:
         return False
     true = true_quadratures(loop, state, t)
-    pumped = loop.filter.quadratures(loop.filter.init(), t)
+    pumped = loop.filter.pumped_quadratures(t)
     overlap = true.x * estimated.x + true.y * estimated.y
     # It is negative beyond a quarter turn. The margin allows for spins that are mostly noise.
     return overlap < -lock_margin(loop.sensor, pumped.x)

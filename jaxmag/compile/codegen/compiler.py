@@ -2,21 +2,40 @@
 
 import contextlib
 import functools
+import math
 import os
 import platform
 import shlex
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
+
+from jaxmag.core.context import count_cores
 
 # They come after any flags in CC, and undo those that change what a NaN or an infinity does.
 _PLAIN_MATH = "-fno-fast-math -fno-finite-math-only -fno-unsafe-math-optimizations"
 _FLAGS = (
-    f"{_PLAIN_MATH} -O2 -fopenmp-simd -fno-math-errno -fno-trapping-math -ffp-contract=fast "
-    "-shared -fPIC"
+    f"{_PLAIN_MATH} -O2 -fopenmp-simd -fno-math-errno -fno-trapping-math -ffp-contract=fast -fPIC"
 )
-_TUNINGS = ("-march=native -mprefer-vector-width=512", "-mcpu=native")
+_WIDEST_VECTORS = "-march=native -mprefer-vector-width=512"
+# Two of gcc's passes take a third of its time, and gain nothing in loops as short as these.
+_TUNINGS = (
+    f"{_WIDEST_VECTORS} -fno-ivopts -fno-predictive-commoning",
+    _WIDEST_VECTORS,
+    "-mcpu=native",
+)
 _TIMEOUT = 300  # seconds
+_CHARACTERS_IN_A_FILE = 30_000  # fewer are not worth starting another compiler
+_MOST_FILES = 8  # each compiler takes memory
+
+
+class Program(NamedTuple):
+    """C functions, each of which needs only the header."""
+
+    header: str
+    functions: list[str]
 
 
 class NoCompiler(Exception):
@@ -77,25 +96,40 @@ def _compile(arguments: list[str], folder: Path) -> None:
     command = find_compiler()
     if command is None:
         raise NoCompiler("there is no C compiler")
-    done = _run([*command, *arguments, "-lm"], folder)
+    done = _run([*command, *arguments], folder)
     if done.returncode:
         complaint = " ".join(done.stderr.decode(errors="replace").split())[:200]
         raise NoCompiler(f"the C compiler failed ({complaint or 'without a word'})")
 
 
-def build_library(source: str, folder: Path) -> Path:
-    (folder / "kernel.c").write_text(source, "ascii")
-    arguments = [*_FLAGS.split(), "kernel.c", "-o", "kernel.so"]
+def build_library(program: Program, folder: Path) -> Path:
+    """Its functions are dealt out to several files, which compile at the same time."""
+    characters = sum(map(len, program.functions))
+    count = min(count_cores(), math.ceil(characters / _CHARACTERS_IN_A_FILE), _MOST_FILES)
+    texts = [program.header] * count
+    for function in sorted(program.functions, key=len, reverse=True):
+        shortest = texts.index(min(texts, key=len))
+        texts[shortest] += function
+    names = [f"kernel{number}" for number in range(count)]
+    for name, text in zip(names, texts, strict=True):
+        (folder / f"{name}.c").write_text(text, "ascii")
+
+    with ThreadPoolExecutor(count) as pool:
+        list(pool.map(functools.partial(_compile_object, folder), names))
+    objects = [f"{name}.o" for name in names]
+    _compile([*_PLAIN_MATH.split(), "-shared", *objects, "-o", "kernel.so", "-lm"], folder)
+    return folder / "kernel.so"
+
+
+def _compile_object(folder: Path, name: str) -> None:
+    arguments = [*_FLAGS.split(), "-c", f"{name}.c", "-o", f"{name}.o"]
     for tuning in _TUNINGS:
         with contextlib.suppress(NoCompiler):
-            _compile([*tuning.split(), *arguments], folder)
-            break
-    else:
-        _compile(arguments, folder)
-    return folder / "kernel.so"
+            return _compile([*tuning.split(), *arguments], folder)
+    return _compile(arguments, folder)
 
 
 def run_program(sources: list[str], folder: Path) -> str:
     """Build these files of a folder as plain C99, run them, and give what they print."""
-    _compile([*_PLAIN_MATH.split(), "-std=c99", "-O1", *sources, "-o", "program"], folder)
+    _compile([*_PLAIN_MATH.split(), "-std=c99", "-O1", *sources, "-o", "program", "-lm"], folder)
     return _run([str(folder / "program")], folder).stdout.decode(errors="replace")

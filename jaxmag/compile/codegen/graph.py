@@ -3,11 +3,11 @@
 import dataclasses
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-MOST_NODES = 60_000  # beyond them a C compiler takes longer than XLA
+MOST_NODES = 200_000  # beyond them a C compiler takes minutes
 BOOL = np.dtype(bool)
 INT = np.dtype(np.int64)
 DOUBLE = np.dtype(float)
@@ -29,7 +29,8 @@ def check_type(dtype: Any) -> np.dtype:
 class Scope:
     """A loop's body. `steps` are its nodes and its inner loops, in order.
 
-    It runs while `condition` holds, which the first `tested` steps compute.
+    It runs while `condition` holds, which the first `tested` steps compute. Or else it runs so
+    many `turns`, and fills its `strips` of memory.
     """
 
     depth: int
@@ -37,6 +38,8 @@ class Scope:
     carries: list["Carry"] = dataclasses.field(default_factory=list)
     condition: "Node | None" = None
     tested: int = 0
+    turns: int = 0
+    strips: list["Node"] = dataclasses.field(default_factory=list)
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -65,12 +68,27 @@ class Node:
 
 @dataclasses.dataclass(eq=False)
 class Carry:
-    """A loop's variable: as its body reads it, and as what follows the loop does."""
+    """A loop's variable: as its body reads it, and as what follows the loop does.
+
+    A long array is one variable. Its `first` and `next` then list cells of memory.
+    """
 
     first: Node
     inside: Node
     after: Node
     next: Node
+
+
+class Store(NamedTuple):
+    """`target` = `value`, in a lane `i` if it is `varying`. `old` is the node that reads it.
+
+    For a value that lists cells, the target has {} for the index.
+    """
+
+    target: str
+    value: Node
+    varying: bool
+    old: Node | None = None
 
 
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -137,6 +155,14 @@ class Graph:
         node = Node("source", (), dtype, scope, varying, name)
         scope.steps.append(node)
         return node
+
+    def keep(self, node: Node, *, varying: bool) -> Node:
+        """The same number in a cell of memory."""
+        key = _key("keep", (node,), node.dtype)
+        if key not in self._known:
+            self._known[key] = Node("keep", (node,), node.dtype, node.scope, varying)
+            node.scope.steps.append(self._known[key])
+        return self._known[key]
 
     def apply(
         self, op: str, *args: Node, dtype: np.dtype | None = None, detail: Any = None

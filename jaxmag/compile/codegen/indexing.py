@@ -12,6 +12,20 @@ from .graph import BOOL, INT, Node, Unsupported
 from .values import MOST_ELEMENTS, Table, Value, elementwise, node_array, written_out
 
 
+def _details(constants: np.ndarray) -> np.ndarray:
+    return np.array([node.detail for node in constants.flat], np.int64).reshape(constants.shape)
+
+
+def _is_plain_lookup(params: dict[str, Any], array: Value, indices: np.ndarray) -> bool:
+    """Whether it takes many single entries of a vector, at known places within it."""
+    if isinstance(array, Table) or array.ndim != 1 or indices.ndim < 2:
+        return False
+    if params["dimension_numbers"].offset_dims or not all(x.is_constant for x in indices.flat):
+        return False
+    places = _details(indices)
+    return bool(np.all((places >= 0) & (places < len(array))))
+
+
 class Indexing:
     """Each public method takes the `params` and the operands of JAX's primitive."""
 
@@ -53,6 +67,9 @@ class Indexing:
         fills = params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP
         if fills:  # JAX then lets an index wrap into 32 bits
             indices = elementwise(lambda x: self.composites.cast(x, np.dtype(np.int32)), indices)
+
+        if _is_plain_lookup(params, array, indices):
+            return written_out(array, "gather")[_details(indices[..., 0])]
 
         axes = range(len(array.shape))
         windows = np.empty(indices.shape[:-1], object)

@@ -10,13 +10,13 @@ import numpy as np
 from jaxmag.core.tracing import count_scan_inputs
 
 from . import shapes
+from .carries import WhileLoop
 from .composites import Composites
 from .graph import (
     BOOL,
     COMPARISONS,
     INT,
     LIBRARY,
-    Carry,
     Graph,
     Node,
     Scope,
@@ -24,6 +24,7 @@ from .graph import (
     check_type,
 )
 from .indexing import Indexing
+from .memory import MOST_TURNS, Memory, can_roll, is_in_memory
 from .values import Value, elementwise, node_array, written_out
 
 _ARITHMETIC = ("add", "sub", "mul", "div", "rem", "neg", "abs", "max", "min", "pow")
@@ -56,6 +57,7 @@ class Interpreter:
         self.scope = scope
         self.lanes = lanes
         self.composites = Composites(graph)
+        self.memory = Memory(graph, lanes=lanes)
         self._in_branch = False
         indexing = Indexing(self.composites)
         self._rules: dict[str, Callable[..., Any]] = {
@@ -108,10 +110,11 @@ class Interpreter:
         if name == "erf_inv" and dtypes != [np.float32]:
             raise Unsupported("the operation 'erf_inv' in double precision")
         if name in _ELEMENTWISE:
-            return elementwise(functools.partial(self.graph.apply, name, dtype=dtypes[0]), *args)
+            operation = functools.partial(self.graph.apply, name, dtype=dtypes[0])
+            return self._map(operation, dtypes[0], *args)
         composite = self.composites.find(name, params)
         if composite:
-            return elementwise(composite, *args)
+            return self._map(composite, dtypes[0], *args)
         reduction = _REDUCTIONS.get(name.removeprefix("reduce_"))
         if reduction:
             return self._reduce(reduction, args[0], params["axes"])
@@ -120,6 +123,20 @@ class Interpreter:
             raise Unsupported(f"the operation {name!r}")
         return rearranged
 
+    def _map(
+        self, operation: Callable[..., Node], dtype: np.dtype, *arrays: np.ndarray
+    ) -> np.ndarray:
+        """An operation on each element. It is a rolled loop where an operand lies in memory."""
+        if dtype.kind == "f" and any(map(is_in_memory, arrays)):
+            operands = np.broadcast_arrays(*arrays)
+            flat = [operand.ravel() for operand in operands]
+            if can_roll(flat):
+                (result,) = self.memory.roll(
+                    self.scope, flat, lambda _, elements: [elementwise(operation, *elements)]
+                )
+                return result.reshape(operands[0].shape)
+        return elementwise(operation, *arrays)
+
     def _reduce(self, op: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
         count = len(axes)
         moved = np.moveaxis(array, list(axes), range(count))
@@ -127,6 +144,10 @@ class Interpreter:
         if not len(rows):
             raise Unsupported("a reduction of an empty array")
         combine = functools.partial(self.graph.apply, op)
+        while len(rows) > 1 and is_in_memory(rows):  # by halves, each in a rolled loop
+            half = len(rows) // 2
+            joined = self._map(combine, rows.flat[0].dtype, rows[:half], rows[half : 2 * half])
+            rows = np.concatenate([joined, rows[2 * half :]])
         total = node_array(rows[0])
         for row in rows[1:]:
             total = elementwise(combine, total, node_array(row))
@@ -166,27 +187,42 @@ class Interpreter:
         outcomes = [self.run(branch, args) for branch in params["branches"]]
         self._in_branch = was_in_branch
         return [
-            elementwise(self.composites.select, which, *cases)
-            for cases in zip(*outcomes, strict=True)
+            self._map(self.composites.select, variable.dtype, which, *cases)
+            for variable, *cases in zip(params["branches"][0].out_avals, *outcomes, strict=True)
         ]
 
     def _scan(self, params: dict[str, Any], *args: Any) -> list[np.ndarray]:
-        """It is unrolled."""
+        """A long map over floats stays a loop. Any other scan is unrolled."""
         if not params["length"]:
             raise Unsupported("a scan of length 0")
         constant_count, carry_count = count_scan_inputs(params)
         constants = args[:constant_count]
         carry = list(args[constant_count : constant_count + carry_count])
-        sequences = args[constant_count + carry_count :]
+        sequences = [written_out(arg, "scan") for arg in args[constant_count + carry_count :]]
+        is_long_map = bool(sequences) and not carry and params["length"] > MOST_TURNS
+        gives_floats = all(result.dtype.kind == "f" for result in params["jaxpr"].out_avals)
+        if is_long_map and gives_floats and can_roll(sequences):
+            body = functools.partial(self._run_in, params["jaxpr"], constants)
+            return self.memory.roll(self.scope, sequences, body)
+
         direction = -1 if params["reverse"] else 1
         outputs = []
         for i in range(params["length"])[::direction]:
-            inputs = [node_array(written_out(sequence, "scan")[i]) for sequence in sequences]
+            inputs = [node_array(sequence[i]) for sequence in sequences]
             results = self.run(params["jaxpr"], [*constants, *carry, *inputs])
             carry = results[:carry_count]
             outputs.append(results[carry_count:])
         stacked = [np.stack(output) for output in zip(*outputs[::direction], strict=True)]
         return carry + stacked
+
+    def _run_in(
+        self, program: Any, constants: Sequence[Value], scope: Scope, values: Sequence[Value]
+    ) -> list[Any]:
+        outer = self.scope
+        self.scope = scope
+        results = self.run(program, [*constants, *values])
+        self.scope = outer
+        return results
 
     def _while(self, params: dict[str, Any], *args: Any) -> list[np.ndarray]:
         if self._in_branch:  # it might never end where the branch is not taken
@@ -195,34 +231,13 @@ class Interpreter:
         constant_count = test_count + params["body_nconsts"]
         test_constants = args[:test_count]
         body_constants = args[test_count:constant_count]
-        outer = self.scope
-        body = Scope(outer.depth + 1)
+        first = [written_out(arg, "while") for arg in args[constant_count:]]
 
-        def add_carry(first: Node) -> Node:
-            varying = first.varying or (self.lanes and first.dtype.kind in "fb")
-            inside = Node("carry", (), first.dtype, body, varying)
-            after = Node("carry", (), first.dtype, outer, varying)
-            body.carries.append(Carry(first, inside, after, next=inside))
-            return inside
-
-        state = [elementwise(add_carry, written_out(arg, "while")) for arg in args[constant_count:]]
-        self.scope = body
-        (test,) = self.run(params["cond_jaxpr"], [*test_constants, *state])
-        condition = test[()]
-        body.condition = condition
-        body.tested = len(body.steps)
-        next_state = self.run(params["body_jaxpr"], [*body_constants, *state])
-        self.scope = outer
-
-        carry_of = {carry.inside: carry for carry in body.carries}
-        for old, new in zip(state, next_state, strict=True):
-            for inside, following in zip(old.ravel(), new.ravel(), strict=True):
-                carry_of[inside].next = following
-        diverges = any(carry.next.varying and not carry.inside.varying for carry in body.carries)
-        if condition.varying or diverges:
-            raise Unsupported("a loop whose length differs between trajectories")
-        outer.steps.append(body)
-        return [elementwise(lambda node: carry_of[node].after, array) for array in state]
+        loop = WhileLoop(self.memory, self.scope)
+        state = loop.begin(first)
+        (test,) = self._run_in(params["cond_jaxpr"], test_constants, loop.body, state)
+        loop.continue_if(test[()])
+        return loop.end(self._run_in(params["body_jaxpr"], body_constants, loop.body, state))
 
 
 def translate(

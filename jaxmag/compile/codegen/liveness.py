@@ -1,9 +1,9 @@
 """Which nodes of a graph its results need. The others are dead code."""
 
 import collections
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
-from .graph import Node, Scope
+from .graph import Node, Scope, Store
 
 
 def _loops(scope: Scope) -> Iterator[Scope]:
@@ -37,3 +37,18 @@ def use_counts(root: Scope, results: Iterable[Node]) -> dict[Node, int]:
             worklist += node.args
             worklist += carried.get(node, [])
     return uses
+
+
+def operands(
+    root: Scope, live: Collection[Node], stores: Iterable[Store]
+) -> tuple[set[Node], set[Node]]:
+    """The nodes that are read as single numbers, and those of them that lanes read."""
+    readings = [(store.value, store.varying) for store in stores]
+    for node in live:
+        if node.op not in ("fetch", "cells"):  # these read memory
+            readings += [(arg, node.varying) for arg in node.args]
+    for loop in _loops(root):
+        for carry in loop.carries:
+            if carry.inside in live:
+                readings += [(value, carry.inside.varying) for value in (carry.first, carry.next)]
+    return {node for node, _ in readings}, {node for node, in_lanes in readings if in_lanes}

@@ -1,6 +1,9 @@
 """A barrier against XLA's habit of computing a value again for each of its users."""
 
-from typing import TypeVar
+import contextlib
+import contextvars
+from collections.abc import Iterator
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.extend.core
@@ -12,7 +15,7 @@ _Tree = TypeVar("_Tree")
 
 def _over_one(value: Array) -> Array:
     bits = jax.lax.bitcast_convert_type(value, f"int{8 * value.dtype.itemsize}")
-    return value / ((bits | 1) & 1).astype(value.dtype)
+    return jax.lax.div(value, ((bits | 1) & 1).astype(value.dtype))
 
 
 # The identity, as a linear primitive, so that derivatives pass the barrier as their values do.
@@ -27,7 +30,27 @@ ad.deflinear2(
 )
 batching.defvectorized(_barrier)
 mlir.register_lowering(_barrier, lambda context, value: [value])
-mlir.register_lowering(_barrier, mlir.lower_fun(_over_one, multiple_results=False), "cpu")
+
+_is_fusing = contextvars.ContextVar("is_fusing", default=True)
+
+
+def _lower_for_cpu(context: Any, value: Any) -> Any:
+    if not _is_fusing.get():
+        return [value]
+    return mlir.lower_fun(_over_one, multiple_results=False)(context, value)
+
+
+mlir.register_lowering(_barrier, _lower_for_cpu, "cpu")
+
+
+@contextlib.contextmanager
+def without_barriers() -> Iterator[None]:
+    """For lowering a program that XLA will not fuse."""
+    token = _is_fusing.set(False)
+    try:
+        yield
+    finally:
+        _is_fusing.reset(token)
 
 
 def fusion_barrier(tree: _Tree, earlier: object = None) -> _Tree:
@@ -41,7 +64,12 @@ def fusion_barrier(tree: _Tree, earlier: object = None) -> _Tree:
     old = set(map(id, jax.tree.leaves(earlier)))
 
     def guard(leaf: Array) -> Array:
-        new = eqx.is_inexact_array(leaf) and leaf.ndim == 0 and id(leaf) not in old
+        new = eqx.is_inexact_array(leaf) and id(leaf) not in old
         return _barrier.bind(leaf) if new else leaf
 
     return jax.tree.map(guard, tree)
+
+
+def word_barrier(word: Array) -> Array:
+    """The same for an integer."""
+    return _barrier.bind(word)

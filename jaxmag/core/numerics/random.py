@@ -1,17 +1,19 @@
 """Random numbers that depend on a key and a counter alone, and on none of JAX's options."""
 
 import math
+from functools import partial
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, UInt32
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
 from jaxmag.core.messages import quote
 
 from .algebra import Index, Vector
-from .fusion import fusion_barrier
+from .fusion import fusion_barrier, word_barrier
+from .rows import map_rows
 
 Key: TypeAlias = tuple[UInt32[Array, ""], UInt32[Array, ""]]
 
@@ -21,6 +23,7 @@ _ZERO = np.uint32(0)
 _KEY_PARITY = np.uint32(0x1BD11BDA)
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _BLOCKS = 5
+_MOST_APART = 4  # normal numbers; more are drawn as one array, which compiles faster
 
 
 def derive_keys(seed: ArrayLike, indices: UInt32[ArrayLike, " n"]) -> PRNGKeyArray:
@@ -55,9 +58,10 @@ def draw_words(key: PRNGKeyArray) -> Key:
     else:
         data: Array = jax.random.key_data(key)
         words = jnp.bitwise_xor(*threefry((data[0], data[1]), _ZERO, np.arange(2, dtype=np.uint32)))
-    return words[0], words[1]
+    return word_barrier(words[0]), word_barrier(words[1])
 
 
+@jax.jit  # so that it is traced once
 def threefry(key: Key, first: ArrayLike, second: ArrayLike) -> Key:
     """JAX's Threefry-2x32 hash, unrolled: JAX 0.10 runs it as a loop that cannot be fused."""
     keys = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
@@ -78,11 +82,31 @@ def draw_normals(key: Key, counter: Index, size: int, dtype: np.dtype, stream: i
 
     They have 24 bits, in either precision, so their tails end at 5.4 standard deviations.
     """
-    counter = jnp.asarray(counter).astype(jnp.uint32)
-    words = []
-    for pair in range(math.ceil(size / 2)):  # each hash gives two words
-        words += threefry(key, counter, np.uint32((stream << 16) + pair))
+    if size > _MOST_APART:
+        return jnp.unstack(draw_normal_array(key, counter, size, dtype, stream))
+    pairs = [_draw_pair(key, counter, dtype, label) for label in _labels(size, stream)]
+    return fusion_barrier(tuple(normal for pair in pairs for normal in pair)[:size])
+
+
+def draw_normal_array(
+    key: Key, counter: Index, size: int, dtype: np.dtype, stream: int = 0
+) -> Float[Array, " size"]:
+    """The same numbers as one array."""
+    pairs = map_rows(partial(_draw_pair, key, counter, dtype), _labels(size, stream))
+    return fusion_barrier(jnp.stack(pairs, axis=1)).ravel()[:size]
+
+
+def _labels(size: int, stream: int) -> UInt32[np.ndarray, " pairs"]:
+    """Each hash gives two words."""
+    return np.uint32(stream << 16) + np.arange(math.ceil(size / 2), dtype=np.uint32)
+
+
+def _draw_pair(key: Key, counter: Index, dtype: np.dtype, label: ArrayLike) -> list[Array]:
+    words = threefry(key, jnp.asarray(counter).astype(jnp.uint32), label)
+    return [_normal(word, dtype) for word in words]
+
+
+def _normal(word: Array, dtype: np.dtype) -> Array:
     # Odd numbers within ±2²⁴ are exact in single precision, symmetric, and never reach an end.
-    odd = [((word >> 7) | 1).astype(jnp.int32) - 2**24 for word in words[:size]]
-    draws = [jax.lax.erf_inv(n.astype(jnp.float32) * 2.0**-24) for n in odd]
-    return fusion_barrier(tuple(math.sqrt(2) * draw.astype(dtype) for draw in draws))
+    odd = ((word >> 7) | 1).astype(jnp.int32) - 2**24
+    return math.sqrt(2) * jax.lax.erf_inv(odd.astype(jnp.float32) * 2.0**-24).astype(dtype)

@@ -10,10 +10,11 @@ import jax
 import numpy as np
 
 from jaxmag.compile.codegen.expressions import Syntax, calls_library
-from jaxmag.compile.codegen.graph import DOUBLE, INT, Graph, Node, Scope, Unsupported
+from jaxmag.compile.codegen.graph import DOUBLE, INT, Graph, Node, Scope, Store, Unsupported
 from jaxmag.compile.codegen.interpreter import translate
-from jaxmag.compile.codegen.writer import Store, Writer
-from jaxmag.compile.kernel import flatten, name_inputs, trace
+from jaxmag.compile.codegen.memory import MEMORY_OPERATIONS, Memory
+from jaxmag.compile.codegen.writer import Writer, indented
+from jaxmag.compile.source import flatten, name_inputs, store_arrays, trace
 from jaxmag.core.messages import quote
 from jaxmag.core.ownership import has_users_parts
 from jaxmag.core.version import __version__
@@ -80,7 +81,7 @@ _SOURCE = """/* Written by jaxmag {version}. */
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "fast math would remove the tests for missing and broken numbers"
 #endif
-
+{tables}
 void jaxmag_init(jaxmag_state *state) {{
     state->count = 0;
     state->rejected = 0;
@@ -114,13 +115,14 @@ def _as_comment(text: str) -> str:
     )
 
 
-def _count_operations(scope: Scope, live: dict[Node, int], turns: int) -> collections.Counter[str]:
-    """A loop in the step runs over the stages, which `turns` counts."""
+def _count_operations(scope: Scope, live: dict[Node, int], stages: int) -> collections.Counter[str]:
+    """A loop in the step is rolled, or else it runs over the stages, which `stages` counts."""
     counts = collections.Counter()
     for step in scope.steps:
         if isinstance(step, Scope):
+            turns = step.turns or stages
             counts += {name: turns * n for name, n in _count_operations(step, live, 1).items()}
-        elif step in live and step.op != "source":
+        elif step in live and step.op not in ("source", *MEMORY_OPERATIONS):
             counts["operations"] += 1
             counts[_cost_class(step)] += 1
     return counts
@@ -135,40 +137,37 @@ def _cost_class(node: Node) -> str:
     return "calls to libm" if calls_library(node) or "exp" in node.op else "cheap"
 
 
-def _write_step(guard: Guard, syntax: Syntax) -> tuple[str, collections.Counter[str]]:
+def _write_step(guard: Guard, syntax: Syntax) -> tuple[Writer, collections.Counter[str]]:
     """The body of `jaxmag_step`, and its operations by class."""
     program = guard.program
     graph = Graph(finite=not has_users_parts(program.model))
     traced, _ = trace(guard.step, guard.start, np.int64(0), np.float64(0))
     scope = Scope(1)  # apart from the constants, so that no long array is taken for a table
-    old = name_inputs(graph, scope, guard.start, "state->x[{}]")
+    memory = Memory(graph, lanes=False)
+    old = name_inputs(memory, scope, guard.start, "state->x[{}]")
     count = np.asarray(graph.source("state->count", INT, scope))
     sample = np.asarray(graph.source("sample", DOUBLE, scope))
     results = translate(traced, [*old, count, sample], graph, scope, lanes=False)
 
-    states = zip(flatten(old), flatten(results[: len(old)]), strict=True)
-    stores = [
-        Store(f"state->x[{place}]", new, varying=False)
-        for place, (was, new) in enumerate(states)
-        if new is not was
-    ]
+    stores = store_arrays(memory, scope, results[: len(old)], "state->x[{}]", old)
     targets = [*(f"output.{name}" for name in Output._fields), *Faults._fields]
     outputs = zip(targets, flatten(results[len(old) :]), strict=True)
     stores += [Store(target, node, varying=False) for target, node in outputs]
 
     scope.steps[:0] = graph.root.steps
-    writer = Writer(syntax, scope, [store.value for store in stores])
+    writer = Writer(syntax, scope, stores)
     if any(node.op == "erf_inv" for node in writer.uses):
         raise Unsupported("the operation 'erf_inv', which libm lacks")
     writer.write_steps(scope.steps, stores)
     stages = count_stages(int(program.filter.steps))
-    return writer.finish(), _count_operations(scope, writer.uses, stages)
+    return writer, _count_operations(scope, writer.uses, stages)
 
 
 def write_source(guard: Guard, settings: Mapping[str, object], *, single: bool) -> Source:
     program = guard.program
     syntax = Syntax(single=single)
-    step, counts = _write_step(guard, syntax)
+    writer, counts = _write_step(guard, syntax)
+    cells = writer.cells.count
     values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(guard.start)])
     words = math.ceil(len(values) / 2) if single else len(values)  # of eight bytes
     cost = (
@@ -176,6 +175,8 @@ def write_source(guard: Guard, settings: Mapping[str, object], *, single: bool) 
         f"{counts['roots']}, calls to libm: {counts['calls to libm']}) on a state of "
         f"{_COUNTERS + 8 * words} bytes"
     )
+    if cells:
+        cost += f", and {(4 if single else 8) * cells} bytes of stack for its arrays"
     listing = (f" * {_as_comment(f'{name} = {quote(value)}')}" for name, value in settings.items())
     header = _HEADER.format(
         version=__version__,
@@ -187,5 +188,11 @@ def write_source(guard: Guard, settings: Mapping[str, object], *, single: bool) 
         real=syntax.c_type(DOUBLE),
         size=len(values),
     )
-    first = "\n".join(f"    state->x[{k}] = {syntax.literal(x)};" for k, x in enumerate(values))
-    return Source(header, _SOURCE.format(version=__version__, start=first, step=step), cost)
+    start = [f"for (int k = 0; k < {len(values)}; k++) state->x[k] = 0;"]
+    start += [f"state->x[{k}] = {syntax.literal(x)};" for k, x in enumerate(values) if x != 0]
+    declarations = [f"jaxmag_real cells[{cells}];"] if cells else []
+    step = indented([*declarations, *writer.lines])
+    code = _SOURCE.format(
+        version=__version__, tables=writer.cells.tables, start=indented(start), step=step
+    )
+    return Source(header, code, cost)

@@ -19,10 +19,10 @@ from jaxtyping import ArrayLike, PyTree
 from jaxmag.compile.runner import Progress, choose_backend, warm_up
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core import context
-from jaxmag.core.context import Device, local_devices
+from jaxmag.core.context import Device, count_cores, local_devices
 from jaxmag.jobs.predict.ideal import Schedule, blank_out_of_lock, close_ideal_loop, make_schedule
 from jaxmag.jobs.simulate.execution import accelerators, chunking, chunks
-from jaxmag.jobs.simulate.execution.executors import LocalPool, count_cores
+from jaxmag.jobs.simulate.execution.executors import LocalPool
 from jaxmag.jobs.simulate.job import Job
 from jaxmag.loop.averages import Reference, Window
 from jaxmag.loop.closed_loop import Loop, close_loop

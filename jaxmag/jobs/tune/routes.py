@@ -8,9 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmag.core.context import ContextPool
+from jaxmag.core.context import ContextPool, count_cores
 from jaxmag.jobs.predict import causes, general
-from jaxmag.jobs.simulate.execution.executors import count_cores
 from jaxmag.loop.linear.covariance.expectation import expected_curves
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.linear.frequency import sensitivity

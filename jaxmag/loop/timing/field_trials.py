@@ -16,10 +16,9 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.memo import Memo
 from jaxmag.core.numerics import algebra
-from jaxmag.core.numerics.algebra import Index, Scalar, Vector
+from jaxmag.core.numerics.algebra import Index, Scalar
 from jaxmag.core.numerics.elementary import safe_sqrt
-from jaxmag.core.numerics.fusion import fusion_barrier
-from jaxmag.core.numerics.random import draw_normals
+from jaxmag.core.numerics.random import draw_normal_array
 from jaxmag.model.fields.base import Field, start_field
 from jaxmag.model.fields.hooks import advance_field, known_slopes
 from jaxmag.model.inspection.digests import Traced, digest_code
@@ -55,11 +54,11 @@ class FieldSpan(NamedTuple):
 class _Sums(NamedTuple):
     """Sums along a path, for ω and then each component. `finite` counts its finite spans."""
 
-    drifted: Vector  # (coarse − fine)², each path on its own
-    slipped: Vector  # |coarse − fine| over one span, from the same state
-    moved: Vector
-    moved_squared: Vector
-    squared: Vector
+    drifted: Array  # (coarse − fine)², each path on its own
+    slipped: Array  # |coarse − fine| over one span, from the same state
+    moved: Array
+    moved_squared: Array
+    squared: Array
     finite: Scalar
 
 
@@ -157,76 +156,84 @@ def _shrink_factor(excess: float) -> float:
 
 @compile_cached
 def _compare_paths(model: Traced[Field], span: Scalar, count: Index) -> _Sums:
+    """Over (component, path)."""
     field = model.part
     dtype = jnp.result_type(span)
-    means, stds = start_field(field, dtype)
+    means, stds = (algebra.stack(x, dtype) for x in start_field(field, dtype))
     size = len(means)
-    spreads = [safe_sqrt(algebra.times(density, span)) for density in field.noise()]
+    spreads = algebra.stack([safe_sqrt(algebra.times(q, span)) for q in field.noise()], dtype)
+
+    is_noisy = not all(map(algebra.is_zero, field.noise()))
 
     def follow(path: Array) -> _Sums:
         key = (path, jnp.zeros_like(path))
-        normals = draw_normals(key, 0, size, dtype, stream=1)
-        start = tuple(m + s * n for m, s, n in zip(means, stds, normals, strict=True))
+        start = means + stds * draw_normal_array(key, 0, size, dtype, stream=1)
 
-        def advance(index: Array, carry: tuple[Vector, Vector, _Sums]) -> tuple:
+        def advance(index: Array, carry: tuple[Array, Array, _Sums]) -> tuple:
             coarse, fine, sums = carry
-            t = index * span
-            normals = draw_normals(key, index, 2 * size, dtype)
-            noise = tuple(map(algebra.times, spreads * 2, normals))  # the kicks, then the tilts
-            coarse, _ = advance_field(field, coarse, t, span, (*noise, 0.0))
-            coarse_from_fine, _ = advance_field(field, fine, t, span, (*noise, 0.0))
-            fine = _advance_in_halves(field, fine, t, span, noise[:size], noise[size:])
-            terms = _terms(field, coarse, coarse_from_fine, fine, start, dtype)
-            return coarse, fine, jax.tree.map(jnp.add, sums, terms)
+            normals = jnp.zeros(2 * size, dtype)
+            if is_noisy:
+                normals = draw_normal_array(key, index, 2 * size, dtype)
+            kicks, tilts = spreads * normals.reshape(2, size)
+            ends = _advance_paths(field, coarse, fine, index * span, span, kicks, tilts)
+            coarse, _, fine = ends
+            return coarse, fine, jax.tree.map(jnp.add, sums, _terms(field, *ends, start))
 
-        zero = jnp.zeros((), dtype)
-        zeros = (zero,) * (1 + size)
-        empty = _Sums(zeros, zeros, zeros, zeros, zeros, finite=zero)
+        zeros = jnp.zeros(1 + size, dtype)
+        empty = _Sums(zeros, zeros, zeros, zeros, zeros, finite=zeros[0])
         _, _, sums = jax.lax.fori_loop(0, count, advance, (start, start, empty))
         return sums
 
-    return jax.vmap(follow)(jnp.arange(_PATHS, dtype=jnp.uint32))
+    return jax.vmap(follow, out_axes=-1)(jnp.arange(_PATHS, dtype=jnp.uint32))
 
 
-def _advance_in_halves(
-    field: Field, state: Vector, t: Scalar, span: Scalar, kicks: Vector, tilts: Vector
-) -> Vector:
-    """Two half spans under the forcing of one whole span, which is linear in time."""
-    for half, sign in enumerate((-1, 1)):
-        half_kicks = [
-            kick / 2 + sign * 3**0.5 / 4 * tilt for kick, tilt in zip(kicks, tilts, strict=True)
-        ]
-        half_tilts = [tilt / 4 for tilt in tilts]
-        forcing = (*half_kicks, *half_tilts, 0.0)
-        state, _ = advance_field(field, state, t + half * span / 2, span / 2, forcing)
-        state = fusion_barrier(state)
-    return state
+def _advance_paths(
+    field: Field, coarse: Array, fine: Array, t: Scalar, span: Scalar, kicks: Array, tilts: Array
+) -> tuple[Array, Array, Array]:
+    """The coarse path after one span, the fine one after the same, and that after two halves.
+
+    The halves have the forcing of the whole span, which is linear in time. All four moves are
+    turns of one loop, so that the equations compile once.
+    """
+    shift = 3**0.5 / 4 * tilts
+    moves = (
+        jnp.stack([coarse, fine, fine, fine]),
+        np.array([False, False, False, True]),  # whether it goes on from the move before
+        jnp.stack([t, t, t, t + span / 2]),
+        jnp.stack([span, span, span / 2, span / 2]),
+        jnp.stack([kicks, kicks, kicks / 2 - shift, kicks / 2 + shift]),
+        jnp.stack([tilts, tilts, tilts / 4, tilts / 4]),
+    )
+
+    def move(last: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        start, goes_on, t, span, kicks, tilts = row
+        state = jnp.unstack(jnp.where(goes_on, last, start))
+        end, _ = advance_field(field, state, t, span, (*kicks, *tilts, 0.0))
+        end = algebra.stack(end, last.dtype)
+        return end, end
+
+    _, ends = jax.lax.scan(move, fine, moves)
+    return ends[0], ends[1], ends[3]
 
 
 def _terms(
-    field: Field,
-    coarse: Vector,
-    coarse_from_fine: Vector,
-    fine: Vector,
-    start: Vector,
-    dtype: np.dtype,
+    field: Field, coarse: Array, coarse_from_fine: Array, fine: Array, start: Array
 ) -> _Sums:
     """What one span adds to a path's sums."""
 
-    def with_omega(state: Vector) -> Vector:
-        return field.omega_of(state), *state
+    def with_omega(state: Array) -> Array:
+        omega = jnp.asarray(field.omega_of(jnp.unstack(state)), state.dtype)
+        return jnp.concatenate([omega[None], state])
 
-    def gaps(a: Vector, b: Vector) -> Vector:
-        return tuple(x - y for x, y in zip(with_omega(a), with_omega(b), strict=True))
-
-    moved = gaps(fine, start)
+    value = with_omega(fine)
+    moved = value - with_omega(start)
     return _Sums(
-        drifted=tuple(gap**2 for gap in gaps(coarse, fine)),
-        slipped=tuple(jnp.abs(gap) for gap in gaps(coarse_from_fine, fine)),
+        drifted=(with_omega(coarse) - value) ** 2,
+        slipped=jnp.abs(with_omega(coarse_from_fine) - value),
         moved=moved,
-        moved_squared=tuple(x**2 for x in moved),
-        squared=tuple(x * x for x in with_omega(fine)),
-        finite=jnp.isfinite(algebra.total(fine)).astype(dtype),
+        moved_squared=moved**2,
+        squared=value**2,
+        finite=jnp.isfinite(fine.sum()).astype(fine.dtype),
     )
 
 

@@ -1,5 +1,6 @@
 """A sensor's scales and the step that it needs, measured on its equations."""
 
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxmag.core.digests import is_number
 from jaxmag.core.memo import Memo
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Index, Scalar, Vector
+from jaxmag.core.numerics.programs import condensed
 from jaxmag.model.fields.base import Field
 from jaxmag.model.inspection.digests import Traced, digest_code
 from jaxmag.model.sensors.atoms.diffusion import (
@@ -85,14 +87,14 @@ def _require_finite(sensor: Sensor, values: np.ndarray | float) -> None:
         )
 
 
-@compile_cached
+@partial(compile_cached, optimise=False)
 def _linearise(model: Traced[Sensor]) -> Float[Array, "2 n n"]:
     """The drift's Jacobian at zero field, and its change per unit of ω."""
     sensor = model.part
     zero = jnp.zeros(())
 
     def at_rest(state: Array) -> Array:
-        return jnp.asarray(sensor.drift(tuple(state), zero, zero), float)
+        return jnp.asarray(condensed(sensor.drift, tuple(state), zero, zero), float)
 
     def per_radian(state: Array) -> Array:
         return jnp.asarray(precession_generator(sensor, tuple(state), zero), float)

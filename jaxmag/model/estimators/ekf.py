@@ -16,8 +16,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxmag.core.numerics import algebra
-from jaxmag.core.numerics.algebra import Flag, Matrix, Scalar, Vector
+from jaxmag.core.numerics import algebra, covariance, derivatives
+from jaxmag.core.numerics.algebra import Flag, Scalar, Vector
+from jaxmag.core.numerics.covariance import Triangle
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.numerics.holding import hold
 from jaxmag.core.rules import choice
@@ -32,12 +33,12 @@ from jaxmag.model.sensors.models import Interval, Probe, Quadratures, SpinModel,
 
 from . import smoother
 from .base import Estimator
-from .estimate import Estimate, add_noise, join_prediction, kalman_update
+from .estimate import Estimate, add_doubt, add_noise, add_triangle, join_prediction, kalman_update
 from .filter import Filter, Innovation, Setup
 from .second_order import second_order_noise
 from .smoother import SmootherInput
 
-_MOST_WRITTEN_OUT = 8  # coupled states; beyond them, products in scalars compile for too long
+_MOST_IN_SCALARS = 20  # states, however few are coupled: Σ has half their square
 
 _Move: TypeAlias = Callable[[Vector, Vector], Vector]  # of the state and the noises
 _SpinMove: TypeAlias = Callable[[Vector, Scalar], Vector]  # of the spin and the angle
@@ -116,11 +117,11 @@ class KalmanFilter(Filter):
         return self.sampled or self.detector is not None
 
     @property
-    def _is_sparse(self) -> bool:
-        """Independent terms and poles add few products, however many they are."""
+    def _is_large(self) -> bool:
+        """Whether Σ is an array. Independent terms and poles add few products to its scalars."""
         largest = max(len(block.noise()) for block in independent_blocks(self.field))
         n_coupled = self._n_tracked_spin + largest + (1 if self.sampled else 0)
-        return n_coupled <= _MOST_WRITTEN_OUT
+        return n_coupled > algebra.MOST_WRITTEN_OUT or len(self.tracked) > _MOST_IN_SCALARS
 
     @property
     def tracked(self) -> tuple[int, ...]:
@@ -142,7 +143,7 @@ class KalmanFilter(Filter):
     def _omega_covariances(self, state: Estimate, field: Field) -> tuple[Vector, Scalar]:
         """The covariance of this field's ω with each tracked state, and its variance."""
         slopes = self._pad(omega_gradient(field, state.mean[self._field]), self._n_tracked_spin)
-        (cross,) = algebra.matmul((slopes,), algebra.unpack(state.covariance))
+        cross = covariance.times_vector(state.covariance, slopes)
         return cross, algebra.dot(cross, slopes)
 
     def omega_variance(self, state: Estimate) -> Scalar:
@@ -156,6 +157,10 @@ class KalmanFilter(Filter):
 
     def quadratures(self, state: Estimate, t: Scalar) -> Quadratures:
         return self.model.quadratures(self.sensor, state.mean[self._spin], t)
+
+    def pumped_quadratures(self, t: Scalar) -> Quadratures:
+        prior = self.model.start(self.sensor, self.spin_spread, self.phase)
+        return self.model.quadratures(self.sensor, prior.mean, t)
 
     def squeezing_of(self, state: Estimate) -> Squeezing:
         return self.model.squeezing_of(self.sensor, state.mean[self._spin], turning=self.turning)
@@ -195,9 +200,9 @@ class KalmanFilter(Filter):
 
         mean = (*spin, *field_mean, *detector, *integral)
         all_stds = (*spin, *field_stds, *detector_stds, *integral)
-        stds = [all_stds[i] for i in self.tracked]
-        covariance = algebra.pack(len(stds), lambda i, j: stds[i] ** 2 if i == j else zero)
-        return self.restart_smoother(self.pump(Estimate(mean, covariance)))
+        variances = tuple(all_stds[i] ** 2 for i in self.tracked)
+        sigma = covariance.independent(variances, zero, as_array=self._is_large)
+        return self.restart_smoother(self.pump(Estimate(mean, sigma)))
 
     def _detector_spreads(self, zero: Scalar) -> Vector:
         if self.detector is None:
@@ -210,9 +215,12 @@ class KalmanFilter(Filter):
 
     def pump(self, state: Estimate) -> Estimate:
         """Start again from the pumped state, keeping what is known of the field."""
-        spin, covariance = hold(lambda: self.model.start(self.sensor, self.spin_spread, self.phase))
-        pumped = self._propagate(state, lambda mean, _: (*spin, *mean[len(spin) :]))
-        return add_noise(pumped, covariance)
+        prior = hold(lambda: self.model.start(self.sensor, self.spin_spread, self.phase))
+        state = self._propagate(state, lambda mean, _: (*prior.mean, *mean[self._n_spin :]))
+        state = add_noise(state, prior.covariance)
+        for variance, direction in prior.doubts:
+            state = add_doubt(state, variance, direction)
+        return state
 
     def precess(self, state: Estimate, interval: Interval, control_angle: Scalar) -> Estimate:
         t = interval.t
@@ -236,9 +244,9 @@ class KalmanFilter(Filter):
             before, after = self.model.process_noise(self.sensor, spin, angle, interval)
             widened = state
             if self.second_order:
-                widened = add_noise(state, self._second_order_noise(state, t, span))
+                widened = add_triangle(state, self._second_order_noise(state, t, span))
             move_spin = precess_spin
-            if self._is_sparse:
+            if not self._is_large:
                 move_spin = self._linearised(precess_spin, spin, angle)
             widened = add_noise(widened, before)
             pushed = self._push_covariance(widened, partial(move, move_spin), variances)
@@ -260,7 +268,7 @@ class KalmanFilter(Filter):
             *tracked, turn = point
             return move_spin((*tracked, *spin[size:]), turn)[:size]
 
-        slopes = fusion_barrier(algebra.jacobian(move_tracked, (*spin[:size], angle)))
+        slopes = fusion_barrier(derivatives.jacobian(move_tracked, (*spin[:size], angle)))
 
         def linear_move(start: Vector, turn: Scalar) -> Vector:
             point = (*start[:size], turn)
@@ -268,18 +276,14 @@ class KalmanFilter(Filter):
 
         return linear_move
 
-    def _second_order_noise(self, state: Estimate, t: Scalar, span: Scalar) -> Matrix:
+    def _second_order_noise(self, state: Estimate, t: Scalar, span: Scalar) -> Triangle:
         spin = state.mean[self._spin]
-        turn = self.model.turn(self.sensor, spin, t)
-        size = len(turn)
-        generator = algebra.jacobian(
-            lambda x: self.model.turn(self.sensor, (*x, *spin[size:]), t), spin[:size]
-        )
+        size = self._n_tracked_spin
         omega_covariance, omega_variance = self._omega_covariances(state, self.field)
         return second_order_noise(
-            turn=turn,
-            generator=generator,
-            sigma=algebra.unpack(state.covariance),
+            turn_at=lambda tracked: self.model.turn(self.sensor, (*tracked, *spin[size:]), t),
+            spin=spin[:size],
+            sigma=state.covariance,
             omega_covariance=omega_covariance,
             omega_variance=omega_variance,
             span=span,
@@ -297,7 +301,9 @@ class KalmanFilter(Filter):
 
         def spin_slopes() -> Vector:
             size = self._n_tracked_spin
-            return algebra.gradient(lambda x: expect((*x, *state.mean[size:])), state.mean[:size])
+            return derivatives.gradient(
+                lambda x: expect((*x, *state.mean[size:])), state.mean[:size]
+            )
 
         slopes = self._pad(hold(spin_slopes))
         innovation = reading - expect(state.mean)
@@ -357,7 +363,7 @@ class KalmanFilter(Filter):
 
     def _exempt_from_barrier(self, state: Estimate) -> Estimate | None:
         """Among many states most stay as they are in a move, and need no barrier after it."""
-        return state if len(self.tracked) > _MOST_WRITTEN_OUT else None
+        return state if len(self.tracked) > algebra.MOST_WRITTEN_OUT else None
 
     def _propagate(self, state: Estimate, move: _Move, variances: Vector = ()) -> Estimate:
         """The prediction through a move whose noises are independent, with these variances."""
@@ -378,14 +384,12 @@ class KalmanFilter(Filter):
 
         zero = jnp.zeros_like(state.mean[0])
         point = (*(state.mean[i] for i in tracked), *(zero for _ in noisy))
-        push = algebra.push_covariance if self._is_sparse else algebra.push_covariance_dense
-        covariance, jacobian = push(
-            move_tracked, point, state.covariance, tuple(variances[k] for k in noisy)
-        )
+        noise = tuple(variances[k] for k in noisy)
+        sigma, transition = covariance.pushed(state.covariance, move_tracked, point, noise)
         return Estimate(
             mean=state.mean,
-            covariance=tuple(jnp.asarray(entry, zero.dtype) for entry in covariance),
-            increment=None if state.increment is None else state.increment.move(jacobian),
+            covariance=jax.tree.map(lambda entry: jnp.asarray(entry, zero.dtype), sigma),
+            increment=None if state.increment is None else state.increment.move(transition),
         )
 
 

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxmag.core.numerics import algebra
+from jaxmag.core.numerics import algebra, covariance
 from jaxmag.core.numerics.algebra import Flag, Matrix, Scalar, Vector
+from jaxmag.core.numerics.covariance import Triangle
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.numerics.holding import hold
 
@@ -17,7 +18,7 @@ class Estimate(NamedTuple):
     """x̃, the upper triangle of Σ over the tracked states, and the smoother's increment if any."""
 
     mean: Vector
-    covariance: Vector
+    covariance: Triangle
     increment: SmootherIncrement | None = None
 
 
@@ -33,23 +34,22 @@ def kalman_update(
 
     `tracked` numbers the states that carry covariance, and `slopes` is H over those.
     """
-    sigma = algebra.unpack(state.covariance)
-    (cross,) = algebra.matmul((slopes,), sigma)  # ΣHᵀ
+    cross = covariance.times_vector(state.covariance, slopes)  # ΣHᵀ
     variance = hold(lambda: algebra.total((algebra.dot(cross, slopes), noise)))  # S = HΣHᵀ + R
     precision = 1 / variance
     if present is not True:  # a missing sample has no weight
         precision = jnp.where(present, 1 / jnp.where(present, variance, 1.0), 0.0)
         innovation = jnp.where(present, innovation, 0.0)
-    gain = tuple(precision * covariance for covariance in cross)  # K = ΣHᵀ/S
+    gain = tuple(precision * entry for entry in cross)  # K = ΣHᵀ/S
 
     mean = list(state.mean)
     for i, weight in zip(tracked, gain, strict=True):
         mean[i] = mean[i] + weight * innovation
-    covariance = algebra.pack(len(gain), lambda i, j: sigma[i][j] - gain[i] * cross[j])
+    sigma = covariance.plus_outer(state.covariance, algebra.negated(gain), cross)
     increment = state.increment
     if increment is not None:
         increment = increment.read(slopes, gain, precision, innovation)
-    return Estimate(tuple(mean), covariance, increment), Innovation(innovation, variance)
+    return Estimate(tuple(mean), sigma, increment), Innovation(innovation, variance)
 
 
 def join_prediction(mean: Vector, pushed: Estimate, old: Estimate) -> Estimate:
@@ -61,13 +61,18 @@ def join_prediction(mean: Vector, pushed: Estimate, old: Estimate) -> Estimate:
 
 def add_noise(state: Estimate, noise: Matrix) -> Estimate:
     """Add to the covariance of the first few states."""
-    if not noise:
-        return state
-    sigma = algebra.unpack(state.covariance)
+    return add_triangle(state, algebra.pack(len(noise), lambda i, j: noise[i][j]))
 
-    def entry(i: int, j: int) -> Scalar:
-        added = noise[i][j] if j < len(noise) else 0.0  # i ≤ j
-        return algebra.total((sigma[i][j], added))
 
-    covariance = algebra.pack(len(sigma), entry)
-    return state._replace(covariance=fusion_barrier(covariance, state.covariance))
+def add_triangle(state: Estimate, noise: Triangle) -> Estimate:
+    """The same, for noise that is given as its upper triangle."""
+    sigma = covariance.plus(state.covariance, noise)
+    return state._replace(covariance=fusion_barrier(sigma, state.covariance))
+
+
+def add_doubt(state: Estimate, variance: Scalar, direction: Vector) -> Estimate:
+    """Add a variance along one direction of the first few states."""
+    n_others = covariance.size_of(state.covariance) - len(direction)
+    direction = (*direction, *(0.0,) * n_others)
+    weighted = tuple(algebra.times(variance, entry) for entry in direction)
+    return state._replace(covariance=covariance.plus_outer(state.covariance, weighted, direction))

@@ -121,6 +121,10 @@ class Filter(eqx.Module):
     @abc.abstractmethod
     def quadratures(self, state: PyTree, t: Scalar) -> Quadratures: ...
 
+    def pumped_quadratures(self, t: Scalar) -> Quadratures:
+        """Those that it starts from."""
+        return self.quadratures(self.init(), t)
+
     @property
     def follows_spin(self) -> bool:
         """Whether its quadratures should stay within a quarter turn of the true ones."""

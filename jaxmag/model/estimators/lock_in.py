@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxmag.core.numerics import algebra
+from jaxmag.core.numerics import algebra, derivatives
 from jaxmag.core.numerics.algebra import Flag, Scalar, Vector
 from jaxmag.core.numerics.exponential import Complex, phi_functions
 from jaxmag.core.numerics.fusion import fusion_barrier
@@ -111,7 +111,7 @@ class PhaseLockedLoop(Filter):
 
     def pump(self, state: _LoopState) -> _LoopState:
         zero = jnp.zeros_like(state.omega)
-        spin = self.model.start(self.sensor, (0.0, 0.0), self.phase)[0]
+        spin = self.model.start(self.sensor, (0.0, 0.0), self.phase).mean
         return state._replace(spin=tuple(zero + x for x in spin), turn=zero, amplitude=zero + 1)
 
     def precess(self, state: _LoopState, interval: Interval, control_angle: Scalar) -> _LoopState:
@@ -145,7 +145,7 @@ class PhaseLockedLoop(Filter):
         """The reference signal's change per radian of precession."""
         turn = self.model.turn(self.sensor, spin, t)
         size = len(turn)
-        slopes = algebra.gradient(
+        slopes = derivatives.gradient(
             lambda x: self.model.read(self.sensor, (*x, *spin[size:]), t), spin[:size]
         )
         return algebra.dot(slopes, turn)

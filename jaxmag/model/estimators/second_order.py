@@ -5,10 +5,13 @@ enters as white noise of the same effect, which does not depend on the step: the
 diffuses about z at a rate proportional to σ_ω·σ_φ.
 """
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 
-from jaxmag.core.numerics import algebra
-from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
+from jaxmag.core.numerics import algebra, covariance
+from jaxmag.core.numerics.algebra import Scalar, Vector
+from jaxmag.core.numerics.covariance import Triangle
 from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.core.numerics.fusion import fusion_barrier
 
@@ -19,42 +22,37 @@ _DIFFUSION_FACTOR = 12.0
 
 def second_order_noise(
     *,
-    turn: Vector,
-    generator: Matrix,
-    sigma: Matrix,
+    turn_at: Callable[[Vector], Vector],
+    spin: Vector,
+    sigma: Triangle,
     omega_covariance: Vector,
     omega_variance: Scalar,
     span: Scalar,
-) -> Matrix:
+) -> Triangle:
     """What to add to the spin's covariance for a span.
 
-    `turn` is the spin's change per radian of precession, and `generator` is its Jacobian G.
+    `turn_at` gives a spin's change per radian of precession, and its Jacobian is the generator G.
     `sigma` is Σ, and `omega_covariance` the covariance of ω with each state; the spin comes first.
     """
-    size = len(turn)
-    half_turn = [algebra.times(rate, span / 2) for rate in turn]
+    turn = turn_at(spin)
+    half_turn = tuple(algebra.times(rate, span / 2) for rate in turn)
 
-    def halfway_entry(i: int, j: int) -> Scalar:
-        """The spin's covariance halfway through the span, in the frame that turns with it."""
-        with_omega = algebra.total(
-            (omega_covariance[i], algebra.times(half_turn[i], omega_variance))
-        )
-        return algebra.total(
-            (
-                sigma[i][j],
-                algebra.times(half_turn[i], omega_covariance[j]),
-                algebra.times(half_turn[j], with_omega),
-            )
-        )
-
-    halfway = algebra.unpack(fusion_barrier(algebra.pack(size, halfway_entry)))
-    left = algebra.matmul(generator, halfway)
+    # The spin's covariance halfway through the span, in the frame that turns with it.
+    with_omega = omega_covariance[: len(spin)]
+    with_omega_halfway = tuple(
+        algebra.total((old, algebra.times(rate, omega_variance)))
+        for old, rate in zip(with_omega, half_turn, strict=True)
+    )
+    halfway = covariance.leading(sigma, len(spin))
+    halfway = covariance.plus_outer(halfway, half_turn, with_omega)
+    halfway = fusion_barrier(covariance.plus_outer(halfway, with_omega_halfway, half_turn))
     # GΣGᵀ is what a random turn of unit variance adds.
-    turned = algebra.unpack(algebra.pack(size, lambda i, j: algebra.dot(left[i], generator[j])))
+    turned, _ = covariance.pushed(halfway, turn_at, spin)
 
     # σ_φ is `spreads` over `mean_square`, apart from σ_ω. In this form it stays below 1 when the
     # spin has decayed or its phase is unknown.
-    mean_square = algebra.total((algebra.dot(turn, turn), *(turned[i][i] for i in range(size))))
-    spreads = safe_sqrt(jnp.abs(omega_variance * algebra.quadratic_form(halfway, turn)))
+    mean_square = algebra.total((algebra.dot(turn, turn), *covariance.diagonal(turned)))
+    along_the_turn = algebra.dot(turn, covariance.times_vector(halfway, turn))
+    spreads = safe_sqrt(jnp.abs(omega_variance * along_the_turn))
     variance = _DIFFUSION_FACTOR * span * spreads / jnp.where(mean_square > 0, mean_square, 1.0)
-    return algebra.scale(turned, fusion_barrier(variance))
+    return covariance.scaled(turned, fusion_barrier(variance))

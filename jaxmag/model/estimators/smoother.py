@@ -9,13 +9,14 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector, product
+from jaxmag.core.numerics.covariance import Linear
 from jaxmag.core.numerics.fusion import fusion_barrier
-
-_MOST_WRITTEN_OUT = 8  # states; Φ is full, so beyond them its scalars compile for too long
+from jaxmag.core.numerics.rows import map_rows
 
 
 class Adjoint(NamedTuple):
@@ -32,9 +33,9 @@ class _InScalars(NamedTuple):
     score: Vector
     information: Vector
 
-    def move(self, jacobian: Matrix) -> "_InScalars":
+    def move(self, push: Linear) -> "_InScalars":
         zero = jnp.zeros_like(self.score[0])
-        moved = algebra.matmul(jacobian, self.transition)
+        moved = algebra.transpose(tuple(map(push, algebra.transpose(self.transition))))
         return self._replace(transition=jax.tree.map(lambda entry: zero + entry, moved))
 
     def read(
@@ -82,20 +83,21 @@ class _InArrays(NamedTuple):
     score: Float[Array, " n"]
     information: Float[Array, "n n"]
 
-    def move(self, jacobian: Matrix) -> "_InArrays":
-        rows = tuple(self.transition)
-        zero = jnp.zeros_like(self.score)
-        moved = [zero + algebra.dot(slopes, rows) for slopes in jacobian]
-        return self._replace(transition=jnp.stack(moved))
+    def move(self, push: Linear) -> "_InArrays":
+        def push_column(column: Vector) -> Vector:
+            return tuple(jnp.asarray(entry, self.score.dtype) for entry in push(column))
+
+        rows = map_rows(push_column, jnp.unstack(self.transition))
+        return self._replace(transition=jnp.stack(rows))
 
     def read(
         self, slopes: Vector, gain: Vector, precision: Scalar, innovation: Scalar
     ) -> "_InArrays":
-        seen = jnp.asarray(algebra.dot(slopes, tuple(self.transition)))
+        seen = map_rows(lambda column: algebra.dot(slopes, column), jnp.unstack(self.transition))
         return _InArrays(
-            transition=self.transition - jnp.outer(jnp.stack(gain), seen),
+            transition=_plus_outer(self.transition, -jnp.stack(gain), seen),
             score=self.score + precision * innovation * seen,
-            information=self.information + precision * jnp.outer(seen, seen),
+            information=_plus_outer(self.information, precision * seen, seen),
         )
 
     def pull_back(self, later: Adjoint, covariance: Vector) -> tuple[Adjoint, Vector]:
@@ -106,6 +108,10 @@ class _InArrays(NamedTuple):
         correction = product(cross, later.score)
         reduction = product(product(cross, later.information), cross)
         return Adjoint(score, information), (correction, reduction)
+
+
+def _plus_outer(matrix: Array, left: Array, right: Array) -> Array:
+    return map_rows(lambda row, factor: row + factor * right, matrix, left)
 
 
 SmootherIncrement: TypeAlias = _InScalars | _InArrays
@@ -121,9 +127,9 @@ class SmootherInput(NamedTuple):
 def blank(size: int, like: Scalar) -> SmootherIncrement:
     """The increment over no time: Φ = 1, and no readings."""
     zero = jnp.zeros_like(like)
-    if size > _MOST_WRITTEN_OUT:
-        identity = zero + jnp.eye(size, dtype=zero.dtype)
-        return _InArrays(identity, 0 * identity[0], 0 * identity)
+    if size > algebra.MOST_WRITTEN_OUT:  # Φ is full
+        identity = np.eye(size, dtype=zero.dtype)
+        return _InArrays(*map(jnp.asarray, (identity, 0 * identity[0], 0 * identity)))
     identity = jax.tree.map(lambda entry: zero + entry, algebra.diagonal((1.0,) * size))
     return _InScalars(identity, (zero,) * size, algebra.pack(size, lambda i, j: zero))
 

@@ -7,12 +7,12 @@ noise may be anything, and the filter needs only the two states that the field c
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.core.numerics import algebra
-from jaxmag.core.numerics.algebra import Flag, Matrix, Scalar, Vector
+from jaxmag.core.numerics import algebra, covariance
+from jaxmag.core.numerics.algebra import Flag, Scalar, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.model.fields.base import start_field
 from jaxmag.model.sensors.base import Sensor
-from jaxmag.model.sensors.models import Interval, Probe, Quadratures, SpinModel
+from jaxmag.model.sensors.models import Interval, Prior, Probe, Quadratures, SpinModel
 
 from .ekf import KalmanFilter
 from .estimate import Estimate, add_noise
@@ -37,12 +37,10 @@ class TemplateModel(SpinModel[Sensor]):
     def count_states(self, sensor: Sensor) -> tuple[int, int]:
         return _N_STATES, _N_TRACKED
 
-    def start(
-        self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None
-    ) -> tuple[Vector, Matrix]:
+    def start(self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None) -> Prior:
         zero = jnp.zeros_like(sensor.n_atoms)
         amplitude = zero + 1
-        return (amplitude, zero, zero, zero, zero), algebra.diagonal([x * x for x in spread])
+        return Prior((amplitude, zero, zero, zero, zero), algebra.diagonal([x * x for x in spread]))
 
     def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
         amplitude, phase, *sample = spin
@@ -73,7 +71,7 @@ class TemplateFilter(KalmanFilter):
 
     def pump(self, state: Estimate) -> Estimate:
         """Each shot has a frequency of its own, so the field starts again too."""
-        spin, spin_covariance = self.model.start(self.sensor, self.spin_spread, None)
+        spin, spin_covariance, _ = self.model.start(self.sensor, self.spin_spread, None)
         field, field_stds = start_field(self.field, jnp.result_type(spin[0]))
         fresh = self._propagate(state, lambda mean, _: (*spin, *field, mean[-1]))
         variances = (spin_covariance[0][0], spin_covariance[1][1], *(x * x for x in field_stds))
@@ -84,17 +82,13 @@ class TemplateFilter(KalmanFilter):
     ) -> tuple[Estimate, Innovation]:
         """Until the phase is known, the terms beyond the first order count as noise."""
         amplitude, _, real, imaginary, *_ = state.mean
-        sigma = algebra.unpack(state.covariance)
-        amplitude_variance = sigma[0][0]
-        phase_variance = sigma[1][1]
+        amplitude_variance, phase_variance, *_ = covariance.diagonal(state.covariance)
         # The variance of A·δφ²/2 and of δA·δφ together.
         dropped = phase_variance * (amplitude * amplitude * phase_variance / 2 + amplitude_variance)
         noise = _SECOND_ORDER * (real * real + imaginary * imaginary) * dropped / 2
-        last = len(sigma) - 1  # the sample's integral
-        widened = algebra.pack(
-            len(sigma), lambda i, j: sigma[i][j] + noise if i == last else sigma[i][j]
-        )
-        return super().read_sample(state._replace(covariance=widened), t, period, integral, present)
+        on_the_integral = self._pad((noise,), first=len(self.tracked) - 1)
+        widened = add_noise(state, algebra.diagonal(on_the_integral))
+        return super().read_sample(widened, t, period, integral, present)
 
 
 def _droop(larmor: Scalar, period: float, steps: int) -> float:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmag.core.numerics import algebra
+from jaxmag.core.numerics import algebra, derivatives
 from jaxmag.core.numerics.algebra import Scalar, Vector
+from jaxmag.core.numerics.runge_kutta import runge_kutta
 from jaxmag.model.parts.base import Part
 from jaxmag.model.parts.hooks import (
     closed_form_hook,
@@ -44,7 +45,7 @@ def field_transition(
     each of variance noise·span. Together they get both ω and its integral right.
     """
 
-    def change(point: Vector, fraction: float) -> Vector:
+    def change(point: Vector, fraction: Scalar) -> Vector:
         legendre = math.sqrt(3) * (2 * fraction - 1)
         drift = field.drift(point, t + fraction * span)
         return tuple(
@@ -52,7 +53,7 @@ def field_transition(
             for rate, level, slope in zip(drift, kick, tilt, strict=True)
         )
 
-    end, points = algebra.runge_kutta(change, state)
+    end, points = runge_kutta(change, state)
     first, second, third, fourth = map(field.omega_of, points)
     return end, (first + 2 * (second + third) + fourth) / 6
 
@@ -91,7 +92,7 @@ def known_slopes(field: Field) -> np.ndarray | None:
 @hook
 def omega_gradient(field: Field, state: Vector) -> Vector:
     if overrides(field, "omega_of", Field):
-        return algebra.gradient(field.omega_of, state)
+        return derivatives.gradient(field.omega_of, state)
     return tuple(float(i == field.omega_index) for i in range(len(state)))
 
 

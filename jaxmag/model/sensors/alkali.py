@@ -16,7 +16,8 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector, share_derivatives
+from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
+from jaxmag.core.numerics.derivatives import share_derivatives
 from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.core.numerics.exponential import Complex, Pair, Square, multiply, solve_linear
 from jaxmag.core.numerics.fusion import fusion_barrier

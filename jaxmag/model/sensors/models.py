@@ -5,7 +5,7 @@ bring its own, in closed form.
 """
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import equinox as eqx
@@ -63,6 +63,17 @@ class Transition(NamedTuple):
     mean: Vector
     before: Matrix
     after: Matrix
+
+
+class Prior(NamedTuple):
+    """A filter's pumped spin. Each of the `doubts` is a variance along a direction.
+
+    They add to the `covariance`, and stand apart from it since they would fill it.
+    """
+
+    mean: Vector
+    covariance: Matrix
+    doubts: Sequence[tuple[Scalar, Vector]] = ()
 
 
 class Quadratures(NamedTuple):
@@ -148,8 +159,8 @@ class SpinModel(eqx.Module, Generic[SensorType]):
     @abc.abstractmethod
     def start(
         self, sensor: SensorType, spread: tuple[Scalar, Scalar], phase: Scalar | None
-    ) -> tuple[Vector, Matrix]:
-        """The mean and covariance after pumping, turned by `phase` if there is one.
+    ) -> Prior:
+        """The spin after pumping, turned by `phase` if there is one.
 
         `spread` is the doubt about the spin, along and across it, relative to its length.
         """

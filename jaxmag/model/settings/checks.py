@@ -15,8 +15,8 @@ from .beliefs import parts_by_section, resolve_beliefs
 from .kinds import check_kind
 from .sections import Run, Sections
 
-# Of the sensor and the field together. The filter's code grows as the cube of their number.
-MOST_STATES = 32
+# Of the sensor and the field together. The filter's work grows at least as the square of their number.
+MOST_STATES = 64
 _WIDEST_DRAW = 6  # in standard deviations; the loop's normal numbers end at 5.4
 
 
@@ -92,5 +92,5 @@ def _check_states(sensor: Sensor, field: Field) -> None:
     if size > MOST_STATES:
         raise ValueError(
             f"The believed sensor and field have {size} states together, over the limit of "
-            f"{MOST_STATES}: the filter would take too long to compile."
+            f"{MOST_STATES}: the filter would take too long."
         )

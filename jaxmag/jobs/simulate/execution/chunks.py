@@ -1,5 +1,6 @@
 """Running one chunk of trajectories on one device."""
 
+import os
 from collections.abc import Callable
 from functools import partial
 
@@ -26,6 +27,7 @@ from jaxmag.loop.timing.grid import SEGMENTS_IN_A_CALL, count_steps
 from . import accelerators
 from .chunking import chunk_size
 
+LANES = int(os.environ.get("LANES", 32))
 WORTH_A_KERNEL = 2e6  # steps × trajectories; a smaller job is over in a tenth of a second
 _EXACT_SEGMENTS_IN_A_CALL = 16  # each takes long
 _WORK_IN_A_CALL = 4e6  # likewise; between calls the host reports progress and can be interrupted
@@ -41,10 +43,8 @@ _smooth_batch = eqx.filter_jit(jax.vmap(apply_smoother))
 
 
 def count_lanes(size: int) -> int:
-    """From a short list, so that few kernels serve all sizes of chunk."""
-    if size > 32:
-        return 128
-    return 16 if size > 2 else 1
+    """One kernel serves all sizes of chunk, but for those that would leave most lanes idle."""
+    return LANES if size > 2 else 1
 
 
 def segment_scan(loop: Loop, size: int) -> Scan:

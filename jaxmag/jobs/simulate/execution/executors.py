@@ -3,14 +3,13 @@
 import collections
 import contextlib
 import functools
-import os
 import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from jaxmag.core.context import ContextPool, Device, local_devices
+from jaxmag.core.context import ContextPool, Device, count_cores, local_devices
 from jaxmag.core.progress import progress_bar
 from jaxmag.jobs.simulate.job import Job
 from jaxmag.jobs.simulate.statistics import BatchStats, merge_batches
@@ -24,12 +23,6 @@ if TYPE_CHECKING:
 
 _Result = TypeVar("_Result")
 _CHUNKS_AHEAD = 3  # for each worker, so that none idles while the oldest chunk is awaited
-
-
-def count_cores() -> int:
-    """The cores that this process may use, which under a scheduler are fewer than the machine's."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 class LocalPool:

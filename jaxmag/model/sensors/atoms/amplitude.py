@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
 from jaxmag.model.sensors.base import Sensor
-from jaxmag.model.sensors.models import Interval, Probe, Quadratures, SpinModel, Squeezing
+from jaxmag.model.sensors.models import Interval, Prior, Probe, Quadratures, SpinModel, Squeezing
 
 
 class ScaledModel(SpinModel[Sensor]):
@@ -38,18 +38,13 @@ class ScaledModel(SpinModel[Sensor]):
         size, tracked = self.inner.count_states(sensor)
         return size + 1, tracked + 1
 
-    def start(
-        self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None
-    ) -> tuple[Vector, Matrix]:
-        mean, inner = self.inner.start(sensor, (spread[1], spread[1]), phase)
+    def start(self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None) -> Prior:
+        inner = self.inner.start(sensor, (spread[1], spread[1]), phase)
         variance = (sensor.n_atoms_std / sensor.n_atoms) ** 2
-        mean = (jnp.ones_like(variance), *mean)
-
-        def entry(i: int, j: int) -> Scalar:
-            own = inner[i - 1][j - 1] if i > 0 else 0.0  # i ≤ j
-            return algebra.total((variance * mean[i] * mean[j], own))
-
-        return mean, algebra.unpack(algebra.pack(1 + len(inner), entry))
+        mean = (jnp.ones_like(variance), *inner.mean)
+        doubts = [(size, (0.0, *direction)) for size, direction in inner.doubts]
+        doubts.append((variance, mean[: 1 + len(inner.covariance)]))
+        return Prior(mean, _behind_the_ratio(inner.covariance), doubts)
 
     def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
         moved = self.inner.precess(sensor, self._unscaled(sensor, spin), angle, interval)
@@ -58,17 +53,10 @@ class ScaledModel(SpinModel[Sensor]):
     def process_noise(
         self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval
     ) -> tuple[Matrix, Matrix]:
-        def widen(noise: Matrix) -> Matrix:
-            """Scaled with N, behind a row and a column of zeros for the ratio itself."""
-            if not noise:
-                return noise
-            rows = algebra.scale(noise, spin[0])
-            zeros = (0.0,) * (1 + len(noise))
-            return (zeros, *((0.0, *row) for row in rows))
-
         unscaled = self._unscaled(sensor, spin)
-        before, after = self.inner.process_noise(sensor, unscaled, angle, interval)
-        return widen(before), widen(after)
+        noises = self.inner.process_noise(sensor, unscaled, angle, interval)
+        before, after = (_behind_the_ratio(algebra.scale(noise, spin[0])) for noise in noises)
+        return before, after
 
     def read(self, sensor: Sensor, spin: Vector, t: Scalar) -> Scalar:
         return self.inner.read(sensor, spin[1:], t)
@@ -87,3 +75,11 @@ class ScaledModel(SpinModel[Sensor]):
 
     def squeezing_of(self, sensor: Sensor, spin: Vector, *, turning: bool) -> Squeezing:
         return self.inner.squeezing_of(sensor, self._unscaled(sensor, spin), turning=turning)
+
+
+def _behind_the_ratio(covariance: Matrix) -> Matrix:
+    """With a first row and column of zeros. No covariance stays none."""
+    if not covariance:
+        return covariance
+    zeros = (0.0,) * (1 + len(covariance))
+    return (zeros, *((0.0, *row) for row in covariance))

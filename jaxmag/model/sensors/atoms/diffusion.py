@@ -11,9 +11,11 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from jaxmag.core.numerics import algebra
+from jaxmag.core.numerics import algebra, derivatives
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
+from jaxmag.core.numerics.covariance import correlated
 from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.core.numerics.runge_kutta import runge_kutta
 from jaxmag.model.parts.hooks import own_closed_forms, safe_span
 from jaxmag.model.sensors.base import Sensor, information_rate, is_reset, reset_rate
 from jaxmag.model.sensors.hooks import (
@@ -28,6 +30,7 @@ from jaxmag.model.sensors.models import (
     Atoms,
     Draw,
     Interval,
+    Prior,
     Probe,
     Quadratures,
     SpinModel,
@@ -44,11 +47,11 @@ def integrate_drift(
     """One Runge–Kutta step, in a field that turns the atoms by `angle`."""
     omega = fusion_barrier(angle * (1 / jnp.where(span > 0, span, 1.0)))
 
-    def change(point: Vector, fraction: float) -> Vector:
+    def change(point: Vector, fraction: Scalar) -> Vector:
         drift = sensor.drift(point, omega, t + fraction * span)
-        return fusion_barrier(tuple(algebra.times(span, rate) for rate in drift))
+        return tuple(algebra.times(span, rate) for rate in drift)
 
-    return algebra.runge_kutta(change, state)[0]
+    return runge_kutta(change, state, barrier=True)[0]
 
 
 def _flow(sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar) -> Vector:
@@ -96,13 +99,8 @@ def general_transition(
 
 def _kick(state: Vector, covariance: Matrix, normals: Vector) -> Vector:
     """The state plus Gaussian noise of this covariance."""
-    factor = algebra.cholesky(covariance)
-    return fusion_barrier(
-        tuple(
-            algebra.total((x, algebra.dot(row, normals)))
-            for x, row in zip(state, factor, strict=True)
-        )
-    )
+    noise = correlated(covariance, normals)
+    return fusion_barrier(tuple(map(algebra.total, zip(state, noise, strict=True))))
 
 
 def pump_mean(sensor: Sensor) -> Vector:
@@ -113,35 +111,45 @@ def pump_mean(sensor: Sensor) -> Vector:
 def precession_generator(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
     """∂drift/∂ω."""
     zero = jnp.zeros_like(state[0])
-    slopes = algebra.jacobian(lambda w: tuple(sensor.drift(state, w[0], t)), (zero,))
+    slopes = derivatives.jacobian(lambda w: tuple(sensor.drift(state, w[0], t)), (zero,))
     return tuple(row[0] for row in slopes)
 
 
 def response_and_diffusion(sensor: Sensor, state: Vector, t: Scalar) -> tuple[Scalar, Scalar]:
-    """The signal's change per radian of precession, and its variance per second."""
-    slopes = algebra.gradient(lambda point: sensor.signal(point, t), state)
-    zero = jnp.zeros_like(state[0])
+    return _response(sensor, state, t), _diffusion(sensor, state, t)
+
+
+def _signal_slopes(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
+    return derivatives.gradient(lambda point: sensor.signal(point, t), state)
+
+
+def _response(sensor: Sensor, state: Vector, t: Scalar) -> Scalar:
+    """The signal's change per radian of precession."""
+    turn = precession_generator(sensor, state, t)
+    return jnp.zeros_like(state[0]) + algebra.dot(_signal_slopes(sensor, state, t), turn)
+
+
+def _diffusion(sensor: Sensor, state: Vector, t: Scalar) -> Scalar:
+    """The signal's variance per second."""
     diffusion = signal_diffusion(sensor, state)
     if diffusion is None:
+        slopes = _signal_slopes(sensor, state, t)
         diffusion = algebra.quadratic_form(algebra.as_matrix(sensor.diffusion(state, t)), slopes)
         if is_reset(sensor):
             variance = algebra.quadratic_form(algebra.as_matrix(sensor.uncorrelated(state)), slopes)
             diffusion += 2 * reset_rate(sensor) * variance
-    response = algebra.dot(slopes, precession_generator(sensor, state, t))
-    return zero + response, zero + diffusion
+    return jnp.zeros_like(state[0]) + diffusion
 
 
 def _signed_quadratures(sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
     """Signed so that the pumped atoms respond positively, as a control law expects."""
-    pumped_response, _ = response_and_diffusion(sensor, pump_mean(sensor), 0.0)
-    sign = jnp.where(pumped_response < 0, -1, 1)
-    response, _ = response_and_diffusion(sensor, state, t)
-    return Quadratures(sign * response, sign * sensor.signal(state, t))
+    sign = jnp.where(_response(sensor, pump_mean(sensor), 0.0) < 0, -1, 1)
+    return Quadratures(sign * _response(sensor, state, t), sign * sensor.signal(state, t))
 
 
 def _reading_model(sensor: Sensor, state: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
     """(slope, variance): a reading is slope·signal plus shot noise, less its `CORRECTOR`."""
-    _, diffusion = response_and_diffusion(sensor, state, probe.t)
+    diffusion = _diffusion(sensor, state, probe.t)
     correction = CORRECTOR * probe.dt * probe.dt * information_rate(sensor) * diffusion
     slope = sensor.responsivity * jnp.sqrt(probe.exposure)
     return slope, sensor.efficiency / (1 + correction)
@@ -179,9 +187,7 @@ class DiffusionModel(SpinModel[Sensor]):
         size = len(sensor.pumped()[0])
         return size, size
 
-    def start(
-        self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None
-    ) -> tuple[Vector, Matrix]:
+    def start(self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None) -> Prior:
         mean = pump_mean(sensor)
         _, quantum = polarised_state(sensor)
         around = []
@@ -190,16 +196,10 @@ class DiffusionModel(SpinModel[Sensor]):
             turned = jax.vmap(partial(_rotate, sensor, mean))(jnp.append(phases, phase))
             *around, mean = zip(*turned, strict=True)
 
-        # Each doubt is a variance and a direction: the amplitude's is along the mean, and the
-        # phase's is shared among the states around the circle.
+        # The amplitude's doubt is along the mean. The phase's is shared around the circle.
         doubts = [(spread[0] ** 2, mean)]
         doubts += [(2 * spread[1] ** 2 / _PHASES, state) for state in around]
-
-        def covariance(i: int, j: int) -> Scalar:
-            classical = (algebra.times(variance, x[i] * x[j]) for variance, x in doubts)
-            return algebra.total((quantum[i][j], *classical))
-
-        return mean, algebra.unpack(algebra.pack(len(mean), covariance))
+        return Prior(mean, quantum, doubts)
 
     def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
         return transition_of(sensor, spin, angle, interval).mean
@@ -226,11 +226,11 @@ class DiffusionModel(SpinModel[Sensor]):
 def _rotate(sensor: Sensor, state: Vector, angle: Scalar) -> Vector:
     """Precession alone, with no time passing."""
 
-    def change(point: Vector, _: float) -> Vector:
+    def change(point: Vector, _: Scalar) -> Vector:
         rates = precession_generator(sensor, point, 0.0)
         return tuple(algebra.times(angle / _ROTATION_STEPS, rate) for rate in rates)
 
     def step(_: int, point: Vector) -> Vector:
-        return algebra.runge_kutta(change, point)[0]
+        return runge_kutta(change, point)[0]
 
     return jax.lax.fori_loop(0, _ROTATION_STEPS, step, state)

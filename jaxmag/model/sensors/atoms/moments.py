@@ -10,7 +10,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
+from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.numerics.elementary import cos_sin, lost_fraction
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.model.sensors.base import information_rate, reset_rate
@@ -20,6 +20,7 @@ from jaxmag.model.sensors.models import (
     Atoms,
     Draw,
     Interval,
+    Prior,
     Probe,
     Quadratures,
     SpinModel,
@@ -215,9 +216,7 @@ class MomentModel(SpinModel[SpinHalf]):
         tracked = size if self.all_moments else 2
         return size, tracked
 
-    def start(
-        self, sensor: SpinHalf, spread: tuple[Scalar, Scalar], phase: Scalar | None
-    ) -> tuple[Vector, Matrix]:
+    def start(self, sensor: SpinHalf, spread: tuple[Scalar, Scalar], phase: Scalar | None) -> Prior:
         spin = coherent_state(sensor)
         # The doubt about the means turns as their variances do.
         doubt = spin._replace(vx=(spread[0] * spin.x) ** 2, vy=(spread[1] * spin.x) ** 2)
@@ -226,7 +225,7 @@ class MomentModel(SpinModel[SpinHalf]):
             for _ in range(4):
                 spin = rotate(spin, quarter)
                 doubt = rotate(doubt, quarter)
-        return spin, ((doubt.vx, doubt.cxy), (doubt.cxy, doubt.vy))
+        return Prior(spin, ((doubt.vx, doubt.cxy), (doubt.cxy, doubt.vy)))
 
     def precess(self, sensor: SpinHalf, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
         return evolve(sensor, Moments(*spin), angle, interval)

@@ -1,0 +1,61 @@
+"""The classical Runge–Kutta step."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from . import algebra
+from .algebra import Matrix, Scalar, Vector
+from .fusion import fusion_barrier
+from .programs import condensed
+
+_Change: TypeAlias = Callable[[Vector, Scalar], Vector]
+
+_FRACTIONS = (0.0, 0.5, 0.5, 1.0)
+_WEIGHTS = (1 / 6, 1 / 3, 1 / 3, 1 / 6)
+
+
+def runge_kutta(change: _Change, state: Vector, *, barrier: bool = False) -> tuple[Vector, Matrix]:
+    """One step, given the change over it at a point and a fraction of it.
+
+    Also gives the four points at which that was evaluated. A change that is costly to repeat asks
+    for a fusion `barrier`.
+    """
+    if len(state) > algebra.MOST_WRITTEN_OUT:
+        return _in_a_loop(change, state)
+    points = []
+    changes = []
+    last: Vector = (0.0,) * len(state)
+    for fraction in _FRACTIONS:
+        pairs = zip(state, last, strict=True)
+        point = tuple(algebra.total((x, algebra.times(fraction, dx))) for x, dx in pairs)
+        last = change(point, fraction)
+        if barrier:
+            last = fusion_barrier(last)
+        points.append(point)
+        changes.append(last)
+    moved = tuple(
+        algebra.total((x, algebra.dot(_WEIGHTS, own)))
+        for x, *own in zip(state, *changes, strict=True)
+    )
+    return moved, tuple(points)
+
+
+def _in_a_loop(change: _Change, state: Vector) -> tuple[Vector, Matrix]:
+    """The equations are traced and compiled once, but their structural zeros are lost."""
+    dtype = jnp.result_type(*state, 1.0)
+    start = algebra.stack(state, dtype)
+
+    def evaluate(last: Array, fraction: Array) -> tuple[Array, tuple[Array, Array]]:
+        point = fusion_barrier(start + fraction * last)
+        new = algebra.stack(condensed(change, jnp.unstack(point), fraction), dtype)
+        return new, (point, new)
+
+    fractions = np.array(_FRACTIONS, dtype)
+    _, (points, changes) = jax.lax.scan(evaluate, jnp.zeros_like(start), fractions)
+    moved = fusion_barrier(start + algebra.dot(_WEIGHTS, jnp.unstack(changes)))
+    return jnp.unstack(moved), tuple(map(jnp.unstack, jnp.unstack(points)))
