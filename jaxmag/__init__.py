@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from .jobs.tune.tune import tune as tune
     from .jobs.tune.tuned import Tuned as Tuned
     from .loop.linear.curves import Curves as Curves
+    from .loop.linear.frequency.traced import Spectrum as Spectrum
     from .loop.scan import Observables as Observables
     from .loop.timing.grid import Grid as Grid
     from .model.controllers.base import Controller as Controller
@@ -57,6 +58,7 @@ _HOMES = {
     "Observables": "loop.scan",
     "Sensor": "model.sensors.base",
     "Signals": "model.controllers.base",
+    "Spectrum": "loop.linear.frequency.traced",
     "State": "jobs.simulate.pure",
     "Tracker": "jobs.track.stream",
     "Tuned": "jobs.tune.tuned",

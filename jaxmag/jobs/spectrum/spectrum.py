@@ -1,7 +1,9 @@
 """Spectra: of an experiment from its linearised loop, and of a record from its samples."""
 
+import math
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -13,9 +15,12 @@ from jaxmag.core.tracing import is_traced
 from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.results import datasets
 from jaxmag.loop.linear.frequency import margins, premises, sensitivity
+from jaxmag.loop.linear.frequency.steady import Cycle, check_steady, plan_cycle
+from jaxmag.loop.linear.frequency.traced import Spectrum, traced_spectrum
 from jaxmag.loop.linear.frequency.transfer import Transfer
 from jaxmag.loop.linear.tangent import TooManyCoordinates
-from jaxmag.loop.timing.grid import sample_period_of
+from jaxmag.loop.timing.grid import Grid, check_grid_fits, sample_period_of
+from jaxmag.loop.timing.rates import use_known_numbers
 from jaxmag.loop.timing.segments import RATIO_ROUNDING
 from jaxmag.model.model import Model, resolve
 
@@ -32,26 +37,30 @@ def spectrum(
     frequency: ArrayLike | None = None,
     variable: str | None = None,
     segment: float | None = None,
-) -> xr.Dataset:
+    grid: Grid | None = None,
+) -> xr.Dataset | Spectrum:
     """Compute the sensitivity of an experiment, or estimate the noise density of a record.
 
     Frequencies are in Hz, and densities are one-sided.
 
     Args:
         source: An experiment that has a steady or a periodic state; or a record, as `read_record`
-            gives it; or a result of `track` or `simulate`.
+            gives it; or a result of `track` or `simulate`. An experiment's numbers may be traced.
         frequency: For an experiment, the frequencies (Hz). By default there are 50 a decade, and
             more around each narrow line.
         variable: For a result, the series to take. By default it is the estimated field, in tesla.
         segment: For a record or a result, the length (s) of Welch's segments. By default it is at
             most an eighth of the record.
+        grid: For an experiment, the steps to start from, from `time_grid`. Under `jit` and `vmap`
+            it needs them, and a `frequency`.
 
     Returns:
         A dataset over `frequency`. For an experiment it has the `sensitivity` and its `budget` by
         `source` (T/√Hz), the `response` and its `response_phase` (rad), and as attributes the
         `bandwidth` (Hz), the stability margins, and the estimate's `offset` and `ripple` without
         noise (T). For a record it has the `density` in the record's unit per √Hz with a 95 % band,
-        and the `allan_deviation` over `tau` (s).
+        and the `allan_deviation` over `tau` (s). Under `jit`, `vmap` or `grad` an experiment gives
+        a `Spectrum` instead, which holds NaN for an unstable, unsettled or unresolved loop.
 
     Warns:
         JaxmagWarning: If no affordable step resolves the loop, or if it is unstable, drives its
@@ -68,6 +77,8 @@ def spectrum(
     if isinstance(source, xr.DataArray | xr.Dataset):
         if frequency is not None:
             raise ValueError("A record's frequencies follow from `segment`. Leave `frequency` out.")
+        if grid is not None:
+            raise ValueError("A record has its own times. Leave `grid` out.")
         return record_spectrum(source, variable, segment)
     if not isinstance(source, Experiment):
         raise ValueError(
@@ -76,16 +87,46 @@ def spectrum(
         )
     if variable is not None or segment is not None:
         raise ValueError("`variable` and `segment` are for a record or a result. Leave them out.")
-    if is_traced(source):
-        raise ValueError("spectrum cannot be traced. To optimise it, use tune with a `band`.")
     experiment = validate(source)
     model = resolve(experiment)
-    hertz = check_frequencies(model, "frequency", frequency)
-    variables, attrs, notes = _analyse(model, hertz)
+    if is_traced((frequency, grid)):
+        raise ValueError(
+            "`frequency` and `grid` decide the steps, so they cannot be traced. Make them outside "
+            "jit and vmap, and do not pass them through its arguments."
+        )
+    if grid is not None:
+        check_grid_fits(grid, model)
+    try:
+        if is_traced((model, jax.device_put(0))):  # the last shows a jit
+            return traced_spectrum(experiment, *_plan_traced(model, frequency, grid))
+        hertz = check_frequencies(sample_period_of(model), "frequency", frequency)
+        variables, attrs, notes = _analyse(model, hertz, grid)
+    except TooManyCoordinates as error:
+        raise ValueError(f"There is no spectrum, because {error}.") from None
     return datasets.make_result("spectrum", experiment, variables, announce(notes), **attrs)
 
 
-def check_frequencies(model: Model, name: str, given: object) -> np.ndarray | None:
+def _plan_traced(model: Model, frequency: object, grid: Grid | None) -> tuple[Cycle, np.ndarray]:
+    """The steps and the frequencies. Under `grad` alone, they are those of the plain call."""
+    if model.truth.sensor.pump_duty is not None and is_traced(model.belief.field.larmor):
+        raise ValueError(
+            "Under a pulsed pump the Larmor frequency times the pulses, and so the period of the "
+            "loop. It cannot be traced. Compare the spectra at a few values instead."
+        )
+    if grid is None:
+        with use_known_numbers(model) as known:
+            hertz = check_frequencies(sample_period_of(known), "frequency", frequency)
+            found = sensitivity.find_steady_loop(known, hertz)
+            return found.cycle, found.survey[0][found.shown] if hertz is None else hertz
+    hertz = check_frequencies(grid.period, "frequency", frequency)
+    if hertz is None:
+        raise ValueError("A traced spectrum with a `grid` needs a `frequency` too.")
+    check_steady(model)
+    return plan_cycle(model, 2 * math.pi * hertz.max(), grid), hertz
+
+
+def check_frequencies(period: float | None, name: str, given: object) -> np.ndarray | None:
+    """For a readout of this sample period."""
     if given is None:
         return None
     hertz = np.atleast_1d(fill_masked(given))
@@ -95,7 +136,6 @@ def check_frequencies(model: Model, name: str, given: object) -> np.ndarray | No
             f"{name} = {quote(given)} is not allowed: it must list up to {_MOST_FREQUENCIES:,} "
             "frequencies in Hz, each 0 or more."
         )
-    period = sample_period_of(model)
     if period and hertz.max() * period > 0.5 * (1 + RATIO_ROUNDING):
         raise ValueError(
             f"{name} reaches {hertz.max():g} Hz, beyond the readout's Nyquist frequency of "
@@ -105,13 +145,10 @@ def check_frequencies(model: Model, name: str, given: object) -> np.ndarray | No
 
 
 def _analyse(
-    model: Model, hertz: np.ndarray | None
+    model: Model, hertz: np.ndarray | None, grid: Grid | None
 ) -> tuple[dict[str, xr.Variable], dict[str, Any], list[str]]:
     """A result's variables, its attributes and its warnings."""
-    try:
-        steady = sensitivity.find_steady_loop(model, hertz)
-    except TooManyCoordinates as error:
-        raise ValueError(f"There is no spectrum, because {error}.") from None
+    steady = sensitivity.find_steady_loop(model, hertz, grid)
     surveyed, wide = steady.survey
     offset, ripple = premises.steady_error(steady)
     attrs = {

@@ -12,7 +12,7 @@ from jaxmag.jobs.simulate.planning import check_size
 from jaxmag.jobs.simulate.sizes import Budget
 from jaxmag.jobs.spectrum.spectrum import check_frequencies
 from jaxmag.loop.averages import Window
-from jaxmag.loop.timing.grid import last_time
+from jaxmag.loop.timing.grid import last_time, sample_period_of
 from jaxmag.model.model import resolve
 from jaxmag.model.settings.paths import flatten
 
@@ -26,7 +26,7 @@ _MOST_SLOPES = 2 * 10**6  # saved times × truths × parameters, under a user's 
 
 
 def check_band(experiment: Experiment, band: Any) -> tuple[float, float]:
-    hertz = check_frequencies(resolve(experiment), "band", band)
+    hertz = check_frequencies(sample_period_of(resolve(experiment)), "band", band)
     if hertz is None or hertz.shape != (2,) or hertz[0] > hertz[1]:
         raise ValueError(f"band = {quote(band)} is not allowed: it must be (low, high) in Hz.")
     return float(hertz[0]), float(hertz[1])

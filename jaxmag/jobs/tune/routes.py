@@ -14,6 +14,7 @@ from jaxmag.jobs.simulate.execution.executors import count_cores
 from jaxmag.loop.linear.covariance.expectation import expected_curves
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.linear.frequency import sensitivity
+from jaxmag.loop.linear.frequency.steady import without_signal
 from jaxmag.model.model import Model
 
 from .forward import Point
@@ -92,13 +93,12 @@ class Band(Differenced):
         super().__init__(family, limits)
         low, high = band
         steady = sensitivity.find_steady_loop(family(point), np.linspace(low, high, _IN_A_BAND))
-        # A neighbouring loop may settle more slowly.
-        self.plan = steady.plan._replace(repeats=2 * steady.plan.repeats)
+        self.cycle = steady.cycle
         lines = steady.frequencies(max(low, 1e-4 * high), high) if high > low else []
         self.hertz = np.union1d(np.linspace(low, high, _IN_A_BAND), lines)
 
     def evaluate(self, point: np.ndarray) -> np.ndarray:
-        steady = sensitivity.follow_plan(self.family(point), self.plan)
+        steady = sensitivity.steady_loop_on(without_signal(self.family(point)), self.cycle)
         if not steady.linear.is_stable():
             return np.asarray(np.nan)
         power = steady.sensitivity(steady.solve(self.hertz)) ** 2

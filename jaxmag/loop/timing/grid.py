@@ -257,9 +257,10 @@ def weigh_grid(grid: Grid, window: Window, reference: Reference | None = None) -
     return copy_with(grid, {"segments": old._replace(weight=weight)})
 
 
-def count_steps(grid: Grid) -> np.ndarray:
+def count_steps(grid: Grid | Segment) -> np.ndarray:
     """The steps from the start to the end of each segment."""
-    return np.cumsum(grid.segments.steps * grid.segments.samples)
+    segments = grid.segments if isinstance(grid, Grid) else grid
+    return np.cumsum(segments.steps * segments.samples)
 
 
 def check_grid_fits(grid: Grid, model: Model) -> None:

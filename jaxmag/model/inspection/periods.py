@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import partial_eval
 
+from jaxmag.core.numerics.algebra import Flag
+from jaxmag.core.numerics.arrays import array_module
 from jaxmag.core.tracing import trace_program
 from jaxmag.model.parts.base import Part
 
@@ -26,7 +28,7 @@ def reads_time(part: Part) -> bool:
     return used[-1]  # the time is the last argument
 
 
-def has_period(part: Part, period: float | None, horizon: float) -> bool:
+def has_period(part: Part, period: float | None, horizon: float) -> Flag:
     """Whether the equations repeat with this period until `horizon`. None asks for any period.
 
     They are compared at random states of all sizes, so that no saturation hides the time.
@@ -47,11 +49,12 @@ def has_period(part: Part, period: float | None, horizon: float) -> bool:
     def evaluate(times: np.ndarray) -> np.ndarray:
         rows = (states, jnp.asarray(times))
         results = jax.lax.map(lambda row: call_equations(part, tuple(row[0]), row[1]), rows)
-        return np.hstack([np.reshape(x, (_TRIALS, -1)) for x in jax.tree.leaves(results)])
+        xp = array_module(results)
+        return xp.hstack([xp.reshape(x, (_TRIALS, -1)) for x in jax.tree.leaves(results)])
 
     before = evaluate(early)
     after = evaluate(late)
     nudged = evaluate(late * (1 + _ROUNDING))
     with np.errstate(all="ignore"):  # a random state may lie outside the equations' domain
-        allowed = _SAME * np.abs(after) + np.abs(nudged - after)
-        return not np.any(np.abs(after - before) > allowed)
+        allowed = _SAME * abs(after) + abs(nudged - after)
+        return ~(abs(after - before) > allowed).any()

@@ -10,12 +10,12 @@ from jaxmag.compile.xla import compile_cached
 from jaxmag.core.numerics.algebra import Batched
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.tangent import Layout, linearise_move
-from jaxmag.loop.moves import Move, advance
+from jaxmag.loop.moves import Move
 from jaxmag.loop.report import Report
 from jaxmag.loop.state import Trajectory, current_command, true_quadratures
 from jaxmag.loop.timing.stages import Segment, count_stages
 
-from .settling import unweighted
+from .settling import run_rows, unweighted
 from .steady import Cycle
 
 SOURCES: tuple[str, ...] = (
@@ -78,14 +78,20 @@ def _outputs(loop: Loop, state: Trajectory, report: Report) -> tuple[Outputs, Ba
     return outputs, seen.x**2 + (harmonic * seen.y) ** 2
 
 
+def count_moves(loop: Loop, segments: Segment) -> int:
+    moves_in_a_sample = count_stages(segments.steps) + (loop.sampling is not None)
+    return int(np.sum(segments.pump + segments.samples * moves_in_a_sample))
+
+
 @compile_cached
-def _record(
-    loop: Loop, state: Trajectory, segment: Segment, skip: Batched
+def record_moves(
+    loop: Loop, state: Trajectory, rows: Segment, skip: Batched, most: int
 ) -> tuple[Trajectory, LinearMoves]:
-    """The state after a segment, and its first few moves after `skip`."""
+    """The state after the rows, and at `most` so many of their moves after the first `skip`."""
     layout = Layout(loop, state, atom_number=loop.repumped)
     size = layout.size
     noises = 2 * size + 4  # room for the random numbers of any move
+    drawn = []  # how many each kind of move has, which tracing finds out
 
     def record_move(move: Move, state: Trajectory) -> Trajectory:
         def watched(state: Trajectory) -> tuple[Trajectory, tuple[Outputs, Batched, Report]]:
@@ -95,6 +101,7 @@ def _record(
         index, moves = state.tangent
         new, extra, (push, sources) = linearise_move(layout, watched, state, lambda x: x[0])
         values, power, report = extra
+        drawn.append(len(sources))
         spare = noises - len(sources)
         rows = jnp.pad(push(jnp.eye(size + len(sources))), ((0, 0), (0, spare)))
         share = report.span
@@ -110,23 +117,27 @@ def _record(
             span=report.span,
             share=share,
         )
-        place = jnp.where(index < 0, _MOVES, index)  # a skipped move lands past the end
+        place = jnp.where(index < 0, most, index)  # a skipped move lands past the end
         moves = jax.tree.map(lambda all_, one: all_.at[place].set(one, mode="drop"), moves, this)
         return new._replace(tangent=(index + 1, moves))
 
-    blank = jnp.zeros(_MOVES)
+    blank = jnp.zeros(most)
     moves = LinearMoves(
-        jacobian=jnp.zeros((_MOVES, size, size + noises)),
-        slopes=Outputs(*jnp.zeros((len(Outputs._fields), _MOVES, size + noises))),
+        jacobian=jnp.zeros((most, size, size + noises)),
+        slopes=Outputs(*jnp.zeros((len(Outputs._fields), most, size + noises))),
         values=Outputs(*[blank] * len(Outputs._fields)),
         power=blank,
-        sources=jnp.zeros((_MOVES, noises), int),
+        sources=jnp.zeros((most, noises), int),
         start=blank,
         span=blank,
         share=blank,
     )
-    state = advance(loop, state._replace(tangent=(-skip, moves)), segment, perform=record_move)
-    return state._replace(tangent=None), state.tangent[1]
+    state = run_rows(loop, state._replace(tangent=(-skip, moves)), rows, record_move)
+    _, moves = state.tangent
+    inputs = size + max(drawn)
+    jacobian, slopes = jax.tree.map(lambda x: x[..., :inputs], (moves.jacobian, moves.slopes))
+    moves = moves._replace(jacobian=jacobian, slopes=slopes, sources=moves.sources[:, : max(drawn)])
+    return state._replace(tangent=None), moves
 
 
 def _split(segments: Segment, sampled: bool) -> list[Segment]:
@@ -150,17 +161,13 @@ def _split(segments: Segment, sampled: bool) -> list[Segment]:
 
 
 def linearise_period(loop: Loop, state: Trajectory, cycle: Cycle) -> LinearMoves:
-    sampled = loop.sampling is not None
+    """In calls of one size, so that one compilation serves a period of any length."""
     kept = []
-    for piece in _split(unweighted(cycle.fine), sampled):
-        moves_in_a_sample = count_stages(piece.steps) + int(sampled)
-        count = piece.pump + piece.samples * moves_in_a_sample
+    for piece in _split(unweighted(cycle.fine), loop.sampling is not None):
+        count = count_moves(loop, piece)
+        row = jax.tree.map(np.atleast_1d, piece)
         before = state
         for skip in range(0, count, _MOVES):
-            state, moves = _record(loop, before, piece, np.int64(skip))
+            state, moves = record_moves(loop, before, row, np.int64(skip), _MOVES)
             kept.append(jax.tree.map(lambda x, end=count - skip: np.asarray(x)[:end], moves))
-    moves: LinearMoves = jax.tree.map(lambda *leaves: np.concatenate(leaves), *kept)
-    noises = int((moves.sources >= 0).sum(axis=1).max())
-    inputs = moves.jacobian.shape[1] + noises
-    jacobian, slopes = jax.tree.map(lambda x: x[..., :inputs], (moves.jacobian, moves.slopes))
-    return moves._replace(jacobian=jacobian, slopes=slopes, sources=moves.sources[:, :noises])
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *kept)

@@ -10,8 +10,8 @@ from jaxmag.loop.timing.grid import sample_period_of
 from jaxmag.model.model import Model
 
 from .jacobians import Outputs
-from .sensitivity import SETTLED, SteadyLoop
-from .steady import pulse_period
+from .sensitivity import SteadyLoop
+from .steady import pulse_period, settling_time
 
 WIDEST_ANGLE = 0.1  # rms, in rad: the terms that the linearisation drops are then about 1 %
 MOST_SATURATION = 0.01  # of the time
@@ -23,9 +23,9 @@ _FEWEST_PHASES = 5  # of the pump that a clock must meet, for their choice not t
 
 def doubts(model: Model, steady: SteadyLoop, hertz: np.ndarray) -> list[str]:
     """The reasons to distrust a spectrum at these frequencies."""
-    duration = max(model.run.duration, steady.plan.cycle.memory)
+    duration = max(model.run.duration, settling_time(steady.quiet, steady.cycle))
     notes = diagnostics.explain_instrument(model, steady.loop, duration)
-    notes += _explain_plan(steady)
+    notes += _explain_step(steady)
     notes += _explain_moved_clocks(model, steady)
     if not steady.linear.is_stable():
         return notes + _explain_instability(steady)
@@ -40,28 +40,21 @@ def _white_noise(steady: SteadyLoop) -> float:
     return float(steady.quiet.truth.field.white_noise + steady.quiet.truth.coil.noise)
 
 
-def _explain_plan(steady: SteadyLoop) -> list[str]:
-    plan = steady.plan
-    notes = []
-    if plan.drift >= SETTLED:
-        notes.append(
-            "The loop had not quite settled: its spectrum still changed by "
-            f"{100 * plan.drift:.2g} % when it ran twice as long."
-        )
-    if plan.step_error:
-        notes.append(
-            f"Even a step of {plan.cycle.coarse.dt.max():.3g} s is too coarse for this loop: the "
-            f"last halving changed its spectrum by {100 * plan.step_error:.2g} %. Smooth the "
-            "model's jumps, or write a fast precession in the frame that turns with it."
-        )
-    return notes
+def _explain_step(steady: SteadyLoop) -> list[str]:
+    if not steady.step_error:
+        return []
+    return [
+        f"Even a step of {steady.cycle.fine.dt.max():.3g} s is too coarse for this loop: the last "
+        f"halving changed its spectrum by {100 * steady.step_error:.2g} %. Smooth the model's "
+        "jumps, or write a fast precession in the frame that turns with it."
+    ]
 
 
 def _explain_moved_clocks(model: Model, steady: SteadyLoop) -> list[str]:
     """A clock that is moved into step with the pulses meets a few of their phases, and not all."""
     if model.truth.sensor.pump_duty is None:
         return []
-    cycle = steady.plan.cycle
+    cycle = steady.cycle
     clocks = {
         "readout.sample_period": (sample_period_of(model), cycle.sample_period),
         "sensor.repump_period": (model.truth.sensor.repump_period, cycle.repump_period),
@@ -163,7 +156,7 @@ def _explain_steady_error(steady: SteadyLoop, variances: Outputs) -> list[str]:
 
 @np.errstate(all="ignore")
 def _explain_folding(steady: SteadyLoop, hertz: np.ndarray) -> list[str]:
-    if steady.quiet.truth.sensor.pump_duty is None or steady.plan.cycle.repump_period is not None:
+    if steady.quiet.truth.sensor.pump_duty is None or steady.cycle.repump_period is not None:
         return []
     pulses = 1 / pulse_period(steady.quiet)
     # The sensor's own noise is least at the lowest frequency, so the folded noise shows most there.

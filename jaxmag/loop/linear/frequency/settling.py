@@ -1,26 +1,38 @@
-"""The noise-free loop, run through its period again and again."""
+"""The periodic state of the noise-free loop, as the fixed point of one period's steps."""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
-from jaxmag.compile.runner import Scan, choose_backend, run_scan
 from jaxmag.compile.xla import compile_cached
-from jaxmag.core.numerics.algebra import Index, Scalar
+from jaxmag.core.numerics.algebra import Flag, Index
 from jaxmag.loop import step
 from jaxmag.loop.averages import Weight
 from jaxmag.loop.closed_loop import Loop
-from jaxmag.loop.moves import advance
+from jaxmag.loop.linear.fixed_point import State, find_fixed_point
+from jaxmag.loop.moves import Perform, advance
 from jaxmag.loop.noise import Silent
 from jaxmag.loop.state import Trajectory
+from jaxmag.loop.timing.grid import count_steps
 from jaxmag.loop.timing.stages import Segment
 
-from .steady import count_steps
+from .steady import Cycle
 
-_WORTH_A_KERNEL = 2**21  # steps
-_STEPS_IN_A_CALL = 2**19  # Ctrl-C is heard between calls
-_ROWS_IN_A_CALL = 2**13
-_FEWEST_TRIED = 64  # rows on which a kernel of users' equations is tried
+_TRANSIENT_STEPS = 256  # in which a wide prior collapses
+_FEWEST_PLAIN_PERIODS = 4
+_FEWEST_ROWS = 64  # to which a period is padded, so that most periods share one compilation
+
+
+class Settled(NamedTuple):
+    """The state at the start of a period. It is only the periodic one if it has `converged`."""
+
+    state: Trajectory
+    converged: Flag
+    iterations: Index
 
 
 @compile_cached
@@ -36,41 +48,78 @@ def unweighted(segments: Segment) -> Segment:
     return segments._replace(counter=zeros.astype(int), weight=weight)
 
 
-def settle(loop: Loop, state: Trajectory, segments: Segment, times: int) -> Trajectory:
-    """The state after these segments have run so many times."""
-    scan = Scan(_run_row, lanes=None, rows_in_a_call=_ROWS_IN_A_CALL, on_xla=_run_rows)
+def padded(segments: Segment) -> Segment:
+    """With empty rows after them, up to a power of two."""
     length = len(segments.start)
-    steps = count_steps(segments)
-    backend = choose_backend(
-        scan,
-        "auto",
-        lambda: (loop, state, _tile(segments, max(length, _FEWEST_TRIED))),
-        repays=times * steps >= _WORTH_A_KERNEL,
-    )
-    times_in_a_call = max(min(_STEPS_IN_A_CALL // steps, _ROWS_IN_A_CALL // length), 1)
-    for done in range(0, times, times_in_a_call):
-        rows = length * min(times_in_a_call, times - done)
-        nothing = np.zeros(rows, bool)
-        state, _ = run_scan(scan, backend, loop, state, _tile(segments, rows), kept=nothing)
-    return jax.tree.map(jnp.asarray, state)
+    spare = max(1 << (length - 1).bit_length(), _FEWEST_ROWS) - length
+    return jax.tree.map(lambda column: np.pad(column, (0, spare)), unweighted(segments))
 
 
-def _tile(segments: Segment, rows: int) -> Segment:
-    return jax.tree.map(lambda column: np.resize(column, rows), unweighted(segments))
+def count_plain_periods(segments: Segment) -> np.int64:
+    """How many periods a loop is stepped through from its start, before it is solved for."""
+    return np.int64(max(_TRANSIENT_STEPS // count_steps(segments)[-1], _FEWEST_PLAIN_PERIODS))
 
 
-def _run_row(loop: Loop, state: Trajectory, segment: Segment) -> tuple[Trajectory, list[Scalar]]:
-    """The output is what a kernel's trial compares."""
-    state = advance(loop, state, segment, perform=lambda move, old: move(old)[0])
-    return state, jax.tree.leaves((state.atoms, state.estimate, state.controller))
+def run_rows(loop: Loop, state: Trajectory, rows: Segment, perform: Perform) -> Trajectory:
+    """The state after all the rows that are not empty."""
+
+    def run(index: Index, state: Trajectory) -> Trajectory:
+        segment = jax.tree.map(lambda column: jnp.asarray(column)[index], rows)
+        return advance(loop, state, segment, perform=perform)
+
+    return jax.lax.fori_loop(0, jnp.count_nonzero(rows.steps), run, state)
 
 
 @compile_cached
-def _run_rows(loop: Loop, state: Trajectory, rows: Segment) -> tuple[Trajectory, None]:
-    """Without outputs, and without the rows that only fill the call."""
+def settle(loop: Loop, state: Trajectory, rows: Segment, plain_periods: Index) -> Settled:
+    """The periodic state that the rows lead to. Without `plain_periods`, `state` is close to it."""
+    start, _ = _flatten(state)
+    blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state)
+    _, unflatten = _flatten(blank)
 
-    def run(index: Index, state: Trajectory) -> Trajectory:
-        segment = jax.tree.map(lambda column: column[index], rows)
-        return _run_row(loop, state, segment)[0]
+    def run_period(parameters: tuple[Loop, Segment], x: State) -> State:
+        loop, rows = parameters
+        old = unflatten(x)
+        new = run_rows(loop, old, rows, lambda move, state: move(state)[0])
+        # A Riccati equation also has roots that are no covariance.
+        variance = loop.filter.omega_variance(old.estimate)
+        return jnp.where(variance is not None and variance < 0, jnp.nan, _flatten(new)[0])
 
-    return jax.lax.fori_loop(0, jnp.count_nonzero(rows.steps), run, state), None
+    found = find_fixed_point(run_period, (loop, rows), start, plain_periods)
+    return Settled(unflatten(found.state), found.converged, found.iterations)
+
+
+def settle_from_start(loop: Loop, cycle: Cycle) -> Settled:
+    """The periodic state on the fine steps, by way of that on the coarse ones."""
+    plain_periods = count_plain_periods(cycle.coarse)
+    rough = settle(loop, start_silent(loop), padded(cycle.coarse), plain_periods)
+    return settle_nearby(loop, rough.state, cycle)
+
+
+def settle_nearby(loop: Loop, guess: Trajectory, cycle: Cycle) -> Settled:
+    return settle(loop, guess, padded(cycle.fine), np.int64(0))
+
+
+def _flatten(state: Trajectory) -> tuple[State, Callable[[State], Trajectory]]:
+    """All that acts on the future as one vector, and a way to put such a vector in its place."""
+    memory = state._replace(
+        # A sample's photocurrent is used at once, and is NaN in the dark.
+        photocurrent=None if state.sampler else state.photocurrent,
+        electronics=state.electronics._replace(saturated=None),
+        white_phase=None,
+        averages=None,
+        lost=jnp.asarray(state.lost, float),
+    )
+    vector, unravel = ravel_pytree(memory)
+
+    def unflatten(vector: State) -> Trajectory:
+        new = unravel(vector)
+        return new._replace(
+            photocurrent=state.photocurrent if state.sampler else new.photocurrent,
+            electronics=new.electronics._replace(saturated=state.electronics.saturated),
+            white_phase=state.white_phase,
+            averages=state.averages,
+            lost=new.lost > 0.5,
+        )
+
+    return vector, unflatten

@@ -5,22 +5,27 @@ from fractions import Fraction
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmag.core.numerics.algebra import Flag, Scalar
 from jaxmag.core.ownership import is_built_in
-from jaxmag.core.settings import copy_with
+from jaxmag.core.settings import copy_with, unless
+from jaxmag.core.tracing import is_traced
 from jaxmag.loop.closed_loop import Loop, close_loop, convert_to_arrays
-from jaxmag.loop.timing.grid import build_grid, sample_period_of
-from jaxmag.loop.timing.rates import loop_rates
+from jaxmag.loop.timing.grid import Grid, build_grid, count_steps, sample_period_of
+from jaxmag.loop.timing.rates import Rates, loop_rates
 from jaxmag.loop.timing.segments import count_whole_steps
 from jaxmag.loop.timing.stages import Segment
 from jaxmag.model.electronics.detector import Detector
 from jaxmag.model.estimators.hooks import is_kalman_filter
+from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.hooks import background_terms, signal_part, with_terms
 from jaxmag.model.fields.ou import OrnsteinUhlenbeck
 from jaxmag.model.fields.sum import Sum
 from jaxmag.model.inspection.periods import has_period
 from jaxmag.model.model import Model
+from jaxmag.model.parts.base import Part
 from jaxmag.model.sensors.hooks import known_scales, running_sensor
 
 _MOST_CYCLES = 400  # of one clock, in a period that is common to two
@@ -30,10 +35,9 @@ MOST_STEPS_IN_A_PERIOD = 2**17  # each keeps its Jacobians
 # How much finer the linearised period is than a run's steps, which trades accuracy against time.
 _LEAST_REFINEMENT = 4
 _MOST_REFINEMENT = 32
-# A first guess at the time to settle. One that is too short costs only further doublings.
+# The atoms forget their start within so many re-pumpings, or so many relaxation times.
 _SETTLING_PERIODS = 4
 _SETTLING_RELAXATIONS = 8
-_FEWEST_SETTLING_STEPS = 32
 _LONGEST_WAIT = 100  # in times to settle: how far ahead a part's dependence on the time is tried
 _NARROWEST_HUM = 1e-5  # of the mains frequency
 _LONGEST_TURN = 0.5  # of the highest frequency in a step, in rad
@@ -44,7 +48,7 @@ class NoSteadyState(ValueError):
 
 
 class Cycle(NamedTuple):
-    """`fine` is one period of `span` seconds. The loop settles through `coarse`, over and over.
+    """`fine` is one period of `span` seconds. The periodic state is first sought on `coarse`.
 
     `sample_period` and `repump_period` may have been moved a little, so that a period holds a whole
     number of each.
@@ -55,26 +59,31 @@ class Cycle(NamedTuple):
     repump_period: float | None
     fine: Segment
     coarse: Segment
-    memory: float  # a first guess at the time that the loop takes to settle
     highest: float  # the frequency (Hz) up to which its steps, or its samples, tell the spectrum
 
     def refine(self, factor: int) -> "Cycle":
-        """The same with each step cut into `factor`."""
-        fine, coarse = (
-            segments._replace(dt=segments.dt / factor, steps=factor * segments.steps)
-            for segments in (self.fine, self.coarse)
-        )
-        return self._replace(fine=fine, coarse=coarse)
+        """The same with each fine step cut into `factor`."""
+        fine = self.fine
+        return self._replace(fine=fine._replace(dt=fine.dt / factor, steps=factor * fine.steps))
 
 
-def count_steps(segments: Segment) -> int:
-    return int(np.sum(segments.steps * segments.samples))
+def _is_pumped(model: Model) -> Flag:
+    sensor = model.truth.sensor
+    return sensor.repump_period is not None or sensor.pump_rate != 0
+
+
+def _keeps_its_gain(model: Model) -> Flag:
+    estimator = model.estimator
+    return not is_kalman_filter(estimator) or sum(signal_part(estimator.field).noise()) != 0
+
+
+def _is_known_false(flag: Flag) -> bool:
+    return not is_traced(flag) and not flag
 
 
 def check_steady(model: Model) -> None:
-    sensor = model.truth.sensor
-    estimator = model.estimator
-    if not sensor.pump_rate and sensor.repump_period is None:
+    """Refuse a model whose known numbers rule a steady state out."""
+    if _is_known_false(_is_pumped(model)):
         raise NoSteadyState(
             "This sensor is pumped once and then decays, so it has no steady state and no "
             "spectrum. Set sensor.pump_rate for a steady pump, or sensor.repump_period for a "
@@ -82,23 +91,39 @@ def check_steady(model: Model) -> None:
         )
     if model.run.atoms == "exact":
         raise NoSteadyState('A spectrum comes from the linear model. Set run.atoms = "gaussian".')
-    if is_kalman_filter(estimator) and not any(signal_part(estimator.field).noise()):
+    if _is_known_false(_keeps_its_gain(model)):
         raise NoSteadyState(
             "The filter believes in a field without noise, so its gain falls for ever and it has "
             "no steady state. Set filter.field.q above 0."
         )
 
 
+def _is_clocked(quiet: Model, cycle: Cycle) -> bool:
+    is_pulsed = quiet.truth.sensor.pump_duty is not None
+    return bool(is_pulsed or cycle.repump_period or cycle.sample_period)
+
+
+def _repeats(part: Part, quiet: Model, cycle: Cycle, horizon: float) -> Flag:
+    period = cycle.span if _is_clocked(quiet, cycle) else None
+    return is_built_in(part) or has_period(part, period, horizon)
+
+
+def is_steady(quiet: Model, cycle: Cycle) -> Flag:
+    """What `check_steady` and `check_periodic` ask for, of a model whose numbers may be traced."""
+    horizon = _LONGEST_WAIT * quiet.run.duration
+    repeats = [_repeats(part, quiet, cycle, horizon) for part in quiet.parts.values()]
+    return jnp.array([_is_pumped(quiet), _keeps_its_gain(quiet), *repeats]).all()
+
+
 def check_periodic(quiet: Model, cycle: Cycle) -> None:
     """One period stands for all of them, so no part may tell one period from the next."""
-    horizon = max(quiet.run.duration, _LONGEST_WAIT * cycle.memory)
-    is_clocked = (
-        quiet.truth.sensor.pump_duty is not None or cycle.repump_period or cycle.sample_period
-    )
+    horizon = max(quiet.run.duration, _LONGEST_WAIT * settling_time(quiet, cycle))
     for section, part in quiet.parts.items():
-        if is_built_in(part) or has_period(part, cycle.span if is_clocked else None, horizon):
+        if _repeats(part, quiet, cycle, horizon):
             continue
-        how = f", and do not repeat every {cycle.span:.6g} s as the loop does" if is_clocked else ""
+        how = ""
+        if _is_clocked(quiet, cycle):
+            how = f", and do not repeat every {cycle.span:.6g} s as the loop does"
         raise NoSteadyState(
             f"The equations of {type(part).__name__}, under {section}, depend on the time{how}. So "
             "the loop has no steady state, and no spectrum. Simulate it with run.record, and take "
@@ -110,18 +135,23 @@ def without_signal(model: Model) -> Model:
     """The model in a still field. The beliefs stay, and so does any noisy background."""
     field = model.truth.field
     still = copy_with(OrnsteinUhlenbeck, {"q": 0.0, "initial_std": 0.0})
-    noisy = [term for term in background_terms(field) if any(term.noise())]
+    noisy = [term for term in background_terms(field) if _may_be_noisy(term)]
     terms = {"signal": still} | {str(place): term for place, term in enumerate(noisy)}
     whole = {"larmor": field.larmor, "white_noise": field.white_noise, "signal": "signal"}
     model = model.with_truth(field=with_terms(copy_with(Sum, whole), terms))
     return _broaden_hum(model).with_run(precision="double", smooth=False, record=False)
 
 
+def _may_be_noisy(field: Field) -> bool:
+    return any(unless(density, 0) is not None for density in field.noise())
+
+
 def _broaden_hum(model: Model) -> Model:
     """A line of no width has no density, and a filter that believes in one never settles."""
 
-    def broaden(detector: Detector, width: float) -> Detector:
-        return copy_with(detector, {"hum_linewidth": detector.hum_linewidth or width})
+    def broaden(detector: Detector, width: Scalar) -> Detector:
+        given = detector.hum_linewidth
+        return copy_with(detector, {"hum_linewidth": given + (given == 0) * width})
 
     true = broaden(model.readout, _NARROWEST_HUM * model.readout.mains)
     believed = broaden(model.belief.readout, 1 / model.run.duration)
@@ -149,10 +179,9 @@ def pulse_period(quiet: Model) -> float:
     return 2 * math.pi / abs(quiet.truth.sensor.harmonic * quiet.belief.field.larmor)
 
 
-def _periods(quiet: Model) -> tuple[float | None, float | None, float | None]:
+def _periods(quiet: Model, sample: float | None) -> tuple[float | None, float | None, float | None]:
     """The period of all the clocks together, if any; and those of re-pumping and of the samples."""
     sensor = quiet.truth.sensor
-    sample = sample_period_of(quiet)
     span = repump = sensor.repump_period
     if sensor.pump_duty is not None:
         span = pulse = pulse_period(quiet)
@@ -167,19 +196,39 @@ def _periods(quiet: Model) -> tuple[float | None, float | None, float | None]:
     return span, repump, sample
 
 
-def _relaxation(quiet: Model) -> float:
-    """A rate (1/s) at which pumped atoms surely forget their start."""
+def settling_time(quiet: Model, cycle: Cycle) -> float:
+    """A time (s) in which the atoms surely forget their start."""
+    if cycle.repump_period:
+        return _SETTLING_PERIODS * cycle.span
     known = known_scales(running_sensor(quiet.truth.sensor), 0.0)
-    return max(float(quiet.truth.sensor.pump_rate), known.decay if known else 0.0)
+    relaxation = max(float(quiet.truth.sensor.pump_rate), known.decay if known else 0.0)
+    return _SETTLING_RELAXATIONS / relaxation
 
 
-def plan_cycle(quiet: Model, highest: float = 0.0) -> Cycle:
-    """A period whose steps resolve the loop, and frequencies up to `highest` (rad/s)."""
-    span, repump, sample = _periods(quiet)
+def _rates_of(grid: Grid) -> Rates:
+    """Rates that call for this grid's steps. Its first segment spans the first transient."""
+    return Rates(
+        bandwidth=math.nan,
+        initial=1 / float(grid.segments.end[0]),
+        ages=np.zeros(1),
+        steps=np.array([grid.dt]),
+        unresolved=(),
+    )
+
+
+def plan_cycle(quiet: Model, highest: float = 0.0, grid: Grid | None = None) -> Cycle:
+    """A period whose steps resolve the loop, and frequencies up to `highest` (rad/s).
+
+    With a `grid`, only the numbers that time the clocks need be known.
+    """
+    span, repump, sample = _periods(quiet, grid.period if grid else sample_period_of(quiet))
     sensor = copy_with(quiet.truth.sensor, {"repump_period": repump})
     readout = copy_with(quiet.readout, {"sample_period": sample})
     quiet = quiet.with_truth(sensor=sensor, readout=readout)
-    rates = loop_rates(quiet.with_run(duration=span if repump else quiet.run.duration))
+    if grid is None:
+        rates = loop_rates(quiet.with_run(duration=span if repump else quiet.run.duration))
+    else:
+        rates = _rates_of(grid)
     dt = min(rates.dt, quiet.run.dt or math.inf)
     if repump is None:  # a steady pump has no first transient
         length = sample or span or dt
@@ -190,9 +239,9 @@ def plan_cycle(quiet: Model, highest: float = 0.0) -> Cycle:
         coarse = jax.tree.map(np.atleast_1d, coarse)
     else:
         run = quiet.with_run(duration=span, points=1, spacing="linear", dt=dt)
-        coarse = build_grid(run, rates).segments
+        coarse = build_grid(run, rates, (0.0, run.run.duration)).segments
         coarse = coarse._replace(pump=coarse.pump | (coarse.start == 0))
-    total = count_steps(coarse)
+    total = int(count_steps(coarse)[-1])
     factor = int(np.clip(_USUAL_STEPS // total, _LEAST_REFINEMENT, _MOST_REFINEMENT))
     factor = max(factor, math.ceil(highest * coarse.dt.max() / _LONGEST_TURN))
     if span is None and sample is None:  # any step is a period
@@ -204,10 +253,6 @@ def plan_cycle(quiet: Model, highest: float = 0.0) -> Cycle:
         )
     else:
         fine = coarse._replace(dt=coarse.dt / factor, steps=coarse.steps * factor)
-    if span and repump:
-        settling_time = _SETTLING_PERIODS * span
-    else:
-        settling_time = _SETTLING_RELAXATIONS / _relaxation(quiet)
     resolved = 0.5 / sample if sample else _LONGEST_TURN / (2 * math.pi * fine.dt.max())
     return Cycle(
         span=float(fine.end[-1]),
@@ -215,6 +260,5 @@ def plan_cycle(quiet: Model, highest: float = 0.0) -> Cycle:
         repump_period=repump,
         fine=fine,
         coarse=coarse,
-        memory=max(settling_time, _FEWEST_SETTLING_STEPS * dt),
         highest=resolved,
     )

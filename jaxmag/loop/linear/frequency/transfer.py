@@ -6,16 +6,23 @@ at Ω + 2πn/T, which the loop's clocks fold down to Ω, is included.
 """
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, PyTree
+
+from jaxmag.core.numerics.algebra import Batched, Flag
+from jaxmag.core.numerics.arrays import array_module
+from jaxmag.core.tracing import is_traced
 
 from .jacobians import SOURCES, LinearMoves, Outputs
 
+_Total = TypeVar("_Total")
 _WHITE = SOURCES.index("white")
-_MARGINAL = 1e-7  # growth in a period that rounding could bring about
+_MARGINAL = 1e-10  # growth in a period that rounding could bring about
+LEAST_TURN = 1e-13  # of a wave in a period, in rad: it stands for the frequency 0
 _WIDEST_GAIN = 1e3  # a gain margin above this is given as infinite
 # The margin is bracketed so many times on so many gains, which finds it within 0.1 %.
 _GAIN_ROUNDS = 3
@@ -31,32 +38,78 @@ class Transfer(NamedTuple):
     field noise of unit density.
     """
 
-    response: Complex[np.ndarray, " frequency"]
-    feedback: Complex[np.ndarray, " frequency"]
-    noise: Float[np.ndarray, "source frequency"]
+    response: Complex[Batched, " frequency"]
+    feedback: Complex[Batched, " frequency"]
+    noise: Float[Batched, "source frequency"]
+
+
+class _Move(NamedTuple):
+    """One of `LinearMoves`, or all of them.
+
+    `slopes` has the rows of the coordinates, of the estimate and of the coil's turn. `members` says
+    which source each noise belongs to, and `port` through which of them a field enters.
+    """
+
+    slopes: Batched
+    members: Batched
+    port: Batched
+    start: Batched
+    span: Batched
+    share: Batched
+
+
+# Adds one move's part to a total, given its wave and the coefficients of its noises.
+_Gather = Callable[[_Total, _Move, Batched, Batched], _Total]
+
+
+def _fold(body: Callable[[PyTree, _Move], PyTree], carry: PyTree, moves: _Move) -> PyTree:
+    """A scan over traced moves. Known ones take a plain loop, which spares a compilation."""
+    if is_traced(moves):
+        return jax.lax.scan(lambda old, move: (body(old, move), None), carry, moves)[0]
+    for move in zip(*moves, strict=True):
+        carry = body(carry, _Move(*move))
+    return carry
+
+
+def _noise_variances(members: np.ndarray, white_noise: float) -> np.ndarray:
+    """Of a move's numbers, where the field's white noise has this density."""
+    return np.where(members[..., _WHITE], white_noise, 1.0)
 
 
 class PeriodicLoop:
+    """The moves may be traced for `solve` and `is_stable`."""
+
     def __init__(self, moves: LinearMoves, period: float) -> None:
+        xp = self.xp = array_module(moves)
         self.moves = moves
         self.period = period
         self.size = moves.jacobian.shape[1]
-        self.members = moves.sources[..., None] == np.arange(len(SOURCES))
+        self.members = moves.sources[..., None] == np.arange(len(SOURCES))[None, None]
         # A field enters as the white noise does: by the angle that it adds in a stage.
-        root = np.sqrt(np.where(moves.span > 0, moves.span, 1.0))
-        self.port = self.members[..., _WHITE] / root[:, None]
+        root = xp.sqrt(xp.where(moves.span > 0, moves.span, 1.0))
+        slopes = (moves.jacobian, moves.slopes.error[:, None], moves.slopes.turn[:, None])
+        self._each = _Move(
+            slopes=xp.concatenate(slopes, axis=1),
+            members=self.members,
+            port=self.members[..., _WHITE] / root[:, None],
+            start=moves.start,
+            span=moves.span,
+            share=moves.share,
+        )
         self.monodromy = self._multiply(np.ones(1))[0]
 
-    def _multiply(self, gains: np.ndarray) -> np.ndarray:
+    def _multiply(self, gains: np.ndarray) -> Batched:
         """The map over a period, for each factor on the field that the coil gives the atoms."""
         size = self.size
         extra = (gains - 1)[:, None, None]
-        product = np.eye(size) + 0 * extra
-        rows = zip(self.moves.jacobian, self.moves.slopes.turn, self.port, strict=True)
-        for jacobian, turn, port in rows:
-            through_coil = np.outer(jacobian[:, size:] @ port, turn[:size])
-            product = (jacobian[:, :size] + extra * through_coil) @ product
-        return product
+
+        def multiply(product: Batched, move: _Move) -> Batched:
+            through_coil = self.xp.outer(
+                move.slopes[:size, size:] @ move.port, move.slopes[-1, :size]
+            )
+            return (move.slopes[None, :size, :size] + extra * through_coil[None]) @ product
+
+        return _fold(multiply, np.eye(size) + 0 * extra, self._each)
 
     def poles(self) -> np.ndarray:
         """Floquet exponents (1/s), with frequencies folded into ±π/T."""
@@ -68,8 +121,8 @@ class PeriodicLoop:
             products = np.nan_to_num(self._multiply(gains), nan=1e100, posinf=1e100, neginf=-1e100)
         return np.abs(np.linalg.eigvals(products)).max(axis=1) < 1 + _MARGINAL
 
-    def is_stable(self) -> bool:
-        return bool(np.abs(np.linalg.eigvals(self.monodromy)).max() < 1 + _MARGINAL)
+    def is_stable(self) -> Flag:
+        return abs(self.xp.linalg.eigvals(self.monodromy)).max() < 1 + _MARGINAL
 
     def find_gain_margin(self) -> float:
         """The factor on the coil's field, above 1, at which a stable loop turns unstable."""
@@ -85,60 +138,57 @@ class PeriodicLoop:
 
     def _off_zero(self, omega: np.ndarray) -> np.ndarray:
         """At 0 exactly, a state that nothing reaches and that never decays would be singular."""
-        return np.maximum(omega, 1e-9 / self.period)
+        return np.maximum(omega, LEAST_TURN / self.period)
 
-    def _mean_wave(self, move: int, omega: np.ndarray) -> np.ndarray:
+    def _mean_wave(self, move: _Move, omega: np.ndarray) -> Batched:
         """exp(−iΩt), averaged over a move."""
-        half = omega * self.moves.span[move] / 2
-        return np.exp(-1j * (omega * self.moves.start[move] + half)) * np.sinc(half / np.pi)
+        half = omega * move.span / 2
+        return self.xp.exp(-1j * (omega * move.start + half)) * self.xp.sinc(half / np.pi)
 
     def _sweep_back(
-        self, omega: np.ndarray, adjoint: np.ndarray
-    ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Each move with its wave, and the coefficients of its coordinates and then its noises.
+        self, omega: np.ndarray, adjoint: Batched, gather: _Gather[_Total], total: _Total
+    ) -> tuple[Batched, _Total]:
+        """The coefficients of the coordinates at the start, given those at the end; and the total.
 
         Their axes are the input, the output (the estimate, the coil's field) and the frequency.
         """
-        moves = self.moves
-        size = self.size
-        slopes = (moves.jacobian, moves.slopes.error[:, None], moves.slopes.turn[:, None])
-        jacobians = np.concatenate(slopes, axis=1)
-        outputs = np.zeros((size + 2, 2, len(omega)), complex)
-        for move in reversed(range(len(jacobians))):
+        xp = self.xp
+
+        def step_back(carry: tuple[Batched, _Total], move: _Move) -> tuple[Batched, _Total]:
+            adjoint, total = carry
             wave = self._mean_wave(move, omega)
-            outputs[:size] = adjoint
-            outputs[size, 0] = moves.share[move] * wave
-            outputs[size + 1, 1] = -wave
-            inputs = jacobians[move].T @ outputs.view(float).reshape(size + 2, -1)
-            inputs = inputs.view(complex).reshape(len(inputs), 2, -1)
-            adjoint = inputs[:size]
-            yield move, wave, inputs
+            own = xp.diag(xp.array([move.share, -1.0]))[..., None] * wave[None, None]
+            outputs = xp.concatenate([adjoint, own]).reshape(self.size + 2, -1)
+            inputs = (move.slopes.T @ outputs).reshape(-1, 2, len(omega))
+            return inputs[: self.size], gather(total, move, wave, inputs[self.size :])
 
-    def _coefficients(self, omega: np.ndarray) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-        """Each move with its wave, and the coefficients of its noises in the periodic state."""
-        forced = np.zeros((self.size, 2, len(omega)))
-        for _, _, inputs in self._sweep_back(omega, forced):
-            forced = inputs[: self.size]
-        shift = np.exp(1j * omega * self.period)[:, None, None] * np.eye(self.size)
-        end = np.linalg.solve(shift - self.monodromy.T, forced.transpose(2, 0, 1))
-        for move, wave, inputs in self._sweep_back(omega, end.transpose(1, 2, 0)):
-            yield move, wave, inputs[self.size :]
+        return _fold(step_back, (adjoint, total), _Move(*(x[::-1] for x in self._each)))
 
-    def _through_port(self, move: int, wave: np.ndarray, noises: np.ndarray) -> np.ndarray:
-        """What a field that oscillates as this wave adds to the outputs in one move."""
-        return np.tensordot(self.port[move], noises, 1) * (self.moves.span[move] * wave.conj())
+    def _sum_over_period(self, omega: np.ndarray, gather: _Gather[_Total], zero: _Total) -> _Total:
+        """What `gather` makes of the noises' coefficients in the periodic state."""
+        nothing = np.zeros((self.size, 2, len(omega)), complex)
+        forced, _ = self._sweep_back(omega, nothing, lambda *_: None, None)
+        # exp(iΩT) − Φᵀ, without rounding away a slow wave's difference from 1.
+        identity = np.eye(self.size)
+        turn = np.expm1(1j * omega * self.period)[:, None, None] * identity
+        matrix = turn + (identity - self.monodromy.T)[None]
+        end = self.xp.linalg.solve(matrix, forced.transpose(2, 0, 1))
+        return self._sweep_back(omega, end.transpose(1, 2, 0), gather, zero)[1]
+
+    def _through_port(self, move: _Move, wave: Batched, noises: Batched) -> Batched:
+        """What a field that oscillates as this wave adds to each output in one move."""
+        outputs = (move.port[:, None, None] * noises).sum(axis=0)
+        return outputs * (move.span * wave.conj())[None]
 
     def solve(self, omega: Float[np.ndarray, " frequency"]) -> Transfer:
-        gains = np.zeros((2, len(omega)), complex)
-        noise = np.zeros((len(SOURCES), len(omega)))
-        for move, wave, noises in self._coefficients(self._off_zero(omega)):
-            gains += self._through_port(move, wave, noises)
-            noise += self.members[move].T @ np.abs(noises[:, 0]) ** 2
-        return Transfer(gains[0] / self.period, gains[1] / self.period, noise / self.period)
+        def gather(total: PyTree, move: _Move, wave: Batched, noises: Batched) -> PyTree:
+            gains, noise = total
+            powers = noises[:, 0].real ** 2 + noises[:, 0].imag ** 2
+            return gains + self._through_port(move, wave, noises), noise + move.members.T @ powers
 
-    def _noise_variances(self, white_noise: float) -> np.ndarray:
-        """Of each move's numbers, where the field's white noise has this density."""
-        return np.where(self.members[..., _WHITE], white_noise, 1.0)
+        zeros = (np.zeros((2, len(omega)), complex), np.zeros((len(SOURCES), len(omega))))
+        gains, noise = self._sum_over_period(self._off_zero(omega), gather, zeros)
+        return Transfer(gains[0] / self.period, gains[1] / self.period, noise / self.period)
 
     def folding_cost(self, omega: float, clock: float, white_noise: float) -> float:
         """The factor by which noise from Ω + n·clock, folded down, worsens the sensitivity at Ω.
@@ -148,13 +198,17 @@ class PeriodicLoop:
         """
         harmonics = np.arange(-_SIDEBANDS, _SIDEBANDS + 1)
         sidebands = self._off_zero(np.asarray(omega)) + clock * harmonics
-        variances = self._noise_variances(white_noise)
-        signal = np.zeros(len(harmonics), complex)
-        covariance = np.zeros((len(harmonics),) * 2, complex)
-        for move, wave, noises in self._coefficients(sidebands):
+
+        def gather(total: PyTree, move: _Move, wave: Batched, noises: Batched) -> PyTree:
+            signal, covariance = total
             to_estimate = noises[:, 0]
-            signal += self._through_port(move, wave[_SIDEBANDS], to_estimate)
-            covariance += (to_estimate.T * variances[move]) @ to_estimate.conj()
+            variances = _noise_variances(move.members, white_noise)
+            return (
+                signal + self._through_port(move, wave[_SIDEBANDS], noises)[0],
+                covariance + (to_estimate.T * variances) @ to_estimate.conj(),
+            )
+
+        signal, covariance = self._sum_over_period(sidebands, gather, (0.0, 0.0))
         spreads = np.sqrt(np.real(np.diag(covariance)))
         if not np.all((spreads > 0) & (spreads < math.inf)):
             return math.nan
@@ -166,7 +220,7 @@ class PeriodicLoop:
     def variances(self, white_noise: float, duration: float) -> Outputs:
         """The variance of each output in each move, once the noise has acted for this long."""
         size = self.size
-        noise_variances = self._noise_variances(white_noise)
+        noise_variances = _noise_variances(self.members, white_noise)
         slopes = np.stack(self.moves.slopes, axis=1)
 
         def cross_period(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,123 @@
+"""A spectrum under `jit`, `vmap` or `grad`: the same solve, on steps that are fixed beforehand."""
+
+import math
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxmag.core.numerics.algebra import Scalar
+from jaxmag.core.numerics.elementary import safe_sqrt
+from jaxmag.loop.closed_loop import Loop
+from jaxmag.loop.linear.derivatives import allow_reverse_mode
+from jaxmag.loop.state import Trajectory
+from jaxmag.loop.timing.stages import Segment
+from jaxmag.model.model import resolve
+from jaxmag.model.settings.sections import Sections
+
+from . import jacobians, sensitivity, settling
+from .jacobians import LinearMoves
+from .steady import Cycle, close_quiet_loop, is_steady, without_signal
+from .transfer import PeriodicLoop, Transfer
+
+
+class Spectrum(eqx.Module):
+    """What `spectrum` gives for an experiment under `jit`, `vmap` or `grad`.
+
+    All but the frequencies are NaN if the loop is unstable, has no steady state, or is not
+    resolved by its steps. So are their derivatives.
+
+    Attributes:
+        frequency: The frequencies (Hz).
+        sensitivity: The estimate's one-sided noise density over the response (T/√Hz).
+        budget: The same for each source of noise alone, by name. An absent source has 0.
+        response: The gain from a small sinusoidal field to its estimate.
+        response_phase: Its phase (rad), between −π and π.
+
+    Examples:
+        At a fixed signal-to-noise ratio, the sensitivity goes as 1/√N:
+
+        >>> import jax
+        >>> def log_sensitivity(log_factor):
+        ...     factor = jax.numpy.exp(log_factor)
+        ...     more = {"n_atoms": 1e11 * factor, "measurement_strength": 1e-7 / factor}
+        ...     cell = jm.preset("pumped").replace({"sensor": more})
+        ...     return jax.numpy.log(jm.spectrum(cell, frequency=10).sensitivity[0])
+        >>> print(f"{jax.grad(log_sensitivity)(0.0):.2f}")
+        -0.50
+    """
+
+    frequency: Float[Array, " frequency"]
+    sensitivity: Float[Array, " frequency"]
+    budget: dict[str, Float[Array, " frequency"]]
+    response: Float[Array, " frequency"]
+    response_phase: Float[Array, " frequency"]
+
+
+def traced_spectrum(experiment: Sections, cycle: Cycle, hertz: np.ndarray) -> Spectrum:
+    """On the cycle's fine steps, checked against steps of half their length."""
+    periods = (cycle.coarse, cycle.fine, cycle.refine(2).fine)
+    plain_periods = np.array([settling.count_plain_periods(cycle.coarse), 0, 0])
+
+    def linearise(experiment: Sections) -> tuple[list[LinearMoves], Scalar]:
+        loop = close_quiet_loop(without_signal(resolve(experiment)), cycle)
+        counts = tuple(jacobians.count_moves(loop, period) for period in periods[1:])
+        return _linearise(loop, _stack(periods), plain_periods, counts)
+
+    (moves, finer_moves), settled = allow_reverse_mode(linearise, experiment)
+    omega = tuple((2 * math.pi * hertz).tolist())
+    transfer, is_stable = _solve(moves, cycle.span, omega)
+    finer, _ = _solve(jax.lax.stop_gradient(finer_moves), cycle.span, omega)
+
+    quiet = without_signal(resolve(experiment))
+    is_resolved = sensitivity.relative_change(quiet, transfer, finer) < sensitivity.RESOLVED
+    holds = is_steady(quiet, cycle) & (settled > 0) & is_stable & is_resolved
+    factor = jnp.where(holds, 1.0, jnp.nan)
+    budget = sensitivity.noise_budget(quiet, transfer)
+    return Spectrum(
+        frequency=jnp.asarray(hertz),
+        sensitivity=factor * sensitivity.field_sensitivity(quiet, transfer),
+        budget={name: factor * safe_sqrt(density) for name, density in budget.items()},
+        response=factor * jnp.abs(transfer.response),
+        response_phase=factor * jnp.angle(transfer.response),
+    )
+
+
+def _stack(periods: Sequence[Segment]) -> Segment:
+    return jax.tree.map(lambda *columns: np.stack(columns), *map(settling.padded, periods))
+
+
+@eqx.filter_jit
+def _linearise(
+    loop: Loop, periods: Segment, plain_periods: Array, counts: tuple[int, ...]
+) -> tuple[list[LinearMoves], Scalar]:
+    """So many moves of each period but the first, and 1 if they have all settled in lock.
+
+    Each period starts from the state of the one before. Scans compile the loop only once for all.
+    """
+
+    def settle(state: Trajectory, row: PyTree) -> tuple[Trajectory, settling.Settled]:
+        settled = settling.settle(loop, state, *row)
+        return settled.state, settled
+
+    def record(row: tuple[Trajectory, Segment]) -> LinearMoves:
+        _, moves = jacobians.record_moves(loop, *row, np.int64(0), max(counts))
+        return jax.tree.map(lambda leaf: leaf.astype(float), moves)
+
+    _, settled = jax.lax.scan(settle, settling.start_silent(loop), (periods, plain_periods))
+    settled, periods = jax.tree.map(lambda leaf: leaf[1:], (settled, periods))
+    moves = jax.lax.map(record, (settled.state, periods))
+    each = [
+        jax.tree.map(lambda leaf, row=row, count=count: leaf[row, :count], moves)
+        for row, count in enumerate(counts)
+    ]
+    return each, jnp.all(settled.converged & ~settled.state.lost).astype(float)
+
+
+@eqx.filter_jit
+def _solve(moves: LinearMoves, period: float, omega: tuple[float, ...]) -> tuple[Transfer, Array]:
+    is_stable = PeriodicLoop(jax.lax.stop_gradient(moves), period).is_stable()
+    return PeriodicLoop(moves, period).solve(np.array(omega)), jnp.asarray(is_stable)
