@@ -1,6 +1,7 @@
 """Reverse-mode derivatives of a function that has forward ones only."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import equinox as eqx
@@ -25,14 +26,26 @@ def allow_reverse_mode(function: Callable[..., _Result], model: PyTree, *fixed: 
     @call.def_jvp
     def differentiate(primals: PyTree, tangents: PyTree) -> tuple[_Result, _Result]:
         moved = jax.tree.map(lambda _, t: t is not None, primals[0], tangents[0])
-        varied, rest = eqx.partition(primals[0], moved)
-        point, unravel = ravel_pytree(varied)
-
-        def evaluate(point: jax.Array) -> tuple[_Result, _Result]:
-            result = function(*eqx.combine(unravel(point), rest))
-            return result, result  # one to differentiate, and one to keep
-
-        jacobian, result = jax.jacfwd(evaluate, has_aux=True)(point)
+        jacobian, result = _opaque(partial(_jacobian, function, moved))(primals[0])
         return result, jax.tree.map(lambda j: j @ ravel_pytree(tangents[0])[0], jacobian)
 
     return call((model, *fixed))
+
+
+def _jacobian(function: Callable[..., _Result], moved: PyTree, arguments: PyTree) -> PyTree:
+    """The Jacobian in the `moved` leaves, along its last axis, and the result."""
+    varied, rest = eqx.partition(arguments, moved)
+    point, unravel = ravel_pytree(varied)
+
+    def evaluate(point: jax.Array) -> tuple[_Result, _Result]:
+        result = function(*eqx.combine(unravel(point), rest))
+        return result, result  # one to differentiate, and one to keep
+
+    return jax.jacfwd(evaluate, has_aux=True)(point)
+
+
+def _opaque(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
+    """The same function, which reverse mode does not trace again in search of linear parts."""
+    wrapped = eqx.filter_custom_jvp(function)
+    wrapped.def_jvp(partial(eqx.filter_jvp, function))
+    return wrapped

@@ -132,6 +132,19 @@ def _linearise(function: Callable[[State], State], x: State, plain_steps: Index)
     return transposed._replace(jacobian=transposed.jacobian.T)
 
 
+def _reach(matrix: Square) -> Bool[Array, "n n"]:
+    """The transitive closure of the nonzero entries, outside which the inverse is exactly 0."""
+
+    def widen(patterns: tuple[Array, Array]) -> tuple[Array, Array]:
+        _, pattern = patterns
+        counts = pattern.astype(jnp.float32)
+        return pattern, counts @ counts > 0
+
+    direct = (matrix != 0) | jnp.eye(len(matrix), dtype=bool)
+    start = (jnp.zeros_like(direct), direct)
+    return jax.lax.while_loop(lambda pair: jnp.any(pair[0] != pair[1]), widen, start)[1]
+
+
 def _invert(matrix: Square, sizes: State) -> tuple[Square, Flag]:
     """The inverse, for unknowns of about these sizes, and whether the determinant is negative."""
     identity = jnp.eye(len(matrix))
@@ -139,7 +152,8 @@ def _invert(matrix: Square, sizes: State) -> tuple[Square, Flag]:
     # rows and one refinement, neither costs accuracy.
     weights = 1 / (jnp.abs(matrix) @ jnp.where(sizes > 0, sizes, 1.0))
     factors, pivots = lu_factor(weights[:, None] * matrix)
-    inverse = lu_solve((factors, pivots), jnp.diag(weights))
+    # Pivoting would leak rounding into an entry that must stay 0, such as a variance without noise.
+    inverse = jnp.where(_reach(matrix), lu_solve((factors, pivots), jnp.diag(weights)), 0.0)
     sign_changes = jnp.sum(jnp.diag(factors) < 0) + jnp.sum(pivots != jnp.arange(len(matrix)))
     return inverse + inverse @ (identity - matrix @ inverse), sign_changes % 2 == 1
 

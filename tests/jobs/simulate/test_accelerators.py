@@ -19,7 +19,7 @@ from jaxmag.jobs.tune import forward, gradients
 from jaxmag.loop import record_filter, step
 from jaxmag.loop.linear.covariance import propagation
 from jaxmag.loop.linear.covariance.ideal import solve_curves
-from jaxmag.loop.linear.frequency import jacobians, settling
+from jaxmag.loop.linear.frequency import settling
 from jaxmag.loop.timing.stages import stage_at
 from jaxmag.model.model import resolve
 
@@ -98,7 +98,6 @@ def test_the_other_jobs_lower_too(short):
 
     assert count_branches(lower(run_stage, loop, segment, state)) == 0
     lower(propagation.propagate, loop, grid)
-    lower(jacobians._record, loop, state, segment, np.int64(0))
     lower(solve_curves, *ideal.close_ideal_loop(resolve(short)))
     route = gradients.Sampled(
         lambda x: resolve(short.replace({"field.q": 1e6 + x[0]})), plain := plan_job(resolve(short))

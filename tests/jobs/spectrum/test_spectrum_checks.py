@@ -163,7 +163,7 @@ def test_a_narrow_pulsed_line_is_tuned_to_the_optimum_of_its_closed_form():
 
 def test_what_a_spectrum_cannot_do_is_named():
     with pytest.raises(ValueError, match="settles in about.*too long"):
-        jm.spectrum(NARROW.replace({"field.larmor": 1e10}))
+        jm.spectrum(NARROW.replace({"field.larmor": 1e15}))
     with pytest.raises(ValueError, match="no spectrum, because.*coordinates"):
         jm.spectrum(PUMPED.replace({"readout.sample_period": 1e-6, "readout.latency": 2e-4}))
     with pytest.raises(ValueError, match="Cannot tune field.larmor over a band"):

@@ -10,6 +10,7 @@ import numpy as np
 from jaxmag.core.numerics.algebra import Batched, Scalar
 from jaxmag.core.numerics.arrays import array_module
 from jaxmag.loop.closed_loop import Loop
+from jaxmag.loop.linear.fixed_point import LONGEST_HORIZON
 from jaxmag.loop.state import Trajectory
 from jaxmag.loop.timing.grid import Grid, count_steps
 from jaxmag.loop.timing.refinement import Discrepancy, refine_step
@@ -178,6 +179,7 @@ def find_steady_loop(
     quiet = without_signal(model)
     cycle = plan_cycle(quiet, 0.0 if hertz is None else 2 * math.pi * hertz.max(), grid)
     check_periodic(quiet, cycle)
+    _check_precision(quiet, cycle)
     steady = steady_loop_on(quiet, cycle)
     if not steady.linear.is_stable():  # no step would give it a spectrum
         return steady
@@ -188,6 +190,17 @@ def find_steady_loop(
 
 def _thin(hertz: np.ndarray) -> np.ndarray:
     return np.unique(np.quantile(hertz, np.linspace(0, 1, _PROBES), method="nearest"))
+
+
+def _check_precision(quiet: Model, cycle: Cycle) -> None:
+    time = settling_time(quiet, cycle)
+    if time > LONGEST_HORIZON * cycle.span:
+        raise NoSteadyState(
+            f"This loop settles in about {time:.3g} s, but its period is {cycle.span:.3g} s. That "
+            "is too long for double precision, in which one period would hardly change it. Raise "
+            "sensor.pump_rate, or lower the fastest rate: the Larmor frequency, the filter's "
+            "bandwidth or the sample rate."
+        )
 
 
 def _check_responds(response: np.ndarray) -> None:

@@ -104,9 +104,8 @@ class PeriodicLoop:
         extra = (gains - 1)[:, None, None]
 
         def multiply(product: Batched, move: _Move) -> Batched:
-            through_coil = self.xp.outer(
-                move.slopes[:size, size:] @ move.port, move.slopes[-1, :size]
-            )
+            from_field = move.slopes[:size, size:] @ move.port
+            through_coil = self.xp.outer(from_field, move.slopes[-1, :size])
             return (move.slopes[None, :size, :size] + extra * through_coil[None]) @ product
 
         return _fold(multiply, np.eye(size) + 0 * extra, self._each)
