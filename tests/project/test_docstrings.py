@@ -35,7 +35,7 @@ def test_arguments_and_result_are_described(function):
     assert ("Returns:" in function.__doc__) == (signature.return_annotation is not None)
 
 
-@pytest.mark.parametrize("kind", [jm.Signals, jm.Observables, jm.Curves, jm.Tuned])
+@pytest.mark.parametrize("kind", [jm.Signals, jm.Observables, jm.Curves, jm.Spectrum, jm.Tuned])
 def test_attributes_are_described(kind):
     assert set(section_entries(kind, "Attributes")) == set(kind.__annotations__) - {"averages"}
 

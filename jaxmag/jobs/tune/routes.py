@@ -1,7 +1,6 @@
 """What a tuning evaluates, and the routes through the linearised loop."""
 
 import abc
-import math
 from collections.abc import Callable
 
 import jax
@@ -9,11 +8,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxmag.core.context import ContextPool
+from jaxmag.core.numerics.algebra import Batched, Scalar
+from jaxmag.core.numerics.arrays import array_module
 from jaxmag.jobs.predict import causes, general
 from jaxmag.jobs.simulate.execution.executors import count_cores
 from jaxmag.loop.linear.covariance.expectation import expected_curves
 from jaxmag.loop.linear.curves import Curves
-from jaxmag.loop.linear.frequency import sensitivity
+from jaxmag.loop.linear.frequency import sensitivity, traced
 from jaxmag.loop.linear.frequency.steady import without_signal
 from jaxmag.model.model import Model
 
@@ -101,6 +102,18 @@ class Band(Differenced):
         steady = sensitivity.steady_loop_on(without_signal(self.family(point)), self.cycle)
         if not steady.linear.is_stable():
             return np.asarray(np.nan)
-        power = steady.sensitivity(steady.solve(self.hertz)) ** 2
-        mean = np.trapezoid(power, self.hertz) / np.ptp(self.hertz) if len(power) > 1 else power[0]
-        return np.asarray(math.sqrt(mean))
+        return np.asarray(self._rms(steady.sensitivity(steady.solve(self.hertz))))
+
+    def _rms(self, curve: Batched) -> Scalar:
+        if len(curve) == 1:
+            return curve[0]
+        return (array_module(curve).trapezoid(curve**2, self.hertz) / np.ptp(self.hertz)) ** 0.5
+
+    def differentiate(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def rms(point: Point) -> Scalar:
+            (transfer,), _ = traced.traced_transfers(self.family, point, [self.cycle], self.hertz)
+            quiet = without_signal(self.family(point))
+            return self._rms(sensitivity.field_sensitivity(quiet, transfer))
+
+        # The plain call has the refusals, and gives NaN for an unstable loop.
+        return self.evaluate(point), np.asarray(jax.grad(rms)(point))

@@ -66,7 +66,10 @@ class _Update(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """`scale` is each entry's recent size, and `peak` its largest ever."""
+    """`scale` is each entry's recent size, and `peak` its largest ever.
+
+    `is_close` says that rounding could explain the update.
+    """
 
     at: _Linearisation
     update: _Update
@@ -74,6 +77,7 @@ class _Search(NamedTuple):
     accepted_horizon: Scalar
     scale: State
     peak: State
+    is_close: Flag
     converged: Flag
     iterations: Index
 
@@ -101,9 +105,11 @@ def find_fixed_point(
         parameters, _, _ = primals[0]
         moved, start_slope, _ = tangents[0]
         slope = jnp.zeros_like(found.state) if start_slope is None else start_slope
-        forcing = 0.0
+        forcing = None
         if jax.tree.leaves(moved):
             _, forcing = eqx.filter_jvp(lambda p: function(p, found.state), (parameters,), (moved,))
+        if forcing is None:  # the map does not depend on what has moved
+            forcing = 0.0
         # This solves dx = J dx + dP, where what the map conserves keeps the start's derivative.
         discount = _discount(LONGEST_HORIZON)
         for _ in range(_REFINEMENTS):
@@ -206,7 +212,12 @@ def _search(function: Callable[[State], State], start: State, plain_steps: Index
         scale = jnp.where(accepted, jnp.maximum(size, old.scale / _FORGETTING), old.scale)
         peak = jnp.maximum(size, old.peak)
         update = _propose(at, horizon, scale)
-        negligible = _TOLERANCE * size + update.rounding + _VANISHED * peak
+
+        # The bound on rounding is generous, so an update within it is still taken once.
+        tolerance = _TOLERANCE * size + _VANISHED * peak
+        is_longest = horizon == LONGEST_HORIZON
+        is_exact = is_longest & jnp.all(jnp.abs(update.step) <= tolerance)
+        is_close = is_longest & jnp.all(jnp.abs(update.step) <= tolerance + update.rounding)
         return _Search(
             at=at,
             update=update,
@@ -214,7 +225,8 @@ def _search(function: Callable[[State], State], start: State, plain_steps: Index
             accepted_horizon=jnp.where(accepted & ~is_first, old.horizon, old.accepted_horizon),
             scale=scale,
             peak=peak,
-            converged=(horizon == LONGEST_HORIZON) & jnp.all(jnp.abs(update.step) <= negligible),
+            is_close=is_close,
+            converged=is_exact | (is_close & old.is_close),
             iterations=old.iterations + 1,
         )
 
@@ -231,6 +243,7 @@ def _search(function: Callable[[State], State], start: State, plain_steps: Index
         accepted_horizon=jnp.ones(()),
         scale=zeros,
         peak=zeros,
+        is_close=jnp.array(False),
         converged=jnp.array(False),
         iterations=jnp.zeros((), int),
     )

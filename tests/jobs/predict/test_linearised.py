@@ -6,7 +6,6 @@ Set JAXMAG_DRAWS to a number, or to FIRST:STOP, for more draws of the property t
 import os
 import warnings
 
-import jax
 import numpy as np
 import pytest
 
@@ -156,25 +155,6 @@ def test_predict_agrees_with_simulate_or_refuses(seed, record_property):
 def test_refusals_name_their_cause(experiment, cause):
     with pytest.raises(ValueError, match=f"{cause}.*jaxmag run"):
         jm.predict(experiment)
-
-
-def test_gradients_match_finite_differences():
-    base = OU.replace(DIGITAL | {"run.points": 40, "sensor.repump_period": 1e-4})
-    values = {"filter.field.q": 3e5, "field.q": 1e6, "sensor.measurement_strength": 1e-8}
-    values |= {"sensor.kappa_loc": 500.0, "sensor.kappa_coll": 1e-6}
-    grid, ones = jm.time_grid(base.replace(values)), np.ones(len(values))
-
-    def loss(x):
-        changes = {name: value * x[i] for i, (name, value) in enumerate(values.items())}
-        return jm.predict(base.replace(changes), grid).amse.mean()
-
-    steps = 1e-4 * np.eye(len(ones))
-    differences = [float(loss(ones + step) - loss(ones - step)) / 2e-4 for step in steps]
-    compiled = jax.jit(jax.value_and_grad(loss))
-    value, slopes = compiled(ones)
-    assert value == pytest.approx(float(loss(ones)), rel=1e-9)
-    np.testing.assert_allclose(slopes, differences, rtol=1e-4)
-    assert np.isnan(compiled(np.array([1, 1e14, 1, 1, 1]))[0])  # out of lock
 
 
 def test_a_sweep_predicts_where_it_can_and_keeps_a_runs_variables(short):

@@ -80,7 +80,7 @@ def test_a_users_sensor_has_its_step_halved_until_it_is_right_or_is_warned_of(mo
     found = jm.spectrum(own, frequency=[1]).sensitivity
     np.testing.assert_allclose(found, sensitivity(own, np.array([1])), rtol=0.01)
     monkeypatch.setattr(steady_loops, "_MOST_HALVINGS", 1)
-    monkeypatch.setattr(steady_loops, "RESOLVED", 1e-6)
+    monkeypatch.setattr(steady_loops, "RESOLVED", 1e-12)
     with pytest.warns(jm.JaxmagWarning, match="too coarse for this loop"):
         jm.spectrum(own, frequency=[1])
 

@@ -14,6 +14,7 @@ from jaxmag.loop import step
 from jaxmag.loop.averages import Weight
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.fixed_point import State, find_fixed_point
+from jaxmag.loop.linear.tangent import Layout
 from jaxmag.loop.moves import Perform, advance
 from jaxmag.loop.noise import Silent
 from jaxmag.loop.state import Trajectory
@@ -73,6 +74,7 @@ def run_rows(loop: Loop, state: Trajectory, rows: Segment, perform: Perform) -> 
 @compile_cached
 def settle(loop: Loop, state: Trajectory, rows: Segment, plain_periods: Index) -> Settled:
     """The periodic state that the rows lead to. Without `plain_periods`, `state` is close to it."""
+    Layout(loop, state, atom_number=loop.repumped)  # which refuses a loop that is too large
     start, _ = _flatten(state)
     blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state)
     _, unflatten = _flatten(blank)

@@ -1,7 +1,7 @@
 """A spectrum under `jit`, `vmap` or `grad`: the same solve, on steps that are fixed beforehand."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax
@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxmag.core.numerics.algebra import Scalar
+from jaxmag.core.numerics.algebra import Flag, Scalar
 from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.derivatives import allow_reverse_mode
 from jaxmag.loop.state import Trajectory
 from jaxmag.loop.timing.stages import Segment
-from jaxmag.model.model import resolve
+from jaxmag.model.model import Model, resolve
 from jaxmag.model.settings.sections import Sections
 
 from . import jacobians, sensitivity, settling
@@ -57,24 +57,39 @@ class Spectrum(eqx.Module):
     response_phase: Float[Array, " frequency"]
 
 
+def traced_transfers(
+    build: Callable[[PyTree], Model], settings: PyTree, cycles: Sequence[Cycle], hertz: np.ndarray
+) -> tuple[list[Transfer], Flag]:
+    """Those of the model `build(settings)` on each cycle's fine steps, and whether they all hold.
+
+    The cycles differ in those steps alone. The work of a derivative grows with the settings that
+    vary, which are fewer than the model's numbers that follow them.
+    """
+    first = cycles[0]
+    periods = _stack([first.coarse, *(cycle.fine for cycle in cycles)])
+    plain_periods = np.array([settling.count_plain_periods(first.coarse), *[0] * len(cycles)])
+
+    def linearise(settings: PyTree) -> tuple[list[LinearMoves], Scalar]:
+        loop = close_quiet_loop(without_signal(build(settings)), first)
+        counts = [jacobians.count_moves(loop, cycle.fine) for cycle in cycles]
+        # A power of two, so that a new step seldom needs a new compilation.
+        most = 1 << (max(counts) - 1).bit_length()
+        moves, settled = _linearise(loop, periods, plain_periods, most)
+        return [_head(moves, row, count) for row, count in enumerate(counts)], settled
+
+    each, settled = allow_reverse_mode(linearise, settings)
+    omega = tuple((2 * math.pi * hertz).tolist())
+    transfers, stable = zip(*(_solve(moves, first.span, omega) for moves in each), strict=True)
+    return list(transfers), (settled > 0) & jnp.array(stable).all()
+
+
 def traced_spectrum(experiment: Sections, cycle: Cycle, hertz: np.ndarray) -> Spectrum:
     """On the cycle's fine steps, checked against steps of half their length."""
-    periods = (cycle.coarse, cycle.fine, cycle.refine(2).fine)
-    plain_periods = np.array([settling.count_plain_periods(cycle.coarse), 0, 0])
-
-    def linearise(experiment: Sections) -> tuple[list[LinearMoves], Scalar]:
-        loop = close_quiet_loop(without_signal(resolve(experiment)), cycle)
-        counts = tuple(jacobians.count_moves(loop, period) for period in periods[1:])
-        return _linearise(loop, _stack(periods), plain_periods, counts)
-
-    (moves, finer_moves), settled = allow_reverse_mode(linearise, experiment)
-    omega = tuple((2 * math.pi * hertz).tolist())
-    transfer, is_stable = _solve(moves, cycle.span, omega)
-    finer, _ = _solve(jax.lax.stop_gradient(finer_moves), cycle.span, omega)
-
+    cycles = (cycle, cycle.refine(2))
+    (transfer, finer), is_sound = traced_transfers(resolve, experiment, cycles, hertz)
     quiet = without_signal(resolve(experiment))
     is_resolved = sensitivity.relative_change(quiet, transfer, finer) < sensitivity.RESOLVED
-    holds = is_steady(quiet, cycle) & (settled > 0) & is_stable & is_resolved
+    holds = is_steady(quiet, cycle) & is_sound & is_resolved
     factor = jnp.where(holds, 1.0, jnp.nan)
     budget = sensitivity.noise_budget(quiet, transfer)
     return Spectrum(
@@ -90,11 +105,15 @@ def _stack(periods: Sequence[Segment]) -> Segment:
     return jax.tree.map(lambda *columns: np.stack(columns), *map(settling.padded, periods))
 
 
+def _head(moves: LinearMoves, row: int, count: int) -> LinearMoves:
+    return jax.tree.map(lambda leaf: leaf[row, :count], moves)
+
+
 @eqx.filter_jit
 def _linearise(
-    loop: Loop, periods: Segment, plain_periods: Array, counts: tuple[int, ...]
-) -> tuple[list[LinearMoves], Scalar]:
-    """So many moves of each period but the first, and 1 if they have all settled in lock.
+    loop: Loop, periods: Segment, plain_periods: Array, most: int
+) -> tuple[LinearMoves, Scalar]:
+    """At `most` so many moves of each period but the first, and 1 if they have all settled in lock.
 
     Each period starts from the state of the one before. Scans compile the loop only once for all.
     """
@@ -104,17 +123,13 @@ def _linearise(
         return settled.state, settled
 
     def record(row: tuple[Trajectory, Segment]) -> LinearMoves:
-        _, moves = jacobians.record_moves(loop, *row, np.int64(0), max(counts))
+        _, moves = jacobians.record_moves(loop, *row, np.int64(0), most)
         return jax.tree.map(lambda leaf: leaf.astype(float), moves)
 
     _, settled = jax.lax.scan(settle, settling.start_silent(loop), (periods, plain_periods))
     settled, periods = jax.tree.map(lambda leaf: leaf[1:], (settled, periods))
     moves = jax.lax.map(record, (settled.state, periods))
-    each = [
-        jax.tree.map(lambda leaf, row=row, count=count: leaf[row, :count], moves)
-        for row, count in enumerate(counts)
-    ]
-    return each, jnp.all(settled.converged & ~settled.state.lost).astype(float)
+    return moves, jnp.all(settled.converged & ~settled.state.lost).astype(float)
 
 
 @eqx.filter_jit

@@ -1,0 +1,102 @@
+"""A spectrum's steady state is solved for, at any ratio of rates and under any transformation."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.linalg import solve_continuous_are
+
+import jaxmag as jm
+from jaxmag.loop.linear.frequency import settling, steady
+from jaxmag.model.model import resolve
+from pumped_sensors import closed_form, sensitivity
+
+pytestmark = pytest.mark.slow
+PUMPED = jm.preset("pumped")
+
+
+def quiet_loop(experiment):
+    quiet = steady.without_signal(resolve(experiment))
+    cycle = steady.plan_cycle(quiet)
+    return steady.close_quiet_loop(quiet, cycle), cycle
+
+
+def test_the_filters_variance_solves_its_riccati_equation_over_many_decades():
+    rng = np.random.default_rng(0)
+    for _ in range(40):
+        rate, q, prior, atoms, strength = 10 ** rng.uniform([-3, -6, -6, 7, -2], [4, 8, 4, 14, 4])
+        sensor = {"kappa_loc": rate / 2, "pump_rate": rate / 2, "n_atoms": atoms}
+        sensor |= {"measurement_strength": strength * rate / atoms}
+        field = {"q": q, "chi": rate / 10, "initial_std": prior}
+        loop, cycle = quiet_loop(PUMPED.replace({"sensor": sensor, "field": field}))
+        settled = settling.settle_from_start(loop, cycle)
+        drift = np.array([[-rate, atoms**0.5 / 4], [0, -rate / 10]])
+        read = np.array([[2 * (strength * rate) ** 0.5], [0]])
+        expected = solve_continuous_are(drift.T, read, np.diag([rate / 2, q]), np.eye(1))[1, 1]
+        assert settled.converged
+        variance = loop.filter.omega_variance(settled.state.estimate)
+        assert variance == pytest.approx(expected, rel=1e-3, abs=0)
+
+
+def test_a_misjudged_pulsed_loop_is_solved_for_the_state_that_stepping_reaches():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        q, prior, atoms, detuning = 10 ** rng.uniform([-3, -3, 9, -1], [3, 2, 12, 2.5])
+        changes = {"field.q": q, "field.initial_std": prior, "sensor.n_atoms": atoms}
+        changes |= {"filter.field.larmor": PUMPED.field.larmor + detuning}
+        changes |= {"filter.sensor.kappa_loc": 500 * 2 ** rng.uniform(-1, 1)}
+        loop, cycle = quiet_loop(jm.preset("bell-bloom").replace(changes))
+        start = settling.start_silent(loop)
+        rows = settling.padded(cycle.coarse)
+        solved = settling.settle(loop, start, rows, settling.count_plain_periods(cycle.coarse))
+        stepped = settling.settle(loop, start, rows, np.int64(0.2 / cycle.span))
+        assert solved.converged
+        found, expected = (jax.tree.leaves(settled.state) for settled in (solved, stepped))
+        np.testing.assert_allclose(np.array(found), np.array(expected), rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("preset", "changes"), [("pumped", {"field.q": 1e6}), ("bell-bloom", {"field.q": 1e-4})]
+)
+def test_rates_that_span_seven_decades_have_the_closed_form(preset, changes):
+    slow = {"sensor.kappa_loc": 1e-3, "sensor.pump_rate": 1e-3, "field.chi": 1e-4}
+    slow |= {"sensor.measurement_strength": 1e-13, "control.gain": 1e-3}
+    experiment = jm.preset(preset).replace(slow | changes)
+    hertz = np.array([0, 3e-4, 0.1])
+    found = jm.spectrum(experiment, frequency=hertz).sensitivity
+    np.testing.assert_allclose(found, sensitivity(experiment, hertz), rtol=1e-3)
+
+
+def test_a_traced_spectrum_is_the_plain_one_or_nan():
+    hertz = np.array([0, 300, 3000])
+    grid = jm.time_grid(PUMPED)
+
+    def spectrum(pump_rate, q):
+        changed = PUMPED.replace({"sensor.pump_rate": pump_rate, "field.q": q})
+        return jm.spectrum(changed, frequency=hertz, grid=grid)
+
+    # The last three have no pump, a filter that narrows for ever, and one too fast for the grid.
+    pump_rates = np.array([500, 100, 0, 500, 500.0])
+    q = np.array([100, 3, 100, 0, 1e12])
+    traced = jax.jit(jax.vmap(spectrum))(pump_rates, q)
+    for row in range(2):
+        plain = spectrum(pump_rates[row], q[row])
+        for name in ("sensitivity", "response", "response_phase"):
+            np.testing.assert_allclose(getattr(traced, name)[row], plain[name], rtol=1e-6)
+    parts = [traced.budget[source][0] for source in ("spin", "shot")]
+    np.testing.assert_allclose(parts, closed_form(PUMPED, hertz), rtol=2e-3)
+    assert np.isnan(traced.sensitivity[2:]).all()
+    assert np.isnan(traced.response[2:]).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "message"),
+    [
+        ("sensor.pump_rate", lambda _: {"frequency": 1}, "Call time_grid"),
+        ("sensor.pump_rate", lambda x: {"frequency": x}, "`frequency` and `grid`.*cannot be"),
+        ("field.larmor", lambda _: {"frequency": 1}, "times the pulses"),
+    ],
+)
+def test_what_cannot_be_traced_is_named(name, arguments, message):
+    pulsed = jm.preset("bell-bloom")
+    with pytest.raises(ValueError, match=message):
+        jax.jit(lambda x: jm.spectrum(pulsed.replace({name: x}), **arguments(x)))(500.0)
