@@ -16,6 +16,7 @@ from jaxmag.loop.linear.covariance.expectation import expected_curves
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.linear.frequency import sensitivity, traced
 from jaxmag.loop.linear.frequency.steady import without_signal
+from jaxmag.loop.timing.grid import count_steps
 from jaxmag.model.model import Model
 
 from .forward import Point
@@ -25,6 +26,9 @@ Limits = tuple[np.ndarray, np.ndarray]  # the least and the greatest of each coo
 
 _STEP = 1e-4  # of a central difference, in a coordinate
 _IN_A_BAND = 48  # evenly spaced frequencies; more are added around narrow lines
+# In a period's steps, times the parameters after the first. Differences cost a gradient about a
+# millisecond more for each, and a tuning's dozen gradients then repay a minute of compiling.
+_WORTH_DIFFERENTIATING = 2**12
 
 
 class Route(abc.ABC):
@@ -47,8 +51,8 @@ class Route(abc.ABC):
 class Differenced(Route):
     """The linearised loop has no noise, and on fixed steps it is smooth in the settings.
 
-    So central differences are good to about 1e-7, and spare the minutes that its second
-    derivatives would take to compile.
+    So central differences are good to about 1e-7. For a prediction they also run faster than its
+    second derivatives, which would take a minute to compile.
     """
 
     def __init__(self, family: Family, limits: Limits) -> None:
@@ -98,6 +102,12 @@ class Band(Differenced):
         lines = steady.frequencies(max(low, 1e-4 * high), high) if high > low else []
         self.hertz = np.union1d(np.linspace(low, high, _IN_A_BAND), lines)
 
+    def __call__(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if count_steps(self.cycle.fine)[-1] * (len(point) - 1) < _WORTH_DIFFERENTIATING:
+            return super().__call__(point)
+        # The plain call has the refusals, and gives NaN for an unstable loop.
+        return self.evaluate(point), np.asarray(jax.grad(self._traced_rms)(point))
+
     def evaluate(self, point: np.ndarray) -> np.ndarray:
         steady = sensitivity.steady_loop_on(without_signal(self.family(point)), self.cycle)
         if not steady.linear.is_stable():
@@ -109,11 +119,8 @@ class Band(Differenced):
             return curve[0]
         return (array_module(curve).trapezoid(curve**2, self.hertz) / np.ptp(self.hertz)) ** 0.5
 
-    def differentiate(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        def rms(point: Point) -> Scalar:
-            (transfer,), _ = traced.traced_transfers(self.family, point, [self.cycle], self.hertz)
-            quiet = without_signal(self.family(point))
-            return self._rms(sensitivity.field_sensitivity(quiet, transfer))
-
-        # The plain call has the refusals, and gives NaN for an unstable loop.
-        return self.evaluate(point), np.asarray(jax.grad(rms)(point))
+    def _traced_rms(self, point: Point) -> Scalar:
+        """On the planned steps, which `Objective.still_suits` checks at the end."""
+        (transfer,), _ = traced.traced_transfers(self.family, point, [self.cycle], self.hertz)
+        quiet = without_signal(self.family(point))
+        return self._rms(sensitivity.field_sensitivity(quiet, transfer))

@@ -6,9 +6,10 @@ import pytest
 from scipy.linalg import solve_continuous_are
 
 import jaxmag as jm
+from jaxmag.jobs.tune import routes
 from jaxmag.loop.linear.frequency import settling, steady
 from jaxmag.model.model import resolve
-from pumped_sensors import closed_form, sensitivity
+from pumped_sensors import GAMMA, closed_form, sensitivity
 
 pytestmark = pytest.mark.slow
 PUMPED = jm.preset("pumped")
@@ -86,6 +87,28 @@ def test_a_traced_spectrum_is_the_plain_one_or_nan():
     np.testing.assert_allclose(parts, closed_form(PUMPED, hertz), rtol=2e-3)
     assert np.isnan(traced.sensitivity[2:]).all()
     assert np.isnan(traced.response[2:]).all()
+
+
+def test_under_grad_alone_it_has_the_plain_calls_frequencies():
+    def loss(ratio):
+        found = jm.spectrum(PUMPED.replace({"sensor.gyromagnetic_ratio": GAMMA * ratio}))
+        return found.sensitivity[0], found
+
+    slope, traced = jax.grad(loss, has_aux=True)(1.0)
+    plain = jm.spectrum(PUMPED)
+    np.testing.assert_array_equal(traced.frequency, plain.frequency)
+    np.testing.assert_allclose(traced.sensitivity, plain.sensitivity, rtol=1e-6)
+    assert slope == pytest.approx(-float(plain.sensitivity[0]), rel=1e-6, abs=0)
+
+
+def test_a_long_period_is_tuned_by_automatic_differentiation(monkeypatch):
+    """The settings are ones that compile quickly; `test_linear_gradients` has the others."""
+    monkeypatch.setattr(routes, "_WORTH_DIFFERENTIATING", 1)
+    monkeypatch.delattr(routes.Differenced, "__call__")
+    bounds = {"coil.noise": (1e-9, 1e-6), "sensor.gyromagnetic_ratio": (GAMMA / 2, 2 * GAMMA)}
+    noisy = PUMPED.replace({"coil.noise": 1e-7})
+    tuned = jm.tune(noisy, list(bounds), band=(1, 100), bounds=bounds).experiment
+    assert [tuned[name] for name in bounds] == pytest.approx([1e-9, 2 * GAMMA], rel=1e-9, abs=0)
 
 
 @pytest.mark.parametrize(

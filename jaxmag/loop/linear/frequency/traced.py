@@ -38,16 +38,14 @@ class Spectrum(eqx.Module):
         response_phase: Its phase (rad), between −π and π.
 
     Examples:
-        At a fixed signal-to-noise ratio, the sensitivity goes as 1/√N:
-
         >>> import jax
-        >>> def log_sensitivity(log_factor):
-        ...     factor = jax.numpy.exp(log_factor)
-        ...     more = {"n_atoms": 1e11 * factor, "measurement_strength": 1e-7 / factor}
-        ...     cell = jm.preset("pumped").replace({"sensor": more})
-        ...     return jax.numpy.log(jm.spectrum(cell, frequency=10).sensitivity[0])
-        >>> print(f"{jax.grad(log_sensitivity)(0.0):.2f}")
-        -0.50
+        >>> cell = jm.preset("pumped")
+        >>> grid = jm.time_grid(cell)
+        >>> def spectrum_at(pump_rate):
+        ...     changed = cell.replace({"sensor.pump_rate": pump_rate})
+        ...     return jm.spectrum(changed, frequency=[10, 1000], grid=grid)
+        >>> print(np.round(1e15 * np.array(jax.jit(spectrum_at)(500.0).sensitivity), 1))
+        [ 9.3 15.8]
     """
 
     frequency: Float[Array, " frequency"]
