@@ -9,11 +9,10 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
+from helpers import UNOPTIMISED
 
 pytestmark = pytest.mark.slow
-# These halve the time to compile, and the programs run only briefly.
-UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-STEP = 1e-4
+STEP = 4e-3  # so long that rounding does not show, in differences of fourth order
 HERTZ = [3, 60, 700]
 SHORT = {"run.duration": 4e-4, "run.points": 8, "field.initial_std": 0.1}
 SENSOR = {"sensor.n_atoms": 1e11, "sensor.measurement_strength": 1e-7, "sensor.kappa_loc": 500.0}
@@ -25,16 +24,13 @@ DIGITAL = {"readout.sample_period": 2e-5, "readout.latency": 3e-5, "sensor.repum
 # The filter leaves the slow noises out, which would triple its states.
 DIGITAL |= {"filter.readout.hum": 0, "filter.readout.flicker_corner": 0, "filter.coil.scale": 1}
 DIGITAL |= {"readout.flicker_decades": 1, "readout.hum_harmonics": 1}
+LOCK_IN = {"filter.kind": "lock_in", "filter.bandwidth": 3e3}  # it has no covariance to compile
 
 # The preset, its fixed changes, and the settings that vary.
 CASES = {
     "orientation": ("pumped", DIGITAL, DETECTOR | COIL | {"filter.field.q": 300.0}),
-    "alignment": ("alignment", {}, {"sensor.pump_duty": 0.2, "field.q": 100.0}),
-    "alkali": (
-        "serf",
-        {"filter.kind": "lock_in"},
-        {"sensor.spin_exchange": 3e5, "filter.bandwidth": 3e3},
-    ),
+    "alignment": ("alignment", LOCK_IN, {"sensor.pump_duty": 0.2, "field.q": 100.0}),
+    "alkali": ("serf", LOCK_IN, {"sensor.spin_exchange": 3e5}),
 }
 
 
@@ -62,8 +58,11 @@ def test_gradients_match_finite_differences(kind, curve):
     traced = jax.jit(jax.value_and_grad(loss)).trace(ones)
     compiled = traced.lower().compile(UNOPTIMISED)
     _, slopes = compiled(ones)
-    steps = STEP * np.eye(len(ones))
-    differences = [(compiled(ones + d)[0] - compiled(ones - d)[0]) / (2 * STEP) for d in steps]
+    near, far = (
+        np.array([compiled(ones + d)[0] - compiled(ones - d)[0] for d in step * np.eye(len(ones))])
+        for step in (STEP, 2 * STEP)
+    )
+    differences = (8 * near - far) / (12 * STEP)
     assert np.isfinite(slopes).all()
     np.testing.assert_allclose(slopes, differences, rtol=1e-4, atol=1e-8)
 

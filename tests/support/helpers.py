@@ -4,6 +4,8 @@ from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
 OU_PRESETS = ["ou", "ou-collective", "ou-mismatched", "ou-strong"]
+# XLA's options that halve the time to compile, for a program that runs only briefly.
+UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def with_every_trajectory(experiment):

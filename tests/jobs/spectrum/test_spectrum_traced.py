@@ -6,6 +6,7 @@ import pytest
 from scipy.linalg import solve_continuous_are
 
 import jaxmag as jm
+from helpers import UNOPTIMISED
 from jaxmag.jobs.tune import routes
 from jaxmag.loop.linear.frequency import settling, steady
 from jaxmag.model.model import resolve
@@ -78,7 +79,7 @@ def test_a_traced_spectrum_is_the_plain_one_or_nan():
     # The last three have no pump, a filter that narrows for ever, and one too fast for the grid.
     pump_rates = np.array([500, 100, 0, 500, 500.0])
     q = np.array([100, 3, 100, 0, 1e12])
-    traced = jax.jit(jax.vmap(spectrum))(pump_rates, q)
+    traced = jax.jit(jax.vmap(spectrum), compiler_options=UNOPTIMISED)(pump_rates, q)
     for row in range(2):
         plain = spectrum(pump_rates[row], q[row])
         for name in ("sensitivity", "response", "response_phase"):
@@ -89,16 +90,18 @@ def test_a_traced_spectrum_is_the_plain_one_or_nan():
     assert np.isnan(traced.response[2:]).all()
 
 
-def test_under_grad_alone_it_has_the_plain_calls_frequencies():
-    def loss(ratio):
-        found = jm.spectrum(PUMPED.replace({"sensor.gyromagnetic_ratio": GAMMA * ratio}))
-        return found.sensitivity[0], found
+def test_under_grad_alone_it_is_planned_as_the_plain_call_is(monkeypatch):
+    """The other tests compile what follows the plan."""
+    monkeypatch.setattr("jaxmag.jobs.spectrum.spectrum.traced_spectrum", lambda *plan: plan)
 
-    slope, traced = jax.grad(loss, has_aux=True)(1.0)
-    plain = jm.spectrum(PUMPED)
-    np.testing.assert_array_equal(traced.frequency, plain.frequency)
-    np.testing.assert_allclose(traced.sensitivity, plain.sensitivity, rtol=1e-6)
-    assert slope == pytest.approx(-float(plain.sensitivity[0]), rel=1e-6, abs=0)
+    def plan(pump_rate):
+        _, _, hertz = jm.spectrum(PUMPED.replace({"sensor.pump_rate": pump_rate}))
+        return pump_rate, hertz
+
+    _, hertz = jax.grad(plan, has_aux=True)(500.0)
+    np.testing.assert_array_equal(hertz, jm.spectrum(PUMPED).frequency)
+    with pytest.raises(ValueError, match="pumped once"):
+        jax.grad(plan, has_aux=True)(0.0)
 
 
 def test_a_long_period_is_tuned_by_automatic_differentiation(monkeypatch):
