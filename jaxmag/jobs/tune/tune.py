@@ -230,6 +230,7 @@ def _check_design(objective: Objective, point: np.ndarray) -> list[str]:
     )
     for truth in objective.truths:
         tuned = spectrum(objective.at(point).replace(truth), frequency=objective.band)
+        assert isinstance(tuned, xr.Dataset)
         notes += tuned.attrs["warnings"].splitlines()
     return notes
 

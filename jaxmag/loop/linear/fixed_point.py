@@ -46,7 +46,7 @@ class FixedPoint(NamedTuple):
     """`state` is the last iterate, whether or not it has `converged`. It may be unstable."""
 
     state: State
-    converged: Bool[Array, ""]
+    converged: Flag
     iterations: Index
 
 

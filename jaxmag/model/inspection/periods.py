@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import partial_eval
 
-from jaxmag.core.numerics.algebra import Flag
+from jaxmag.core.numerics.algebra import Batched
 from jaxmag.core.numerics.arrays import array_module
 from jaxmag.core.tracing import trace_program
 from jaxmag.model.parts.base import Part
@@ -28,7 +28,7 @@ def reads_time(part: Part) -> bool:
     return used[-1]  # the time is the last argument
 
 
-def has_period(part: Part, period: float | None, horizon: float) -> Flag:
+def has_period(part: Part, period: float | None, horizon: float) -> Batched:
     """Whether the equations repeat with this period until `horizon`. None asks for any period.
 
     They are compared at random states of all sizes, so that no saturation hides the time.

@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxmag.compile.xla import compile_cached
-from jaxmag.core.numerics.algebra import Flag, Index
+from jaxmag.core.numerics.algebra import Batched, Flag, Index
 from jaxmag.loop import step
 from jaxmag.loop.averages import Weight
 from jaxmag.loop.closed_loop import Loop
@@ -72,7 +72,7 @@ def run_rows(loop: Loop, state: Trajectory, rows: Segment, perform: Perform) -> 
 
 
 @compile_cached
-def settle(loop: Loop, state: Trajectory, rows: Segment, plain_periods: Index) -> Settled:
+def settle(loop: Loop, state: Trajectory, rows: Segment, plain_periods: Batched) -> Settled:
     """The periodic state that the rows lead to. Without `plain_periods`, `state` is close to it."""
     Layout(loop, state, atom_number=loop.repumped)  # which refuses a loop that is too large
     start, _ = _flatten(state)

@@ -109,7 +109,7 @@ def _head(moves: LinearMoves, row: int, count: int) -> LinearMoves:
 
 @eqx.filter_jit
 def _linearise(
-    loop: Loop, periods: Segment, plain_periods: Array, most: int
+    loop: Loop, periods: Segment, plain_periods: np.ndarray, most: int
 ) -> tuple[LinearMoves, Scalar]:
     """At `most` so many moves of each period but the first, and 1 if they have all settled in lock.
 
