@@ -86,15 +86,19 @@ def solve_linear(z: Square, source: Pair, moments: tuple[Scalar, Scalar]) -> tup
     minus_det = b.times(c).plus(a.times(d).scaled(-1.0))
     trace, minus_det = fusion_barrier((trace, minus_det))
 
+    # Each power of Z is α + βZ, since Z² = trace·Z − det.
+    powers = [(Complex(1.0), Complex(0.0)), (Complex(0.0), Complex(1.0)), (minus_det, trace)]
+    while len(powers) < len(_DENOMINATOR):
+        alpha, beta = powers[-1]
+        powers.append(fusion_barrier((beta.times(minus_det), alpha.plus(beta.times(trace)))))
+
     def evaluate(coefficients: Sequence[Scalar]) -> Pair:
-        """A polynomial in Z as α + βZ, by Horner's rule with Z² = trace·Z − det."""
-        alpha = Complex(coefficients[-1])
-        beta = Complex(0.0)
-        for coefficient in coefficients[-2::-1]:
-            next_alpha = beta.times(minus_det).plus(Complex(coefficient))
-            next_beta = alpha.plus(beta.times(trace))
-            alpha, beta = fusion_barrier((next_alpha, next_beta))
-        return alpha, beta
+        """A polynomial in Z, as α + βZ."""
+        alpha = beta = Complex(0.0)
+        for coefficient, power in zip(coefficients, powers, strict=False):
+            alpha = alpha.plus(power[0].scaled(coefficient))
+            beta = beta.plus(power[1].scaled(coefficient))
+        return fusion_barrier((alpha, beta))
 
     # The denominator's inverse, u + vZ, is its adjugate over its determinant.
     alpha, beta = evaluate(_DENOMINATOR.tolist())

@@ -12,6 +12,7 @@ from jaxmag.core.sharding import vary_like
 from jaxmag.core.tracing import is_traced
 from jaxmag.jobs.experiment.experiment import Experiment, require_experiment
 from jaxmag.loop.closed_loop import Loop, close_loop
+from jaxmag.loop.linear.derivatives import allow_reverse_mode
 from jaxmag.loop.moves import advance, start_trajectory
 from jaxmag.loop.scan import Observables, apply_smoother, observe, scan_segments
 from jaxmag.loop.state import Trajectory
@@ -23,6 +24,8 @@ from jaxmag.model.model import Model, resolve
 
 from .planning import plan_grid
 
+# Numbers of the loop. In so few, forward mode runs as fast as reverse mode, and compiles faster.
+_MOST_FORWARD = 12
 _NUDGE = 1e-6  # of a step: the sum of many steps may fall short of a cycle's edge by rounding
 
 
@@ -184,13 +187,15 @@ def rollout(experiment: Experiment, key: PRNGKeyArray, grid: Grid | None = None)
 
 
 def run_trajectory(model: Model, key: PRNGKeyArray, grid: Grid) -> Observables:
-    return _rollout(
+    return allow_reverse_mode(
+        _rollout,
         close_loop(model, grid.period),
         key,
         grid.segments,
         grid.saved,
         grid.saved_rows,
         grid.bounds,
+        most=_MOST_FORWARD,
     )
 
 

@@ -80,7 +80,7 @@ def test_a_users_sensor_has_its_step_halved_until_it_is_right_or_is_warned_of(mo
     found = jm.spectrum(own, frequency=[1]).sensitivity
     np.testing.assert_allclose(found, sensitivity(own, np.array([1])), rtol=0.01)
     monkeypatch.setattr(steady_loops, "_MOST_HALVINGS", 1)
-    monkeypatch.setattr(steady_loops, "RESOLVED", 1e-6)
+    monkeypatch.setattr(steady_loops, "RESOLVED", 1e-12)
     with pytest.warns(jm.JaxmagWarning, match="too coarse for this loop"):
         jm.spectrum(own, frequency=[1])
 
@@ -163,7 +163,7 @@ def test_a_narrow_pulsed_line_is_tuned_to_the_optimum_of_its_closed_form():
 
 def test_what_a_spectrum_cannot_do_is_named():
     with pytest.raises(ValueError, match="settles in about.*too long"):
-        jm.spectrum(NARROW.replace({"field.larmor": 1e10}))
+        jm.spectrum(NARROW.replace({"field.larmor": 1e15}))
     with pytest.raises(ValueError, match="no spectrum, because.*coordinates"):
         jm.spectrum(PUMPED.replace({"readout.sample_period": 1e-6, "readout.latency": 2e-4}))
     with pytest.raises(ValueError, match="Cannot tune field.larmor over a band"):

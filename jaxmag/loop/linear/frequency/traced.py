@@ -1,0 +1,136 @@
+"""A spectrum under `jit`, `vmap` or `grad`: the same solve, on steps that are fixed beforehand."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jaxmag.core.numerics.algebra import Flag, Scalar
+from jaxmag.core.numerics.elementary import safe_sqrt
+from jaxmag.loop.closed_loop import Loop
+from jaxmag.loop.linear.derivatives import allow_reverse_mode
+from jaxmag.loop.state import Trajectory
+from jaxmag.loop.timing.stages import Segment
+from jaxmag.model.model import Model, resolve
+from jaxmag.model.settings.sections import Sections
+
+from . import jacobians, sensitivity, settling
+from .jacobians import LinearMoves
+from .steady import Cycle, close_quiet_loop, is_steady, without_signal
+from .transfer import PeriodicLoop, Transfer
+
+
+class Spectrum(eqx.Module):
+    """What `spectrum` gives for an experiment under `jit`, `vmap` or `grad`.
+
+    All but the frequencies are NaN if the loop is unstable, has no steady state, or is not
+    resolved by its steps. So are their derivatives.
+
+    Attributes:
+        frequency: The frequencies (Hz).
+        sensitivity: The estimate's one-sided noise density over the response (T/√Hz).
+        budget: The same for each source of noise alone, by name. An absent source has 0.
+        response: The gain from a small sinusoidal field to its estimate.
+        response_phase: Its phase (rad), between −π and π.
+
+    Examples:
+        >>> import jax
+        >>> cell = jm.preset("pumped")
+        >>> grid = jm.time_grid(cell)
+        >>> def spectrum_at(pump_rate):
+        ...     changed = cell.replace({"sensor.pump_rate": pump_rate})
+        ...     return jm.spectrum(changed, frequency=[10, 1000], grid=grid)
+        >>> print(np.round(1e15 * np.array(jax.jit(spectrum_at)(500.0).sensitivity), 1))
+        [ 9.3 15.8]
+    """
+
+    frequency: Float[Array, " frequency"]
+    sensitivity: Float[Array, " frequency"]
+    budget: dict[str, Float[Array, " frequency"]]
+    response: Float[Array, " frequency"]
+    response_phase: Float[Array, " frequency"]
+
+
+def traced_transfers(
+    build: Callable[[PyTree], Model], settings: PyTree, cycles: Sequence[Cycle], hertz: np.ndarray
+) -> tuple[list[Transfer], Flag]:
+    """Those of the model `build(settings)` on each cycle's fine steps, and whether they all hold.
+
+    The cycles differ in those steps alone. The work of a derivative grows with the settings that
+    vary, which are fewer than the model's numbers that follow them.
+    """
+    first = cycles[0]
+    periods = _stack([first.coarse, *(cycle.fine for cycle in cycles)])
+    plain_periods = np.array([settling.count_plain_periods(first.coarse), *[0] * len(cycles)])
+
+    def linearise(settings: PyTree) -> tuple[list[LinearMoves], Scalar]:
+        loop = close_quiet_loop(without_signal(build(settings)), first)
+        counts = [jacobians.count_moves(loop, cycle.fine) for cycle in cycles]
+        # A power of two, so that a new step seldom needs a new compilation.
+        most = 1 << (max(counts) - 1).bit_length()
+        moves, settled = _linearise(loop, periods, plain_periods, most)
+        return [_head(moves, row, count) for row, count in enumerate(counts)], settled
+
+    each, settled = allow_reverse_mode(linearise, settings)
+    omega = tuple((2 * math.pi * hertz).tolist())
+    transfers, stable = zip(*(_solve(moves, first.span, omega) for moves in each), strict=True)
+    return list(transfers), (settled > 0) & jnp.array(stable).all()
+
+
+def traced_spectrum(experiment: Sections, cycle: Cycle, hertz: np.ndarray) -> Spectrum:
+    """On the cycle's fine steps, checked against steps of half their length."""
+    cycles = (cycle, cycle.refine(2))
+    (transfer, finer), is_sound = traced_transfers(resolve, experiment, cycles, hertz)
+    quiet = without_signal(resolve(experiment))
+    is_resolved = sensitivity.relative_change(quiet, transfer, finer) < sensitivity.RESOLVED
+    holds = is_steady(quiet, cycle) & is_sound & is_resolved
+    factor = jnp.where(holds, 1.0, jnp.nan)
+    budget = sensitivity.noise_budget(quiet, transfer)
+    return Spectrum(
+        frequency=jnp.asarray(hertz),
+        sensitivity=factor * sensitivity.field_sensitivity(quiet, transfer),
+        budget={name: factor * safe_sqrt(density) for name, density in budget.items()},
+        response=factor * jnp.abs(transfer.response),
+        response_phase=factor * jnp.angle(transfer.response),
+    )
+
+
+def _stack(periods: Sequence[Segment]) -> Segment:
+    return jax.tree.map(lambda *columns: np.stack(columns), *map(settling.padded, periods))
+
+
+def _head(moves: LinearMoves, row: int, count: int) -> LinearMoves:
+    return jax.tree.map(lambda leaf: leaf[row, :count], moves)
+
+
+@eqx.filter_jit
+def _linearise(
+    loop: Loop, periods: Segment, plain_periods: np.ndarray, most: int
+) -> tuple[LinearMoves, Scalar]:
+    """At `most` so many moves of each period but the first, and 1 if they have all settled in lock.
+
+    Each period starts from the state of the one before. Scans compile the loop only once for all.
+    """
+
+    def settle(state: Trajectory, row: PyTree) -> tuple[Trajectory, settling.Settled]:
+        settled = settling.settle(loop, state, *row)
+        return settled.state, settled
+
+    def record(row: tuple[Trajectory, Segment]) -> LinearMoves:
+        _, moves = jacobians.record_moves(loop, *row, np.int64(0), most)
+        return jax.tree.map(lambda leaf: leaf.astype(float), moves)
+
+    _, settled = jax.lax.scan(settle, settling.start_silent(loop), (periods, plain_periods))
+    settled, periods = jax.tree.map(lambda leaf: leaf[1:], (settled, periods))
+    moves = jax.lax.map(record, (settled.state, periods))
+    return moves, jnp.all(settled.converged & ~settled.state.lost).astype(float)
+
+
+@eqx.filter_jit
+def _solve(moves: LinearMoves, period: float, omega: tuple[float, ...]) -> tuple[Transfer, Array]:
+    is_stable = PeriodicLoop(jax.lax.stop_gradient(moves), period).is_stable()
+    return PeriodicLoop(moves, period).solve(np.array(omega)), jnp.asarray(is_stable)
