@@ -84,7 +84,7 @@ class Kernel(NamedTuple):
         state = _allocate(n_tiles, given.shape[1], lanes)
         state[:] = np.resize(given, (n_tiles, lanes, given.shape[1])).transpose(0, 2, 1)
         width = sum(math.prod(leaf.shape) for leaf in shapes)
-        outputs = np.empty((n_tiles, lanes, n_kept, width))
+        outputs = np.empty((width, n_kept, n_tiles, lanes))
 
         tile_bytes = self.library.tile_bytes()
         together = max(_BYTES_IN_A_CALL // tile_bytes, 1) if lanes > 1 else 1
@@ -104,9 +104,9 @@ class Kernel(NamedTuple):
                 workspace.ctypes,
                 scratch.ctypes,
             )
-            outputs[first : first + together] = written[:n_kept].transpose(1, 3, 0, 2)
+            outputs[:, :, first : first + together] = written[:n_kept].transpose(2, 0, 1, 3)
 
-        outputs = outputs.reshape(n_tiles * lanes, n_kept, width)
+        outputs = outputs.reshape(width, n_kept, n_tiles * lanes).T
         state = state.transpose(0, 2, 1).reshape(n_tiles * lanes, -1)
         return (
             structure.unflatten(_from_columns(state[:count], list(map(_describe_one, leaves)))),

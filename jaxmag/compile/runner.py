@@ -46,7 +46,7 @@ NATIVE = Backend("native")
 class Scan(NamedTuple):
     """body(parameters, state, row) → (state, output), repeated over rows.
 
-    With `lanes`, states and outputs have a leading axis, and the kernel runs so many side by side.
+    With `lanes`, states and outputs have a leading axis, and the kernel runs tiles of so many.
     With None there is one state.
 
     XLA takes `rows_in_a_call` at a time, so that one compilation serves any number. A call is

@@ -12,12 +12,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.interpreters import partial_eval
 from jaxtyping import PyTree
 
 from jaxmag.core.numerics.rows import as_loops
 from jaxmag.core.ownership import has_users_parts, is_built_in
-from jaxmag.core.tracing import trace_program
+from jaxmag.core.tracing import trace_program, without_dead_code
 
 from .codegen.compiler import Program
 from .codegen.expressions import Syntax
@@ -72,10 +71,7 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Any, PyTree]:
     """The program without what it does not need, and the shapes of its result."""
     with as_loops():
         closed, result = trace_program(function, *args)
-    pruned, _ = partial_eval.dce_jaxpr(
-        closed.jaxpr, [True] * len(closed.out_avals), instantiate=True
-    )
-    return closed.replace(jaxpr=pruned), result
+    return without_dead_code(closed), result
 
 
 @functools.cache

@@ -30,3 +30,10 @@ def count_scan_inputs(params: dict[str, Any]) -> tuple[int, int]:
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def without_dead_code(program: Any) -> Any:
+    """It keeps all its inputs."""
+    used = [True] * len(program.out_avals)
+    pruned, _ = partial_eval.dce_jaxpr(program.jaxpr, used, instantiate=True)
+    return program.replace(jaxpr=pruned)

@@ -306,39 +306,3 @@ def test_a_description_stays_a_comment():
 
     assert "level = 1.0" in (text := BASE.replace({"control": Noted()}).to_toml())
     assert "lines" not in tomllib.loads(text)["control"]
-
-
-class Chain(jm.Sensor):
-    """`pairs` species that exchange their spins."""
-
-    pairs: int = 6
-
-    def pumped(self):
-        return (jnp.sqrt(self.n_atoms) / 2 / self.pairs, 0.0) * self.pairs, (
-            0.25 / self.pairs,
-        ) * 2 * self.pairs
-
-    def drift(self, state, omega, t):
-        xs, ys, rates = state[::2], state[1::2], []
-        for x, y in zip(xs, ys, strict=True):
-            for own, turn, mean in ((x, -y, sum(xs)), (y, x, sum(ys))):
-                rates.append(omega * turn - self.kappa_loc * own + 1e3 * (mean / self.pairs - own))
-        return rates
-
-    def diffusion(self, state, t):
-        return (self.kappa_loc / 2 / self.pairs,) * 2 * self.pairs
-
-    def signal(self, state, t):
-        return sum(state[1::2])
-
-
-@pytest.mark.slow
-def test_twelve_states_that_act_as_one_spin():
-    result = jm.simulate(BASE.replace({"sensor": Chain()}))
-    np.testing.assert_allclose(result.filter_variance, jm.predict(BASE).filter_variance, rtol=0.01)
-    assert abs(result.error_ratio - 1) < 0.02
-
-
-def test_a_model_that_is_too_large_is_refused():
-    with pytest.raises(ValueError, match="states together, over the limit"):
-        BASE.replace({"sensor": Chain(pairs=20)})

@@ -72,3 +72,55 @@ class Saturating(jm.Controller):
 
     def law(self, x, y, omega, hold):
         return -omega - self.limit * jnp.tanh(self.gain * y / self.limit)
+
+
+class Chain(jm.Sensor):
+    """`pairs` species that exchange their spins."""
+
+    pairs: int = 6
+
+    def pumped(self):
+        return (jnp.sqrt(self.n_atoms) / 2 / self.pairs, 0.0) * self.pairs, (
+            0.25 / self.pairs,
+        ) * 2 * self.pairs
+
+    def drift(self, state, omega, t):
+        xs, ys, rates = state[::2], state[1::2], []
+        for x, y in zip(xs, ys, strict=True):
+            for own, turn, mean in ((x, -y, sum(xs)), (y, x, sum(ys))):
+                rates.append(omega * turn - self.kappa_loc * own + 1e3 * (mean / self.pairs - own))
+        return rates
+
+    def diffusion(self, state, t):
+        return (self.kappa_loc / 2 / self.pairs,) * 2 * self.pairs
+
+    def signal(self, state, t):
+        return sum(state[1::2])
+
+
+class Correlated(Chain):
+    """The same sum of spins, but with noise that all species share in part."""
+
+    def diffusion(self, state, t):
+        size = 2 * self.pairs
+        own = self.kappa_loc / 4 / self.pairs
+        shared = own / self.pairs
+        return [
+            [own * (i == j) + shared if (i - j) % 2 == 0 else 0.0 for j in range(size)]
+            for i in range(size)
+        ]
+
+
+class Padded(jm.Field):
+    """A field that wanders, and so many `idle` states that do not reach the atoms."""
+
+    idle: int = 0
+
+    def initial(self):
+        return (0.0,) * (1 + self.idle), (10.0,) + (1.0,) * self.idle
+
+    def drift(self, state, t):
+        return (-100 * state[0], *(1e3 * (a - b) for a, b in zip(state, state[1:], strict=False)))
+
+    def noise(self):
+        return (1e4,) + (0.0,) * self.idle

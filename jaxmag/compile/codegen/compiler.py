@@ -20,12 +20,9 @@ _FLAGS = (
     f"{_PLAIN_MATH} -O2 -fopenmp-simd -fno-math-errno -fno-trapping-math -ffp-contract=fast -fPIC"
 )
 _WIDEST_VECTORS = "-march=native -mprefer-vector-width=512"
-# Two of gcc's passes take a third of its time, and gain nothing in loops as short as these.
-_TUNINGS = (
-    f"{_WIDEST_VECTORS} -fno-ivopts -fno-predictive-commoning",
-    _WIDEST_VECTORS,
-    "-mcpu=native",
-)
+# With gcc, interleaving independent operations gains a tenth. The last pass only costs time.
+_FOR_GCC = "-fschedule-insns -fsched-pressure -fno-predictive-commoning"
+_TUNINGS = (f"{_WIDEST_VECTORS} {_FOR_GCC}", _WIDEST_VECTORS, "-mcpu=native")
 _TIMEOUT = 300  # seconds
 _CHARACTERS_IN_A_FILE = 30_000  # fewer are not worth starting another compiler
 _MOST_FILES = 8  # each compiler takes memory

@@ -211,6 +211,8 @@ class Graph:
             return b if a.equals(1) or b.equals(0) else a
         if op == "sub" and b.equals(0):
             return a
+        if op == "sub" and a is b and self.finite:
+            return self.constant(0, dtype)
         if op == "div" and dtype.kind == "f" and not a.equals(1):
             return self._simplify_quotient(a, b)
         return self._simplify_product(a, b) if op == "mul" else None

@@ -8,7 +8,7 @@ import collections
 import enum
 import math
 
-from .expressions import calls_library
+from .expressions import INLINED, calls_library
 from .graph import Node
 
 # Operations in a loop. Longer loops pass fewer values through memory, but lose what is said above.
@@ -21,12 +21,12 @@ class _Kind(enum.IntEnum):
 
     NARROW = 0  # random bits, of which a vector holds twice as many as of doubles
     ARITHMETIC = 1
-    LIBRARY = 2  # calls to libm, which do not vectorise
+    SERIES = 2  # exp and its like, whose long chains the processor overlaps best if they are alone
+    LIBRARY = 3  # calls to libm, which do not vectorise
 
 
 def _is_random_bits(node: Node) -> bool:
-    is_word = node.dtype.kind == "u" and node.dtype.itemsize == 4
-    return is_word or node.op == "erf_inv"
+    return node.dtype.kind == "u" and node.dtype.itemsize == 4
 
 
 class Scheduler:
@@ -55,6 +55,8 @@ class Scheduler:
         return loops
 
     def _kind(self, node: Node) -> _Kind:
+        if node.op in INLINED:
+            return _Kind.SERIES
         # Whatever is made of random bits alone stays with them.
         has_narrow_args = all(arg in self._narrow for arg in node.args if arg.varying)
         if node.dtype.itemsize == 4 and has_narrow_args:

@@ -9,6 +9,8 @@ import jax.extend.core
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxmag.core.tracing import without_dead_code
+
 from .fusion import fusion_barrier
 
 _MOST_USERS = 4  # of a value that XLA may compute again for each
@@ -42,13 +44,15 @@ def _is_literal(variable: Any) -> bool:
     return isinstance(variable, jax.extend.core.Literal)
 
 
-def condensed(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """function(*args), with each common subexpression computed once.
+def condensed(function: Callable[..., PyTree], *args: PyTree, barriers: bool = True) -> PyTree:
+    """function(*args), without dead code, and with each common subexpression computed once.
 
     Coupled equations share terms, such as a mean field. Repeated in each of n equations, by their
-    author or by XLA, such a term would make the code grow as n².
+    author or by XLA, such a term would make the code grow as n². So those with many users pass
+    fusion `barriers`, unless the function has its own.
     """
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    program = without_dead_code(program)
     originals = _originals(program.jaxpr)
     users = collections.Counter(
         originals.get(variable, variable)
@@ -63,7 +67,8 @@ def condensed(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
         if any(result in originals for result in equation.outvars):
             return [known[originals[result]] for result in equation.outvars]
         for result, value in zip(equation.outvars, bind(equation, args), strict=True):
-            known[result] = fusion_barrier(value) if users[result] > _MOST_USERS else value
+            is_shared = barriers and users[result] > _MOST_USERS
+            known[result] = fusion_barrier(value) if is_shared else value
         return [known[result] for result in equation.outvars]
 
     outputs = evaluate(program, jax.tree.leaves(args), apply)

@@ -208,5 +208,9 @@ def _rollout(
     rows: Batched,
     bounds: tuple[int, int],
 ) -> Observables:
-    _, snapshots = scan_segments(loop, start_trajectory(loop, key), segments, saved, bounds)
+    state = start_trajectory(loop, key)
+    # What starts alike for all keys soon differs. Told so, vmap need not find it out by trials.
+    coin = jax.random.key_data(key)[0] > 0
+    state = jax.tree.map(lambda leaf: jnp.where(coin, leaf, leaf), state)
+    _, snapshots = scan_segments(loop, state, segments, saved, bounds)
     return apply_smoother(jax.tree.map(lambda leaf: leaf[rows], snapshots))

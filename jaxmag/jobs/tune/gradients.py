@@ -82,6 +82,7 @@ class Ideal(Forward):
 
 
 _MOST_ON_A_CORE = 32  # trajectories; with their derivatives, more would leave the cache
+_LANES = 16  # in a tile, likewise
 _COST_OF_DERIVATIVES = 8  # a step with them, over one without
 _USUAL_EVALUATIONS = 10  # in a tuning, which all share one kernel
 _Paired: TypeAlias = tuple[Trajectory, Trajectory]  # values, and their derivatives
@@ -160,7 +161,7 @@ class Sampled(Forward):
         self.size = _chunk_size(job)
         self.scan = chunks.segment_scan(job.loop, self.size)._replace(
             body=_run_segment,
-            lanes=_MOST_ON_A_CORE,
+            lanes=_LANES,
             on_accelerator=partial(accelerators.run_flat, _advance_stages),
         )
 

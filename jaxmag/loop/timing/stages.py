@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from jaxmag.core.numerics.algebra import Batched, Flag, Index, Scalar
 from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.core.numerics.programs import condensed
 from jaxmag.core.sharding import vary_like
 from jaxmag.loop.averages import Weight
 from jaxmag.model.fields.base import Field
@@ -124,7 +125,7 @@ def repeat(
     # vmap and jvp go over a loop's body several times, but remember a jitted function.
     @jax.jit
     def typed(index: Index, carry: _Carry) -> _Carry:
-        return vary_like(body(index, carry), carry)
+        return vary_like(condensed(body, index, carry, barriers=False), carry)
 
     if bound is None:
         return jax.lax.fori_loop(0, count, typed, carry)

@@ -1,6 +1,5 @@
 """Running one chunk of trajectories on one device."""
 
-import os
 from collections.abc import Callable
 from functools import partial
 
@@ -27,7 +26,7 @@ from jaxmag.loop.timing.grid import SEGMENTS_IN_A_CALL, count_steps
 from . import accelerators
 from .chunking import chunk_size
 
-LANES = int(os.environ.get("LANES", 32))
+LANES = 32  # in a tile: fewer repeat more work, and more leave the first-level cache
 WORTH_A_KERNEL = 2e6  # steps × trajectories; a smaller job is over in a tenth of a second
 _EXACT_SEGMENTS_IN_A_CALL = 16  # each takes long
 _WORK_IN_A_CALL = 4e6  # likewise; between calls the host reports progress and can be interrupted
@@ -76,8 +75,10 @@ def assign_backend(job: Job, wanted: str) -> Job:
 
 
 def start_chunk(job: Job, first: int, size: int, device: Device | None) -> tuple[Loop, Trajectory]:
-    arrays, rest = eqx.partition(job.loop, eqx.is_array)
-    loop = eqx.combine(jax.device_put(arrays, device or local_devices()[0]), rest)
+    loop = job.loop
+    if job.backend != NATIVE:  # a kernel reads the numbers from the host
+        arrays, rest = eqx.partition(loop, eqx.is_array)
+        loop = eqx.combine(jax.device_put(arrays, device or local_devices()[0]), rest)
     seed = np.asarray(job.model.run.seed, np.uint32)
     indices = np.arange(first, first + size, dtype=np.uint32)
     return loop, _start_batch(loop, seed, indices)
