@@ -22,7 +22,7 @@ SAMPLED = {"readout.sample_period": 1e-6}
 def compare(body, parameter, states, rows, lanes):
     """The kernel's outputs and XLA's, or why there is no kernel. No trial stands in between."""
     shapes = jax.tree.map(kernel._describe_one, (states, rows))
-    found = kernel._load_or_explain(body, (), (parameter, *shapes), lanes)
+    found = kernel._load_or_explain(body, (), (parameter, *shapes), lanes, None)
     if isinstance(found, str):
         return found
 

@@ -146,7 +146,9 @@ def make_block(
     elif front:
         samples = samples._replace(value=front.clean(index, values))
     padding = size - len(values)
-    return Block(jax.tree.map(lambda column: np.pad(column, (0, padding)), samples), log_scale)
+    if padding:
+        samples = jax.tree.map(lambda column: np.pad(column, (0, padding)), samples)
+    return Block(samples, log_scale)
 
 
 def drop_padding(samples: Samples) -> Samples:

@@ -29,6 +29,8 @@ from .fitting.regression.noise import MOST_ORDER
 from .inputs import Series, check_series
 from .lock import explain_lost_lock
 
+_PIECE = 4 * BLOCK  # samples at a time; in fewer, the host's work would rival the kernel's
+
 
 class Tracker:
     """The filter of `track`, for a stream that comes block by block.
@@ -106,12 +108,13 @@ class Tracker:
         state = self._state
         latest = self._latest
         total = self._count + len(values)
-        for first in range(0, len(values), BLOCK):
-            span = slice(first, first + BLOCK)
+        for first in range(0, len(values), _PIECE):
+            span = slice(first, first + _PIECE)
             done = self._count + first
             commands = None if control is None else control[span]
-            samples, _ = make_block(self._model, done, values[span], commands, BLOCK, latest)
-            latest = np.append(latest, values[span])[-MOST_ORDER:]
+            piece = values[span]
+            samples, _ = make_block(self._model, done, piece, commands, len(piece), latest)
+            latest = np.append(latest, piece[-MOST_ORDER:])[-MOST_ORDER:]
             self._choose_backend(samples, done, total)
             state, output = run_block(self._record_filter, state, samples, self._backend)
             estimates = extract_estimates(self._model, output, present_samples(samples))
