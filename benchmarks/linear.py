@@ -1,5 +1,7 @@
 """`predict` and `spectrum` beside the Monte Carlo that they replace."""
 
+import warnings
+
 import jax
 import numpy as np
 
@@ -100,10 +102,10 @@ def time_stiffness(name):
     usual = jm.preset(name)
     stiff = usual.replace(SLOW_ATOMS)
     span = 1 / (jm.time_grid(stiff).dt * sum(SLOW_ATOMS.values()))
-    usual_time, stiff_time = (
-        timed(lambda experiment=experiment: jm.spectrum(experiment, frequency=HERTZ), 7)[0]
-        for experiment in (usual, stiff)
-    )
+    usual_time, _, _ = timed(lambda: jm.spectrum(usual, frequency=HERTZ), 7)
+    with warnings.catch_warnings():  # so quiet a sensor shows the noise that its loop folds down
+        warnings.filterwarnings("ignore", ".*folds noise down")
+        stiff_time, _, _ = timed(lambda: jm.spectrum(stiff, frequency=HERTZ), 7)
     return f"`{name}`", span, stiff_time / usual_time
 
 
