@@ -98,7 +98,7 @@ def spectrum(
         check_grid_fits(grid, model)
     try:
         if is_traced((model, jax.device_put(0))):  # the last shows a jit
-            return traced_spectrum(experiment, *_plan_traced(model, frequency, grid))
+            return traced_spectrum(resolve, experiment, *_plan_traced(model, frequency, grid))
         hertz = check_frequencies(sample_period_of(model), "frequency", frequency)
         variables, attrs, notes = _analyse(model, hertz, grid)
     except TooManyCoordinates as error:

@@ -95,7 +95,7 @@ def test_under_grad_alone_it_is_planned_as_the_plain_call_is(monkeypatch):
     monkeypatch.setattr("jaxmag.jobs.spectrum.spectrum.traced_spectrum", lambda *plan: plan)
 
     def plan(pump_rate):
-        _, _, hertz = jm.spectrum(PUMPED.replace({"sensor.pump_rate": pump_rate}))
+        *_, hertz = jm.spectrum(PUMPED.replace({"sensor.pump_rate": pump_rate}))
         return pump_rate, hertz
 
     _, hertz = jax.grad(plan, has_aux=True)(500.0)

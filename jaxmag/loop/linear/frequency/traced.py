@@ -15,8 +15,7 @@ from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.derivatives import allow_reverse_mode
 from jaxmag.loop.state import Trajectory
 from jaxmag.loop.timing.stages import Segment
-from jaxmag.model.model import Model, resolve
-from jaxmag.model.settings.sections import Sections
+from jaxmag.model.model import Model
 
 from . import jacobians, sensitivity, settling
 from .jacobians import LinearMoves
@@ -81,11 +80,13 @@ def traced_transfers(
     return list(transfers), (settled > 0) & jnp.array(stable).all()
 
 
-def traced_spectrum(experiment: Sections, cycle: Cycle, hertz: np.ndarray) -> Spectrum:
+def traced_spectrum(
+    build: Callable[[PyTree], Model], settings: PyTree, cycle: Cycle, hertz: np.ndarray
+) -> Spectrum:
     """On the cycle's fine steps, checked against steps of half their length."""
     cycles = (cycle, cycle.refine(2))
-    (transfer, finer), is_sound = traced_transfers(resolve, experiment, cycles, hertz)
-    quiet = without_signal(resolve(experiment))
+    (transfer, finer), is_sound = traced_transfers(build, settings, cycles, hertz)
+    quiet = without_signal(build(settings))
     is_resolved = sensitivity.relative_change(quiet, transfer, finer) < sensitivity.RESOLVED
     holds = is_steady(quiet, cycle) & is_sound & is_resolved
     factor = jnp.where(holds, 1.0, jnp.nan)
