@@ -185,7 +185,8 @@ def _spectrum(options: Namespace, source: Experiment | xr.DataArray | xr.Dataset
     from jaxmag.jobs.spectrum.spectrum import spectrum
 
     hertz: Any = options.frequency and values.listed("frequency", options.frequency)
-    return spectrum(source, frequency=hertz, variable=options.variable, segment=options.segment)
+    result = spectrum(source, frequency=hertz, variable=options.variable, segment=options.segment)
+    return cast(xr.Dataset, result)
 
 
 def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:

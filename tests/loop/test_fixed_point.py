@@ -25,7 +25,7 @@ def test_a_riccati_equation_gets_its_positive_root_at_any_rate_and_from_any_star
     assert found.converged.all()
     np.testing.assert_allclose(found.state[:, 0], root, rtol=1e-4)
     np.testing.assert_allclose(slopes[:, 0], (1 - root) / (2 * root + q), rtol=1e-4)
-    assert found.iterations.max() < 50
+    assert found.iterations.max() < 2 * np.log2(ratios.max())  # from above, each at best halves
 
 
 def test_a_bistable_map_ends_in_the_well_that_it_starts_in():
@@ -35,6 +35,14 @@ def test_a_bistable_map_ends_in_the_well_that_it_starts_in():
     assert found.converged.all()
     np.testing.assert_allclose(found.state, np.sign(starts), rtol=1e-8)
     np.testing.assert_allclose(slopes, np.sign(starts) / 2, rtol=1e-6)
+
+
+def test_a_phase_locks_without_slipping_a_cycle():
+    """From near a quarter turn, Newton's method leaps over many wells."""
+    starts = np.linspace(-3.1, 3.1, 2000)[:, None]
+    _, found = solve_each(lambda a, x: x - 1e-6 * (jnp.sin(x) - a), np.zeros(2000), starts)
+    assert found.converged.all()
+    np.testing.assert_allclose(found.state, 0, atol=1e-9)
 
 
 def test_what_a_map_conserves_stays_and_keeps_its_derivative():

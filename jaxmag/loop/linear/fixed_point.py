@@ -202,7 +202,8 @@ def _search(function: Callable[[State], State], start: State, plain_steps: Index
         error = _curvature_error(old, new)
         accepted = is_first | (old.horizon == 1) | (error < _LARGEST_ERROR)
 
-        growth = jnp.clip(jnp.sqrt(_USUAL_ERROR / error), 1, _FASTEST_GROWTH)
+        # At an inflection, the error grows as the cube of the horizon.
+        growth = jnp.clip(jnp.cbrt(_USUAL_ERROR / error), 1, _FASTEST_GROWTH)
         shorter = jnp.sqrt(old.horizon * jnp.minimum(old.horizon, old.accepted_horizon)) / _RETREAT
         horizon = jnp.where(accepted, old.horizon * growth, shorter)
         horizon = jnp.clip(jnp.where(is_first, old.horizon, horizon), 1, LONGEST_HORIZON)
