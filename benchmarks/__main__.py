@@ -8,6 +8,7 @@ PARTS = (
     "peers",
     "scaling",
     "native",
+    "compiling",
     "gpu",
     "linear",
     "fitting",

@@ -1,4 +1,4 @@
-"""The native kernel beside XLA, the first release and hand-written C; and the wait at the start."""
+"""The native kernel beside XLA, the second release and hand-written C; and the wait at the start."""
 
 import os
 import subprocess
@@ -6,48 +6,54 @@ import sys
 import tempfile
 
 import jaxmag as jm
+from jaxmag.jobs.experiment.files import presets
 
 from . import peers, streams
-from .timing import apart, at_first_release, once, table, timed
+from .timing import SECOND_RELEASE, apart, once, release, spread, table, timed
+
+ROUNDS = 3
 
 
 def speed():
-    rows = []
-    for name in ("ou", "mcg"):
-        code = f"e = jm.preset({name!r})\nanswer = timed(lambda: jm.simulate(e{{}}), 6)[0]"
-        before = at_first_release(code.format(""))
-        (own, memory), (xla, _) = (
-            apart(code.format(f", backend={b!r}")) for b in ("native", "xla")
-        )
-        rows.append((f"`{name}`", own, xla / own, before / own, memory))
-    table(
-        "The native kernel.",
-        ("Preset", "Time (s)", "XLA over it", "First release over it", "Peak (GB)"),
-        rows,
-    )
-    ours = timed(lambda: jm.simulate(peers.OU), 10)[0]
-    values, tracker, dynamax = (
-        streams.record(500_000),
-        jm.Tracker(streams.LAB),
-        streams.dynamax_filter(),
-    )
-    stream, theirs = timed(lambda: tracker.feed(values), 5)[0], timed(lambda: dynamax(values))[0]
-    print(
-        f"\n`ou` takes {ours / peers.with_c(jm.time_grid(peers.OU))[0]:.2f} times as long as "
-        f"hand-written C, and {peers.plain(25e-9, 1000)[0] / ours:.0f} times less than vmap(scan) "
-        f"at 25 ns. One stream runs at {len(values) / stream / 1e6:.1f} million samples a second, "
-        f"{theirs / stream:.1f} times Dynamax."
-    )
+    """Each preset as it is, but for the longest, which runs a tenth of its duration."""
+
+    def rows(package):
+        for name in sorted(presets().keys() - {"ou-exact"}):
+            code = f"e = jm.preset({name!r})\n"
+            if name == "lab":
+                code += "e = e.replace({'run.duration': e.run.duration / 10})\n"
+            code += "answer = timed(lambda: jm.simulate(e, backend='native'), 3)[0]"
+            own, memory = apart(code)
+            before, memory_before = apart(code, first=package)
+            yield f"`{name}`", own, before / own, memory, memory_before
+
+    header = ("Preset", "Time (s)", "Second release over it", "Peak (GB)", "Its peak (GB)")
+    with release(SECOND_RELEASE) as package:
+        table("The native kernel.", header, rows(package))
 
 
-def compiling():
-    rows = []
-    for name, backend in (("ou", "native"), ("ou", "xla"), ("serf", "native"), ("lab", "native")):
-        code = "import os\nos.environ['JAXMAG_CACHE'] = ''\n"
-        code += f"e = jm.preset({name!r})\n"
-        code += f"answer = timed(lambda: jm.simulate(e, backend={backend!r}), 1)[1]"
-        rows.append((f"`{name}`", backend, apart(code)[0]))
-    table("The first `simulate`, less the second.", ("Preset", "Backend", "Time (s)"), rows)
+def peers_of_the_kernel():
+    """Each ratio is taken several times, since other load moves it."""
+    grid = jm.time_grid(peers.OU)
+    values = streams.record(500_000)
+    tracker = jm.Tracker(streams.LAB)
+    dynamax = streams.dynamax_filter()
+
+    def ratios():
+        ours = timed(lambda: jm.simulate(peers.OU), 5)[0]
+        stream = timed(lambda: tracker.feed(values), 5)[0]
+        return {
+            "`ou` over hand-written C": ours / peers.with_c(grid)[0],
+            "`ou` on XLA over `ou`": timed(lambda: jm.simulate(peers.OU, backend="xla"), 2)[0]
+            / ours,
+            "`vmap(scan)` at 25 ns over `ou`": peers.plain(25e-9, 1000)[0] / ours,
+            "million samples a second in one stream": len(values) / stream / 1e6,
+            "Dynamax over one stream": timed(lambda: dynamax(values), 2)[0] / stream,
+        }
+
+    rounds = [ratios() for _ in range(ROUNDS)]
+    rows = [(name, spread([found[name] for found in rounds])) for name in rounds[0]]
+    table(f"Beside others, in {ROUNDS} rounds.", ("Ratio", "Range"), rows)
 
 
 def waits():
@@ -80,5 +86,5 @@ def waits():
 
 def main():
     speed()
-    compiling()
+    peers_of_the_kernel()
     waits()

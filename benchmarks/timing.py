@@ -1,5 +1,6 @@
 """Timing. Each figure is the best of a few runs, because other load only ever adds time."""
 
+import contextlib
 import io
 import itertools
 import json
@@ -13,6 +14,7 @@ from pathlib import Path
 import jax
 
 FIRST_RELEASE = "aa7dc71"
+SECOND_RELEASE = "8819dfc"
 
 
 def once(function):
@@ -49,13 +51,26 @@ def apart(code, cores=None, first=None):
     return json.loads(output.splitlines()[-1])
 
 
-def at_first_release(code):
-    """The `answer` of this code under the package as it was first released. It needs the clone."""
-    command = ["git", "archive", FIRST_RELEASE, "jaxmag"]
-    packed = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+@contextlib.contextmanager
+def release(commit):
+    """A folder with the package as it was released, for `apart`. It needs the clone."""
+    packed = subprocess.check_output(
+        ["git", "archive", commit, "jaxmag"], cwd=Path(__file__).parents[1]
+    )
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(packed)) as tar:
         tar.extractall(folder, filter="data")
+        yield folder
+
+
+def at_first_release(code):
+    """The `answer` of this code under the package as it was first released."""
+    with release(FIRST_RELEASE) as folder:
         return apart(code, first=folder)[0]
+
+
+def spread(values):
+    """The range of repeated figures."""
+    return f"{min(values):.3g} to {max(values):.3g}"
 
 
 def table(title, header, rows):

@@ -23,6 +23,7 @@ from jaxmag.loop.moves import advance, start_trajectory
 from jaxmag.loop.timing.schedule import ProbeSchedule
 from jaxmag.loop.timing.stages import Segment
 from jaxmag.model.model import resolve
+from models import Padded
 
 pytestmark = pytest.mark.skipif(not find_compiler(), reason="there is no C compiler")
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
@@ -100,8 +101,9 @@ def test_it_holds_lock_and_repeats_the_tracker(precision, tolerance, tmp_path):
         SAMPLED.replace({"filter.kind": "lock_in", "filter.bandwidth": 1e4}),
         jm.preset("bell-bloom").replace({"readout.sample_period": 4e-6, "readout.phase": 0.0}),
         jm.preset("lab").replace({"readout.phase": 0.0}),
+        SAMPLED.replace({"filter.field": Padded(idle=9), "sensor.repump_period": 4e-5}),
     ],
-    ids=["repumped", "lock_in", "bell-bloom", "lab"],
+    ids=["repumped", "lock_in", "bell-bloom", "lab", "rolled"],
 )
 def test_it_repeats_the_simulated_loop(experiment, tmp_path):
     step, period = build(experiment, tmp_path), experiment.readout.sample_period

@@ -17,11 +17,13 @@ from jaxmag.jobs.simulate.planning import plan_job
 from jaxmag.jobs.track import blocks
 from jaxmag.jobs.tune import forward, gradients
 from jaxmag.loop import record_filter, step
+from jaxmag.loop.closed_loop import close_loop
 from jaxmag.loop.linear.covariance import propagation
 from jaxmag.loop.linear.covariance.ideal import solve_curves
 from jaxmag.loop.linear.frequency import settling
 from jaxmag.loop.timing.stages import stage_at
 from jaxmag.model.model import resolve
+from models import Chain
 
 pytestmark = pytest.mark.slow
 DIGITAL = {"readout.sample_period": 1e-6, "readout.latency": 2.5e-6, "run.smooth": True}
@@ -116,3 +118,15 @@ def test_the_other_jobs_lower_too(short):
         blocks.make_block(resolve(fitted), 0, np.ones(9), None, 16)[0],
     )
     lower(record_filter.filter_block, own, record_filter.start_filter(own), samples)
+
+
+@pytest.mark.slow
+def test_a_large_models_stage_lowers_with_only_its_runge_kutta_loops(short):
+    loop = close_loop(resolve(short.replace({"sensor": Chain(pairs=5)})), None)
+    state = eqx.filter_eval_shape(chunks.start_batch, loop, 0, np.arange(4, dtype=np.uint32))
+    state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), state)
+    rows = next(accelerators.flat_calls(*jm.time_grid(short).rows))[0]
+    text = lower(accelerators.advance_batch, loop, state, rows)
+    assert not re.search(r"stablehlo\.(case|if)", text)
+    # The stages' loop; and one each for the truth, the estimate, its slopes, and the two pushes.
+    assert count_branches(text) <= 6

@@ -1,4 +1,4 @@
-"""`predict` and `spectrum` under `jit` and `grad`, for every sensor and all the electronics.
+"""`rollout`, `predict` and `spectrum` under `jit` and `grad`, for every sensor and all the electronics.
 
 Compiling takes nearly all the time, so each case has one program, which gives its differences too.
 """
@@ -42,7 +42,12 @@ def amse(experiment, grid):
     return jm.predict(experiment, grid).amse
 
 
-@pytest.mark.parametrize("curve", [sensitivity, amse])
+def one_trajectory(experiment, grid):
+    seen = jm.rollout(experiment, jax.random.key(0), grid)
+    return ((seen.omega_estimate - seen.omega) ** 2).sum() * (seen.spin_y**2).sum()
+
+
+@pytest.mark.parametrize("curve", [sensitivity, amse, one_trajectory])
 @pytest.mark.parametrize("kind", CASES)
 def test_gradients_match_finite_differences(kind, curve):
     preset, fixed, varied = CASES[kind]
@@ -68,5 +73,6 @@ def test_gradients_match_finite_differences(kind, curve):
 
     if kind == "orientation":
         assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    if kind == "orientation" and curve is not one_trajectory:
         value, slopes = compiled(np.where(np.array(list(varied)) == "coil.scale", 100.0, 1.0))
         assert np.isnan([value, *slopes]).all()  # unstable
