@@ -34,7 +34,7 @@ class _Burst(NamedTuple):
 
 
 class Trial:
-    """Both sides start each burst from the same states, so that rounding has little time to grow."""
+    """Both sides start each burst from the same states, so rounding has no time to grow."""
 
     def __init__(self, body: Body, parameters: PyTree, states: PyTree, rows: PyTree) -> None:
         is_large = any(is_long(leaf.shape[1:], leaf.dtype) for leaf in jax.tree.leaves(states))

@@ -51,7 +51,9 @@ def compile_cached(function: _Function, *, optimise: bool = True) -> _Function:
     """
     options = {} if optimise else _UNOPTIMISED
     inner = eqx.filter_jit(function)  # within another trace, the outer options hold
-    plain = eqx.filter_jit(function, compiler_options=options) if options else inner
+    plain = inner
+    if options:  # Equinox hands them on to JAX, though its signature does not say so
+        plain = eqx.filter_jit(function, compiler_options=options)  # pyright: ignore[reportCallIssue]
     loaded = {}
     loading = threading.Lock()
 

@@ -1,4 +1,4 @@
-"""`rollout`, `predict` and `spectrum` under `jit` and `grad`, for every sensor and all the electronics.
+"""`rollout`, `predict` and `spectrum` under `grad`, for every sensor and all the electronics.
 
 Compiling takes nearly all the time, so each case has one program, which gives its differences too.
 """

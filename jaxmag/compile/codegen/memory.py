@@ -10,6 +10,7 @@ and padding cost nothing: a rolled loop looks up in a table which cell it reads 
 - `cells` lists those that a `Store` copies.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -27,7 +28,7 @@ _Body = Callable[[Scope, list[np.ndarray]], Sequence[np.ndarray]]
 
 def is_long(shape: Sequence[int], dtype: np.dtype) -> bool:
     """Whether such an array belongs in memory, which holds floats."""
-    return dtype.kind == "f" and np.prod(shape) > MOST_IN_VARIABLES
+    return dtype.kind == "f" and math.prod(shape) > MOST_IN_VARIABLES
 
 
 def is_in_memory(array: np.ndarray) -> bool:

@@ -5,7 +5,6 @@ from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from . import algebra
@@ -55,7 +54,7 @@ def _in_a_loop(change: _Change, state: Vector) -> tuple[Vector, Matrix]:
         new = algebra.stack(condensed(change, jnp.unstack(point), fraction), dtype)
         return new, (point, new)
 
-    fractions = np.array(_FRACTIONS, dtype)
+    fractions = jnp.asarray(_FRACTIONS, dtype)
     _, (points, changes) = jax.lax.scan(evaluate, jnp.zeros_like(start), fractions)
     moved = fusion_barrier(start + algebra.dot(_WEIGHTS, jnp.unstack(changes)))
     return jnp.unstack(moved), tuple(map(jnp.unstack, jnp.unstack(points)))

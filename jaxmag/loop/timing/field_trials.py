@@ -198,7 +198,7 @@ def _advance_paths(
     shift = 3**0.5 / 4 * tilts
     moves = (
         jnp.stack([coarse, fine, fine, fine]),
-        np.array([False, False, False, True]),  # whether it goes on from the move before
+        jnp.array([False, False, False, True]),  # whether it goes on from the move before
         jnp.stack([t, t, t, t + span / 2]),
         jnp.stack([span, span, span / 2, span / 2]),
         jnp.stack([kicks, kicks, kicks / 2 - shift, kicks / 2 + shift]),

@@ -15,7 +15,7 @@ from .beliefs import parts_by_section, resolve_beliefs
 from .kinds import check_kind
 from .sections import Run, Sections
 
-# Of the sensor and the field together. The filter's work grows at least as the square of their number.
+# Of the sensor and the field together. The filter's work grows as their square or faster.
 MOST_STATES = 64
 _WIDEST_DRAW = 6  # in standard deviations; the loop's normal numbers end at 5.4
 

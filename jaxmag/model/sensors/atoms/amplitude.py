@@ -43,8 +43,8 @@ class ScaledModel(SpinModel[Sensor]):
         variance = (sensor.n_atoms_std / sensor.n_atoms) ** 2
         mean = (jnp.ones_like(variance), *inner.mean)
         doubts = [(size, (0.0, *direction)) for size, direction in inner.doubts]
-        doubts.append((variance, mean[: 1 + len(inner.covariance)]))
-        return Prior(mean, _behind_the_ratio(inner.covariance), doubts)
+        own_doubt = (variance, mean[: 1 + len(inner.covariance)])
+        return Prior(mean, _behind_the_ratio(inner.covariance), [*doubts, own_doubt])
 
     def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
         moved = self.inner.precess(sensor, self._unscaled(sensor, spin), angle, interval)
