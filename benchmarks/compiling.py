@@ -57,7 +57,8 @@ CASES = {
 
 
 def measure(call, package=None):
-    code = f"os.environ['JAXMAG_CACHE'] = ''\nfrom benchmarks import compiling\nanswer = compiling.{call}"
+    code = "os.environ['JAXMAG_CACHE'] = ''\n"
+    code += f"from benchmarks import compiling\nanswer = compiling.{call}"
     return apart(code, first=package)[0]
 
 

@@ -1,4 +1,4 @@
-"""The native kernel beside XLA, the second release and hand-written C; and the wait at the start."""
+"""The native kernel beside XLA, the second release and hand-written C; and the wait to start."""
 
 import os
 import subprocess

@@ -44,6 +44,14 @@ def compile_scan(body: Body, *, batched: bool) -> Body:
     return compile_cached(scan)
 
 
+def run_once(function: Callable[[], PyTree], *, optimise: bool) -> PyTree:
+    """A function whose numbers are compiled in. See `compile_cached` for `optimise`."""
+    if optimise:
+        return function()
+    with without_barriers():
+        return jax.jit(function, compiler_options=_UNOPTIMISED)()
+
+
 def compile_cached(function: _Function, *, optimise: bool = True) -> _Function:
     """`equinox.filter_jit` for a function whose result is a tree of arrays.
 
@@ -68,7 +76,7 @@ def compile_cached(function: _Function, *, optimise: bool = True) -> _Function:
         elsewhere = local_devices()[0].platform != jax.default_backend()
         if is_debugged() or elsewhere or not cache.cache_folder():
             return plain(*args)
-        key = cache.describe_call(*args)
+        key = (cache.describe_call(*args), optimise)
         with loading:
             if key not in loaded:
                 with timing.timed():

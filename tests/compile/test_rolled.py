@@ -29,9 +29,17 @@ def body(scale, state, turns):
         patched = jnp.pad(moved[1:], ((1, 0), (0, 0)), constant_values=x)
         return jnp.cos(other.sum() + repeated[2]), other[::-1], patched - same * matrix[0, 1] / 9
 
+    def sweep(carry, row):
+        """It has so many equations that its scan stays a loop."""
+        y, grid = carry
+        for entry in row:
+            y = jnp.sin(y + entry * scale)
+        return (y, grid.T * 0.5 + row * y), (carry[0], grid[0])
+
     x, matrix, other = jax.lax.fori_loop(0, turns, turn, state)
+    (x, other), (xs, firsts) = jax.lax.scan(sweep, (x, other), matrix[:5], reverse=True)
     matrix = jax.lax.cond(turns > 2, lambda: matrix.T, lambda: other * x)
-    return (x, matrix, other), (matrix, matrix[3, 4], jnp.max(other))
+    return (x, matrix, other), (matrix, matrix[3, 4], jnp.max(other), xs, firsts)
 
 
 @pytest.mark.parametrize("lanes", [1, 8])

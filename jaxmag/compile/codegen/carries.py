@@ -1,4 +1,4 @@
-"""A `while` loop's variables: one for each scalar, and one in memory for each long array."""
+"""A loop's variables: one for each scalar, and one in memory for each long array."""
 
 import numpy as np
 
@@ -7,13 +7,13 @@ from .memory import Memory, is_long
 from .values import elementwise
 
 
-class WhileLoop:
+class Carries:
     """In lanes, its floats are taken to differ between them, and its counters not to."""
 
-    def __init__(self, memory: Memory, outer: Scope) -> None:
+    def __init__(self, memory: Memory, body: Scope, outer: Scope) -> None:
         self.memory = memory
         self.outer = outer
-        self.body = Scope(outer.depth + 1)
+        self.body = body
         self._state: list[np.ndarray] = []
         self._carry_of: dict[Node, Carry] = {}
 
@@ -28,24 +28,21 @@ class WhileLoop:
             self._state.append(inside)
         return self._state
 
-    def continue_if(self, condition: Node) -> None:
-        self.body.condition = condition
-        self.body.tested = len(self.body.steps)
-
-    def end(self, following: list[np.ndarray]) -> list[np.ndarray]:
-        """The state after the loop, given that after one turn."""
+    def hand_on(self, following: list[np.ndarray]) -> None:
+        """Take the state after one turn."""
         for inside, new in zip(self._state, following, strict=True):
             if _belongs_in_memory(inside):
                 self._hand_on_array(inside, new)
             else:
                 for old_node, new_node in zip(inside.flat, new.flat, strict=True):
                     self._carry_of[old_node].next = new_node
-        assert self.body.condition
         carries = self.body.carries
         diverges = any(carry.next.varying and not carry.inside.varying for carry in carries)
-        if self.body.condition.varying or diverges:
+        if diverges or (self.body.condition and self.body.condition.varying):
             raise Unsupported("a loop whose length differs between trajectories")
-        self.outer.steps.append(self.body)
+
+    def end(self) -> list[np.ndarray]:
+        """The state after the loop, once that stands among the outer steps."""
         return list(map(self._after, self._state))
 
     def _add_carry(self, first: Node) -> Node:

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxmag.core.numerics.algebra import MOST_WRITTEN_OUT
 from jaxmag.core.tracing import count_scan_inputs
 
 from . import shapes
-from .carries import WhileLoop
+from .carries import Carries
 from .composites import Composites
 from .graph import (
     BOOL,
@@ -24,7 +25,7 @@ from .graph import (
     check_type,
 )
 from .indexing import Indexing
-from .memory import MOST_TURNS, Memory, can_roll, is_in_memory
+from .memory import Memory, can_roll, is_in_memory
 from .values import Value, elementwise, node_array, written_out
 
 _ARITHMETIC = ("add", "sub", "mul", "div", "rem", "neg", "abs", "max", "min", "pow")
@@ -47,6 +48,20 @@ _CALLS = (
     "checkpoint",
 )
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+
+# A scan is unrolled if it is this short, or if its turns have so few equations in all.
+_MOST_TURNS = 2
+_MOST_EQUATIONS = 200
+
+
+def _is_worth_rolling(params: dict[str, Any], carry: Sequence[Value]) -> bool:
+    """Only floats can pass through memory."""
+    body = params["jaxpr"]
+    turns = params["length"]
+    if turns <= _MOST_TURNS or any(result.dtype.kind != "f" for result in body.out_avals):
+        return False
+    is_long_map = not carry and turns > MOST_WRITTEN_OUT
+    return is_long_map or (bool(carry) and turns * len(body.eqns) > _MOST_EQUATIONS)
 
 
 class Interpreter:
@@ -129,12 +144,8 @@ class Interpreter:
         """An operation on each element. It is a rolled loop where an operand lies in memory."""
         if dtype.kind == "f" and any(map(is_in_memory, arrays)):
             operands = np.broadcast_arrays(*arrays)
-            flat = [operand.ravel() for operand in operands]
-            if can_roll(flat):
-                (result,) = self.memory.roll(
-                    self.scope, flat, lambda _, elements: [elementwise(operation, *elements)]
-                )
-                return result.reshape(operands[0].shape)
+            if can_roll([operand.ravel() for operand in operands]):
+                return self.memory.map(operation, self.scope, *operands)
         return elementwise(operation, *arrays)
 
     def _reduce(self, op: str, array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
@@ -192,20 +203,19 @@ class Interpreter:
         ]
 
     def _scan(self, params: dict[str, Any], *args: Any) -> list[np.ndarray]:
-        """A long map over floats stays a loop. Any other scan is unrolled."""
+        """It is unrolled, unless that would make much code."""
         if not params["length"]:
             raise Unsupported("a scan of length 0")
         constant_count, carry_count = count_scan_inputs(params)
         constants = args[:constant_count]
         carry = list(args[constant_count : constant_count + carry_count])
         sequences = [written_out(arg, "scan") for arg in args[constant_count + carry_count :]]
-        is_long_map = bool(sequences) and not carry and params["length"] > MOST_TURNS
-        gives_floats = all(result.dtype.kind == "f" for result in params["jaxpr"].out_avals)
-        if is_long_map and gives_floats and can_roll(sequences):
-            body = functools.partial(self._run_in, params["jaxpr"], constants)
-            return self.memory.roll(self.scope, sequences, body)
-
         direction = -1 if params["reverse"] else 1
+        if _is_worth_rolling(params, carry) and can_roll(sequences):
+            in_order = [sequence[::direction] for sequence in sequences]
+            carry, stacked = self._rolled_scan(params, constants, carry, in_order)
+            return carry + [output[::direction] for output in stacked]
+
         outputs = []
         for i in range(params["length"])[::direction]:
             inputs = [node_array(sequence[i]) for sequence in sequences]
@@ -214,6 +224,26 @@ class Interpreter:
             outputs.append(results[carry_count:])
         stacked = [np.stack(output) for output in zip(*outputs[::direction], strict=True)]
         return carry + stacked
+
+    def _rolled_scan(
+        self,
+        params: dict[str, Any],
+        constants: Sequence[Value],
+        first: Sequence[Value],
+        sequences: list[np.ndarray],
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """The last carry, and the stacked outputs."""
+        body = Scope(self.scope.depth + 1, turns=params["length"])
+        carries = Carries(self.memory, body, self.scope)
+        state = carries.begin([written_out(array, "scan") for array in first])
+
+        def turn(slices: list[np.ndarray]) -> list[np.ndarray]:
+            results = self._run_in(params["jaxpr"], constants, body, [*state, *slices])
+            carries.hand_on(results[: len(state)])
+            return results[len(state) :]
+
+        stacked = self.memory.roll(body, self.scope, sequences, turn)
+        return carries.end(), stacked
 
     def _run_in(
         self, program: Any, constants: Sequence[Value], scope: Scope, values: Sequence[Value]
@@ -233,11 +263,15 @@ class Interpreter:
         body_constants = args[test_count:constant_count]
         first = [written_out(arg, "while") for arg in args[constant_count:]]
 
-        loop = WhileLoop(self.memory, self.scope)
-        state = loop.begin(first)
-        (test,) = self._run_in(params["cond_jaxpr"], test_constants, loop.body, state)
-        loop.continue_if(test[()])
-        return loop.end(self._run_in(params["body_jaxpr"], body_constants, loop.body, state))
+        body = Scope(self.scope.depth + 1)
+        carries = Carries(self.memory, body, self.scope)
+        state = carries.begin(first)
+        (test,) = self._run_in(params["cond_jaxpr"], test_constants, body, state)
+        body.condition = test[()]
+        body.tested = len(body.steps)
+        carries.hand_on(self._run_in(params["body_jaxpr"], body_constants, body, state))
+        self.scope.steps.append(body)
+        return carries.end()
 
 
 def translate(

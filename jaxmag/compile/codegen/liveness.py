@@ -19,8 +19,8 @@ def _carried_dependencies(root: Scope) -> dict[Node, list[Node]]:
     dependencies = {}
     for loop in _loops(root):
         for carry in loop.carries:
-            assert loop.condition
-            dependencies[carry.inside] = [carry.first, carry.next, loop.condition]
+            test = [loop.condition] if loop.condition else []
+            dependencies[carry.inside] = [carry.first, carry.next, *test]
             dependencies[carry.after] = [carry.inside]
     return dependencies
 

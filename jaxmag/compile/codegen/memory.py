@@ -16,14 +16,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .graph import INT, Graph, Node, Scope
-from .values import node_array
+from .values import elementwise, node_array
 
 MEMORY_OPERATIONS = ("cell", "keep", "fetch")
-MOST_TURNS = 8  # of a loop that is unrolled
 # Of an array that is held in variables. The triangle of a covariance of nine states has 45.
 MOST_IN_VARIABLES = 44
 
-_Body = Callable[[Scope, list[np.ndarray]], Sequence[np.ndarray]]
+_Body = Callable[[list[np.ndarray]], Sequence[np.ndarray]]
 
 
 def is_long(shape: Sequence[int], dtype: np.dtype) -> bool:
@@ -73,9 +72,10 @@ class Memory:
         self.graph = graph
         self.lanes = lanes
 
-    def roll(self, outer: Scope, arrays: Sequence[np.ndarray], body: _Body) -> list[np.ndarray]:
-        """body(scope, slices) for each slice along the arrays' first axis, stacked."""
-        loop = Scope(outer.depth + 1, turns=len(arrays[0]))
+    def roll(
+        self, loop: Scope, outer: Scope, arrays: Sequence[np.ndarray], body: _Body
+    ) -> list[np.ndarray]:
+        """body(slices) for each slice along the arrays' first axis, stacked. It fills `loop`."""
         counter = Node("counter", (), INT, loop, varying=False)
         fetched: dict[Node, np.ndarray] = {}
 
@@ -94,7 +94,7 @@ class Memory:
             node_array(list(map(fetch, _columns(array)))).reshape(array.shape[1:])
             for array in arrays
         ]
-        results = body(loop, slices)
+        results = body(slices)
         outer.steps.append(loop)
 
         def over_turns(node: Node) -> np.ndarray:
@@ -128,6 +128,13 @@ class Memory:
         """A whole array as one node, which a `Store` can copy."""
         cells = tuple(map(self._in_cell, array.flat))
         return Node("cells", cells, cells[0].dtype, scope, self.lanes)
+
+    def map(self, operation: Callable[..., Node], outer: Scope, *arrays: np.ndarray) -> np.ndarray:
+        """An operation on each element of arrays of one shape, into new cells."""
+        loop = Scope(outer.depth + 1, turns=arrays[0].size)
+        flat = [array.ravel() for array in arrays]
+        (result,) = self.roll(loop, outer, flat, lambda own: [elementwise(operation, *own)])
+        return result.reshape(arrays[0].shape)
 
     def copied(self, array: np.ndarray, outer: Scope) -> np.ndarray:
         """The same numbers in new cells."""

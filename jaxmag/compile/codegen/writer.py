@@ -49,30 +49,15 @@ class Writer:
                 continue
             live_carries = [carry for carry in step.carries if carry.inside in self.uses]
             live_strips = [strip for strip in step.strips if strip in self.uses]
-            if live_carries:
-                self._write_while(step, live_carries, before=block)
-                block = []
-            elif live_strips:
-                self._write_block(block, ())
-                self._write_rolled(step, live_strips)
+            if live_carries or live_strips:
+                self._write_loop(step, live_carries, live_strips, before=block)
                 block = []
         self._write_block(block, stores)
 
-    def _write_rolled(self, loop: Scope, strips: list[Node]) -> None:
-        counter = counter_name(loop)
-        stores = []
-        for strip in strips:
-            target = self.cells.allocate(loop.turns, strip).format(counter)
-            stores.append(Store(target, strip.args[0], strip.varying))
-        self.lines.append(f"for (int {counter} = 0; {counter} < {loop.turns}; {counter}++) {{")
-        self._counters.append(counter)
-        self.write_steps(loop.steps, stores)
-        self._counters.pop()
-        self.lines.append("}")
-
-    def _write_while(self, loop: Scope, carries: list[Carry], before: list[Node]) -> None:
+    def _write_loop(
+        self, loop: Scope, carries: list[Carry], strips: list[Node], before: list[Node]
+    ) -> None:
         """A loop of the program. The block `before` it also sets its variables."""
-        assert loop.condition
         variables = {carry: self._declare(carry) for carry in carries}
         initial = [
             Store(variable, carry.first, carry.inside.varying)
@@ -89,15 +74,27 @@ class Writer:
             if not carry.inside.varying and carry.first.op != "cells"
         }
 
+        counter = counter_name(loop)
+        for strip in strips:
+            target = self.cells.allocate(loop.turns, strip).format(counter)
+            updates.append(Store(target, strip.args[0], strip.varying))
+
         self._write_block(before, initial)
-        self.lines.append("for (;;) {")
+        outer_counters = self._counters
+        if loop.turns:
+            self.lines.append(f"for (int {counter} = 0; {counter} < {loop.turns}; {counter}++) {{")
+            self._counters = [*outer_counters, counter]
+        else:
+            self.lines.append("for (;;) {")
         for carry, variable in uniform.items():
             if self._is_read_in_body(carry):  # from a copy, so that no update sees another
                 self._define(carry.inside, variable)
-        self.write_steps(loop.steps[: loop.tested])
-        self.lines.append(f"if (!{self.name(loop.condition)}) break;")
+        if loop.condition:
+            self.write_steps(loop.steps[: loop.tested])
+            self.lines.append(f"if (!{self.name(loop.condition)}) break;")
         self.write_steps(loop.steps[loop.tested :], updates)
         self.lines.append("}")
+        self._counters = outer_counters
         for carry, variable in uniform.items():
             if carry.after in self.uses:
                 self._define(carry.after, variable)

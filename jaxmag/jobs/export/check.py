@@ -2,16 +2,18 @@
 
 import re
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxmag.compile.codegen.compiler import NoCompiler, run_program
 from jaxmag.compile.codegen.expressions import Syntax
+from jaxmag.compile.xla import run_once
 from jaxmag.core.ownership import has_users_parts, is_built_in
 from jaxmag.jobs.simulate.pure import run_trajectory
 from jaxmag.loop.timing.grid import build_grid
@@ -24,6 +26,7 @@ from .guard import Guard
 from .program import Output, Program, State
 
 _CHECKED = 256  # samples
+_FEW_STEPS = 100  # in a sample; the check then takes less time to run than to optimise
 _BURSTS = 8  # into which they are cut, to cover a run where the equations depend on the time
 _MOST_RESTARTS = 0.5  # of the samples; a check of nothing but NaN would pass
 _EXACT = 1e-6  # the relative difference that double precision may show
@@ -100,7 +103,8 @@ def usual_record(program: Program) -> Record:
         # A recorded field may be too short, and the filter's own belief serves as well.
         if not has_equations(model.truth.field):
             short = short.with_truth(field=model.belief.field)
-        seen = run_trajectory(short, jax.random.key(0), build_grid(short, loop_rates(short)))
+        grid = build_grid(short, loop_rates(short))
+        seen = _run(program, lambda: run_trajectory(short, jax.random.key(0), grid))
         samples = (readout.gain or 1.0) * np.array(seen.photocurrent)
         applied = np.array(seen.control)
     if uses_time(model):
@@ -116,7 +120,12 @@ def _run_in_jax(guard: Guard, record: Record) -> Output:
         told = state.filter._replace(queue=jnp.append(applied, state.filter.queue[1:]))
         return state._replace(filter=told), output
 
-    return jax.tree.map(np.asarray, jax.lax.scan(take, guard.start, tuple(record))[1])  # pyright: ignore[reportArgumentType]
+    _, outputs = _run(guard.program, lambda: jax.lax.scan(take, guard.start, tuple(record)))  # pyright: ignore[reportArgumentType]
+    return jax.tree.map(np.asarray, outputs)
+
+
+def _run(program: Program, function: Callable[[], PyTree]) -> PyTree:
+    return run_once(function, optimise=int(program.filter.steps) > _FEW_STEPS)
 
 
 def write_check(guard: Guard, usual: Record, *, single: bool) -> str:

@@ -26,6 +26,7 @@ from jaxmag.model.inspection.digests import Traced, digest_code
 _PATHS = 8  # more would meet rarer excursions, and cost more
 PATH_TOLERANCE = 2e-3  # on ω, relative to its excursion
 _MOST_SPANS = 2**20  # of a longer run, the paths cover the start
+_FEW_SPANS = 2**14  # which a large model runs in less time than it takes to optimise
 _SAME_LIFETIME = 0.01  # relative: two paths that diverge this close in time do so alike
 # A variance below these shares of the squared move and the squared value is rounding.
 _MOVE_ROUNDING = 1e-12
@@ -154,7 +155,6 @@ def _shrink_factor(excess: float) -> float:
     return min(max(_SHRINK_MARGIN * excess**0.25, _LEAST_SHRINK), _MOST_SHRINK)
 
 
-@compile_cached
 def _compare_paths(model: Traced[Field], span: Scalar, count: Index) -> _Sums:
     """Over (component, path)."""
     field = model.part
@@ -185,6 +185,10 @@ def _compare_paths(model: Traced[Field], span: Scalar, count: Index) -> _Sums:
         return sums
 
     return jax.vmap(follow, out_axes=-1)(jnp.arange(_PATHS, dtype=jnp.uint32))
+
+
+_compare_long_paths = compile_cached(_compare_paths)
+_compare_short_paths = compile_cached(_compare_paths, optimise=False)
 
 
 def _advance_paths(
@@ -243,7 +247,9 @@ def _path_errors(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each path's error relative to its excursion, and the time for which it stayed finite."""
     count = min(math.ceil(duration / span), _MOST_SPANS)
-    sums = _compare_paths(model, jnp.asarray(span, float), jnp.asarray(count, int))
+    is_large = len(model.part.noise()) > algebra.MOST_WRITTEN_OUT
+    compare = _compare_short_paths if is_large and count <= _FEW_SPANS else _compare_long_paths
+    sums = compare(model, jnp.asarray(span, float), jnp.asarray(count, int))
     drifted, slipped, moved, moved_squared, squared, finite = (np.array(s, float) for s in sums)
     rounding = (_MOVE_ROUNDING * moved_squared + _VALUE_ROUNDING * squared) / count
     variance = np.maximum(moved_squared / count - (moved / count) ** 2, rounding)

@@ -75,10 +75,8 @@ def assign_backend(job: Job, wanted: str) -> Job:
 
 
 def start_chunk(job: Job, first: int, size: int, device: Device | None) -> tuple[Loop, Trajectory]:
-    loop = job.loop
-    if job.backend != NATIVE:  # a kernel reads the numbers from the host
-        arrays, rest = eqx.partition(loop, eqx.is_array)
-        loop = eqx.combine(jax.device_put(arrays, device or local_devices()[0]), rest)
+    arrays, rest = eqx.partition(job.loop, eqx.is_array)
+    loop = eqx.combine(jax.device_put(arrays, device or local_devices()[0]), rest)
     seed = np.asarray(job.model.run.seed, np.uint32)
     indices = np.arange(first, first + size, dtype=np.uint32)
     return loop, _start_batch(loop, seed, indices)

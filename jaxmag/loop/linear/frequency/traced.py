@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmag.core.numerics.algebra import Flag, Scalar
 from jaxmag.core.numerics.elementary import safe_sqrt
+from jaxmag.core.tracing import is_traced
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.derivatives import allow_reverse_mode
 from jaxmag.loop.state import Trajectory
@@ -21,6 +22,8 @@ from . import jacobians, sensitivity, settling
 from .jacobians import LinearMoves
 from .steady import Cycle, close_quiet_loop, is_steady, without_signal
 from .transfer import PeriodicLoop, Transfer
+
+_NEXT_TO_ZERO = 1e-60  # of no effect in any unit, and its powers are far from underflow
 
 
 class Spectrum(eqx.Module):
@@ -74,7 +77,7 @@ def traced_transfers(
         moves, settled = _linearise(loop, periods, plain_periods, most)
         return [_head(moves, row, count) for row, count in enumerate(counts)], settled
 
-    each, settled = allow_reverse_mode(linearise, settings)
+    each, settled = allow_reverse_mode(linearise, jax.tree.map(_above_zero, settings))
     omega = tuple((2 * math.pi * hertz).tolist())
     transfers, stable = zip(*(_solve(moves, first.span, omega) for moves in each), strict=True)
     return list(transfers), (settled > 0) & jnp.array(stable).all()
@@ -98,6 +101,13 @@ def traced_spectrum(
         response=factor * jnp.abs(transfer.response),
         response_phase=factor * jnp.angle(transfer.response),
     )
+
+
+def _above_zero(setting: object) -> object:
+    """Noise enters as the root of its level, which has no derivative at 0. Its power has one."""
+    if not is_traced(setting) or not eqx.is_inexact_array(setting):
+        return setting
+    return jnp.where(setting == 0, setting + _NEXT_TO_ZERO, setting)  # pyright: ignore[reportOperatorIssue]
 
 
 def _stack(periods: Sequence[Segment]) -> Segment:
