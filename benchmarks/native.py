@@ -85,6 +85,6 @@ def waits():
 
 
 def main():
-    speed()
     peers_of_the_kernel()
+    speed()
     waits()

@@ -73,6 +73,10 @@ def test_gradients_match_finite_differences(kind, curve):
 
     if kind == "orientation":
         assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    if kind == "orientation" and curve is sensitivity:  # at a noise level of 0 it is one-sided
+        is_noise = np.isin(list(varied), ["readout.noise", "coil.noise"])
+        at_zero, above = (compiled(np.where(is_noise, level, 1.0))[1] for level in (0.0, 1e-8))
+        np.testing.assert_allclose(at_zero[is_noise], above[is_noise], rtol=1e-4)
     if kind == "orientation" and curve is not one_trajectory:
         value, slopes = compiled(np.where(np.array(list(varied)) == "coil.scale", 100.0, 1.0))
         assert np.isnan([value, *slopes]).all()  # unstable

@@ -49,16 +49,19 @@ _CALLS = (
 )
 _REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 
-# A scan is unrolled if it is this short, or if its turns have so few equations in all.
+# A scan is unrolled if it is this short, or if its turns have so few equations in all. In lanes,
+# the four turns of a Runge–Kutta step run a fifth faster that way. Firmware is better off small.
 _MOST_TURNS = 2
+_MOST_TURNS_IN_LANES = 4
 _MOST_EQUATIONS = 200
 
 
-def _is_worth_rolling(params: dict[str, Any], carry: Sequence[Value]) -> bool:
+def _is_worth_rolling(params: dict[str, Any], carry: Sequence[Value], *, lanes: bool) -> bool:
     """Only floats can pass through memory."""
     body = params["jaxpr"]
     turns = params["length"]
-    if turns <= _MOST_TURNS or any(result.dtype.kind != "f" for result in body.out_avals):
+    is_short = turns <= (_MOST_TURNS_IN_LANES if lanes else _MOST_TURNS)
+    if is_short or any(result.dtype.kind != "f" for result in body.out_avals):
         return False
     is_long_map = not carry and turns > MOST_WRITTEN_OUT
     return is_long_map or (bool(carry) and turns * len(body.eqns) > _MOST_EQUATIONS)
@@ -211,7 +214,7 @@ class Interpreter:
         carry = list(args[constant_count : constant_count + carry_count])
         sequences = [written_out(arg, "scan") for arg in args[constant_count + carry_count :]]
         direction = -1 if params["reverse"] else 1
-        if _is_worth_rolling(params, carry) and can_roll(sequences):
+        if _is_worth_rolling(params, carry, lanes=self.lanes) and can_roll(sequences):
             in_order = [sequence[::direction] for sequence in sequences]
             carry, stacked = self._rolled_scan(params, constants, carry, in_order)
             return carry + [output[::direction] for output in stacked]

@@ -105,7 +105,7 @@ def test_under_grad_alone_it_is_planned_as_the_plain_call_is(monkeypatch):
 
 
 def test_a_long_period_is_tuned_by_automatic_differentiation(monkeypatch):
-    """The settings are ones that compile quickly; `test_linear_gradients` has the others."""
+    """The settings are ones that compile quickly; `test_gradients` has the others."""
     monkeypatch.setattr(routes, "_WORTH_DIFFERENTIATING", 1)
     monkeypatch.delattr(routes.Differenced, "__call__")
     bounds = {"coil.noise": (1e-9, 1e-6), "sensor.gyromagnetic_ratio": (GAMMA / 2, 2 * GAMMA)}
