@@ -75,8 +75,11 @@ def assign_backend(job: Job, wanted: str) -> Job:
 
 
 def start_chunk(job: Job, first: int, size: int, device: Device | None) -> tuple[Loop, Trajectory]:
-    arrays, rest = eqx.partition(job.loop, eqx.is_array)
-    loop = eqx.combine(jax.device_put(arrays, device or local_devices()[0]), rest)
+    loop = job.loop
+    devices = local_devices()
+    if len(devices) > 1 or context.is_accelerator(device):  # a lone CPU reads them where they are
+        arrays, rest = eqx.partition(loop, eqx.is_array)
+        loop = eqx.combine(jax.device_put(arrays, device or devices[0]), rest)
     seed = np.asarray(job.model.run.seed, np.uint32)
     indices = np.arange(first, first + size, dtype=np.uint32)
     return loop, _start_batch(loop, seed, indices)
