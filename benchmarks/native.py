@@ -22,7 +22,7 @@ def speed():
             code = f"e = jm.preset({name!r})\n"
             if name == "lab":
                 code += "e = e.replace({'run.duration': e.run.duration / 10})\n"
-            code += "answer = timed(lambda: jm.simulate(e, backend='native'), 3)[0]"
+            code += "answer = timed(lambda: jm.simulate(e, backend='native'), 4)[0]"
             own, memory = apart(code)
             before, memory_before = apart(code, first=package)
             yield f"`{name}`", own, before / own, memory, memory_before
