@@ -192,7 +192,7 @@ def write_kernel(
 
 def _framed(writer: Writer, lanes: int, state_size: int, output_size: int) -> Program:
     """The whole program around the statements of the scan."""
-    functions = importlib.resources.files("jaxmag.compile.codegen").joinpath("vector_math.h")
+    functions = importlib.resources.files("jaxmag.compile").joinpath("vector_math.h")
     loops = writer.lanes
     header = _HEADER.format(
         functions=functions.read_text("ascii"),
