@@ -27,7 +27,7 @@ def body(scale, state, turns):
         x, matrix, other = carry
         moved, same, repeated = map_rows(move_row, matrix.T, np.arange(3, 3 + SIZE))
         patched = jnp.pad(moved[1:], ((1, 0), (0, 0)), constant_values=x)
-        return jnp.cos(other.sum() + repeated[2]), other[::-1], patched - same * matrix[0, 1] / 9
+        return jnp.cos(other.sum() + repeated[2]), patched - same * other[0, 1] / 9, matrix[::-1]
 
     def sweep(carry, row):
         """It has so many equations that its scan stays a loop."""

@@ -103,11 +103,11 @@ def traced_spectrum(
     )
 
 
-def _above_zero(setting: object) -> object:
+def _above_zero(setting: PyTree) -> PyTree:
     """Noise enters as the root of its level, which has no derivative at 0. Its power has one."""
     if not is_traced(setting) or not eqx.is_inexact_array(setting):
         return setting
-    return jnp.where(setting == 0, setting + _NEXT_TO_ZERO, setting)  # pyright: ignore[reportOperatorIssue]
+    return jnp.where(setting == 0, setting + _NEXT_TO_ZERO, setting)
 
 
 def _stack(periods: Sequence[Segment]) -> Segment:
