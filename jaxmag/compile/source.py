@@ -37,7 +37,9 @@ typedef struct {{ double cells[{cells}][LANES]; {own_rows} }} ALIGNED Tile;
 typedef struct {{ double spare[8]; {scratch_rows} }} ALIGNED Scratch;
 typedef struct {{ double spare; {shared} }} Uniform;
 
-#define LOOP __attribute__((noinline, visibility("hidden"))) void
+/* Without noipa, gcc 12 can take an optimised loop for one without effects, and drop its call. */
+#define OPAQUE __attribute__((noinline, noipa))
+#define LOOP OPAQUE __attribute__((visibility("hidden"))) void
 #define PARAMETERS const double *restrict p, double *restrict s, double *restrict o, \\
     Tile *restrict w, Scratch *restrict x, const Uniform *restrict u
 #define ARGUMENTS(t) p, s + t * STATE, o + t * OUTPUT, w + t, x, u
@@ -49,7 +51,7 @@ int64_t tile_bytes(void) {{ return sizeof(Tile); }}
 int64_t scratch_bytes(void) {{ return sizeof(Scratch); }}
 
 /* An output is kept where the row's last number is not 0, and is otherwise written over. */
-static __attribute__((noinline)) void scan(const double *restrict p, double *restrict s,
+static OPAQUE void scan(const double *restrict p, double *restrict s,
         const double *restrict r, int64_t rows, double *restrict o, int64_t tiles, Tile *w,
         Scratch *x) {{
     Uniform u[1];

@@ -7,6 +7,7 @@ from scipy import linalg, signal
 from scipy.integrate import solve_ivp
 
 import jaxmag as jm
+from jaxmag.core.numerics import algebra
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.model.estimators import smoother
 from jaxmag.model.fields.base import noise_densities
@@ -171,14 +172,17 @@ def test_bad_sums_are_named(start, changes, message):
 
 
 def test_the_smoother_in_arrays_is_the_one_in_scalars(monkeypatch):
+    def times(matrix):
+        return lambda vector: tuple(algebra.dot(row, vector) for row in matrix)
+
     def smooth():
         rng, increments = np.random.default_rng(0), []
         for _ in range(3):
-            increment = smoother.blank(3, 0.0).move(tuple(map(tuple, rng.normal(size=(3, 3)))))
+            increment = smoother.blank(3, 0.0).move(times(rng.normal(size=(3, 3))))
             increment = increment.read(*map(tuple, rng.normal(size=(2, 3))), 0.7, rng.normal())
             increments.append(smoother.SmootherInput(increment, tuple(rng.normal(size=3))))
         return smoother.backward_pass(jax.tree.map(lambda *rows: np.stack(rows), *increments))[1:]
 
     expected = smooth()
-    monkeypatch.setattr(smoother, "_MOST_WRITTEN_OUT", 0)
+    monkeypatch.setattr(algebra, "MOST_WRITTEN_OUT", 0)
     np.testing.assert_allclose(smooth(), expected, 1e-12)
