@@ -80,12 +80,14 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Any, PyTree]:
 def traced_once(body: Body) -> Body:
     """The body as a kernel has it. The kernel's trial on XLA then needs no trace of its own."""
 
-    @eqx.filter_jit
     def step(parameters: PyTree, state: PyTree, row: PyTree) -> tuple[PyTree, PyTree]:
         with as_loops():
             return jax.tree.map(jax.numpy.asarray, body(parameters, state, row))
 
-    return step
+    # The cache tells programs apart by their names.
+    step.__module__ = body.__module__
+    step.__qualname__ = f"{body.__qualname__}.kernel"
+    return eqx.filter_jit(step)
 
 
 def with_offsets(leaves: list[Any]) -> Iterator[tuple[Any, int]]:

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from .codegen.memory import is_long
 from .source import traced_once
-from .xla import Body, compile_cached
+from .xla import Body, compile_scan
 
 _Run: TypeAlias = Callable[[PyTree, PyTree, PyTree, np.ndarray], tuple[PyTree, PyTree]]
 
@@ -42,7 +42,9 @@ class Trial:
         self.parameters = parameters
         self.states = jax.tree.map(lambda leaf: np.asarray(leaf)[tried], states)
         self.rows = rows
-        self.scan_with_xla = functools.partial(_reference_scan(body, is_large), parameters)
+        # Optimising a large model would take far longer than to run it.
+        scan = compile_scan(traced_once(body), batched=True, optimise=not is_large)
+        self.scan_with_xla = functools.partial(scan, parameters)
 
     @functools.cached_property
     def bursts(self) -> list[_Burst]:
@@ -70,22 +72,6 @@ class Trial:
                 if name is not None:
                     return f"the generated C did not repeat XLA on your equations, in {name}"
         return None
-
-
-@functools.cache
-def _reference_scan(body: Body, is_large: bool) -> Body:
-    """Optimising a large model would take far longer than to run it, one state after another."""
-
-    def scan(parameters: PyTree, states: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
-        def run(state: PyTree) -> tuple[PyTree, PyTree]:
-            return jax.lax.scan(functools.partial(traced_once(body), parameters), state, rows)
-
-        return jax.lax.map(run, states) if is_large else jax.vmap(run)(states)
-
-    # The cache tells programs apart by their names.
-    scan.__module__ = body.__module__
-    scan.__qualname__ = f"{body.__qualname__}.trial"
-    return compile_cached(scan, optimise=not is_large)
 
 
 def _nudge(leaf: np.ndarray) -> np.ndarray:

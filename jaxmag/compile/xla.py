@@ -29,19 +29,24 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": "
 
 
 @functools.cache
-def compile_scan(body: Body, *, batched: bool) -> Body:
-    """The same over many rows. If `batched`, over many states too, along their leading axis."""
+def compile_scan(body: Body, *, batched: bool, optimise: bool = True) -> Body:
+    """The same over many rows. If `batched`, over many states too, along their leading axis.
+
+    A scan that does not `optimise` takes the states one after another, which compiles fastest.
+    """
 
     def scan(parameters: PyTree, states: PyTree, rows: PyTree) -> tuple[PyTree, PyTree]:
         def run(state: PyTree) -> tuple[PyTree, PyTree]:
             return jax.lax.scan(functools.partial(body, parameters), state, rows)
 
-        return jax.vmap(run)(states) if batched else run(states)
+        if not batched:
+            return run(states)
+        return jax.vmap(run)(states) if optimise else jax.lax.map(run, states)
 
     # The cache tells programs apart by their names.
     scan.__module__ = body.__module__
     scan.__qualname__ = f"{body.__qualname__}.{'batch' if batched else 'scan'}"
-    return compile_cached(scan)
+    return compile_cached(scan, optimise=optimise)
 
 
 def run_once(function: Callable[[], PyTree], *, optimise: bool) -> PyTree:

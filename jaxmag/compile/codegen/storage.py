@@ -32,12 +32,7 @@ class Rows:
 
     @property
     def members(self) -> str:
-        widest_first = sorted(self._counts.items(), key=lambda item: not _is_wide(item[0]))
-        return " ".join(f"{kind} {kind}_[{count}][LANES];" for kind, count in widest_first)
-
-
-def _is_wide(c_type: str) -> bool:
-    return c_type == "double" or "64" in c_type
+        return " ".join(f"{kind} {kind}_[{count}][LANES];" for kind, count in self._counts.items())
 
 
 class Cells:

@@ -2,13 +2,14 @@
 
 import contextlib
 import contextvars
-from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.extend.core
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
+
+from jaxmag.core.context import set_within
 
 _Tree = TypeVar("_Tree")
 
@@ -43,14 +44,9 @@ def _lower_for_cpu(context: Any, value: Any) -> Any:
 mlir.register_lowering(_barrier, _lower_for_cpu, "cpu")
 
 
-@contextlib.contextmanager
-def without_barriers() -> Iterator[None]:
+def without_barriers() -> contextlib.AbstractContextManager[None]:
     """For lowering a program that XLA will not fuse."""
-    token = _is_fusing.set(False)
-    try:
-        yield
-    finally:
-        _is_fusing.reset(token)
+    return set_within(_is_fusing, False)
 
 
 def fusion_barrier(tree: _Tree, earlier: object = None) -> _Tree:

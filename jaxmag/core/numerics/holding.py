@@ -7,8 +7,10 @@ where they are replayed and their whole computation is skipped.
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
+
+from jaxmag.core.context import set_within
 
 _Value = TypeVar("_Value")
 _hook: contextvars.ContextVar[Callable[[Callable[[], Any]], Any] | None] = contextvars.ContextVar(
@@ -22,24 +24,15 @@ def hold(compute: Callable[[], _Value]) -> _Value:
     return compute() if hook is None else hook(compute)
 
 
-@contextlib.contextmanager
-def _use(hook: Callable[[Callable[[], Any]], Any] | None) -> Iterator[None]:
-    token = _hook.set(hook)
-    try:
-        yield
-    finally:
-        _hook.reset(token)
-
-
 def record(tape: list[Any]) -> contextlib.AbstractContextManager[None]:
     def keep(compute: Callable[[], _Value]) -> _Value:
-        with _use(None):
+        with set_within(_hook, None):
             tape.append(compute())
         return tape[-1]
 
-    return _use(keep)
+    return set_within(_hook, keep)
 
 
 def replay(tape: list[Any]) -> contextlib.AbstractContextManager[None]:
     values = iter(tape)
-    return _use(lambda _: next(values))
+    return set_within(_hook, lambda _: next(values))

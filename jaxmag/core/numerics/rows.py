@@ -2,10 +2,12 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import jax
 from jaxtyping import PyTree
+
+from jaxmag.core.context import set_within
 
 _as_loops = contextvars.ContextVar("as_loops", default=False)
 
@@ -17,11 +19,6 @@ def map_rows(function: Callable[..., PyTree], *arrays: PyTree) -> PyTree:
     return jax.vmap(function)(*arrays)
 
 
-@contextlib.contextmanager
-def as_loops() -> Iterator[None]:
+def as_loops() -> contextlib.AbstractContextManager[None]:
     """For tracing a program that will become C."""
-    token = _as_loops.set(True)
-    try:
-        yield
-    finally:
-        _as_loops.reset(token)
+    return set_within(_as_loops, True)
