@@ -254,7 +254,7 @@ def test_a_wrong_closed_form_is_refused(changes, message):
 
 
 def test_a_slip_in_a_closed_form_is_named():
-    class Short(Spin):
+    class Truncated(Spin):
         @jm.closed_form
         def flow(self, state, angle, t, span):
             return state[:1]
@@ -269,8 +269,8 @@ def test_a_slip_in_a_closed_form_is_named():
         def flow(self, state, angle, t, span):
             return state
 
-    with pytest.raises(ValueError, match="Short.flow.*each of the state's 2 components"):
-        OU.replace({"sensor": Short()})
+    with pytest.raises(ValueError, match="Truncated.flow.*each of the state's 2 components"):
+        OU.replace({"sensor": Truncated()})
     with pytest.raises(ValueError, match=r"Backwards.rate\(\) = -1"):
         OU.replace({"sensor": Backwards()})
     with pytest.raises(ValueError, match="Misplaced.flow.*may have rate and transition"):
