@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .jobs.experiment.limits import quantum_limit as quantum_limit
     from .jobs.export.export import export as export
     from .jobs.predict.predict import predict as predict
+    from .jobs.predict.steady_state import steady_state as steady_state
     from .jobs.results.files import load_result as load_result
     from .jobs.results.files import save_result as save_result
     from .jobs.simulate.pure import State as State
@@ -33,16 +34,21 @@ if TYPE_CHECKING:
     from .jobs.tune.tuned import Tuned as Tuned
     from .loop.linear.curves import Curves as Curves
     from .loop.linear.frequency.traced import Spectrum as Spectrum
+    from .loop.linear.resonance import SteadyState as SteadyState
     from .loop.scan import Observables as Observables
     from .loop.timing.grid import Grid as Grid
     from .model.controllers.base import Controller as Controller
     from .model.controllers.base import Signals as Signals
+    from .model.controllers.base import VectorController as VectorController
     from .model.estimators.base import Estimator as Estimator
+    from .model.estimators.base import VectorEstimator as VectorEstimator
     from .model.fields.base import Field as Field
+    from .model.fields.base import VectorField as VectorField
     from .model.parts.hooks import closed_form as closed_form
     from .model.sensors.base import Sensor as Sensor
     from .model.sensors.cells.probe import measurement_strength as measurement_strength
     from .model.sensors.cells.vapour import vapour as vapour
+    from .model.sensors.vector import VectorSensor as VectorSensor
     from .plots import plot as plot
     from .plots.sphere import plot_state as plot_state
     from .records import read_record as read_record
@@ -60,8 +66,13 @@ _HOMES = {
     "Signals": "model.controllers.base",
     "Spectrum": "loop.linear.frequency.traced",
     "State": "jobs.simulate.pure",
+    "SteadyState": "loop.linear.resonance",
     "Tracker": "jobs.track.stream",
     "Tuned": "jobs.tune.tuned",
+    "VectorController": "model.controllers.base",
+    "VectorEstimator": "model.estimators.base",
+    "VectorField": "model.fields.base",
+    "VectorSensor": "model.sensors.vector",
     "closed_form": "model.parts.hooks",
     "export": "jobs.export.export",
     "init": "jobs.simulate.pure",
@@ -79,6 +90,7 @@ _HOMES = {
     "setting": "core.settings",
     "simulate": "jobs.simulate.simulate",
     "spectrum": "jobs.spectrum.spectrum",
+    "steady_state": "jobs.predict.steady_state",
     "step": "jobs.simulate.pure",
     "sweep": "jobs.simulate.sweep",
     "time_grid": "jobs.simulate.pure",

@@ -9,20 +9,24 @@ import re
 from pathlib import Path
 
 import jaxmag as jm
-from jaxmag.core.settings import rule_of
+from jaxmag.core.settings import declared_fields, rule_of
+from jaxmag.model.electronics.modulation import Tone
+from jaxmag.model.sensors.base import Ensemble
 from jaxmag.model.settings.kinds import built_in_kinds, section_base
-from jaxmag.model.settings.paths import section_settings
+from jaxmag.model.settings.paths import part_settings
 
 PAGE = Path(__file__).parents[1] / "settings.md"
 TABLE = re.compile(r"(<!-- settings: (\w+) ?(\w*) -->\n).*?(<!-- end -->)", re.S)
 
 
 def list_declared(section, kind=""):
+    if section == "modulation":
+        return declared_fields(Tone)
     base = section_base(section) or type(getattr(jm.Experiment(), section))
-    shared = section_settings(section, base)
+    shared = part_settings(section, Ensemble if section == "sensor" else base)
     if not kind:
         return shared
-    own = section_settings(section, built_in_kinds(section)[kind])
+    own = part_settings(section, built_in_kinds(section)[kind])
     return {name: field for name, field in own.items() if name not in shared}
 
 

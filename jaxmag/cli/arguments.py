@@ -9,7 +9,8 @@ _COMMANDS = {
     "run": "simulate trajectories and average their errors",
     "predict": "the same curves from the linearised loop, without Monte Carlo",
     "spectrum": "the sensitivity of an experiment, or the noise density of a record",
-    "sweep": "run or predict over a grid of settings",
+    "steady-state": "the settled atoms in the static field, and the harmonics of their signal",
+    "sweep": "run, predict or settle over a grid of settings",
     "tune": "tune the filter or the controller by gradient",
     "track": "filter a recorded photocurrent",
     "export": "write the estimator and the controller as C for an instrument",
@@ -67,7 +68,9 @@ def _add_backend(parser: _Parser) -> None:
 
 def _add_column(parser: _Parser) -> None:
     parser.add_argument(
-        "--column", metavar="C", help="the signal's column: a name or a position from 0"
+        "--column",
+        metavar="C",
+        help="the signal's column: a name or a position from 0; C,C for several probes",
     )
 
 
@@ -126,7 +129,7 @@ def _define_sweep(parser: _Parser) -> None:
     )
     parser.add_argument(
         "--method",
-        choices=("auto", "simulate", "predict"),
+        choices=("auto", "simulate", "predict", "steady_state"),
         default="auto",
         help="how each point is computed (default: predict where that is valid)",
     )
@@ -185,7 +188,7 @@ def _define_track(parser: _Parser) -> None:
     _add_experiment(parser)
     _add_output(parser)
     _add_column(parser)
-    add("--control-column", metavar="C", help="the control's column (rad/s), if there is one")
+    add("--control-column", metavar="C", help="the control's column (rad/s); C,C for several coils")
     _add_file_format(parser)
     add("--fit", action="store_true", help="find the settings from a free-precession decay")
     add("--start", type=float, metavar="S", help="for --fit: the first time to use")
@@ -224,6 +227,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     }
     _define_run(commands["run"])
     _define_predict(commands["predict"])
+    _define_predict(commands["steady-state"])
     _define_spectrum(commands["spectrum"])
     _define_sweep(commands["sweep"])
     _define_tune(commands["tune"])
@@ -236,6 +240,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 
 def parse(words: list[str]) -> argparse.Namespace:
     top, commands = _parsers()
+    words = [*(word.replace("_", "-") for word in words[:1]), *words[1:]]  # as Python spells it
     if not words or words[0] not in commands:
         top.parse_args(words or ["--help"])
         top.error("a command must come first")

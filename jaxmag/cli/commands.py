@@ -181,6 +181,12 @@ def _predict(options: Namespace, experiment: Experiment, folder: Folder) -> xr.D
     return cast(xr.Dataset, predict(experiment))
 
 
+def _steady_state(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
+    from jaxmag.jobs.predict.steady_state import steady_state
+
+    return cast(xr.Dataset, steady_state(experiment))
+
+
 def _spectrum(options: Namespace, source: Experiment | xr.DataArray | xr.Dataset) -> xr.Dataset:
     from jaxmag.jobs.spectrum.spectrum import spectrum
 
@@ -219,6 +225,7 @@ _JOBS: dict[str, Callable[[Namespace, Experiment, Folder], xr.Dataset]] = {
     "run": _run,
     "predict": _predict,
     "spectrum": lambda options, experiment, _: _spectrum(options, experiment),
+    "steady-state": _steady_state,
     "sweep": _sweep,
     "tune": _tune,
 }

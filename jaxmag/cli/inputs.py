@@ -71,24 +71,37 @@ def with_flags(message: str, names: tuple[str, ...]) -> str:
 
 
 def _read(options: Namespace, path: str, control_column: str | None) -> Recording:
-    from jaxmag.records import read_record
-
     is_hdf5 = read_start(path, len(_HDF5_SIGNATURE), _MOST_BYTES) == _HDF5_SIGNATURE
     if is_hdf5 and options.column is None:
         with contextlib.suppress(ValueError):  # any other HDF5 file is a recording
             return Recording(path, load_result(path))
     given = {name: getattr(options, name) for name in _READER_OPTIONS}
     try:
-        signal = read_record(path, **given)
+        signal = _read_columns(path, "channel", given)
         if control_column is None:
             return Recording(path, signal)
         given["column"] = control_column
-        control = read_record(path, unit="rad/s", **given)
+        control = _read_columns(path, "component", given | {"unit": "rad/s"})
         return Recording(path, signal, control)
     except ValueError as error:
         message = with_flags(str(error), _READER_OPTIONS)
         message = message.replace("Leave `unit` out.", "The control must be in rad/s.")
         raise ValueError(message) from None
+
+
+def _read_columns(path: str, dim: str, options: dict[str, Any]) -> xr.DataArray:
+    """One column; or, if there is none of that name, those that the commas separate."""
+    from jaxmag.records import read_record
+
+    try:
+        return read_record(path, **options)
+    except ValueError:
+        names = (options["column"] or "").split(",")
+        if len(names) == 1:
+            raise
+    others = {key: value for key, value in options.items() if key != "column"}
+    columns = [read_record(path, column=name.strip(), **others) for name in names]
+    return xr.concat(columns, dim, join="outer").transpose(..., dim)
 
 
 def read_experiment(options: Namespace, record: Recording | None) -> tuple[Experiment, str]:

@@ -1,7 +1,8 @@
 """The few lines that a job prints when it is done."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.jobs.results.datasets import by_component
 from jaxmag.model.sensors.cells.species import name_species
 from jaxmag.plots.sweeps import late_error
 
@@ -28,7 +30,7 @@ def summary(result: xr.Dataset) -> str:
     if job == "tune":
         return result.attrs["report"]
     describe = {"sweep": _sweep, "track": _track, "spectrum": _spectrum}.get(job, _run)
-    lines = describe(result)
+    lines = _steady_state(result) if "polarisation" in result else describe(result)
     predicted = int(result["predicted"].sum()) if "predicted" in result else 0
     if predicted:
         lines.append(f"{predicted} of {result['predicted'].size} points are from predict.")
@@ -47,17 +49,46 @@ def _trajectories_line(attrs: Mapping[str, Any]) -> str:
     )
 
 
+def _each_component(result: xr.Dataset, describe: Callable[[xr.Dataset], list[str]]) -> list[str]:
+    lines = []
+    for name, part in by_component(result).items():
+        first, *rest = describe(part)
+        heading = f"Along {name}:" + ("\n" if "\n" in first else " ")
+        lines += [heading + first if name else first, *rest]
+    return lines
+
+
+def _table(columns: Mapping[str, xr.DataArray]) -> str:
+    table = xr.Dataset(columns).to_dataframe().reset_index()
+    return table.to_string(index=False, max_rows=_MOST_ROWS, float_format=lambda x: f"{x:.4g}")
+
+
+def _steady_state(result: xr.Dataset) -> list[str]:
+    """Of a sweep, the polarisation and each probe's first harmonic."""
+    is_modulated = (result["harmonic_frequency"] > 0).any()
+    parts = {name: result[name] for name in ("in_phase", "quadrature") if is_modulated}
+    if result.attrs["job"] != "sweep":
+        harmonics = [_table({"Hz": result["harmonic_frequency"], **parts})] if parts else []
+        return [_table({"polarisation": result["polarisation"]}), *harmonics]
+    columns = {
+        f"P_{axis}": result["polarisation"].sel(axis=axis, drop=True)
+        for axis in result["axis"].values
+    }
+    for (name, part), channel in itertools.product(parts.items(), result["channel"].values):
+        columns[f"{name} of {channel}"] = part.sel(channel=channel, harmonic=1, drop=True)
+    return [_table(columns)]
+
+
 def _run(result: xr.Dataset) -> list[str]:
-    lines = _final_errors(result)
+    lines = _each_component(result, _final_errors)
     if "squeezing" in result and (result["squeezing"] > 0).any():
         lines.append(_squeezing_line(result))
     if "smoothed_amse" in result:
-        lines.append(_smoothing_line(result))
+        lines += _each_component(result, lambda part: [_smoothing_line(part)])
     if "saturation" in result:
         percent = 100 * float(result["saturation"].isel(time=-1))
         lines.append(f"The coil was at its limit for {percent:.3g} % of the time.")
-    lines.append(_late_error_line(result))
-    return lines
+    return lines + _each_component(result, lambda part: [_late_error_line(part)])
 
 
 def _final_errors(result: xr.Dataset) -> list[str]:
@@ -109,17 +140,22 @@ def _sweep(result: xr.Dataset) -> list[str]:
         columns["±"] = result["late_amse_stderr"] / (2 * late_error(result))
     if "error_ratio" in result:
         columns["over the claimed"] = result["error_ratio"]
-    table = xr.Dataset(columns).to_dataframe().reset_index()
-    return [table.to_string(index=False, max_rows=_MOST_ROWS, float_format=lambda x: f"{x:.4g}")]
+    return [_table(columns)]
 
 
 def _spectrum(result: xr.Dataset) -> list[str]:
     if "density" in result:
         return _noise(result)
-    lines = [_budget_table(result), f"The bandwidth is {result.attrs['bandwidth']:.4g} Hz (−3 dB)."]
+    lines = _each_component(result, _sensitivity)
     if "gain_margin" in result.attrs:
         lines += _margins(result.attrs)
     return lines
+
+
+def _sensitivity(result: xr.Dataset) -> list[str]:
+    if not np.isfinite(result["sensitivity"]).any():
+        return ["It has no finite sensitivity."]
+    return [_budget_table(result), f"The bandwidth is {result.attrs['bandwidth']:.4g} Hz (−3 dB)."]
 
 
 def _budget_table(result: xr.Dataset) -> str:
@@ -129,6 +165,9 @@ def _budget_table(result: xr.Dataset) -> str:
     for part in result["budget"]:
         columns[str(part["source"].values)] = _FEMTO * part.values
     columns["response"] = result["response"].values
+    if "crosstalk" in result:
+        for axis in np.setdiff1d(result["other_component"], result["component"]):
+            columns[f"from {axis}"] = result["crosstalk"].sel(other_component=axis).values
     table = pd.DataFrame(columns)
     if len(hertz) > _MOST_ROWS:
         exponents = np.log10(hertz + 1e-99).round(7)  # 0 Hz counts as a power of ten
@@ -237,7 +276,7 @@ def _track(result: xr.Dataset) -> list[str]:
     if "fitted_frequency" in attrs:
         lines += _fit(attrs)
     else:
-        lines.append(_final_estimate_line(result))
+        lines += _each_component(result, lambda part: [_final_estimate_line(part)])
     if "log_likelihood" in attrs:
         lines.append(f"Log-likelihood {attrs['log_likelihood']:.1f}.")
     return lines

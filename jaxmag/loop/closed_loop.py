@@ -9,22 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxmag.core.numerics.algebra import Scalar
+from jaxmag.core.numerics.algebra import Batched, Scalar
 from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.core.ownership import has_users_parts
 from jaxmag.core.settings import copy_with, unless
+from jaxmag.model.axes import Axes, Components, added, along, subtracted
 from jaxmag.model.controllers.base import Controller
-from jaxmag.model.controllers.hooks import drives_coil
 from jaxmag.model.electronics.block import StateSpace
-from jaxmag.model.electronics.coil import Coil, Driver
+from jaxmag.model.electronics.coil import Driver
+from jaxmag.model.electronics.modulation import Drive, drive_of
 from jaxmag.model.estimators.filter import Filter, Setup
 from jaxmag.model.estimators.hooks import running_filter
 from jaxmag.model.fields.base import Field
-from jaxmag.model.fields.hooks import as_belief, as_truth
-from jaxmag.model.model import Model, Plant
+from jaxmag.model.fields.hooks import as_belief, as_truth, white_noises
+from jaxmag.model.model import Model, Plant, felt_static
 from jaxmag.model.sensors.atoms.diffusion import DiffusingAtoms
-from jaxmag.model.sensors.base import Sensor
-from jaxmag.model.sensors.hooks import conditional_atoms, follows_bias, running_sensor
+from jaxmag.model.sensors.base import Sensor, light_shift_of
+from jaxmag.model.sensors.hooks import conditional_atoms, running_sensor
 from jaxmag.model.sensors.models import Atoms, Quadratures
+from jaxmag.model.sensors.vector import has_three_axes
 
 _Tree = TypeVar("_Tree")
 
@@ -40,13 +43,15 @@ class Sampling(eqx.Module):
 class Loop(eqx.Module):
     """New numbers need no compilation, unless one leaves 0 and so brings in a new part.
 
-    The coil's noise is part of the fields' white noise. `code` stands for the users' parts in it.
-    `costs` adds a tuning's costs to the time averages.
+    `static` is the true static field, and `white_noise` has the coil's too, along the axes that
+    have any. `code` stands for the users' parts. `costs` adds a tuning's costs to the averages.
     """
 
     sensor: Sensor
     atoms: Atoms
     field: Field
+    static: Components
+    white_noise: Components
     filter: Filter
     control: Controller
     sampling: Sampling | None
@@ -54,7 +59,6 @@ class Loop(eqx.Module):
     coil: Driver
     believed_coil: Driver
     repumped: bool = eqx.field(static=True)
-    has_white_noise: bool = eqx.field(static=True)  # its random numbers are a fifth of the cost
     code: str = eqx.field(static=True)
     costs: bool = eqx.field(static=True)
 
@@ -63,9 +67,17 @@ class Loop(eqx.Module):
         return jnp.result_type(self.sensor.n_atoms)
 
     @property
-    def carrier(self) -> Scalar:
-        """What the bias leaves of the true Larmor frequency."""
-        return self.field.larmor if self.filter.turning else -self.larmor_error
+    def axes(self) -> Axes:
+        return self.filter.axes
+
+    @property
+    def carrier(self) -> Components:
+        """The static field that the atoms feel."""
+        return added(subtracted(self.static, self.filter.bias), light_shift_of(self.sensor))
+
+    def drive(self, t: Scalar, span: Scalar) -> Drive:
+        tones = self.filter.tones
+        return drive_of(self.carrier, tones, dict.fromkeys(tones, t), span)
 
     @property
     def believed_sampling(self) -> Sampling | None:
@@ -81,22 +93,24 @@ class Loop(eqx.Module):
         return min(self.coil.largest_command, self.believed_coil.largest_command)
 
     @property
-    def larmor_error(self) -> Scalar:
-        """The believed Larmor frequency less the true one, if that is along the measured field."""
-        return self.filter.field.larmor - self.field.larmor if follows_bias(self.sensor) else 0.0
+    def larmor_error(self) -> Components:
+        """The believed static part less the true one, of each component."""
+        return along(self.axes.components, subtracted(self.filter.static, self.static))
+
+    def over_components(self, vector: Components) -> Batched:
+        return self.axes.over_components(vector, like=self.sensor.n_atoms)
 
     def lift_limits(self) -> "Loop":
         coils = {"coil": self.coil, "believed_coil": self.believed_coil}
         return copy_with(self, {name: coil.lift_limit() for name, coil in coils.items()})
 
     def demodulate(self, spin: Quadratures, t: Scalar) -> Quadratures:
-        """Quadratures as the controller gets them: in the frame of a pulsed pump, if any."""
-        if not (self.filter.turning and drives_coil(self.control)):
+        """Those of one axis, as the controller gets them: in the frame of a pulsed pump, if any."""
+        if not (self.filter.turning and self.axes.coils):
             return spin
         k = self.sensor.harmonic
-        cos, sin = fusion_barrier(
-            tuple(wave(k * self.filter.carrier * t) for wave in (jnp.cos, jnp.sin))
-        )
+        phase = k * self.filter.carrier["z"] * t
+        cos, sin = fusion_barrier((jnp.cos(phase), jnp.sin(phase)))
         return Quadratures(cos * spin.x + sin * k * spin.y, cos * spin.y - sin * spin.x / k)
 
 
@@ -115,11 +129,12 @@ def close_loop(
     atoms = None if classical else conditional_atoms(sensor, run.atoms == "exact")
     setup = filter_setup(model, sampled=sampled)._replace(classical=classical)
     estimator = running_filter(model.estimator, setup)
-    white_noises = (field.white_noise, truth.coil.noise)
     loop = Loop(
         sensor=sensor,
         atoms=atoms or DiffusingAtoms(),
-        field=_add_coil_noise(field, truth.coil),
+        field=field,
+        static=felt_static(truth),
+        white_noise=_without_zeros(_white_noise(model, truth)),  # its draws are a fifth of the cost
         filter=estimator,
         control=model.controller,
         sampling=None if period is None else sampling_of(model, period),
@@ -127,7 +142,6 @@ def close_loop(
         coil=truth.coil.as_driver() if model.coils else Driver(),
         believed_coil=believed_driver(model, estimator),
         repumped=truth.sensor.repump_period is not None,
-        has_white_noise=any(unless(noise, 0) is not None for noise in white_noises),
         code=model.code,
         costs=costs,
     )
@@ -136,20 +150,36 @@ def close_loop(
 
 def filter_setup(model: Model, *, sampled: bool) -> Setup:
     belief = model.belief
+    axes = model.axes
+    if not axes.components:
+        raise ValueError(
+            "The filter believes in no component that varies, so it has nothing to estimate. Give "
+            'one a kind such as filter.field.z.kind = "ou".'
+        )
     turning = model.is_turning
     sensor = running_sensor(belief.sensor)
-    # A turning spin's amplitude, which is proportional to N, must be learned, or its error would
-    # pass for phase. Under feedback the filter knows the mean N alone.
-    amplitude_spread = sensor.n_atoms_std / sensor.n_atoms if turning else 0.0
+    white_noise = _white_noise(model, belief)
+    # A signal that is not 0 is proportional to N, which must be learned, or its error would pass
+    # for a field. With one axis under feedback the filter knows the mean N alone.
+    learns_amplitude = turning
+    if has_three_axes(sensor):
+        learns_amplitude = unless(sensor.n_atoms_std, 0) is not None
+        white_noise = _without_zeros(white_noise)
+    amplitude_spread = sensor.n_atoms_std / sensor.n_atoms if learns_amplitude else 0.0
     return Setup(
         sensor=sensor,
-        field=_add_coil_noise(as_belief(belief.field), belief.coil),
+        field=as_belief(belief.field),
         detector=_detector_block(belief, sampled=sampled),
+        axes=axes,
+        static=felt_static(belief),
+        white_noise=white_noise,
+        tones=model.modulation.tones,
         turning=turning,
         sampled=sampled,
         smooth=model.run.smooth,
         spin_spread=(amplitude_spread, 0.0),
         second_order=turning,
+        learns_amplitude=learns_amplitude,
     )
 
 
@@ -175,10 +205,13 @@ def believe_sampling(estimator: Filter, sampling: Sampling) -> Sampling:
     return sampling if estimator.knows_delays else copy_with(sampling, {"latency": 0.0})
 
 
-def _add_coil_noise(field: Field, coil: Coil) -> Field:
-    if unless(coil.noise, 0) is None:
-        return field
-    return copy_with(field, {"white_noise": field.white_noise + coil.noise})
+def _white_noise(model: Model, plant: Plant) -> Components:
+    of_coils = dict.fromkeys(model.coil_axes, plant.coil.noise)
+    return added(white_noises(plant.field), _without_zeros(of_coils))
+
+
+def _without_zeros(vector: Components) -> Components:
+    return {axis: part for axis, part in vector.items() if unless(part, 0) is not None}
 
 
 def _detector_block(plant: Plant, *, sampled: bool) -> StateSpace | None:
@@ -197,3 +230,8 @@ def convert_to_arrays(tree: _Tree, dtype: np.dtype | type) -> _Tree:
         return leaf
 
     return jax.tree.map(convert, tree)
+
+
+def compiles_faster_in_c(estimator: Filter) -> bool:
+    """Three axes take XLA several times as long. Users' parts need it anyway, for their trial."""
+    return has_three_axes(estimator.sensor) and not has_users_parts(estimator)

@@ -1,5 +1,6 @@
 """The reasons to distrust a run that are known before it starts."""
 
+import math
 from collections.abc import Sequence
 
 import jax
@@ -7,18 +8,22 @@ import numpy as np
 
 from jaxmag.core.ownership import is_built_in
 from jaxmag.model.controllers.hooks import nulls_signal
+from jaxmag.model.electronics.modulation import peak_field
 from jaxmag.model.fields.hooks import field_warnings, has_equations
 from jaxmag.model.model import Model
-from jaxmag.model.sensors.base import is_reset
+from jaxmag.model.sensors.base import Sensor, is_reset
 from jaxmag.model.sensors.hooks import conditional_atoms, sensor_warnings
+from jaxmag.model.sensors.vector import backaction_of, has_three_axes
 
 from .closed_loop import Loop, convert_to_arrays
+from .linear.observability import explain_unseen
 from .timing.grid import Grid
 from .timing.rates import Rates, loop_rates
 from .timing.sensor_scales import sensor_scales
 
 _COARSEST = 1.25  # the error goes as dt⁴, and reaches 1 % at this many default steps
 _NEGLIGIBLE_ANGLE = 0.01  # rad; holding the atoms this far off costs a part in 10⁴
+_MOST_BACKACTION = 0.02  # rad², which shortens the spin by 1 %
 _MOST_SATURATION = 0.5  # of the time; the run is right at any share, but beyond this mostly open
 _AMPLE_REFINEMENT = 4  # a step of the user's that is this much finer is taken on trust
 # Single precision has seven digits, of which these leave one or two.
@@ -31,20 +36,36 @@ def explain_instrument(model: Model, loop: Loop, duration: float) -> list[str]:
     """Where the atoms' model does not hold, or the settings are unlikely to be what was meant."""
     notes = []
     if model.run.atoms != "exact":
-        precession = model.truth.field.larmor if model.is_turning else 0.0
+        peak = peak_field(loop.carrier, loop.filter.tones)
+        precession = math.hypot(*map(float, peak.values())) if model.is_turning else 0.0
         notes += sensor_warnings(model.truth.sensor, duration, precession)
+    notes += _explain_backaction(loop.sensor, duration)
+    notes += explain_unseen(model)
     notes += model.readout.warnings("readout")
     return notes + _explain_working_point(loop, duration)
 
 
+def _explain_backaction(sensor: Sensor, duration: float) -> list[str]:
+    """Its random turns also shorten the mean spin, which the filter leaves out."""
+    density = float(sum(backaction_of(sensor).values()))
+    memory = min(duration, 1 / float(sensor.pump_rate)) if sensor.pump_rate else duration
+    if density * memory <= _MOST_BACKACTION:
+        return []
+    return [
+        f"The probes' backaction spreads the spin by {(density * memory) ** 0.5:.2g} rad rms, "
+        "which the filter and the linearised loop take to be small. Lower "
+        "sensor.measurement_strength, or pump harder."
+    ]
+
+
 def _explain_working_point(loop: Loop, duration: float) -> list[str]:
     """The LQR steers the signal to 0, where the built-in atoms rest. A user's may not."""
-    if loop.filter.turning or is_built_in(loop.filter.sensor):
+    if loop.filter.turning or is_built_in(loop.filter.sensor) or has_three_axes(loop.sensor):
         return []
     if not nulls_signal(loop.control):
         return []
     sensor = convert_to_arrays(loop.filter.sensor, float)  # whatever the run's precision
-    scales = sensor_scales(sensor, float(loop.filter.field.larmor), 0.0, duration)
+    scales = sensor_scales(sensor, float(loop.filter.field.larmor), {}, duration)
     if scales.resting_signal <= _NEGLIGIBLE_ANGLE * scales.response(0.0):
         return []
     return [
@@ -106,7 +127,7 @@ def explain_single_precision(model: Model, loop: Loop, dt: float) -> str | None:
     """Where 24 bits cannot hold what the filter must resolve."""
     bandwidth = loop_rates(model).bandwidth
     noise = max(float(q) for q in loop.filter.field.noise())
-    start = float(np.abs(np.asarray(loop.field.initial())).max())
+    start = float(np.abs(np.asarray(loop.field.initial())).max(initial=0))
     excursion = max(start, np.sqrt(noise * model.run.duration))
     if loop.filter.turning:
         return "a precessing spin's rounding is as large as its quantum noise"
@@ -119,5 +140,5 @@ def explain_single_precision(model: Model, loop: Loop, dt: float) -> str | None:
     if loop.detector is not None or not loop.filter.knows_delays:
         return "it is not validated for the detector's filter and noise, or for the lock-in"
     if conditional_atoms(loop.sensor, False) is None or is_reset(loop.sensor):
-        return "it is validated only for the 'orientation' sensor without a pump"
+        return "it is validated only for the 'orientation' sensor with one axis and no pump"
     return None

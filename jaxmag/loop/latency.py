@@ -3,63 +3,115 @@
 from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.numerics.elementary import cos_sin
+from jaxmag.model.axes import Axes, Components, added
+from jaxmag.model.electronics.coil import Driver
+from jaxmag.model.electronics.modulation import peak_field
 
 from .closed_loop import Loop, Sampling
+from .state import CoilStates, Queues
+from .steering import Aim, offset_in_space
 from .timing.stages import Stage
 
-Holds: TypeAlias = tuple[tuple[Scalar, Scalar], ...]  # commands in turn, each with its span
+Holds: TypeAlias = tuple[tuple[Components, Scalar], ...]  # commands in turn, each with its span
+
+# In rad. If known fields turn the spin further over the delay, steering may no longer damp it.
+_WIDEST_UNFORESEEN_TURN = 0.5
 
 
-def enqueue(queue: Float[Array, " slots"], command: Scalar) -> Float[Array, " slots"]:
-    return jnp.concatenate([jnp.asarray(command)[None], queue[:-1]])
+def empty_queues(axes: Axes, sampling: Sampling, dtype: np.dtype | type) -> Queues:
+    return dict.fromkeys(axes.coils, jnp.zeros(sampling.slots, dtype))
 
 
-def holds_in_stage(sampling: Sampling, queue: Float[Array, " slots"], stage: Stage) -> Holds:
-    """The commands at the coil in a stage of the coming sample."""
+def enqueue(queues: Queues, commands: Components) -> Queues:
+    return {
+        axis: jnp.concatenate([jnp.asarray(commands[axis], queue.dtype)[None], queue[:-1]])
+        for axis, queue in queues.items()
+    }
+
+
+def holds_in_stage(sampling: Sampling, queues: Queues, stage: Stage) -> Holds:
+    """The commands at the coils in a stage of the coming sample."""
     whole = jnp.floor(sampling.latency / sampling.period)
     arrival = sampling.latency - whole * sampling.period
     slot = whole.astype(jnp.int32)
     before = jnp.clip(arrival - stage.offset, 0, stage.span)
-    return (queue[slot + 1], before), (queue[slot], stage.span - before)
+    older = {axis: queue[slot + 1] for axis, queue in queues.items()}
+    newer = {axis: queue[slot] for axis, queue in queues.items()}
+    return (older, before), (newer, stage.span - before)
+
+
+def drive_coils(driver: Driver, coils: CoilStates, holds: Holds) -> tuple[CoilStates, Components]:
+    """The coils' states after these commands, and each one's ∫u dt."""
+    states = {}
+    angles = {}
+    for axis, coil in coils.items():
+        own = ((commands[axis], span) for commands, span in holds)
+        states[axis], angles[axis] = driver.drive(coil, *own)
+    return states, angles
+
+
+def _after_queue(
+    driver: Driver, sampling: Sampling, coil: Vector, queue: Float[Array, " slots"]
+) -> tuple[Vector, Scalar]:
+    """A coil's state once all the queued commands have acted, and their ∫u dt."""
+    # Each acts for a sample, or for what is left of that.
+    ages = sampling.period * jnp.arange(sampling.slots, dtype=queue.dtype)
+    spans = jnp.clip(sampling.latency - ages, 0, sampling.period)
+    fields = driver.settle(queue)
+    angle = jnp.sum(spans * fields)
+    bandwidth = driver.block.bandwidth
+    if bandwidth is None:
+        return coil, angle
+    # The coil's field follows the commands with a first-order lag.
+    weights = -jnp.exp(-bandwidth * ages) * jnp.expm1(-bandwidth * spans)
+    arrived = jnp.exp(-bandwidth * sampling.latency) * coil[0] + jnp.sum(weights * fields)
+    return (arrived,), angle - (arrived - coil[0]) / bandwidth
+
+
+def _foreseen_share(loop: Loop, axis: str) -> Scalar:
+    """How far the angle about an axis can be predicted. Known fields across it turn it away."""
+    assert loop.sampling
+    delay = loop.sampling.latency + loop.sampling.period
+    peak = peak_field(loop.filter.carrier, loop.filter.tones)
+    across = algebra.total(size for other, size in peak.items() if other != axis)
+    return jnp.maximum(1 - loop.sensor.harmonic * across * delay / _WIDEST_UNFORESEEN_TURN, 0)
 
 
 def predict_arrival(
     loop: Loop,
     estimate: PyTree,
-    coil: Vector,
-    queue: Float[Array, " slots"],
+    working_point: Vector,
+    coils: CoilStates,
+    queues: Queues,
     t: Scalar,
     pump_time: Scalar,
-) -> tuple[Vector, Vector]:
+) -> tuple[Aim, CoilStates]:
     """What is expected when a control that is sent now arrives, after the queued ones.
 
-    That is ⟨X⟩, ⟨Y⟩ and ω, and the coil's state. `pump_time` is `t` on the clock of a pulsed pump.
+    `pump_time` is `t` on the clock of a pulsed pump.
     """
     estimator = loop.filter
-    driver = loop.believed_coil
     sampling = loop.believed_sampling
     assert sampling
-    latency = sampling.latency
-    period = sampling.period
-
-    # Each queued command acts for a sample, or for what is left of that.
-    ages = period * jnp.arange(sampling.slots, dtype=queue.dtype)
-    spans = jnp.clip(latency - ages, 0, period)
-    fields = driver.settle(queue)
-    field_angle = estimator.field_angle(estimate, t, latency)
-    control_angle = jnp.sum(spans * fields)
-    bandwidth = driver.block.bandwidth
-    if bandwidth is not None:  # the coil's field follows the commands with a first-order lag
-        weights = -jnp.exp(-bandwidth * ages) * jnp.expm1(-bandwidth * spans)
-        arrived = jnp.exp(-bandwidth * latency) * coil[0] + jnp.sum(weights * fields)
-        control_angle = control_angle - (arrived - coil[0]) / bandwidth
-        coil = (arrived,)
-
-    x, y = loop.demodulate(estimator.quadratures(estimate, t), pump_time)
-    cos, sin = cos_sin(field_angle + control_angle)
-    omega = (estimator.field_angle(estimate, t, latency + period) - field_angle) / period
-    return (cos * x - sin * y, sin * x + cos * y, omega), coil
+    arrived = {}
+    control_angles = {}
+    for axis, queue in queues.items():
+        arrived[axis], control_angles[axis] = _after_queue(
+            loop.believed_coil, sampling, coils[axis], queue
+        )
+    field_angles = estimator.field_angle(estimate, t, sampling.latency)
+    later = estimator.field_angle(estimate, t, sampling.latency + sampling.period)
+    omega = {axis: (later[axis] - angle) / sampling.period for axis, angle in field_angles.items()}
+    turns = added(field_angles, control_angles)
+    if working_point:
+        x, y = offset_in_space(estimator, estimate, working_point, t, turns)
+        return Aim(x, {axis: y[axis] * _foreseen_share(loop, axis) for axis in y}, omega), arrived
+    x, y, _ = loop.demodulate(estimator.quadratures(estimate, t), pump_time)
+    cos, sin = cos_sin(turns.get("z", jnp.zeros_like(x)))
+    return Aim(cos * x - sin * y, {"z": sin * x + cos * y}, omega), arrived

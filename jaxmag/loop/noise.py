@@ -12,6 +12,10 @@ import numpy as np
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Batched, Index, Vector
 from jaxmag.core.numerics.random import Key, draw_normals
+from jaxmag.model.axes import AXES
+
+WHITE_SOURCES = {axis: f"white_{axis}" for axis in AXES}
+_SURROUNDINGS = ("field", "atom_number", *WHITE_SOURCES.values())
 
 
 class Stream(enum.IntEnum):
@@ -25,6 +29,7 @@ class Stream(enum.IntEnum):
     SPIN = 5
     DETECTOR_START = 6
     DETECTOR = 7
+    BACKACTION = 8
 
 
 class Noise(eqx.Module):
@@ -68,7 +73,7 @@ class Hashed(Noise):
             return normals
         surroundings, readout = self.scales
         return tuple(
-            (surroundings if source in ("field", "white", "atom_number") else readout) * normal
+            (surroundings if source in _SURROUNDINGS else readout) * normal
             for source, normal in zip(sources, normals, strict=True)
         )
 

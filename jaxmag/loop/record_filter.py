@@ -1,11 +1,12 @@
 """The loop's own estimator, run on a recorded photocurrent instead of on simulated atoms."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 from jaxmag.core.numerics.algebra import Batched, Index, Scalar, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
@@ -17,6 +18,7 @@ from jaxmag.model.estimators.smoother import SmootherInput
 from jaxmag.model.estimators.template import build_template_filter
 from jaxmag.model.model import Model
 from jaxmag.model.sensors.light import Clock
+from jaxmag.model.sensors.vector import has_three_axes
 
 from .closed_loop import (
     Sampling,
@@ -26,8 +28,10 @@ from .closed_loop import (
     filter_setup,
     sampling_of,
 )
-from .latency import enqueue, holds_in_stage
+from .latency import drive_coils, empty_queues, enqueue, holds_in_stage
 from .order import Moves, Nested, run_in_order
+from .state import CoilStates, Queues
+from .steering import move_working_point, start_working_point
 from .timing.stages import Segment, Stage, count_stages, light_stage
 
 
@@ -41,7 +45,6 @@ class RecordFilter(eqx.Module):
     offset: Scalar
     phase: Scalar
     steps: Index
-    controlled: bool = eqx.field(static=True)
     code: str = eqx.field(static=True)
     # For the usual record, with one step a sample and no pumping, the stages can be written out.
     # That runs faster but compiles slower, so a fit does without it.
@@ -52,26 +55,29 @@ class Samples(NamedTuple):
     """Arrays over a block of samples. Those that are not `real` only pad it."""
 
     start: Batched
-    value: Batched
-    command: Batched
+    values: tuple[Batched, ...]  # of each channel
+    commands: dict[str, Batched]
     pump: Batched
     probing: Batched
     real: Batched
     phasor: tuple[Batched, Batched] | None = None  # for the filter of a fitted decay
     pump_time: Batched | None = None  # `start` less whole Larmor periods, where that keeps digits
+    tone_times: dict[str, Batched] | None = None  # likewise for each tone of the modulation
 
 
 class FilterState(NamedTuple):
     estimate: PyTree
-    coil: Vector
-    queue: Float[Array, " slots"]
+    coils: CoilStates
+    queues: Queues
+    working_point: Vector = ()  # for firmware, which steers to it
 
 
 class FilterOutput(NamedTuple):
     """After each sample; None for what the estimator does not give.
 
     The innovation is normalised, and `log_spread` is the logarithm of its standard deviation in
-    the record's unit. Both are 0 for a missing sample.
+    the record's unit. Both are 0 for a missing sample. Components and channels lie along the last
+    axis, if the results have one.
     """
 
     omega: Batched
@@ -118,7 +124,6 @@ def make_record_filter(
         offset=offset,
         phase=0.0 if readout.phase is None else readout.phase,
         steps=jnp.asarray(steps, int),
-        controlled=bool(model.coils),
         code=model.code,
     )
     return convert_to_arrays(record_filter, float)
@@ -132,15 +137,17 @@ def _record_setup(model: Model) -> Setup:
         setup = setup._replace(spin_spread=anywhere)
     if model.readout.phase is not None:
         return setup._replace(phase=model.readout.phase)
-    if setup.turning:
+    is_open = has_three_axes(setup.sensor) and not model.coils
+    if setup.turning or is_open:
         return setup._replace(phase=0.0, spin_spread=anywhere)
     return setup
 
 
 def start_filter(record_filter: RecordFilter) -> FilterState:
-    coil = record_filter.coil.start(jnp.zeros(()))
-    queue = jnp.zeros(record_filter.sampling.slots)
-    return FilterState(record_filter.filter.init(), coil, queue)
+    axes = record_filter.filter.axes
+    coils = dict.fromkeys(axes.coils, record_filter.coil.start(jnp.zeros(())))
+    queues = empty_queues(axes, record_filter.sampling, float)
+    return FilterState(record_filter.filter.init(), coils, queues)
 
 
 def filter_step(
@@ -158,7 +165,9 @@ def filter_step(
     outputs: list[FilterOutput] = []
 
     def pump(state: FilterState) -> FilterState:
-        return state._replace(estimate=_aim(record_filter, estimator.pump(state.estimate), sample))
+        estimate = _aim(record_filter, estimator.pump(state.estimate), sample)
+        working_point = state.working_point and start_working_point(estimator)
+        return state._replace(estimate=estimate, working_point=working_point)
 
     def close_sample(_: Index, state: FilterState) -> FilterState:
         state, output = _read_sample(record_filter, state, sample)
@@ -188,21 +197,23 @@ def _run_stage(
     record_filter: RecordFilter, sample: Samples, stage: Stage, state: FilterState
 ) -> FilterState:
     estimator = record_filter.filter
-    coil = state.coil
-    control_angle = 0.0
-    if record_filter.controlled:
-        holds = holds_in_stage(record_filter.sampling, state.queue, stage)
-        coil, control_angle = record_filter.coil.drive(coil, *holds)
-    clock = Clock(estimator.field.larmor, record_filter.phase)
+    holds = holds_in_stage(record_filter.sampling, state.queues, stage)
+    coils, control_angles = drive_coils(record_filter.coil, state.coils, holds)
+
+    clock = Clock(estimator.larmor, record_filter.phase)
     pump_time = sample.start if sample.pump_time is None else sample.pump_time
     on_pump_clock = stage._replace(t=pump_time + stage.offset)
     interval = light_stage(estimator.sensor, estimator.field, clock, on_pump_clock)
-    estimate = estimator.precess(state.estimate, interval._replace(t=stage.t), control_angle)
+    interval = interval._replace(t=stage.t)
+    tone_times = jax.tree.map(lambda start: start + stage.offset, sample.tone_times)
+    drive = estimator.drive(stage.t, stage.span, tone_times)
+    estimate = estimator.precess(state.estimate, interval, control_angles, drive)
+    working_point = move_working_point(estimator.sensor, state.working_point, interval, drive)
     # A sample's last stage measures nothing. Where the stages are written out, that can be spared.
     is_blank = record_filter.unrolled and stage.number == count_stages(1) - 1
     if not is_blank:
         estimate = estimator.integrate(estimate, stage.probe)
-    return FilterState(estimate, coil, state.queue)
+    return FilterState(estimate, coils, state.queues, working_point)
 
 
 def _read_sample(
@@ -210,43 +221,56 @@ def _read_sample(
 ) -> tuple[FilterState, FilterOutput]:
     estimator = record_filter.filter
     period = record_filter.sampling.period
-    present = sample.probing & jnp.isfinite(sample.value)
+    present = tuple(sample.probing & jnp.isfinite(value) for value in sample.values)
     to_integral = period / record_filter.gain
-    integral = (jnp.where(present, sample.value, 0.0) - record_filter.offset) * to_integral
+    integrals = tuple(
+        (jnp.where(is_there, value, 0.0) - record_filter.offset) * to_integral
+        for value, is_there in zip(sample.values, present, strict=True)
+    )
+
     locked = None
     if estimator.detects_lock:
-        verdict = estimator.is_locked(state.estimate, period, integral)
-        locked = (verdict | ~present).astype(float)
-    estimate, innovation = fusion_barrier(
-        estimator.read_sample(state.estimate, sample.start + period, period, integral, present)
+        verdict = estimator.is_locked(state.estimate, period, integrals, present)
+        locked = jnp.asarray(verdict, float)
+    estimate, innovations = fusion_barrier(
+        estimator.read_sample(state.estimate, sample.start + period, period, integrals, present)
     )
-    output = FilterOutput(
-        omega=estimator.omega(estimate),
-        variance=estimator.omega_variance(estimate),
+
+    output = _estimates(estimator, estimate)._replace(locked=locked)
+    if innovations is not None:
+        normalised = []
+        log_spreads = []
+        for innovation, is_there in zip(innovations, present, strict=True):
+            spread = jnp.sqrt(jnp.where(is_there, innovation.variance, 1.0))
+            normalised.append(innovation.value / spread)
+            log_spreads.append(jnp.where(is_there, jnp.log(spread / to_integral), 0.0))
+        output = output._replace(
+            innovation=estimator.axes.over_channels(tuple(normalised)),
+            log_spread=estimator.axes.over_channels(tuple(log_spreads)),
+        )
+    queues = enqueue(state.queues, sample.commands)
+    return state._replace(estimate=estimator.restart_smoother(estimate), queues=queues), output
+
+
+def _estimates(estimator: Filter, estimate: PyTree) -> FilterOutput:
+    over_components = partial(estimator.axes.over_components, like=estimator.sensor.n_atoms)
+    variance = estimator.omega_variance(estimate)
+    return FilterOutput(
+        omega=over_components(estimator.omega(estimate)),
+        variance=None if variance is None else over_components(variance),
         innovation=None,
         log_spread=None,
         smoother=estimator.export_smoother(estimate),
-        locked=locked,
     )
-    if innovation is not None:
-        spread = jnp.sqrt(jnp.where(present, innovation.variance, 1.0))
-        log_spread = jnp.where(present, jnp.log(spread / to_integral), 0.0)
-        output = output._replace(innovation=innovation.value / spread, log_spread=log_spread)
-    queue = enqueue(state.queue, sample.command) if record_filter.controlled else state.queue
-    return FilterState(estimator.restart_smoother(estimate), state.coil, queue), output
 
 
 def blank_output(record_filter: RecordFilter, state: FilterState) -> FilterOutput:
     """An output that the smoother and the likelihood pass over."""
     estimator = record_filter.filter
-    scored = 0.0 if estimator.gives_innovations else None
-    return FilterOutput(
-        omega=0.0,
-        variance=None if estimator.omega_variance(state.estimate) is None else 0.0,
-        innovation=scored,
-        log_spread=scored,
-        smoother=estimator.export_smoother(state.estimate),
-        locked=1.0 if estimator.detects_lock else None,
+    zeros = estimator.axes.over_channels((0.0,) * len(estimator.axes.channels))
+    scored = zeros if estimator.gives_innovations else None
+    return _estimates(estimator, state.estimate)._replace(
+        innovation=scored, log_spread=scored, locked=1.0 if estimator.detects_lock else None
     )
 
 

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmag.core.numerics.algebra import Batched, Scalar
 from jaxmag.model.estimators.ekf import KalmanFilter
+from jaxmag.model.estimators.filter import Filter
 from jaxmag.model.fields.base import Field, start_field
 from jaxmag.model.sensors.atoms.continuous import moment_drift, moment_kick
 from jaxmag.model.sensors.atoms.dicke import Blocks
@@ -50,8 +51,8 @@ def _f(sensor: SpinHalf, field: Field, x: Array, u: Scalar, t: Scalar, xi: Array
     return jnp.concatenate([atoms, jnp.array(field.drift(signal, t)) + xi[2:]])
 
 
-def _densities(field: Field) -> Array:
-    return jnp.array([1.0, field.white_noise, *field.noise()])
+def _densities(side: Loop | Filter) -> Array:
+    return jnp.array([1.0, side.white_noise.get("z", 0.0), *side.field.noise()])
 
 
 def change(loop: Loop, n_atoms: Scalar, t: Scalar, state: Dense, noise: Array) -> Dense:
@@ -59,16 +60,16 @@ def change(loop: Loop, n_atoms: Scalar, t: Scalar, state: Dense, noise: Array) -
     sensor, belief = both_sensors(loop, n_atoms)
     model = loop.filter.field
     truth, estimate, sigma = state
-    carrier = loop.carrier
-    believed_carrier = loop.filter.carrier
+    carrier = loop.carrier.get("z", 0.0)
+    believed_carrier = loop.filter.carrier.get("z", 0.0)
     u = loop.control.law(estimate[0], estimate[1], estimate[6 + model.omega_index], 0.0)
-    xi = jnp.sqrt(_densities(loop.field)) * noise
+    xi = jnp.sqrt(_densities(loop)) * noise
     photocurrent = sensor.responsivity * truth[1] + jnp.sqrt(sensor.efficiency) * noise[0]
 
     def believed_f(x: Array, xi: Array) -> Array:
         return _f(belief, model, x, u + believed_carrier, t, xi)
 
-    q = _densities(model)
+    q = _densities(loop.filter)
     r = belief.efficiency
     quiet = jnp.zeros_like(q)
     f, g = jax.jacfwd(believed_f, (0, 1))(estimate, quiet)
@@ -107,7 +108,7 @@ def solve(loop: Loop, key: PRNGKeyArray, times: Float[Array, " time"], dt: Scala
     start_key, path_key = jax.random.split(key)
     n_atoms, state = start_dense(loop, start_key)
     y0, unravel = ravel_pytree(state)
-    shape = _densities(loop.field).shape
+    shape = _densities(loop).shape
     path = diffrax.UnsafeBrownianPath(shape, path_key)
 
     def flat_change(t: Batched, y: Array, noise: Array) -> Array:
@@ -146,7 +147,8 @@ def exact_on_record(
     readings = jnp.append(increments, 0) / (dt / 2) ** 0.5
 
     def run_stage(stage: Stage, state: Blocks) -> Blocks:
-        state = atoms.precess(sensor, state, omega * stage.span, Interval(stage.t, stage.span))
+        turn = ({"z": omega * stage.span},)
+        state = atoms.precess(sensor, state, turn, Interval(stage.t, stage.span))
         return atoms.condition(sensor, state, stage.probe, readings[stage.number])
 
     return run_stages(

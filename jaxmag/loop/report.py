@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxmag.core.numerics import algebra
-from jaxmag.core.numerics.algebra import Scalar
+from jaxmag.core.numerics.algebra import Batched, Scalar
 from jaxmag.core.numerics.fusion import fusion_barrier
-from jaxmag.model.fields.hooks import omega_gradient, signal_part
+from jaxmag.model.axes import Components, scaled
+from jaxmag.model.fields.hooks import omega_gradients, signal_part
 
 from .averages import Averages
 from .closed_loop import Loop
@@ -19,18 +20,18 @@ from .timing.stages import Segment, Stage
 class Report(NamedTuple):
     """`errors` hold at `time`, and count by `share`; `spread` is what they miss of the variance.
 
-    In the `span` seconds from `start` the coil turned the atoms by `turn`, and a continuous
+    In the `span` seconds from `start` the coils turned the atoms by `turns`, and a continuous
     estimate was off by `mean_error`.
     """
 
     errors: Averages | None = None
     time: Scalar = 0.0
     share: Scalar = 0.0
-    spread: Scalar = 0.0
-    turn: Scalar = 0.0
+    spread: Batched = 0.0
+    turns: Components | None = None
     start: Scalar = 0.0
     span: Scalar = 0.0
-    mean_error: Scalar = 0.0
+    mean_error: Batched = None
 
 
 def report_step_end(
@@ -39,7 +40,7 @@ def report_step_end(
     stage: Stage,
     before: Trajectory,
     after: Trajectory,
-    mean_error: Scalar,
+    mean_error: Batched,
 ) -> Report:
     """The errors at the end of a step, if one falls in the precession from `before` to `after`.
 
@@ -65,11 +66,12 @@ def report_step_end(
     # Given its ends and its mean, a random walk's middle still has the variance q·span/16.
     signal = signal_part(loop.field)
     noise = algebra.diagonal(signal.noise())
-    diffusion = algebra.quadratic_form(noise, omega_gradient(signal, after.field))
+    gradients = omega_gradients(signal, after.field)
+    diffusion = {axis: algebra.quadratic_form(noise, slopes) for axis, slopes in gradients.items()}
     return Report(
         errors=errors._replace(amse=error),
         time=stage.t + fraction * stage.span,
         share=jnp.where(lies_within_a_step, 0, weight),
-        spread=algebra.times(diffusion, halfway * stage.span / 16),
+        spread=loop.over_components(scaled(diffusion, halfway * stage.span / 16)),
         mean_error=mean_error,
     )

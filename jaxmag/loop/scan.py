@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxmag.core.numerics.algebra import Flag, Scalar
+from jaxmag.core.numerics.algebra import Batched, Flag, Scalar
 from jaxmag.model.estimators.smoother import SmootherInput, backward_pass
-from jaxmag.model.fields.hooks import signal_part
+from jaxmag.model.fields.hooks import omegas_of, signal_part
 from jaxmag.model.sensors.base import with_atoms
 
 from .averages import Averages
 from .closed_loop import Loop
 from .moves import advance
-from .state import Trajectory, current_command, true_quadratures
+from .state import Trajectory, current_commands, estimated_omega, true_quadratures
 from .timing.stages import Segment
 
 
@@ -24,7 +24,9 @@ class Observables(eqx.Module):
     """One trajectory, at one time or at each saved time. What does not apply is None.
 
     Frequencies are deviations from the true Larmor frequency. The spin's moments are those of
-    X = J_x/√N and Y = J_y/√N.
+    X = J_x/√N and Y = J_y/√N. In a vector field, the field, its estimates and variances and the
+    control have a last axis for the estimated components, in the order x, y, z. The photocurrent
+    then has one for the probes, as it does whenever there are several.
 
     Attributes:
         time: The time (s).
@@ -43,7 +45,8 @@ class Observables(eqx.Module):
         omega_smoothed: The smoother's estimate (rad/s), from `rollout` with `run.smooth`.
         smoothed_variance: The variance that the smoother claims (rad²/s²).
         omega_total: All terms of a sum, where `omega` is only some of them (rad/s).
-        saturation: The share of the time so far that the coil has spent at its limit.
+        saturation: The share of the time so far that a coil has spent at its limit.
+        spin_z: ⟨Z⟩ of atoms with three axes. For those, the three are the signals along x, y and z.
 
     Examples:
         >>> import jax
@@ -69,6 +72,7 @@ class Observables(eqx.Module):
     smoothed_variance: Float[Array, "*time"] | None = None
     omega_total: Float[Array, "*time"] | None = None
     saturation: Float[Array, "*time"] | None = None
+    spin_z: Float[Array, "*time"] | None = None
 
 
 class Snapshot(NamedTuple):
@@ -88,21 +92,31 @@ def observe(loop: Loop, state: Trajectory, t: Scalar) -> Observables:
     squeezing = loop.atoms.squeezing_of(sensor, state.atoms, turning=estimator.turning)
     signal = signal_part(loop.field)
     saturated = state.electronics.saturated
+    variance = estimator.omega_variance(estimate)
+    total = None if signal is loop.field else omegas_of(loop.field, state.field)
+    by_component = {
+        "omega": omegas_of(signal, state.field),
+        "omega_estimate": estimated_omega(loop, state),
+        "filter_variance": variance,
+        "control": current_commands(loop, state, now),
+        "white_phase": state.white_phase,
+        "omega_total": total,
+    }
     values: dict[str, Any] = {
+        name: None if vector is None else loop.over_components(vector)
+        for name, vector in by_component.items()
+    }
+    photocurrents = state.photocurrents if loop.sampling else None
+    values |= {
         "time": t,
-        "omega": signal.omega_of(state.field),
-        "omega_estimate": estimator.omega(estimate) + loop.larmor_error,
-        "filter_variance": estimator.omega_variance(estimate),
-        "control": current_command(loop, state, now),
         "spin_x": spin.x,
         "spin_y": spin.y,
+        "spin_z": spin.z,
         "spin_y_variance": squeezing.variance,
         "squeezing": squeezing.parameter,
         "squeezing_estimate": estimator.squeezing_of(estimate).parameter,
-        "white_phase": state.white_phase,
         "lost": state.lost,
-        "photocurrent": state.photocurrent if loop.sampling else None,
-        "omega_total": None if signal is loop.field else loop.field.omega_of(state.field),
+        "photocurrent": photocurrents and loop.axes.over_channels(photocurrents),
         "saturation": None if saturated is None else saturated / jnp.where(now > 0, now, 1),
     }
     return Observables(**values)
@@ -158,3 +172,8 @@ def apply_smoother(snapshots: Snapshot) -> Observables:
         (seen.omega_estimate + correction, seen.filter_variance - reduction),
         is_leaf=lambda leaf: leaf is None,
     )
+
+
+def spin_length(seen: Observables) -> Batched:
+    in_plane = seen.spin_x**2 + seen.spin_y**2
+    return (in_plane if seen.spin_z is None else in_plane + seen.spin_z**2) ** 0.5

@@ -1,40 +1,45 @@
 """One trajectory's state, and what can be read from it."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxmag.core.numerics.algebra import Scalar, Vector
-from jaxmag.model.controllers.base import Signals
-from jaxmag.model.controllers.hooks import update_control
-from jaxmag.model.fields.hooks import signal_part
+from jaxmag.core.numerics.algebra import Batched, Scalar, Vector
+from jaxmag.model.axes import AXES, Components, added, subtracted
+from jaxmag.model.fields.hooks import omegas_of, signal_part
+from jaxmag.model.sensors.atoms.diffusion import quadratures_of
 from jaxmag.model.sensors.base import with_atoms
 from jaxmag.model.sensors.models import Quadratures
+from jaxmag.model.sensors.vector import has_three_axes
 
 from .averages import Averages
 from .closed_loop import Loop
 from .noise import Noise
+from .steering import aim_now, steer
+
+Queues: TypeAlias = dict[str, Float[Array, " slots"]]  # for each coil, the newest command first
+CoilStates: TypeAlias = dict[str, Vector]
 
 
 class Sampler(NamedTuple):
-    """Of a sampled readout: ∫y dt so far, and the controls on their way to the coil."""
+    """Of a sampled readout: each channel's ∫y dt so far, and the commands on their way."""
 
-    integral: Scalar
-    queue: Float[Array, " slots"]
+    integrals: Vector
+    queues: Queues
 
 
 class Electronics(NamedTuple):
-    """The blocks' states, and the time that the coil has spent at its limit, if it has one."""
+    """The blocks' states, and the time that any coil has spent at its limit, if there is one."""
 
-    detector: Vector
-    coil: Vector
-    believed_coil: Vector
+    detectors: tuple[Vector, ...]
+    coils: CoilStates
+    believed_coils: CoilStates
     saturated: Scalar | None
 
 
 class Trajectory(NamedTuple):
-    """`photocurrent` is the latest one, if samples or the controller need it; NaN in the dark.
+    """`photocurrents` are the latest, if samples or the controller need them; NaN in the dark.
 
     `tangent` is whatever a linearisation about this trajectory carries along.
     """
@@ -44,67 +49,61 @@ class Trajectory(NamedTuple):
     atoms: PyTree
     field: Vector
     estimate: PyTree
-    controller: Vector
-    photocurrent: Scalar | None
+    controllers: tuple[Vector, ...]
+    working_point: Vector
+    photocurrents: Vector | None
     sampler: Sampler | None
     electronics: Electronics
-    white_phase: Scalar
+    white_phase: Components
     lost: Bool[Array, ""]
     averages: Averages
     tangent: PyTree = None
-
-
-class Steering(Protocol):
-    """What a controller needs of a trajectory, and all that firmware has of one."""
-
-    @property
-    def controller(self) -> Vector: ...
-
-    @property
-    def photocurrent(self) -> Scalar | None: ...
 
 
 def true_quadratures(loop: Loop, state: Trajectory, t: Scalar) -> Quadratures:
     return loop.atoms.quadratures(with_atoms(loop.sensor, state.n_atoms), state.atoms, t)
 
 
-def steer(
-    loop: Loop, state: Steering, t: Scalar, hold: Scalar, estimates: Vector, coil: Vector
-) -> tuple[Vector, Scalar]:
-    """The controller's next state and its command, given estimates of ⟨X⟩, ⟨Y⟩, ω and the coil."""
-    current = jnp.zeros_like(hold) if state.photocurrent is None else state.photocurrent
-    x, y, omega = estimates
-    driver = loop.believed_coil
-    signals = Signals(t, hold, x, y, omega, jnp.where(jnp.isnan(current), 0, current))
-    if driver.limit is not None:
-        signals = signals._replace(limit=driver.limit)
-    if driver.block.bandwidth is not None:
-        signals = signals._replace(lag=1 / driver.block.bandwidth, applied=coil[0])
-    controller, wanted = update_control(loop.control, state.controller, signals)
-    return controller, driver.command_for(wanted)
-
-
-def current_command(loop: Loop, state: Trajectory, t: Scalar) -> Scalar:
-    """The continuous law's command, or the latest one of a sampled loop."""
+def current_commands(loop: Loop, state: Trajectory, t: Scalar) -> Components:
+    """The continuous law's commands, or the latest ones of a sampled loop."""
     if state.sampler is not None:
-        return state.sampler.queue[0]
-    omega = loop.filter.total_omega(state.estimate)
-    spin = loop.filter.quadratures(state.estimate, t)
-    estimates = (*loop.demodulate(spin, t), omega)
-    no_hold = jnp.zeros_like(omega)
-    _, command = steer(loop, state, t, no_hold, estimates, state.electronics.believed_coil)
-    return command
+        return {axis: queue[0] for axis, queue in state.sampler.queues.items()}
+    aim = aim_now(
+        loop, state.estimate, state.working_point, t, loop.filter.total_omega(state.estimate)
+    )
+    no_hold = jnp.zeros((), loop.dtype)
+    return steer(loop, state, t, no_hold, aim, state.electronics.believed_coils)[1]
+
+
+def estimated_omega(loop: Loop, state: Trajectory) -> Components:
+    """As a deviation from the true static field."""
+    return added(loop.filter.omega(state.estimate), loop.larmor_error)
+
+
+def spin_deviation(loop: Loop, state: Trajectory, t: Scalar) -> Batched:
+    """The true ⟨Y⟩ as the controller should see it, or each signal less the working point's."""
+    true = true_quadratures(loop, state, t)
+    if not has_three_axes(loop.sensor):
+        return loop.demodulate(true, t).y
+    if not state.working_point:
+        return jnp.zeros(len(AXES), loop.dtype)
+    wanted = quadratures_of(loop.filter.sensor, state.working_point, t)
+    return jnp.stack(true.phasor(1.0)) - jnp.stack(wanted.phasor(1.0))
+
+
+def control_effort(loop: Loop, state: Trajectory, t: Scalar) -> Batched:
+    """u + ω̃."""
+    commands = current_commands(loop, state, t)
+    controls = {axis: loop.believed_coil.settle(command) for axis, command in commands.items()}
+    return loop.over_components(added(controls, loop.filter.total_omega(state.estimate)))
 
 
 def measure_errors(loop: Loop, state: Trajectory, t: Scalar) -> Averages:
     """What the time averages are taken of, before all but the variance are squared."""
-    estimator = loop.filter
-    estimated_omega = estimator.omega(state.estimate) + loop.larmor_error
-    error = estimated_omega - signal_part(loop.field).omega_of(state.field)
-    variance = estimator.omega_variance(state.estimate)
+    true_omega = omegas_of(signal_part(loop.field), state.field)
+    error = loop.over_components(subtracted(estimated_omega(loop, state), true_omega))
+    variances = loop.filter.omega_variance(state.estimate)
+    variance = None if variances is None else loop.over_components(variances)
     if not loop.costs:
         return Averages(error, variance)
-    deviation = loop.demodulate(true_quadratures(loop, state, t), t).y
-    control = loop.believed_coil.settle(current_command(loop, state, t))
-    effort = control + estimator.total_omega(state.estimate)
-    return Averages(error, variance, spin_deviation=deviation, control_effort=effort)
+    return Averages(error, variance, spin_deviation(loop, state, t), control_effort(loop, state, t))

@@ -4,6 +4,9 @@ A move gives the new state and a `Report`. `counter` numbers the stages of a run
 one's random numbers.
 """
 
+import functools
+import operator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -11,53 +14,57 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxmag.core.numerics import algebra
-from jaxmag.core.numerics.algebra import Flag, Index, Scalar, Vector
+from jaxmag.core.numerics.algebra import Batched, Flag, Index, Scalar, Vector
 from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.core.numerics.fusion import fusion_barrier
-from jaxmag.model.controllers.hooks import is_memoryless, start_controller
+from jaxmag.model.axes import Components, added, as_turn, scaled, subtracted
+from jaxmag.model.controllers.hooks import is_memoryless
 from jaxmag.model.electronics.block import StateSpace
-from jaxmag.model.fields.base import noise_densities, start_field
-from jaxmag.model.fields.hooks import advance_field, signal_part
-from jaxmag.model.sensors.base import with_atoms
+from jaxmag.model.fields.base import Field, noise_densities, start_field
+from jaxmag.model.fields.hooks import advance_field, field_tilts, signal_part
+from jaxmag.model.sensors.base import Sensor, with_atoms
 from jaxmag.model.sensors.hooks import lock_margin
 from jaxmag.model.sensors.light import Clock
-from jaxmag.model.sensors.models import Draw, Probe, Quadratures
+from jaxmag.model.sensors.models import Draw, Interval, Probe
+from jaxmag.model.sensors.vector import backaction_of, has_three_axes
 
 from .averages import Averages
 from .closed_loop import Loop
-from .latency import Holds, enqueue, holds_in_stage, predict_arrival
-from .noise import Noise, Stream
+from .latency import Holds, drive_coils, empty_queues, enqueue, holds_in_stage, predict_arrival
+from .noise import WHITE_SOURCES, Noise, Stream
 from .report import Report, report_step_end
-from .state import Electronics, Sampler, Trajectory, measure_errors, steer, true_quadratures
+from .state import Electronics, Sampler, Trajectory, measure_errors, true_quadratures
+from .steering import aim_now, move_working_point, start_controllers, start_working_point, steer
 from .timing.stages import FIRST_POINT, LONGEST_STAGE, Segment, Stage, light_stage
 
 
 class _Control(NamedTuple):
-    """The controller's next state, and the commands at the true and at the believed coil."""
+    """The controller's next states, and the commands at the true and at the believed coils."""
 
-    controller: Vector
+    controllers: tuple[Vector, ...]
     holds: Holds
     believed_holds: Holds
 
 
 class _StageNoise(NamedTuple):
-    """A standard normal number for the measurement, and what drives the field.
+    """A standard normal number for each measurement, what drives the field, and random turns.
 
-    `kicks` has two for each of the field's states; `white_angle` is the white noise's integral.
+    `kicks` has two for each of the field's states. `white` is the white noise's integral.
     """
 
-    shot: Scalar
+    shots: Vector
     kicks: Vector
-    white_angle: Scalar
+    white: Components
+    backaction: Components
 
 
 class _Measurement(NamedTuple):
-    """`integral` is ∫y dt of the detector's output, and `reading` is that over √exposure."""
+    """An integral is ∫y dt of a detector's output, and a reading is that over √exposure."""
 
     atoms: PyTree
-    detector: Vector
-    integral: Scalar
-    reading: Scalar
+    detectors: tuple[Vector, ...]
+    integrals: Vector
+    readings: Vector
 
 
 def start(loop: Loop, noise: Noise) -> Trajectory:
@@ -69,34 +76,43 @@ def start(loop: Loop, noise: Noise) -> Trajectory:
         mean + std * normal for mean, std, normal in zip(means, stds, normals, strict=True)
     )
     n_atoms, atoms = _pump_atoms(loop, noise, counter=0)
+
+    no_readings = (zero,) * len(loop.axes.channels)
     sampler = None
     if loop.sampling:
-        sampler = Sampler(integral=zero, queue=jnp.zeros(loop.sampling.slots, loop.dtype))
+        sampler = Sampler(no_readings, empty_queues(loop.axes, loop.sampling, loop.dtype))
     needs_photocurrent = loop.sampling is not None or not is_memoryless(loop.control)
+
     state = Trajectory(
         noise=noise,
         n_atoms=n_atoms,
         atoms=atoms,
         field=field,
         estimate=loop.filter.init(),
-        controller=start_controller(loop.control, zero),
-        photocurrent=zero if needs_photocurrent else None,
+        controllers=start_controllers(loop.control, loop.axes, zero),
+        working_point=start_working_point(loop.filter),
+        photocurrents=no_readings if needs_photocurrent else None,
         sampler=sampler,
         electronics=_start_electronics(loop, noise, zero),
-        white_phase=zero,
+        white_phase=dict.fromkeys(loop.white_noise, zero),
         lost=jnp.array(False),
         averages=Averages(zero, None),
     )
     # Which averages there are depends on the estimator, and shows in the errors themselves.
     errors = measure_errors(loop, state, zero)
-    return state._replace(averages=jax.tree.map(lambda _: jnp.zeros((), float), errors))
+    return state._replace(averages=jax.tree.map(lambda x: jnp.zeros(x.shape, float), errors))
 
 
 def pump(loop: Loop, counter: Index, state: Trajectory) -> tuple[Trajectory, Report]:
     """New atoms, in a new number. The filter keeps what it knows of the field."""
     n_atoms, atoms = _pump_atoms(loop, state.noise, counter)
-    estimate = loop.filter.pump(state.estimate)
-    return state._replace(n_atoms=n_atoms, atoms=atoms, estimate=estimate), Report()
+    pumped = state._replace(
+        n_atoms=n_atoms,
+        atoms=atoms,
+        estimate=loop.filter.pump(state.estimate),
+        working_point=start_working_point(loop.filter),
+    )
+    return pumped, Report()
 
 
 def run_stage(
@@ -105,82 +121,93 @@ def run_stage(
     """Steer, let the field and the atoms move, measure, and tell the filter."""
     counter = first_counter + stage.number
     estimator = loop.filter
-    estimated_spin = estimator.quadratures(before.estimate, stage.t)
-    expected_omega = estimator.field_angle(before.estimate, stage.t, stage.span) * (1 / stage.span)
-
-    control = _choose_control(loop, before, stage, estimated_spin, expected_omega)
-    electronics, control_angle, believed_angle = _drive_coils(loop, before.electronics, control)
+    expected_omega = scaled(
+        estimator.field_angle(before.estimate, stage.t, stage.span), 1 / stage.span
+    )
+    control = _choose_control(loop, before, stage, expected_omega)
+    electronics, control_angles, believed_angles = _drive_coils(loop, before.electronics, control)
 
     noise = _draw_stage_noise(loop, before.noise, counter, stage.span)
-    forcing = (*noise.kicks, noise.white_angle)
-    field, field_angle = fusion_barrier(
-        advance_field(loop.field, before.field, stage.t, stage.span, forcing)
+    field, field_angles = fusion_barrier(
+        advance_field(loop.field, before.field, stage.t, stage.span, noise.kicks)
     )
-
-    true_angle = field_angle + control_angle + loop.carrier * stage.span
+    angles = added(field_angles, noise.white, noise.backaction, control_angles)
+    interval = _lit_stage(loop, estimator.sensor, estimator.field, stage)
+    drive = estimator.drive(stage.t, stage.span)
     precessed = before._replace(
-        atoms=_precess_atoms(loop, before, stage, counter, true_angle),
+        atoms=_precess_atoms(loop, before, stage, counter, field, angles),
         field=field,
-        estimate=_precess_estimate(loop, before, stage, believed_angle),
-        controller=control.controller,
+        estimate=estimator.precess(before.estimate, interval, believed_angles, drive),
+        controllers=control.controllers,
+        working_point=move_working_point(estimator.sensor, before.working_point, interval, drive),
         electronics=electronics,
-        white_phase=before.white_phase + noise.white_angle,
-        lost=before.lost | _has_lost_lock(loop, before, estimated_spin, stage.t),
+        white_phase=added(before.white_phase, noise.white),
+        lost=before.lost | _has_lost_lock(loop, before, stage.t),
     )
 
-    measurement = _measure(loop, precessed, stage.probe, counter, noise.shot)
+    measurement = _measure(loop, precessed, stage.probe, counter, noise.shots)
     after = precessed._replace(
-        atoms=measurement.atoms, electronics=electronics._replace(detector=measurement.detector)
+        atoms=measurement.atoms, electronics=electronics._replace(detectors=measurement.detectors)
     )
-
     if before.sampler:  # the filter waits for the end of the sample
-        integral = before.sampler.integral + measurement.integral
+        integrals = algebra.vector_sum(before.sampler.integrals, measurement.integrals)
         after = after._replace(
             estimate=estimator.integrate(after.estimate, stage.probe),
-            sampler=before.sampler._replace(integral=integral),
+            sampler=before.sampler._replace(integrals=integrals),
         )
         report = Report()
     else:
-        reading = fusion_barrier(measurement.reading)
+        readings = fusion_barrier(measurement.readings)
         after = after._replace(
-            estimate=estimator.observe(after.estimate, stage.probe, reading),
-            photocurrent=_hold_photocurrent(before.photocurrent, stage, measurement.integral),
+            estimate=estimator.observe(after.estimate, stage.probe, readings),
+            photocurrents=_hold_photocurrents(before.photocurrents, stage, measurement.integrals),
         )
-        mean_error = _mean_error(loop, before, stage, noise, field_angle, expected_omega)
+        mean_error = _mean_error(loop, before, stage, noise.kicks, field_angles, expected_omega)
         report = report_step_end(loop, segment, stage, before, precessed, mean_error)
-    return after, report._replace(turn=control_angle, start=stage.t, span=stage.span)
+    return after, report._replace(turns=control_angles, start=stage.t, span=stage.span)
 
 
 def close_sample(
     loop: Loop, t: Scalar, probing: Flag, share: Scalar, state: Trajectory
 ) -> tuple[Trajectory, Report]:
-    """Hand the detector's integral to the filter, and send the next control on its way."""
+    """Hand the detectors' integrals to the filter, and send the next controls on their way."""
     assert loop.sampling and state.sampler
-    integral, queue = state.sampler
+    integrals, queues = state.sampler
     period = loop.sampling.period
-    estimate, _ = loop.filter.read_sample(state.estimate, t, period, integral, probing)
-    photocurrent = jnp.where(probing, integral / period, jnp.nan)
-    state = state._replace(estimate=estimate, photocurrent=photocurrent)
+    present = (probing,) * len(integrals)
+    estimate, _ = loop.filter.read_sample(state.estimate, t, period, integrals, present)
+    photocurrents = tuple(jnp.where(probing, integral / period, jnp.nan) for integral in integrals)
+    state = state._replace(estimate=estimate, photocurrents=photocurrents)
 
-    # The command acts only after the latency, so it is made for the state that is expected then.
-    estimates, coil = predict_arrival(loop, estimate, state.electronics.believed_coil, queue, t, t)
-    controller, command = steer(loop, state, t, period, estimates, coil)
-    sampler = Sampler(integral=jnp.zeros_like(integral), queue=enqueue(queue, command))
-    state = state._replace(controller=controller, sampler=sampler)
+    # A command acts only after the latency, so it is made for the state that is expected then.
+    coils = state.electronics.believed_coils
+    expected = predict_arrival(loop, estimate, state.working_point, coils, queues, t, t)
+    controllers, commands = steer(loop, state, t, period, *expected)
+    sampler = Sampler(tuple(map(jnp.zeros_like, integrals)), enqueue(queues, commands))
+    state = state._replace(controllers=controllers, sampler=sampler)
     return state, Report(errors=measure_errors(loop, state, t), time=t, share=share)
 
 
 def _start_electronics(loop: Loop, noise: Noise, zero: Scalar) -> Electronics:
-    detector = ()
+    channels = len(loop.axes.channels)
+    detectors = ((),) * channels
     if loop.detector is not None:
-        normals = noise.draw(0, Stream.DETECTOR_START, loop.detector.noise_sources())
-        detector = loop.detector.start(normals, noise.normalise)
+        normals = noise.draw(0, Stream.DETECTOR_START, loop.detector.noise_sources() * channels)
+        detectors = tuple(
+            loop.detector.start(own, noise.normalise) for own in _dealt(normals, channels)
+        )
     return Electronics(
-        detector=detector,
-        coil=loop.coil.start(zero),
-        believed_coil=loop.believed_coil.start(zero),
+        detectors=detectors,
+        coils=dict.fromkeys(loop.axes.coils, loop.coil.start(zero)),
+        believed_coils=dict.fromkeys(loop.axes.coils, loop.believed_coil.start(zero)),
         saturated=zero if loop.has_limit else None,
     )
+
+
+def _dealt(numbers: Vector, channels: int) -> list[Vector]:
+    """An equal run of the numbers for each channel."""
+    each = len(numbers) // channels
+    return [numbers[number * each : (number + 1) * each] for number in range(channels)]
 
 
 def _spin_noise(noise: Noise, counter: Index, stream: Stream) -> Draw:
@@ -194,141 +221,164 @@ def _pump_atoms(loop: Loop, noise: Noise, counter: Index) -> tuple[Scalar, PyTre
     return n_atoms, loop.atoms.pump(sensor, _spin_noise(noise, counter, Stream.PUMPING))
 
 
-def _choose_control(
-    loop: Loop, state: Trajectory, stage: Stage, spin: Quadratures, omega: Scalar
-) -> _Control:
-    """`spin` is the estimated one, and `omega` the mean that the filter expects in the stage."""
-    if state.sampler:  # the commands were sent earlier, and now reach the coil
+def _choose_control(loop: Loop, state: Trajectory, stage: Stage, omega: Components) -> _Control:
+    """`omega` is the mean that the filter expects in the stage."""
+    if state.sampler:  # the commands were sent earlier, and now reach the coils
         assert loop.sampling and loop.believed_sampling
-        holds = holds_in_stage(loop.sampling, state.sampler.queue, stage)
-        believed_holds = holds_in_stage(loop.believed_sampling, state.sampler.queue, stage)
-        return _Control(state.controller, holds, believed_holds)
-    estimates = (*loop.demodulate(spin, stage.t), omega)
-    coil = state.electronics.believed_coil
-    controller, command = steer(loop, state, stage.t, stage.span, estimates, coil)
-    holds = ((command, stage.span),)
-    return _Control(controller, holds, holds)
+        holds = holds_in_stage(loop.sampling, state.sampler.queues, stage)
+        believed_holds = holds_in_stage(loop.believed_sampling, state.sampler.queues, stage)
+        return _Control(state.controllers, holds, believed_holds)
+    aim = aim_now(loop, state.estimate, state.working_point, stage.t, omega)
+    coils = state.electronics.believed_coils
+    controllers, commands = steer(loop, state, stage.t, stage.span, aim, coils)
+    holds = ((commands, stage.span),)
+    return _Control(controllers, holds, holds)
 
 
 def _drive_coils(
     loop: Loop, state: Electronics, control: _Control
-) -> tuple[Electronics, Scalar, Scalar]:
+) -> tuple[Electronics, Components, Components]:
     """The electronics after a precession, and its ∫u dt in truth and in the filter's belief."""
-    coil, angle = fusion_barrier(loop.coil.drive(state.coil, *control.holds))
-    believed_coil, believed_angle = fusion_barrier(
-        loop.believed_coil.drive(state.believed_coil, *control.believed_holds)
+    coils, angles = fusion_barrier(drive_coils(loop.coil, state.coils, control.holds))
+    believed_coils, believed_angles = fusion_barrier(
+        drive_coils(loop.believed_coil, state.believed_coils, control.believed_holds)
     )
+
+    def any_saturates(commands: Components) -> Flag:
+        drivers = (loop.coil, loop.believed_coil)
+        flags = (driver.saturates(command) for command in commands.values() for driver in drivers)
+        return functools.reduce(operator.or_, flags)
+
     saturated = state.saturated
     if saturated is not None:
-        saturated += algebra.total(
-            span * (loop.coil.saturates(command) | loop.believed_coil.saturates(command))
-            for command, span in control.holds
-        )
-    return Electronics(state.detector, coil, believed_coil, saturated), angle, believed_angle
+        saturated += algebra.total(span * any_saturates(each) for each, span in control.holds)
+    return Electronics(state.detectors, coils, believed_coils, saturated), angles, believed_angles
 
 
 def _draw_stage_noise(loop: Loop, noise: Noise, counter: Index, span: Scalar) -> _StageNoise:
-    densities = noise_densities(loop.field)
-    *spreads, white_spread = (safe_sqrt(algebra.times(density, span)) for density in densities)
-    sources = ["shot"] + ["field"] * len(spreads)
-    shot, *kicks = noise.draw_scaled(counter, Stream.STAGE, (1.0, *spreads), sources)
-    white_angle = 0.0
-    if loop.has_white_noise:
-        (normal,) = noise.draw(counter, Stream.WHITE, ["white"])
-        white_angle = algebra.times(white_spread, normal)
-    return _StageNoise(shot, tuple(kicks), white_angle)
+    def spreads_of(densities: Iterable[Scalar]) -> Vector:
+        return tuple(safe_sqrt(algebra.times(density, span)) for density in densities)
+
+    def random_turn(densities: Components, stream: Stream, sources: list[str]) -> Components:
+        angles = noise.draw_scaled(counter, stream, spreads_of(densities.values()), sources)
+        return dict(zip(densities, angles, strict=True))
+
+    channels = len(loop.axes.channels)
+    spreads = spreads_of(noise_densities(loop.field))
+    sources = ["shot"] * channels + ["field"] * len(spreads)
+    drawn = noise.draw_scaled(counter, Stream.STAGE, (1.0,) * channels + spreads, sources)
+    backaction = backaction_of(loop.sensor)
+    return _StageNoise(
+        shots=drawn[:channels],
+        kicks=drawn[channels:],
+        white=random_turn(
+            loop.white_noise, Stream.WHITE, [WHITE_SOURCES[axis] for axis in loop.white_noise]
+        ),
+        backaction=random_turn(backaction, Stream.BACKACTION, ["backaction"] * len(backaction)),
+    )
 
 
-def _pump_clock(loop: Loop) -> Clock:
+def _lit_stage(loop: Loop, sensor: Sensor, field: Field, stage: Stage) -> Interval:
     """The instrument times its pulses by the Larmor frequency that it believes in."""
-    return Clock(loop.filter.field.larmor)
+    return light_stage(sensor, field, Clock(loop.filter.larmor), stage)
 
 
 def _precess_atoms(
-    loop: Loop, state: Trajectory, stage: Stage, counter: Index, angle: Scalar
+    loop: Loop, state: Trajectory, stage: Stage, counter: Index, field: Vector, angles: Components
 ) -> PyTree:
+    """`field` is the field's state at the end. The `angles` lack only those of the known fields."""
     sensor = with_atoms(loop.sensor, state.n_atoms)
-    interval = light_stage(loop.sensor, loop.field, _pump_clock(loop), stage)
+    drive = loop.drive(stage.t, stage.span)
+    tilts = (
+        field_tilts(loop.field, state.field, field, stage.span) if has_three_axes(sensor) else {}
+    )
+    turn = as_turn(added(angles, drive.angles), added(tilts, drive.tilts))
+    interval = _lit_stage(loop, loop.sensor, loop.field, stage)
     draw = _spin_noise(state.noise, counter, Stream.SPIN)
-    return fusion_barrier(loop.atoms.precess(sensor, state.atoms, angle, interval, draw))
+    return fusion_barrier(loop.atoms.precess(sensor, state.atoms, turn, interval, draw))
 
 
-def _precess_estimate(loop: Loop, state: Trajectory, stage: Stage, control_angle: Scalar) -> PyTree:
-    estimator = loop.filter
-    interval = light_stage(estimator.sensor, estimator.field, _pump_clock(loop), stage)
-    return estimator.precess(state.estimate, interval, control_angle)
-
-
-def _has_lost_lock(loop: Loop, state: Trajectory, estimated: Quadratures, t: Scalar) -> Flag:
+def _has_lost_lock(loop: Loop, state: Trajectory, t: Scalar) -> Flag:
     """Whether the true spin is more than a quarter turn from the estimated one."""
     if not loop.filter.follows_spin:
         return False
-    true = true_quadratures(loop, state, t)
-    pumped = loop.filter.pumped_quadratures(t)
-    overlap = true.x * estimated.x + true.y * estimated.y
+    overlap = true_quadratures(loop, state, t).overlap(loop.filter.quadratures(state.estimate, t))
     # It is negative beyond a quarter turn. The margin allows for spins that are mostly noise.
-    return overlap < -lock_margin(loop.sensor, pumped.x)
+    return overlap < -lock_margin(loop.sensor, loop.filter.pumped_quadratures(t).x)
 
 
 def _measure(
-    loop: Loop, state: Trajectory, probe: Probe, counter: Index, shot: Scalar
+    loop: Loop, state: Trajectory, probe: Probe, counter: Index, shots: Vector
 ) -> _Measurement:
-    """Probe the atoms, and pass the photocurrent through the detector."""
+    """Probe the atoms, and pass each photocurrent through its detector."""
     sensor = with_atoms(loop.sensor, state.n_atoms)
-    atoms, reading = loop.atoms.measure(sensor, state.atoms, probe, shot)
-    integral = jnp.sqrt(probe.exposure) * reading
+    atoms = state.atoms
+    readings = ()
+    for channel, shot in zip(loop.axes.channels, shots, strict=True):
+        atoms, reading = loop.atoms.measure(sensor, atoms, probe, shot, channel)
+        readings += (reading,)
+    integrals = algebra.multiple(readings, jnp.sqrt(probe.exposure))
     if loop.detector is None:
-        return _Measurement(atoms, (), integral, reading)
-    detector, integral = _detect(loop.detector, state, counter, probe, integral)
+        return _Measurement(atoms, state.electronics.detectors, integrals, readings)
+    detectors, integrals = _detect(loop.detector, state, counter, probe, integrals)
     is_lit = probe.exposure > 0
-    reading = integral * jax.lax.rsqrt(jnp.where(is_lit, probe.exposure, 1))
-    return _Measurement(atoms, detector, jnp.where(is_lit, integral, 0), reading)
+    readings = algebra.multiple(integrals, jax.lax.rsqrt(jnp.where(is_lit, probe.exposure, 1)))
+    integrals = tuple(jnp.where(is_lit, integral, 0) for integral in integrals)
+    return _Measurement(atoms, detectors, integrals, readings)
 
 
 def _detect(
-    detector: StateSpace, state: Trajectory, counter: Index, probe: Probe, integral: Scalar
-) -> tuple[Vector, Scalar]:
-    """The detector's state after a measurement of this ∫y dt, and the integral of its output."""
+    detector: StateSpace, state: Trajectory, counter: Index, probe: Probe, integrals: Vector
+) -> tuple[tuple[Vector, ...], Vector]:
+    """The detectors' states after a measurement of these ∫y dt, and their outputs' integrals."""
+    channels = len(integrals)
     white_variance = 0.0 if detector.white is None else detector.white * probe.share
     variances = (white_variance, *detector.noise_variances(probe.share, probe.exposure))
-    spreads = tuple(map(safe_sqrt, variances))
-    sources = ("electronic", *detector.noise_sources())
-    white, *kicks = state.noise.draw_scaled(counter, Stream.DETECTOR, spreads, sources)
-    new, output = detector.respond(state.electronics.detector, probe.share, integral, tuple(kicks))
-    return fusion_barrier((new, algebra.total((output * probe.share, white))))
+    spreads = tuple(map(safe_sqrt, variances)) * channels
+    sources = ("electronic", *detector.noise_sources()) * channels
+    noises = _dealt(state.noise.draw_scaled(counter, Stream.DETECTOR, spreads, sources), channels)
+
+    def respond(old: Vector, integral: Scalar, noise: Vector) -> tuple[Vector, Scalar]:
+        new, output = detector.respond(old, probe.share, integral, noise[1:])
+        return fusion_barrier((new, algebra.total((output * probe.share, noise[0]))))
+
+    new, outputs = zip(*map(respond, state.electronics.detectors, integrals, noises), strict=True)
+    return new, outputs
 
 
-def _hold_photocurrent(old: Scalar | None, stage: Stage, integral: Scalar) -> Scalar | None:
+def _hold_photocurrents(old: Vector | None, stage: Stage, integrals: Vector) -> Vector | None:
     """A reading, spread over the time until the next, so that a controller can integrate it."""
     if old is None:
         return None
     is_second_point = stage.number % 2  # of the two at which a step measures
     # A step's second Gauss point is 2·FIRST_POINT from the next step's first; see `stages.py`.
     steps_to_next = jnp.where(is_second_point, 2 * FIRST_POINT, LONGEST_STAGE)
-    gap = stage.probe.dt * steps_to_next.astype(jnp.result_type(old))
-    return jnp.where(stage.probe.share > 0, integral / gap, old)
+    gap = stage.probe.dt * steps_to_next.astype(jnp.result_type(old[0]))
+    return tuple(
+        jnp.where(stage.probe.share > 0, integral / gap, last)
+        for integral, last in zip(integrals, old, strict=True)
+    )
 
 
 def _mean_error(
     loop: Loop,
     state: Trajectory,
     stage: Stage,
-    noise: _StageNoise,
-    field_angle: Scalar,
-    expected_omega: Scalar,
-) -> Scalar:
+    kicks: Vector,
+    field_angles: Components,
+    expected_omega: Components,
+) -> Batched:
     """The estimate's error over a stage, on the mean, against the signal alone.
 
-    `field_angle` and `expected_omega` are of the whole field, which serves if it is all signal.
+    `field_angles` and `expected_omega` are of the whole field, which serves if it is all signal.
     """
+    per_second = 1 / stage.span
     signal = signal_part(loop.field)
-    if signal is loop.field:
-        true_angle = field_angle - noise.white_angle
-    else:
-        forcing = (*noise.kicks, 0.0)
-        _, true_angle = advance_field(signal, state.field, stage.t, stage.span, forcing)
+    if signal is not loop.field:
+        _, field_angles = advance_field(signal, state.field, stage.t, stage.span, kicks)
     estimator = loop.filter
     if signal_part(estimator.field) is not estimator.field:
-        expected_angle = estimator.signal_angle(state.estimate, stage.t, stage.span)
-        expected_omega = expected_angle * (1 / stage.span)
-    return expected_omega + loop.larmor_error - true_angle * (1 / stage.span)
+        expected_angles = estimator.signal_angle(state.estimate, stage.t, stage.span)
+        expected_omega = scaled(expected_angles, per_second)
+    estimate = added(expected_omega, loop.larmor_error)
+    return loop.over_components(subtracted(estimate, scaled(field_angles, per_second)))

@@ -8,19 +8,24 @@ import equinox as eqx
 import jax
 
 from jaxmag.core.digests import digest_numbers, is_number
-from jaxmag.core.settings import copy_with, declared_fields
+from jaxmag.core.settings import copy_with, declared_fields, unless
 
+from .axes import Axes, Components
 from .controllers.base import Controller
 from .controllers.hooks import drives_coil
 from .electronics.coil import Coil
 from .electronics.detector import Detector
+from .electronics.modulation import Modulation
 from .estimators.base import Estimator
 from .fields.base import Field
+from .fields.hooks import components_of, is_vector_field, static_field
 from .inspection.digests import digest_code, digest_part
 from .parts.base import Part
-from .sensors.base import Sensor
+from .sensors.base import Sensor, probes_of
 from .sensors.hooks import follows_bias
+from .sensors.vector import has_three_axes
 from .settings.beliefs import parts_by_section, resolve_beliefs
+from .settings.geometry import running_sensors
 from .settings.sections import Readout, Run, Sections
 
 
@@ -44,6 +49,7 @@ class Model(eqx.Module):
     estimator: Estimator
     controller: Controller
     run: Run
+    modulation: Modulation
     code: str = eqx.field(static=True)
     sets_larmor: bool = eqx.field(static=True)
 
@@ -59,19 +65,32 @@ class Model(eqx.Module):
         return cast(Readout, self.truth.readout)
 
     @property
-    def components(self) -> tuple[str, ...]:
-        """The axes of the field that are estimated. Any sensor's one axis is called z."""
-        return ("z",)
+    def axes(self) -> Axes:
+        components = components_of(self.belief.field)
+        under_feedback = self.coil_axes if drives_coil(self.controller) else ()
+        is_pulsed = self.truth.sensor.pump_duty is not None
+        return Axes(
+            components=components,
+            channels=probes_of(self.truth.sensor),
+            coils=tuple(axis for axis in components if axis in under_feedback),
+            biased=() if is_pulsed else under_feedback,
+            is_vector=is_vector_field(self.truth.field),
+        )
 
     @property
-    def channels(self) -> tuple[str, ...]:
-        """The axes of the spin that are read. Any sensor's one signal is called y."""
-        return ("y",)
+    def coil_axes(self) -> tuple[str, ...]:
+        """The axes that have a coil. Its noise is there even without feedback."""
+        return tuple(sorted(self.truth.coil.axes or components_of(self.belief.field)))
 
     @property
     def coils(self) -> tuple[str, ...]:
-        """The axes under feedback."""
-        return self.components if drives_coil(self.controller) else ()
+        """The axes that get commands."""
+        return self.axes.coils
+
+    @property
+    def field_axes(self) -> tuple[str, ...]:
+        """Those along which the field or the belief has a component."""
+        return tuple(sorted({*static_field(self.truth.field), *static_field(self.belief.field)}))
 
     @property
     def parts(self) -> dict[str, Part]:
@@ -82,8 +101,11 @@ class Model(eqx.Module):
     def is_turning(self) -> bool:
         """Whether the spin turns at the Larmor frequency, with no bias to cancel it."""
         sensor = self.truth.sensor
-        is_pulsed = sensor.pump_duty is not None
-        return follows_bias(sensor) and (is_pulsed or not self.coils)
+        biased = self.axes.biased
+        if not has_three_axes(sensor):
+            return follows_bias(sensor) and "z" not in biased
+        static = static_field(self.belief.field)
+        return any(unless(static[axis], 0) is not None for axis in static.keys() - set(biased))
 
     @property
     def digest(self) -> Hashable:
@@ -107,14 +129,17 @@ class Model(eqx.Module):
 
 def resolve(experiment: Sections) -> Model:
     """The model of an experiment. It works under `jit`, `vmap` and `grad`."""
-    truth = true_plant(experiment)
     estimator = resolve_beliefs(experiment)
+    sensor, believed_sensor = running_sensors(experiment, estimator)
+    truth = copy_with(true_plant(experiment), {"sensor": sensor})
+    estimator = copy_with(estimator, {"sensor": believed_sensor})
     parts = parts_by_section(truth.sensor, truth.field, estimator, experiment.control)
     return Model(
         truth=truth,
         estimator=estimator,
         controller=experiment.control,
         run=experiment.run,
+        modulation=experiment.modulation,
         code=digest_code(*parts.values()),
         sets_larmor=experiment.filter.field.larmor is not None,
     )
@@ -122,6 +147,11 @@ def resolve(experiment: Sections) -> Model:
 
 def true_plant(experiment: Sections) -> Plant:
     return Plant(experiment.sensor, experiment.field, experiment.readout, experiment.coil)
+
+
+def felt_static(plant: Plant) -> Components:
+    """A sensor whose bias lies across the measured field deals with that itself."""
+    return static_field(plant.field) if follows_bias(plant.sensor) else {}
 
 
 def misjudged_electronics(model: Model) -> list[str]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, cast
 import xarray as xr
 from matplotlib.figure import Figure
 
+from .resonances import point_figure, resonance_figure
 from .runs import run_figure
 from .spectra import spectrum_figure
 from .sweeps import sweep_figure
@@ -14,14 +15,14 @@ from .tuning import tuning_figure
 if TYPE_CHECKING:  # Optax is slow to import
     from jaxmag.jobs.tune.tuned import Tuned
 
-_JOBS = ("run", "predict", "sweep", "tune", "track", "spectrum")
+_JOBS = ("run", "predict", "sweep", "tune", "track", "spectrum", "steady_state")
 
 
 def plot(result: "xr.Dataset | Tuned") -> Figure:
     """Draw the standard figure of a result.
 
     Args:
-        result: What `simulate`, `predict`, `sweep`, `tune`, `spectrum` or `track` returned.
+        result: What a job returned, such as `simulate`, `sweep`, `spectrum` or `track`.
 
     Returns:
         A Matplotlib figure, which you can change further and save with its `savefig`.
@@ -40,7 +41,9 @@ def plot(result: "xr.Dataset | Tuned") -> Figure:
 
     # One point that was selected from a sweep is drawn as a run.
     if job == "sweep" and set(result.attrs["swept"].split(",")) & set(result.dims):
-        return sweep_figure(result)
+        return resonance_figure(result) if "polarisation" in result else sweep_figure(result)
+    if "polarisation" in result:
+        return point_figure(result)
     if job == "track" and "model" in result and result["model"].notnull().any():
         from .fits import fit_figure  # it needs much of SciPy
 

@@ -16,11 +16,11 @@ from .style import (
     SKY,
     Values,
     add_right_axis,
+    component_figure,
     error_band,
     finish_figure,
     is_geometric,
     legend,
-    panels,
     time_axis,
     with_band,
 )
@@ -128,22 +128,22 @@ def draw_error(ax: Axes, result: xr.Dataset) -> None:
 
 def run_figure(result: xr.Dataset, examples: xr.Dataset | None = None) -> Figure:
     """`examples` is a run of the same experiment that supplies the top panel instead."""
-    if examples is None:
-        examples = result
-    has_trajectory = "omega" in examples
+    has_trajectory = "omega" in (result if examples is None else examples)
     has_squeezing = "squeezing" in result
-    figure, axes = panels(1 + int(has_trajectory) + int(has_squeezing))
-    if has_trajectory:
-        draw_trajectory(axes[0], examples)
-        legend(axes[0])
-        add_field_axis(axes[0], examples, "field (pT)")
-    if has_squeezing:
-        draw_squeezing(axes[-2], result)
-        legend(axes[-2])
-    draw_error(axes[-1], result)
-    legend(axes[-1], columns=3)
-    add_field_axis(axes[-1], result, "error (pT)")
 
+    def draw(axes: list[Axes], part: xr.Dataset) -> None:
+        if has_trajectory:
+            draw_trajectory(axes[0], part if examples is None else examples)
+            legend(axes[0])
+            add_field_axis(axes[0], part, "field (pT)")
+        if has_squeezing:
+            draw_squeezing(axes[-2], part)
+            legend(axes[-2])
+        draw_error(axes[-1], part)
+        legend(axes[-1], columns=2 if result.sizes.get("component", 1) > 1 else 3)
+        add_field_axis(axes[-1], part, "error (pT)")
+
+    figure = component_figure(result, 1 + int(has_trajectory) + int(has_squeezing), draw)
     failed = result.attrs.get("failed_trajectories")
     if failed:
         total = result.attrs["trajectories"]

@@ -11,11 +11,13 @@ from . import style
 from .style import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, legend, literal, panels
 
 _FEW_POINTS = 12  # under which each gets a marker
+_LEAST_CROSSTALK = 1e-6  # that is drawn
 _FEMTO = 1e15  # fT in a tesla
 # The colour and the dashes of each source of noise.
 _LINES = {
     "shot": (BLUE, "--"),
     "spin": (RED, "-."),
+    "backaction": (RED, ":"),
     "electronic": (GREEN, "--"),
     "flicker": (ORANGE, ":"),
     "hum": (PURPLE, "-"),
@@ -30,12 +32,24 @@ def spectrum_figure(result: xr.Dataset) -> Figure:
 
 
 def _sensitivity_figure(result: xr.Dataset) -> Figure:
-    figure, (top, gain, phase) = panels(3, height=2.0, sharex=True, height_ratios=(2.2, 1, 1))
-    result = result.sortby("frequency")
     marker = "o" if result.sizes["frequency"] < _FEW_POINTS else ""
-    _draw_budget(top, result, marker)
-    _draw_response(gain, phase, result, marker)
+
+    def draw(axes: list[Axes], part: xr.Dataset) -> None:
+        top, gain, phase = axes
+        _draw_budget(top, part, marker)
+        _draw_response(gain, phase, part, marker)
+
+    options = {"sharex": True, "height_ratios": (2.2, 1, 1)}
+    figure = style.component_figure(result.sortby("frequency"), 3, draw, height=2.0, **options)
     return style.finish_figure(figure)
+
+
+def _draw_crosstalk(ax: Axes, result: xr.Dataset, marker: str) -> None:
+    for axis in result["other_component"].values:
+        gain = result["crosstalk"].sel(other_component=axis)
+        if (gain > _LEAST_CROSSTALK).any():
+            line = {"color": style.AXIS_COLORS[axis], "linewidth": 1, "marker": marker}
+            ax.plot(result["frequency"], gain, "--", label=f"from {axis}", **line)
 
 
 def _draw_budget(ax: Axes, result: xr.Dataset, marker: str) -> None:
@@ -46,21 +60,26 @@ def _draw_budget(ax: Axes, result: xr.Dataset, marker: str) -> None:
         color, dashes = _LINES[str(source)]
         part = _FEMTO * result["budget"].sel(source=source)
         ax.plot(hertz, part, dashes, color=color, linewidth=1.1, label=source.replace("_", " "))
-    ax.set(ylabel="sensitivity (fT/√Hz)", yscale="log")
+    ax.set_ylabel("sensitivity (fT/√Hz)")
     finite = total[np.isfinite(total)]
     if finite.size:  # a negligible source must not set the scale
-        ax.set_ylim(finite.min() / 20, finite.max() * 1.5)
+        ax.set(yscale="log", ylim=(finite.min() / 20, finite.max() * 1.5))
+    else:
+        ax.text(0.5, 0.5, "no response", transform=ax.transAxes, ha="center")
     legend(ax, columns=5)
 
 
 def _draw_response(gain: Axes, phase: Axes, result: xr.Dataset, marker: str) -> None:
     hertz = result["frequency"].values
     gain.plot(hertz, result["response"], color="k", linewidth=1.2, marker=marker)
-    gain.set(ylabel="response", yscale="log")
+    gain.set(ylabel="response", yscale="log" if (result["response"] > 0).any() else "linear")
+    if "crosstalk" in result:
+        _draw_crosstalk(gain, result, marker)
     bandwidth = result.attrs["bandwidth"]
     if math.isfinite(bandwidth):
         gain.plot([], [], " ", label=f"bandwidth {bandwidth:.4g} Hz")  # only for the legend
-        gain.legend(loc="lower left", frameon=False, fontsize=9, handlelength=0)
+        handles = 1.8 if len(gain.lines) > 2 else 0
+        gain.legend(loc="lower left", fontsize=9, handlelength=handles, edgecolor="none")
     phase.plot(hertz, np.degrees(result["response_phase"]), color="k", linewidth=1.2, marker=marker)
     phase.set(xlabel="frequency (Hz)", ylabel="phase (°)")
     phase.set_xscale("log" if hertz[0] > 0 else "linear")

@@ -12,6 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
+from jaxmag.jobs.results.datasets import by_component
+
 # Okabe and Ito's palette, which the colour-blind can tell apart.
 BLUE = "#0072B2"
 RED = "#D55E00"
@@ -20,8 +22,11 @@ ORANGE = "#E69F00"
 SKY = "#56B4E9"
 PURPLE = "#CC79A7"
 CYCLE = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
+AXIS_COLORS = {"x": BLUE, "y": RED, "z": GREEN}
 Values: TypeAlias = np.ndarray | xr.DataArray
 
+_COLUMN_WIDTH = 5.6  # inches, in which a legend still fits
+_ABOVE_LEGEND = 34  # points
 _MOST_DRAWN = 20_000  # points in a line: many to each pixel, and still quick to draw
 _TESLA_UNITS = {"fT": 1e15, "pT": 1e12, "nT": 1e9, "µT": 1e6, "mT": 1e3}
 # Ratios of an axis's largest value to its smallest.
@@ -45,6 +50,25 @@ def panel_grid(
 def panels(rows: int, *, height: float = 2.3, **options: Any) -> tuple[Figure, list[Axes]]:
     figure, axes = panel_grid(rows, 1, height=height, width=7, **options)
     return figure, [row[0] for row in axes]
+
+
+def component_figure(
+    result: xr.Dataset,
+    rows: int,
+    draw: Callable[[list[Axes], xr.Dataset], None],
+    *,
+    height: float = 2.3,
+    **options: Any,
+) -> Figure:
+    """A column of panels for each component, which `draw` fills as for a scalar field."""
+    parts = by_component(result)
+    width = 7 if len(parts) == 1 else _COLUMN_WIDTH * len(parts)
+    figure, grid = panel_grid(rows, len(parts), height=height, width=width, **options)
+    for column, (name, part) in zip(zip(*grid, strict=True), parts.items(), strict=True):
+        draw(list(column), part)
+        if name:
+            column[0].set_title(f"field along {name}", pad=_ABOVE_LEGEND, fontweight="bold")
+    return figure
 
 
 def legend(ax: Axes, columns: int = 4) -> None:

@@ -9,7 +9,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from . import style
-from .style import GREEN, ORANGE, axis_label, legend, literal, panels
+from .style import GREEN, ORANGE, axis_label, legend, literal
 
 _MOST_TICKS = 8  # on each side of a heat map, so that their labels do not touch
 
@@ -24,25 +24,35 @@ def late_error(result: xr.Dataset, name: str = "amse") -> xr.DataArray:
     return (result[name].where(late, 0).sum("time", skipna=False) / late.sum("time")) ** 0.5
 
 
-def sweep_figure(result: xr.Dataset) -> Figure:
-    """Lines for one name; for more, a heat map of the first two at the others' first values."""
+def shown_part(result: xr.Dataset) -> tuple[xr.Dataset, list[str], list[str]]:
+    """The sweep over its first one or two names, those names, and where the others are held."""
     swept = [name for name in result.attrs["swept"].split(",") if name in result.dims]
     varied = [name for name in swept if result.sizes[name] > 1]
     constant = [name for name in swept if result.sizes[name] == 1]
     shown = varied[:2] or constant[:1]
     held = [name for name in varied + constant if name not in shown]
     result = result.isel(dict.fromkeys(held, 0)).sortby(shown)
+    return result, shown, [describe_point(result[name]) for name in held]
 
-    figure, (ax,) = panels(1, height=4.0)
+
+def describe_point(value: xr.DataArray) -> str:
+    return f"{literal(value.name)} = {_short(value.item())}"
+
+
+def sweep_figure(result: xr.Dataset) -> Figure:
+    """Lines for one name; for more, a heat map of the first two at the others' first values."""
+    result, shown, notes = shown_part(result)
     where = "in the later half of the run" if "late_amse" in result else "at the later saved times"
     label = f"rms error {where} (rad/s)"
-    if len(shown) == 1:
-        _draw_lines(ax, result, result[shown[0]])
-        ax.set_ylabel(label)
-    else:
-        _draw_heat_map(figure, ax, result, shown, label)
 
-    notes = [f"{literal(name)} = {_short(result[name].item())}" for name in held]
+    def draw(axes: list[Axes], part: xr.Dataset) -> None:
+        if len(shown) == 1:
+            _draw_lines(axes[0], part, part[shown[0]])
+            axes[0].set_ylabel(label)
+        else:
+            _draw_heat_map(axes[0], part, shown, label)
+
+    figure = style.component_figure(result, 1, draw, height=4.0)
     failed = result.attrs.get("failed_trajectories")
     if failed:
         notes.append(f"{failed} trajectories lost lock, ran away or diverged")
@@ -51,15 +61,13 @@ def sweep_figure(result: xr.Dataset) -> Figure:
     return style.finish_figure(figure)
 
 
-def _draw_heat_map(
-    figure: Figure, ax: Axes, result: xr.Dataset, names: list[str], label: str
-) -> None:
+def _draw_heat_map(ax: Axes, result: xr.Dataset, names: list[str], label: str) -> None:
     """Each point gets a cell of one size, since the values may be uneven or no numbers at all."""
     x_name, y_name = names
     errors = late_error(result).transpose(y_name, x_name).values
     norm = LogNorm() if (errors > 0).any() else None
     image = ax.pcolormesh(errors, norm=norm, cmap="viridis")
-    figure.colorbar(image, label=label)
+    ax.figure.colorbar(image, ax=ax, label=label)
     ax.grid(False)
     for axis, name in ((ax.xaxis, x_name), (ax.yaxis, y_name)):
         size = result.sizes[name]

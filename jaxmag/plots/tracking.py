@@ -1,6 +1,7 @@
 """The figure of a tracked record."""
 
 import math
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from . import style
-from .style import BLUE, GREEN, RED, legend, panels
+from .style import BLUE, GREEN, RED, legend
 
 # The names of each estimate's mean and variance, its colour, its error's dashes, and its label.
 _ESTIMATES = (
@@ -25,16 +26,19 @@ def track_figure(result: xr.Dataset) -> Figure:
     """The field; then its error and the innovations' correlations, if the estimator has them."""
     has_error = "filter_variance" in result
     has_innovations = "innovation" in result
-    figure, axes = panels(1 + int(has_error) + int(has_innovations))
-    thinned = result.isel(time=style.thinning(result.sizes["time"]))
-    draw_field(axes[0], thinned)
-    if has_error:
-        _draw_error(axes[1], thinned)
-    if has_innovations:
-        _draw_correlations(axes[-1], result["innovation"].values)
-    for ax in axes:
-        legend(ax)
-    return style.finish_figure(figure)
+
+    def draw(axes: list[Axes], part: xr.Dataset) -> None:
+        thinned = part.isel(time=style.thinning(part.sizes["time"]))
+        draw_field(axes[0], thinned)
+        if has_error:
+            _draw_error(axes[1], thinned)
+        if has_innovations:
+            _draw_correlations(axes[-1], part["innovation"])
+        for ax in axes:
+            legend(ax)
+
+    rows = 1 + int(has_error) + int(has_innovations)
+    return style.finish_figure(style.component_figure(result, rows, draw))
 
 
 def draw_field(ax: Axes, result: xr.Dataset) -> None:
@@ -87,12 +91,18 @@ def _draw_error(ax: Axes, result: xr.Dataset) -> None:
     ax.set(xlabel=label, ylabel="σ (Hz)", yscale=scale)
 
 
-def _draw_correlations(ax: Axes, innovation: np.ndarray) -> None:
-    filled = np.nan_to_num(innovation)
-    energy = filled @ filled or 1
-    lags = np.arange(1, min(_MOST_LAGS + 1, len(innovation)))
-    correlations = [filled[lag:] @ filled[:-lag] / energy for lag in lags]
-    bound = 2 / math.sqrt(max(np.isfinite(innovation).sum(), 1))
-    ax.bar(lags, correlations, color=GREEN, width=0.6, label="innovations")
+def _draw_correlations(ax: Axes, innovation: xr.DataArray) -> None:
+    lags = np.arange(1, min(_MOST_LAGS + 1, innovation.sizes["time"]))
+    channels = innovation.values.reshape(innovation.sizes["time"], -1).T
+    width = 0.6 / len(channels)
+    for number, channel in enumerate(np.nan_to_num(channels)):
+        energy = channel @ channel or 1
+        correlations = [channel[lag:] @ channel[:-lag] / energy for lag in lags]
+        look: dict[str, Any] = {"color": GREEN, "label": "innovations"}
+        if len(channels) > 1:
+            name = str(innovation["channel"].values[number])
+            look = {"color": style.AXIS_COLORS[name], "label": f"innovations of {name}"}
+        ax.bar(lags + (number - (len(channels) - 1) / 2) * width, correlations, width, **look)
+    bound = 2 / math.sqrt(max(np.isfinite(channels).sum(axis=1).min(), 1))
     ax.axhspan(-bound, bound, color="k", alpha=0.2, linewidth=0, label="white noise, ±2σ")
     ax.set(xlabel="lag (samples)", ylabel="autocorrelation")

@@ -5,6 +5,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxmag.jobs.results.datasets import by_component
+
 from . import style
 from .style import BLUE, CYCLE, RED, legend, literal, panels
 
@@ -13,12 +15,14 @@ _MARKERS = "osx^v+"
 
 def tuning_figure(result: xr.Dataset) -> Figure:
     """The objective and the settings in each iteration, and the errors if they were checked."""
-    has_check = "amse" in result
-    figure, axes = panels(3 if has_check else 2)
+    checks = by_component(result) if "amse" in result else {}
+    figure, axes = panels(2 + len(checks))
     _draw_objective(axes[0], result)
     _draw_settings(axes[1], result)
-    if has_check:
-        _draw_check(axes[2], result)
+    for ax, (name, check) in zip(axes[2:], checks.items(), strict=True):
+        _draw_check(ax, check)
+        if name:
+            ax.set_ylabel(f"error along {name} (rad/s)")
     return style.finish_figure(figure)
 
 

@@ -164,7 +164,7 @@ def test_a_closed_form_may_divide_by_its_span():
     state = (jnp.array(3.0), jnp.array(0.0))
     end, angle = advance_field(Driven(), state, jnp.array(1e-5), jnp.array(0.0))
     assert end == state
-    assert angle == 0
+    assert angle == {"z": 0}
 
 
 def test_a_users_sensor_is_planned_in_single_precision():
@@ -181,7 +181,9 @@ def test_a_closed_form_runs_in_place_of_the_numerics(sensor):
     """Runge–Kutta would be far off after ten radians in one step."""
     model = resolve(OU.replace({"sensor": sensor}))
     state = (jnp.array(3.0), jnp.array(0.0))
-    moved = transition_of(running_sensor(model.truth.sensor), state, 10.0, Interval(0.0, 0.01))
+    moved = transition_of(
+        running_sensor(model.truth.sensor), state, ({"z": 10.0},), Interval(0.0, 0.01)
+    )
     np.testing.assert_allclose(moved.mean, 3 / np.e * np.array([np.cos(10), np.sin(10)]))
 
 

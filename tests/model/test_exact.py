@@ -152,7 +152,9 @@ def test_exact_loop_is_batched_and_differentiable():
 
 def test_husimi_function_of_a_turned_coherent_state():
     loop = close_loop(resolve(EXACT.replace({"sensor.kappa_loc": 0})), None)
-    state = loop.atoms.precess(loop.sensor, loop.atoms.pump(loop.sensor), 0.8, Interval(0.0, 0.0))
+    state = loop.atoms.precess(
+        loop.sensor, loop.atoms.pump(loop.sensor), ({"z": 0.8},), Interval(0.0, 0.0)
+    )
     polar, azimuth = np.linspace(0, np.pi, 13), np.linspace(-np.pi, np.pi, 17)
     overlap = (1 + np.outer(np.sin(polar), np.cos(azimuth - 0.8))) / 2
     np.testing.assert_allclose(

@@ -24,7 +24,7 @@ def test_a_belief_follows_the_truth_unless_it_is_set():
 
 def test_it_names_its_axes():
     model = resolve(OU)
-    assert (model.components, model.channels, model.coils) == (("z",), ("y",), ("z",))
+    assert model.axes[:3] == (("z",), ("y",), ("z",))
     assert resolve(OU.replace({"control.kind": "none"})).coils == ()
 
 

@@ -97,7 +97,9 @@ def test_pumping_of_spin_half_is_qutips(count, duty):
     np.testing.assert_allclose(gaussian, expected, atol=2e-5)
     atoms = build_exact_atoms(sensor)
     exact = run(
-        sensor, lambda rho, i: atoms.precess(sensor, rho, OMEGA * i.span, i), atoms.pump(sensor)
+        sensor,
+        lambda rho, i: atoms.precess(sensor, rho, ({"z": OMEGA * i.span},), i),
+        atoms.pump(sensor),
     )[0]
     np.testing.assert_allclose(atoms.moments(exact), expected, atol=2e-5)
     assert np.einsum("jmm", exact).sum() == pytest.approx(1, abs=1e-12)
@@ -111,7 +113,7 @@ def propagate(sensor, omega, **options):
 
         def move(x):
             return transition_of(
-                sensor, tuple(x), jax.numpy.asarray(omega * interval.span), interval
+                sensor, tuple(x), ({"z": jax.numpy.asarray(omega * interval.span)},), interval
             )
 
         jacobian = jax.jacfwd(lambda x: jax.numpy.array(move(x).mean))(mean)
@@ -183,7 +185,7 @@ def alkali_decay(spin, p, omega, exchange, kappa, end, stages=400, **light):
     )
     path = run(
         sensor,
-        lambda x, i: transition_of(sensor, x, jax.numpy.asarray(omega * i.span), i).mean,
+        lambda x, i: transition_of(sensor, x, ({"z": jax.numpy.asarray(omega * i.span)},), i).mean,
         tuple(map(float, polarised_state(sensor)[0])),
         end,
         stages,
@@ -234,7 +236,7 @@ def test_alkali_noise_is_the_integral_of_its_diffusion():
     d = np.array(sensor.diffusion(state, 0.0), float)
     expected = quad_vec(lambda t: expm(a * t) @ d @ expm(a * t).T, 0, 0.3)[0]
     interval = lit_interval(sensor, 0.0, Clock(1.0), 0.0, 0.3, False)
-    noise = transition_of(sensor, state, jax.numpy.asarray(0.45), interval).after
+    noise = transition_of(sensor, state, ({"z": jax.numpy.asarray(0.45)},), interval).after
     np.testing.assert_allclose(np.array(noise, float), expected, atol=2e-6)
 
 

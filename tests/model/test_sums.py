@@ -52,11 +52,12 @@ def test_generated_flicker_follows_its_density_over_four_decades():
         2.0**-17,
         24,
     )
-    spreads = np.sqrt(np.array(noise_densities(field)) * span)[:-1, None]
+    spreads = np.sqrt(np.array(noise_densities(field)) * span)[:, None]
 
     def advance(state, key):
         noise = spreads * jax.random.normal(key, (len(spreads), paths), "float32")
-        return advance_field(field, state, 0.0, span, (*noise, 0.0))
+        end, angles = advance_field(field, state, 0.0, span, tuple(noise))
+        return end, angles["z"]
 
     start = np.array(field.initial()[1])[:, None] * np.random.default_rng(0).normal(size=(7, paths))
     angles = jax.lax.scan(advance, tuple(start), jax.random.split(jax.random.key(0), 2**18))[1]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmag as jm
+from jaxmag.model.parts.hooks import marked_method
 
 NAMES = sorted(set(jm.__all__) - {"__version__"})
 
@@ -24,7 +25,9 @@ def list_callables():
             continue
         for member, method in vars(public).items():
             method = getattr(public, member, method)
-            if inspect.isfunction(method) and re.fullmatch("[a-z].*|__getitem__", member):
+            is_named_public = re.fullmatch("[a-z].*|__getitem__", member)
+            answers_a_hook = marked_method(public, member)
+            if inspect.isfunction(method) and is_named_public and not answers_a_hook:
                 yield method
 
 

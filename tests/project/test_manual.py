@@ -84,7 +84,9 @@ def test_shell_example(words, cli):
         code, output, errors = cli(*words)
     assert (code, errors) == (0, "")
     assert output
-    assert words[0] == "show" or jm.load_result(next(Path().glob("*/*.nc"))).job == words[0]
+    assert words[0] == "show" or jm.load_result(next(Path().glob("*/*.nc"))).job == words[
+        0
+    ].replace("-", "_")
 
 
 @pytest.mark.slow
@@ -100,7 +102,7 @@ def test_the_tables_of_settings_are_current_and_complete():
     page = TABLES["PAGE"].read_text("utf-8")
     assert TABLES["fill_tables"](page) == page, "run docs/tools/settings_tables.py"
     kinded = ("sensor", "field", "filter", "control")
-    tables = [(section, "") for section in (*kinded, "readout", "coil", "run")]
+    tables = [(section, "") for section in (*kinded, "readout", "coil", "modulation", "run")]
     tables += [(section, kind) for section in kinded for kind in built_in_kinds(section)]
     shown = {match.group(2, 3) for match in TABLES["TABLE"].finditer(page)}
     assert shown == {table for table in tables if TABLES["list_declared"](*table)}

@@ -69,6 +69,26 @@ def matmul(a: Matrix, b: Matrix) -> Matrix:
     return tuple(tuple(dot(row, column) for column in transpose(b)) for row in a)
 
 
+def matvec(a: Matrix, vector: Vector) -> Vector:
+    return tuple(dot(row, vector) for row in a)
+
+
+def vector_sum(*vectors: Vector) -> Vector:
+    return tuple(map(total, zip(*vectors, strict=True)))
+
+
+def matrix_sum(*matrices: Matrix) -> Matrix:
+    return tuple(vector_sum(*rows) for rows in zip(*matrices, strict=True))
+
+
+def multiple(vector: Vector, factor: Scalar) -> Vector:
+    return tuple(times(entry, factor) for entry in vector)
+
+
+def outer(a: Vector, b: Vector) -> Matrix:
+    return tuple(multiple(b, entry) for entry in a)
+
+
 def diagonal(values: Sequence[Scalar]) -> Matrix:
     return tuple(
         tuple(value if i == j else 0.0 for j in range(len(values)))
@@ -100,7 +120,7 @@ def as_matrix(entries: Sequence[Scalar] | Sequence[Sequence[Scalar]]) -> Matrix:
 
 
 def scale(matrix: Matrix, factor: Scalar) -> Matrix:
-    return tuple(tuple(times(entry, factor) for entry in row) for row in matrix)
+    return tuple(multiple(row, factor) for row in matrix)
 
 
 def quadratic_form(matrix: Matrix, vector: Vector) -> Scalar:

@@ -20,15 +20,21 @@ def lost_fraction(exponent: Scalar) -> Scalar:
     return fusion_barrier(-jnp.expm1(-exponent))
 
 
+def pade_parts(square: Scalar) -> tuple[Scalar, Scalar]:
+    """(a, b) at θ², where (a + iθb)/(a − iθb) is the (5, 5) Padé form of exp(iθ)."""
+    real = 1 + square * (square * (1 / 1008) - 1 / 9)
+    slope = 1 / 2 + square * (square * (1 / 30240) - 1 / 72)
+    return real, slope
+
+
 @jax.custom_jvp
 def cos_sin(angle: Scalar) -> tuple[Scalar, Scalar]:
     """The (5, 5) Padé form of exp(i·angle), which vectorises where sine and cosine may not.
 
     It has unit modulus at any angle. The angle is off by 1e-10 at 1 rad and 2e-7 at 2 rad.
     """
-    square = angle * angle
-    real = 1 + square * (square * (1 / 1008) - 1 / 9)
-    imaginary = angle * (1 / 2 + square * (square * (1 / 30240) - 1 / 72))
+    real, slope = pade_parts(angle * angle)
+    imaginary = angle * slope
     scale = 2 * imaginary / (real * real + imaginary * imaginary)
     return fusion_barrier((1 - scale * imaginary, scale * real))
 

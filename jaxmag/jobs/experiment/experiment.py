@@ -9,6 +9,7 @@ from jaxmag.core.ownership import has_users_parts
 from jaxmag.core.settings import declared_fields
 from jaxmag.model.controllers.base import Controller
 from jaxmag.model.electronics.coil import Coil
+from jaxmag.model.electronics.modulation import Modulation
 from jaxmag.model.estimators.base import Estimator
 from jaxmag.model.fields.base import Field
 from jaxmag.model.sensors.base import Sensor
@@ -26,7 +27,7 @@ class Experiment(Sections):
 
     Start from `preset` or `load_experiment`, and change settings with `replace`. `Experiment()`
     holds the defaults, which are preset `ou`. A setting has a dotted name, which starts with one
-    of the tables `sensor`, `field`, `filter`, `control`, `readout`, `coil` and `run`.
+    of the tables `sensor`, `field`, `filter`, `control`, `readout`, `coil`, `modulation` and `run`.
 
     In a notebook an experiment shows its settings, its time scales and, if it has a steady state,
     its sensitivity and bandwidth.
@@ -38,7 +39,7 @@ class Experiment(Sections):
     """
 
     def __check_init__(self) -> None:
-        kinds = (Sensor, Field, Estimator, Controller, Readout, Run, Coil)
+        kinds = (Sensor, Field, Estimator, Controller, Readout, Run, Coil, Modulation)
         for name, kind in zip(declared_fields(self), kinds, strict=True):
             part = getattr(self, name)
             if not isinstance(part, kind):
@@ -54,7 +55,7 @@ class Experiment(Sections):
             changes: New values by dotted name, or as nested dictionaries. None unsets a setting.
                 Numbers may be traced, unless they shape the time grid. The names `"sensor"`,
                 `"field"`, `"filter"`, `"control"`, `"filter.field"` and `"filter.sensor"` take an
-                instance of a part of your own, and so does each term of a sum.
+                instance of a part of your own, and so does each term or component.
 
         Returns:
             The changed experiment.

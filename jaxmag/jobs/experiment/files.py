@@ -41,7 +41,8 @@ def preset(name: str) -> Experiment:
     Args:
         name: The preset's name. The paper's are `"ou"`, `"ou-collective"`, `"ou-mismatched"`,
             `"ou-strong"` and `"mcg"`. The others are `"ou-exact"`, `"ou-exchange"`, `"pumped"`,
-            `"bell-bloom"`, `"alignment"`, `"radio"`, `"serf"` and `"lab"`.
+            `"bell-bloom"`, `"alignment"`, `"radio"`, `"serf"`, `"lab"`, `"hanle"`, `"triaxial"`
+            and `"mx"`.
 
     Returns:
         The experiment. Change it with `replace`.

@@ -6,7 +6,7 @@ from jaxmag.core.messages import quote
 from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.rules import FLAG, check_value, fill_masked
 from jaxmag.core.tracing import is_traced
-from jaxmag.model.fields.hooks import limit_parameters
+from jaxmag.model.fields.hooks import is_vector_field, limit_parameters
 from jaxmag.model.limits import limit_curve
 from jaxmag.model.model import true_plant
 from jaxmag.model.sensors.hooks import limit_dephasing
@@ -48,6 +48,10 @@ def quantum_limit(
         3.162
     """
     plant = true_plant(require_experiment(experiment))
+    if is_vector_field(plant.field):
+        raise ValueError(
+            "The quantum limit is known for a scalar field only, and not for a vector."
+        )
     if limit_parameters(plant.field) is None:
         raise ValueError(
             f"The quantum limit is known for field.kind = 'ou' only, not {plant.field.kind!r}."

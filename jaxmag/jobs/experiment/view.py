@@ -9,8 +9,8 @@ import numpy as np
 from jaxmag.core.context import compute_in_double
 from jaxmag.core.messages import quote
 from jaxmag.loop.linear.frequency import premises, sensitivity
-from jaxmag.loop.linear.frequency.steady import NoSteadyState
 from jaxmag.loop.linear.tangent import TooManyCoordinates
+from jaxmag.loop.timing.clocks import NoSteadyState
 from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.model.fields.hooks import limit_parameters
 from jaxmag.model.fields.limits import steady_limit
@@ -26,6 +26,8 @@ _NEARLY_BEST = 1.01  # a sensitivity within this factor of the best one counts a
 def describe_scales(experiment: Sections) -> dict[str, str]:
     model = resolve(experiment)
     sensor = model.truth.sensor
+    if not model.axes.components:  # only `steady_state` has a use for it
+        return relaxation_summary(sensor)
     rates = loop_rates(model)
     found = relaxation_summary(sensor) | {
         "backaction time 1/MN": f"{1 / (sensor.measurement_strength * sensor.n_atoms):.3g} s",
@@ -53,14 +55,16 @@ def _describe_spectrum(model: Model) -> dict[str, str]:
         return {"sensitivity": "none, since the loop is unstable"}
     hertz, transfer = steady.survey
     resolved = hertz <= steady.highest
-    femtotesla = 1e15 * steady.sensitivity(transfer)[resolved]
-    best = np.nanmin(femtotesla)
-    low, high = hertz[np.flatnonzero(femtotesla <= _NEARLY_BEST * best)[[0, -1]]]
-    where = f"up to {high:.3g} Hz" if low == hertz[0] else f"near {(low + high) / 2:.3g} Hz"
-    found = {
-        "sensitivity": f"{best:.3g} fT/√Hz at best, {where}",
-        "bandwidth (−3 dB)": f"{steady.bandwidth:.4g} Hz",
-    }
+    axes = model.axes
+    found = {}
+    curves = 1e15 * steady.sensitivity(transfer)[:, resolved]
+    for axis, femtotesla, bandwidth in zip(axes.components, curves, steady.bandwidths, strict=True):
+        best = np.nanmin(femtotesla)
+        low, high = hertz[np.flatnonzero(femtotesla <= _NEARLY_BEST * best)[[0, -1]]]
+        where = f"up to {high:.3g} Hz" if low == hertz[0] else f"near {(low + high) / 2:.3g} Hz"
+        if math.isfinite(best):
+            found[f"sensitivity{axes.of(axis)}"] = f"{best:.3g} fT/√Hz at best, {where}"
+            found[f"bandwidth{axes.of(axis)} (−3 dB)"] = f"{bandwidth:.4g} Hz"
     doubts = premises.doubts(model, steady, hertz[steady.shown])
     if doubts:
         found["warning"] = " ".join(doubts)

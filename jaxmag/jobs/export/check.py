@@ -1,26 +1,25 @@
 """The program that holds a firmware against JAX, and what its verdict means."""
 
+import functools
 import re
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from jaxmag.compile.codegen.compiler import NoCompiler, run_program
 from jaxmag.compile.codegen.expressions import Syntax
 from jaxmag.compile.xla import run_once
 from jaxmag.core.ownership import has_users_parts, is_built_in
-from jaxmag.jobs.simulate.pure import run_trajectory
-from jaxmag.loop.timing.grid import build_grid
-from jaxmag.loop.timing.rates import loop_rates
+from jaxmag.jobs.simulate.pure import sample_trajectory
 from jaxmag.model.fields.hooks import has_equations
 from jaxmag.model.inspection.periods import reads_time
 from jaxmag.model.model import Model
+from jaxmag.model.settings.beliefs import with_its_terms
 
 from .guard import Guard
 from .program import Output, Program, State
@@ -41,27 +40,34 @@ _CHECK = """/* Checks jaxmag_filter.c against what JAX gives in double precision
 
 #include "jaxmag_filter.h"
 
-/* The sample, omega, the variance, the control, the control that the atoms were given, and the
- * sample's number. */
-static const double vector[][6] = {{
+/* The sample's number; each channel's sample; each component's omega, variance and control; and the
+ * control that the atoms were given. */
+enum {{ WANTED = 1 + JAXMAG_CHANNELS, GIVEN = WANTED + 3 * JAXMAG_COMPONENTS }};
+static const double vector[][GIVEN + JAXMAG_COMPONENTS] = {{
 {rows}
 }};
 
 int main(void) {{
-    const double scales[3] = {{{scales}}};
+    const double scales[3 * JAXMAG_COMPONENTS] = {{{scales}}};
+    const int newest_commands[JAXMAG_COMPONENTS] = {{{queues}}}; /* in the state, or -1 */
     double worst = 0;
     jaxmag_state state;
     jaxmag_init(&state);
     for (unsigned k = 0; k < sizeof vector / sizeof vector[0]; k++) {{
-        state.count = (int64_t)vector[k][5];
-        const jaxmag_output output = jaxmag_step(&state, (jaxmag_real)vector[k][0]);
-        const double found[3] = {{output.omega, output.variance, output.control}};
+        jaxmag_real samples[JAXMAG_CHANNELS];
+        for (int j = 0; j < JAXMAG_CHANNELS; j++) samples[j] = (jaxmag_real)vector[k][1 + j];
+        state.count = (int64_t)vector[k][0];
+        const jaxmag_vector_output output = jaxmag_step_vector(&state, samples);
+        const jaxmag_real *outputs[3] = {{output.omega, output.variance, output.control}};
         /* A record does not answer to our control. Without this, rounding could grow. */
-        state.x[{queue}] = (jaxmag_real)vector[k][4];
-        for (int j = 0; j < 3; j++) {{
-            const double wanted = vector[k][j + 1];
-            const double off = fabs(found[j] - wanted) / (scales[j] + fabs(wanted));
-            if (isnan(wanted) && isnan(found[j])) continue;
+        for (int j = 0; j < JAXMAG_COMPONENTS; j++)
+            if (newest_commands[j] >= 0)
+                state.x[newest_commands[j]] = (jaxmag_real)vector[k][GIVEN + j];
+        for (int j = 0; j < 3 * JAXMAG_COMPONENTS; j++) {{
+            const double found = outputs[j / JAXMAG_COMPONENTS][j % JAXMAG_COMPONENTS];
+            const double wanted = vector[k][WANTED + j];
+            const double off = fabs(found - wanted) / (scales[j] + fabs(wanted));
+            if (isnan(wanted) && isnan(found)) continue;
             worst = isnan(off) ? INFINITY : fmax(off, worst);
         }}
     }}
@@ -73,7 +79,7 @@ int main(void) {{
 
 
 class Record(NamedTuple):
-    """Samples with their numbers, and the controls that the atoms were given."""
+    """Samples with their numbers, and each component's control that the atoms were given."""
 
     counts: np.ndarray
     samples: np.ndarray
@@ -97,35 +103,48 @@ def usual_record(program: Program) -> Record:
         noise = front.noise.level * np.random.default_rng(0).normal(size=_CHECKED)
         samples = sum(term.value(counts) for term in (front.signal, *front.background)) + noise
     else:
-        short = model.with_run(
-            duration=_CHECKED * program.period, points=_CHECKED, spacing="linear", atoms="gaussian"
-        )
         # A recorded field may be too short, and the filter's own belief serves as well.
-        if not has_equations(model.truth.field):
-            short = short.with_truth(field=model.belief.field)
-        grid = build_grid(short, loop_rates(short))
-        seen = _run(program, lambda: run_trajectory(short, jax.random.key(0), grid))
+        if not all(map(has_equations, with_its_terms("field", model.truth.field).values())):
+            model = model.with_truth(field=model.belief.field)
+        seen = sample_trajectory(model, _CHECKED, optimise=_is_long(program))
         samples = (readout.gain or 1.0) * np.array(seen.photocurrent)
         applied = np.array(seen.control)
     if uses_time(model):
         skipped = max(model.run.duration / program.period - _CHECKED, 0)
         counts += np.repeat(np.linspace(0, skipped, _BURSTS).astype(int), _CHECKED // _BURSTS)
-    return Record(counts, samples + (readout.offset or 0.0), applied)
+    samples = samples + (readout.offset or 0.0)
+    return Record(counts, samples, applied.reshape(_CHECKED, -1))
 
 
 def _run_in_jax(guard: Guard, record: Record) -> Output:
     def take(state: State, row: tuple[Array, Array, Array]) -> tuple[State, Output]:
         count, sample, applied = row
-        state, output, _ = guard.step(state, count, sample)
-        told = state.filter._replace(queue=jnp.append(applied, state.filter.queue[1:]))
-        return state._replace(filter=told), output
+        state, output, _ = guard.step(state, count, jnp.unstack(jnp.atleast_1d(sample)))
+        commands = dict(zip(guard.program.loop.axes.components, applied, strict=True))
+        told = {
+            axis: queue.at[0].set(commands[axis]) for axis, queue in state.filter.queues.items()
+        }
+        return state._replace(filter=state.filter._replace(queues=told)), output
 
-    _, outputs = _run(guard.program, lambda: jax.lax.scan(take, guard.start, tuple(record)))  # pyright: ignore[reportArgumentType]
+    rows: Any = tuple(record)
+    run = functools.partial(jax.lax.scan, take, guard.start, rows)
+    _, outputs = run_once(run, optimise=_is_long(guard.program))
     return jax.tree.map(np.asarray, outputs)
 
 
-def _run(program: Program, function: Callable[[], PyTree]) -> PyTree:
-    return run_once(function, optimise=int(program.filter.steps) > _FEW_STEPS)
+def _is_long(program: Program) -> bool:
+    return int(program.filter.steps) > _FEW_STEPS
+
+
+def _queue_places(guard: Guard) -> list[int]:
+    """Where each component's queue starts in the firmware's state, or −1 if it has no coil."""
+    start = guard.start.filter
+    place = sum(map(np.size, jax.tree.leaves((start.estimate, start.coils))))
+    places = {}
+    for axis, queue in start.queues.items():
+        places[axis] = place
+        place += len(queue)
+    return [places.get(axis, -1) for axis in guard.program.loop.axes.components]
 
 
 def write_check(guard: Guard, usual: Record, *, single: bool) -> str:
@@ -139,11 +158,10 @@ def write_check(guard: Guard, usual: Record, *, single: bool) -> str:
             "such as it expects. See what `jaxmag run` reports."
         )
     write = Syntax().literal
-    table = np.column_stack([samples, *expected, usual.applied, usual.counts])
-    scales = [np.median(np.abs(np.nan_to_num(column))) + 1e-30 for column in expected]
-    before_queue = jax.tree.leaves((guard.start.filter.estimate, guard.start.filter.coil))
+    table = np.column_stack([usual.counts, samples, *expected, usual.applied])
+    scales = np.median(np.abs(np.nan_to_num(np.hstack(expected))), axis=0) + 1e-30
     return _CHECK.format(
-        queue=sum(map(np.size, before_queue)),
+        queues=", ".join(map(str, _queue_places(guard))),
         rows="\n".join("    {" + ", ".join(map(write, row)) + "}," for row in table),
         scales=", ".join(map(write, scales)),
         tolerance=_USABLE if single else _EXACT,

@@ -9,8 +9,10 @@ from jaxmag.core.files import PathLike, validate_path, write_whole
 from jaxmag.core.messages import announce, quote
 from jaxmag.core.rules import check_value, choice
 from jaxmag.jobs.experiment.experiment import Experiment, validate
+from jaxmag.jobs.track.inputs import check_control
 from jaxmag.jobs.track.resolution import explain_coarse_step
 from jaxmag.loop import diagnostics
+from jaxmag.loop.linear.observability import explain_unseen
 from jaxmag.loop.timing.grid import with_sample_period
 from jaxmag.model.model import resolve
 from jaxmag.model.settings.paths import section_names
@@ -74,7 +76,8 @@ def make_firmware(experiment: Experiment, precision: str) -> Firmware:
     texts = (header, code, write_check(guard, usual, single=single))
     files = {name: text.encode("ascii") for name, text in zip(FILES, texts, strict=True)}
     notes = run_check(model, files, single=single)
-    commands = usual.applied if program.filter.controlled else None
+    commands = check_control(model, usual.applied, len(usual.applied)) if model.coils else None
+    notes += explain_unseen(program.model)
     notes += explain_coarse_step(program.model, usual.samples, commands)
     if single:
         notes += _doubt_single(program)

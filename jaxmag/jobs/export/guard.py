@@ -1,5 +1,7 @@
 """What keeps a firmware's command finite and within the coil's limit, whatever the samples."""
 
+import functools
+import itertools
 import math
 from typing import NamedTuple
 
@@ -9,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxmag.core.numerics import algebra
-from jaxmag.core.numerics.algebra import Flag
+from jaxmag.core.numerics.algebra import Flag, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.loop.latency import enqueue
 
@@ -40,9 +42,10 @@ class Guard:
         self.sample_range = _HEADROOM * max(full_scale, np.nanmax(np.abs(usual - self.offset)))
         self.largest_command = _round_down(program.loop.largest_command, single=single)
 
-    def step(self, state: State, count: Array, value: Array) -> tuple[State, Output, Faults]:
-        rejected = jnp.abs(value - self.offset) > self.sample_range
-        taken = jnp.where(rejected, jnp.nan, value)
+    def step(self, state: State, count: Array, values: Vector) -> tuple[State, Output, Faults]:
+        are_wild = [jnp.abs(value - self.offset) > self.sample_range for value in values]
+        rejected = functools.reduce(jnp.logical_or, are_wild)
+        taken = tuple(map(jnp.where, are_wild, itertools.repeat(jnp.nan), values))
         new, output = fusion_barrier(self.program.step(state, count, taken))
         sound = fusion_barrier(self._is_sound(new, output))
         new = jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, self._restart(state))
@@ -60,13 +63,14 @@ class Guard:
         pairs = zip(jax.tree.leaves(state), jax.tree.leaves(self.start), strict=True)
         # A user's state may hold an infinity on purpose, as a least value so far does.
         sums = [leaf.sum() for leaf, first in pairs if leaf.size and np.isfinite(first).all()]
-        total = algebra.total((*sums, output.omega, output.control))
-        return jnp.isfinite(total) & ~(output.variance < 0)
+        total = algebra.total((*sums, output.omega.sum(), output.control.sum()))
+        is_negative = functools.reduce(jnp.logical_or, jnp.unstack(output.variance < 0))
+        return jnp.isfinite(total) & ~is_negative
 
     def _restart(self, state: State) -> State:
         """The commands that are on their way still reach the coil."""
-        queue = enqueue(state.filter.queue, 0.0)
-        return self.start._replace(filter=self.start.filter._replace(queue=queue))
+        queues = enqueue(state.filter.queues, dict.fromkeys(state.filter.queues, 0.0))
+        return self.start._replace(filter=self.start.filter._replace(queues=queues))
 
 
 def _round_down(value: float, *, single: bool) -> float:

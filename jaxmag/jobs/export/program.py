@@ -23,9 +23,9 @@ from jaxmag.loop.record_filter import (
     follows_template,
     start_filter,
 )
-from jaxmag.loop.state import steer
+from jaxmag.loop.steering import start_controllers, start_working_point, steer
 from jaxmag.loop.timing.schedule import probe_schedule
-from jaxmag.model.controllers.hooks import start_controller
+from jaxmag.model.axes import Components
 from jaxmag.model.model import Model
 
 _FULL_TURN = 2**64  # of the phase accumulator, which wraps by itself
@@ -33,12 +33,14 @@ _FULL_TURN = 2**64  # of the phase accumulator, which wraps by itself
 
 class State(NamedTuple):
     filter: FilterState
-    controller: Vector
-    photocurrent: Scalar | None
+    controllers: tuple[Vector, ...]
+    photocurrents: Vector | None
     memory: Memory | None
 
 
 class Output(NamedTuple):
+    """Each is an array over the components."""
+
     omega: Batched
     variance: Batched
     control: Batched
@@ -47,7 +49,7 @@ class Output(NamedTuple):
 class Program:
     """For an experiment that has a sample period, and neither a smoother nor single precision.
 
-    What repeats, the cycles and the pump's phase, comes from the count of samples in integers.
+    What repeats, from the cycles to each phase, comes from the count of samples in integers.
     """
 
     def __init__(self, model: Model) -> None:
@@ -58,74 +60,81 @@ class Program:
         self.whitens = follows_template(model)
         self.loop = copy_with(close_loop(model, self.period), {"filter": self.filter.filter})
         self.schedule = probe_schedule(model.truth.sensor, self.period)
-        self.larmor = float(model.belief.field.larmor)
+        self.larmor = float(self.filter.filter.larmor)
         self.is_pulsed = self.filter.filter.sensor.pump_duty is not None
 
     def start(self) -> State:
         memory = self.front.initial_memory() if self.front and self.whitens else None
         state = State(
-            start_filter(self.filter),
-            start_controller(self.loop.control, jnp.zeros(())),
+            start_filter(self.filter)._replace(working_point=start_working_point(self.loop.filter)),
+            start_controllers(self.loop.control, self.loop.axes, jnp.zeros(())),
             None,
             memory,
         )
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), state)
 
-    def pump_time(self, count: Array) -> Scalar:
-        """The time after so many samples, less whole Larmor periods."""
-        turns = Fraction(abs(self.larmor)) * Fraction(self.period) / Fraction(math.tau)
+    def time_within_period(self, count: Array, frequency: float) -> Scalar:
+        """The time after so many samples, less whole periods of this angular frequency."""
+        turns = Fraction(abs(frequency)) * Fraction(self.period) / Fraction(math.tau)
         increment = np.uint64(round(turns * _FULL_TURN) % _FULL_TURN)
         accumulator = count.astype(np.uint64) * increment
-        return accumulator.astype(float) * (math.tau / abs(self.larmor) / _FULL_TURN)
+        return accumulator.astype(float) * (math.tau / (abs(frequency) or 1.0) / _FULL_TURN)
 
     def _prepare(
-        self, count: Array, value: Array, memory: Memory | None
+        self, count: Array, values: Vector, memory: Memory | None
     ) -> tuple[Samples, Memory | None]:
         k = count.astype(float)
         marks = (jnp.array(False), jnp.array(True))
         if self.schedule.period is not None:
             marks = self.schedule.ticks.mark(count)
-        sample = Samples(k * self.period, value, jnp.zeros(()), *marks, True)
+        no_commands = dict.fromkeys(self.loop.axes.coils, jnp.zeros(()))
+        tones = self.model.modulation.tones.items()
+        tone_times = {axis: self.time_within_period(count, tone.frequency) for axis, tone in tones}
+        sample = Samples(k * self.period, values, no_commands, *marks, True, tone_times=tone_times)
         if self.is_pulsed:
-            sample = sample._replace(pump_time=self.pump_time(count))
+            sample = sample._replace(pump_time=self.time_within_period(count, self.larmor))
         if self.front and memory:
             memory, found = self.front.condition_one(
-                k, value - (self.model.readout.offset or 0.0), memory
+                k, values[0] - (self.model.readout.offset or 0.0), memory
             )
             sample = sample._replace(
-                value=found.value, pump=found.restart, phasor=(found.real, found.imaginary)
+                values=(found.value,), pump=found.restart, phasor=(found.real, found.imaginary)
             )
         elif self.front:
-            sample = sample._replace(value=self.front.clean(k, value))
+            sample = sample._replace(values=(self.front.clean(k, values[0]),))
         return sample, memory
 
-    def _command(
+    def _commands(
         self, state: State, filtered: FilterState, sample: Samples
-    ) -> tuple[Vector, Scalar]:
+    ) -> tuple[tuple[Vector, ...], Components]:
         own = self.filter
-        present = sample.probing & jnp.isfinite(sample.value)
-        current = jnp.where(present, (sample.value - own.offset) / own.gain, jnp.nan)
+        currents = tuple(
+            jnp.where(
+                sample.probing & jnp.isfinite(value), (value - own.offset) / own.gain, jnp.nan
+            )
+            for value in sample.values
+        )
         t = sample.start + self.period
         pump_time = t
         if sample.pump_time is not None:
             pump_time = sample.pump_time + self.period + own.phase / self.larmor
-        expected = predict_arrival(
-            self.loop, filtered.estimate, filtered.coil, state.filter.queue, t, pump_time
-        )
-        return steer(self.loop, state._replace(photocurrent=current), t, self.period, *expected)
+        estimate, coils, _, working_point = filtered
+        queues = state.filter.queues
+        expected = predict_arrival(self.loop, estimate, working_point, coils, queues, t, pump_time)
+        return steer(self.loop, state._replace(photocurrents=currents), t, self.period, *expected)
 
-    def step(self, state: State, count: Array, value: Array) -> tuple[State, Output]:
-        """`count` samples came before this one."""
-        sample, memory = self._prepare(count, value, state.memory)
+    def step(self, state: State, count: Array, values: Vector) -> tuple[State, Output]:
+        """`count` samples came before this one, which has a value for each channel."""
+        sample, memory = self._prepare(count, values, state.memory)
         filtered, found = filter_step(self.filter, state.filter, sample)
-        controller = state.controller
-        command = jnp.zeros(())
-        if self.filter.controlled:
-            controller, command = self._command(state, filtered, sample)
-            filtered = filtered._replace(queue=enqueue(state.filter.queue, command))
-        variance = np.nan
+        controllers, commands = self._commands(state, filtered, sample)
+        filtered = filtered._replace(queues=enqueue(state.filter.queues, commands))
+        omega = found.omega + blocks.larmor_shift(self.model)
+        variance = np.full(jnp.shape(omega), np.nan)
         if found.variance is not None:
             variance = found.variance + blocks.unseen_variance(self.model)
-        new = State(filtered, controller, None, memory)
-        output = Output(found.omega + blocks.larmor_shift(self.model), variance, command)
+        new = State(filtered, controllers, None, memory)
+        output = Output(
+            *map(jnp.atleast_1d, (omega, variance, self.loop.over_components(commands)))
+        )
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (new, output))

@@ -27,7 +27,8 @@ from .program import Output
 _COUNTERS = 16  # bytes of a state
 _HEADER = """/* The estimator and the controller of one experiment, written by jaxmag {version}.
  *
- * Call jaxmag_init when the atoms are pumped, and jaxmag_step with each sample, every {period!r} s.
+ * Call jaxmag_init when the atoms are pumped, which is t = 0 of any modulation. Then call
+ * {entry} with each sample, every {period!r} s.
  * A sample is the mean of the recorded signal over its period; NAN is a missing one. The filter
  * takes it that each control is applied after the experiment's latency. The control is always
  * finite, and within the coil's limit.
@@ -46,7 +47,9 @@ extern "C" {{
 #endif
 
 #define JAXMAG_SAMPLE_PERIOD {period!r}
-#define JAXMAG_LARMOR {larmor!r} /* rad/s */
+#define JAXMAG_CHANNELS {n_channels} /* the probes along {channels} */
+#define JAXMAG_COMPONENTS {n_components} /* the field along {components} */
+#define JAXMAG_LARMORS {{{larmors}}} /* rad/s, the static part of each */
 #define JAXMAG_SAMPLE_RANGE {sample_range!r} /* about readout.offset */
 
 typedef {real} jaxmag_real;
@@ -54,19 +57,19 @@ typedef {real} jaxmag_real;
 typedef struct {{
     int64_t count;
     jaxmag_real x[{size}];
-    uint32_t rejected; /* samples beyond JAXMAG_SAMPLE_RANGE, which were taken for missing */
+    uint32_t rejected; /* steps with a sample beyond JAXMAG_SAMPLE_RANGE, taken for missing */
     uint32_t restarts; /* times that the filter's numbers broke down, and it started again */
 }} jaxmag_state;
 
 typedef struct {{
-    jaxmag_real omega;    /* the estimate less JAXMAG_LARMOR (rad/s) */
-    jaxmag_real variance; /* its variance (rad^2/s^2), or NAN if the estimator claims none */
-    jaxmag_real control;  /* the command for the coil, on top of the bias (rad/s) */
-}} jaxmag_output;
+    jaxmag_real omega[JAXMAG_COMPONENTS];    /* the estimate less the static part (rad/s) */
+    jaxmag_real variance[JAXMAG_COMPONENTS]; /* rad^2/s^2, or NAN if the estimator claims none */
+    jaxmag_real control[JAXMAG_COMPONENTS];  /* on top of the bias (rad/s); 0 without a coil */
+}} jaxmag_vector_output;
 
 void jaxmag_init(jaxmag_state *state);
-jaxmag_output jaxmag_step(jaxmag_state *state, jaxmag_real sample);
-
+jaxmag_vector_output jaxmag_step_vector(jaxmag_state *state, const jaxmag_real *samples);
+{scalar}
 #ifdef __cplusplus
 }}
 #endif
@@ -89,8 +92,8 @@ void jaxmag_init(jaxmag_state *state) {{
 {start}
 }}
 
-jaxmag_output jaxmag_step(jaxmag_state *state, jaxmag_real sample) {{
-    jaxmag_output output;
+jaxmag_vector_output jaxmag_step_vector(jaxmag_state *state, const jaxmag_real *samples) {{
+    jaxmag_vector_output output;
     uint32_t rejected, restarts;
 {step}
     state->count += 1;
@@ -98,6 +101,28 @@ jaxmag_output jaxmag_step(jaxmag_state *state, jaxmag_real sample) {{
     state->restarts += restarts;
     return output;
 }}
+{scalar}"""
+
+# For one probe and one component.
+_SCALAR_HEADER = """
+/* The same step, for this experiment's one probe and one component. */
+#define JAXMAG_LARMOR {larmor!r} /* rad/s */
+
+typedef struct {{
+    jaxmag_real omega;    /* the estimate less JAXMAG_LARMOR (rad/s) */
+    jaxmag_real variance; /* its variance (rad^2/s^2), or NAN if the estimator claims none */
+    jaxmag_real control;  /* the command for the coil, on top of the bias (rad/s) */
+}} jaxmag_output;
+
+jaxmag_output jaxmag_step(jaxmag_state *state, jaxmag_real sample);
+"""
+
+_SCALAR_SOURCE = """
+jaxmag_output jaxmag_step(jaxmag_state *state, jaxmag_real sample) {
+    const jaxmag_vector_output all = jaxmag_step_vector(state, &sample);
+    const jaxmag_output output = {all.omega[0], all.variance[0], all.control[0]};
+    return output;
+}
 """
 
 
@@ -138,19 +163,24 @@ def _cost_class(node: Node) -> str:
 
 
 def _write_step(guard: Guard, syntax: Syntax) -> tuple[Writer, collections.Counter[str]]:
-    """The body of `jaxmag_step`, and its operations by class."""
+    """The body of `jaxmag_step_vector`, and its operations by class."""
     program = guard.program
     graph = Graph(finite=not has_users_parts(program.model))
-    traced, _ = trace(guard.step, guard.start, np.int64(0), np.float64(0))
+    axes = program.loop.axes
+    channels = range(len(axes.channels))
+    traced, _ = trace(guard.step, guard.start, np.int64(0), tuple(np.float64(0) for _ in channels))
     scope = Scope(1)  # apart from the constants, so that no long array is taken for a table
     memory = Memory(graph, lanes=False)
     old = name_inputs(memory, scope, guard.start, "state->x[{}]")
     count = np.asarray(graph.source("state->count", INT, scope))
-    sample = np.asarray(graph.source("sample", DOUBLE, scope))
-    results = translate(traced, [*old, count, sample], graph, scope, lanes=False)
+    samples = [np.asarray(graph.source(f"samples[{k}]", DOUBLE, scope)) for k in channels]
+    results = translate(traced, [*old, count, *samples], graph, scope, lanes=False)
 
     stores = store_arrays(memory, scope, results[: len(old)], "state->x[{}]", old)
-    targets = [*(f"output.{name}" for name in Output._fields), *Faults._fields]
+    targets = [
+        f"output.{name}[{k}]" for name in Output._fields for k in range(len(axes.components))
+    ]
+    targets += Faults._fields
     outputs = zip(targets, flatten(results[len(old) :]), strict=True)
     stores += [Store(target, node, varying=False) for target, node in outputs]
 
@@ -178,10 +208,19 @@ def write_source(guard: Guard, settings: Mapping[str, object], *, single: bool) 
     if cells:
         cost += f", and {(4 if single else 8) * cells} bytes of stack for its arrays"
     listing = (f" * {_as_comment(f'{name} = {quote(value)}')}" for name, value in settings.items())
+    axes = program.loop.axes
+    larmors = np.atleast_1d(frequency_origin(program.model)).tolist()
+    is_scalar = len(axes.channels) == len(axes.components) == 1
     header = _HEADER.format(
         version=__version__,
         period=program.period,
-        larmor=float(frequency_origin(program.model.truth)),
+        entry="jaxmag_step" if is_scalar else "jaxmag_step_vector",
+        n_channels=len(axes.channels),
+        channels=", ".join(axes.channels),
+        n_components=len(axes.components),
+        components=", ".join(axes.components),
+        larmors=", ".join(map(repr, larmors)),
+        scalar=_SCALAR_HEADER.format(larmor=larmors[0]) if is_scalar else "",
         sample_range=float(guard.sample_range),
         cost=cost,
         settings="\n".join(listing),
@@ -193,6 +232,10 @@ def write_source(guard: Guard, settings: Mapping[str, object], *, single: bool) 
     declarations = [f"jaxmag_real cells[{cells}];"] if cells else []
     step = indented([*declarations, *writer.lines])
     code = _SOURCE.format(
-        version=__version__, tables=writer.cells.tables, start=indented(start), step=step
+        version=__version__,
+        tables=writer.cells.tables,
+        start=indented(start),
+        step=step,
+        scalar=_SCALAR_SOURCE if is_scalar else "",
     )
     return Source(header, code, cost)

@@ -28,7 +28,8 @@ def saturated_share(loop: Loop, expected: Expectation) -> float:
     rows = expected.rows
     margin = np.abs(loop.largest_command - np.abs(rows.means.command))
     chance = 2 * special.ndtr(-margin / np.sqrt(rows.variances.command))
-    return float(np.average(np.nan_to_num(chance), weights=np.diff(rows.seen.time, prepend=0)))
+    spans = np.diff(rows.seen.time, prepend=0)
+    return float(np.average(np.nan_to_num(chance), axis=0, weights=spans).sum())
 
 
 def saturates(loop: Loop, expected: Expectation) -> bool:
@@ -46,11 +47,11 @@ def explain(
     """The cause of a failed check. `holds` repeats it on a loop with a suspect taken out."""
     rows = expected.rows
     times = rows.seen.time
-    failed = ~np.isfinite(rows.means.error) | rows.seen.lost
+    failed = ~np.isfinite(rows.means.error).reshape(len(times), -1).all(axis=1) | rows.seen.lost
     if failed.any():
         first = times[np.argmax(failed)]
         return f"even without noise the filter loses the spin, by t = {first:.3g} s"
-    if _grows(rows.variances.error):
+    if any(map(_grows, rows.variances.error.reshape(len(times), -1).T)):
         return "the loop is unstable, and a disturbance grows until it is no longer small"
     if saturates(loop, expected):
         share = 100 * min(saturated_share(loop, expected), 1)

@@ -25,6 +25,7 @@ from jaxmag.loop.timing.grid import Grid, build_grid, refine_grid
 from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.loop.timing.refinement import Discrepancy, StepCheck, Trial, refine_step, try_grid
 from jaxmag.model.model import Model
+from jaxmag.model.sensors.vector import has_three_axes
 
 from . import causes
 from .causes import refuse
@@ -46,7 +47,9 @@ known: Memo[StepCheck] = Memo()
 
 
 def is_free(model: Model) -> bool:
-    return model.is_turning and unless(model.truth.sensor.pump_rate, 0) is None
+    """With three axes the noise-free trajectory must serve, and the trials show if it does."""
+    sensor = model.truth.sensor
+    return model.is_turning and unless(sensor.pump_rate, 0) is None and not has_three_axes(sensor)
 
 
 def close_double_loop(model: Model, grid: Grid, *, costs: bool = False) -> Loop:
@@ -85,7 +88,7 @@ def _search_step(loop: Loop, head: Grid, factors: Sequence[int]) -> StepCheck:
     def solve(factor: int) -> dict[str, np.ndarray]:
         rows = pick_saved(propagate(loop, refine_grid(head, factor)), head)
         curves = {
-            "the aMSE": np.diff(rows.averages.amse, prepend=0),
+            "the aMSE": np.diff(rows.averages.amse, axis=0, prepend=0),
             "the filter's variance": rows.seen.filter_variance,
             "the squeezing": rows.seen.squeezing,
         }

@@ -17,6 +17,7 @@ from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.linear.frequency.premises import WIDEST_ANGLE
 from jaxmag.loop.timing.grid import saved_times
 from jaxmag.model.model import Model
+from jaxmag.model.sensors.vector import has_three_axes
 
 from .causes import refuse
 
@@ -39,7 +40,7 @@ def is_ideal(model: Model) -> bool:
     clocks = (sensor.repump_period, sensor.pump_duty, model.readout.sample_period)
     if any(clock is not None for clock in clocks) or model.readout.latency > 0:
         return False
-    if model.run.smooth or model.run.atoms == "exact":
+    if has_three_axes(sensor) or model.run.smooth or model.run.atoms == "exact":
         return False
     # Ideal electronics hold no numbers.
     readouts = (model.readout, model.belief.readout)

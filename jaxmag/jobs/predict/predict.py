@@ -113,4 +113,4 @@ def label_curves(
     variables = datasets.over("time", {name: curves[name] for name in _REPORTED})
     variables |= datasets.over((), late)
     variables |= datasets.label_limits(model, curves["time"])
-    return datasets.make_result("predict", experiment, variables, notes)
+    return datasets.make_result("predict", experiment, datasets.with_axes(model, variables), notes)

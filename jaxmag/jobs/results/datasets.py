@@ -1,17 +1,19 @@
 """Results as labelled datasets."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
+from jaxtyping import ArrayLike
 
 from jaxmag.core.context import resolve_precision
+from jaxmag.core.numerics.algebra import Batched
 from jaxmag.core.version import __version__
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.loop.averages import later_half, quadrature
+from jaxmag.model.fields.hooks import is_vector_field
 from jaxmag.model.limits import has_limit, limit_curve
-from jaxmag.model.model import Model, Plant, true_plant
-from jaxmag.model.sensors.hooks import follows_bias
+from jaxmag.model.model import Model, Plant, felt_static, true_plant
 from jaxmag.model.settings.paths import all_settings
 
 RESULT_FORMAT = 1
@@ -20,7 +22,23 @@ _RATE = "rad/s"
 _VARIANCE = "rad^2/s^2"
 _RATIO = "1"
 _DENSITY = "T/Hz^0.5"
+_READINGS = ("photocurrent", "innovation")
 _LABELS = {
+    "component": (_RATIO, "axis along which the field is estimated"),
+    "other_component": (_RATIO, "axis along which the field varies"),
+    "channel": (_RATIO, "axis along which a probe reads"),
+    "larmor": (_RATE, "static part, from which the frequencies deviate"),
+    "unit": (_RATIO, "unit of the sensitivity"),
+    "crosstalk": (_RATIO, "gain from another component to the estimate; 0 for its own"),
+    "bandwidth": ("Hz", "width between the outermost -3 dB points of the response"),
+    "offset": ("T", "mean error of the estimate without noise"),
+    "ripple": ("T", "rms of that error about its mean"),
+    "axis": (_RATIO, "axis of the spin"),
+    "polarisation": (_RATIO, "mean signal along an axis, over that of fully pumped atoms along x"),
+    "harmonic": (_RATIO, "multiple of the fundamental frequency"),
+    "harmonic_frequency": ("Hz", "frequency of the harmonic"),
+    "in_phase": (_RATIO, "cosine part of the probed polarisation"),
+    "quadrature": (_RATIO, "sine part of the probed polarisation"),
     "time": ("s", "time"),
     "example": (_RATIO, "index of the trajectory"),
     "amse": (_VARIANCE, "average squared error of the estimate"),
@@ -96,7 +114,11 @@ _LABELS = {
 
 
 def label_variable(name: str, dims: str | tuple[str, ...], values: object) -> xr.Variable:
+    """An axis beyond the `dims` is that of the channels or of the components."""
     units, long_name = _LABELS[name]
+    dims = (dims,) if isinstance(dims, str) else dims
+    if np.ndim(cast(ArrayLike, values)) > len(dims):
+        dims += ("channel" if name in _READINGS else "component",)
     return xr.Variable(dims, np.asarray(values), {"units": units, "long_name": long_name})
 
 
@@ -124,9 +146,40 @@ def label_limits(model: Model, times: np.ndarray) -> dict[str, xr.Variable]:
     return over("time", curves) | over((), late)
 
 
-def frequency_origin(truth: Plant) -> float:
-    """What ω is a deviation from: ω̄, unless that is across the measured field."""
-    return float(truth.field.larmor) if follows_bias(truth.sensor) else 0.0
+def frequency_origin(model: Model) -> Batched:
+    """What each ω is a deviation from: ω̄, unless that is across the measured field."""
+    return model.axes.as_result(felt_static(model.truth))
+
+
+def origin_attrs(truth: Plant) -> dict[str, float]:
+    """In a vector field it is a variable instead."""
+    if is_vector_field(truth.field):
+        return {}
+    return {"larmor": float(felt_static(truth).get("z", 0.0))}
+
+
+def with_axes(model: Model, variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """The variables, with the names along their components and channels, if they have any."""
+    dims = {dim for variable in variables.values() for dim in variable.dims}
+    axes = model.axes
+    if "component" in dims:
+        labels = {"component": list(axes.components), "larmor": frequency_origin(model)}
+        variables = variables | over("component", labels)
+    if "channel" in dims:
+        variables = variables | over("channel", {"channel": list(axes.channels)})
+    return variables
+
+
+def by_component(result: xr.Dataset) -> dict[str, xr.Dataset]:
+    """Each component as a result of a scalar field, by its name. A scalar one has the name ""."""
+    if "component" not in result.coords:
+        return {"": result}
+    parts = {}
+    for name in np.atleast_1d(result["component"].values):
+        part = result.sel(component=name) if "component" in result.dims else result
+        numbers = [key for key in ("larmor", "bandwidth") if key in part and not part[key].ndim]
+        parts[str(name)] = part.assign_attrs({key: float(part[key]) for key in numbers})
+    return parts
 
 
 def make_result(
@@ -144,7 +197,7 @@ def make_result(
     common = describe_job(job, notes) | {
         "experiment": experiment.to_toml(),
         "precision": precision,
-        "larmor": frequency_origin(true_plant(experiment)),
+        **origin_attrs(true_plant(experiment)),
         "gyromagnetic_ratio": float(experiment.sensor.gyromagnetic_ratio),
     }
     return xr.Dataset(variables, attrs=common | attrs)

@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from jaxmag.core.numerics.algebra import Batched
 from jaxmag.loop.diagnostics import explain_saturation
 from jaxmag.model.electronics.coil import Coil
 from jaxmag.model.electronics.detector import Detector
 from jaxmag.model.fields.base import Field
-from jaxmag.model.fields.hooks import motion_mismatch
+from jaxmag.model.fields.hooks import motion_mismatch, static_field, white_noises
 from jaxmag.model.model import Model, misjudged_electronics
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.hooks import noise_levels, signal_mismatch
+from jaxmag.model.sensors.vector import has_three_axes
 
 from .statistics import RATIO_EDGES, RUNAWAY_RATIO, BatchStats, RunningStats
 
@@ -34,7 +36,7 @@ class Verdict(NamedTuple):
     lost: int
     non_finite: int
     runaway: int
-    ratio: float | None
+    ratio: Batched | None
     notes: list[str]
 
     @property
@@ -58,8 +60,8 @@ def _judge_errors(model: Model, batch: BatchStats, times: np.ndarray) -> Verdict
         return Verdict(lost, non_finite, runaway, None, notes)
     real = batch.stats["late_amse"].mean
     claimed = batch.stats["late_filter_variance"].mean
-    ratio = float(np.sqrt(real / claimed))
-    least, most = explained_range(model, float(claimed))
+    ratio = np.sqrt(real / claimed)
+    least, most = explained_range(model, float(np.min(claimed)))
     runaway = _count_runaways(batch.ratios, 1.0, most)
     notes = _report_failures(batch.size, lost, non_finite, runaway)
     if lost or non_finite:  # that says it all
@@ -68,21 +70,25 @@ def _judge_errors(model: Model, batch: BatchStats, times: np.ndarray) -> Verdict
     beyond = "chance" if least == most else "chance and its wrong beliefs"
     misjudged = ", ".join(misjudged_electronics(model))
     cause = f" It is wrong about the electronics, in {misjudged}." if misjudged else ""
-    late = batch.stats["late_nees"]
-    momentary = batch.stats["nees"]
-    understated = _exceeds(momentary, _MOMENTARY_SLACK * most)
-    if _exceeds(late, _SLACK * most) or _falls_short(late, least / _SLACK):
-        notes.append(
-            f"The filter misjudges its error by more than {beyond} can explain: on average the "
-            f"real one is {ratio:.3g} times what it claims. Do not rely on filter_variance.{cause}"
-        )
-    elif not notes and understated.any():
-        worst = int(np.argmax(np.where(understated, momentary.mean, 0)))
-        notes.append(
-            f"For a while the filter understates its error by more than {beyond} can explain: at "
-            f"t = {times[worst]:.3g} s the real one is {momentary.mean[worst] ** 0.5:.3g} times "
-            f"what it claims.{cause}"
-        )
+    axes = model.axes
+    for index, axis in enumerate(axes.components):
+        late, momentary = (batch.stats[name] for name in ("late_nees", "nees"))
+        if axes.is_vector:
+            late, momentary = (stats.component(index) for stats in (late, momentary))
+        understated = _exceeds(momentary, _MOMENTARY_SLACK * most)
+        if _exceeds(late, _SLACK * most) or _falls_short(late, least / _SLACK):
+            notes.append(
+                f"The filter misjudges its error{axes.of(axis)} by more than {beyond} can explain: "
+                f"on average the real one is {np.ravel(ratio)[index]:.3g} times what it claims. Do "
+                f"not rely on filter_variance.{cause}"
+            )
+        elif not runaway and understated.any():
+            worst = int(np.argmax(np.where(understated, momentary.mean, 0)))
+            notes.append(
+                f"For a while the filter understates its error{axes.of(axis)} by more than "
+                f"{beyond} can explain: at t = {times[worst]:.3g} s the real one is "
+                f"{momentary.mean[worst] ** 0.5:.3g} times what it claims.{cause}"
+            )
     return Verdict(lost, non_finite, runaway, ratio, notes)
 
 
@@ -137,11 +143,12 @@ def explained_range(model: Model, claimed: float) -> tuple[float, float]:
     duration = model.run.duration
     beliefs = model.estimator
     same_kinds = beliefs.sensor.kind == sensor.kind and beliefs.field.kind == field.kind
-    if not same_kinds or beliefs.field.larmor != field.larmor:
+    if not same_kinds or static_field(beliefs.field) != static_field(field):
         return _UNBOUNDED
     exponent = signal_mismatch(sensor, beliefs.sensor, duration)
-    # A turning spin shows its whole length, which is vast beside the noise.
-    if model.is_turning and (exponent > 0 or beliefs.sensor.n_atoms_std != sensor.n_atoms_std):
+    # A turning spin, or one probed along the pump, shows its length: that is vast beside the noise.
+    shows_length = model.is_turning or has_three_axes(sensor)
+    if shows_length and (exponent > 0 or beliefs.sensor.n_atoms_std != sensor.n_atoms_std):
         return _UNBOUNDED
     from_motion = motion_mismatch(field, beliefs.field, claimed, duration)
     widening = float(np.exp(2 * exponent)) * from_motion
@@ -159,5 +166,6 @@ def explained_range(model: Model, claimed: float) -> tuple[float, float]:
 def _all_noise_levels(sensor: Sensor, field: Field, detector: Detector, coil: Coil) -> list[float]:
     """Hum, 1/f noise and lags are not among them: a filter that misjudges those is warned of."""
     priors = (float(std) ** 2 for std in field.initial()[1])
-    atoms = noise_levels(sensor, field.white_noise + coil.noise)
+    whites = map(float, white_noises(field).values())
+    atoms = [level for white in whites for level in noise_levels(sensor, white + coil.noise)]
     return [*atoms, 1 + detector.noise, *map(float, field.noise()), *priors]

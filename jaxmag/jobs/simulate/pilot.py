@@ -10,6 +10,7 @@ from jaxmag.compile.runner import Backend
 from jaxmag.core.memo import Memo
 from jaxmag.core.ownership import is_built_in
 from jaxmag.loop.closed_loop import close_loop
+from jaxmag.loop.scan import spin_length
 from jaxmag.loop.timing.grid import Grid, refine_grid
 from jaxmag.loop.timing.refinement import Discrepancy, StepCheck, refine_step
 from jaxmag.model.controllers.hooks import is_memoryless
@@ -31,7 +32,7 @@ _FEWEST = 16  # sound trajectories, for a standard error to mean anything
 
 
 class _Outcome(NamedTuple):
-    values: dict[str, np.ndarray]  # over (trajectory, time)
+    values: dict[str, np.ndarray]  # over the trajectories, and then the times of each component
     failed: np.ndarray
 
 
@@ -64,20 +65,25 @@ def _observe(job: Job) -> _Outcome:
     values = {
         "the filter's variance": seen.filter_variance,
         "the squeezing": seen.squeezing,
-        "the spin's length": np.hypot(seen.spin_x, seen.spin_y),
+        "the spin's length": spin_length(seen),
         "the time at the coil's limit": None if seen.saturation is None else 1 + seen.saturation,
-        "the aMSE": np.hstack([np.diff(error, prepend=0), error[:, -1:] - error[:, :1]]),
+        "the aMSE": np.hstack([np.diff(error, axis=1, prepend=0), error[:, -1:] - error[:, :1]]),
     }
     claimed = snapshots.averages.filter_variance
     # A stiff part that states a slow rate leaves the variance a sawtooth between the saved times.
     if claimed is not None and any(map(own_closed_forms, job.model.parts.values())):
-        values["the filter's mean variance"] = np.diff(np.asarray(claimed), prepend=0)
-    values = {name: np.asarray(v, float) for name, v in values.items() if v is not None}
+        values["the filter's mean variance"] = np.diff(np.asarray(claimed), axis=1, prepend=0)
+    values = {
+        name: np.asarray(v, float).reshape(TRAJECTORIES, -1)
+        for name, v in values.items()
+        if v is not None
+    }
     broken = np.any([~np.isfinite(v).all(axis=1) for v in values.values()], axis=0)
     # A few wild trajectories would pass for a large sampling error, so they are counted instead.
     if broken.all():
         return _Outcome(values, failed=broken)
-    wild = error[:, -1] > 2 * RUNAWAY_RATIO * np.nanmedian(error[:, -1])
+    totals = error[:, -1].reshape(TRAJECTORIES, -1)
+    wild = (totals > 2 * RUNAWAY_RATIO * np.nanmedian(totals, axis=0)).any(axis=1)
     return _Outcome(values, failed=broken | wild | np.asarray(seen.lost)[:, -1])
 
 

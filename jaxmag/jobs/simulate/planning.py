@@ -2,13 +2,13 @@
 
 from functools import partial
 
-from jaxmag.compile.runner import XLA, Backend
+from jaxmag.compile.runner import Backend
 from jaxmag.core.messages import announce
 from jaxmag.core.ownership import has_users_parts
 from jaxmag.core.tracing import is_traced
 from jaxmag.loop import diagnostics
 from jaxmag.loop.averages import Window
-from jaxmag.loop.closed_loop import close_loop
+from jaxmag.loop.closed_loop import close_loop, compiles_faster_in_c
 from jaxmag.loop.timing.grid import Grid, build_grid
 from jaxmag.loop.timing.rates import Rates, loop_rates, use_known_numbers
 from jaxmag.loop.timing.refinement import Trial, try_grid
@@ -49,7 +49,10 @@ def plan_grid(model: Model) -> Grid:
         rates = loop_rates(known)
         grid = build_grid(known, rates)
         if known.run.dt is None:
-            grid, notes = _try_step(known, rates, grid, XLA, fixed=False)
+            job = Job(known, close_loop(known, grid.period), grid)
+            if compiles_faster_in_c(job.loop.filter):
+                job = assign_backend(job, "auto")
+            grid, notes = _try_step(known, rates, grid, job.backend, fixed=False)
             announce(notes)
         return grid
 

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxmag.compile.xla import run_once
 from jaxmag.core.numerics.algebra import Batched, Scalar
 from jaxmag.core.numerics.random import validate_key
 from jaxmag.core.rules import POSITIVE, check_value
@@ -16,7 +17,8 @@ from jaxmag.loop.linear.derivatives import allow_reverse_mode
 from jaxmag.loop.moves import advance, start_trajectory
 from jaxmag.loop.scan import Observables, apply_smoother, observe, scan_segments
 from jaxmag.loop.state import Trajectory
-from jaxmag.loop.timing.grid import Grid, check_grid_fits, sample_period_of
+from jaxmag.loop.timing.grid import Grid, build_grid, check_grid_fits, sample_period_of
+from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.loop.timing.schedule import probe_schedule
 from jaxmag.loop.timing.segments import count_whole_steps
 from jaxmag.loop.timing.stages import Segment, count_stages
@@ -214,3 +216,14 @@ def _rollout(
     state = jax.tree.map(lambda leaf: jnp.where(coin, leaf, leaf), state)
     _, snapshots = scan_segments(loop, state, segments, saved, bounds)
     return apply_smoother(jax.tree.map(lambda leaf: leaf[rows], snapshots))
+
+
+def sample_trajectory(model: Model, samples: int, *, optimise: bool = True) -> Observables:
+    """One trajectory of a sampled loop, at each of its first samples. The step is not tried."""
+    period = sample_period_of(model)
+    assert period is not None
+    short = model.with_run(
+        duration=samples * period, points=samples, spacing="linear", atoms="gaussian"
+    )
+    grid = build_grid(short, loop_rates(short))
+    return run_once(lambda: run_trajectory(short, jax.random.key(0), grid), optimise=optimise)

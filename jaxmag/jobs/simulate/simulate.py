@@ -13,6 +13,7 @@ from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.results import datasets
 from jaxmag.loop.timing.grid import save_every_sample
 from jaxmag.model.controllers.hooks import drives_coil
+from jaxmag.model.fields.hooks import white_noises
 from jaxmag.model.model import resolve
 from jaxmag.model.settings.identity import checkpoint_names
 
@@ -26,6 +27,9 @@ from .statistics import CURVES, BatchStats
 
 if TYPE_CHECKING:
     from distributed import Client
+
+
+_TINY = np.finfo(float).tiny  # in place of a density of 0, by which another of 0 is divided
 
 
 def simulate(
@@ -54,7 +58,8 @@ def simulate(
         A dataset over `time` (s). It has the average squared error `amse` with `amse_stderr`, and
         the filter's own `filter_variance` (all in rad²/s²); a few whole trajectories, as `omega`
         and `omega_estimate` (rad/s); and `late_amse`, the time average over the later half. The
-        attribute `failed_trajectories` counts those that lost lock, ran away or diverged.
+        attribute `failed_trajectories` counts those that lost lock, ran away or diverged. In a
+        vector field these have a dimension `component`.
 
     Warns:
         JaxmagWarning: If a trajectory fails, the filter misjudges its error, the step is too
@@ -83,7 +88,7 @@ def simulate(
     return datasets.make_result(
         "run",
         experiment,
-        variables,
+        datasets.with_axes(job.model, variables),
         notes,
         trajectories=batch.size,
         failed_trajectories=verdict.failed,
@@ -119,7 +124,7 @@ def label_batch(job: Job, batch: BatchStats, verdict: Verdict) -> dict[str, xr.V
     variables |= datasets.label_limits(job.model, times)
     if job.model.run.examples:
         variables |= _label_examples(job, batch, times)
-    return variables
+    return datasets.with_axes(job.model, variables)
 
 
 def _label_examples(job: Job, batch: BatchStats, times: np.ndarray) -> dict[str, xr.Variable]:
@@ -127,11 +132,13 @@ def _label_examples(job: Job, batch: BatchStats, times: np.ndarray) -> dict[str,
     if not drives_coil(job.loop.control):
         examples["control"] = None
     white_phase = examples.pop("white_phase")
-    white_noise = job.model.truth.field.white_noise
-    if white_noise > 0:
-        noise = np.diff(white_phase, prepend=0) / np.diff(times, prepend=0)
+    axes = job.model.axes
+    white_noise = axes.as_result(white_noises(job.model.truth.field))
+    if np.any(white_noise):
+        spans = np.diff(times, prepend=0).reshape(-1, *[1] * np.ndim(white_noise))
+        noise = np.diff(white_phase, axis=1, prepend=0) / spans
         # The loop's white noise includes the coil's, which is no part of the field.
-        noise *= np.sqrt(white_noise / job.loop.field.white_noise)
+        noise *= np.sqrt(white_noise / np.maximum(axes.as_result(job.loop.white_noise), _TINY))
         examples["omega_noisy"] = examples.get("omega_total", examples["omega"]) + noise
     numbers = datasets.over("example", {"example": np.arange(len(white_phase))})
     return datasets.over(("example", "time"), examples) | numbers

@@ -153,6 +153,7 @@ def _pair_differences(job: Job) -> np.ndarray:
     seen = snapshots.seen
     values = np.array([seen.omega_estimate, seen.control], float)
     gaps = np.nan_to_num(np.abs(values[:, :half] - values[:, half:]), nan=np.inf, posinf=np.inf)
+    gaps = gaps.reshape(*gaps.shape[:3], -1).max(axis=-1)  # of the components
     medians = np.sort(gaps, axis=1)[:, half // 2]
     blocks = np.array_split(medians, _BLOCKS, axis=1)
     return np.stack([block.max(axis=1) for block in blocks], axis=1)

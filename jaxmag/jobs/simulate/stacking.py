@@ -20,11 +20,11 @@ def stack_points(
 ) -> xr.Dataset:
     """Stack the points. What a point lacks is NaN there."""
     shape = tuple(map(len, axes.values()))
-    parts = _align_times(parts)
+    parts = _align_axes(_align_times(parts))
     names = dict.fromkeys(str(name) for part in parts for name in part.variables)
     variables = {name: _stack_variable(name, parts, tuple(axes), shape) for name in names}
     attrs: dict[str, Any] = {}
-    if method != "predict":
+    if method in ("simulate", "auto"):
         each = {name: np.reshape([part.attrs[name] for part in parts], shape) for name in PER_POINT}
         variables |= datasets.over(tuple(axes), each)
         attrs["trajectories"] = int(each["trajectories"].max())
@@ -45,6 +45,8 @@ def stack_points(
 
 def _align_times(parts: list[xr.Dataset]) -> list[xr.Dataset]:
     """If the saved times differ, `time` only counts them, and `saved_time` holds them."""
+    if "time" not in parts[0].coords:
+        return parts
     times = [part["time"].values for part in parts]
     first = times[0]
     if all(t.shape == first.shape and np.allclose(t, first, rtol=1e-12, atol=0) for t in times):
@@ -53,6 +55,16 @@ def _align_times(parts: list[xr.Dataset]) -> list[xr.Dataset]:
         part.drop_vars("time").assign(datasets.over("time", {"saved_time": t}))
         for part, t in zip(parts, times, strict=True)
     ]
+
+
+def _align_axes(parts: list[xr.Dataset]) -> list[xr.Dataset]:
+    """Points may differ in their components or their probes. Each gets those of all."""
+    for dim in ("component", "channel", "axis"):
+        labels = [part[dim].values.tolist() for part in parts if dim in part.dims]
+        if any(own != labels[0] for own in labels):
+            union = {dim: sorted(set().union(*labels))}
+            parts = [part.reindex(union) if dim in part.dims else part for part in parts]
+    return parts
 
 
 def _stack_variable(

@@ -44,6 +44,9 @@ class RunningStats(NamedTuple):
             return np.full_like(self.spread, np.nan)
         return self.spread / (self.size * (self.size - 1)) ** 0.5
 
+    def component(self, index: int) -> "RunningStats":
+        return RunningStats(self.size, self.mean[..., index], self.spread[..., index])
+
     def merge(self, other: "RunningStats") -> "RunningStats":
         """Chan's pairwise update."""
         size = self.size + other.size
@@ -82,7 +85,7 @@ class BatchStats(NamedTuple):
 
 @np.errstate(all="ignore")  # a diverged trajectory is counted, and its NaN is passed on
 def summarise_batch(seen: Observables, averages: Averages, examples: int) -> BatchStats:
-    """Reduce arrays over (trajectory, time), and each trajectory's time averages."""
+    """Reduce arrays over (trajectory, time, …), and each trajectory's time averages."""
     xp = jnp if isinstance(seen.omega, jax.Array) else np
     omega = xp.asarray(seen.omega, float)
     values = {name: getattr(seen, name) for name in _AVERAGED}
@@ -96,10 +99,13 @@ def summarise_batch(seen: Observables, averages: Averages, examples: int) -> Bat
         values["late_nees"] = values["late_amse"] / values["late_filter_variance"]
 
     checked = [values[name] for name in _MUST_BE_FINITE if name in values]
-    broken = np.any([np.asarray(~xp.isfinite(v).all(axis=1)) for v in checked], axis=0)
+    broken = np.any(
+        [np.asarray(~xp.isfinite(v).reshape(len(v), -1).all(axis=1)) for v in checked], axis=0
+    )
     lost = np.asarray(seen.lost[:, -1]) & ~broken
     late = np.asarray(values.get("late_nees", values["late_amse"]))
-    ratios = np.abs(np.nan_to_num(late[~lost & ~broken]))
+    worst = np.abs(np.nan_to_num(late)).reshape(len(late), -1).max(axis=1)  # of the components
+    ratios = worst[~lost & ~broken]
     kept = {name: getattr(seen, name) for name in EXAMPLES}
     return BatchStats(
         size=len(omega),

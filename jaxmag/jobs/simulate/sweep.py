@@ -18,6 +18,7 @@ from jaxmag.core.rules import check_value, choice, fill_masked
 from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.predict.causes import NotLinear
 from jaxmag.jobs.predict.predict import label_curves, solve
+from jaxmag.jobs.predict.steady_state import settled_variables
 from jaxmag.jobs.results import datasets
 from jaxmag.loop.timing.grid import with_sample_period
 from jaxmag.model.model import resolve
@@ -59,7 +60,7 @@ def sweep(
         over: A list of values, in the setting's unit, for each dotted name.
         method: `"simulate"`, `"predict"`, or `"auto"`, which predicts each point where that is
             valid. `"auto"` simulates if any of the next arguments asks for Monte Carlo, or if a
-            setting of the sampling itself is swept.
+            setting of the sampling itself is swept. `"steady_state"` gives resonance curves.
         progress: Whether to show a bar. By default it appears in a terminal or a notebook.
         chunk_size: As for `simulate`.
         checkpoint: As for `simulate`.
@@ -67,7 +68,7 @@ def sweep(
         backend: As for `simulate`.
 
     Returns:
-        A dataset like that of `simulate`, with one more dimension for each name. Under `"auto"`,
+        A dataset like that of the method, with one more dimension for each name. Under `"auto"`,
         the variable `predicted` says which points come from `predict`.
 
     Examples:
@@ -79,7 +80,7 @@ def sweep(
         [2.55 1.44] rad/s
     """
     experiment = validate(experiment)
-    check_value("method", method, choice("auto", "simulate", "predict"))
+    check_value("method", method, choice("auto", "simulate", "predict", "steady_state"))
     axes = sweep_axes(experiment, over)
     asks_for_monte_carlo = any(x is not None for x in (chunk_size, checkpoint, client))
     if method == "auto" and asks_for_monte_carlo:
@@ -116,6 +117,9 @@ def run_sweep(
             report(1)
 
     notes: list[str] = []
+    if method == "steady_state":
+        parts = _settle_points(experiment, points, progress, notes)
+        return stack_points(experiment, axes, parts, notes, method)
     predicted = [None] * len(points)
     if method != "simulate":
         predicted = _predict_points(experiment, points, progress, notes, insist=method == "predict")
@@ -224,6 +228,21 @@ def _predict_points(
                 part, found = predict(each)
             notes.extend(announce(_locate_notes(point, found)))
             parts.append(part)
+            report(1)
+    return parts
+
+
+@compute_in_double
+def _settle_points(
+    experiment: Experiment, points: list[dict[str, Any]], progress: bool | None, notes: list[str]
+) -> list[xr.Dataset]:
+    parts = []
+    with progress_bar(len(points), "points", progress) as report:
+        for point in points:
+            with _errors_at(point):
+                variables, found = settled_variables(resolve(experiment.replace(point)))
+            notes.extend(announce(_locate_notes(point, found)))
+            parts.append(xr.Dataset(variables, attrs={"precision": "double"}))
             report(1)
     return parts
 

@@ -25,6 +25,9 @@ _ALIASED = 0.3
 _KEPT = ("experiment", "larmor", "gyromagnetic_ratio")  # the attributes that a source passes on
 
 
+_OF_VECTORS = ("component", "channel")
+
+
 def _chosen_series(result: xr.Dataset, variable: str | None) -> xr.DataArray:
     """By default the estimate of the field, in tesla."""
     series = [
@@ -54,7 +57,10 @@ def _chosen_series(result: xr.Dataset, variable: str | None) -> xr.DataArray:
 
 def _evenly_spaced(record: xr.DataArray) -> tuple[np.ndarray, float]:
     """The samples over (series, time) on an even clock, and its period."""
+    record = record.squeeze([dim for dim in _OF_VECTORS if record.sizes.get(dim) == 1])
     axes = [dim for dim in record.dims if dim != "example"]
+    for dim in set(_OF_VECTORS).intersection(axes):
+        raise ValueError(f"This series has a dimension {dim}. Pick one, as with .sel({dim}=…).")
     if len(axes) != 1 or axes[0] not in record.coords:
         raise ValueError(f"{NOT_A_RECORD} From a sweep, select one point.")
     times = seconds_of(record[axes[0]])

@@ -15,13 +15,17 @@ from jaxmag.core.tracing import is_traced
 from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.results import datasets
 from jaxmag.loop.linear.frequency import margins, premises, sensitivity
+from jaxmag.loop.linear.frequency.sensitivity import SteadyLoop
 from jaxmag.loop.linear.frequency.steady import Cycle, check_steady, plan_cycle
 from jaxmag.loop.linear.frequency.traced import Spectrum, traced_spectrum
 from jaxmag.loop.linear.frequency.transfer import Transfer
 from jaxmag.loop.linear.tangent import TooManyCoordinates
+from jaxmag.loop.timing.clocks import fixed_clocks
 from jaxmag.loop.timing.grid import Grid, check_grid_fits, sample_period_of
 from jaxmag.loop.timing.rates import use_known_numbers
 from jaxmag.loop.timing.segments import RATIO_ROUNDING
+from jaxmag.model.axes import AXES
+from jaxmag.model.fields.hooks import static_field
 from jaxmag.model.model import Model, resolve
 
 from .density import record_spectrum
@@ -58,9 +62,11 @@ def spectrum(
         A dataset over `frequency`. For an experiment it has the `sensitivity` and its `budget` by
         `source` (T/√Hz), the `response` and its `response_phase` (rad), and as attributes the
         `bandwidth` (Hz), the stability margins, and the estimate's `offset` and `ripple` without
-        noise (T). For a record it has the `density` in the record's unit per √Hz with a 95 % band,
-        and the `allan_deviation` over `tau` (s). Under `jit`, `vmap` or `grad` an experiment gives
-        a `Spectrum` instead, which holds NaN for an unstable, unsettled or unresolved loop.
+        noise (T). In a vector field all but the margins are variables over `component`, and
+        `crosstalk` is the gain from each `other_component`. For a record it has the `density` in
+        the record's unit per √Hz with a 95 % band, and the `allan_deviation` over `tau` (s). Under
+        `jit`, `vmap` or `grad` an experiment gives a `Spectrum` instead, which holds NaN for an
+        unstable, unsettled or unresolved loop.
 
     Warns:
         JaxmagWarning: If no affordable step resolves the loop, or if it is unstable, drives its
@@ -103,16 +109,23 @@ def spectrum(
         variables, attrs, notes = _analyse(model, hertz, grid)
     except TooManyCoordinates as error:
         raise ValueError(f"There is no spectrum, because {error}.") from None
-    return datasets.make_result("spectrum", experiment, variables, announce(notes), **attrs)
+    result = datasets.make_result("spectrum", experiment, variables, announce(notes), **attrs)
+    return result.set_coords("unit") if "unit" in result else result
 
 
 def _plan_traced(model: Model, frequency: object, grid: Grid | None) -> tuple[Cycle, np.ndarray]:
     """The steps and the frequencies. Under `grad` alone, they are those of the plain call."""
-    if model.truth.sensor.pump_duty is not None and is_traced(model.belief.field.larmor):
+    if model.truth.sensor.pump_duty is not None and is_traced(static_field(model.belief.field)):
         raise ValueError(
             "Under a pulsed pump the Larmor frequency times the pulses, and so the period of the "
             "loop. It cannot be traced. Compare the spectra at a few values instead."
         )
+    for name, period in fixed_clocks(model).items():
+        if is_traced(period):
+            raise ValueError(
+                f"The frequency of {name} sets the period of the loop, so it cannot be traced. "
+                "Compare the spectra at a few values instead."
+            )
     if grid is None:
         with use_known_numbers(model) as known:
             hertz = check_frequencies(sample_period_of(known), "frequency", frequency)
@@ -150,32 +163,61 @@ def _analyse(
     """A result's variables, its attributes and its warnings."""
     steady = sensitivity.find_steady_loop(model, hertz, grid)
     surveyed, wide = steady.survey
-    offset, ripple = premises.steady_error(steady)
-    attrs = {
-        "bandwidth": steady.bandwidth,
-        "stable": int(steady.linear.is_stable()),
-        "offset": offset / model.truth.sensor.gyromagnetic_ratio,
-        "ripple": ripple / model.truth.sensor.gyromagnetic_ratio,
+    offsets, ripples = premises.steady_error(steady)
+    figures = {
+        "bandwidth": steady.bandwidths,
+        "offset": offsets / model.truth.sensor.gyromagnetic_ratio,
+        "ripple": ripples / model.truth.sensor.gyromagnetic_ratio,
     }
+    attrs: dict[str, Any] = {"stable": int(steady.linear.is_stable())}
     if model.coils and attrs["stable"]:
         attrs |= margins.stability_margins(steady.linear, surveyed, wide.feedback)._asdict()
-    phase = np.unwrap(np.angle(wide.response))
+
     if hertz is None:
         hertz = surveyed[steady.shown]
         transfer = Transfer(*(x[..., steady.shown] for x in wide))
     else:
         transfer = steady.solve(hertz)
-    near = np.interp(hertz, surveyed, phase)  # so that the phase is unwrapped at any spacing
+    variables = _label_curves(steady, hertz, transfer)
+    if model.axes.is_vector:
+        variables |= datasets.over("component", figures) | _label_crosstalk(model, transfer)
+    else:
+        attrs |= {name: float(values[0]) for name, values in figures.items()}
+    return datasets.with_axes(model, variables), attrs, premises.doubts(model, steady, hertz)
+
+
+def _label_curves(
+    steady: SteadyLoop, hertz: np.ndarray, transfer: Transfer
+) -> dict[str, xr.Variable]:
+    def components_last(values: np.ndarray) -> np.ndarray:
+        return values.swapaxes(-1, -2) if steady.loop.axes.is_vector else values[..., 0, :]
+
+    surveyed, wide = steady.survey
+    # The survey unwraps the phase, at any spacing of the frequencies that are asked for.
+    near = np.array([np.interp(hertz, surveyed, np.unwrap(np.angle(own))) for own in wide.response])
+    phase = near + np.angle(transfer.response * np.exp(-1j * near))
     budget = steady.noise_budget(transfer)
     values = {
         "frequency": hertz,
-        "response": np.abs(transfer.response),
-        "response_phase": near + np.angle(transfer.response * np.exp(-1j * near)),
+        "response": components_last(np.abs(transfer.response)),
+        "response_phase": components_last(phase),
     }
     variables = datasets.over("frequency", values)
     variables |= datasets.over("source", {"source": list(budget)})
-    variables |= datasets.over(("source", "frequency"), {"budget": np.sqrt(list(budget.values()))})
+    densities = components_last(np.sqrt(list(budget.values())))
+    variables |= datasets.over(("source", "frequency"), {"budget": densities})
     variables["sensitivity"] = datasets.label_variable(
-        "field_sensitivity", "frequency", steady.sensitivity(transfer)
+        "field_sensitivity", "frequency", components_last(steady.sensitivity(transfer))
     )
-    return variables, attrs, premises.doubts(model, steady, hertz)
+    return variables
+
+
+def _label_crosstalk(model: Model, transfer: Transfer) -> dict[str, xr.Variable]:
+    others = model.field_axes
+    gains = np.abs(transfer.crosstalk[:, [AXES.index(axis) for axis in others]])
+    dims = ("frequency", "component", "other_component")
+    return (
+        datasets.over(dims, {"crosstalk": np.moveaxis(gains, -1, 0)})
+        | datasets.over("other_component", {"other_component": list(others)})
+        | datasets.over("component", {"unit": ["T/√Hz"] * len(gains)})
+    )

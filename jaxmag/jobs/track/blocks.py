@@ -10,7 +10,9 @@ from jaxtyping import ArrayLike
 
 from jaxmag.compile.runner import Backend, Scan, choose_backend, run_scan
 from jaxmag.compile.xla import compile_cached
+from jaxmag.core.numerics.algebra import Batched
 from jaxmag.core.settings import copy_with
+from jaxmag.loop.closed_loop import compiles_faster_in_c
 from jaxmag.loop.record_filter import (
     FilterOutput,
     FilterState,
@@ -27,8 +29,9 @@ from jaxmag.loop.timing.grid import sample_period_of
 from jaxmag.loop.timing.rates import Rates, loop_rates
 from jaxmag.loop.timing.schedule import probe_schedule
 from jaxmag.loop.timing.segments import count_whole_steps
-from jaxmag.model.model import Model
-from jaxmag.model.sensors.hooks import follows_bias
+from jaxmag.model.axes import subtracted
+from jaxmag.model.model import Model, felt_static
+from jaxmag.model.sensors.vector import has_three_axes
 
 from .fitting.model import FrontEnd, RecordModel
 from .fitting.regression.noise import Noise
@@ -52,11 +55,20 @@ def record_rates(model: Model) -> Rates:
     return loop_rates(model, tolerance=1e-6)
 
 
+def check_has_one_axis(model: Model, what: str) -> None:
+    if model.axes.is_vector or has_three_axes(model.truth.sensor):
+        raise ValueError(
+            f"{what} is for the free decay of one probe in a scalar field, with no modulation."
+        )
+
+
 def prepare_filter(model: Model) -> RecordFilter:
     """The filter of an experiment whose readout has a sample period."""
     period = sample_period_of(model)
     if period is None:
         raise ValueError("A stream needs readout.sample_period, the time between its samples.")
+    if model.readout.fitted_model is not None:
+        check_has_one_axis(model, "readout.fitted_model")
     if follows_template(model) and model.belief.field.kind == "ou":
         return make_record_filter(model, period, 1)  # its carrier needs no steps
     steps = int(count_whole_steps(period, model.run.dt or record_rates(model).dt))
@@ -111,6 +123,11 @@ class Block(NamedTuple):
     log_scale: np.ndarray | float = 0.0
 
 
+def columns_of(series: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each channel or each coil. A series of one may be a plain row."""
+    return tuple(np.ascontiguousarray(series.reshape(len(series), -1).T))
+
+
 def make_block(
     model: Model,
     first: int,
@@ -128,8 +145,10 @@ def make_block(
     pump, probing = schedule.mark(middles, middle_before)
     samples = Samples(
         start=index * period,
-        value=values,
-        command=np.zeros_like(values) if control is None else control,
+        values=columns_of(values),
+        commands={}
+        if control is None
+        else dict(zip(model.coils, columns_of(control), strict=True)),
         pump=pump,
         probing=probing,
         real=np.ones(len(values), bool),
@@ -141,10 +160,10 @@ def make_block(
         earlier = np.zeros(0) if earlier is None else earlier
         whitened = front.condition(first, values - offset, earlier - offset)
         phasor = (whitened.real, whitened.imaginary)
-        samples = samples._replace(value=whitened.value, pump=whitened.restart, phasor=phasor)
+        samples = samples._replace(values=(whitened.value,), pump=whitened.restart, phasor=phasor)
         log_scale = whitened.log_scale
     elif front:
-        samples = samples._replace(value=front.clean(index, values))
+        samples = samples._replace(values=(front.clean(index, values),))
     padding = size - len(values)
     if padding:
         samples = jax.tree.map(lambda column: np.pad(column, (0, padding)), samples)
@@ -160,11 +179,12 @@ def assign_backend(
     record_filter: RecordFilter, example: Callable[[], Samples], wanted: str, count: int
 ) -> Backend:
     """For `count` samples like the example's, on which a user's equations are tried."""
+    is_long = count * int(record_filter.steps) >= _WORTH_A_KERNEL
     return choose_backend(
         _SCAN,
         wanted,
         lambda: (record_filter, _start_filter(record_filter), example()),
-        repays=count * int(record_filter.steps) >= _WORTH_A_KERNEL,
+        repays=is_long or compiles_faster_in_c(record_filter.filter),
     )
 
 
@@ -185,11 +205,9 @@ def run_block(
     return last, output
 
 
-def larmor_shift(model: Model) -> float:
+def larmor_shift(model: Model) -> Batched:
     """The filter counts ω from the believed Larmor frequency, and a result from the true one."""
-    if not follows_bias(model.truth.sensor):
-        return 0.0
-    return model.belief.field.larmor - model.truth.field.larmor
+    return model.axes.as_result(subtracted(felt_static(model.belief), felt_static(model.truth)))
 
 
 def unseen_variance(model: Model) -> float:
@@ -206,23 +224,29 @@ def extract_estimates(
     if output.variance is not None:
         found["filter_variance"] = output.variance[:size] + unseen_variance(model)
     if output.innovation is not None:
-        found["innovation"] = np.where(present, output.innovation[:size], np.nan)
+        innovation = output.innovation[:size]
+        found["innovation"] = np.where(present.reshape(innovation.shape), innovation, np.nan)
     if output.locked is not None:
         found["locked"] = output.locked[:size]
     return found
 
 
-def output_names(record_filter: RecordFilter) -> list[str]:
+def blank_curves(model: Model, record_filter: RecordFilter, size: int) -> dict[str, np.ndarray]:
+    """Room for what `extract_estimates` gives of so many samples."""
     estimator = record_filter.filter
+    axes = model.axes
+    by_component = (size, len(axes.components)) if axes.is_vector else (size,)
+    shapes = {"omega_estimate": by_component}
+    if estimator.gives_innovations or estimator.omega_variance(estimator.init()) is not None:
+        shapes["filter_variance"] = by_component
     if estimator.gives_innovations:
-        return ["omega_estimate", "filter_variance", "innovation"]
-    names = ["omega_estimate"]
-    if estimator.omega_variance(estimator.init()) is not None:
-        names.append("filter_variance")
+        shapes["innovation"] = (size, len(axes.channels)) if axes.has_channels else (size,)
     if estimator.detects_lock:
-        names.append("locked")
-    return names
+        shapes["locked"] = (size,)
+    return {name: np.empty(shape) for name, shape in shapes.items()}
 
 
 def present_samples(samples: Samples) -> np.ndarray:
-    return (np.isfinite(samples.value) & samples.probing)[samples.real]
+    """Over (sample, channel)."""
+    present = np.stack([np.isfinite(values) & samples.probing for values in samples.values], axis=1)
+    return present if samples.real.all() else present[samples.real]

@@ -8,11 +8,16 @@ import numpy as np
 
 from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.jobs.simulate.pure import sample_trajectory
 from jaxmag.jobs.tune.forward import Point
+from jaxmag.model.axes import larmor_frequency
 from jaxmag.model.controllers.hooks import drives_coil
-from jaxmag.model.sensors.atoms.diffusion import pump_mean, response_and_diffusion
+from jaxmag.model.fields.hooks import static_field
+from jaxmag.model.model import Model, resolve
+from jaxmag.model.sensors.atoms.diffusion import pump_mean, response_of
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.hooks import running_sensor
+from jaxmag.model.sensors.vector import has_three_axes
 from jaxmag.model.settings.beliefs import resolve_beliefs
 
 from .likelihood import Likelihood, explain_unfinished, to_floats
@@ -21,12 +26,17 @@ from .settings import MOST_SAMPLES, wrap
 
 _AT_A_PULSE = 0.3  # rad; a short piece of a record gives its phase better than this
 _CLEAR_SIGNAL = 8  # amplitude over noise, at which that holds by three standard deviations
+_COMPARED_SAMPLES = 1024
 _USUAL_MISFIT = 0.6  # z²/2 of a sample, which is ½ if a filter explains all but the noise
 
 
 def _response(sensor: Sensor) -> float:
     running = running_sensor(sensor)
-    return float(response_and_diffusion(running, pump_mean(running), 0.0)[0])
+    return float(response_of(running, pump_mean(running), 0.0))
+
+
+def _believed_larmor(experiment: Experiment) -> float:
+    return float(larmor_frequency(static_field(resolve_beliefs(experiment).field)))
 
 
 def _spin_phase(sensor: Sensor, signal: Oscillation) -> float:
@@ -55,10 +65,13 @@ def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
         raise ValueError(
             "The record is constant: it has no oscillation, and no noise to find its gain from."
         )
+    model = resolve(experiment)
+    if has_three_axes(model.belief.sensor) or model.modulation.tones:
+        return _guess_from_belief(model, values)
     phase = None
     is_pulsed = belief.pump_duty is not None
     if is_pulsed or not drives_coil(experiment.control):  # then it is mostly signal
-        angle = belief.harmonic * experiment["filter.field.larmor"] * period
+        angle = belief.harmonic * _believed_larmor(experiment) * period
         local = fit_piecewise(values[:MOST_SAMPLES], angle)
         if local:
             offset = local.offset
@@ -74,8 +87,21 @@ def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
     )
 
 
+def _guess_from_belief(model: Model, values: np.ndarray) -> _Guess:
+    """The record has about the mean and the spread of one that the believed atoms would give."""
+    count = min(len(values), _COMPARED_SAMPLES)
+    believed = model.with_truth(field=model.belief.field, sensor=model.belief.sensor)
+    expected = np.asarray(sample_trajectory(believed, count).photocurrent).reshape(count, -1)
+    given, expected = (x[count // 2 : count] for x in (values.reshape(len(values), -1), expected))
+    spread = math.sqrt(np.nanvar(given, axis=0).mean())
+    readout = model.readout
+    gain = readout.gain or spread / math.sqrt(np.nanvar(expected, axis=0).mean())
+    offset = float(np.nanmean(given) - gain * np.nanmean(expected))
+    return _Guess(gain, offset if readout.offset is None else readout.offset, spread, None)
+
+
 def _oscillation_at_start(experiment: Experiment, values: np.ndarray) -> Oscillation | None:
-    turn = experiment["filter.field.larmor"] * experiment["readout.sample_period"]
+    turn = _believed_larmor(experiment) * experiment["readout.sample_period"]
     angle = resolve_beliefs(experiment).sensor.harmonic * turn
     return fit_piecewise(values[: 2 * piece_length(angle, len(values))], angle)
 

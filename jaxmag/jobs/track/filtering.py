@@ -68,7 +68,7 @@ def filter_record(
     def store(span: slice, parts: dict[str, np.ndarray]) -> None:
         for name, part in parts.items():
             if name not in curves:
-                curves[name] = np.empty(len(values))
+                curves[name] = np.empty((len(values), *part.shape[1:]))
             curves[name][span] = part
 
     state = None

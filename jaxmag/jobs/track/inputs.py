@@ -1,7 +1,7 @@
 """A user's record and control, checked and put on an even clock."""
 
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -9,6 +9,8 @@ from jaxtyping import ArrayLike
 
 from jaxmag.core.rules import fill_masked
 from jaxmag.jobs.experiment.experiment import Experiment
+from jaxmag.model.axes import AXES
+from jaxmag.model.model import Model, resolve
 from jaxmag.records.clocks.coordinate import seconds_of, states_unit
 from jaxmag.records.clocks.sampling import NOT_A_RECORD, place_on_clock
 
@@ -17,23 +19,70 @@ from .blocks import SAME_PERIOD
 Series: TypeAlias = ArrayLike | Sequence[float] | xr.DataArray
 
 
-def check_series(name: str, values: object, like: np.ndarray | None = None) -> np.ndarray:
-    """A checked row of numbers. A control, which is `like` a photocurrent, may not have gaps."""
+def _check_rows(name: str, values: object, labels: Sequence[str]) -> np.ndarray:
+    """Numbers over the time, and then over these labels if there are several."""
     array = np.atleast_1d(fill_masked(values))
-    if array.ndim != 1 or array.dtype.kind not in "fiu":
+    if array.shape[1:] == (1,) and len(labels) == 1:
+        array = array[:, 0]
+    width = (len(labels),) if len(labels) > 1 else ()
+    if array.shape[1:] != width or array.dtype.kind not in "fiu":
+        wanted = "one row of real numbers"
+        if width:
+            wanted = f"real numbers over the time, with a column for each of {', '.join(labels)}"
+        raise ValueError(f"The {name} must be {wanted}, not {array.dtype} of shape {array.shape}.")
+    return array.astype(float, copy=False)
+
+
+def _in_order(name: str, series: object, dim: str, labels: Sequence[str]) -> object:
+    """A labelled series with the time first, and then these columns in their order."""
+    if not isinstance(series, xr.DataArray) or dim not in series.dims:
+        return series
+    series = series.transpose(..., dim)
+    own = series[dim].values.tolist()
+    if not set(own) <= set(AXES):  # other names, or none: the columns count in their order
+        return series
+    missing = [label for label in labels if label not in own]
+    if missing:
+        raise ValueError(f"The {name} has the {dim}s {', '.join(own)}, but {missing[0]} is needed.")
+    return series.sel({dim: list(labels)})
+
+
+def check_photocurrent(model: Model, series: object) -> np.ndarray:
+    channels = model.axes.channels
+    ordered = _in_order("photocurrent", series, "channel", channels)
+    return _check_rows("photocurrent", ordered, channels)
+
+
+def check_control(model: Model, series: object, samples: int) -> np.ndarray:
+    """A column for each coil. One for each component will do, as results have it."""
+    components = model.axes.components
+    coils = [axis for axis in components if axis in model.coil_axes]
+    if not coils:
+        raise ValueError("There is a control, but coil.axes has none of the estimated components.")
+    ordered = fill_masked(_in_order("control", series, "component", coils))
+    if ordered.shape[1:] == (len(components),):
+        ordered = ordered[:, [components.index(axis) for axis in coils]]
+    control = _check_rows("control", ordered, coils)
+    if len(control) != samples:
         raise ValueError(
-            f"The {name} must be one row of real numbers, not {array.dtype} of shape {array.shape}."
+            f"The control has {len(control)} samples, but the photocurrent has {samples}."
         )
-    if like is not None and len(array) != len(like):
+    is_known = _whole_rows(np.isfinite(control))
+    if not is_known.all():
         raise ValueError(
-            f"The {name} has {len(array)} samples, but the photocurrent has {len(like)}."
-        )
-    if like is not None and not np.isfinite(array).all():
-        raise ValueError(
-            f"The {name} is missing at sample {np.argmin(np.isfinite(array)) + 1}. The filter can "
+            f"The control is missing at sample {np.argmin(is_known) + 1}. The filter can "
             "do without a photocurrent, but it must know every control."
         )
-    return array.astype(float, copy=False)
+    return control
+
+
+def _whole_rows(flags: np.ndarray) -> np.ndarray:
+    return flags if flags.ndim == 1 else np.asarray(flags.all(axis=1))
+
+
+def _time_dim(series: xr.DataArray) -> Hashable | None:
+    others = [dim for dim in series.dims if dim not in ("channel", "component")]
+    return others[0] if len(others) == 1 else None
 
 
 def unpack_record(
@@ -44,20 +93,17 @@ def unpack_record(
             raise ValueError("This result holds no photocurrent. Simulate with run.record = true.")
         control = record.get("recorded_control") if control is None else control
         return record["photocurrent"], control, True
-    if (
-        not isinstance(record, xr.DataArray)
-        or record.ndim != 1
-        or record.dims[0] not in record.coords
-    ):
+    if not isinstance(record, xr.DataArray) or _time_dim(record) not in record.coords:
         raise ValueError(NOT_A_RECORD)
     return record, control, False
 
 
 def _check_pace(control: Series, times: np.ndarray, period: float) -> None:
     """A control goes with the record sample by sample, so a time of its own must keep pace."""
-    if not isinstance(control, xr.DataArray) or not states_unit(control[control.dims[0]]):
+    dim = _time_dim(control) if isinstance(control, xr.DataArray) else None
+    if dim is None or not states_unit(cast(xr.DataArray, control)[dim]):
         return
-    own = seconds_of(control[control.dims[0]])
+    own = seconds_of(cast(xr.DataArray, control)[dim])
     apart = np.abs((own - own[0]) - (times - times[0])).max()
     if apart > period:
         raise ValueError(
@@ -79,11 +125,12 @@ def resample_evenly(
     record: xr.DataArray, control: Series | None, experiment: Experiment
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, float]:
     """The record on an even clock, with NaN where samples are absent."""
-    times = seconds_of(record[record.dims[0]])
-    values = check_series("photocurrent", record.values)
+    model = resolve(experiment)
+    times = seconds_of(record[_time_dim(record)])
+    values = check_photocurrent(model, record)
     if np.isinf(values).any():  # the filter takes both for missing, but only NaN passes quietly
         values = np.where(np.isinf(values), np.nan, values)
-    start, period, index = place_on_clock(times, np.isfinite(values).sum())
+    start, period, index = place_on_clock(times, np.sum(~_whole_rows(np.isnan(values))))
     stated = experiment.readout.sample_period
     if stated is not None and abs(stated / period - 1) > SAME_PERIOD:
         raise ValueError(
@@ -92,14 +139,14 @@ def resample_evenly(
     period = _tidy_period(period, stated)
     if control is not None:
         given = control
-        control = check_series("control", given, values)
+        control = check_control(model, given, len(values))
         _check_pace(given, times, period)
     has_gaps = index[-1] >= len(times)
     if has_gaps:
         if control is not None:
             raise ValueError("Rows are absent from the record, so the control is not known there.")
         known = values
-        values = np.full(index[-1] + 1, np.nan)
+        values = np.full((index[-1] + 1, *known.shape[1:]), np.nan)
         values[index] = known
         times = start + period * np.arange(len(values))
     return times, values, control, period

@@ -38,7 +38,7 @@ def _score(varied: Varied, samples: Samples) -> tuple[Array, Array, Array]:
 
     def innovations(record_filter: RecordFilter, _: None) -> tuple[Array, Array]:
         output = filter_block(record_filter, start_filter(record_filter), samples)[1]
-        return output.innovation, output.log_spread
+        return output.innovation.ravel(), output.log_spread.ravel()
 
     (z, log_spread), (dz, ds) = push(innovations, varied, None, None)
     # z = (sample − prediction)/spread, so up to its sign this is the prediction's slope in spreads.

@@ -1,12 +1,12 @@
-"""Whether a record's filter resolves a pulsed pump.
+"""Whether a record's filter resolves a pulsed pump or a modulation.
 
 A simulation's atoms share the step's error with its filter, and so hide it. Real atoms do not.
 """
 
 import numpy as np
 
-from jaxmag.compile.runner import XLA
 from jaxmag.core.settings import copy_with
+from jaxmag.loop.timing.clocks import fixed_clocks
 from jaxmag.model.estimators.hooks import is_recursion
 from jaxmag.model.model import Model
 
@@ -22,7 +22,7 @@ _REFINEMENTS = (2, 4, 8, 16, 32, 64, 128)
 
 def needs_trial(model: Model) -> bool:
     """A user's estimator takes no steps within a sample."""
-    return model.truth.sensor.pump_duty is not None and not is_recursion(model.estimator)
+    return bool(fixed_clocks(model)) and not is_recursion(model.estimator)
 
 
 def explain_coarse_step(model: Model, values: np.ndarray, control: np.ndarray | None) -> list[str]:
@@ -38,31 +38,34 @@ def explain_coarse_step(model: Model, values: np.ndarray, control: np.ndarray | 
 
     def run(factor: int) -> tuple[np.ndarray, np.ndarray | None]:
         finer = copy_with(record_filter, {"steps": factor * record_filter.steps, "unrolled": False})
-        output = blocks.run_block(finer, None, samples, XLA)[1]
+        backend = blocks.assign_backend(finer, lambda: samples, "auto", count=0)
+        output = blocks.run_block(finer, None, samples, backend)[1]
         variance = None if output.variance is None else np.asarray(output.variance)[later_half]
         return np.asarray(output.omega)[later_half], variance
 
     best, variance = run(_REFINEMENTS[-1])
     period = record_period(model)
     memory = 1 / (blocks.record_rates(model).bandwidth * period)
-    error = _jitter(best, memory) if variance is None else np.sqrt(variance.mean())
+    error = _jitter(best, memory) if variance is None else np.sqrt(variance.mean(axis=0))
 
-    def bias(factor: int) -> float:
-        return abs(float(np.mean(run(factor)[0] - best)))
+    def bias(factor: int) -> np.ndarray:
+        return np.abs(np.mean(run(factor)[0] - best, axis=0))
 
     present = bias(1)
-    if not present > _NOTICEABLE * error:
+    if not np.any(present > _NOTICEABLE * error):
         return []
-    enough = next((k for k in _REFINEMENTS[:-1] if bias(k) < _NEGLIGIBLE * error), _REFINEMENTS[-1])
+    sufficient = (k for k in _REFINEMENTS[:-1] if np.all(bias(k) < _NEGLIGIBLE * error))
+    enough = next(sufficient, _REFINEMENTS[-1])
+    worst = np.argmax(present / error)
     dt = period / int(record_filter.steps)
     return [
-        f"The filter's step of {dt:.3g} s is too coarse for the pump's pulses. On real atoms it "
-        f"biases the estimate by {present:.2g} rad/s, beside an error of {error:.2g} rad/s. Set "
-        f"run.dt = {1.01 * dt / enough:.3g}."
+        f"The filter's step of {dt:.3g} s is too coarse for {' and '.join(fixed_clocks(model))}. "
+        f"On real atoms it biases the estimate by {np.ravel(present)[worst]:.2g} rad/s, beside an "
+        f"error of {np.ravel(error)[worst]:.2g} rad/s. Set run.dt = {1.01 * dt / enough:.3g}."
     ]
 
 
-def _jitter(estimate: np.ndarray, memory: float) -> float:
+def _jitter(estimate: np.ndarray, memory: float) -> np.ndarray:
     """The error of an estimator that claims none: how far it moves within its memory."""
     lag = int(np.clip(memory, 1, len(estimate) // 4))
-    return float(np.std(estimate[lag:] - estimate[:-lag])) / 2**0.5
+    return np.std(estimate[lag:] - estimate[:-lag], axis=0) / 2**0.5

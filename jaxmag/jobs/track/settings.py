@@ -32,6 +32,7 @@ def clear_for_fit(experiment: Experiment) -> Experiment:
         "field.chi": 0.0,
         "field.white_noise": 0.0,
         "sensor.scattering": 0.0,
+        "sensor.depolarisation": 0.0,
         "sensor.pump_polarisation": 1.0,
         "sensor.probe_squeezing": 1.0,
         "sensor.kappa_coll": 0.0,

@@ -17,16 +17,16 @@ from . import resolution
 from .blocks import (
     BLOCK,
     assign_backend,
+    blank_curves,
     drop_padding,
     extract_estimates,
     make_block,
-    output_names,
     prepare_filter,
     present_samples,
     run_block,
 )
 from .fitting.regression.noise import MOST_ORDER
-from .inputs import Series, check_series
+from .inputs import Series, check_control, check_photocurrent
 from .lock import explain_lost_lock
 
 _PIECE = 4 * BLOCK  # samples at a time; in fewer, the host's work would rival the kernel's
@@ -53,7 +53,7 @@ class Tracker:
         True
     """
 
-    _first = np.zeros((2, 0))  # samples and their controls
+    _first: tuple[tuple[np.ndarray, np.ndarray | None], ...] = ()  # blocks, with their controls
 
     @compute_in_double
     def __init__(self, experiment: Experiment, *, backend: str = "auto") -> None:
@@ -76,34 +76,35 @@ class Tracker:
         """Keep the first samples, until there are enough to try the step on."""
         if self._count >= resolution.TRIED or not resolution.needs_trial(self._model):
             return
-        block = np.stack([values, np.zeros_like(values) if control is None else control])
-        self._first = np.hstack([self._first, block[:, : resolution.TRIED]])
-        if self._first.shape[1] >= resolution.TRIED:
-            commands = None if control is None else self._first[1]
-            announce(resolution.explain_coarse_step(self._model, self._first[0], commands))
+        head = slice(resolution.TRIED)
+        self._first += ((values[head], None if control is None else control[head]),)
+        if self._count + len(values) >= resolution.TRIED:
+            first = jax.tree.map(lambda *blocks: np.concatenate(blocks), *self._first)
+            announce(resolution.explain_coarse_step(self._model, *first))
 
     @compute_in_double
     def feed(self, photocurrent: Series, control: Series | None = None) -> xr.Dataset:
         """Filter the next block.
 
         Args:
-            photocurrent: The samples, in the record's unit. NaN is a missing one.
+            photocurrent: The samples, in the record's unit. NaN is a missing one. Several probes
+                have a column each.
             control: The command (rad/s) that followed each sample. It is needed unless
-                `control.kind` is `"none"`.
+                `control.kind` is `"none"`. Several coils have a column each.
 
         Returns:
             A dataset over the block's `time` (s), with `omega_estimate` (rad/s) and, if the
             estimator has them, `filter_variance` (rad²/s²) and the normalised `innovation`. A
             lock-in gives `locked`, and warns where that is 0.
         """
-        if (control is not None) != self._record_filter.controlled:
+        if (control is not None) != bool(self._model.coils):
             raise ValueError(
                 'A block comes with its control, unless control.kind = "none"; here it is '
                 f"{self._model.controller.kind!r}."
             )
-        values = check_series("photocurrent", photocurrent)
-        control = None if control is None else check_series("control", control, values)
-        found = {name: np.empty(len(values)) for name in output_names(self._record_filter)}
+        values = check_photocurrent(self._model, photocurrent)
+        control = None if control is None else check_control(self._model, control, len(values))
+        found = blank_curves(self._model, self._record_filter, len(values))
         # The tracker itself changes only at the end, so that an error leaves it as it was.
         state = self._state
         latest = self._latest
@@ -127,5 +128,6 @@ class Tracker:
         self._state = jax.device_get(state)
         self._count = total
         self._latest = latest
-        attrs = {"larmor": datasets.frequency_origin(self._model.truth)} | self._backend.attrs
-        return xr.Dataset(datasets.over("time", found | {"time": times}), attrs=attrs)
+        attrs = datasets.origin_attrs(self._model.truth) | self._backend.attrs
+        variables = datasets.over("time", found | {"time": times})
+        return xr.Dataset(datasets.with_axes(self._model, variables), attrs=attrs)

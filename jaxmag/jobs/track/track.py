@@ -16,11 +16,15 @@ from jaxmag.core.settings import copy_with
 from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.results import datasets
 from jaxmag.loop import diagnostics
+from jaxmag.loop.linear.observability import explain_unseen
 from jaxmag.loop.record_filter import follows_template
 from jaxmag.loop.timing.segments import count_whole_steps
+from jaxmag.model.axes import larmor_frequency
 from jaxmag.model.estimators.hooks import is_kalman_filter
+from jaxmag.model.fields.hooks import static_field
 from jaxmag.model.model import Model, resolve
 from jaxmag.model.sensors.cells.species import gyromagnetic_ratio_of
+from jaxmag.model.sensors.vector import has_three_axes
 
 from . import blocks
 from .filtering import Filtered, filter_record, reconstruct, widen_bands
@@ -55,8 +59,10 @@ def track(
     Args:
         record: The samples over `time` (s), as `read_record` gives them, with NaN for a missing
             one; or a result of `simulate` with `run.record`, which brings its own control.
+            Several probes lie along a dimension `channel`.
         experiment: The sensor and the filter. With `fit` it may be left out.
         control: The command (rad/s) that followed each sample. Without it, precession is free.
+            Several coils have a column each.
         fit: Find the frequency, the envelope and the noise from the record itself.
         start: For `fit`, the first time to use (s).
         stop: For `fit`, the last time to use (s).
@@ -152,14 +158,15 @@ def _judge(
     checks: dict[str, Any] = {}
     doubts = []
     if "innovation" in curves:
-        checks, doubts = check_innovations(curves["innovation"], blocks.record_period(model))
+        checks, doubts = _check_channels(model, curves["innovation"])
         checks["log_likelihood"] = filtered.log_likelihood
-    if doubts and not (fit or simulated) and model.is_turning:
+    if doubts and not (fit or simulated) and (model.is_turning or model.modulation.tones):
         doubts.append("A strong signal that turns within a sample may also need a shorter run.dt.")
     if not simulated:
         doubts += explain_coarse_step(model, values, control)
     doubts += explain_lost_lock(model, curves.get("locked"), 0)
-    broken = int(np.sum(~np.isfinite(curves["omega_estimate"])))
+    doubts += explain_unseen(model)
+    broken = int(np.sum(~np.isfinite(sum(blocks.columns_of(curves["omega_estimate"])))))
     if broken:  # that says it all
         doubts = [
             f"The estimate is non-finite at {broken} of {len(values)} samples: the filter diverged."
@@ -169,6 +176,18 @@ def _judge(
             "readout.fitted_model describes the record that it was fitted to. Fit this one."
         )
     return checks, doubts
+
+
+def _check_channels(model: Model, innovation: np.ndarray) -> tuple[dict[str, Any], list[str]]:
+    """With several channels, each figure is a list in their order."""
+    period = blocks.record_period(model)
+    each = [check_innovations(column, period) for column in blocks.columns_of(innovation)]
+    if len(each) == 1:
+        return each[0]
+    names = dict.fromkeys(name for figures, _ in each for name in figures)
+    checks = {name: [figures.get(name, math.nan) for figures, _ in each] for name in names}
+    channels = zip(model.axes.channels, each, strict=True)
+    return checks, [f"Channel {name}: {note}" for name, (_, notes) in channels for note in notes]
 
 
 def _fitted_attrs(model: Model, found: Mapping[str, Any]) -> dict[str, Any]:
@@ -189,7 +208,7 @@ def _label(
     curves: dict[str, np.ndarray],
     unit: str,
 ) -> dict[str, xr.Variable]:
-    larmor = datasets.frequency_origin(model.truth)
+    larmor = datasets.frequency_origin(model)
     ratio = model.truth.sensor.gyromagnetic_ratio
     kinds = [("field_estimate", "field_std", "omega_estimate", "filter_variance")]
     if model.run.smooth:
@@ -209,7 +228,7 @@ def _label(
             variable.attrs["gyromagnetic_ratio"] = float(ratio)
         elif name in ("record", "model"):
             variable.attrs["units"] = unit or "1"
-    return variables
+    return datasets.with_axes(model, variables)
 
 
 def _window(times: np.ndarray, period: float, start: object, stop: object) -> tuple[int, int]:
@@ -247,17 +266,22 @@ def _adapt(
         own = {"readout.gain": 1.0, "readout.offset": 0.0, "readout.phase": 0.0}
         changes |= {name: value for name, value in own.items() if experiment[name] is None}
     experiment = experiment.replace(changes)
-    larmor = experiment["filter.field.larmor"]
+    model = resolve(experiment)
+    larmor = larmor_frequency(static_field(model.belief.field))
     if control is None and not (fit or simulated) and abs(larmor) * period >= math.pi:
         raise ValueError(
             f"field.larmor = {larmor:g} rad/s is beyond this record's Nyquist frequency, "
             f"{math.pi / period:g} rad/s. Set it, or let `fit` find it."
         )
     if fit:  # the fit is the Kalman filter's, whichever estimator then runs
+        blocks.check_has_one_axis(model, "`fit`")
         options = fit_record(experiment.replace({"filter.kind": "ekf"}), values, fit, times[0])
         return [o._replace(experiment=_keep_estimator(experiment, o.experiment)) for o in options]
     if None not in (experiment.readout.gain, experiment.readout.offset):
-        if experiment.sensor.pump_duty is None or experiment.readout.phase is not None:
+        is_pulsed = experiment.sensor.pump_duty is not None and not has_three_axes(
+            model.truth.sensor
+        )
+        if not is_pulsed or experiment.readout.phase is not None:
             return [Fitted(experiment, {}, [])]
         from .calibration import explain_late_start  # Optax is slow to import
 

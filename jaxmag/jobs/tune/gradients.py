@@ -25,7 +25,7 @@ from jaxmag.jobs.simulate.execution import accelerators, chunking, chunks
 from jaxmag.jobs.simulate.execution.executors import LocalPool
 from jaxmag.jobs.simulate.job import Job
 from jaxmag.loop.averages import Reference, Window
-from jaxmag.loop.closed_loop import Loop, close_loop
+from jaxmag.loop.closed_loop import Loop, close_loop, compiles_faster_in_c
 from jaxmag.loop.linear.covariance.ideal import solve_curves
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.scan import Snapshot, apply_smoother, run_segment
@@ -140,7 +140,7 @@ def _means(snapshots: Snapshot, slopes: Snapshot, share: np.ndarray) -> tuple[Cu
             smoothed_amse=None if smoothed is None else (smoothed - seen.omega) ** 2,
             averages=jax.tree.map(lambda so_far: so_far[:, -1], floats.averages),
         )
-        return jax.tree.map(lambda curve: share @ curve, each)
+        return jax.tree.map(lambda curve: jnp.tensordot(share, curve, axes=1), each)
 
     floats = eqx.filter(snapshots, eqx.is_inexact_array)
     return jax.vmap(lambda slope: jax.jvp(means, (floats,), (slope,)), -1, (None, 0))(slopes)
@@ -179,6 +179,7 @@ class Sampled(Forward):
         """Before the threads start, so that they do not each do it."""
         example = (varied, self._start_chunk(varied, 0), self.job.grid.rows)
         repays = _USUAL_EVALUATIONS * chunks.count_work(self.job) >= chunks.WORTH_A_KERNEL
+        repays = repays or compiles_faster_in_c(self.job.loop.filter)
         backend = choose_backend(self.scan, self.wanted, lambda: example, repays=repays)
         warm_up(self.scan, backend, *example)
         self.job = self.job._replace(backend=backend)

@@ -146,7 +146,7 @@ class Objective:
         if any(self.weights) or self.loss is not None:
             # The costs of spin and control depend on the fast jitter that the feedback damps.
             sensor = running_sensor(model.truth.sensor)
-            response = sensor_scales(sensor, 0.0, 0.0, model.run.duration).response(0)
+            response = sensor_scales(sensor, 0.0, {}, model.run.duration).response(0)
             dt = 1 / max(float(controller_rate(model.controller, response) or 0.0), 1 / dt)
         return dt
 
@@ -220,7 +220,9 @@ class Objective:
             return self._users_cost(self.loss, route, curves, point)
         averages = curves.averages
         costs = zip(self.weights, (averages.spin_deviation, averages.control_effort), strict=True)
-        return averages.amse + sum(weight * cost for weight, cost in costs if cost is not None)
+        return jnp.sum(averages.amse) + sum(
+            weight * jnp.sum(cost) for weight, cost in costs if cost is not None
+        )
 
     def _users_cost(
         self, loss: Callable[[Curves], Scalar], route: Route, curves: Curves, point: Point
@@ -258,7 +260,7 @@ class Objective:
         def value(moved: Array) -> Scalar:
             # To first order about the point, which is all that the gradient needs.
             def shifted(curve: Array, slopes: Array) -> Array:
-                return curve + (moved - point) @ slopes
+                return curve + jnp.tensordot(moved - point, slopes, axes=1)
 
             each = [
                 self._cost(route, jax.tree.map(shifted, curves, slopes), moved)

@@ -14,9 +14,9 @@ from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.settings import rule_of
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.model.estimators.hooks import is_kalman_filter
-from jaxmag.model.settings.paths import all_settings, section_of, section_settings, shapes_the_grid
+from jaxmag.model.settings.paths import all_settings, section_settings, shapes_the_grid
 
-_FIELD_BELIEFS = r"filter\.field(\.\w+)?\.(q|chi|density)"
+_FIELD_BELIEFS = r"filter\.field(\.\w+)*\.(q|chi|density)"
 _OF_DESIGN = ("sensor.measurement_strength", "sensor.pump_rate")
 REACH = 1e3  # the factor by which a design's setting may move, unless it has bounds
 _OPEN = 1e30  # a bound from here on only keeps a setting finite
@@ -119,7 +119,7 @@ def _default_names(experiment: Experiment, known: list[str]) -> list[str]:
     own = [
         f"{section}.{name}"
         for section in ("filter", "control")
-        for name in section_settings(section, section_of(experiment, section))
+        for name in section_settings(experiment, section)
     ]
     return beliefs + [name for name in own if name in known]
 

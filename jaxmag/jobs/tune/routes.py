@@ -113,10 +113,12 @@ class Band(Differenced):
             return np.asarray(np.nan)
         return np.asarray(self._rms(steady.sensitivity(steady.solve(self.hertz))))
 
-    def _rms(self, curve: Batched) -> Scalar:
-        if len(curve) == 1:
-            return curve[0]
-        return (array_module(curve).trapezoid(curve**2, self.hertz) / np.ptp(self.hertz)) ** 0.5
+    def _rms(self, curves: Batched) -> Scalar:
+        """Over the components too."""
+        power = (curves**2).mean(axis=0)
+        if len(power) == 1:
+            return power[0] ** 0.5
+        return (array_module(power).trapezoid(power, self.hertz) / np.ptp(self.hertz)) ** 0.5
 
     def _traced_rms(self, point: Point) -> Scalar:
         """On the planned steps, which `Objective.still_suits` checks at the end."""

@@ -20,6 +20,7 @@ from jaxmag.jobs.predict.causes import NotLinear
 from jaxmag.jobs.results import datasets
 from jaxmag.jobs.spectrum.spectrum import spectrum
 from jaxmag.loop.linear.curves import Curves
+from jaxmag.loop.timing.clocks import fixed_clocks
 from jaxmag.loop.timing.grid import sample_period_of
 from jaxmag.model.model import resolve
 
@@ -32,6 +33,7 @@ from .tuned import Tuned
 from .validation import check_on_fresh_noise
 
 _MOST_CHECKED_POINTS = 500  # saved times at which the linearisation is checked
+_NUDGE = 1e-6  # of a coordinate, to see what moves with it
 _USUAL_STEPS = 60  # L-BFGS stops by itself, well within these
 
 
@@ -58,8 +60,8 @@ def tune(
     """Find the settings that give the least error, or the best sensitivity, by gradient descent.
 
     The objective is the time average of aMSE + `spin_weight`·⟨Y⟩² + `control_weight`·(u + ω̃)²,
-    divided by the quantum limit of the untuned experiment if there is one. An interrupt returns
-    the best point so far.
+    divided by the quantum limit of the untuned experiment if there is one. The components of a
+    vector field add up. An interrupt returns the best point so far.
 
     Args:
         experiment: Where to start.
@@ -114,7 +116,7 @@ def tune(
                 "With a band the objective is the sensitivity, which takes no window, weight or "
                 'loss, and no route "simulate".'
             )
-        _check_pulses_stay(experiment, moving)
+        _check_period_stays(experiment, moving)
     cases = check_truths(truths, [parameter.name for parameter in moving])
     window = check_window(window, experiment)
     spin_weight = check_value("spin_weight", spin_weight, NON_NEGATIVE)
@@ -146,14 +148,17 @@ def tune(
     return _run(objective, optimizer, steps, progress, insist=True)
 
 
-def _check_pulses_stay(experiment: Experiment, moving: list[parameters.Parameter]) -> None:
+def _check_period_stays(experiment: Experiment, moving: list[parameters.Parameter]) -> None:
     """Neighbouring spectra share one period of steps."""
+    clocks = fixed_clocks(resolve(experiment))
     for parameter in moving:
-        if experiment.sensor.pump_duty is not None and parameter.name.endswith("field.larmor"):
-            raise ValueError(
-                f"Cannot tune {parameter.name} over a band: it times the pump's pulses, and so the "
-                "period of the loop. Compare the spectra at a few values instead."
-            )
+        nudged = experiment.replace({parameter.name: parameter.exact_value(_NUDGE)})
+        for name, period in fixed_clocks(resolve(nudged)).items():
+            if period != clocks.get(name, period):
+                raise ValueError(
+                    f"Cannot tune {parameter.name} over a band: it times {name}, and so the "
+                    "period of the loop. Compare the spectra at a few values instead."
+                )
 
 
 def _run(

@@ -1,6 +1,7 @@
 """The outcome of a tuning, and its report."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import xarray as xr
@@ -99,9 +100,11 @@ def _score_lines(check: xr.Dataset) -> list[str]:
     score = "aMSE over the untuned quantum limit" if is_relative else "aMSE (rad²/s²)"
     count = check.attrs["trajectories"]
     lines = [f"{score}, averaged over the window, on {count} fresh trajectories:"]
-    for truth in check["truth"].values:
-        own = check.sel(truth=truth)
+    parts = datasets.by_component(check).items()
+    for truth, (axis, part) in itertools.product(check["truth"].values, parts):
+        own = part.sel(truth=truth)
+        label = f"{truth}, along {axis}" if axis else truth
         stages = zip(own["score"].values, own["score_stderr"].values, strict=True)
         before, after = (f"{mean:.5g} ± {stderr:.2g}" for mean, stderr in stages)
-        lines.append(f"  {truth}: {before} before, {after} after")
+        lines.append(f"  {label}: {before} before, {after} after")
     return lines

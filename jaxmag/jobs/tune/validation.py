@@ -56,7 +56,7 @@ def check_on_fresh_noise(
     before = runs[: len(truths)]
     after = runs[len(truths) :]
 
-    variables = _label(runs, truths)
+    variables = datasets.with_axes(resolve(tuned), _label(runs, truths))
     if not all(map(objective.reference, truths)):  # without a limit, the score is the aMSE itself
         for name in ("score", "score_stderr"):
             variables[name].attrs["units"] = variables["amse"].attrs["units"]
@@ -103,7 +103,8 @@ def _label(runs: list[_Run], truths: list[Mapping[str, Any]]) -> dict[str, xr.Va
         if all(name in run.curves for run in runs):
             shape = (len(_STAGES), len(truths), *np.shape(first))
             stack = np.reshape([run.curves[name] for run in runs], shape)
-            variables[name] = datasets.label_variable(name, tuple(axes)[: stack.ndim], stack)
+            dims = tuple(axes)[:-1] if name.startswith("score") else tuple(axes)
+            variables[name] = datasets.label_variable(name, dims, stack)
     return variables
 
 

@@ -94,11 +94,13 @@ def _true_places(loop: Loop, places: Trajectory, *, atom_number: bool) -> dict[A
         "atom_number": [places.n_atoms] if atom_number else [],
         "spin": loop.atoms.means(places.atoms),
         "field": places.field,
-        "detector": electronics.detector,
-        "integral": [sampler.integral] if sampler else [],
-        "queue": [sampler.queue] if sampler else [],
-        "others": [*electronics.coil, *electronics.believed_coil, *places.controller],
-        "photocurrent": [] if places.photocurrent is None or sampler else [places.photocurrent],
+        "detector": jax.tree.leaves(electronics.detectors),
+        "integral": sampler.integrals if sampler else [],
+        "queue": sampler.queues.values() if sampler else [],
+        "others": jax.tree.leaves(
+            (electronics.coils, electronics.believed_coils, places.controllers)
+        ),
+        "photocurrent": [] if places.photocurrents is None or sampler else places.photocurrents,
     }
     named = {(name, i): x for name, group in groups.items() for i, x in enumerate(group)}
     if len(places.field) == 1:
@@ -150,17 +152,31 @@ def linearise(
     return outputs, extra, Linearised(push, sources)
 
 
+def as_scalars(tree: PyTree) -> Vector:
+    """All the numbers of a tree whose leaves are scalars or vectors."""
+    leaves = jax.tree.leaves(tree)
+    return tuple(x for leaf in leaves for x in (jnp.unstack(leaf) if jnp.ndim(leaf) else [leaf]))
+
+
+def shaped_like(tree: PyTree, rows: Array) -> PyTree:
+    """The inverse of `as_scalars`, for an array whose first axis runs over those numbers."""
+    leaves, structure = jax.tree.flatten(tree)
+    ends = np.cumsum([np.prod(jnp.shape(leaf), dtype=int) for leaf in leaves])
+    parts = zip(leaves, jnp.split(rows, ends[:-1]), strict=True)
+    return structure.unflatten(part if jnp.ndim(leaf) else part[0] for leaf, part in parts)
+
+
 def linearise_move(
     layout: Layout,
     move: Callable[[Trajectory], tuple[Trajectory, _Extra]],
     state: Trajectory,
     watch: Callable[[_Extra], PyTree],
 ) -> tuple[Trajectory, _Extra, Linearised]:
-    """The outputs are the new coordinates, and then the leaves of what `watch` picks out."""
+    """The outputs are the new coordinates, and then the numbers that `watch` picks out."""
 
     def function(noise: Noise, coordinates: Vector) -> tuple[Vector, tuple[Trajectory, _Extra]]:
         new, extra = move(layout.shift(state, coordinates)._replace(noise=noise))
-        return (*layout.read(new), *jax.tree.leaves(watch(extra))), (strip(new), extra)
+        return (*layout.read(new), *as_scalars(watch(extra))), (strip(new), extra)
 
     _, (new, extra), linearised = linearise(function, layout.size)
     return new, extra, linearised

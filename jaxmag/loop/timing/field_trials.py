@@ -20,7 +20,7 @@ from jaxmag.core.numerics.algebra import Index, Scalar
 from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.core.numerics.random import draw_normal_array
 from jaxmag.model.fields.base import Field, start_field
-from jaxmag.model.fields.hooks import advance_field, known_slopes
+from jaxmag.model.fields.hooks import advance_field, known_slopes, omegas_of
 from jaxmag.model.inspection.digests import Traced, digest_code
 
 _PATHS = 8  # more would meet rarer excursions, and cost more
@@ -212,7 +212,7 @@ def _advance_paths(
     def move(last: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
         start, goes_on, t, span, kicks, tilts = row
         state = jnp.unstack(jnp.where(goes_on, last, start))
-        end, _ = advance_field(field, state, t, span, (*kicks, *tilts, 0.0))
+        end, _ = advance_field(field, state, t, span, (*kicks, *tilts))
         end = algebra.stack(end, last.dtype)
         return end, end
 
@@ -226,7 +226,9 @@ def _terms(
     """What one span adds to a path's sums."""
 
     def with_omega(state: Array) -> Array:
-        omega = jnp.asarray(field.omega_of(jnp.unstack(state)), state.dtype)
+        # Components mix with unequal weights, so that their errors do not cancel.
+        omegas = enumerate(omegas_of(field, jnp.unstack(state)).values(), start=1)
+        omega = jnp.asarray(algebra.total(x / n**0.5 for n, x in omegas), state.dtype)
         return jnp.concatenate([omega[None], state])
 
     value = with_omega(fine)

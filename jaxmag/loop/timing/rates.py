@@ -11,21 +11,31 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
-from jaxmag.core.numerics.algebra import Scalar
+from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.tracing import is_traced
 from jaxmag.loop.closed_loop import Loop, close_loop
-from jaxmag.model.controllers.base import Signals
+from jaxmag.model.axes import Components
+from jaxmag.model.controllers.base import Signals, VectorController
 from jaxmag.model.controllers.hooks import controller_rate, start_controller, update_control
 from jaxmag.model.electronics.block import StateSpace
+from jaxmag.model.electronics.modulation import Tones, peak_field
+from jaxmag.model.estimators.filter import Filter
 from jaxmag.model.estimators.hooks import estimator_rate
 from jaxmag.model.fields.base import Field, start_field
-from jaxmag.model.fields.hooks import field_rate, independent_blocks, omega_gradient
+from jaxmag.model.fields.hooks import (
+    field_rate,
+    independent_blocks,
+    omega_gradients,
+)
 from jaxmag.model.inspection.digests import Traced, digest_code
+from jaxmag.model.inspection.equations import TRIPLES
 from jaxmag.model.model import Model
+from jaxmag.model.parts.base import part_period
 from jaxmag.model.parts.hooks import own_closed_forms
-from jaxmag.model.sensors.base import Sensor, information_rate, reset_rate
+from jaxmag.model.sensors.base import Sensor, information_rate, probes_of, reset_rate
 from jaxmag.model.sensors.hooks import known_scales, sensor_rate
 from jaxmag.model.sensors.models import Scales
+from jaxmag.model.sensors.vector import backaction_of
 
 from .field_trials import PATH_TOLERANCE, drift_slopes, find_span, guess_step
 from .sensor_scales import as_field, sensor_scales
@@ -109,11 +119,6 @@ def shortest_step(dt: float, duration: float) -> float:
     return min(dt / _MOST_REFINEMENT, duration / _AFFORDABLE_STEPS)
 
 
-def _diffusion(scales: Scales, field: Field, age: float) -> float:
-    """The probed variable's variance per second, with the field's white noise."""
-    return scales.diffusion(age) + float(field.white_noise) * scales.response(age) ** 2
-
-
 def _jump_rate(sensor: Sensor) -> float:
     """How often single atoms jump, at the height of a pulse: an exact stage allows for few."""
     pulsed = sensor.pump_rate / sensor.pump_duty - sensor.pump_rate if sensor.pump_duty else 0.0
@@ -129,7 +134,12 @@ def _hum_rate(detector: StateSpace | None) -> float:
 
 def _initial_spread(field: Field) -> float:
     _, stds = field.initial()
-    return max(map(float, stds))
+    return max(map(float, stds), default=0.0)
+
+
+def _omega_slopes(field: Field, state: Vector) -> np.ndarray:
+    """Each component's derivatives in the state."""
+    return np.array(list(omega_gradients(field, state).values()), float)
 
 
 def _solved_poles(field: Field) -> list[complex]:
@@ -149,25 +159,50 @@ def _without_poles(poles: np.ndarray, solved: list[complex]) -> np.ndarray:
 
 
 class _Side(NamedTuple):
-    """The sensor as it is, or as the filter believes it to be."""
+    """The sensor as it is, or as the filter believes it to be.
+
+    `peak` is the largest known field, and `modulation` the fastest that it varies. `white_noise` is
+    the largest density along any axis.
+    """
 
     sensor: Sensor
-    carrier: float
+    peak: Components
+    modulation: float
+    white_noise: float
     scales: Scales
     information: float
 
     @property
     def turning_rate(self) -> float:
-        return self.scales.oscillation + self.scales.harmonic * abs(self.carrier)
+        precession = self.scales.harmonic * math.hypot(*self.peak.values())
+        return self.scales.oscillation + math.hypot(precession, self.modulation)
 
     def angle_information(self, age: float) -> float:
         """The rate at which the readout gains information on the angle of precession."""
         return self.information * self.scales.response(age) ** 2
 
+    def diffusion(self, age: float) -> float:
+        """The probed variable's variance per second, with the random turns of the whole spin."""
+        # A lone probe's backaction reaches its own signal only by way of a known field.
+        is_read = len(probes_of(self.sensor)) > 1 or self.turning_rate
+        backaction = max(map(float, backaction_of(self.sensor).values()), default=0.0)
+        turns = self.white_noise + (backaction if is_read else 0.0)
+        return self.scales.diffusion(age) + turns * self.scales.response(age) ** 2
 
-def _side(sensor: Sensor, field: Field, carrier: float, duration: float) -> _Side:
-    scales = sensor_scales(sensor, float(field.larmor), carrier, duration)
-    return _Side(sensor, carrier, scales, float(information_rate(sensor)))
+
+def _side(side: Loop | Filter, tones: Tones, duration: float) -> _Side:
+    sensor = side.sensor
+    peak = {axis: float(size) for axis, size in peak_field(side.carrier, tones).items()}
+    period = part_period(sensor)
+    clocks = [*(tone.frequency for tone in tones.values()), math.tau / period if period else 0.0]
+    return _Side(
+        sensor=sensor,
+        peak=peak,
+        modulation=max(map(float, clocks)),
+        white_noise=max(map(float, side.white_noise.values()), default=0.0),
+        scales=sensor_scales(sensor, float(side.field.larmor), peak, duration),
+        information=float(information_rate(sensor)),
+    )
 
 
 class _Survey:
@@ -180,10 +215,8 @@ class _Survey:
         self.loop = loop
         self.duration = duration
         self.estimator = model.estimator
-        self.true = _side(loop.sensor, loop.field, float(loop.carrier), duration)
-        self.believed = _side(
-            loop.filter.sensor, believed_field, float(loop.filter.carrier), duration
-        )
+        self.true = _side(loop, loop.filter.tones, duration)
+        self.believed = _side(loop.filter, loop.filter.tones, duration)
         self.sides = (self.true, self.believed)
         self.fields = [*independent_blocks(loop.field), *believed_blocks]
         self.slopes = np.asarray(linalg.block_diag(*map(drift_slopes, believed_blocks)))
@@ -191,7 +224,7 @@ class _Survey:
         # A limit cuts the control's jitter, and a misjudged coil passes it on to the estimate.
         self.jitter_matters = loop.has_limit or not eqx.tree_equal(loop.coil, loop.believed_coil)
         start, _ = start_field(believed_field, float)
-        self.coupling = np.array(omega_gradient(believed_field, start), float)
+        self.couplings = _omega_slopes(believed_field, start)
 
     def loop_rates(self, exact: bool, tolerance: float) -> Rates:
         decay = max(side.scales.decay for side in self.sides)
@@ -235,16 +268,19 @@ class _Survey:
         return _STEP / guess_step(field, self.duration) if rate is None else float(rate)
 
     def _filter_rate(self, age: float) -> float:
+        return max(self._component_rate(coupling, age) for coupling in self.couplings)
+
+    def _component_rate(self, coupling: np.ndarray, age: float) -> float:
         """The fastest pole of the steady Kalman filter on (⟨Y⟩, field), from its Hamiltonian."""
         scales = self.believed.scales
         field = self.loop.filter.field
         size = 1 + len(self.slopes)
         drift = np.zeros((size, size))
-        drift[0, 1:] = scales.response(age) * self.coupling
+        drift[0, 1:] = scales.response(age) * coupling
         drift[1:, 1:] = self.slopes
         information = np.zeros((size, size))
         information[0, 0] = self.believed.information
-        noise = np.diag([_diffusion(scales, field, age), *map(float, field.noise())])
+        noise = np.diag([self.believed.diffusion(age), *map(float, field.noise())])
         hamiltonian = np.block([[drift, noise], [information, -drift.T]])
         if not np.isfinite(hamiltonian).all():
             return math.inf
@@ -262,9 +298,7 @@ class _Survey:
         loop = self.loop
         # A signal that is stronger than the filter expects speeds the loop up.
         speed_up = max(1.0, math.prod(self._signal_ratios(age)))
-        relaxation = math.sqrt(
-            self.true.information * _diffusion(self.true.scales, loop.field, age)
-        )
+        relaxation = math.sqrt(self.true.information * self.true.diffusion(age))
         tracking = max(self._filter_rate(age) * speed_up, relaxation, floor)
         fastest = max(tracking, self.true.turning_rate, self.believed.turning_rate)
         if loop.sampling is None:
@@ -272,8 +306,8 @@ class _Survey:
 
         # The step is only second order in a misjudged response of the spin, and in white noise,
         # which matters where it is misjudged or rivals the shot noise.
-        white_noise = float(loop.field.white_noise)
-        true_noise = float(max(loop.field.noise()))
+        white_noise = self.true.white_noise
+        true_noise = float(max(loop.field.noise(), default=0.0))
         believed_noise = float(max(loop.filter.field.noise()))
         if self._is_misjudged(age):
             fastest *= _FOR_SECOND_ORDER
@@ -306,9 +340,7 @@ class _Survey:
         """Whether the filter is wrong about the spin's response or the field's white noise."""
         response_error = max(abs(ratio - 1) for ratio in self._signal_ratios(age))
         knows_white_noise = math.isclose(
-            float(self.loop.field.white_noise),
-            float(self.loop.filter.field.white_noise),
-            rel_tol=_MISJUDGED_WHITE_NOISE,
+            self.true.white_noise, self.believed.white_noise, rel_tol=_MISJUDGED_WHITE_NOISE
         )
         return response_error > _MISJUDGED_RESPONSE or not knows_white_noise
 
@@ -345,7 +377,7 @@ class _Survey:
                 trials.append((field, Traced(field, digest_code(field)), PATH_TOLERANCE))
         for side in self.sides:
             if known_scales(side.sensor, 0.0) is None and sensor_rate(side.sensor) is None:
-                trials.append((side.sensor, as_field(side.sensor, side.carrier), tolerance))
+                trials.append((side.sensor, as_field(side.sensor, side.peak), tolerance))
         return trials
 
     def _overshoots(self, dt: float) -> bool:
@@ -357,11 +389,13 @@ class _Survey:
 
         def command_at(y: float) -> Scalar:
             signals = Signals(*jnp.array([0.0, hold, x, y, 0.0, responsivity * y]))
+            if isinstance(control, VectorController):  # the same along every axis
+                signals = signals._replace(**{n: (getattr(signals, n),) * 3 for n in TRIPLES})
             _, command = update_control(control, start_controller(control, 0.0), signals)
-            return command
+            return jnp.asarray(command)
 
         # Secants over the estimate's jitter in a step, since a switching law has no slope.
         shot_noise = (self.believed.information * hold) ** -0.5
         jitter = min(max(shot_noise, 0.5), 0.1 * x)  # at least the projection noise; a small angle
-        correction = abs(command_at(jitter) - command_at(-jitter)) * x * hold
+        correction = jnp.abs(command_at(jitter) - command_at(-jitter)).max() * x * hold
         return bool(correction > 2 * _MOST_HELD_GAIN * jitter)

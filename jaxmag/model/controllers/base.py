@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxmag.core.numerics.algebra import Scalar, Vector
-from jaxmag.model.parts.base import Part
+from jaxmag.model.parts.base import Part, base_class
 
 
 class Signals(NamedTuple):
@@ -101,3 +101,21 @@ class Controller(Part):
             The state `signals.hold` seconds later, and the control u (rad/s) to hold until then.
         """
         return state, self.law(signals.x, signals.y, signals.omega, signals.hold)
+
+
+@base_class
+class VectorController(Controller):
+    """The base of a law that steers all the coils together.
+
+    A plain `Controller` runs once for each coil, each time with a state of its own. Here `y`,
+    `omega`, the control, and the `photocurrent` and `applied` of `Signals` are triples (x, y, z),
+    with 0 for an axis that is not there. `y` is `x` times the angle about each axis by which the
+    spin is off its working point. A control for an axis without a coil is ignored.
+
+    Examples:
+        >>> class CancelAll(jm.VectorController):
+        ...     def law(self, x, y, omega, hold):
+        ...         return tuple(-part for part in omega)
+        >>> jm.preset("triaxial").replace({"control": CancelAll()})["control.kind"]
+        'CancelAll'
+    """

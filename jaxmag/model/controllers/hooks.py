@@ -1,12 +1,15 @@
 """What jaxmag asks of a controller, with the answers that hold for any."""
 
+from typing import Any, cast
+
+import jax
 import jax.numpy as jnp
 
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.ownership import is_built_in
 from jaxmag.model.parts.hooks import closed_form_hook, hook, overrides
 
-from .base import Controller, Signals
+from .base import Controller, Signals, VectorController
 
 
 @closed_form_hook
@@ -28,15 +31,16 @@ def nulls_signal(controller: Controller) -> bool:
 
 
 @hook
-def update_control(
-    controller: Controller, state: Vector, signals: Signals
-) -> tuple[Vector, Scalar]:
+def update_control(controller: Controller, state: Vector, signals: Signals) -> tuple[Vector, Any]:
     """The controller's next state and its control, in the loop's precision."""
     # A controller with a law may have a helper of its own that happens to be called `update`.
     update = Controller.update if is_memoryless(controller) else type(controller).update
     new, control = update(controller, state, signals)
-    dtype = jnp.result_type(signals.omega)
-    return tuple(jnp.asarray(x, dtype) for x in new), jnp.asarray(control, dtype)
+    dtype = jnp.result_type(*jax.tree.leaves(signals.omega))
+    new = tuple(jnp.asarray(x, dtype) for x in new)
+    if isinstance(controller, VectorController):
+        return new, tuple(jnp.asarray(x, dtype) for x in cast(Vector, control))
+    return new, jnp.asarray(control, dtype)
 
 
 def is_memoryless(controller: Controller) -> bool:

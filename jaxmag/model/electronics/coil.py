@@ -10,6 +10,7 @@ from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Flag, Scalar, Vector
 from jaxmag.core.rules import BOUND, NON_NEGATIVE, POSITIVE
 from jaxmag.core.settings import copy_with, declare, unless
+from jaxmag.model.axes import SOME_AXES
 
 from .block import StateSpace
 
@@ -28,6 +29,13 @@ class Coil(eqx.Module):
     scale: float = declare(1.0, POSITIVE, "the field that it gives, over the one commanded")
     noise: float = declare(
         0.0, NON_NEGATIVE, "density of the white field noise from its current", "rad²/s"
+    )
+
+    axes: str | None = declare(
+        None,
+        SOME_AXES,
+        "the axes under feedback, each with such a coil; unset: those that are estimated",
+        static=True,
     )
 
     def as_driver(self) -> "Driver":

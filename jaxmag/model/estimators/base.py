@@ -8,9 +8,10 @@ from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.settings import unset_belief
 from jaxmag.model.electronics.coil import Coil
 from jaxmag.model.electronics.detector import Detector
+from jaxmag.model.electronics.modulation import Modulation
 from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.ou import OrnsteinUhlenbeck
-from jaxmag.model.parts.base import Part
+from jaxmag.model.parts.base import Part, base_class
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.orientation import Orientation
 
@@ -128,3 +129,38 @@ class Estimator(Part):
             One scalar on the scale of the sensor's signal, by default 0.
         """
         return 0.0
+
+
+@base_class
+class VectorEstimator(Estimator):
+    """The base of an estimator of several components, or from several probes.
+
+    It is an `Estimator` in which the `photocurrent` and the `control` of `update` and `coast`, and
+    what `estimate` and `variance` give, are triples (x, y, z). A probe or a coil that is not there
+    has 0. Of the estimates, those count along which the believed field has a state.
+
+    Attributes:
+        modulation: In its methods, the known fields, as in `self.modulation.z.frequency`.
+
+    Examples:
+        Two probes, and for each an observer with one gain:
+
+        >>> class TwoAxes(jm.VectorEstimator):
+        ...     gain: float = 1e3
+        ...
+        ...     def initial_state(self):
+        ...         return 0.0, 0.0
+        ...
+        ...     def update(self, state, photocurrent, control, t, dt):
+        ...         step = self.gain * dt / (self.sensor.responsivity * 80)
+        ...         return state[0] - step * photocurrent[2], state[1] + step * photocurrent[1]
+        ...
+        ...     def estimate(self, state):
+        ...         return 0.0, state[0], state[1]
+        >>> field = {"kind": "vector", "y.kind": "ou", "z.kind": "ou"}
+        >>> changes = {"filter": TwoAxes(), "field": field, "sensor.probes": "yz"}
+        >>> jm.preset("pumped").replace(changes)["filter.gain"]
+        1000.0
+    """
+
+    modulation: Modulation = eqx.field(default_factory=Modulation, kw_only=True)

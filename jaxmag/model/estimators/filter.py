@@ -1,41 +1,59 @@
 """An estimator in the form in which the loop runs it."""
 
 import abc
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
 from jaxmag.core.numerics.algebra import Flag, Scalar, Vector
+from jaxmag.core.settings import declared_fields
+from jaxmag.model.axes import Axes, Components, added, larmor_frequency, scaled
 from jaxmag.model.electronics.block import StateSpace
+from jaxmag.model.electronics.modulation import Drive, Tones, drive_of
 from jaxmag.model.fields.base import Field
 from jaxmag.model.sensors.atoms.diffusion import DiffusionModel
-from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.sensors.base import Sensor, light_shift_of
 from jaxmag.model.sensors.hooks import conditional_model
 from jaxmag.model.sensors.models import Interval, Probe, Quadratures, SpinModel, Squeezing
 
 from .smoother import SmootherInput
 
+Flags: TypeAlias = tuple[Flag, ...]  # one for each channel
+
 
 class Setup(NamedTuple):
     """How an estimator is to run, with its beliefs resolved.
 
-    `turning` says that no bias cancels the Larmor frequency. `spin_spread` and `phase` describe
-    the pumped spin; see `SpinModel.start`. `second_order` allows for the product of the errors
-    in ω and in the spin. `classical` takes the atoms' general form over any closed one.
+    `static` is the static field that the atoms are believed to feel without a bias, and `turning`
+    says that no bias cancels it. `white_noise` has the coil's too. `spin_spread` and `phase`
+    describe the pumped spin; see `SpinModel.start`. `second_order` allows for the product of the
+    errors in ω and in the spin.
+    `learns_amplitude` says that the signal shows the atom number. `classical` takes the atoms'
+    general form over any closed one.
     """
 
     sensor: Sensor
     field: Field
     detector: StateSpace | None
+    axes: Axes
+    static: Components
+    white_noise: Components
+    tones: Tones
     turning: bool
     sampled: bool
     smooth: bool
     spin_spread: tuple[Scalar, Scalar]
     second_order: bool
+    learns_amplitude: bool
     phase: Scalar | None = None
     classical: bool = False
+
+    @property
+    def shared(self) -> dict[str, Any]:
+        """The attributes that every `Filter` has."""
+        return {name: getattr(self, name) for name in declared_fields(Filter)}
 
     def choose_model(self, all_moments: bool = False) -> SpinModel:
         if self.classical:
@@ -61,13 +79,32 @@ class Filter(eqx.Module):
     sensor: Sensor
     field: Field
     detector: StateSpace | None
+    axes: Axes = eqx.field(static=True)
+    static: Components
+    white_noise: Components
+    tones: Tones
     turning: bool = eqx.field(static=True)
     smooth: bool = eqx.field(static=True)
 
     @property
-    def carrier(self) -> Scalar:
-        """What the bias leaves of the believed Larmor frequency."""
-        return self.field.larmor if self.turning else 0.0
+    def bias(self) -> Components:
+        """The static field that the bias cancels."""
+        return {axis: part for axis, part in self.static.items() if axis in self.axes.biased}
+
+    @property
+    def carrier(self) -> Components:
+        """The static field that it believes the atoms to feel."""
+        left = {axis: part for axis, part in self.static.items() if axis not in self.axes.biased}
+        return added(left, light_shift_of(self.sensor))
+
+    @property
+    def larmor(self) -> Scalar:
+        """The believed Larmor frequency, by which the instrument times a pulsed pump."""
+        return larmor_frequency(self.static)
+
+    def drive(self, t: Scalar, span: Scalar, tone_times: Components | None = None) -> Drive:
+        """That of the known fields. `tone_times` is `t` less whole periods of each tone."""
+        return drive_of(self.carrier, self.tones, tone_times or dict.fromkeys(self.tones, t), span)
 
     @abc.abstractmethod
     def init(self) -> PyTree: ...
@@ -80,12 +117,14 @@ class Filter(eqx.Module):
         return state
 
     @abc.abstractmethod
-    def precess(self, state: PyTree, interval: Interval, control_angle: Scalar) -> PyTree:
-        """Let an interval pass, in which ∫u dt = `control_angle`."""
+    def precess(
+        self, state: PyTree, interval: Interval, control: Components, drive: Drive
+    ) -> PyTree:
+        """Let an interval pass, in which ∫u dt = `control` and the known fields `drive`."""
 
     @abc.abstractmethod
-    def observe(self, state: PyTree, probe: Probe, reading: Scalar) -> PyTree:
-        """Take in one reading of a continuous readout."""
+    def observe(self, state: PyTree, probe: Probe, readings: Vector) -> PyTree:
+        """Take in a reading of each channel of a continuous readout."""
 
     def integrate(self, state: PyTree, probe: Probe) -> PyTree:
         """Let a measurement happen whose reading only adds to the detector's integral."""
@@ -93,33 +132,37 @@ class Filter(eqx.Module):
 
     @abc.abstractmethod
     def read_sample(
-        self, state: PyTree, t: Scalar, period: Scalar, integral: Scalar, present: Flag
-    ) -> tuple[PyTree, Innovation | None]:
-        """Take in ∫y dt over the sample that ends at `t`, if it is `present`."""
+        self, state: PyTree, t: Scalar, period: Scalar, integrals: Vector, present: Flags
+    ) -> tuple[PyTree, tuple[Innovation, ...] | None]:
+        """Take in each channel's ∫y dt over the sample that ends at `t`, if it is `present`."""
 
-    def is_locked(self, state: PyTree, period: Scalar, integral: Scalar) -> Flag:
+    def is_locked(self, state: PyTree, period: Scalar, integrals: Vector, present: Flags) -> Flag:
         """Its verdict on the sample that it is about to read, if it `detects_lock`."""
         return True
 
     @abc.abstractmethod
-    def omega(self, state: PyTree) -> Scalar:
+    def omega(self, state: PyTree) -> Components:
         """The estimate of the signal, which for a sum of fields may be some of its terms."""
 
-    def total_omega(self, state: PyTree) -> Scalar:
+    def total_omega(self, state: PyTree) -> Components:
         return self.omega(state)
 
     @abc.abstractmethod
-    def omega_variance(self, state: PyTree) -> Scalar | None: ...
+    def omega_variance(self, state: PyTree) -> Components | None: ...
 
-    def field_angle(self, state: PyTree, t: Scalar, span: Scalar) -> Scalar:
+    def field_angle(self, state: PyTree, t: Scalar, span: Scalar) -> Components:
         """The expected ∫ω dt of the whole field over the next `span` seconds."""
-        return self.omega(state) * span
+        return scaled(self.omega(state), span)
 
-    def signal_angle(self, state: PyTree, t: Scalar, span: Scalar) -> Scalar:
+    def signal_angle(self, state: PyTree, t: Scalar, span: Scalar) -> Components:
         return self.field_angle(state, t, span)
 
     @abc.abstractmethod
     def quadratures(self, state: PyTree, t: Scalar) -> Quadratures: ...
+
+    def atoms_state(self, state: PyTree, t: Scalar) -> Vector | None:
+        """Its estimate of the state of atoms that have three axes, if it has one."""
+        return None
 
     def pumped_quadratures(self, t: Scalar) -> Quadratures:
         """Those that it starts from."""

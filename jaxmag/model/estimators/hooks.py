@@ -18,14 +18,7 @@ def estimator_rate(estimator: Estimator) -> float:
 @hook
 def running_filter(estimator: Estimator, setup: Setup) -> Filter:
     """The form in which the loop runs an estimator whose beliefs are resolved."""
-    return Recursion(
-        sensor=setup.sensor,
-        field=setup.field,
-        detector=setup.detector,
-        turning=setup.turning,
-        smooth=False,
-        estimator=copy_with(estimator, {"sensor": setup.sensor}),
-    )
+    return Recursion(**setup.shared, estimator=copy_with(estimator, {"sensor": setup.sensor}))
 
 
 def is_recursion(estimator: Estimator) -> bool:
@@ -41,7 +34,7 @@ def is_kalman_filter(estimator: Estimator) -> bool:
 
 @hook
 def check_sensor(estimator: Estimator, sensor: Sensor) -> None:
-    """Refuse a sensor that it cannot read."""
+    """Refuse a sensor that it cannot read. Its beliefs are resolved."""
 
 
 @hook

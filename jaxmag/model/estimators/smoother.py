@@ -105,8 +105,8 @@ class _InArrays(NamedTuple):
         phi = self.transition
         score = self.score + product(later.score, phi)
         information = self.information + product(product(phi.T, later.information), phi)
-        correction = product(cross, later.score)
-        reduction = product(product(cross, later.information), cross)
+        correction = product(later.score, cross)
+        reduction = jnp.sum(cross * product(later.information, cross), axis=0)
         return Adjoint(score, information), (correction, reduction)
 
 
@@ -118,7 +118,10 @@ SmootherIncrement: TypeAlias = _InScalars | _InArrays
 
 
 class SmootherInput(NamedTuple):
-    """At a saved time: the increment that ends there, and the covariance of ω with each state."""
+    """At a saved time: the increment that ends there, and the covariance of ω with each state.
+
+    For a vector field each covariance is an array over the components.
+    """
 
     increment: SmootherIncrement
     omega_covariance: Vector
@@ -136,7 +139,7 @@ def blank(size: int, like: Scalar) -> SmootherIncrement:
 
 def backward_pass(
     saved: SmootherInput, later: Adjoint | None = None
-) -> tuple[Adjoint, Float[Array, " time"], Float[Array, " time"]]:
+) -> tuple[Adjoint, Float[Array, "time ..."], Float[Array, "time ..."]]:
     """The backward pass, over arrays whose first axis is time.
 
     Returns the adjoint before the first increment, and at each time the correction to the
@@ -144,7 +147,7 @@ def backward_pass(
     """
     covariances = saved.omega_covariance
     if later is None:  # no readings follow the last time
-        empty = blank(len(covariances), like=jnp.asarray(covariances[0])[0])
+        empty = blank(len(covariances), like=jnp.ravel(covariances[0])[0])
         later = Adjoint(empty.score, empty.information)
     earliest, (corrections, reductions) = jax.lax.scan(
         lambda later, row: row.increment.pull_back(later, row.omega_covariance),

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.core.numerics import algebra, covariance
-from jaxmag.core.numerics.algebra import Flag, Scalar, Vector
+from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.model.axes import Turn, angle_about_z
 from jaxmag.model.fields.base import start_field
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.models import Interval, Prior, Probe, Quadratures, SpinModel
 
 from .ekf import KalmanFilter
 from .estimate import Estimate, add_noise
-from .filter import Innovation, Setup
+from .filter import Flags, Innovation, Setup
 
 # The prior's standard deviations of the relative amplitude and of the phase (rad).
 _SPREAD_WITH_PHASE = (0.3, 0.5)
@@ -42,9 +43,9 @@ class TemplateModel(SpinModel[Sensor]):
         amplitude = zero + 1
         return Prior((amplitude, zero, zero, zero, zero), algebra.diagonal([x * x for x in spread]))
 
-    def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
+    def precess(self, sensor: Sensor, spin: Vector, turn: Turn, interval: Interval) -> Vector:
         amplitude, phase, *sample = spin
-        return (amplitude, phase + (angle - self.larmor * interval.span), *sample)
+        return (amplitude, phase + (angle_about_z(turn) - self.larmor * interval.span), *sample)
 
     def quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
         amplitude, phase, real, imaginary, middle = spin
@@ -52,15 +53,17 @@ class TemplateModel(SpinModel[Sensor]):
         cos, sin = fusion_barrier((amplitude * jnp.cos(theta), amplitude * jnp.sin(theta)))
         return Quadratures(real * cos - imaginary * sin, real * sin + imaginary * cos)
 
-    def read(self, sensor: Sensor, spin: Vector, t: Scalar) -> Scalar:
+    def read(self, sensor: Sensor, spin: Vector, t: Scalar, channel: str) -> Scalar:
         return self.quadratures(sensor, spin, t).y
 
-    def model_reading(self, sensor: Sensor, spin: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
+    def model_reading(
+        self, sensor: Sensor, spin: Vector, probe: Probe, channel: str
+    ) -> tuple[Scalar, Scalar]:
         slope = jnp.sqrt(probe.exposure) / (self.period * self.droop)
         variance = 1 / self.period
         return slope, variance
 
-    def turn(self, sensor: Sensor, spin: Vector, t: Scalar) -> Vector:
+    def generator(self, sensor: Sensor, spin: Vector, t: Scalar, axis: str) -> Vector:
         return 0.0, 1.0
 
 
@@ -78,8 +81,8 @@ class TemplateFilter(KalmanFilter):
         return add_noise(fresh, algebra.diagonal(variances))
 
     def read_sample(
-        self, state: Estimate, t: Scalar, period: Scalar, integral: Scalar, present: Flag
-    ) -> tuple[Estimate, Innovation]:
+        self, state: Estimate, t: Scalar, period: Scalar, integrals: Vector, present: Flags
+    ) -> tuple[Estimate, tuple[Innovation, ...]]:
         """Until the phase is known, the terms beyond the first order count as noise."""
         amplitude, _, real, imaginary, *_ = state.mean
         amplitude_variance, phase_variance, *_ = covariance.diagonal(state.covariance)
@@ -88,7 +91,7 @@ class TemplateFilter(KalmanFilter):
         noise = _SECOND_ORDER * (real * real + imaginary * imaginary) * dropped / 2
         on_the_integral = self._pad((noise,), first=len(self.tracked) - 1)
         widened = add_noise(state, algebra.diagonal(on_the_integral))
-        return super().read_sample(widened, t, period, integral, present)
+        return super().read_sample(widened, t, period, integrals, present)
 
 
 def _droop(larmor: Scalar, period: float, steps: int) -> float:
@@ -104,11 +107,7 @@ def build_template_filter(
 ) -> TemplateFilter:
     larmor = setup.field.larmor
     return TemplateFilter(
-        sensor=setup.sensor,
-        field=setup.field,
-        detector=None,
-        turning=True,
-        smooth=setup.smooth,
+        **setup._replace(detector=None).shared,
         model=TemplateModel(larmor, period, _droop(larmor, period, steps)),
         spin_spread=_SPREAD_WITH_PHASE if phase_known else _SPREAD_WITHOUT_PHASE,
         phase=None,

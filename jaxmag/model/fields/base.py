@@ -10,8 +10,12 @@ import numpy as np
 
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.rules import NON_NEGATIVE, REAL
-from jaxmag.core.settings import declare
-from jaxmag.model.parts.base import Part
+from jaxmag.core.settings import declare, unless
+from jaxmag.model.axes import AXES, Components
+from jaxmag.model.parts.base import Part, base_class
+from jaxmag.model.parts.hooks import answers
+
+DEFAULT_LARMOR = 2 * math.pi * 30e3  # of a scalar field; a vector's components start from 0
 
 
 class Field(Part):
@@ -46,7 +50,7 @@ class Field(Part):
     omega_index: ClassVar[int] = 0
 
     larmor: float = declare(
-        2 * math.pi * 30e3, REAL, "ω̄; every other frequency is a deviation from it", "rad/s"
+        DEFAULT_LARMOR, REAL, "ω̄; every other frequency is a deviation from it", "rad/s"
     )
     white_noise: float = declare(
         0.0, NON_NEGATIVE, "density of white noise on top of the field", "rad²/s"
@@ -92,9 +96,84 @@ class Field(Part):
         return state[self.omega_index]
 
 
+@base_class
+class VectorField(Field):
+    """The base of a field whose components share one state, such as a dipole's that moves.
+
+    It is a `Field` whose `omega_of` gives x, y and z. Its static part is in the settings
+    `larmor_x`, `larmor_y` and `larmor_z`, and `white_noise` is that of each component. For
+    independent components the kind `"vector"` is enough.
+
+    Attributes:
+        components: The axes along which it varies, and which a filter therefore estimates.
+
+    Examples:
+        One current, whose field lies between y and z:
+
+        >>> class Wire(jm.VectorField):
+        ...     components = "yz"
+        ...
+        ...     def initial(self):
+        ...         return (0.0,), (10.0,)
+        ...
+        ...     def drift(self, state, t):
+        ...         return (-state[0],)
+        ...
+        ...     def noise(self):
+        ...         return (100.0,)
+        ...
+        ...     def omega_of(self, state):
+        ...         return 0.0, 0.6 * state[0], 0.8 * state[0]
+        >>> jm.preset("pumped").replace({"field": Wire()})["filter.field.kind"]
+        'Wire'
+    """
+
+    components: ClassVar[str] = "xyz"
+
+    larmor_x: float = declare(0.0, REAL, "the static part along x", "rad/s")
+    larmor_y: float = declare(0.0, REAL, "the static part along y", "rad/s")
+    larmor_z: float = declare(0.0, REAL, "the static part along z", "rad/s")
+
+    @abc.abstractmethod
+    def omega_of(self, state: Vector) -> Sequence[Scalar]:  # pyright: ignore[reportIncompatibleMethodOverride]
+        """Give the field as a function of the state.
+
+        Args:
+            state: A tuple of scalars.
+
+        Returns:
+            Its x, y and z (rad/s), as deviations from the static part.
+        """
+
+    @answers
+    def unused_settings(self) -> tuple[str, ...]:
+        return ("larmor",)
+
+    @answers
+    def is_vector_field(self) -> bool:
+        return True
+
+    @answers
+    def components_of(self) -> tuple[str, ...]:
+        return tuple(sorted(self.components))
+
+    @answers
+    def static_field(self) -> Components:
+        parts = {axis: getattr(self, f"larmor_{axis}") for axis in AXES}
+        return {
+            axis: part
+            for axis, part in parts.items()
+            if axis in self.components or unless(part, 0) is not None
+        }
+
+    @answers
+    def white_noises(self) -> Components:
+        return dict.fromkeys(sorted(self.components), self.white_noise)
+
+
 def noise_densities(field: Field) -> Vector:
-    """Each component's density for its kick, again for its tilt, then the white noise's."""
-    return (*field.noise(), *field.noise(), field.white_noise)
+    """Each state's density for its kick, and again for its tilt."""
+    return (*field.noise(), *field.noise())
 
 
 def start_field(field: Field, dtype: np.dtype | type) -> tuple[Vector, Vector]:

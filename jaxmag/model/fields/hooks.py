@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxmag.core.numerics import algebra, derivatives
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.numerics.runge_kutta import runge_kutta
+from jaxmag.model.axes import Components, from_triple, scaled, subtracted
 from jaxmag.model.parts.base import Part
 from jaxmag.model.parts.hooks import (
     closed_form_hook,
@@ -38,7 +39,7 @@ class LimitParameters(NamedTuple):
 @closed_form_hook
 def field_transition(
     field: Field, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
-) -> tuple[Sequence[Scalar], Scalar]:
+) -> tuple[Sequence[Scalar], Any]:
     """The state after `span` seconds, and the mean of ω meanwhile.
 
     `kick` and `tilt` are the first two Legendre coefficients of each component's noise,
@@ -54,27 +55,81 @@ def field_transition(
         )
 
     end, points = runge_kutta(change, state)
-    first, second, third, fourth = map(field.omega_of, points)
-    return end, (first + 2 * (second + third) + fourth) / 6
+    omegas: Any = map(field.omega_of, points)
+    if is_vector_field(field):
+        return end, tuple(map(_runge_kutta_mean, *omegas))
+    return end, _runge_kutta_mean(*omegas)
+
+
+def _runge_kutta_mean(first: Scalar, second: Scalar, third: Scalar, fourth: Scalar) -> Scalar:
+    return (first + 2 * (second + third) + fourth) / 6
 
 
 def advance_field(
     field: Field, state: Vector, t: Scalar, span: Scalar, noise: Vector | None = None
-) -> tuple[Vector, Scalar]:
-    """Advance a field: its new state, and the angle by which it turns the atoms meanwhile.
+) -> tuple[Vector, Components]:
+    """Advance a field: its new state, and the angles by which it turns the atoms meanwhile.
 
     `noise` has one entry for each of `noise_densities`, of variance density·span.
     """
     size = len(state)
-    noise = (0.0,) * (2 * size + 1) if noise is None else noise
+    noise = (0.0,) * (2 * size) if noise is None else noise
     kick = noise[:size]
-    tilt = noise[size:-1]
+    tilt = noise[size:]
     if any("transition" in own_closed_forms(block) for block in independent_blocks(field)):
         end, mean = field_transition(field, state, t, safe_span(span), kick, tilt)
         end = [jnp.where(span == 0, old, new) for old, new in zip(state, end, strict=True)]
     else:
         end, mean = field_transition(field, state, t, span, kick, tilt)
-    return tuple(end), algebra.total((mean * span, noise[-1]))
+    return tuple(end), scaled(_by_axis(field, mean), span)
+
+
+def _by_axis(field: Field, omega: Any) -> Components:
+    return from_triple(components_of(field), omega) if is_vector_field(field) else {"z": omega}
+
+
+def omegas_of(field: Field, state: Vector) -> Components:
+    return _by_axis(field, field.omega_of(state))
+
+
+def field_tilts(field: Field, start: Vector, end: Vector, span: Scalar) -> Components:
+    """The span times the change of ω, from one state to another."""
+    return scaled(subtracted(omegas_of(field, end), omegas_of(field, start)), span)
+
+
+@hook
+def omega_gradients(field: Field, state: Vector) -> dict[str, Vector]:
+    """Each component's derivatives in the state."""
+    if not is_vector_field(field):
+        return {"z": omega_gradient(field, state)}
+    rows = derivatives.jacobian(lambda point: tuple(omegas_of(field, point).values()), state)
+    return dict(zip(components_of(field), rows, strict=True))
+
+
+# A field of one number lies along z.
+
+
+@lasting_hook
+def is_vector_field(field: Field) -> bool:
+    """Whether its ω is a triple."""
+    return False
+
+
+@lasting_hook
+def components_of(field: Field) -> tuple[str, ...]:
+    """The axes along which its state moves it."""
+    return ("z",)
+
+
+@lasting_hook
+def static_field(field: Field) -> Components:
+    """What ω is a deviation from, along every axis that the field has."""
+    return {"z": field.larmor}
+
+
+@lasting_hook
+def white_noises(field: Field) -> Components:
+    return {"z": field.white_noise}
 
 
 @closed_form_hook
@@ -168,7 +223,7 @@ def as_saved(field: Field, duration: float) -> Field:
     return field
 
 
-# A sum has terms. Any other field is its own signal.
+# A sum has terms, and the kind "vector" has one for each component. Others are their own signal.
 
 
 @hook
@@ -178,7 +233,7 @@ def takes_terms(part: Part) -> bool:
 
 @hook
 def is_term_only(part: Part) -> bool:
-    """Whether the kind makes sense only within a sum."""
+    """Whether the kind makes sense only within a sum or a vector."""
     return False
 
 

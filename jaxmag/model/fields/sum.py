@@ -1,5 +1,6 @@
 """A sum of independent fields."""
 
+import abc
 import itertools
 import math
 from collections.abc import Iterator, Mapping
@@ -11,7 +12,8 @@ from jaxmag.core.messages import quote, suggest
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.rules import Rule
-from jaxmag.core.settings import copy_with, declare
+from jaxmag.core.settings import copy_with, declare, declared_fields
+from jaxmag.model.axes import Components
 from jaxmag.model.parts.hooks import answers, closed_form
 
 from .base import Field
@@ -22,6 +24,7 @@ from .hooks import (
     field_transition,
     field_warnings,
     independent_blocks,
+    is_vector_field,
     limit_parameters,
     motion_mismatch,
     omega_gradient,
@@ -37,10 +40,10 @@ def _join_names(value: Any) -> str:
     return ",".join(dict.fromkeys(name.strip() for name in names))
 
 
-class Absent(Field):
-    """A term that is left out of a sum, as by a filter that does not know of it."""
+class Stateless(Field):
+    """A term that never changes."""
 
-    kind: ClassVar[str] = "none"
+    kind: ClassVar[str] = ""
 
     @answers
     def is_term_only(self) -> bool:
@@ -60,21 +63,27 @@ class Absent(Field):
         return []
 
 
-class Sum(Field):
-    """Named terms, side by side in one state. `larmor` and `white_noise` belong to the whole."""
+class Absent(Stateless):
+    """A term or a component that is left out, as by a filter that does not know of it."""
 
-    kind: ClassVar[str] = "sum"
+    kind: ClassVar[str] = "none"
 
-    signal: str | None = declare(
-        None,
-        Rule("a term's name, or a list of them", _join_names),
-        "the terms that the error is taken against; unset: all",
-        static=True,
-    )
+    @answers
+    def static_field(self) -> Components:
+        return {}
+
+    @answers
+    def unused_settings(self) -> tuple[str, ...]:
+        return tuple(declared_fields(Field))
+
+
+class Composite(Field):
+    """Named, independent terms, side by side in one state."""
+
+    kind: ClassVar[str] = ""
+
     _names: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
     _fields: tuple[Field, ...] = eqx.field(default=(), kw_only=True)
-    # Whether ω leaves out the terms that are not signal.
-    _is_signal: bool = eqx.field(default=False, static=True, kw_only=True)
 
     @answers
     def takes_terms(self) -> bool:
@@ -92,76 +101,16 @@ class Sum(Field):
     def with_terms(self, terms: Mapping[str, Field]) -> Self:
         return copy_with(self, {"_names": tuple(terms), "_fields": tuple(terms.values())})
 
-    def _is_counted(self, name: str) -> bool:
-        return self.signal is None or name in self.signal.split(",")
-
-    def _signal_terms(self) -> list[Field]:
-        return [term for name, term in terms_of(self).items() if self._is_counted(name)]
-
-    def _placed_terms(self) -> Iterator[tuple[Field, slice, bool]]:
-        """Each term with a state, its place in the whole, and whether it adds to ω."""
-        start = 0
-        for name, term in terms_of(self).items():
-            size = len(term.noise())
-            adds_to_omega = not self._is_signal or self._is_counted(name)
-            if size:
-                yield term, slice(start, start + size), adds_to_omega
-            start += size
-
     def initial(self) -> tuple[Vector, Vector]:
         means, stds = zip(*(term.initial() for term in self._fields), strict=True)
         return tuple(itertools.chain(*means)), tuple(itertools.chain(*stds))
 
-    def drift(self, state: Vector, t: Scalar) -> Vector:
-        return tuple(f for term, own, _ in self._placed_terms() for f in term.drift(state[own], t))
-
     def noise(self) -> Vector:
         return tuple(q for term in self._fields for q in term.noise())
-
-    def omega_of(self, state: Vector) -> Scalar:
-        return algebra.total(
-            term.omega_of(state[own]) for term, own, adds in self._placed_terms() if adds
-        )
-
-    @closed_form
-    def transition(
-        self, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
-    ) -> tuple[Vector, Scalar]:
-        ends = []
-        means = []
-        for term, own, adds in self._placed_terms():
-            end, mean = field_transition(term, state[own], t, span, kick[own], tilt[own])
-            ends += end
-            if adds:
-                means.append(mean)
-        return tuple(ends), algebra.total(means)
-
-    @answers
-    def omega_gradient(self, state: Vector) -> Vector:
-        return tuple(
-            slope if adds else 0.0
-            for term, own, adds in self._placed_terms()
-            for slope in omega_gradient(term, state[own])
-        )
-
-    @answers
-    def signal_part(self) -> Field:
-        whole = all(map(self._is_counted, self._names))
-        return self if whole else copy_with(self, {"_is_signal": True})
 
     @answers
     def independent_blocks(self) -> list[Field]:
         return [block for term in self._fields for block in independent_blocks(term)]
-
-    @answers
-    def background_terms(self) -> list[Field]:
-        return [term for name, term in terms_of(self).items() if not self._is_counted(name)]
-
-    @answers
-    def limit_parameters(self) -> LimitParameters | None:
-        # Other terms can only add to the error, so the limit of a lone signal still holds.
-        counted = self._signal_terms()
-        return limit_parameters(counted[0]) if len(counted) == 1 else None
 
     @answers
     def as_truth(self, gyromagnetic_ratio: Scalar, duration: float) -> Field:
@@ -183,13 +132,100 @@ class Sum(Field):
     def motion_mismatch(self, belief: Field, claimed: float, duration: float) -> float:
         true_kinds = {name: term.kind for name, term in terms_of(self).items()}
         believed_kinds = {name: term.kind for name, term in terms_of(belief).items()}
-        if true_kinds != believed_kinds or self.signal != getattr(belief, "signal", None):
+        same_signal = getattr(self, "signal", None) == getattr(belief, "signal", None)
+        if true_kinds != believed_kinds or not same_signal:
             return math.inf
         return math.prod(
             motion_mismatch(term, terms_of(belief)[name], claimed, duration)
             for name, term in terms_of(self).items()
             if term.noise()
         )
+
+    def _placed_terms(self) -> Iterator[tuple[str, Field, slice]]:
+        """Each term with a state: its name, and its place in the whole."""
+        start = 0
+        for name, term in terms_of(self).items():
+            size = len(term.noise())
+            if size:
+                yield name, term, slice(start, start + size)
+            start += size
+
+    @abc.abstractmethod
+    def _combine(self, omegas: dict[str, Scalar]) -> Any:
+        """The whole's ω, from that of each term."""
+
+    def drift(self, state: Vector, t: Scalar) -> Vector:
+        return tuple(f for _, term, own in self._placed_terms() for f in term.drift(state[own], t))
+
+    def omega_of(self, state: Vector) -> Any:
+        placed = self._placed_terms()
+        return self._combine({name: term.omega_of(state[own]) for name, term, own in placed})
+
+    @closed_form
+    def transition(
+        self, state: Vector, t: Scalar, span: Scalar, kick: Vector, tilt: Vector
+    ) -> tuple[Vector, Any]:
+        ends = []
+        means = {}
+        for name, term, own in self._placed_terms():
+            end, means[name] = field_transition(term, state[own], t, span, kick[own], tilt[own])
+            ends += end
+        return tuple(ends), self._combine(means)
+
+
+def check_scalar_term(section: str, term: Field) -> None:
+    if is_vector_field(term):
+        raise ValueError(f"{section} is one number, so it cannot be a {type(term).__name__}.")
+
+
+class Sum(Composite):
+    """Named terms that add up. `larmor` and `white_noise` belong to the whole."""
+
+    kind: ClassVar[str] = "sum"
+
+    signal: str | None = declare(
+        None,
+        Rule("a term's name, or a list of them", _join_names),
+        "the terms that the error is taken against; unset: all",
+        static=True,
+    )
+    # Whether ω leaves out the terms that are not signal.
+    _is_signal: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    def _is_counted(self, name: str) -> bool:
+        return self.signal is None or name in self.signal.split(",")
+
+    def _signal_terms(self) -> list[Field]:
+        return [term for name, term in terms_of(self).items() if self._is_counted(name)]
+
+    def _adds_to_omega(self, name: str) -> bool:
+        return not self._is_signal or self._is_counted(name)
+
+    def _combine(self, omegas: dict[str, Scalar]) -> Scalar:
+        return algebra.total(omega for name, omega in omegas.items() if self._adds_to_omega(name))
+
+    @answers
+    def omega_gradient(self, state: Vector) -> Vector:
+        return tuple(
+            slope if self._adds_to_omega(name) else 0.0
+            for name, term, own in self._placed_terms()
+            for slope in omega_gradient(term, state[own])
+        )
+
+    @answers
+    def signal_part(self) -> Field:
+        whole = all(map(self._is_counted, self._names))
+        return self if whole else copy_with(self, {"_is_signal": True})
+
+    @answers
+    def background_terms(self) -> list[Field]:
+        return [term for name, term in terms_of(self).items() if not self._is_counted(name)]
+
+    @answers
+    def limit_parameters(self) -> LimitParameters | None:
+        # Other terms can only add to the error, so the limit of a lone signal still holds.
+        counted = self._signal_terms()
+        return limit_parameters(counted[0]) if len(counted) == 1 else None
 
     @answers
     def check_terms(self, section: str) -> None:
@@ -198,6 +234,8 @@ class Sum(Field):
                 f'{section}.kind = "sum" needs terms. Add one under any name, as in '
                 f'{section}.drift.kind = "flicker".'
             )
+        for name, term in terms_of(self).items():
+            check_scalar_term(f"{section}.{name}", term)
         signal_names = self.signal.split(",") if self.signal else []
         for name in signal_names:
             if name not in self._names:

@@ -15,22 +15,25 @@ from jaxtyping import ArrayLike, PyTree
 from jaxmag.core.memo import Memo
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar, Vector
-from jaxmag.core.rules import NON_NEGATIVE, check_value
+from jaxmag.core.rules import NON_NEGATIVE, POSITIVE, check_value
 from jaxmag.core.settings import copy_with
 from jaxmag.core.tracing import is_traced
+from jaxmag.model.axes import Components, scaled
 from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.hooks import field_transition
-from jaxmag.model.parts.base import Part
+from jaxmag.model.parts.base import Part, part_period
 from jaxmag.model.parts.hooks import own_closed_forms
 from jaxmag.model.sensors.atoms.diffusion import general_transition, integrate_drift
 from jaxmag.model.sensors.base import Covariance, Sensor, is_reset, reset_rate
 from jaxmag.model.sensors.hooks import running_sensor, sensor_flow, sensor_transition
 from jaxmag.model.sensors.light import Clock, lit_interval
 from jaxmag.model.sensors.models import Transition
+from jaxmag.model.sensors.vector import as_felt
 
 from .digests import Traced, digest_code
 from .equations import stated_rate
-from .shapes import require_shape
+from .periods import has_period
+from .shapes import require_axes, require_shape
 
 _Move: TypeAlias = Callable[[Vector, Scalar, Scalar], Vector]  # from a state, a time and a span
 
@@ -42,12 +45,14 @@ _ROUNDING = 200  # in units of a value's last digit
 _KICK = 1e-3  # of a field's state: so small that a nonlinear ω stays linear in it
 _OFF_AXIS = 0.1  # the trial state leaves the start by this share, so that every term acts
 
+_SKEW: Components = {"x": 0.4, "y": -0.7, "z": 1.0}  # a trial field, in which every axis acts
+
 _passed: Memo[None] = Memo()
 
 
 def check_closed_forms(part: Part, duration: float) -> None:
     names = own_closed_forms(part)
-    allowed = _allowed_names(part)
+    allowed = [*_allowed_names(part), "period"]
     for name in names:
         if name not in allowed:
             raise ValueError(
@@ -59,7 +64,9 @@ def check_closed_forms(part: Part, duration: float) -> None:
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         if "rate" in names:
             check_value(f"{type(part).__name__}.rate()", stated_rate(part, duration), NON_NEGATIVE)
-        if names != ["rate"]:
+        if "period" in names:
+            _check_period(part, duration)
+        if set(names) - {"rate", "period"}:
             key = (Traced(part, digest_code(part)).key, duration)
             _passed.get(key, lambda: _check_solutions(part, names, duration))
 
@@ -71,6 +78,13 @@ def _allowed_names(part: Part) -> list[str]:
         case Field():
             return ["rate", "transition"]
     return ["rate"]
+
+
+def _check_period(part: Part, duration: float) -> None:
+    name = type(part).__name__
+    period = check_value(f"{name}.period()", part_period(part), POSITIVE)
+    if not has_period(part, period, duration):
+        raise ValueError(f"{name}.period() gives {period:g} s, but its equations do not repeat so.")
 
 
 def _check_solutions(part: Part, names: list[str], duration: float) -> None:
@@ -92,26 +106,29 @@ def _check_sensor(
     state = _trial_state(sensor.pumped()[0])
     size = len(state)
     zero = jnp.zeros(())
-    at_rest = _slopes(lambda point: sensor.drift(point, zero, t), state)
+    at_rest = _slopes(lambda point: sensor.drift(point, as_felt(sensor, {}, zero), t), state)
     rate = max(_fastest_rate(at_rest, duration), float(reset_rate(sensor)))
-    omega = zero + rate if turning else zero
+    omega = as_felt(sensor, scaled(_SKEW, rate) if turning else {}, zero)
+
+    def angle_in(span: Scalar) -> PyTree:
+        return jax.tree.map(lambda part: part * span, omega)
 
     def integrate(start: Vector, t: Scalar, span: Scalar) -> Vector:
-        return integrate_drift(sensor, start, omega * span, t, span)
+        return integrate_drift(sensor, start, angle_in(span), t, span)
 
     span = _resolved_span(integrate, state, t, rate)
     if "flow" in names:
-        given = sensor_flow(sensor, state, omega * span, t, span)
+        given = sensor_flow(sensor, state, angle_in(span), t, span)
         require_shape(sensor, "flow", given, (size,))
         if not _same_change(given, integrate(state, t, span), state):
             raise _mismatch(sensor, "flow", "drift()", t, span)
     if "transition" not in names:
         return
     interval = lit_interval(sensor, zero, Clock(zero), t, span, True)
-    mean, noise = _as_pair(sensor, sensor_transition(sensor, state, omega * span, interval))
+    mean, noise = _as_pair(sensor, sensor_transition(sensor, state, angle_in(span), interval))
     require_shape(sensor, "transition", mean, (size,))
     require_shape(sensor, "transition", noise, (size,), (size, size))
-    wanted = general_transition(sensor, state, omega * span, interval)
+    wanted = general_transition(sensor, state, angle_in(span), interval)
     light = ", with the light of interval.dose" if is_reset(sensor) else ""
     if not _same_change(mean, wanted.mean, state):
         raise _mismatch(sensor, "transition", f"drift(){light}", t, span)
@@ -137,7 +154,7 @@ def _check_field(field: Field, t: Scalar, duration: float) -> None:
     for equations, forcing in forcings.items():
         end, omega = _as_pair(field, field_transition(field, state, t, span, *forcing))
         require_shape(field, "transition", end, (len(state),))
-        require_shape(field, "transition", omega, ())
+        require_axes(field, "transition", omega)
         wanted_end, wanted_omega = field_transition.default(field, state, t, span, *forcing)
         if not _same_change((*end, omega), (*wanted_end, wanted_omega), start):
             raise _mismatch(field, "transition", equations, t, span)
@@ -192,7 +209,7 @@ def _is_within(miss: np.ndarray, allowed: np.ndarray) -> bool:
 def _same_change(
     given: PyTree, wanted: PyTree, start: Vector, tolerance: float = _TOLERANCE
 ) -> bool:
-    given, wanted, origin = (np.array(values, float) for values in (given, wanted, start))
+    given, wanted, origin = (np.hstack(list(x)).astype(float) for x in (given, wanted, start))
     allowed = tolerance * np.abs(wanted - origin) + _rounding(origin)
     return _is_within(np.abs(given - wanted), allowed)
 

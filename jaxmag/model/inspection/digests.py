@@ -12,13 +12,17 @@ from jaxtyping import PyTree
 from jaxmag.core.digests import ProgramDigest, digest_derivatives, digest_numbers, digest_program
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.ownership import is_built_in
+from jaxmag.core.settings import copy_with, unless
+from jaxmag.model.estimators.base import Estimator
 from jaxmag.model.parts.base import Part
 from jaxmag.model.parts.hooks import own_closed_forms
+from jaxmag.model.sensors.base import has_ensemble_setting
 
 from .equations import call_closed_forms, call_equations, count_arguments, stated_rate
 
 _Part = TypeVar("_Part")
 _Call: TypeAlias = Callable[[Part, Vector, Scalar], PyTree]
+_LATER_SETTINGS = ("depolarisation", "light_shift")
 _TRIAL_POINTS = 64  # at which a part that calls back into Python is evaluated
 
 
@@ -40,7 +44,7 @@ def digest_code(*parts: Part) -> str:
     As a static part of what is compiled, it makes an edited model compile again.
     """
     words = []
-    for part in parts:
+    for part in map(_without_idle_settings, parts):
         for call in _calls(part):
             code = _digest_call(call, part)
             words += [code.digest, _digest_rules(call, part, code)]
@@ -53,6 +57,7 @@ def digest_part(part: Part, duration: float, *, rules: bool = True) -> str:
     `rules` takes in any derivatives that it defines for itself, as with `jax.custom_jvp`.
     """
     words = []
+    part = _without_idle_settings(part)
     for call in _calls(part):
         code = _digest_call(call, part)
         # What Python does in a callback shows only in the values that it returns.
@@ -65,11 +70,28 @@ def digest_part(part: Part, duration: float, *, rules: bool = True) -> str:
     return "".join(words)
 
 
+def _without_idle_settings(part: _Part) -> _Part:
+    """Later releases gave the built-in atoms more numbers. At 0 they must not rename a checkpoint.
+
+    An integer is part of a traced program and no argument of it, so it leaves no trace if unused.
+    """
+    if is_built_in(part):
+        return part
+    if isinstance(part, Estimator):
+        return copy_with(part, {"sensor": _with_integer_zeros(part.sensor)})
+    return _with_integer_zeros(part)
+
+
+def _with_integer_zeros(part: _Part) -> _Part:
+    names = [name for name in _LATER_SETTINGS if has_ensemble_setting(part, name)]
+    return copy_with(part, {name: 0 for name in names if unless(getattr(part, name), 0) is None})
+
+
 def _calls(part: Part) -> list[_Call]:
     """The functions through which a user's code enters the loop."""
     if is_built_in(part):
         return []
-    if set(own_closed_forms(part)) <= {"rate"}:
+    if set(own_closed_forms(part)) <= {"rate", "period"}:
         return [call_equations]
     return [call_equations, call_closed_forms]
 

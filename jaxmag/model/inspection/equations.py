@@ -3,12 +3,16 @@
 Checkpoints are named after the traced program, so the order of these calls must stay.
 """
 
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
 from jaxtyping import PyTree
 
 from jaxmag.core.numerics.algebra import Scalar, Vector
-from jaxmag.model.controllers.base import Controller, Signals
+from jaxmag.model.controllers.base import Controller, Signals, VectorController
 from jaxmag.model.controllers.hooks import controller_rate, start_controller, update_control
-from jaxmag.model.estimators.base import Estimator
+from jaxmag.model.estimators.base import Estimator, VectorEstimator
 from jaxmag.model.estimators.hooks import estimator_rate, is_recursion
 from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.hooks import field_rate, field_transition
@@ -17,8 +21,9 @@ from jaxmag.model.parts.hooks import overrides
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.hooks import sensor_flow, sensor_rate, sensor_transition
 from jaxmag.model.sensors.models import Dose, Interval
+from jaxmag.model.sensors.vector import VectorSensor
 
-_READING = 3  # an estimator's arguments before its state: the photocurrent, the control and dt
+TRIPLES = ("y", "omega", "photocurrent", "applied")  # among the signals of a vector controller
 _SIGNALS = len(Signals._fields) - 1  # a controller's, apart from the time
 
 
@@ -26,28 +31,46 @@ def count_arguments(part: Part) -> int:
     """How many numbers `call_equations` takes."""
     match part:
         case Sensor():
-            return 1 + len(part.pumped()[0])
+            return _width(part) + len(part.pumped()[0])
         case Field():
             return len(part.noise())
         case Estimator() if is_recursion(part):
-            return _READING + len(part.initial_state())
+            return 2 * _width(part) + 1 + len(part.initial_state())
         case Controller():
-            return _SIGNALS + len(start_controller(part, 0.0))
+            return _SIGNALS + len(TRIPLES) * (_width(part) - 1) + len(start_controller(part, 0.0))
     return 0
+
+
+def _width(part: Part) -> int:
+    """How many numbers stand for a field, a reading or a control in its methods."""
+    return 3 if isinstance(part, VectorSensor | VectorEstimator | VectorController) else 1
+
+
+def _take(part: Part, values: Iterator[Scalar]) -> Any:
+    """The next field, reading or control."""
+    return next(values) if _width(part) == 1 else tuple(itertools.islice(values, 3))
+
+
+def signals_from(controller: Controller, t: Scalar, values: Iterator[Scalar]) -> Signals:
+    names = Signals._fields[1:]
+    return Signals(t, *(_take(controller, values) if n in TRIPLES else next(values) for n in names))
 
 
 def call_equations(part: Part, values: Vector, t: Scalar) -> PyTree:
     """Call every public method that the loop calls."""
+    rest = iter(values)
     match part:
         case Sensor():
-            return _call_sensor(part, values[0], values[1:], t)
+            return _call_sensor(part, _take(part, rest), tuple(rest), t)
         case Field():
             return part.initial(), part.noise(), part.drift(values, t), part.omega_of(values)
         case Estimator() if is_recursion(part):
-            return _call_estimator(part, values[:_READING], values[_READING:], t)
+            reading = (_take(part, rest), _take(part, rest), next(rest))
+            return _call_estimator(part, reading, tuple(rest), t)
         case Controller():
             start = start_controller(part, t)
-            return start, update_control(part, values[_SIGNALS:], Signals(t, *values[:_SIGNALS]))
+            signals = signals_from(part, t, rest)
+            return start, update_control(part, tuple(rest), signals)
     return {}
 
 
@@ -55,8 +78,9 @@ def call_closed_forms(part: Part, values: Vector, t: Scalar) -> PyTree:
     """Call the flow and the transition. The time stands in for each of their other numbers."""
     match part:
         case Sensor():
-            angle = values[0]
-            state = values[1:]
+            rest = iter(values)
+            angle = _take(part, rest)
+            state = tuple(rest)
             dose = Dose(t, t, t, t) if overrides(part, "uncorrelated", Sensor) else None
             flowed = sensor_flow(part, state, angle, t, t)
             return flowed, sensor_transition(part, state, angle, Interval(t, t, t, dose))

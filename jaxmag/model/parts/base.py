@@ -1,10 +1,10 @@
 """What sensors, fields, estimators and controllers have in common."""
 
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 
-from .hooks import built_in_ancestor, changed_equations, lasting_hook
+from .hooks import built_in_ancestor, changed_equations, closed_form_hook, lasting_hook
 
 
 class Part(eqx.Module):
@@ -29,6 +29,28 @@ class Part(eqx.Module):
         """
 
 
+_Base = TypeVar("_Base", bound=type[Part])
+_bases: set[type] = {Part}
+
+
+def base_class(kind: _Base) -> _Base:
+    """Mark a class that has no equations of its own, and from which users' parts derive."""
+    _bases.add(kind)
+    return kind
+
+
+@lasting_hook
+def unused_settings(part: Part) -> tuple[str, ...]:
+    """Those that it inherits, and that mean nothing for its kind."""
+    return ()
+
+
+@closed_form_hook
+def part_period(part: Part) -> float | None:
+    """The time (s) after which equations that depend on the time repeat."""
+    return None
+
+
 @lasting_hook
 def can_be_rewritten(part: Part) -> bool:
     """Whether a subclass with other equations would run them."""
@@ -43,7 +65,7 @@ def check_subclass(part: Part) -> None:
 def rewrites_built_in(part: Part) -> bool:
     """Whether it derives from a built-in kind, and changes that kind's equations."""
     ancestor = built_in_ancestor(type(part))
-    is_base = ancestor is Part or Part in ancestor.__bases__
+    is_base = ancestor in _bases or Part in ancestor.__bases__
     return not is_base and bool(changed_equations(type(part), ancestor))
 
 

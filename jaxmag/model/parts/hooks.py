@@ -23,7 +23,7 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 _Arguments = ParamSpec("_Arguments")
 _Answer = TypeVar("_Answer")
 
-CLOSED_FORMS = ("flow", "transition", "rate")
+CLOSED_FORMS = ("flow", "transition", "rate", "period")
 _STAND_IN_SPAN = 1e-9  # s
 _MARK = "answers_jaxmag_hook"
 _NO_EQUATIONS = ("check_settings", "kind")
@@ -47,6 +47,7 @@ def closed_form(method: _Method) -> _Method:
     | `Field` | `transition(state, t, span, kick, tilt)`, `rate(duration)` |
     | `Estimator` | `rate()` |
     | `Controller` | `rate(response)` |
+    | any, if its equations depend on the time and repeat | `period()` |
 
     `replace` holds a flow or a transition against the part's equations. A subclass that changes
     the equations loses the closed forms that it would inherit.

@@ -20,7 +20,7 @@ from jaxmag.core.rules import choice
 from jaxmag.core.settings import declare
 from jaxmag.model.parts.hooks import answers, closed_form
 
-from .base import Sensor, reset_rate
+from .base import Ensemble, reset_rate
 from .hooks import describe_coherence, follows_bias, sensor_transition
 from .light import pumped_share, reset_atoms
 from .models import Interval, Scales
@@ -93,7 +93,7 @@ def _second_moments(mean: Sequence[Scalar]) -> Matrix:
     return algebra.unpack(algebra.pack(size, entry))
 
 
-class Alignment(Sensor):
+class Alignment(Ensemble):
     """Pumped to m_x = 0 by a beam along z, which also reads F_x∘F_y. κ_loc depolarises."""
 
     kind: ClassVar[str] = "alignment"

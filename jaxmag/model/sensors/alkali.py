@@ -5,17 +5,19 @@ the hyperfine precession. With k = 2I + 1, g = κ + R and T = R_se + g,
 
     dF/dt = kω ẑ×S + c,      dS/dt = [kω ẑ×F + 2T(F − qS) + qc]/k²,      c = Rp x̂/2 − gS.
 
-The slowing-down factor q follows the polarisation. For a given q the equations are linear in
-F_x + iF_y and S_x + iS_y, and a stage solves them as such, however fast the exchange.
+Depolarisation at the rate w takes wF and wS from these. The slowing-down factor q follows the
+polarisation. For a given q the equations are linear in F_x + iF_y and S_x + iS_y, and a stage
+solves them as such, however fast the exchange.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
 from jaxmag.core.numerics.derivatives import share_derivatives
 from jaxmag.core.numerics.elementary import safe_sqrt
@@ -25,7 +27,7 @@ from jaxmag.core.rules import NON_NEGATIVE, Rule, number
 from jaxmag.core.settings import declare
 from jaxmag.model.parts.hooks import answers, closed_form
 
-from .base import Sensor, information_rate, reset_rate
+from .base import Ensemble, depolarisation_of, information_rate, reset_rate
 from .hooks import describe_coherence
 from .light import pumped_share
 from .models import Interval, Scales
@@ -48,7 +50,7 @@ def _convert_spin(value: object) -> float:
     return spin
 
 
-class Alkali(Sensor):
+class Alkali(Ensemble):
     """The probe reads the electron's S_y. κ_loc and scattering destroy the electron's spin."""
 
     kind: ClassVar[str] = "alkali"
@@ -77,10 +79,10 @@ class Alkali(Sensor):
 
     def _slowing_factor(self, state: Vector, growth: Scalar = 1.0) -> Scalar:
         """q at the mean of the polarisations that S and F stand for, both grown by a factor."""
-        fx, fy, sx, sy = state
+        f, s = total_and_electron(state)
         scale = 2 * growth / jnp.sqrt(self.n_atoms)
-        total = scale * safe_sqrt(fx * fx + fy * fy)
-        electron = scale * safe_sqrt(sx * sx + sy * sy)
+        total = scale * safe_sqrt(algebra.dot(f, f))
+        electron = scale * safe_sqrt(algebra.dot(s, s))
         share = fusion_barrier(jnp.minimum(total / self._k, 1.0))
         polarisation = (polarisation_at(self._k, share) + electron) / 2
         return fusion_barrier(slowing_factor(self._k, fusion_barrier(polarisation)))
@@ -109,12 +111,15 @@ class Alkali(Sensor):
         return (*total, *electron)
 
     def diffusion(self, state: Vector, t: Scalar) -> Matrix:
-        q = self._slowing_factor(state)
+        return _on_both_axes(*self._diffusion_across(self._slowing_factor(state)))
+
+    def _diffusion_across(self, q: Scalar) -> tuple[Scalar, Complex, Scalar]:
+        """Of F, of F with S, and of S, along one axis."""
         g = self.kappa_loc
         k_squared = self._k**2
         mixing = 2 * (self.spin_exchange + g)
         electron = ((mixing + g) * q * q / k_squared - mixing) / (2 * k_squared)
-        return _on_both_axes(ff=g / 2, fs=Complex(g * q / (2 * k_squared)), ss=electron)
+        return g / 2, Complex(g * q / (2 * k_squared)), electron
 
     def signal(self, state: Vector, t: Scalar) -> Scalar:
         return state[3]
@@ -125,39 +130,47 @@ class Alkali(Sensor):
 
     @closed_form
     def transition(self, state: Vector, angle: Scalar, interval: Interval) -> tuple[Vector, Matrix]:
-        span = interval.span
-        dose = interval.dose
-        assert dose is not None
-        fx, fy, sx, sy = state
-        k = self._k
-        loss = self.kappa_loc * span + dose.pump + dose.scattering  # ∫g dt
-        source = dose.pump * self.pump_polarisation * jnp.sqrt(self.n_atoms) / 2
-
-        # q is held at its value halfway, by which time |F| has grown by the factor `growth`.
-        gain = fx * (source - loss * sx - k * angle * sy) + fy * (
-            k * angle * sx - loss * sy
-        )  # F·ΔF
-        growth = 1 + gain / (2 * (fx * fx + fy * fy + source * source + 1))
-        q = self._slowing_factor(state, growth)
-
-        # The pump's means of the Legendre polynomials P₁ and P₂, with the span as −1 … 1.
-        centre = 1 - 2 * dose.lag / span
-        second_moment = (3 * (centre * centre + 4 * dose.variance / span**2) - 1) / 2
-
-        exchange = self.spin_exchange * span
-        arguments = (q, angle, loss, exchange, source, centre, second_moment)
-        solve = _linear_solver(k)
-        flow, pumped = solve(*(jnp.asarray(x, jnp.result_type(angle)) for x in arguments))
+        (fx, fy), (sx, sy) = total_and_electron(state)
+        doses = self._doses(interval)
+        q = self._slowing_halfway(state, (-angle * sy, angle * sx), doses)
+        flow, pumped = solve_flow(self._k, q, angle, doses)
         moved = multiply(flow, (Complex(fx, fy), Complex(sx, sy)))
         total = moved[0].plus(pumped[0])
         electron = moved[1].plus(pumped[1])
         mean = fusion_barrier((*total, *electron))
-        return mean, _restoring_noise(flow, self._steady_covariance(q))
+        return mean, _on_both_axes(*restoring_noise(flow, self._steady_covariance(q)))
+
+    def _doses(self, interval: Interval) -> "Doses":
+        _, span, _, dose = interval
+        assert dose is not None
+        centre = 1 - 2 * dose.lag / span
+        return Doses(
+            loss=self.kappa_loc * span + dose.pump + dose.scattering,
+            exchange=self.spin_exchange * span,
+            wall=algebra.times(depolarisation_of(self), span),
+            source=dose.pump * self.pump_polarisation * jnp.sqrt(self.n_atoms) / 2,
+            centre=centre,
+            second_moment=(3 * (centre * centre + 4 * dose.variance / span**2) - 1) / 2,
+        )
+
+    def _slowing_halfway(self, state: Vector, turned: Vector, doses: "Doses") -> Scalar:
+        """q halfway through an interval, in which the field adds k·`turned` to F."""
+        f, s = total_and_electron(state)
+        change = algebra.vector_sum(
+            (doses.source, *(0.0 for _ in f[1:])),
+            algebra.multiple(turned, self._k),
+            algebra.multiple(s, -doses.loss),
+            algebra.multiple(f, -doses.wall),
+        )
+        square = algebra.dot(f, f) + doses.source * doses.source + 1  # never 0
+        growth = 1 + algebra.dot(f, change) / (2 * square)
+        return self._slowing_factor(state, growth)
 
     @answers
     def known_scales(self, larmor: float) -> Scales:
         k = self._k
         loss = float(self.kappa_loc + reset_rate(self))
+        wall = float(depolarisation_of(self))
         slowest = slowing_factor(k, 0.0)
 
         def response(age: float) -> float:
@@ -172,7 +185,7 @@ class Alkali(Sensor):
         return Scales(
             response=response,
             diffusion=lambda age: loss / (2 * k**2),
-            decay=loss / k,
+            decay=(loss - wall) / k + wall,
             floor=min(damping, _ALIASING_MARGIN * aliased),
         )
 
@@ -195,35 +208,67 @@ class Alkali(Sensor):
 
     @answers
     def relaxation_summary(self) -> dict[str, str]:
-        loss = self.kappa_loc + reset_rate(self)
+        wall = depolarisation_of(self)
+        loss = self.kappa_loc + reset_rate(self) - wall
         steady = self.pump_polarisation * self.pump_rate / loss if self.pump_rate else 0.0
         q = slowing_factor(self._k, steady)
-        return describe_coherence(loss / q) | {"slowing-down factor q, at length": f"{q:.3g}"}
+        return describe_coherence(loss / q + wall) | {
+            "slowing-down factor q, at length": f"{q:.3g}"
+        }
 
 
-def _drift_matrix(k: int, q: Scalar, angle: Scalar, loss: Scalar, exchange: Scalar) -> Square:
-    """The equations' matrix times a span, given the integrals of ω, g and R_se over it."""
+def total_and_electron(state: Vector) -> tuple[Vector, Vector]:
+    """F and S, each with two components or with three."""
+    half = len(state) // 2
+    return tuple(state[:half]), tuple(state[half:])
+
+
+def _drift_matrix(
+    k: int, q: Scalar, angle: Scalar, loss: Scalar, exchange: Scalar, wall: Scalar = 0.0
+) -> Square:
+    """The equations' matrix times a span, given the integrals of ω, g, R_se and w over it."""
     mixing = 2 * (exchange + loss) / k**2
-    total_row = (Complex(0.0), Complex(-loss, k * angle))
+    total_row = (Complex(-wall), Complex(-loss, k * angle))
     electron_row = (Complex(mixing, angle / k), Complex(-q * (mixing + loss / k**2)))
-    return total_row, electron_row
+    return total_row, (electron_row[0], electron_row[1].plus(Complex(-wall)))
+
+
+class Doses(NamedTuple):
+    """The integrals of g, R_se and w over an interval, and what the pump would add to F in it.
+
+    The last two are the pump's means of Legendre's P₁ and P₂, with the interval as −1 … 1.
+    """
+
+    loss: Scalar
+    exchange: Scalar
+    wall: Scalar
+    source: Scalar
+    centre: Scalar
+    second_moment: Scalar
+
+
+def solve_flow(k: int, q: Scalar, angle: Scalar, doses: Doses) -> tuple[Square, Pair]:
+    """The flow over an interval, and what the pump adds in it."""
+    arguments = (q, angle, *doses)
+    solve = _linear_solver(k, tuple(map(algebra.is_zero, arguments)))
+    return solve(*(jnp.asarray(x, jnp.result_type(q)) for x in arguments))
 
 
 @functools.cache
-def _linear_solver(k: int) -> Callable[..., tuple[Square, Pair]]:
-    """The flow over a span, and what the pump adds in it."""
+def _linear_solver(k: int, are_zero: tuple[bool, ...]) -> Callable[..., tuple[Square, Pair]]:
+    """Arguments that are 0 by construction cost it nothing."""
 
-    def solve(
-        q: Scalar, angle: Scalar, loss: Scalar, exchange: Scalar, source: Scalar, *moments: Scalar
-    ) -> tuple[Square, Pair]:
-        matrix = fusion_barrier(_drift_matrix(k, q, angle, loss, exchange))
-        pumping = (Complex(source), Complex(source * q / k**2))
-        return solve_linear(matrix, pumping, (moments[0], moments[1]))
+    def solve(*arguments: Scalar) -> tuple[Square, Pair]:
+        q, angle, *rest = (0.0 if zero else x for x, zero in zip(arguments, are_zero, strict=True))
+        doses = Doses(*rest)
+        matrix = _drift_matrix(k, q, angle, doses.loss, doses.exchange, doses.wall)
+        pumping = (Complex(doses.source), Complex(doses.source * q / k**2))
+        return solve_linear(fusion_barrier(matrix), pumping, (doses.centre, doses.second_moment))
 
     return share_derivatives(solve)
 
 
-def _restoring_noise(flow: Square, steady: Matrix) -> Matrix:
+def restoring_noise(flow: Square, steady: Matrix) -> tuple[Scalar, Complex, Scalar]:
     """C − ΦCΦ†: the spin temperature's covariance C is steady, so noise restores what decays."""
     flow_times_steady = [
         tuple(row[0].scaled(u).plus(row[1].scaled(v)) for u, v in steady) for row in flow
@@ -235,7 +280,7 @@ def _restoring_noise(flow: Square, steady: Matrix) -> Matrix:
         left = through_total.plus(through_electron)
         return fusion_barrier(Complex(steady[i][j] - left.re, -left.im))
 
-    return _on_both_axes(ff=entry(0, 0).re, fs=entry(0, 1), ss=entry(1, 1).re)
+    return entry(0, 0).re, entry(0, 1), entry(1, 1).re
 
 
 def _on_both_axes(ff: Scalar, fs: Complex, ss: Scalar) -> Matrix:

@@ -2,15 +2,17 @@
 
 import abc
 from collections.abc import Sequence
-from typing import ClassVar, TypeAlias, TypeVar
+from typing import ClassVar, TypeAlias, TypeVar, cast
 
 import equinox as eqx
 
+from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.numerics.elementary import safe_sqrt
-from jaxmag.core.rules import NON_NEGATIVE, POSITIVE, number
-from jaxmag.core.settings import copy_with, declare
-from jaxmag.model.parts.base import Part
+from jaxmag.core.rules import NON_NEGATIVE, POSITIVE, REAL, number
+from jaxmag.core.settings import copy_with, declare, declared_fields, unless
+from jaxmag.model.axes import SOME_AXES, Components
+from jaxmag.model.parts.base import Part, base_class, rewrites_built_in
 
 # A matrix by its rows, or the variances alone.
 Covariance: TypeAlias = Sequence[Scalar] | Sequence[Sequence[Scalar]]
@@ -144,14 +146,57 @@ class Sensor(Part):
             A matrix, or its diagonal alone. For spin ½ it is δ/4 − state·stateᵀ/N.
         """
         raise ValueError(
-            f"sensor.pump_rate, pump_polarisation and scattering need {type(self).__name__} to "
-            "define uncorrelated(), from which their noise follows."
+            "sensor.pump_rate, pump_polarisation, scattering and depolarisation need "
+            f"{type(self).__name__} to define uncorrelated(), from which their noise follows."
         )
 
     @property
     def responsivity(self) -> Scalar:
         """H = 2η√(MN) (1/√s), in the photocurrent y dt = H·signal dt + √η dW."""
         return safe_sqrt(self.efficiency * information_rate(self))
+
+
+@base_class
+class Ensemble(Sensor):
+    """Atoms that have a direction in space: the built-in kinds, and any `VectorSensor`."""
+
+    probes: str = declare(
+        "y", SOME_AXES, "the axes that are read, each by a probe of strength M", static=True
+    )
+    depolarisation: float = declare(
+        0.0, NON_NEGATIVE, "rate at which whole atoms are reset to the mixed state", "1/s"
+    )
+    light_shift: float = declare(0.0, REAL, "the pump's fictitious field along x", "rad/s")
+    # Not a setting. `running_sensor` turns it off where the rate is 0.
+    _jaxmag_depolarises: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
+
+
+def has_ensemble_setting(sensor: object, name: str) -> bool:
+    """A class with equations of its own may have declared such a name for a purpose of its own."""
+    if not isinstance(sensor, Ensemble):
+        return False
+    is_inherited = declared_fields(sensor)[name] is declared_fields(Ensemble)[name]
+    return is_inherited or not rewrites_built_in(sensor)
+
+
+def probes_of(sensor: Sensor) -> tuple[str, ...]:
+    if not has_ensemble_setting(sensor, "probes"):
+        return ("y",)
+    return tuple(cast(Ensemble, sensor).probes)
+
+
+def depolarisation_of(sensor: Sensor) -> Scalar:
+    ensemble = cast(Ensemble, sensor)
+    if has_ensemble_setting(sensor, "depolarisation") and ensemble._jaxmag_depolarises:
+        return ensemble.depolarisation
+    return 0.0
+
+
+def light_shift_of(sensor: Sensor) -> Components:
+    if not has_ensemble_setting(sensor, "light_shift"):
+        return {}
+    shift = unless(cast(Ensemble, sensor).light_shift, 0)
+    return {} if shift is None else {"x": shift}
 
 
 _Sensor = TypeVar("_Sensor", bound=Sensor)
@@ -163,8 +208,9 @@ def information_rate(sensor: Sensor) -> Scalar:
 
 
 def reset_rate(sensor: Sensor) -> Scalar:
-    """The mean rate (1/s) of pumping and scattering together."""
-    return sensor.pump_rate + sensor.scattering * sensor.measurement_strength
+    """The mean rate (1/s) of pumping, scattering and depolarisation together."""
+    light = sensor.pump_rate + sensor.scattering * sensor.measurement_strength
+    return algebra.total((light, depolarisation_of(sensor)))
 
 
 def is_reset(sensor: Sensor) -> bool:

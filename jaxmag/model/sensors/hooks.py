@@ -2,17 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
-from jaxmag.core.settings import copy_with, declared_fields
+from jaxmag.core.settings import copy_with, declared_fields, unless
 from jaxmag.core.tracing import is_traced
 from jaxmag.model.parts.hooks import closed_form_hook, hook, lasting_hook, overrides
 
-from .base import Covariance, Sensor, is_reset
+from .base import Covariance, Sensor, depolarisation_of, is_reset
 from .models import Atoms, Interval, Scales, SpinModel
 
 _Sensor = TypeVar("_Sensor", bound=Sensor)
@@ -27,7 +27,7 @@ _POWERS_IN_THE_SIGNAL = {"efficiency": 1.0, "measurement_strength": 0.5, "n_atom
 
 @closed_form_hook
 def sensor_flow(
-    sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar
+    sensor: Sensor, state: Vector, angle: Any, t: Scalar, span: Scalar
 ) -> Sequence[Scalar] | None:
     """Where `drift` takes a state in `span` seconds from `t`, in which ∫ω dt = `angle`."""
     return None
@@ -35,7 +35,7 @@ def sensor_flow(
 
 @closed_form_hook
 def sensor_transition(
-    sensor: Sensor, state: Vector, angle: Scalar, interval: Interval
+    sensor: Sensor, state: Vector, angle: Any, interval: Interval
 ) -> tuple[Sequence[Scalar], Covariance] | None:
     """The mean after an interval, and the covariance that it adds. Both include the light."""
     return None
@@ -102,10 +102,10 @@ def follows_bias(sensor: Sensor) -> bool:
 @hook
 def needs_resets(sensor: Sensor) -> bool:
     """Whether light resets the atoms. Traced settings may do so, if the kind allows it."""
-    light = (sensor.pump_rate, sensor.scattering, sensor.pump_polarisation)
-    if is_traced(light):
+    rates = (sensor.pump_rate, sensor.scattering, depolarisation_of(sensor))
+    if is_traced((rates, sensor.pump_polarisation)):
         return overrides(sensor, "uncorrelated", Sensor)
-    return light != (0, 0, 1)
+    return any(rates) or sensor.pump_polarisation != 1
 
 
 @hook
@@ -177,6 +177,7 @@ def running_sensor(sensor: _Sensor) -> _Sensor:
         "scattering": sensor.scattering * squeezing,
         "probe_squeezing": 1.0,
         "_jaxmag_is_reset": needs_resets(sensor),
+        "_jaxmag_depolarises": unless(depolarisation_of(sensor), 0) is not None,
         # The cycles are the grid's business, and would be compiled in.
         "repump_period": None,
         "dead_time": 0.0,

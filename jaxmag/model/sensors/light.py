@@ -11,7 +11,7 @@ from jaxmag.core.numerics.algebra import Flag, Matrix, Scalar, Vector
 from jaxmag.core.numerics.elementary import lost_fraction, safe_sqrt
 from jaxmag.core.numerics.fusion import fusion_barrier
 
-from .base import Sensor, is_reset, reset_rate
+from .base import Sensor, depolarisation_of, is_reset, reset_rate
 from .hooks import polarised_state, pump_resets_atoms
 from .models import Dose, Interval
 
@@ -38,6 +38,8 @@ def lit_interval(
         clock_time = t + clock.phase / clock.larmor
         lit, lag, variance = _pulse_moments(period, sensor.pump_duty, clock_time, span)
     scattering = sensor.scattering * sensor.measurement_strength * span * probing
+    if pump_resets_atoms(sensor):  # then scattering resets whole atoms too, as a wall does
+        scattering = algebra.total((scattering, algebra.times(depolarisation_of(sensor), span)))
     dose = Dose(sensor.pump_rate * lit, lag, variance, scattering)
     if sensor.pump_duty is not None and pump_resets_atoms(sensor):
         dose = dose._replace(lag=_age_of_survivors(dose))
@@ -80,6 +82,14 @@ def _pulse_moments(
 
     variance = weight * algebra.total(second_moment(young, old) for young, old in edges)
     return width / duty, lag, variance
+
+
+def halves_of(interval: Interval) -> tuple[Interval, Interval]:
+    """Under a steady pump."""
+    t, span, larmor, dose = interval
+    if dose is not None:
+        dose = Dose(dose.pump / 2, dose.lag / 2, dose.variance / 4, dose.scattering / 2)
+    return Interval(t, span / 2, larmor, dose), Interval(t + span / 2, span / 2, larmor, dose)
 
 
 def split_dose(dose: Dose, span: Scalar) -> tuple[Scalar, Scalar]:

@@ -11,7 +11,9 @@ from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 import equinox as eqx
 from jaxtyping import PyTree
 
+from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
+from jaxmag.model.axes import Turn
 
 SensorType = TypeVar("SensorType")
 # Standard normal numbers, as many as asked for.
@@ -77,10 +79,24 @@ class Prior(NamedTuple):
 
 
 class Quadratures(NamedTuple):
-    """`y` is what the probe reads, and `x` is its response to a turn: ⟨Y⟩ and ⟨X⟩ for spin ½."""
+    """`y` is what the probe reads, and `x` is its response to a turn: ⟨Y⟩ and ⟨X⟩ for spin ½.
+
+    With three axes they are the signals along each, signed so that the pumped atoms have x > 0.
+    """
 
     x: Scalar
     y: Scalar
+    z: Scalar | None = None
+
+    def overlap(self, other: "Quadratures") -> Scalar:
+        in_plane = self.x * other.x + self.y * other.y
+        return in_plane if self.z is None or other.z is None else in_plane + self.z * other.z
+
+    def phasor(self, harmonic: float) -> Vector:
+        """A vector that keeps its length as the atoms turn."""
+        if self.z is None:
+            return self.x, algebra.times(harmonic, self.y), 0.0
+        return self.x, self.y, self.z
 
 
 class Squeezing(NamedTuple):
@@ -121,13 +137,13 @@ class Atoms(eqx.Module, Generic[SensorType]):
 
     @abc.abstractmethod
     def precess(
-        self, sensor: SensorType, state: PyTree, angle: Scalar, interval: Interval, draw: Draw
+        self, sensor: SensorType, state: PyTree, turn: Turn, interval: Interval, draw: Draw
     ) -> PyTree:
-        """The state after an interval in which ∫(ω + u) dt = `angle`."""
+        """The state after an interval in which all the fields together give this turn."""
 
     @abc.abstractmethod
     def measure(
-        self, sensor: SensorType, state: PyTree, probe: Probe, normal: Scalar
+        self, sensor: SensorType, state: PyTree, probe: Probe, normal: Scalar, channel: str
     ) -> tuple[PyTree, Scalar]:
         """The state after a measurement, and its reading, from a standard normal number."""
 
@@ -167,22 +183,22 @@ class SpinModel(eqx.Module, Generic[SensorType]):
 
     @abc.abstractmethod
     def precess(
-        self, sensor: SensorType, spin: Vector, angle: Scalar, interval: Interval
+        self, sensor: SensorType, spin: Vector, turn: Turn, interval: Interval
     ) -> Vector: ...
 
     def process_noise(
-        self, sensor: SensorType, spin: Vector, angle: Scalar, interval: Interval
+        self, sensor: SensorType, spin: Vector, turn: Turn, interval: Interval
     ) -> tuple[Matrix, Matrix]:
         """The covariance that a precession from `spin` adds, before its flow and after it."""
         return (), ()
 
     @abc.abstractmethod
-    def read(self, sensor: SensorType, spin: Vector, t: Scalar) -> Scalar:
-        """What the probe reads."""
+    def read(self, sensor: SensorType, spin: Vector, t: Scalar, channel: str) -> Scalar:
+        """What the probe along this axis reads."""
 
     @abc.abstractmethod
     def model_reading(
-        self, sensor: SensorType, spin: Vector, probe: Probe
+        self, sensor: SensorType, spin: Vector, probe: Probe, channel: str
     ) -> tuple[Scalar, Scalar]:
         """(slope, variance): a reading is slope·`read` plus noise of that variance."""
 
@@ -193,11 +209,15 @@ class SpinModel(eqx.Module, Generic[SensorType]):
         return spin
 
     @abc.abstractmethod
-    def turn(self, sensor: SensorType, spin: Vector, t: Scalar) -> Vector:
-        """The rate of change, per radian of precession, of the entries that carry covariance."""
+    def generator(self, sensor: SensorType, spin: Vector, t: Scalar, axis: str) -> Vector:
+        """The change, per radian about this axis, of the entries that carry covariance."""
 
     @abc.abstractmethod
     def quadratures(self, sensor: SensorType, spin: Vector, t: Scalar) -> Quadratures: ...
+
+    def atoms_state(self, sensor: SensorType, spin: Vector) -> Vector:
+        """The entries that are the sensor's own state, at the believed N."""
+        return spin
 
     def squeezing_of(self, sensor: SensorType, spin: Vector, *, turning: bool) -> Squeezing:
         return Squeezing()

@@ -8,10 +8,10 @@ from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
 from jaxmag.core.rules import NON_NEGATIVE
 from jaxmag.core.settings import declare
 
-from .base import Sensor
+from .base import Ensemble
 
 
-class SpinHalf(Sensor):
+class SpinHalf(Ensemble):
     """N spin-½ atoms, pumped along x, precessing about z and probed along y."""
 
     kind: ClassVar[str] = ""

@@ -1,17 +1,25 @@
 """The filter's beliefs, which follow the truth unless they are set."""
 
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from jaxmag.core.settings import copy_with, declared_fields, default_of
+from jaxmag.model.axes import AXES, Components, along
 from jaxmag.model.controllers.base import Controller
 from jaxmag.model.electronics.coil import Coil
 from jaxmag.model.electronics.detector import Detector
-from jaxmag.model.estimators.base import Estimator
+from jaxmag.model.estimators.base import Estimator, VectorEstimator
 from jaxmag.model.fields.base import Field
-from jaxmag.model.fields.hooks import terms_of, with_terms
+from jaxmag.model.fields.hooks import (
+    is_vector_field,
+    static_field,
+    terms_of,
+    white_noises,
+    with_terms,
+)
 from jaxmag.model.parts.base import Part
 from jaxmag.model.sensors.base import Sensor
 
+from .kinds import common_base
 from .sections import Sections
 
 _Belief = TypeVar("_Belief", Field, Sensor, Detector, Coil)
@@ -20,28 +28,42 @@ _Belief = TypeVar("_Belief", Field, Sensor, Detector, Coil)
 def resolve_beliefs(experiment: Sections) -> Estimator:
     """The estimator, with no belief left unset."""
     estimator = experiment.filter
-    beliefs = {
+    beliefs: dict[str, object] = {
         "field": _resolve_field(experiment.field, estimator.field),
         "sensor": _resolve(experiment.sensor, estimator.sensor, Sensor),
         "readout": _resolve(cast(Detector, experiment.readout), estimator.readout, Detector),
         "coil": _resolve(experiment.coil, estimator.coil, Coil),
     }
+    if isinstance(estimator, VectorEstimator):
+        beliefs["modulation"] = experiment.modulation
     return copy_with(estimator, beliefs)
 
 
-def _resolve_field(truth: Field, belief: Field) -> Field:
+def _resolve_field(truth: Field | None, belief: Field) -> Field:
     true_terms = terms_of(truth)
-    terms = {
-        name: _resolve(true_terms.get(name), term, Field) for name, term in terms_of(belief).items()
-    }
+    terms = terms_of(belief)
+    if truth is not None and is_vector_field(belief):  # of any kind, the truth has these by axis
+        static = along(AXES, static_field(truth))
+        white = along(AXES, white_noises(truth))
+        belief = _unless_set(belief, {f"larmor_{axis}": static[axis] for axis in AXES})
+        for axis, term in terms.items():
+            terms[axis] = _unless_set(term, {"larmor": static[axis], "white_noise": white[axis]})
+    terms = {name: _resolve_field(true_terms.get(name), term) for name, term in terms.items()}
     return with_terms(_resolve(truth, belief, Field), terms)
+
+
+def _unless_set(belief: Field, values: Components) -> Field:
+    unset = {name: value for name, value in values.items() if getattr(belief, name, 0) is None}
+    return copy_with(belief, unset)
 
 
 def _resolve(truth: _Belief | None, belief: _Belief, base: type[_Belief]) -> _Belief:
     """A belief with its unset values taken from the truth, or else from its kind's defaults."""
     shared = ()
     if truth is not None:
-        shared = declared_fields(truth if type(truth) is type(belief) else base)
+        shared = declared_fields(
+            truth if type(truth) is type(belief) else common_base(base, truth, belief)
+        )
     values = {
         name: getattr(truth, name) if name in shared else default_of(field)
         for name, field in declared_fields(belief).items()
@@ -63,11 +85,19 @@ def parts_by_section(
         "control": controller,
     }
     terms = {
-        f"{section}.{name}": term
+        name: term
         for section, whole in wholes.items()
-        for name, term in terms_of(whole).items()
+        for name, term in with_its_terms(section, whole).items()
     }
     return {**wholes, **terms}
+
+
+def with_its_terms(section: str, part: Any) -> dict[str, Any]:
+    """A part, its terms and theirs in turn, each under its table's name."""
+    parts = {section: part}
+    for name, term in terms_of(part).items():
+        parts |= with_its_terms(f"{section}.{name}", term)
+    return parts
 
 
 def resolved_parts(experiment: Sections) -> dict[str, Part]:

@@ -12,10 +12,12 @@ from jaxmag.core.messages import quote
 from jaxmag.core.rules import check_value
 from jaxmag.core.settings import copy_with, declared_fields, default_of, rule_of, unset_belief
 from jaxmag.core.tracing import is_traced
+from jaxmag.model.axes import AXES
 from jaxmag.model.estimators.base import Estimator
-from jaxmag.model.fields.base import Field
+from jaxmag.model.fields.base import DEFAULT_LARMOR, Field
 from jaxmag.model.fields.hooks import (
     has_equations,
+    is_vector_field,
     takes_terms,
     terms_of,
     with_named_data,
@@ -24,12 +26,13 @@ from jaxmag.model.fields.hooks import (
 from jaxmag.model.fields.ou import OrnsteinUhlenbeck
 from jaxmag.model.parts.base import Part
 
-from .kinds import kind_named, section_base
+from .kinds import common_base, is_component, kind_named, section_base
 from .paths import (
     all_settings,
     describe_section,
     explain_unknown,
     flatten,
+    part_settings,
     section_names,
     section_of,
     section_settings,
@@ -54,7 +57,7 @@ def apply_changes(experiment: SectionsType, changes: Mapping[str, object]) -> Se
         if name not in known:
             raise explain_unknown(experiment, name)
     for section in section_names(experiment):
-        changed = _change_values(section, section_of(experiment, section), changes)
+        changed = _change_values(experiment, section, changes)
         experiment = _with_section(experiment, section.split("."), changed)
     return experiment
 
@@ -69,7 +72,7 @@ def _change_parts(experiment: SectionsType, changes: _Changes) -> SectionsType:
         section: _change_kind(section, getattr(experiment, section), given[section], changes)
         for section in _PARTS
     }
-    parts["field"] = _change_terms(experiment, parts["field"], changes)
+    parts["field"] = _change_terms(experiment, "field", parts["field"], changes)
 
     # An estimator that was taken from another experiment brings the beliefs that it has set.
     believer = given["filter"] if _has_beliefs(given["filter"]) else experiment.filter
@@ -79,7 +82,7 @@ def _change_parts(experiment: SectionsType, changes: _Changes) -> SectionsType:
         beliefs[name] = editor.change_kind(
             name, beliefs[name], parts[name], given[f"filter.{name}"]
         )
-    beliefs["field"] = editor.change_terms(experiment, beliefs["field"], parts["field"])
+    beliefs["field"] = editor.change_terms(experiment, "field", beliefs["field"], parts["field"])
     parts["filter"] = copy_with(parts["filter"], beliefs | {"own_kinds": tuple(editor.own_kinds)})
     return copy_with(experiment, parts)
 
@@ -90,12 +93,13 @@ def _with_section(module: Any, path: list[str], section: Any) -> Any:
     name, *rest = path
     terms = terms_of(module)
     if name in terms:
-        return with_terms(module, terms | {name: section})
+        return with_terms(module, terms | {name: _with_section(terms[name], rest, section)})
     return copy_with(module, {name: _with_section(getattr(module, name), rest, section)})
 
 
-def _change_values(section: str, module: eqx.Module, changes: _Changes) -> eqx.Module:
-    fields = section_settings(section, module)
+def _change_values(experiment: Sections, section: str, changes: _Changes) -> eqx.Module:
+    module = section_of(experiment, section)
+    fields = section_settings(experiment, section)
     changed = {leaf for leaf in fields if f"{section}.{leaf}" in changes}
     values = {leaf: changes.get(f"{section}.{leaf}", getattr(module, leaf)) for leaf in fields}
     if section.startswith("field"):
@@ -133,7 +137,7 @@ def _has_beliefs(estimator: Estimator | None) -> bool:
     return bool(estimator.own_kinds or set_values)
 
 
-def _chosen_values(section: str, part: Part) -> _Changes:
+def _chosen_values(section: str, part: Part, whole: Field | None = None) -> _Changes:
     """The values that are not at their kind's default."""
 
     def is_default(value: object, default: object) -> bool:
@@ -141,30 +145,39 @@ def _chosen_values(section: str, part: Part) -> _Changes:
 
     return {
         name: getattr(part, name)
-        for name, field in section_settings(section, part).items()
+        for name, field in part_settings(section, part, whole).items()
         if not is_default(getattr(part, name), default_of(field))
     }
 
 
-def _shared_defaults(section: str, part: Part) -> set[str]:
-    """The settings that all kinds have, and that this part leaves at their defaults."""
-    return declared_fields(section_base(section)).keys() - _chosen_values(section, part).keys()
+def _shared_defaults(section: str, part: Part, other: Part, whole: Field | None) -> set[str]:
+    """The settings that both have from a base, and that the first leaves at their defaults."""
+    base = common_base(cast(type, section_base(section)), part, other)
+    return declared_fields(base).keys() - _chosen_values(section, part, whole).keys()
 
 
-def _change_kind(section: str, old: Part, given: Part | None, changes: _Changes) -> Any:
+def _change_kind(
+    section: str, old: Part, given: Part | None, changes: _Changes, whole: Field | None = None
+) -> Any:
     """A new instance keeps what was chosen of the settings that all kinds have."""
     part = old
     if given is not None:
-        inherited = _chosen_values(section, old).keys() & _shared_defaults(section, given)
+        shared = _shared_defaults(section, given, old, whole)
+        inherited = _chosen_values(section, old, whole).keys() & shared
+        if is_component(whole) and cast(Field, given).larmor is not DEFAULT_LARMOR:
+            inherited -= {"larmor"}  # it was given, even if it equals a scalar field's default
         part = copy_with(given, {name: getattr(old, name) for name in inherited})
     kind = changes.pop(f"{section}.kind", part.kind)
     if isinstance(kind, str) and kind == part.kind:
         return part
-    return copy_with(kind_named(section, kind), _chosen_values(section, part))
+    kept = _chosen_values(section, part, whole)
+    if is_component(whole):
+        kept["larmor"] = cast(Field, part).larmor
+    return copy_with(kind_named(section, kind, whole), kept)
 
 
-def _new_term_names(section: str, whole: Part, changes: _Changes) -> list[str]:
-    """The names that are given a kind or an instance under a sum."""
+def _new_term_names(section: str, whole: Field, changes: _Changes) -> list[str]:
+    """The names that are given a kind or an instance under a sum or a vector."""
     pattern = re.escape(section) + r"\.(?P<term>[^.]*)(?P<kind>\.kind)?"
     found = []
     for name, value in changes.items():
@@ -173,6 +186,8 @@ def _new_term_names(section: str, whole: Part, changes: _Changes) -> list[str]:
             found.append(match["term"])
     reserved = ("kind", *declared_fields(whole))
     for name in found:
+        if is_vector_field(whole) and name not in AXES:
+            raise ValueError(f"The components of {section} are x, y and z, not {quote(name)}.")
         is_word = re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)
         if not is_word or name in reserved:
             raise ValueError(
@@ -182,8 +197,10 @@ def _new_term_names(section: str, whole: Part, changes: _Changes) -> list[str]:
     return found
 
 
-def _pop_term(experiment: Sections, section: str, changes: _Changes) -> Field | None:
+def _pop_term(experiment: Sections, section: str, parent: Field, changes: _Changes) -> Field | None:
     term = _pop_part(experiment, section, changes)
+    if is_component(parent):
+        return term
     whole = section.rpartition(".")[0]
     if term is not None and takes_terms(term):
         raise ValueError(f"{section} cannot itself be a sum. Add its terms one by one.")
@@ -198,20 +215,22 @@ def _pop_term(experiment: Sections, section: str, changes: _Changes) -> Field | 
     return term
 
 
-def _change_terms(experiment: Sections, field: Field, changes: _Changes) -> Field:
+def _change_terms(experiment: Sections, whole: str, field: Field, changes: _Changes) -> Field:
     """A term is added by its kind or as an instance, and removed by unsetting its kind."""
     if not takes_terms(field):
         return field
     terms = terms_of(field)
-    for name in dict.fromkeys(_new_term_names("field", field, changes)):
-        section = f"field.{name}"
-        given = _pop_term(experiment, section, changes)
+    fresh = copy_with(OrnsteinUhlenbeck, {"larmor": 0.0} if is_component(field) else {})
+    for name in dict.fromkeys(_new_term_names(whole, field, changes)):
+        section = f"{whole}.{name}"
+        given = _pop_term(experiment, section, field, changes)
         if given is None and changes[f"{section}.kind"] is None:
             del changes[f"{section}.kind"]
             terms.pop(name, None)
         else:
-            old = terms.get(name, OrnsteinUhlenbeck())
-            terms[name] = _change_kind(section, old, given, changes)
+            terms[name] = _change_kind(section, terms.get(name, fresh), given, changes, field)
+    for name, term in terms.items():
+        terms[name] = _change_terms(experiment, f"{whole}.{name}", term, changes)
     return with_terms(field, terms)
 
 
@@ -223,13 +242,20 @@ class _BeliefChanges:
         self.earlier_own_kinds = estimator.own_kinds
         self.own_kinds: list[str] = []
 
-    def change_kind(self, name: str, belief: Part, truth: Part | None, given: Part | None) -> Any:
+    def change_kind(
+        self,
+        name: str,
+        belief: Part,
+        truth: Part | None,
+        given: Part | None,
+        whole: Field | None = None,
+    ) -> Any:
         """The belief of its new kind; None for a term that neither it nor the truth has."""
         section = f"filter.{name}"
         has_own_kind = name in self.earlier_own_kinds
         if given is not None:
             # What it leaves at the default is unset, and so follows the truth.
-            belief = copy_with(given, dict.fromkeys(_shared_defaults(section, given)))
+            belief = copy_with(given, dict.fromkeys(_shared_defaults(section, given, given, whole)))
             has_own_kind = True
             self.earlier_own_kinds += tuple(f"{name}.{term}" for term in terms_of(given))
 
@@ -239,7 +265,7 @@ class _BeliefChanges:
             has_own_kind = word is not None
             is_unchanged = isinstance(word, str) and word == belief.kind
             if has_own_kind and not is_unchanged:
-                kind = kind_named(section, word)
+                kind = kind_named(section, word, whole)
         if has_own_kind:
             self.own_kinds.append(name)
         elif truth is None:
@@ -252,18 +278,22 @@ class _BeliefChanges:
         kept = {leaf: getattr(belief, leaf) for leaf in declared_fields(belief)}
         return copy_with(unset_belief(kind), kept)
 
-    def change_terms(self, experiment: Sections, belief: Field, truth: Field) -> Field:
-        """A believed sum has the truth's terms, and any of its own."""
+    def change_terms(
+        self, experiment: Sections, whole: str, belief: Field, truth: Field | None
+    ) -> Field:
+        """A believed sum or vector has the truth's terms, and any of its own."""
         if not takes_terms(belief):
             return belief
-        true_terms = terms_of(truth)
+        true_terms = terms_of(truth) if is_component(truth) == is_component(belief) else {}
         old_terms = terms_of(belief)
-        new_names = _new_term_names("filter.field", belief, self.changes)
+        new_names = _new_term_names(f"filter.{whole}", belief, self.changes)
         terms = {}
         for name in dict.fromkeys([*true_terms, *old_terms, *new_names]):
-            given = _pop_term(experiment, f"filter.field.{name}", self.changes)
+            section = f"{whole}.{name}"
+            true_term = true_terms.get(name)
+            given = _pop_term(experiment, f"filter.{section}", belief, self.changes)
             old = old_terms.get(name, unset_belief(OrnsteinUhlenbeck))
-            term = self.change_kind(f"field.{name}", old, true_terms.get(name), given)
+            term = self.change_kind(section, old, true_term, given, belief)
             if term is not None:
-                terms[name] = term
+                terms[name] = self.change_terms(experiment, section, term, true_term)
         return with_terms(belief, terms)

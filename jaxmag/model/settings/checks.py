@@ -2,16 +2,18 @@
 
 from jaxmag.core.ownership import has_users_parts, is_built_in
 from jaxmag.core.tracing import is_traced
+from jaxmag.model.axes import larmor_frequency
 from jaxmag.model.estimators.base import Estimator
 from jaxmag.model.estimators.hooks import check_sensor, is_kalman_filter
 from jaxmag.model.fields.base import Field
-from jaxmag.model.fields.hooks import check_terms, takes_terms
+from jaxmag.model.fields.hooks import check_terms, static_field, takes_terms
 from jaxmag.model.inspection.closed_forms import check_closed_forms
 from jaxmag.model.inspection.shapes import check_equations
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.hooks import check_exact, follows_bias
 
 from .beliefs import parts_by_section, resolve_beliefs
+from .geometry import check_geometry
 from .kinds import check_kind
 from .sections import Run, Sections
 
@@ -31,9 +33,10 @@ def check_consistent(experiment: Sections) -> None:
     _check_beliefs(sensor, estimator)
     if experiment.run.smooth and not is_kalman_filter(estimator):
         raise ValueError(f'run.smooth needs filter.kind = "ekf", not {estimator.kind!r}.')
-    check_sensor(estimator, sensor)
     check_terms(experiment.field, "field")
     check_terms(estimator.field, "filter.field")
+    check_geometry(experiment, estimator)
+    check_sensor(estimator, sensor)
     parts = parts_by_section(sensor, experiment.field, estimator, experiment.control)
     for section, part in parts.items():
         check_kind(section, part)
@@ -78,7 +81,7 @@ def _check_saved_times(run: Run) -> None:
 
 
 def _check_beliefs(sensor: Sensor, estimator: Estimator) -> None:
-    larmor = estimator.field.larmor
+    larmor = larmor_frequency(static_field(estimator.field))
     if sensor.pump_duty is not None and not is_traced(larmor) and larmor == 0:
         raise ValueError(
             "sensor.pump_duty needs a field.larmor other than 0, which times the pulses."

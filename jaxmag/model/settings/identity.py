@@ -21,7 +21,7 @@ def _digest_settings(experiment: Sections) -> "hashlib._Hash":
     digest = hashlib.sha256()
     for section in section_names(experiment):
         module = section_of(experiment, section)
-        for name, field in sorted(section_settings(section, module).items()):
+        for name, field in sorted(section_settings(experiment, section).items()):
             value = getattr(module, name)
             default = None if section.startswith("filter.") else field.default
             if eqx.is_array(value):

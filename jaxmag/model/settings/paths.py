@@ -10,11 +10,15 @@ import equinox as eqx
 
 from jaxmag.core.messages import quote, suggest
 from jaxmag.core.settings import copy_with, declared_fields
+from jaxmag.model.axes import AXES
+from jaxmag.model.estimators.base import VectorEstimator
 from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.hooks import takes_terms, terms_of
+from jaxmag.model.parts.base import unused_settings
+from jaxmag.model.sensors.base import has_ensemble_setting
 
-from .beliefs import resolve_beliefs
-from .kinds import FIELD_SECTIONS, built_in_kinds, is_term, section_base
+from .beliefs import resolve_beliefs, with_its_terms
+from .kinds import built_in_kinds, is_component, is_term, section_base
 from .sections import Sections
 
 _SECTIONS = (
@@ -28,41 +32,58 @@ _SECTIONS = (
     "control",
     "readout",
     "coil",
+    *(f"modulation.{axis}" for axis in AXES),
     "run",
 )
 _NOT_SETTINGS = {
     "filter": ("field", "sensor", "readout", "coil", "own_kinds"),
     "filter.sensor": ("gyromagnetic_ratio", "repump_period", "dead_time", "pump_duty"),
+    "filter.coil": ("axes",),
 }
-_INTERNAL = ("kind", "_jaxmag_is_reset", "_names", "_fields", "_is_signal")
+_INTERNAL = ("kind", "_jaxmag_is_reset", "_jaxmag_depolarises", "_names", "_fields", "_is_signal")
 
 
 def section_names(experiment: Sections) -> list[str]:
-    """The tables of settings, with one for each term of a sum after that sum's."""
-    names = []
-    for section in _SECTIONS:
-        names.append(section)
-        if section in FIELD_SECTIONS:
-            terms = terms_of(section_of(experiment, section))
-            names += [f"{section}.{term}" for term in terms]
-    return names
+    """The tables of settings, with one for each term of a field after that field's."""
+    return [
+        name
+        for section in _SECTIONS
+        for name in with_its_terms(section, section_of(experiment, section))
+    ]
 
 
 def section_of(experiment: Sections, section: str) -> Any:
     if is_term(section):
-        whole, _, name = section.rpartition(".")
-        return terms_of(section_of(experiment, whole))[name]
+        return terms_of(whole_of(experiment, section))[section.rpartition(".")[2]]
     return functools.reduce(getattr, section.split("."), experiment)
 
 
-def _hidden_names(section: str) -> Collection[str]:
-    return declared_fields(Field) if is_term(section) else _NOT_SETTINGS.get(section, ())
+def whole_of(experiment: Sections, section: str) -> Field | None:
+    """The field of which this section is a term, if it is one."""
+    return section_of(experiment, section.rpartition(".")[0]) if is_term(section) else None
 
 
-def section_settings(section: str, module: eqx.Module) -> dict[str, dataclasses.Field]:
-    """The settings of one section, by their last names."""
-    hidden = (*_INTERNAL, *_hidden_names(section))
+def _hidden_names(section: str, module: eqx.Module, whole: Field | None) -> Collection[str]:
+    if is_term(section) and not is_component(whole):
+        return declared_fields(Field)
+    hidden = [*_NOT_SETTINGS.get(section, ()), *unused_settings(module)]
+    if section == "filter.sensor" and has_ensemble_setting(module, "probes"):
+        hidden.append("probes")
+    if isinstance(module, VectorEstimator):
+        hidden.append("modulation")
+    return hidden
+
+
+def part_settings(
+    section: str, module: eqx.Module, whole: Field | None = None
+) -> dict[str, dataclasses.Field]:
+    """The settings that a module has in this section, by their last names."""
+    hidden = (*_INTERNAL, *_hidden_names(section, module, whole))
     return {name: field for name, field in declared_fields(module).items() if name not in hidden}
+
+
+def section_settings(experiment: Sections, section: str) -> dict[str, dataclasses.Field]:
+    return part_settings(section, section_of(experiment, section), whole_of(experiment, section))
 
 
 def all_settings(experiment: Sections) -> dict[str, dataclasses.Field]:
@@ -70,7 +91,7 @@ def all_settings(experiment: Sections) -> dict[str, dataclasses.Field]:
     return {
         f"{section}.{name}": field
         for section in section_names(experiment)
-        for name, field in section_settings(section, section_of(experiment, section)).items()
+        for name, field in section_settings(experiment, section).items()
     }
 
 
@@ -92,7 +113,7 @@ def shapes_the_grid(name: str, field: dataclasses.Field) -> bool:
     """Whether a setting must be known before the loop is compiled."""
     if field.metadata.get("static"):
         return True
-    times_a_recording = re.fullmatch(r"field(\.\w+)?\.(start|sample_rate)", name)
+    times_a_recording = re.fullmatch(r"field(\.\w+)*\.(start|sample_rate)", name)
     return bool(times_a_recording and field.metadata.get("rule"))
 
 
@@ -130,20 +151,32 @@ def explain_unknown(experiment: Sections, name: str) -> ValueError:
 def _hint(experiment: Sections, section: str, name: str) -> str:
     """The likeliest reason why a name is not known, as a sentence after a space, or nothing."""
     sections = section_names(experiment)
-    whole, _, term = section.rpartition(".")
     leaf = name.rpartition(".")[2]
-    is_hidden = leaf in _hidden_names(section)
-
-    if is_term(section) and section not in sections:
-        if takes_terms(section_of(experiment, whole)):
-            remedy = f" Set {section}.kind to add the term {quote(term)}."
-        else:
-            remedy = f' A term such as {quote(term)} needs {whole}.kind = "sum".'
-        return suggest(section, sections) + remedy
-    if is_term(section) and is_hidden:
-        return f" It belongs to the whole sum, as {whole}.{leaf}."
-    kinds = built_in_kinds(section)
+    if section not in sections:
+        if is_term(section):
+            return suggest(section, sections) + _how_to_add(experiment, section)
+        return suggest(name, dotted_names(experiment))
+    module = section_of(experiment, section)
+    whole = whole_of(experiment, section)
+    is_hidden = leaf in _hidden_names(section, module, whole)
+    if is_hidden and whole is not None and not is_component(whole):
+        return f" It belongs to the whole sum, as {section.rpartition('.')[0]}.{leaf}."
+    if is_hidden and is_component(module):
+        return f" Each component has its own, as {section}.z.{leaf}."
+    kinds = built_in_kinds(section, whole)
     owners = [repr(word) for word, kind in kinds.items() if leaf in declared_fields(kind)]
     if owners and not is_hidden:
         return f" It needs {section}.kind = {' or '.join(owners)}."
     return suggest(name, dotted_names(experiment))
+
+
+def _how_to_add(experiment: Sections, section: str) -> str:
+    """For a term that the experiment does not have."""
+    whole, _, term = section.rpartition(".")
+    if whole not in section_names(experiment):
+        return _how_to_add(experiment, whole)
+    if takes_terms(section_of(experiment, whole)):
+        return f" Set {section}.kind to add the term {quote(term)}."
+    if term in AXES and not is_term(whole):
+        return f' A component such as {quote(term)} needs {whole}.kind = "vector".'
+    return f' A term such as {quote(term)} needs {whole}.kind = "sum".'

@@ -10,6 +10,7 @@ from jaxmag.model.controllers.base import Controller
 from jaxmag.model.controllers.lqr import LQR
 from jaxmag.model.electronics.coil import Coil
 from jaxmag.model.electronics.detector import Detector
+from jaxmag.model.electronics.modulation import Modulation
 from jaxmag.model.estimators.base import Estimator
 from jaxmag.model.estimators.ekf import EKF
 from jaxmag.model.fields.base import Field
@@ -84,6 +85,7 @@ class Sections(eqx.Module):
     readout: Readout = eqx.field(default_factory=Readout)
     run: Run = eqx.field(default_factory=Run)
     coil: Coil = eqx.field(default_factory=Coil)
+    modulation: Modulation = eqx.field(default_factory=Modulation)
 
 
 SectionsType = TypeVar("SectionsType", bound=Sections)

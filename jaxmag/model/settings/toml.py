@@ -10,7 +10,7 @@ from jaxmag.core.settings import describe_setting
 from jaxmag.model.fields.hooks import as_saved
 
 from .kinds import built_in_kinds, section_base
-from .paths import section_names, section_of, section_settings
+from .paths import section_names, section_of, section_settings, whole_of
 from .sections import Sections
 
 EXPERIMENT_FORMAT = 1
@@ -31,10 +31,11 @@ def section_entries(experiment: Sections, section: str) -> Iterator[tuple[str, o
     believed = section.startswith("filter.")
     follows_truth = believed and section.removeprefix("filter.") not in experiment.filter.own_kinds
     if section_base(section) and not follows_truth:
-        yield "kind", module.kind, " or ".join(f'"{kind}"' for kind in built_in_kinds(section))
+        kinds = built_in_kinds(section, whole_of(experiment, section))
+        yield "kind", module.kind, " or ".join(f'"{kind}"' for kind in kinds)
     if section.startswith("field"):
         module = as_saved(module, experiment.run.duration)
-    for name, field in section_settings(section, module).items():
+    for name, field in section_settings(experiment, section).items():
         value = getattr(module, name)
         if value is not None or not believed:
             yield name, value, describe_setting(field)

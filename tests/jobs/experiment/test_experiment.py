@@ -77,8 +77,9 @@ def test_kinds_keep_shared_choices_in_any_order():
 
 @pytest.mark.parametrize("name", presets())
 def test_presets_survive_toml_and_pickle(name, tmp_path):
+    field = "field.x" if name == "mx" else "field.z" if name in ("hanle", "triaxial") else "field"
     experiment = jm.preset(name).replace(
-        {"field.larmor": np.pi * 1e7, "filter.field.kind": "ou", "run.dt": 1 / 3e7}
+        {f"{field}.larmor": np.pi * 1e7, f"filter.{field}.kind": "ou", "run.dt": 1 / 3e7}
     )
     (tmp_path / "e.toml").write_text(experiment.to_toml(), "utf-8")
     assert (

@@ -66,7 +66,8 @@ def drive_atoms(experiment, step, count):
 
     @jax.jit
     def run(state, command, k):
-        sampler = state.sampler._replace(queue=state.sampler.queue.at[0].set(command))
+        queues = {axis: queue.at[0].set(command) for axis, queue in state.sampler.queues.items()}
+        sampler = state.sampler._replace(queues=queues)
         segment = Segment(k * period, period, np.int64(1) + 0 * k, 1, 3 * k)
         state = advance(loop, state._replace(sampler=sampler), segment)
         return state, scan.observe(loop, state, segment.end)

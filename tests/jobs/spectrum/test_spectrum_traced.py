@@ -35,7 +35,7 @@ def test_the_filters_variance_solves_its_riccati_equation_over_many_decades():
         read = np.array([[2 * (strength * rate) ** 0.5], [0]])
         expected = solve_continuous_are(drift.T, read, np.diag([rate / 2, q]), np.eye(1))[1, 1]
         assert settled.converged
-        variance = loop.filter.omega_variance(settled.state.estimate)
+        variance = loop.filter.omega_variance(settled.state.estimate)["z"]
         assert variance == pytest.approx(expected, rel=1e-3, abs=0)
 
 

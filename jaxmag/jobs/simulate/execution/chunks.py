@@ -17,7 +17,7 @@ from jaxmag.core.numerics.random import derive_keys
 from jaxmag.jobs.simulate.job import Job
 from jaxmag.jobs.simulate.sizes import step_cost
 from jaxmag.jobs.simulate.statistics import BatchStats, summarise_batch
-from jaxmag.loop.closed_loop import Loop
+from jaxmag.loop.closed_loop import Loop, compiles_faster_in_c
 from jaxmag.loop.moves import start_trajectory
 from jaxmag.loop.scan import Observables, Snapshot, apply_smoother, run_segment
 from jaxmag.loop.state import Trajectory
@@ -69,7 +69,7 @@ def assign_backend(job: Job, wanted: str) -> Job:
         segment_scan(job.loop, size),
         wanted,
         lambda: (*start_chunk(job, 0, size, None), job.grid.rows),
-        repays=count_work(job) >= WORTH_A_KERNEL,
+        repays=count_work(job) >= WORTH_A_KERNEL or compiles_faster_in_c(job.loop.filter),
     )
     return job._replace(backend=backend)
 

@@ -54,7 +54,9 @@ def _curves_of(rows: Row, grid: Grid) -> Curves:
         squeezing_estimate=seen.squeezing_estimate,
         spin_x=seen.spin_x,
         spin_y_variance=seen.spin_y_variance,
-        spin_deviation=means.deviation**2 + variances.deviation,
+        spin_deviation=(means.deviation**2 + variances.deviation)
+        .reshape(len(seen.time), -1)
+        .sum(1),
         control_effort=means.effort**2 + variances.effort,
         smoothed_amse=smoothed_amse,
         smoothed_variance=smoothed_variance,
@@ -108,6 +110,7 @@ def _average_over_phases(
     else:
         curves, sums = jax.tree.map(lambda *leaves: np.stack(leaves), *map(solve, shifts))
     saved = weights[:, grid.saved_rows]
-    mean = jax.tree.map(lambda curve: (saved * curve).sum(axis=0), curves)
-    averages = jax.tree.map(lambda s: (weights * xp.diff(s, axis=1, prepend=0.0)).sum(), sums)
+    mean = jax.tree.map(lambda curve: xp.einsum("pt,pt...->t...", saved, curve), curves)
+    gains = jax.tree.map(lambda so_far: xp.diff(so_far, axis=1, prepend=0.0), sums)
+    averages = jax.tree.map(lambda gain: xp.einsum("pt,pt...->...", weights, gain), gains)
     return mean, averages, xp.ptp(curves.amse, axis=0) / (mean.amse + np.finfo(float).tiny)

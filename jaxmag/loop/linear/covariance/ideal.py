@@ -69,7 +69,7 @@ def _time_derivative(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
     shot = sensor.efficiency / belief.responsivity**2
     sigma = (
         2 * (seen.x * syw - believed_decay * syy)
-        + model.white_noise * seen.x**2
+        + loop.filter.white_noise["z"] * seen.x**2
         - information * syy * (syy + 2 * seen.vy),
         seen.x * sww - (believed_decay + model.chi + ky) * syw,
         model.q - 2 * model.chi * sww - kw * syw,
@@ -87,9 +87,9 @@ def _time_derivative(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
     noises = (
         (shot, (information_rate(sensor) * true.vy - ky, -kw, ky, 0.0)),
         (field.q, (0.0, 1.0, 0.0, 1.0)),
-        (field.white_noise, (x, 0.0, 0.0, 0.0)),
+        (loop.white_noise.get("z", 0.0), (x, 0.0, 0.0, 0.0)),
     )
-    b = (x * loop.carrier, 0.0, 0.0, 0.0)
+    b = (x * loop.carrier["z"], 0.0, 0.0, 0.0)
     half = algebra.matmul(a, algebra.unpack(state.second))
     first = state.first or (0.0,) * 4
 
@@ -158,7 +158,8 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
     second = algebra.unpack(state.second)
     true = _moments(state.spin)
     seen = _moments(state.believed_spin)
-    from_detuning = loop.carrier * (2 * state.first[1] + loop.carrier) if detuned else 0.0
+    carrier = loop.carrier["z"]
+    from_detuning = carrier * (2 * state.first[1] + carrier) if detuned else 0.0
     values: dict[str, Any] = {
         "amse": _zero_unless(errs, second[1][1]) + from_detuning,
         "filter_variance": _zero_unless(learns, state.sigma[2]),

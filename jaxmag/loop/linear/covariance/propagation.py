@@ -10,20 +10,32 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxmag.compile.runner import XLA, Scan, run_scan
 from jaxmag.compile.xla import compile_cached
+from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Batched, Flag, Scalar, Vector
+from jaxmag.core.numerics.rotations import cross
 from jaxmag.core.settings import copy_with
 from jaxmag.loop import step
 from jaxmag.loop.averages import Averages
 from jaxmag.loop.closed_loop import Loop
-from jaxmag.loop.linear.tangent import Layout, linearise, linearise_move, push_covariance, strip
+from jaxmag.loop.linear.tangent import (
+    Layout,
+    as_scalars,
+    linearise,
+    linearise_move,
+    push_covariance,
+    shaped_like,
+    strip,
+)
 from jaxmag.loop.moves import Move, add_report, advance
 from jaxmag.loop.noise import Noise, Silent
 from jaxmag.loop.order import select
 from jaxmag.loop.scan import Observables, observe, restart_smoother
-from jaxmag.loop.state import Trajectory, true_quadratures
+from jaxmag.loop.state import Trajectory, control_effort, spin_deviation, true_quadratures
 from jaxmag.loop.timing.grid import SEGMENTS_IN_A_CALL, Grid
 from jaxmag.loop.timing.stages import Segment
+from jaxmag.model.axes import added
 from jaxmag.model.estimators.smoother import SmootherInput
+from jaxmag.model.sensors.vector import has_three_axes
 
 
 class _Tangent(NamedTuple):
@@ -34,7 +46,7 @@ class _Tangent(NamedTuple):
 
 
 class Watched(NamedTuple):
-    """`phase` is the true spin's angle, and `deviation` its ⟨Y⟩ as the controller should see it."""
+    """`phase` has the true spin's angles about each axis, and among the variances their sum."""
 
     error: Batched
     deviation: Batched
@@ -46,7 +58,7 @@ class Watched(NamedTuple):
 class ForSmoother(NamedTuple):
     filter: SmootherInput
     tangent: _Tangent
-    error_slopes: Float[Array, " n"]
+    error_slopes: Float[Array, "*component n"]
 
 
 class Row(NamedTuple):
@@ -90,9 +102,7 @@ def _propagate_move(layout: Layout, move: Move, state: Trajectory) -> Trajectory
     new = add_report(new, report)._replace(tangent=_Tangent(moved[:size, :size], transition))
     if report.errors is None:
         return new
-    variances = jax.tree.structure(_fluctuating(report.errors)).unflatten(
-        moved[i, i] for i in range(size, len(moved))
-    )
+    variances = shaped_like(_fluctuating(report.errors), jnp.diag(moved)[size:])
     sums: Batched = (
         total if variance is None else total + report.share * variance
         for total, variance in zip(new.averages, variances, strict=True)
@@ -101,35 +111,37 @@ def _propagate_move(layout: Layout, move: Move, state: Trajectory) -> Trajectory
 
 
 def _observe_row(loop: Loop, layout: Layout, state: Trajectory, t: Scalar) -> Row:
-    quiet = true_quadratures(loop, state, t)
-    length_squared = quiet.x**2 + (loop.sensor.harmonic * quiet.y) ** 2
+    harmonic = loop.sensor.harmonic
+    quiet = true_quadratures(loop, state, t).phasor(harmonic)
+    length_squared = algebra.dot(quiet, quiet)
+    per_radian = (1.0 if has_three_axes(loop.sensor) else harmonic) * length_squared
 
-    def outputs(_: Noise, coordinates: Vector) -> tuple[Vector, None]:
+    def outputs(_: Noise, coordinates: Vector) -> tuple[Vector, Watched]:
         moved = layout.shift(state, coordinates)
         seen = observe(loop, moved, t)
-        spin = true_quadratures(loop, moved, t)
-        cross_product = quiet.x * spin.y - quiet.y * spin.x
+        slip = cross(quiet, true_quadratures(loop, moved, t).phasor(harmonic))
         watched = Watched(
             error=seen.omega_estimate - seen.omega,
-            deviation=loop.demodulate(spin, t).y,
-            effort=loop.believed_coil.settle(seen.control)
-            + loop.filter.total_omega(moved.estimate),
+            deviation=spin_deviation(loop, moved, t),
+            effort=control_effort(loop, moved, t),
             command=seen.control,
-            phase=cross_product / jnp.where(length_squared > 0, length_squared, 1),
+            phase=algebra.stack(slip, loop.dtype) / jnp.where(per_radian > 0, per_radian, 1),
         )
-        return watched, None
+        return as_scalars(watched), watched
 
-    means, _, linearised = linearise(outputs, layout.size)
+    _, means, linearised = linearise(outputs, layout.size)
     slopes = linearised.push(jnp.eye(layout.size))
     tangent = state.tangent
     variances = jnp.einsum("ai,ij,aj->a", slopes, tangent.covariance, slopes, precision="highest")
+    variances = shaped_like(means, variances)
     saved = loop.filter.export_smoother(state.estimate)
+    error_slopes = shaped_like(means, slopes).error
     return Row(
         seen=observe(loop, state, t),
-        means=Watched(*means),
-        variances=Watched(*variances),
+        means=means,
+        variances=variances._replace(phase=variances.phase.sum()),
         averages=state.averages,
-        smoother=None if saved is None else ForSmoother(saved, tangent, error_slopes=slopes[0]),
+        smoother=None if saved is None else ForSmoother(saved, tangent, error_slopes),
     )
 
 
@@ -137,9 +149,7 @@ def _detune(loop: Loop, shift: Scalar) -> Loop:
     """The same loop with a larger Larmor frequency, which the filter knows of."""
 
     def move(part: PyTree) -> PyTree:
-        return copy_with(
-            part, {"field": copy_with(part.field, {"larmor": part.field.larmor + shift})}
-        )
+        return copy_with(part, {"static": added(part.static, {"z": shift})})
 
     return copy_with(move(loop), {"filter": move(loop.filter)})
 
@@ -149,7 +159,7 @@ def _run_segment(
 ) -> tuple[Trajectory, Row]:
     segment, saved, shift = row
     layout = Layout(loop, state)
-    if loop.filter.turning:
+    if loop.filter.turning and not has_three_axes(loop.sensor):
         loop = _detune(loop, shift)
     state = advance(loop, state, segment, perform=partial(_propagate_move, layout))
     watched = _observe_row(loop, layout, state, segment.end)

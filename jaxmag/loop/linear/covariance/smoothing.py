@@ -11,6 +11,10 @@ from jaxmag.model.estimators.smoother import backward_pass
 from .propagation import ForSmoother
 
 
+def _variance(slopes: Array, covariance: Array) -> Array:
+    return jnp.sum(slopes @ covariance * slopes, axis=-1)
+
+
 @compile_cached
 def smooth(saved: ForSmoother, error: Batched, claimed: Batched) -> tuple[Batched, Batched]:
     """The smoothed estimate's mean squared error and its claimed variance, at the saved times.
@@ -30,9 +34,9 @@ def smooth(saved: ForSmoother, error: Batched, claimed: Batched) -> tuple[Batche
         now, at_restart = row
         covariance, transition = now.tangent
         assert transition is not None
-        cross = jnp.stack(now.filter.omega_covariance)
+        cross = jnp.stack(now.filter.omega_covariance, axis=-1)
         error_slopes = now.error_slopes + cross @ slopes
-        variance = error_slopes @ covariance @ error_slopes + cross @ noise @ cross
+        variance = _variance(error_slopes, covariance) + _variance(cross, noise)
 
         phi = jnp.asarray(now.filter.increment.transition)
         pulled_back = pick_scores + phi.T @ slopes

@@ -10,17 +10,19 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxmag.compile.runner import Scan, choose_backend, run_scan
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.numerics.algebra import Batched, Flag, Scalar
 from jaxmag.core.numerics.arrays import array_module
 from jaxmag.core.numerics.random import derive_keys
+from jaxmag.core.settings import copy_with
 from jaxmag.core.tracing import is_traced
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.moves import start_trajectory
 from jaxmag.loop.noise import NoiseScales
-from jaxmag.loop.scan import Observables, run_segment
+from jaxmag.loop.scan import Observables, run_segment, spin_length
 from jaxmag.loop.state import Trajectory
 from jaxmag.loop.timing.grid import SEGMENTS_IN_A_CALL, Grid
 from jaxmag.loop.timing.stages import Segment
@@ -92,10 +94,38 @@ def run_pairs(loop: Loop, grid: Grid, *, free: bool) -> Observables:
     arguments = (loop, states, grid.rows)
     backend = choose_backend(scan, "auto", lambda: arguments, repays=not is_traced(arguments))
     _, seen = run_scan(scan, backend, *arguments)
-    return jax.tree.map(lambda leaf: leaf.T, seen)
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), seen)
 
 
 def judge_pairs(
+    loop: Loop, grid: Grid, expected: Expectation, pairs: Observables, *, free: bool
+) -> Validity:
+    """Each component is judged alone, and the worst counts."""
+    xp = array_module((expected, pairs))
+    if not loop.axes.is_vector:
+        return _judge_component(loop, grid, expected, pairs, free=free)
+    verdicts = []
+    for index in range(len(loop.axes.components)):
+
+        def pick(tree: PyTree, rank: int, index: int = index) -> PyTree:
+            return jax.tree.map(lambda x: x[..., index] if x.ndim > rank else x, tree)
+
+        own = expected._replace(
+            curves=pick(copy_with(expected.curves, {"averages": None}), 1),
+            rows=expected.rows._replace(seen=pick(_without_readings(expected.rows.seen), 1)),
+            ripple=pick(expected.ripple, 1),
+        )
+        verdicts.append(
+            _judge_component(loop, grid, own, pick(_without_readings(pairs), 2), free=free)
+        )
+    return jax.tree.map(lambda *each: xp.max(xp.stack(each), axis=0), *verdicts)
+
+
+def _without_readings(seen: Observables) -> Observables:
+    return copy_with(seen, {"photocurrent": None})
+
+
+def _judge_component(
     loop: Loop, grid: Grid, expected: Expectation, pairs: Observables, *, free: bool
 ) -> Validity:
     xp = array_module((expected, pairs))
@@ -137,7 +167,7 @@ def judge_pairs(
             continue
         centre = getattr(still, name)
         real, linear = split(getattr(pairs, name), centre)
-        size = xp.hypot(still.spin_x, still.spin_y) if name == "spin_x" else xp.abs(mean)
+        size = spin_length(still) if name == "spin_x" else xp.abs(mean)
         shift = (real - linear - (mean - centre)[:, None] / halves) / (size[:, None] + tiny)
         others[name] = significant_bias(shift, sigmas).max() / _TOLERANCE
     return Validity(error=error, curves=others, lost=pairs.lost[-1, :PAIRS].sum())

@@ -7,13 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.compile.xla import compile_cached
+from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Batched
+from jaxmag.core.numerics.rotations import cross
 from jaxmag.loop.closed_loop import Loop
-from jaxmag.loop.linear.tangent import Layout, linearise_move
+from jaxmag.loop.linear.tangent import Layout, linearise_move, shaped_like
 from jaxmag.loop.moves import Move
+from jaxmag.loop.noise import WHITE_SOURCES
 from jaxmag.loop.report import Report
-from jaxmag.loop.state import Trajectory, current_command, true_quadratures
+from jaxmag.loop.state import Trajectory, current_commands, true_quadratures
 from jaxmag.loop.timing.stages import Segment, count_stages
+from jaxmag.model.axes import AXES, along
+from jaxmag.model.sensors.vector import has_three_axes
 
 from .settling import run_rows, unweighted
 from .steady import Cycle
@@ -21,22 +26,23 @@ from .steady import Cycle
 SOURCES: tuple[str, ...] = (
     "shot",
     "spin",
+    "backaction",
     "electronic",
     "flicker",
     "hum",
     "field",
     "atom_number",
-    "white",
+    *WHITE_SOURCES.values(),
 )
 _MOVES = 128  # in a call
 
 
 class Outputs(NamedTuple):
-    """What is watched in a move.
+    """What is watched in a move. Each is an array, over the components, the coils or the axes.
 
-    `error` is the estimate's, and `turn` is the angle by which the coil turned the atoms. `command`
-    is the latest one, if the coil has a limit. `slip` is the cross product of the estimated and the
-    true spin, which is `LinearMoves.power` times the angle between them.
+    `error` is the estimate's, and `turn` is the angle by which a coil turned the atoms. `command`
+    is the latest one, if the coils have a limit. `slip` is the cross product of the estimated and
+    the true spin, which is `LinearMoves.power` times the angle between them.
     """
 
     error: Batched
@@ -65,17 +71,18 @@ class LinearMoves(NamedTuple):
 def _outputs(loop: Loop, state: Trajectory, report: Report) -> tuple[Outputs, Batched]:
     """The outputs after a move, and the square of the estimated spin's length."""
     t = report.time if loop.sampling and report.errors else report.start + report.span
-    sampled_error = 0.0 if report.errors is None else report.errors.amse
-    true = true_quadratures(loop, state, t)
-    seen = loop.filter.quadratures(state.estimate, t)
-    harmonic = loop.sensor.harmonic
+    error = report.errors.amse if loop.sampling and report.errors else report.mean_error
+    true = true_quadratures(loop, state, t).phasor(loop.sensor.harmonic)
+    seen = loop.filter.quadratures(state.estimate, t).phasor(loop.sensor.harmonic)
+    commands = current_commands(loop, state, t) if loop.has_limit else {}
+    slip = cross(seen, true)
     outputs = Outputs(
-        error=sampled_error if loop.sampling else report.mean_error,
-        turn=report.turn,
-        command=current_command(loop, state, t) if loop.has_limit else 0.0,
-        slip=harmonic * (seen.x * true.y - seen.y * true.x),
+        error=jnp.zeros(len(loop.axes.components)) if error is None else jnp.atleast_1d(error),
+        turn=jnp.array(list(along(loop.axes.coils, report.turns or {}).values()), float),
+        command=jnp.array(list(commands.values()), float),
+        slip=jnp.array(slip if has_three_axes(loop.sensor) else slip[-1:], float),
     )
-    return outputs, seen.x**2 + (harmonic * seen.y) ** 2
+    return outputs, algebra.dot(seen, seen)
 
 
 def count_moves(loop: Loop, segments: Segment) -> int:
@@ -90,7 +97,7 @@ def record_moves(
     """The state after the rows, and at `most` so many of their moves after the first `skip`."""
     layout = Layout(loop, state, atom_number=loop.repumped)
     size = layout.size
-    noises = 2 * size + 4  # room for the random numbers of any move
+    noises = 2 * size + 4 * len(AXES)  # room for the random numbers of any move
     drawn = []  # how many each kind of move has, which tracing finds out
 
     def record_move(move: Move, state: Trajectory) -> Trajectory:
@@ -109,7 +116,7 @@ def record_moves(
             share = 0.0 if report.errors is None else loop.sampling.period
         this = LinearMoves(
             jacobian=rows[:size],
-            slopes=Outputs(*rows[size:]),
+            slopes=shaped_like(values, rows[size:]),
             values=values,
             power=power,
             sources=np.array([*map(SOURCES.index, sources), *[-1] * spare]),
@@ -122,10 +129,11 @@ def record_moves(
         return new._replace(tangent=(index + 1, moves))
 
     blank = jnp.zeros(most)
+    widths = [len(output) for output in _outputs(loop, state, Report())[0]]
     moves = LinearMoves(
         jacobian=jnp.zeros((most, size, size + noises)),
-        slopes=Outputs(*jnp.zeros((len(Outputs._fields), most, size + noises))),
-        values=Outputs(*[blank] * len(Outputs._fields)),
+        slopes=Outputs(*(jnp.zeros((most, width, size + noises)) for width in widths)),
+        values=Outputs(*(jnp.zeros((most, width)) for width in widths)),
         power=blank,
         sources=jnp.zeros((most, noises), int),
         start=blank,

@@ -42,7 +42,18 @@ def three_db_bandwidth(hertz: np.ndarray, response: np.ndarray) -> float:
 
 @np.errstate(all="ignore")
 def stability_margins(linear: PeriodicLoop, hertz: np.ndarray, feedback: np.ndarray) -> Margins:
-    """For the loop cut between the coil and the atoms, with the filter's beliefs as they are."""
+    """For the loop cut between a coil and the atoms, with the filter's beliefs as they are.
+
+    Each coil is cut in turn, with the others closed, and the worst counts.
+    """
+    crossings = [found for own in feedback for found in _crossings(hertz, own)]
+    phase, _, crossover = min(crossings, default=(math.inf, math.inf, math.nan))
+    delay = min((delay_margin for _, delay_margin, _ in crossings), default=math.inf)
+    return Margins(linear.find_gain_margin(), math.degrees(phase), delay, crossover)
+
+
+def _crossings(hertz: np.ndarray, feedback: np.ndarray) -> list[tuple[float, float, float]]:
+    """Where the gain is 1: the phase margin (rad), the delay margin (s) and the frequency (Hz)."""
     gain = feedback / (1 - feedback)
     levels = np.log(np.abs(gain))
     crossings = []
@@ -53,6 +64,4 @@ def stability_margins(linear: PeriodicLoop, hertz: np.ndarray, feedback: np.ndar
         phase_margin = min(lag, 2 * math.pi - lag)
         delay_margin = lag / (2 * math.pi * crossover)
         crossings.append((phase_margin, delay_margin, crossover))
-    phase, _, crossover = min(crossings, default=(math.inf, math.inf, math.nan))
-    delay = min((delay_margin for _, delay_margin, _ in crossings), default=math.inf)
-    return Margins(linear.find_gain_margin(), math.degrees(phase), delay, crossover)
+    return crossings

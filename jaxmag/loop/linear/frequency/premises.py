@@ -6,12 +6,15 @@ import numpy as np
 from scipy import special
 
 from jaxmag.loop import diagnostics
+from jaxmag.loop.timing.clocks import common_period, fixed_clocks
 from jaxmag.loop.timing.grid import sample_period_of
+from jaxmag.model.axes import Components, added
+from jaxmag.model.fields.hooks import white_noises
 from jaxmag.model.model import Model
 
 from .jacobians import Outputs
 from .sensitivity import SteadyLoop
-from .steady import pulse_period, settling_time
+from .steady import settling_time
 
 WIDEST_ANGLE = 0.1  # rms, in rad: the terms that the linearisation drops are then about 1 %
 MOST_SATURATION = 0.01  # of the time
@@ -36,8 +39,10 @@ def doubts(model: Model, steady: SteadyLoop, hertz: np.ndarray) -> list[str]:
     return notes + _explain_folding(steady, hertz)
 
 
-def _white_noise(steady: SteadyLoop) -> float:
-    return float(steady.quiet.truth.field.white_noise + steady.quiet.truth.coil.noise)
+def _white_noise(steady: SteadyLoop) -> Components:
+    quiet = steady.quiet
+    of_coils = dict.fromkeys(quiet.coil_axes, quiet.truth.coil.noise)
+    return added(white_noises(quiet.truth.field), of_coils)
 
 
 def _explain_step(steady: SteadyLoop) -> list[str]:
@@ -52,19 +57,21 @@ def _explain_step(steady: SteadyLoop) -> list[str]:
 
 def _explain_moved_clocks(model: Model, steady: SteadyLoop) -> list[str]:
     """A clock that is moved into step with the pulses meets a few of their phases, and not all."""
-    if model.truth.sensor.pump_duty is None:
+    period = common_period(steady.quiet)
+    if period is None:
         return []
+    what = " and ".join(fixed_clocks(steady.quiet))
     cycle = steady.cycle
     clocks = {
         "readout.sample_period": (sample_period_of(model), cycle.sample_period),
         "sensor.repump_period": (model.truth.sensor.repump_period, cycle.repump_period),
     }
     return [
-        f"{name} = {given:.9g} s is nearly in step with the pump's pulses, and the spectrum is for "
+        f"{name} = {given:.9g} s is nearly in step with {what}, and the spectrum is for "
         f"{taken:.12g} s, which is in step. The real clock drifts through their phase, so the "
         "noise may differ, and beat. Set that value, or one further from it."
         for name, (given, taken) in clocks.items()
-        if _is_moved_into_step(given, taken, pulse_period(steady.quiet))
+        if _is_moved_into_step(given, taken, float(period))
     ]
 
 
@@ -104,7 +111,7 @@ def _explain_rail(steady: SteadyLoop, variances: Outputs) -> list[str]:
     command = moves.values.command
     limit = steady.loop.largest_command
     noisy, quiet = (
-        np.average(_chance_of_saturation(limit, command, variance), weights=moves.span)
+        np.average(_chance_of_saturation(limit, command, variance).max(axis=1), weights=moves.span)
         for variance in (variances.command, np.zeros_like(command))
     )
     if quiet > MOST_SATURATION:
@@ -124,7 +131,7 @@ def _explain_rail(steady: SteadyLoop, variances: Outputs) -> list[str]:
 def _explain_phase_noise(steady: SteadyLoop, variances: Outputs) -> list[str]:
     moves = steady.linear.moves
     # Where the spin has decayed its phase hardly matters, so each moment counts by its signal.
-    angle = np.sqrt(moves.span @ variances.slip / (moves.span @ moves.power**2))
+    angle = np.sqrt(moves.span @ variances.slip.sum(axis=1) / (moves.span @ moves.power**2))
     if not (steady.loop.filter.follows_spin and angle > WIDEST_ANGLE):
         return []
     return [
@@ -134,40 +141,45 @@ def _explain_phase_noise(steady: SteadyLoop, variances: Outputs) -> list[str]:
     ]
 
 
-def steady_error(steady: SteadyLoop) -> tuple[float, float]:
-    """The estimate's error without noise (rad/s): its mean, and its rms about that."""
+def steady_error(steady: SteadyLoop) -> tuple[np.ndarray, np.ndarray]:
+    """Each estimate's error without noise (rad/s): its mean, and its rms about that."""
     moves = steady.linear.moves
-    offset = np.average(moves.values.error, weights=moves.share)
-    ripple = np.sqrt(np.average((moves.values.error - offset) ** 2, weights=moves.share))
-    return float(offset), float(ripple)
+    offset = np.average(moves.values.error, axis=0, weights=moves.share)
+    ripple = np.sqrt(np.average((moves.values.error - offset) ** 2, axis=0, weights=moves.share))
+    return offset, ripple
 
 
 def _explain_steady_error(steady: SteadyLoop, variances: Outputs) -> list[str]:
-    offset, ripple = steady_error(steady)
-    noise = np.average(variances.error, weights=steady.linear.moves.share)
-    if not offset**2 + ripple**2 > _MOST_STEADY_ERROR * noise:
-        return []
+    noises = np.average(variances.error, axis=0, weights=steady.linear.moves.share)
+    axes = steady.loop.axes
+    each = zip(axes.components, *steady_error(steady), noises, steady.is_seen, strict=True)
     return [
-        f"Even without noise the estimate is off by {offset:.2g} rad/s, with a ripple of "
-        f"{ripple:.2g} rad/s rms. A density holds neither, so the real error is larger than the "
-        f"{math.sqrt(noise):.2g} rad/s rms that this one adds up to."
+        f"Even without noise the estimate{axes.of(axis)} is off by {offset:.2g} rad/s, with a "
+        f"ripple of {ripple:.2g} rad/s rms. A density holds neither, so the real error is larger "
+        f"than the {math.sqrt(noise):.2g} rad/s rms that this one adds up to."
+        for axis, offset, ripple, noise, is_seen in each
+        if is_seen and offset**2 + ripple**2 > _MOST_STEADY_ERROR * noise
     ]
 
 
 @np.errstate(all="ignore")
 def _explain_folding(steady: SteadyLoop, hertz: np.ndarray) -> list[str]:
-    if steady.quiet.truth.sensor.pump_duty is None or steady.cycle.repump_period is not None:
+    clocks = fixed_clocks(steady.quiet)
+    if not clocks or steady.cycle.repump_period is not None:
         return []
-    pulses = 1 / pulse_period(steady.quiet)
+    name, period = max(clocks.items(), key=lambda clock: clock[1])
     # The sensor's own noise is least at the lowest frequency, so the folded noise shows most there.
-    lowest = min(hertz.min(), _FOLDING_BAND * pulses)
-    omega, clock = 2 * math.pi * np.array([lowest, pulses])
-    cost = steady.linear.folding_cost(omega, clock, _white_noise(steady))
+    lowest = min(hertz.min(), _FOLDING_BAND / period)
+    omega, clock = 2 * math.pi * np.array([lowest, 1 / period])
+    cost = max(
+        np.nan_to_num(steady.linear.folding_cost(omega, clock, _white_noise(steady), index))
+        for index in np.flatnonzero(steady.is_seen).tolist()
+    )
     if not cost > _MOST_FOLDING:
         return []
     size = f"{100 * (cost - 1):.2g} %" if cost < 1.5 else f"a factor of {cost:.2g}"
     return [
-        f"The loop is fast beside the pump's pulses at {pulses:.4g} Hz, and folds noise down from "
-        f"their harmonics. That worsens the sensitivity at {lowest:.3g} Hz by {size} or more. To "
-        "avoid it, slow the filter: lower filter.field.q, or a lock-in's filter.bandwidth."
+        f"The loop is fast beside {name} at {1 / period:.4g} Hz, and folds noise down from "
+        f"the harmonics of that. It worsens the sensitivity at {lowest:.3g} Hz by {size} or more. "
+        "To avoid it, slow the filter: lower filter.field.q, or a lock-in's filter.bandwidth."
     ]

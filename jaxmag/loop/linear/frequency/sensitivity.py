@@ -11,9 +11,13 @@ from jaxmag.core.numerics.algebra import Batched, Scalar
 from jaxmag.core.numerics.arrays import array_module
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.fixed_point import LONGEST_HORIZON
+from jaxmag.loop.linear.observability import explain_unseen, unseen_components
+from jaxmag.loop.noise import WHITE_SOURCES
 from jaxmag.loop.state import Trajectory
+from jaxmag.loop.timing.clocks import NoSteadyState
 from jaxmag.loop.timing.grid import Grid, count_steps
 from jaxmag.loop.timing.refinement import Discrepancy, refine_step
+from jaxmag.model.fields.hooks import white_noises
 from jaxmag.model.model import Model
 
 from . import jacobians, margins, settling
@@ -21,7 +25,6 @@ from .jacobians import SOURCES
 from .steady import (
     MOST_STEPS_IN_A_PERIOD,
     Cycle,
-    NoSteadyState,
     check_periodic,
     check_steady,
     close_quiet_loop,
@@ -50,9 +53,10 @@ def noise_budget(quiet: Model, transfer: Transfer) -> dict[str, Batched]:
     """Each source's one-sided density (T²/Hz), as the field that would look the same."""
     truth = quiet.truth
     noise = dict(zip(SOURCES, transfer.noise, strict=True))
-    port = noise.pop("white")
-    noise["field"] = noise["field"] + truth.field.white_noise * port
-    noise["coil"] = truth.coil.noise * port
+    ports = {axis: noise.pop(source) for axis, source in WHITE_SOURCES.items()}
+    for axis, density in white_noises(truth.field).items():
+        noise["field"] = noise["field"] + density * ports[axis]
+    noise["coil"] = truth.coil.noise * sum(ports[axis] for axis in quiet.coil_axes)
     gain = abs(truth.sensor.gyromagnetic_ratio * transfer.response) ** 2
     return {name: 2 * density / gain for name, density in noise.items()}
 
@@ -97,11 +101,23 @@ class SteadyLoop:
     def noise_budget(self, transfer: Transfer) -> dict[str, np.ndarray]:
         """Of the sources that this loop has."""
         budget = noise_budget(self.quiet, transfer)
-        return {name: density for name, density in budget.items() if np.any(density > 0)}
+        return {
+            name: self._unless_unseen(density)
+            for name, density in budget.items()
+            if np.any(density[self.is_seen] > 0)
+        }
 
     @np.errstate(all="ignore")
     def sensitivity(self, transfer: Transfer) -> np.ndarray:
-        return field_sensitivity(self.quiet, transfer)
+        return self._unless_unseen(field_sensitivity(self.quiet, transfer))
+
+    @functools.cached_property
+    def is_seen(self) -> np.ndarray:
+        return ~np.isin(self.loop.axes.components, unseen_components(self.quiet))
+
+    def _unless_unseen(self, noise: np.ndarray) -> np.ndarray:
+        """Without a response, a noise over the response is rounding over rounding."""
+        return np.where(self.is_seen[:, None], noise, np.inf)
 
     def frequencies(self, low: float, high: float) -> np.ndarray:
         """Evenly spaced in the logarithm, with more around each narrow resonance (Hz)."""
@@ -130,23 +146,30 @@ class SteadyLoop:
         decades = math.floor(math.log10(usual * self.cycle.span / LEAST_TURN))
         hertz = usual * 0.1 ** np.arange(max(decades, 1))
         response = self.solve(hertz).response
-        is_flat = np.abs(response - response[-1]) <= _FLAT * max(np.abs(response).max(), 1)
-        return hertz[np.argmax(is_flat)]
+        is_flat = np.abs(response - response[:, -1:]) <= _FLAT * max(np.abs(response).max(), 1)
+        return hertz[np.argmax(is_flat.all(axis=0))]
 
     @property
-    def bandwidth(self) -> float:
+    def bandwidths(self) -> np.ndarray:
         hertz, transfer = self.survey
-        return margins.three_db_bandwidth(hertz, transfer.response)
+        widths = [margins.three_db_bandwidth(hertz, response) for response in transfer.response]
+        return np.where(self.is_seen, widths, np.nan)
 
     @property
     def shown(self) -> np.ndarray:
         """Which of the survey's frequencies a spectrum has by default."""
         hertz, transfer = self.survey
-        peak = hertz[np.argmax(np.abs(transfer.response))]
-        knee = max(np.nan_to_num(self.bandwidth, nan=self.highest), peak)
+        peaks = hertz[np.argmax(np.abs(transfer.response), axis=1)]
+        knee = np.maximum(np.nan_to_num(self.bandwidths, nan=self.highest), peaks)[
+            self.is_seen
+        ].max()
         edge = min(_SHOWN_BANDWIDTHS * knee, self.highest)
         lowest = 10.0 ** math.floor(math.log10(edge * _SHOWN_RANGE))
         return (hertz >= lowest * (1 - _ROUNDING)) & (hertz <= edge)
+
+
+def _any_unseen(quiet: Model) -> str:
+    return "".join(f" {note}" for note in explain_unseen(quiet))
 
 
 def _linearise(quiet: Model, loop: Loop, cycle: Cycle, settled: settling.Settled) -> SteadyLoop:
@@ -159,9 +182,9 @@ def _linearise(quiet: Model, loop: Loop, cycle: Cycle, settled: settling.Settled
     if not settled.converged:
         raise NoSteadyState(
             "This loop has not settled, so it has no spectrum. Even without noise or signal, it "
-            "keeps drifting or oscillating. See what `jaxmag run` reports."
+            "keeps drifting or oscillating. See what `jaxmag run` reports." + _any_unseen(quiet)
         )
-    return SteadyLoop(quiet, loop, cycle, settled.state, PeriodicLoop(moves, cycle.span))
+    return SteadyLoop(quiet, loop, cycle, settled.state, PeriodicLoop(moves, cycle.span, loop.axes))
 
 
 def steady_loop_on(quiet: Model, cycle: Cycle) -> SteadyLoop:
@@ -183,7 +206,7 @@ def find_steady_loop(
     steady = steady_loop_on(quiet, cycle)
     if not steady.linear.is_stable():  # no step would give it a spectrum
         return steady
-    _check_responds(steady.survey[1].response)
+    _check_responds(quiet, steady.survey[1].response[steady.is_seen])
     probes = _thin(steady.survey[0][steady.shown])
     return _refine(steady, probes if hertz is None else np.union1d(probes, _thin(hertz)))
 
@@ -203,10 +226,11 @@ def _check_precision(quiet: Model, cycle: Cycle) -> None:
         )
 
 
-def _check_responds(response: np.ndarray) -> None:
+def _check_responds(quiet: Model, response: np.ndarray) -> None:
     if not response.any():
         raise NoSteadyState(
             "The estimate of this loop does not respond to the field, so it has no sensitivity."
+            + _any_unseen(quiet)
         )
 
 

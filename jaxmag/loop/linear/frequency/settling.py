@@ -84,8 +84,8 @@ def settle(loop: Loop, state: Trajectory, rows: Segment, plain_periods: Batched)
         old = unflatten(x)
         new = run_rows(loop, old, rows, lambda move, state: move(state)[0])
         # A Riccati equation also has roots that are no covariance.
-        variance = loop.filter.omega_variance(old.estimate)
-        return jnp.where(variance is not None and variance < 0, jnp.nan, _flatten(new)[0])
+        variances = jax.tree.leaves(loop.filter.omega_variance(old.estimate))
+        return jnp.where(jnp.any(jnp.array(variances) < 0), jnp.nan, _flatten(new)[0])
 
     found = find_fixed_point(run_period, (loop, rows), start, plain_periods)
     return Settled(unflatten(found.state), found.converged, found.iterations)
@@ -106,7 +106,7 @@ def _flatten(state: Trajectory) -> tuple[State, Callable[[State], Trajectory]]:
     """All that acts on the future as one vector, and a way to put such a vector in its place."""
     memory = state._replace(
         # A sample's photocurrent is used at once, and is NaN in the dark.
-        photocurrent=None if state.sampler else state.photocurrent,
+        photocurrents=None if state.sampler else state.photocurrents,
         electronics=state.electronics._replace(saturated=None),
         white_phase=None,
         averages=None,
@@ -117,7 +117,7 @@ def _flatten(state: Trajectory) -> tuple[State, Callable[[State], Trajectory]]:
     def unflatten(vector: State) -> Trajectory:
         new = unravel(vector)
         return new._replace(
-            photocurrent=state.photocurrent if state.sampler else new.photocurrent,
+            photocurrents=state.photocurrents if state.sampler else new.photocurrents,
             electronics=new.electronics._replace(saturated=state.electronics.saturated),
             white_phase=state.white_phase,
             averages=state.averages,

@@ -13,6 +13,7 @@ from jaxmag.core.ownership import is_built_in
 from jaxmag.core.settings import copy_with, unless
 from jaxmag.core.tracing import is_traced
 from jaxmag.loop.closed_loop import Loop, close_loop, convert_to_arrays
+from jaxmag.loop.timing.clocks import MOST_COMMON_CYCLES, NoSteadyState, common_period, fixed_clocks
 from jaxmag.loop.timing.grid import Grid, build_grid, count_steps, sample_period_of
 from jaxmag.loop.timing.rates import Rates, loop_rates
 from jaxmag.loop.timing.segments import count_whole_steps
@@ -20,15 +21,25 @@ from jaxmag.loop.timing.stages import Segment
 from jaxmag.model.electronics.detector import Detector
 from jaxmag.model.estimators.hooks import is_kalman_filter
 from jaxmag.model.fields.base import Field
-from jaxmag.model.fields.hooks import background_terms, signal_part, with_terms
+from jaxmag.model.fields.hooks import (
+    as_belief,
+    background_terms,
+    has_equations,
+    independent_blocks,
+    is_vector_field,
+    static_field,
+    terms_of,
+    white_noises,
+    with_terms,
+)
 from jaxmag.model.fields.ou import OrnsteinUhlenbeck
 from jaxmag.model.fields.sum import Sum
+from jaxmag.model.fields.vector import IndependentComponents
 from jaxmag.model.inspection.periods import has_period
 from jaxmag.model.model import Model
 from jaxmag.model.parts.base import Part
 from jaxmag.model.sensors.hooks import known_scales, running_sensor
 
-_MOST_CYCLES = 400  # of one clock, in a period that is common to two
 _MISFIT = 2e-3  # how far a clock may be moved to fit that period, relative
 _USUAL_STEPS = 128  # in a period
 MOST_STEPS_IN_A_PERIOD = 2**17  # each keeps its Jacobians
@@ -41,10 +52,6 @@ _SETTLING_RELAXATIONS = 8
 _LONGEST_WAIT = 100  # in times to settle: how far ahead a part's dependence on the time is tried
 _NARROWEST_HUM = 1e-5  # of the mains frequency
 _LONGEST_TURN = 0.5  # of the highest frequency in a step, in rad
-
-
-class NoSteadyState(ValueError):
-    pass
 
 
 class Cycle(NamedTuple):
@@ -74,7 +81,9 @@ def _is_pumped(model: Model) -> Flag:
 
 def _keeps_its_gain(model: Model) -> Flag:
     estimator = model.estimator
-    return not is_kalman_filter(estimator) or sum(signal_part(estimator.field).noise()) != 0
+    fields = terms_of(estimator.field).values() if is_vector_field(estimator.field) else ()
+    noises = [field.noise() for field in fields if field.noise()] or [estimator.field.noise()]
+    return not is_kalman_filter(estimator) or math.prod(map(sum, noises)) != 0
 
 
 def _is_known_false(flag: Flag) -> bool:
@@ -99,8 +108,7 @@ def check_steady(model: Model) -> None:
 
 
 def _is_clocked(quiet: Model, cycle: Cycle) -> bool:
-    is_pulsed = quiet.truth.sensor.pump_duty is not None
-    return bool(is_pulsed or cycle.repump_period or cycle.sample_period)
+    return bool(fixed_clocks(quiet) or cycle.repump_period or cycle.sample_period)
 
 
 def _repeats(part: Part, quiet: Model, cycle: Cycle, horizon: float) -> Flag:
@@ -126,20 +134,33 @@ def check_periodic(quiet: Model, cycle: Cycle) -> None:
             how = f", and do not repeat every {cycle.span:.6g} s as the loop does"
         raise NoSteadyState(
             f"The equations of {type(part).__name__}, under {section}, depend on the time{how}. So "
-            "the loop has no steady state, and no spectrum. Simulate it with run.record, and take "
-            "the spectrum of the result."
+            "the loop has no steady state, and no spectrum. If they repeat, state their period() "
+            "as a closed form. Or simulate it with run.record, and take the spectrum of the result."
         )
 
 
 def without_signal(model: Model) -> Model:
     """The model in a still field. The beliefs stay, and so does any noisy background."""
     field = model.truth.field
-    still = copy_with(OrnsteinUhlenbeck, {"q": 0.0, "initial_std": 0.0})
-    noisy = [term for term in background_terms(field) if _may_be_noisy(term)]
-    terms = {"signal": still} | {str(place): term for place, term in enumerate(noisy)}
-    whole = {"larmor": field.larmor, "white_noise": field.white_noise, "signal": "signal"}
-    model = model.with_truth(field=with_terms(copy_with(Sum, whole), terms))
+    components = terms_of(field) if is_vector_field(field) else {"z": field}
+    white_noise = white_noises(field)
+    stills = {}
+    for axis, larmor in static_field(field).items():
+        whole = {"larmor": larmor, "white_noise": white_noise.get(axis, 0.0), "signal": "signal"}
+        own = components.get(axis)
+        background = [] if own is None else background_terms(own)
+        if own is not None and axis not in model.axes.components:  # all of it is background
+            background = independent_blocks(as_belief(own)) if has_equations(own) else []
+        stills[axis] = with_terms(copy_with(Sum, whole), _still_terms(background))
+    quiet = with_terms(IndependentComponents(), stills) if is_vector_field(field) else stills["z"]
+    model = model.with_truth(field=quiet)
     return _broaden_hum(model).with_run(precision="double", smooth=False, record=False)
+
+
+def _still_terms(background: list[Field]) -> dict[str, Field]:
+    still = copy_with(OrnsteinUhlenbeck, {"q": 0.0, "initial_std": 0.0})
+    noisy = filter(_may_be_noisy, background)
+    return {"signal": still} | {str(place): term for place, term in enumerate(noisy)}
 
 
 def _may_be_noisy(field: Field) -> bool:
@@ -159,38 +180,34 @@ def _broaden_hum(model: Model) -> Model:
 
 
 def close_quiet_loop(quiet: Model, cycle: Cycle) -> Loop:
-    """White noise of unit density in the field is the port through which it is probed."""
+    """White noise of unit density in the field is the port through which each axis is probed."""
     loop = close_loop(quiet, cycle.sample_period, classical=True)
-    field = convert_to_arrays(copy_with(loop.field, {"white_noise": 1.0}), float)
-    return copy_with(loop, {"field": field, "has_white_noise": True})
+    ports = dict.fromkeys(sorted({*quiet.field_axes, *quiet.coil_axes}), 1.0)
+    return copy_with(loop, {"white_noise": convert_to_arrays(ports, float)})
 
 
 def _fit_clock(span: float, clock: float, what: str) -> tuple[int, int]:
     """So many spans are as long as so many of the clock's periods, within the misfit."""
-    for most in (1, 2, 4, 8, 16, 64, _MOST_CYCLES):
+    for most in (1, 2, 4, 8, 16, 64, MOST_COMMON_CYCLES):
         ratio = Fraction(span / clock).limit_denominator(most)
         if abs(ratio * clock / span - 1) <= _MISFIT:
             return ratio.denominator, ratio.numerator
-    raise NoSteadyState(f"{what} have no common period of up to {_MOST_CYCLES} cycles.")
-
-
-def pulse_period(quiet: Model) -> float:
-    """The time (s) from one of a pulsed pump's pulses to the next."""
-    return 2 * math.pi / abs(quiet.truth.sensor.harmonic * quiet.belief.field.larmor)
+    raise NoSteadyState(f"{what} have no common period of up to {MOST_COMMON_CYCLES} cycles.")
 
 
 def _periods(quiet: Model, sample: float | None) -> tuple[float | None, float | None, float | None]:
     """The period of all the clocks together, if any; and those of re-pumping and of the samples."""
-    sensor = quiet.truth.sensor
-    span = repump = sensor.repump_period
-    if sensor.pump_duty is not None:
-        span = pulse = pulse_period(quiet)
+    span = repump = quiet.truth.sensor.repump_period
+    fixed = common_period(quiet)
+    what = " and ".join(fixed_clocks(quiet)).capitalize() or "The pump"
+    if fixed is not None:
+        span = fixed = float(fixed)
         if repump is not None:
-            cycles, pulses = _fit_clock(repump, pulse, "The pump's pulses and sensor.repump_period")
-            span = pulses * pulse
+            cycles, repeats = _fit_clock(repump, fixed, f"{what} and sensor.repump_period")
+            span = repeats * fixed
             repump = span / cycles
     if span is not None and sample is not None:
-        spans, samples = _fit_clock(span, sample, "The pump and readout.sample_period")
+        spans, samples = _fit_clock(span, sample, f"{what} and readout.sample_period")
         span = spans * span
         sample = span / samples
     return span, repump, sample

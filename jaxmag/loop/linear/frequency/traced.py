@@ -16,6 +16,7 @@ from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.derivatives import allow_reverse_mode
 from jaxmag.loop.state import Trajectory
 from jaxmag.loop.timing.stages import Segment
+from jaxmag.model.axes import Axes
 from jaxmag.model.model import Model
 
 from . import jacobians, sensitivity, settling
@@ -30,7 +31,8 @@ class Spectrum(eqx.Module):
     """What `spectrum` gives for an experiment under `jit`, `vmap` or `grad`.
 
     All but the frequencies are NaN if the loop is unstable, has no steady state, or is not
-    resolved by its steps. So are their derivatives.
+    resolved by its steps. So are their derivatives. In a vector field their second axis is that of
+    the estimated components, and one that does not respond has an infinite sensitivity.
 
     Attributes:
         frequency: The frequencies (Hz).
@@ -38,6 +40,7 @@ class Spectrum(eqx.Module):
         budget: The same for each source of noise alone, by name. An absent source has 0.
         response: The gain from a small sinusoidal field to its estimate.
         response_phase: Its phase (rad), between −π and π.
+        crosstalk: In a vector field, the gain from a field along x, y and z to each other estimate.
 
     Examples:
         >>> import jax
@@ -51,10 +54,11 @@ class Spectrum(eqx.Module):
     """
 
     frequency: Float[Array, " frequency"]
-    sensitivity: Float[Array, " frequency"]
-    budget: dict[str, Float[Array, " frequency"]]
-    response: Float[Array, " frequency"]
-    response_phase: Float[Array, " frequency"]
+    sensitivity: Float[Array, "frequency *component"]
+    budget: dict[str, Float[Array, "frequency *component"]]
+    response: Float[Array, "frequency *component"]
+    response_phase: Float[Array, "frequency *component"]
+    crosstalk: Float[Array, "frequency component axis"] | None = None
 
 
 def traced_transfers(
@@ -78,8 +82,11 @@ def traced_transfers(
         return [_head(moves, row, count) for row, count in enumerate(counts)], settled
 
     each, settled = allow_reverse_mode(linearise, jax.tree.map(_above_zero, settings))
+    axes = build(settings).axes
     omega = tuple((2 * math.pi * hertz).tolist())
-    transfers, stable = zip(*(_solve(moves, first.span, omega) for moves in each), strict=True)
+    transfers, stable = zip(
+        *(_solve(moves, first.span, axes, omega) for moves in each), strict=True
+    )
     return list(transfers), (settled > 0) & jnp.array(stable).all()
 
 
@@ -93,13 +100,24 @@ def traced_spectrum(
     is_resolved = sensitivity.relative_change(quiet, transfer, finer) < sensitivity.RESOLVED
     holds = is_steady(quiet, cycle) & is_sound & is_resolved
     factor = jnp.where(holds, 1.0, jnp.nan)
-    budget = sensitivity.noise_budget(quiet, transfer)
+    is_vector = quiet.axes.is_vector
+    # An unseen component must not spoil the derivatives of the others.
+    responds = jnp.abs(transfer.response) > 0
+    safe = transfer._replace(response=jnp.where(responds, transfer.response, 1.0))
+    budget = sensitivity.noise_budget(quiet, safe)
+
+    def as_given(values: Array, unseen: float) -> Array:
+        values = factor * jnp.where(responds, values, unseen)
+        return values.T if is_vector else values[0]
+
+    crosstalk = safe_sqrt(transfer.crosstalk.real**2 + transfer.crosstalk.imag**2)
     return Spectrum(
         frequency=jnp.asarray(hertz),
-        sensitivity=factor * sensitivity.field_sensitivity(quiet, transfer),
-        budget={name: factor * safe_sqrt(density) for name, density in budget.items()},
-        response=factor * jnp.abs(transfer.response),
-        response_phase=factor * jnp.angle(transfer.response),
+        sensitivity=as_given(jnp.asarray(safe_sqrt(sum(budget.values()))), jnp.inf),
+        budget={name: as_given(jnp.asarray(safe_sqrt(x)), jnp.inf) for name, x in budget.items()},
+        response=as_given(jnp.abs(safe.response), 0.0),
+        response_phase=as_given(jnp.angle(safe.response), 0.0),
+        crosstalk=factor * jnp.moveaxis(crosstalk, -1, 0) if is_vector else None,
     )
 
 
@@ -142,6 +160,8 @@ def _linearise(
 
 
 @eqx.filter_jit
-def _solve(moves: LinearMoves, period: float, omega: tuple[float, ...]) -> tuple[Transfer, Array]:
-    is_stable = PeriodicLoop(jax.lax.stop_gradient(moves), period).is_stable()
-    return PeriodicLoop(moves, period).solve(np.array(omega)), jnp.asarray(is_stable)
+def _solve(
+    moves: LinearMoves, period: float, axes: Axes, omega: tuple[float, ...]
+) -> tuple[Transfer, Array]:
+    is_stable = PeriodicLoop(jax.lax.stop_gradient(moves), period, axes).is_stable()
+    return PeriodicLoop(moves, period, axes).solve(np.array(omega)), jnp.asarray(is_stable)

@@ -16,11 +16,13 @@ from jaxtyping import Complex, Float, PyTree
 from jaxmag.core.numerics.algebra import Batched, Flag
 from jaxmag.core.numerics.arrays import array_module
 from jaxmag.core.tracing import is_traced
+from jaxmag.loop.noise import WHITE_SOURCES
+from jaxmag.model.axes import AXES, Axes, Components, as_triple
 
 from .jacobians import SOURCES, LinearMoves, Outputs
 
 _Total = TypeVar("_Total")
-_WHITE = SOURCES.index("white")
+_PORTS = [SOURCES.index(WHITE_SOURCES[axis]) for axis in AXES]
 _MARGINAL = 1e-10  # growth in a period that rounding could bring about
 LEAST_TURN = 1e-13  # of a wave in a period, in rad: it stands for the frequency 0
 _WIDEST_GAIN = 1e3  # a gain margin above this is given as infinite
@@ -32,27 +34,28 @@ _DISTINCT = 1e-8  # sidebands that agree more closely than this are aliases of o
 
 
 class Transfer(NamedTuple):
-    """At angular frequencies: from the field to the estimate, and to the coil's counter-field.
+    """At angular frequencies: from each component to its estimate, and to its coil's counter-field.
 
-    `noise` has the estimate's two-sided density for each of `SOURCES`; for "white" it is that of a
-    field noise of unit density.
+    `crosstalk` is from the field along each other axis. `noise` has the estimate's two-sided
+    density for each of `SOURCES`; for a white one it is that of a field noise of unit density.
     """
 
-    response: Complex[Batched, " frequency"]
-    feedback: Complex[Batched, " frequency"]
-    noise: Float[Batched, "source frequency"]
+    response: Complex[Batched, "component frequency"]
+    crosstalk: Complex[Batched, "component axis frequency"]
+    feedback: Complex[Batched, "coil frequency"]
+    noise: Float[Batched, "source component frequency"]
 
 
 class _Move(NamedTuple):
     """One of `LinearMoves`, or all of them.
 
-    `slopes` has the rows of the coordinates, of the estimate and of the coil's turn. `members` says
-    which source each noise belongs to, and `port` through which of them a field enters.
+    `slopes` has the rows of the coordinates, of the estimates and of the coils' turns. `members`
+    says which source each noise belongs to, and `ports` through which each axis's field enters.
     """
 
     slopes: Batched
     members: Batched
-    port: Batched
+    ports: Batched
     start: Batched
     span: Batched
     share: Batched
@@ -71,44 +74,48 @@ def _fold(body: Callable[[PyTree, _Move], PyTree], carry: PyTree, moves: _Move) 
     return carry
 
 
-def _noise_variances(members: np.ndarray, white_noise: float) -> np.ndarray:
-    """Of a move's numbers, where the field's white noise has this density."""
-    return np.where(members[..., _WHITE], white_noise, 1.0)
+def _noise_variances(members: np.ndarray, white_noise: Components) -> np.ndarray:
+    """Of a move's numbers, where the field's white noise has these densities."""
+    densities = np.ones(len(SOURCES))
+    densities[_PORTS] = as_triple(white_noise)
+    return members @ densities
 
 
 class PeriodicLoop:
     """The moves may be traced for `solve` and `is_stable`."""
 
-    def __init__(self, moves: LinearMoves, period: float) -> None:
+    def __init__(self, moves: LinearMoves, period: float, axes: Axes) -> None:
         xp = self.xp = array_module(moves)
         self.moves = moves
         self.period = period
         self.size = moves.jacobian.shape[1]
+        self.components = np.array([AXES.index(axis) for axis in axes.components])
+        self.coils = np.array([AXES.index(axis) for axis in axes.coils], int)
+        self.n_outputs = len(self.components) + len(self.coils)
         self.members = moves.sources[..., None] == np.arange(len(SOURCES))[None, None]
         # A field enters as the white noise does: by the angle that it adds in a stage.
         root = xp.sqrt(xp.where(moves.span > 0, moves.span, 1.0))
-        slopes = (moves.jacobian, moves.slopes.error[:, None], moves.slopes.turn[:, None])
         self._each = _Move(
-            slopes=xp.concatenate(slopes, axis=1),
+            slopes=xp.concatenate((moves.jacobian, moves.slopes.error, moves.slopes.turn), axis=1),
             members=self.members,
-            port=self.members[..., _WHITE] / root[:, None],
+            ports=self.members[..., np.array(_PORTS)] / root[:, None, None],
             start=moves.start,
             span=moves.span,
             share=moves.share,
         )
-        self.monodromy = self._multiply(np.ones(1))[0]
+        self.monodromy = self._multiply(np.ones((1, len(self.coils))))[0]
 
-    def _multiply(self, gains: np.ndarray) -> Batched:
-        """The map over a period, for each factor on the field that the coil gives the atoms."""
+    def _multiply(self, gains: Float[np.ndarray, "case coil"]) -> Batched:
+        """The map over a period, for each set of factors on the fields that the coils give."""
         size = self.size
-        extra = (gains - 1)[:, None, None]
+        first_turn = size + len(self.components)
 
         def multiply(product: Batched, move: _Move) -> Batched:
-            from_field = move.slopes[:size, size:] @ move.port
-            through_coil = self.xp.outer(from_field, move.slopes[-1, :size])
-            return (move.slopes[None, :size, :size] + extra * through_coil[None]) @ product
+            from_fields = move.slopes[:size, size:] @ move.ports[:, self.coils]
+            extra = (gains - 1)[:, :, None] * move.slopes[None, first_turn:, :size]
+            return (move.slopes[None, :size, :size] + from_fields[None] @ extra) @ product
 
-        return _fold(multiply, np.eye(size) + 0 * extra, self._each)
+        return _fold(multiply, np.tile(np.eye(size), (len(gains), 1, 1)), self._each)
 
     def poles(self) -> np.ndarray:
         """Floquet exponents (1/s), with frequencies folded into ±π/T."""
@@ -124,11 +131,15 @@ class PeriodicLoop:
         return abs(self.xp.linalg.eigvals(self.monodromy)).max() < 1 + _MARGINAL
 
     def find_gain_margin(self) -> float:
-        """The factor on the coil's field, above 1, at which a stable loop turns unstable."""
+        """The least factor above 1 on one coil's field, or on all, that makes the loop unstable."""
+        count = len(self.coils)
+        return min(map(self._gain_margin, np.unique([*np.eye(count), np.ones(count)], axis=0)))
+
+    def _gain_margin(self, raised: np.ndarray) -> float:
         low, high = 1.0, _WIDEST_GAIN
         for _ in range(_GAIN_ROUNDS):
             gains = np.geomspace(low, high, _GAINS_IN_A_ROUND)
-            stable = self._are_stable(gains)
+            stable = self._are_stable(np.where(raised, gains[:, None], 1.0))
             if stable.all():
                 return math.inf
             first = max(int(np.argmin(stable)), 1)
@@ -149,23 +160,24 @@ class PeriodicLoop:
     ) -> tuple[Batched, _Total]:
         """The coefficients of the coordinates at the start, given those at the end; and the total.
 
-        Their axes are the input, the output (the estimate, the coil's field) and the frequency.
+        Their axes are the input, the output (each estimate, each coil's field) and the frequency.
         """
         xp = self.xp
 
         def step_back(carry: tuple[Batched, _Total], move: _Move) -> tuple[Batched, _Total]:
             adjoint, total = carry
             wave = self._mean_wave(move, omega)
-            own = xp.diag(xp.array([move.share, -1.0]))[..., None] * wave[None, None]
-            outputs = xp.concatenate([adjoint, own]).reshape(self.size + 2, -1)
-            inputs = (move.slopes.T @ outputs).reshape(-1, 2, len(omega))
+            weights = [move.share] * len(self.components) + [-1.0] * len(self.coils)
+            own = xp.diag(xp.array(weights))[..., None] * wave[None, None]
+            outputs = xp.concatenate([adjoint, own]).reshape(self.size + self.n_outputs, -1)
+            inputs = (move.slopes.T @ outputs).reshape(-1, self.n_outputs, len(omega))
             return inputs[: self.size], gather(total, move, wave, inputs[self.size :])
 
         return _fold(step_back, (adjoint, total), _Move(*(x[::-1] for x in self._each)))
 
     def _sum_over_period(self, omega: np.ndarray, gather: _Gather[_Total], zero: _Total) -> _Total:
         """What `gather` makes of the noises' coefficients in the periodic state."""
-        nothing = np.zeros((self.size, 2, len(omega)), complex)
+        nothing = np.zeros((self.size, self.n_outputs, len(omega)), complex)
         forced, _ = self._sweep_back(omega, nothing, lambda *_: None, None)
         # exp(iΩT) − Φᵀ, without rounding away a slow wave's difference from 1.
         identity = np.eye(self.size)
@@ -174,23 +186,33 @@ class PeriodicLoop:
         end = self.xp.linalg.solve(matrix, forced.transpose(2, 0, 1))
         return self._sweep_back(omega, end.transpose(1, 2, 0), gather, zero)[1]
 
-    def _through_port(self, move: _Move, wave: Batched, noises: Batched) -> Batched:
-        """What a field that oscillates as this wave adds to each output in one move."""
-        outputs = (move.port[:, None, None] * noises).sum(axis=0)
-        return outputs * (move.span * wave.conj())[None]
+    def _through_ports(self, move: _Move, wave: Batched, noises: Batched) -> Batched:
+        """What a field along each axis, oscillating as this wave, adds to each output in a move."""
+        outputs = self.xp.einsum("na,nof->oaf", move.ports, noises)
+        return outputs * (move.span * wave.conj()).reshape(1, 1, -1)
 
     def solve(self, omega: Float[np.ndarray, " frequency"]) -> Transfer:
+        count = len(self.components)
+
         def gather(total: PyTree, move: _Move, wave: Batched, noises: Batched) -> PyTree:
             gains, noise = total
-            powers = noises[:, 0].real ** 2 + noises[:, 0].imag ** 2
-            return gains + self._through_port(move, wave, noises), noise + move.members.T @ powers
+            powers = noises[:, :count].real ** 2 + noises[:, :count].imag ** 2
+            by_source = self.xp.tensordot(move.members, powers, axes=(0, 0))
+            return gains + self._through_ports(move, wave, noises), noise + by_source
 
-        zeros = (np.zeros((2, len(omega)), complex), np.zeros((len(SOURCES), len(omega))))
-        gains, noise = self._sum_over_period(self._off_zero(omega), gather, zeros)
-        return Transfer(gains[0] / self.period, gains[1] / self.period, noise / self.period)
+        no_gains = np.zeros((self.n_outputs, len(AXES), len(omega)), complex)
+        no_noise = np.zeros((len(SOURCES), count, len(omega)))
+        gains, noise = self._sum_over_period(self._off_zero(omega), gather, (no_gains, no_noise))
+        gains = gains / self.period
+        own = gains[np.arange(self.n_outputs), np.append(self.components, self.coils)]
+        is_other = self.components[:, None] != np.arange(len(AXES))
+        crosstalk = gains[:count] * is_other[..., None]
+        return Transfer(own[:count], crosstalk, own[count:], noise / self.period)
 
-    def folding_cost(self, omega: float, clock: float, white_noise: float) -> float:
-        """The factor by which noise from Ω + n·clock, folded down, worsens the sensitivity at Ω.
+    def folding_cost(
+        self, omega: float, clock: float, white_noise: Components, index: int
+    ) -> float:
+        """The factor by which noise from Ω + n·clock worsens one component's sensitivity at Ω.
 
         That noise also shows in the estimate's sidebands, so the best linear combination of them
         is rid of it. Distant sidebands are left out, which makes this a lower bound.
@@ -200,10 +222,11 @@ class PeriodicLoop:
 
         def gather(total: PyTree, move: _Move, wave: Batched, noises: Batched) -> PyTree:
             signal, covariance = total
-            to_estimate = noises[:, 0]
+            to_estimate = noises[:, index]
             variances = _noise_variances(move.members, white_noise)
+            gains = self._through_ports(move, wave[_SIDEBANDS], noises)
             return (
-                signal + self._through_port(move, wave[_SIDEBANDS], noises)[0],
+                signal + gains[index, self.components[index]],
                 covariance + (to_estimate.T * variances) @ to_estimate.conj(),
             )
 
@@ -216,11 +239,11 @@ class PeriodicLoop:
         best = signal.conj() @ np.linalg.pinv(correlation, _DISTINCT, hermitian=True) @ signal
         return math.sqrt(best.real) / abs(signal[_SIDEBANDS])
 
-    def variances(self, white_noise: float, duration: float) -> Outputs:
+    def variances(self, white_noise: Components, duration: float) -> Outputs:
         """The variance of each output in each move, once the noise has acted for this long."""
         size = self.size
         noise_variances = _noise_variances(self.members, white_noise)
-        slopes = np.stack(self.moves.slopes, axis=1)
+        slopes = np.concatenate(self.moves.slopes, axis=1)
 
         def cross_period(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             outputs = []
@@ -238,4 +261,5 @@ class PeriodicLoop:
         for _ in range(math.ceil(math.log2(duration / self.period))):  # each doubles the time
             covariance = covariance + flow @ covariance @ flow.T
             flow = flow @ flow
-        return Outputs(*np.maximum(cross_period(covariance)[1], 0).T)
+        ends = np.cumsum([output.shape[1] for output in self.moves.slopes])
+        return Outputs(*np.split(np.maximum(cross_period(covariance)[1], 0), ends[:-1], axis=1))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
+from jaxmag.model.axes import Turn
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.models import Interval, Prior, Probe, Quadratures, SpinModel, Squeezing
 
@@ -46,32 +47,37 @@ class ScaledModel(SpinModel[Sensor]):
         own_doubt = (variance, mean[: 1 + len(inner.covariance)])
         return Prior(mean, _behind_the_ratio(inner.covariance), [*doubts, own_doubt])
 
-    def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
-        moved = self.inner.precess(sensor, self._unscaled(sensor, spin), angle, interval)
+    def precess(self, sensor: Sensor, spin: Vector, turn: Turn, interval: Interval) -> Vector:
+        moved = self.inner.precess(sensor, self._unscaled(sensor, spin), turn, interval)
         return (spin[0], *self._rescale(sensor, moved, spin[0]))
 
     def process_noise(
-        self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval
+        self, sensor: Sensor, spin: Vector, turn: Turn, interval: Interval
     ) -> tuple[Matrix, Matrix]:
         unscaled = self._unscaled(sensor, spin)
-        noises = self.inner.process_noise(sensor, unscaled, angle, interval)
+        noises = self.inner.process_noise(sensor, unscaled, turn, interval)
         before, after = (_behind_the_ratio(algebra.scale(noise, spin[0])) for noise in noises)
         return before, after
 
-    def read(self, sensor: Sensor, spin: Vector, t: Scalar) -> Scalar:
-        return self.inner.read(sensor, spin[1:], t)
+    def read(self, sensor: Sensor, spin: Vector, t: Scalar, channel: str) -> Scalar:
+        return self.inner.read(sensor, spin[1:], t, channel)
 
-    def model_reading(self, sensor: Sensor, spin: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
-        return self.inner.model_reading(sensor, spin[1:], probe)
+    def model_reading(
+        self, sensor: Sensor, spin: Vector, probe: Probe, channel: str
+    ) -> tuple[Scalar, Scalar]:
+        return self.inner.model_reading(sensor, spin[1:], probe, channel)
 
     def condition(self, sensor: Sensor, spin: Vector, probe: Probe, innovation: Scalar) -> Vector:
         return (spin[0], *self.inner.condition(sensor, spin[1:], probe, innovation))
 
-    def turn(self, sensor: Sensor, spin: Vector, t: Scalar) -> Vector:
-        return (0.0, *self.inner.turn(sensor, spin[1:], t))
+    def generator(self, sensor: Sensor, spin: Vector, t: Scalar, axis: str) -> Vector:
+        return (0.0, *self.inner.generator(sensor, spin[1:], t, axis))
 
     def quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
         return self.inner.quadratures(sensor, spin[1:], t)
+
+    def atoms_state(self, sensor: Sensor, spin: Vector) -> Vector:
+        return self._unscaled(sensor, spin)
 
     def squeezing_of(self, sensor: Sensor, spin: Vector, *, turning: bool) -> Squeezing:
         return self.inner.squeezing_of(sensor, self._unscaled(sensor, spin), turning=turning)

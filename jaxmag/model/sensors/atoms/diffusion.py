@@ -1,12 +1,13 @@
 """Any sensor, from its equations alone.
 
-Where the backaction goes into components that the probe does not read, the photocurrent is that of
-a classical state which diffuses as the operators do. The truth is one path of that diffusion, and
-the filter's covariance holds the quantum noise together with its own doubt.
+The backaction is independent of the shot noise, so the photocurrents are those of a classical state
+which diffuses as the operators do. The truth is one path of that diffusion, and the filter's
+covariance holds the quantum noise together with its own doubt.
 """
 
 import math
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
 from jaxmag.core.numerics.covariance import correlated
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.numerics.runge_kutta import runge_kutta
+from jaxmag.model.axes import AXES, Components, Turn, added
 from jaxmag.model.parts.hooks import own_closed_forms, safe_span
 from jaxmag.model.sensors.base import Sensor, information_rate, is_reset, reset_rate
 from jaxmag.model.sensors.hooks import (
@@ -24,7 +26,7 @@ from jaxmag.model.sensors.hooks import (
     sensor_transition,
     signal_diffusion,
 )
-from jaxmag.model.sensors.light import reset_atoms
+from jaxmag.model.sensors.light import halves_of, reset_atoms
 from jaxmag.model.sensors.models import (
     CORRECTOR,
     Atoms,
@@ -36,16 +38,16 @@ from jaxmag.model.sensors.models import (
     SpinModel,
     Transition,
 )
+from jaxmag.model.sensors.vector import as_felt, backaction_of, has_three_axes, signal_of
 
 _PHASES = 16  # evenly spaced angles, which stand for an unknown one
 _ROTATION_STEPS = 1024  # Runge–Kutta steps in a rotation; it is done only at a pumping
 
 
-def integrate_drift(
-    sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar
-) -> Vector:
-    """One Runge–Kutta step, in a field that turns the atoms by `angle`."""
-    omega = fusion_barrier(angle * (1 / jnp.where(span > 0, span, 1.0)))
+def integrate_drift(sensor: Sensor, state: Vector, angle: Any, t: Scalar, span: Scalar) -> Vector:
+    """One Runge–Kutta step, in a field that turns the atoms by `angle`, as they feel it."""
+    per_second = 1 / jnp.where(span > 0, span, 1.0)
+    omega = fusion_barrier(jax.tree.map(lambda part: part * per_second, angle))
 
     def change(point: Vector, fraction: Scalar) -> Vector:
         drift = sensor.drift(point, omega, t + fraction * span)
@@ -54,7 +56,7 @@ def integrate_drift(
     return runge_kutta(change, state, barrier=True)[0]
 
 
-def _flow(sensor: Sensor, state: Vector, angle: Scalar, t: Scalar, span: Scalar) -> Vector:
+def _flow(sensor: Sensor, state: Vector, angle: Any, t: Scalar, span: Scalar) -> Vector:
     is_users = "flow" in own_closed_forms(sensor)
     moved = sensor_flow(sensor, state, angle, t, safe_span(span) if is_users else span)
     if moved is None:
@@ -69,7 +71,21 @@ def _half_noise(sensor: Sensor, state: Vector, t: Scalar, span: Scalar) -> Matri
     return algebra.scale(algebra.as_matrix(sensor.diffusion(state, t)), span / 2)
 
 
-def transition_of(sensor: Sensor, state: Vector, angle: Scalar, interval: Interval) -> Transition:
+def transition_of(sensor: Sensor, state: Vector, turn: Turn, interval: Interval) -> Transition:
+    """The mean follows each part of the turn. The noise hardly depends on their order."""
+    whole = _in_constant_field(sensor, state, added(*turn), interval)
+    is_pulsed = sensor.pump_duty is not None  # a pulse does not split into like halves
+    if len(turn) == 1 or is_pulsed:
+        return whole
+    for angles, half in zip(turn, halves_of(interval), strict=True):
+        state = _in_constant_field(sensor, state, angles, half).mean
+    return whole._replace(mean=state)
+
+
+def _in_constant_field(
+    sensor: Sensor, state: Vector, angles: Components, interval: Interval
+) -> Transition:
+    angle = as_felt(sensor, angles, like=state[0])
     known = sensor_transition(sensor, state, angle, interval)
     if known is None:
         return general_transition(sensor, state, angle, interval)
@@ -77,9 +93,7 @@ def transition_of(sensor: Sensor, state: Vector, angle: Scalar, interval: Interv
     return Transition(tuple(mean), (), algebra.as_matrix(noise))
 
 
-def general_transition(
-    sensor: Sensor, state: Vector, angle: Scalar, interval: Interval
-) -> Transition:
+def general_transition(sensor: Sensor, state: Vector, angle: Any, interval: Interval) -> Transition:
     """From the drift, the diffusion and the light's resets."""
     t, span, _, dose = interval
     mean = _flow(sensor, state, angle, t, span)
@@ -89,8 +103,9 @@ def general_transition(
         return Transition(mean, before, after)
 
     def flow_for(start: Vector, lag: Scalar) -> Vector:
-        start = tuple(jnp.zeros_like(angle) + x for x in start)
-        return _flow(sensor, start, angle * lag / span, t + span - lag, lag)
+        start = tuple(jnp.zeros_like(state[0]) + x for x in start)
+        share = jax.tree.map(lambda part: part * lag / span, angle)
+        return _flow(sensor, start, share, t + span - lag, lag)
 
     mean, noise = reset_atoms(sensor, mean, flow_for, dose, span)
     total = algebra.pack(len(mean), lambda i, j: algebra.total((after[i][j], noise[i][j])))
@@ -108,32 +123,34 @@ def pump_mean(sensor: Sensor) -> Vector:
     return tuple(jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in mean)
 
 
-def precession_generator(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
-    """∂drift/∂ω."""
-    zero = jnp.zeros_like(state[0])
-    slopes = derivatives.jacobian(lambda w: tuple(sensor.drift(state, w[0], t)), (zero,))
+def precession_generator(sensor: Sensor, state: Vector, t: Scalar, axis: str = "z") -> Vector:
+    """∂drift/∂ω, for the field along one axis."""
+
+    def drift(omega: Vector) -> Vector:
+        return tuple(sensor.drift(state, as_felt(sensor, {axis: omega[0]}, state[0]), t))
+
+    slopes = derivatives.jacobian(drift, (jnp.zeros_like(state[0]),))
     return tuple(row[0] for row in slopes)
 
 
-def response_and_diffusion(sensor: Sensor, state: Vector, t: Scalar) -> tuple[Scalar, Scalar]:
-    return _response(sensor, state, t), _diffusion(sensor, state, t)
+def _signal_slopes(sensor: Sensor, state: Vector, t: Scalar, channel: str) -> Vector:
+    return derivatives.gradient(lambda point: signal_of(sensor, point, t, channel), state)
 
 
-def _signal_slopes(sensor: Sensor, state: Vector, t: Scalar) -> Vector:
-    return derivatives.gradient(lambda point: sensor.signal(point, t), state)
+def response_of(
+    sensor: Sensor, state: Vector, t: Scalar, channel: str = "y", axis: str = "z"
+) -> Scalar:
+    """A channel's change per radian of precession about an axis."""
+    slopes = _signal_slopes(sensor, state, t, channel)
+    turn = precession_generator(sensor, state, t, axis)
+    return jnp.zeros_like(state[0]) + algebra.dot(slopes, turn)
 
 
-def _response(sensor: Sensor, state: Vector, t: Scalar) -> Scalar:
-    """The signal's change per radian of precession."""
-    turn = precession_generator(sensor, state, t)
-    return jnp.zeros_like(state[0]) + algebra.dot(_signal_slopes(sensor, state, t), turn)
-
-
-def _diffusion(sensor: Sensor, state: Vector, t: Scalar) -> Scalar:
-    """The signal's variance per second."""
+def diffusion_of(sensor: Sensor, state: Vector, t: Scalar, channel: str) -> Scalar:
+    """The variance that the atoms' own noise adds to a channel in a second."""
     diffusion = signal_diffusion(sensor, state)
     if diffusion is None:
-        slopes = _signal_slopes(sensor, state, t)
+        slopes = _signal_slopes(sensor, state, t, channel)
         diffusion = algebra.quadratic_form(algebra.as_matrix(sensor.diffusion(state, t)), slopes)
         if is_reset(sensor):
             variance = algebra.quadratic_form(algebra.as_matrix(sensor.uncorrelated(state)), slopes)
@@ -141,15 +158,25 @@ def _diffusion(sensor: Sensor, state: Vector, t: Scalar) -> Scalar:
     return jnp.zeros_like(state[0]) + diffusion
 
 
-def _signed_quadratures(sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
-    """Signed so that the pumped atoms respond positively, as a control law expects."""
-    sign = jnp.where(_response(sensor, pump_mean(sensor), 0.0) < 0, -1, 1)
-    return Quadratures(sign * _response(sensor, state, t), sign * sensor.signal(state, t))
+def quadratures_of(sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
+    """Signed so that the pumped atoms have a positive x, as a control law expects."""
+
+    def unsigned(state: Vector, t: Scalar) -> Vector:
+        if has_three_axes(sensor):
+            return tuple(signal_of(sensor, state, t, axis) for axis in AXES)
+        return response_of(sensor, state, t), sensor.signal(state, t)
+
+    sign = jnp.where(unsigned(pump_mean(sensor), 0.0)[0] < 0, -1, 1)
+    return Quadratures(*(sign * value for value in unsigned(state, t)))
 
 
-def _reading_model(sensor: Sensor, state: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
+def _reading_model(
+    sensor: Sensor, state: Vector, probe: Probe, channel: str
+) -> tuple[Scalar, Scalar]:
     """(slope, variance): a reading is slope·signal plus shot noise, less its `CORRECTOR`."""
-    diffusion = _diffusion(sensor, state, probe.t)
+    diffusion = diffusion_of(sensor, state, probe.t, channel)
+    for axis, density in backaction_of(sensor).items():
+        diffusion += density * response_of(sensor, state, probe.t, channel, axis) ** 2
     correction = CORRECTOR * probe.dt * probe.dt * information_rate(sensor) * diffusion
     slope = sensor.responsivity * jnp.sqrt(probe.exposure)
     return slope, sensor.efficiency / (1 + correction)
@@ -162,24 +189,25 @@ class DiffusingAtoms(Atoms[Sensor]):
         return tuple(jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in kicked)
 
     def precess(
-        self, sensor: Sensor, state: Vector, angle: Scalar, interval: Interval, draw: Draw
+        self, sensor: Sensor, state: Vector, turn: Turn, interval: Interval, draw: Draw
     ) -> Vector:
         size = len(state)
-        mean, before, after = transition_of(sensor, state, angle, interval)
+        mean, before, after = transition_of(sensor, state, turn, interval)
         normals = draw(2 * size if before else size)
         if before:
             kicked = _kick(state, before, normals[:size])
-            mean = transition_of(sensor, kicked, angle, interval).mean
+            mean = transition_of(sensor, kicked, turn, interval).mean
         return _kick(mean, after, normals[-size:])
 
     def measure(
-        self, sensor: Sensor, state: Vector, probe: Probe, normal: Scalar
+        self, sensor: Sensor, state: Vector, probe: Probe, normal: Scalar, channel: str
     ) -> tuple[Vector, Scalar]:
-        slope, variance = _reading_model(sensor, state, probe)
-        return state, slope * sensor.signal(state, probe.t) + jnp.sqrt(variance) * normal
+        slope, variance = _reading_model(sensor, state, probe, channel)
+        signal = signal_of(sensor, state, probe.t, channel)
+        return state, slope * signal + jnp.sqrt(variance) * normal
 
     def quadratures(self, sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
-        return _signed_quadratures(sensor, state, t)
+        return quadratures_of(sensor, state, t)
 
 
 class DiffusionModel(SpinModel[Sensor]):
@@ -191,6 +219,9 @@ class DiffusionModel(SpinModel[Sensor]):
         mean = pump_mean(sensor)
         _, quantum = polarised_state(sensor)
         around = []
+        if has_three_axes(sensor):  # it may have turned any way, and relaxed along any
+            variance = spread[1] ** 2 * algebra.dot(mean, mean)
+            quantum = algebra.matrix_sum(quantum, algebra.diagonal((variance,) * len(mean)))
         if phase is not None:
             phases = jnp.arange(_PHASES) * 2 * math.pi / _PHASES
             turned = jax.vmap(partial(_rotate, sensor, mean))(jnp.append(phases, phase))
@@ -201,26 +232,28 @@ class DiffusionModel(SpinModel[Sensor]):
         doubts += [(2 * spread[1] ** 2 / _PHASES, state) for state in around]
         return Prior(mean, quantum, doubts)
 
-    def precess(self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
-        return transition_of(sensor, spin, angle, interval).mean
+    def precess(self, sensor: Sensor, spin: Vector, turn: Turn, interval: Interval) -> Vector:
+        return transition_of(sensor, spin, turn, interval).mean
 
     def process_noise(
-        self, sensor: Sensor, spin: Vector, angle: Scalar, interval: Interval
+        self, sensor: Sensor, spin: Vector, turn: Turn, interval: Interval
     ) -> tuple[Matrix, Matrix]:
-        transition = transition_of(sensor, spin, angle, interval)
+        transition = transition_of(sensor, spin, turn, interval)
         return transition.before, transition.after
 
-    def read(self, sensor: Sensor, spin: Vector, t: Scalar) -> Scalar:
-        return sensor.signal(spin, t)
+    def read(self, sensor: Sensor, spin: Vector, t: Scalar, channel: str) -> Scalar:
+        return signal_of(sensor, spin, t, channel)
 
-    def model_reading(self, sensor: Sensor, spin: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
-        return _reading_model(sensor, spin, probe)
+    def model_reading(
+        self, sensor: Sensor, spin: Vector, probe: Probe, channel: str
+    ) -> tuple[Scalar, Scalar]:
+        return _reading_model(sensor, spin, probe, channel)
 
-    def turn(self, sensor: Sensor, spin: Vector, t: Scalar) -> Vector:
-        return precession_generator(sensor, spin, t)
+    def generator(self, sensor: Sensor, spin: Vector, t: Scalar, axis: str) -> Vector:
+        return precession_generator(sensor, spin, t, axis)
 
     def quadratures(self, sensor: Sensor, spin: Vector, t: Scalar) -> Quadratures:
-        return _signed_quadratures(sensor, spin, t)
+        return quadratures_of(sensor, spin, t)
 
 
 def _rotate(sensor: Sensor, state: Vector, angle: Scalar) -> Vector:

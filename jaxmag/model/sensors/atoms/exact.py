@@ -24,6 +24,7 @@ from jaxtyping import Array, Float
 from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.numerics.elementary import lost_fraction
 from jaxmag.core.tracing import is_traced
+from jaxmag.model.axes import Turn, angle_about_z
 from jaxmag.model.sensors.base import is_reset
 from jaxmag.model.sensors.hooks import needs_resets
 from jaxmag.model.sensors.light import split_dose
@@ -102,12 +103,13 @@ class ExactAtoms(Atoms[SpinHalf]):
         self,
         sensor: SpinHalf,
         state: Blocks,
-        angle: Scalar,
+        turn: Turn,
         interval: Interval,
         draw: Draw | None = None,
     ) -> Blocks:
         span = interval.span
         dose = interval.dose
+        angle = angle_about_z(turn)
         if dose is None:
             return self._dephase(sensor, self._turn(state, angle), span)
         # As in the Gaussian model, the resets come at the centre of the pump's pulse.
@@ -161,7 +163,7 @@ class ExactAtoms(Atoms[SpinHalf]):
         return jnp.exp(-variance / 2 * (self.levels[:, None] - self.levels) ** 2)
 
     def measure(
-        self, sensor: SpinHalf, state: Blocks, probe: Probe, normal: Scalar
+        self, sensor: SpinHalf, state: Blocks, probe: Probe, normal: Scalar, channel: str
     ) -> tuple[Blocks, Scalar]:
         """The state after a measurement, and its reading, from a standard normal number."""
         along_y = _change_basis(self.basis.mT, state)

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.numerics.elementary import cos_sin, lost_fraction
 from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.model.axes import Turn, angle_about_z
 from jaxmag.model.sensors.base import information_rate, reset_rate
 from jaxmag.model.sensors.light import split_dose
 from jaxmag.model.sensors.models import (
@@ -180,12 +181,12 @@ class GaussianAtoms(Atoms[SpinHalf]):
         return coherent_state(sensor)
 
     def precess(
-        self, sensor: SpinHalf, state: Moments, angle: Scalar, interval: Interval, draw: Draw
+        self, sensor: SpinHalf, state: Moments, turn: Turn, interval: Interval, draw: Draw
     ) -> Moments:
-        return evolve(sensor, state, angle, interval)
+        return evolve(sensor, state, angle_about_z(turn), interval)
 
     def measure(
-        self, sensor: SpinHalf, state: Moments, probe: Probe, normal: Scalar
+        self, sensor: SpinHalf, state: Moments, probe: Probe, normal: Scalar, channel: str
     ) -> tuple[Moments, Scalar]:
         slope, variance = reading_model(sensor, state, probe)
         innovation = jnp.sqrt(variance) * normal
@@ -227,19 +228,21 @@ class MomentModel(SpinModel[SpinHalf]):
                 doubt = rotate(doubt, quarter)
         return Prior(spin, ((doubt.vx, doubt.cxy), (doubt.cxy, doubt.vy)))
 
-    def precess(self, sensor: SpinHalf, spin: Vector, angle: Scalar, interval: Interval) -> Vector:
-        return evolve(sensor, Moments(*spin), angle, interval)
+    def precess(self, sensor: SpinHalf, spin: Vector, turn: Turn, interval: Interval) -> Vector:
+        return evolve(sensor, Moments(*spin), angle_about_z(turn), interval)
 
-    def read(self, sensor: SpinHalf, spin: Vector, t: Scalar) -> Scalar:
+    def read(self, sensor: SpinHalf, spin: Vector, t: Scalar, channel: str) -> Scalar:
         return spin[1]
 
-    def model_reading(self, sensor: SpinHalf, spin: Vector, probe: Probe) -> tuple[Scalar, Scalar]:
+    def model_reading(
+        self, sensor: SpinHalf, spin: Vector, probe: Probe, channel: str
+    ) -> tuple[Scalar, Scalar]:
         return reading_model(sensor, Moments(*spin), probe)
 
     def condition(self, sensor: SpinHalf, spin: Vector, probe: Probe, innovation: Scalar) -> Vector:
         return condition(sensor, Moments(*spin), probe, innovation)
 
-    def turn(self, sensor: SpinHalf, spin: Vector, t: Scalar) -> Vector:
+    def generator(self, sensor: SpinHalf, spin: Vector, t: Scalar, axis: str) -> Vector:
         return -spin[1], spin[0]
 
     def quadratures(self, sensor: SpinHalf, spin: Vector, t: Scalar) -> Quadratures:

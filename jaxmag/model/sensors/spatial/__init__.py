@@ -1,0 +1,1 @@
+"""The built-in atoms in a field of three components."""
