@@ -8,6 +8,11 @@ import pytest
 import jaxmag as jm
 
 os.environ["MPLBACKEND"] = "agg"
+# Nearly all the tests' time is compiling, which these shorten by a quarter. Subprocesses get them.
+os.environ["XLA_FLAGS"] += (
+    " --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+    " --xla_cpu_use_fusion_emitters=false"
+)
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, which already fill the cores
 
 
