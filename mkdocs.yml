@@ -55,6 +55,7 @@ nav:
       - scale.md
   - Design a magnetometer:
       - sensors.md
+      - axes.md
       - sensitivity.md
       - electronics.md
       - lock-in.md
@@ -75,6 +76,7 @@ nav:
       - Tuning: notebooks/5-tuning.md
       - A heartbeat: notebooks/6-heartbeat.md
       - Exact or Gaussian: notebooks/7-exact-against-gaussian.md
+      - The cross-axis error: notebooks/8-cross-axis-error.md
   - Method:
       - model.md
       - exact.md
