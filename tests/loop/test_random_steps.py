@@ -17,6 +17,7 @@ from jaxmag.loop.timing.grid import count_steps, refine_grid
 from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.model.model import resolve
 from models import Proportional, Pulse, Quartic, Resonance, Saturating
+from three_axes import draw_three_axes
 
 DRAWS = range(*map(int, os.environ.get("JAXMAG_DRAWS", "24").split(":")))
 SEEDS = sorted({*DRAWS, 39, 179, 383})  # these three have found faults
@@ -100,11 +101,17 @@ def draw_experiment(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", SEEDS)
-def test_run_agrees_with_a_quarter_of_its_step_or_warns(seed, record_property):
+@pytest.mark.parametrize(
+    ("draw", "seed"),
+    [
+        *((draw_experiment, seed) for seed in SEEDS),
+        *((draw_three_axes, seed) for seed in DRAWS[: len(DRAWS) // 3]),
+    ],
+)
+def test_run_agrees_with_a_quarter_of_its_step_or_warns(draw, seed, record_property):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.JaxmagWarning)
-        job = plan_job(resolve(draw_experiment(seed)))
+        job = plan_job(resolve(draw(seed)))
     if count_steps(job.grid)[-1] > 3e4:
         job = plan_job(job.model.with_run(trajectories=128))
     jobs = [job, job._replace(grid=refine_grid(job.grid, 4))]
@@ -112,7 +119,7 @@ def test_run_agrees_with_a_quarter_of_its_step_or_warns(seed, record_property):
     notes = [*job.notes, *judge(job.model, coarse, job.grid.times).notes]
     record_property("warnings", " | ".join(notes))
     compared = ("amse", "filter_variance", "squeezing", "late_amse", "late_filter_variance")
-    for name in compared:
+    for name in coarse.stats.keys() & compared:
         a, b = coarse.stats[name], fine.stats[name]
         allowed = 0.01 * abs(b.mean) + 4 * np.hypot(a.stderr, b.stderr)
         assert notes or np.all(abs(a.mean - b.mean) <= allowed), (name, a.mean / b.mean - 1)

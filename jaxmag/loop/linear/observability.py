@@ -5,8 +5,9 @@ subspace, and carry another into the probes. A component is seen if its G leads 
 the second. The filter's variance is right either way: this only says why it stays large.
 """
 
+from collections import defaultdict
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +18,8 @@ from scipy import linalg
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.memo import Memo
 from jaxmag.loop.closed_loop import convert_to_arrays, filter_setup
-from jaxmag.model.axes import AXES, Axes
-from jaxmag.model.electronics.modulation import peak_field
+from jaxmag.model.axes import AXES, Axes, Components, as_triple
+from jaxmag.model.electronics.modulation import Tones
 from jaxmag.model.estimators.hooks import running_filter
 from jaxmag.model.fields.base import VectorField
 from jaxmag.model.inspection.digests import Traced, digest_code
@@ -30,21 +31,48 @@ from jaxmag.model.sensors.vector import has_three_axes
 
 _TIMES = np.array([0.0, 0.37, 0.93])  # shares of the run, for equations that depend on the time
 _ROUNDING = 1e-9  # of a matrix's largest entry
+_FAINT = _ROUNDING**0.5  # a coupling below this share of the largest counts as none
 
-_known: Memo[tuple[str, ...]] = Memo()
+Direction: TypeAlias = tuple[float, ...]
+
+
+class Blindness(NamedTuple):
+    """The components that are not seen at all, and those of which a combination is not."""
+
+    unseen: tuple[str, ...] = ()
+    confused: tuple[str, ...] = ()
+
+
+_known: Memo[Blindness] = Memo()
 
 
 def unseen_components(model: Model) -> tuple[str, ...]:
+    return _blindness(model).unseen
+
+
+def _blindness(model: Model) -> Blindness:
     """For a model whose numbers are known."""
     if not has_three_axes(model.belief.sensor):
-        return ()
+        return Blindness()
     setup = filter_setup(model, sampled=False)
     sensor = convert_to_arrays(setup.sensor, float)
     traced = Traced(sensor, digest_code(sensor))
-    peak = peak_field(running_filter(model.estimator, setup).carrier, setup.tones)
-    driven = tuple(axis for axis, size in peak.items() if size)
+    driven = _directions(running_filter(model.estimator, setup).carrier, setup.tones)
     key = (traced.key, driven, setup.axes, model.run.duration)
-    return _known.get(key, lambda: _unseen(traced, driven, setup.axes, model.run.duration))
+    return _known.get(key, lambda: _from_subspaces(traced, driven, setup.axes, model.run.duration))
+
+
+def _directions(static: Components, tones: Tones) -> tuple[Direction, ...]:
+    """Those of the known fields. Tones of one frequency and phase make one slanted field."""
+    phasors = defaultdict(lambda: np.zeros(len(AXES), complex))
+    phasors[0.0] += np.array(as_triple(static), float)
+    for axis, tone in tones.items():
+        phasor = float(tone.amplitude) * np.exp(1j * float(tone.phase))
+        phasors[float(tone.frequency)][AXES.index(axis)] += (
+            phasor if tone.frequency else phasor.real
+        )
+    planes = (np.column_stack([phasor.real, phasor.imag]) for phasor in phasors.values())
+    return tuple(tuple(unit) for plane in planes for unit in linalg.orth(plane, _ROUNDING).T)
 
 
 @partial(compile_cached, optimise=False)
@@ -76,44 +104,61 @@ def _closure(vectors: np.ndarray, maps: list[np.ndarray]) -> np.ndarray:
     return basis
 
 
-def _unseen(
-    traced: Traced[Sensor], driven: tuple[str, ...], axes: Axes, duration: float
-) -> tuple[str, ...]:
+def _from_subspaces(
+    traced: Traced[Sensor], driven: tuple[Direction, ...], axes: Axes, duration: float
+) -> Blindness:
     matrices = _linear_model(traced, duration * _TIMES)
     pumped, at_rest, generators, rows = (np.nan_to_num(np.asarray(x)) for x in matrices)
-    by_axis = dict(zip(AXES, np.moveaxis(generators, 1, 0), strict=True))
-    maps = [*at_rest, *(matrix for axis in driven for matrix in by_axis[axis])]
+    generators = np.moveaxis(generators, 1, 0)
+    maps = [*at_rest, *(matrix for unit in driven for matrix in np.tensordot(unit, generators, 1))]
     probes = np.vstack([rows[:, AXES.index(channel)] for channel in axes.channels])
     if not (pumped.any() and probes.any()):
-        return axes.components
+        return Blindness(axes.components)
     reached = _closure(pumped[:, None], maps)
     read = _closure(probes.T, [matrix.T for matrix in maps])
-
-    def is_seen(axis: str) -> bool:
-        coupling = np.abs(read.T @ by_axis[axis] @ reached).max()
-        return coupling > _ROUNDING**0.5 * np.abs(by_axis[axis]).max()
-
-    return tuple(axis for axis in axes.components if not is_seen(axis))
+    couplings = {}
+    for axis in axes.components:
+        generator = generators[AXES.index(axis)]
+        coupling = read.T @ generator @ reached
+        if np.abs(coupling).max() > _FAINT * np.abs(generator).max():
+            couplings[axis] = coupling.ravel()
+    unseen = tuple(axis for axis in axes.components if axis not in couplings)
+    if not couplings:
+        return Blindness(unseen)
+    blind = linalg.null_space(np.column_stack(list(couplings.values())), _FAINT)
+    shares = zip(couplings, np.linalg.norm(blind, axis=1), strict=True)
+    return Blindness(unseen, tuple(axis for axis, share in shares if share > _FAINT))
 
 
 def explain_unseen(model: Model) -> list[str]:
-    unseen = unseen_components(model)
+    unseen, confused = _blindness(model)
+    notes = []
     if unseen:
-        return [
+        notes.append(
             f"The probes cannot see the field along {' or '.join(unseen)}, to first order about "
             "the working point. Its error stays near the prior's, and in products with other "
             "fields it can add to the other components' errors. Add a probe or a modulation."
-        ]
-    axes = model.axes
+        )
+    if isinstance(model.belief.field, VectorField):  # its model may tie the components together
+        return notes
+    seen = [axis for axis in model.axes.components if axis not in unseen]
+    if confused:
+        notes.append(
+            f"The probes cannot tell the fields along {' and '.join(confused)} apart: one "
+            "combination of them leaves no trace. Add a probe, or give each modulation a "
+            "frequency or a phase of its own."
+        )
+    elif _is_at_rest(model) and len(seen) > len(model.axes.channels):
+        notes.append(
+            f"The probes cannot tell the slow fields along {' and '.join(seen)} apart: atoms at "
+            f"rest give one number a probe, and there are {len(model.axes.channels)}. Add a probe "
+            "or a modulation."
+        )
+    return notes
+
+
+def _is_at_rest(model: Model) -> bool:
     sensor = model.belief.sensor
-    tones = model.modulation.tones.values()
-    is_clocked = sensor.pump_duty or part_period(sensor) or any(tone.frequency for tone in tones)
-    is_at_rest = sensor.pump_rate and not (is_clocked or sensor.repump_period)
-    is_shared = isinstance(model.belief.field, VectorField)  # a model may tie the components
-    if is_at_rest and not is_shared and len(axes.components) > len(axes.channels):
-        return [
-            f"The probes cannot tell the slow fields along {' and '.join(axes.components)} apart: "
-            f"atoms at rest give one number a probe, and there are {len(axes.channels)}. Add a "
-            "probe or a modulation."
-        ]
-    return []
+    is_modulated = any(tone.frequency for tone in model.modulation.tones.values())
+    is_clocked = sensor.pump_duty or sensor.repump_period or part_period(sensor) or is_modulated
+    return bool(sensor.pump_rate) and not is_clocked
