@@ -16,6 +16,7 @@ PARTS = (
     "exact",
     "streams",
     "sensors",
+    "axes",
     "lock_in",
     "accuracy",
 )

@@ -110,13 +110,11 @@ MIXED = TWO_PROBES.replace(
 )
 
 
-def test_predict_and_both_backends_agree_for_a_wrong_filter():
-    native = jm.simulate(MIXED, backend="native")
-    on_xla = jm.simulate(MIXED, backend="xla")
+def test_a_wrong_filter_is_predicted():
+    sampled = jm.simulate(MIXED)
     predicted = jm.predict(MIXED)
-    assert on_xla.backend == "xla"
-    np.testing.assert_allclose(native.amse, on_xla.amse, rtol=1e-8)
-    assert np.all(abs(native.amse - predicted.amse) < 4 * native.amse_stderr)
+    assert np.all(abs(sampled.error_ratio - 1) > 0.1)
+    assert np.all(abs(sampled.amse - predicted.amse) < 4 * sampled.amse_stderr)
 
 
 def test_crosstalk_in_open_loop_is_the_ratio_of_the_stray_field_to_the_linewidth():

@@ -11,6 +11,7 @@ import pytest
 
 import jaxmag as jm
 from helpers import OU_PRESETS
+from three_axes import draw_three_axes
 
 pytestmark = pytest.mark.slow
 OU, PUMPED = jm.preset("ou"), jm.preset("pumped")
@@ -124,9 +125,15 @@ def draw_experiment(seed):
 DRAWS = range(*map(int, os.environ.get("JAXMAG_DRAWS", "12").split(":")))
 
 
-@pytest.mark.parametrize("seed", sorted({*DRAWS, 34, 285, 317}))  # those three have found faults
-def test_predict_agrees_with_simulate_or_refuses(seed, record_property):
-    experiment = draw_experiment(seed)
+@pytest.mark.parametrize(
+    ("draw", "seed"),
+    [
+        *((draw_experiment, seed) for seed in sorted({*DRAWS, 34, 285, 317})),  # those found faults
+        *((draw_three_axes, seed) for seed in DRAWS[: len(DRAWS) // 12]),  # each compiles for long
+    ],
+)
+def test_predict_agrees_with_simulate_or_refuses(draw, seed, record_property):
+    experiment = draw(seed)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jm.JaxmagWarning)
         try:

@@ -77,7 +77,7 @@ def count_branches(text):
     return len(re.findall(r"stablehlo\.(case|if|while)", text))
 
 
-@pytest.mark.parametrize("name", ["digital", "mcg", "bell-bloom", "alignment", "lab"])
+@pytest.mark.parametrize("name", ["digital", "mcg", "bell-bloom", "alignment", "lab", "triaxial"])
 def test_monte_carlo_lowers_to_one_loop_of_fixed_length(short, name):
     experiment = short.replace(DIGITAL) if name == "digital" else jm.preset(name)
     job = plan_job(
