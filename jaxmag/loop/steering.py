@@ -21,6 +21,7 @@ from jaxmag.model.electronics.modulation import Drive
 from jaxmag.model.estimators.filter import Filter
 from jaxmag.model.sensors.atoms.diffusion import precession_generator, pump_mean, transition_of
 from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.sensors.hooks import weighted_state
 from jaxmag.model.sensors.models import Interval
 from jaxmag.model.sensors.vector import has_three_axes
 
@@ -77,9 +78,12 @@ def offset_in_space(
         return length, {}
     turned = (algebra.multiple(generators[axis], angle) for axis, angle in turns.items())
     offset = algebra.vector_sum(spin, algebra.negated(working_point), *turned)
-    per_length = fusion_barrier(1 / jnp.where(length > 0, length, 1))
+    # In another metric the known fields would stretch the distance, and the steering could pump it.
+    weighted = {axis: weighted_state(sensor, g) for axis, g in generators.items()}
+    square = algebra.total(algebra.dot(weighted[axis], generators[axis]) for axis in AXES) / 2
+    scale = fusion_barrier(length / jnp.where(square > 0, square, 1))
     coils = estimator.axes.coils
-    return length, {axis: algebra.dot(generators[axis], offset) * per_length for axis in coils}
+    return length, {axis: algebra.dot(weighted[axis], offset) * scale for axis in coils}
 
 
 def aim_now(

@@ -1,5 +1,7 @@
 """What holds for any spin in three dimensions, and what is refused or warned of."""
 
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -160,3 +162,16 @@ def test_bad_settings_are_refused_with_their_cause(changes, cause):
 def test_the_quantum_limit_says_that_it_is_scalar():
     with pytest.raises(ValueError, match="scalar"):
         jm.quantum_limit(ONE_PROBE, 1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("polarisation", [0.05, 1.0])
+@pytest.mark.parametrize("exchange", [300, 1e3, 1e5])
+def test_steering_is_stable_although_the_hyperfine_levels_turn_apart(exchange, polarisation):
+    atoms = {"kind": "alkali", "spin_exchange": exchange, "pump_polarisation": polarisation}
+    atoms |= {"n_atoms": 1e14, "kappa_loc": 300, "depolarisation": 200, "light_shift": 500}
+    run = {"duration": 0.03, "points": 10, "trajectories": 8, "dt": 2e-6}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jm.JaxmagWarning)  # of the model's own accuracy
+        result = jm.simulate(TRIAXIAL.replace({"sensor": atoms, "run": run}))
+    assert abs(result.control[:, -1]).max() < 200  # the field is about 10 rad/s

@@ -94,6 +94,12 @@ def lock_margin(sensor: Sensor, response: Scalar) -> Scalar:
 
 
 @lasting_hook
+def weighted_state(sensor: Sensor, state: Vector) -> Vector:
+    """The state times a metric that rotations keep, and in which relaxation shortens distances."""
+    return state
+
+
+@lasting_hook
 def follows_bias(sensor: Sensor) -> bool:
     """Whether ω̄ is along the measured field, so that the coil can cancel it."""
     return True

@@ -17,6 +17,7 @@ from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.hooks import follows_bias, lock_margin
 from jaxmag.model.sensors.models import Interval
 from jaxmag.model.sensors.orientation import Orientation
+from jaxmag.model.sensors.slowing import slowing_factor
 from jaxmag.model.sensors.vector import VectorSensor
 
 from .rigid import RigidSensor
@@ -127,6 +128,23 @@ class SpatialAlkali(VectorSensor, Alkali):  # pyright: ignore[reportIncompatible
 
     def pumped(self) -> tuple[Vector, Matrix]:
         return self._at_polarisation(1.0)
+
+    @answers
+    def weighted_state(self, state: Vector) -> Vector:
+        """Each hyperfine level's spin over its variance, as in a distance of density matrices."""
+        k = self._k
+        q = slowing_factor(k, 0.0)
+        f, s = total_and_electron(state)
+
+        def level(sign: int) -> Vector:
+            spin = algebra.vector_sum(f, algebra.multiple(s, sign * k))
+            has_spin = k + sign > 1
+            return algebra.multiple(spin, 1 / (q + sign * k) if has_spin else 0.0)
+
+        upper = level(1)
+        lower = level(-1)
+        difference = algebra.vector_sum(upper, algebra.negated(lower))
+        return (*algebra.vector_sum(upper, lower), *algebra.multiple(difference, k))
 
     def drift(self, state: Vector, omega: Vector, t: Scalar) -> Vector:  # pyright: ignore[reportIncompatibleMethodOverride]
         f, s = total_and_electron(state)
