@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from jaxmag.core.files import read_start
+from jaxmag.core.messages import quote
 from jaxmag.jobs.experiment import files as experiments
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.results.files import load_result
@@ -96,12 +97,14 @@ def _read_columns(path: str, dim: str, options: dict[str, Any]) -> xr.DataArray:
     try:
         return read_record(path, **options)
     except ValueError:
-        names = (options["column"] or "").split(",")
+        names = [name.strip() for name in (options["column"] or "").split(",")]
         if len(names) == 1:
             raise
+    if len(set(names)) < len(names):
+        raise ValueError(f"{quote(options['column'])} names a column twice.")
     others = {key: value for key, value in options.items() if key != "column"}
-    columns = [read_record(path, column=name.strip(), **others) for name in names]
-    return xr.concat(columns, dim, join="outer").transpose(..., dim)
+    columns = [read_record(path, column=name, **others) for name in names]
+    return xr.concat(columns, dim, join="outer").assign_coords({dim: names}).transpose(..., dim)
 
 
 def read_experiment(options: Namespace, record: Recording | None) -> tuple[Experiment, str]:

@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from jaxmag.core.numerics.algebra import Batched, Index, Scalar, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.core.settings import unless
 from jaxmag.core.tracing import is_traced
 from jaxmag.model.electronics.coil import Driver
 from jaxmag.model.estimators.filter import Filter, Setup
@@ -137,8 +138,9 @@ def _record_setup(model: Model) -> Setup:
         setup = setup._replace(spin_spread=anywhere)
     if model.readout.phase is not None:
         return setup._replace(phase=model.readout.phase)
-    is_open = has_three_axes(setup.sensor) and not model.coils
-    if setup.turning or is_open:
+    sensor = setup.sensor
+    runs_on = unless(sensor.pump_rate, 0) is not None and sensor.repump_period is None
+    if setup.turning or (has_three_axes(sensor) and (runs_on or not model.coils)):
         return setup._replace(phase=0.0, spin_spread=anywhere)
     return setup
 

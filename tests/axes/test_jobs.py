@@ -58,14 +58,29 @@ def test_track_and_a_stream_repeat_the_loop(run, cli):
     np.testing.assert_allclose(by_name.omega_estimate, run.recorded_estimate, atol=1e-7)
 
     table = np.column_stack([PERIOD * np.arange(1, 801), samples[:, ::-1], controls])
-    np.savetxt("record.csv", table, delimiter=",", header="t,along,across,uy,uz", comments="")
+    np.savetxt("record.csv", table, delimiter=",", header="t,x,z,uy,uz", comments="")
     with open("instrument.toml", "w", encoding="utf-8") as file:
         file.write(INSTRUMENT.to_toml())
-    columns = ("--column", "across,along", "--control-column", "uy,uz")
+    columns = ("--column", "x,z", "--control-column", "uy,uz")
     code, _, error = cli("track", "record.csv", "instrument.toml", *columns, "--out", "out")
     assert code == 0, error
     saved = jm.load_result("out/result.nc").omega_estimate
     np.testing.assert_allclose(saved, run.recorded_estimate, atol=1e-6)
+    assert "twice" in cli("track", "record.csv", "instrument.toml", "--column", "x,x")[2]
+
+
+def test_a_record_that_was_cut_finds_its_atoms_and_doubts_its_phase(run):
+    running = INSTRUMENT.replace({"readout.phase": None})
+    late = run.isel(sample_time=slice(400, None))  # after whole periods of the modulation
+    tracked = jm.track(late.photocurrent, running, control=late.recorded_control)
+    error = tracked.omega_estimate.values - late.recorded_estimate.values
+    assert abs(error).max() < 10  # the prior's spread, although the earlier commands are not known
+    assert abs(error[200:]).max() < 0.01
+
+    late = run.isel(sample_time=slice(410, None))
+    with pytest.warns(jm.JaxmagWarning) as caught:
+        jm.track(late.photocurrent, running, control=late.recorded_control)
+    assert any("3.14159 to modulation.z.phase" in str(warning.message) for warning in caught)
 
 
 def test_a_channel_that_is_missing_leaves_the_other(run):

@@ -1,7 +1,9 @@
-"""Whether a record's filter resolves a pulsed pump or a modulation.
+"""Whether a record's filter resolves a pulsed pump or a modulation, and keeps its time.
 
 A simulation's atoms share the step's error with its filter, and so hide it. Real atoms do not.
 """
+
+import math
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from .blocks import record_period
 
 TRIED = 1024  # samples
 _FEWEST = 64
+_SAME_PHASE = 1e-3  # rad
 _NOTICEABLE = 0.5  # a bias over the estimate's own error, which then grows by 12 %
 _NEGLIGIBLE = 0.1
 _REFINEMENTS = (2, 4, 8, 16, 32, 64, 128)
@@ -69,3 +72,25 @@ def _jitter(estimate: np.ndarray, memory: float) -> np.ndarray:
     """The error of an estimator that claims none: how far it moves within its memory."""
     lag = int(np.clip(memory, 1, len(estimate) // 4))
     return np.std(estimate[lag:] - estimate[:-lag], axis=0) / 2**0.5
+
+
+def explain_late_clock(model: Model, first_time: float) -> list[str]:
+    """A record that was cut keeps its times, but the filter's modulation starts anew with it."""
+    period = record_period(model)
+    if abs(first_time) < _SAME_PHASE * period:  # a clock that only counts the samples
+        return []
+    start = first_time - period
+    tones = model.modulation.tones.items()
+    shifts = {axis: math.remainder(tone.frequency * start, math.tau) for axis, tone in tones}
+    advice = [
+        f"{shift:.6g} to modulation.{axis}.phase"
+        for axis, shift in shifts.items()
+        if abs(shift) > _SAME_PHASE
+    ]
+    if not advice:
+        return []
+    return [
+        f"The modulation's phase is taken at the start of the first sample, which on this record's "
+        f"clock is t = {start:.6g} s. If it is meant at t = 0, the estimates are wrong, even in "
+        f"sign: add {' and '.join(advice)}. Times that begin at 0 give no such warning."
+    ]

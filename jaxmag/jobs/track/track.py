@@ -33,7 +33,7 @@ from .fitting.decay import NEVER
 from .innovations import check_innovations
 from .inputs import Series, resample_evenly, unpack_record
 from .lock import explain_lost_lock
-from .resolution import explain_coarse_step
+from .resolution import explain_coarse_step, explain_late_clock
 
 
 @compute_in_double
@@ -125,6 +125,7 @@ def track(
         shifted = filter_record(resolve(moved), values, control, progress, backend)
         widen_bands(curves, shifted.curves)
     checks, doubts = _judge(model, filtered, values, control, fit=bool(fit), simulated=simulated)
+    doubts += explain_late_clock(model, float(times[0]))
     unit = str(record.attrs.get("units", ""))
     return datasets.make_result(
         "track",

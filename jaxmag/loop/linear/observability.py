@@ -71,7 +71,7 @@ def _directions(static: Components, tones: Tones) -> tuple[Direction, ...]:
         phasors[float(tone.frequency)][AXES.index(axis)] += (
             phasor if tone.frequency else phasor.real
         )
-    planes = (np.column_stack([phasor.real, phasor.imag]) for phasor in phasors.values())
+    planes = (np.column_stack([np.real(phasor), np.imag(phasor)]) for phasor in phasors.values())
     return tuple(tuple(unit) for plane in planes for unit in linalg.orth(plane, _ROUNDING).T)
 
 
@@ -92,7 +92,7 @@ def _linear_model(traced: Traced[Sensor], times: np.ndarray) -> tuple[Array, Arr
         rows = jax.jacfwd(lambda x: jnp.asarray(sensor.signal(tuple(x), t), float))(pumped)
         return at_rest, jnp.stack(in_unit_fields) - at_rest, rows
 
-    return pumped, *jax.vmap(at)(times)
+    return pumped, *jax.vmap(at)(jnp.asarray(times))
 
 
 def _closure(vectors: np.ndarray, maps: list[np.ndarray]) -> np.ndarray:

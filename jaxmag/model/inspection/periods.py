@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import partial_eval
+from jaxtyping import ArrayLike
 
 from jaxmag.core.numerics.algebra import Batched, Scalar
 from jaxmag.core.numerics.arrays import array_module
@@ -51,7 +52,7 @@ def has_period(part: Part, period: Scalar | None, horizon: float) -> Batched:
         whole_periods = np.rint(max(horizon / period, 2) ** rng.random(_TRIALS))
         late = early + period * whole_periods
 
-    def evaluate(times: np.ndarray) -> np.ndarray:
+    def evaluate(times: ArrayLike) -> np.ndarray:
         rows = (states, jnp.asarray(times))
         results = jax.lax.map(lambda row: call_equations(part, tuple(row[0]), row[1]), rows)
         xp = array_module(results)
