@@ -87,7 +87,7 @@ def euler_error(dt):
 
 def seconds_an_euler_step():
     """For all of the preset's trajectories, on all cores."""
-    keys = jax.random.split(jax.random.key(0), TRIAXIAL.run.trajectories).reshape(-1, 128)
+    keys = jax.random.split(jax.random.key(0), TRIAXIAL.run.trajectories).reshape(8, -1)
     batch = jax.jit(jax.vmap(lambda key: euler(key, 1e-8, TIMED_STEPS, 1)))
 
     def run():

@@ -66,7 +66,7 @@ class Model(eqx.Module):
 
     @property
     def axes(self) -> Axes:
-        components = components_of(self.belief.field)
+        components = components_of(self.estimator.field)
         under_feedback = self.coil_axes if drives_coil(self.controller) else ()
         is_pulsed = self.truth.sensor.pump_duty is not None
         return Axes(
@@ -80,7 +80,7 @@ class Model(eqx.Module):
     @property
     def coil_axes(self) -> tuple[str, ...]:
         """The axes that have a coil. Its noise is there even without feedback."""
-        return tuple(sorted(self.truth.coil.axes or components_of(self.belief.field)))
+        return tuple(sorted(self.truth.coil.axes or components_of(self.estimator.field)))
 
     @property
     def coils(self) -> tuple[str, ...]:
@@ -90,7 +90,7 @@ class Model(eqx.Module):
     @property
     def field_axes(self) -> tuple[str, ...]:
         """Those along which the field or the belief has a component."""
-        return tuple(sorted({*static_field(self.truth.field), *static_field(self.belief.field)}))
+        return tuple(sorted({*static_field(self.truth.field), *static_field(self.estimator.field)}))
 
     @property
     def parts(self) -> dict[str, Part]:
@@ -104,7 +104,7 @@ class Model(eqx.Module):
         biased = self.axes.biased
         if not has_three_axes(sensor):
             return follows_bias(sensor) and "z" not in biased
-        static = static_field(self.belief.field)
+        static = static_field(self.estimator.field)
         return any(unless(static[axis], 0) is not None for axis in static.keys() - set(biased))
 
     @property
