@@ -26,7 +26,7 @@ REFERENCE = np.array(
         [0.014219, 0.016612, 0.020339, 0.020103],
     ]
 ).T
-EULER_STEPS = (4e-8, 2e-8, 1e-8, 5e-9)
+EULER_STEPS = (2e-8, 1e-8, 5e-9)
 TIMED_STEPS = 2000
 
 
@@ -140,7 +140,7 @@ def one_axis(package):
             code = f"e = jm.preset({name!r})\n"
             if name == "lab":
                 code += "e = e.replace({'run.duration': e.run.duration / 10})\n"
-            code += "seconds, _, result = timed(lambda: jm.simulate(e, backend='native'), 4)\n"
+            code += "seconds, _, result = timed(lambda: jm.simulate(e, backend='native'), 8)\n"
             code += "answer = seconds, result.amse.values.tolist()"
             own, amse = apart(code)[0]
             before, amse_before = apart(code, first=package)[0]
