@@ -21,6 +21,8 @@ def encode_structure(tree: PyTree) -> Any:
         return {"dtype": tree.name}
     if kind in (tuple, list):
         return {kind.__name__: list(map(encode_structure, tree))}
+    if kind is dict and all(isinstance(key, str) for key in tree):
+        return {"dict": {key: encode_structure(value) for key, value in tree.items()}}
     if kind.__module__.startswith("jaxmag."):
         if isinstance(tree, tuple):
             names = kind._fields
@@ -43,6 +45,8 @@ def decode_structure(structure: Any) -> PyTree:
             return tuple(map(decode_structure, parts))
         case {"list": parts}:
             return list(map(decode_structure, parts))
+        case {"dict": parts}:
+            return {key: decode_structure(value) for key, value in parts.items()}
         case {"class": [module, name], "fields": fields} if module.startswith("jaxmag."):
             kind = getattr(importlib.import_module(module), name)
             values = {key: decode_structure(value) for key, value in fields.items()}

@@ -104,7 +104,19 @@ def _bound(value: object) -> float:
     return math.inf if _scalar(value) == math.inf else POSITIVE.convert(value)
 
 
+@jax.tree_util.register_static
+class Off(float):
+    """A 0 that is no leaf of a pytree, so that it is still known when an experiment is traced."""
+
+
+def _real_or_off(value: object) -> float:
+    return _real(value) or OFF
+
+
+OFF = Off()
 REAL = number("a finite number", -math.inf)
+# For a setting that changes which equations run unless it is 0.
+REAL_OR_OFF = REAL._replace(convert=_real_or_off)
 NON_NEGATIVE = number("a finite number, 0 or more", 0.0)
 POSITIVE = number("a finite number above 0", 0.0, strict=True)
 BOUND = Rule("a number above 0, or inf for none", _bound, numeric=True, lower=0.0)

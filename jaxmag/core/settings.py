@@ -8,9 +8,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
+import jax
 
 from .messages import quote
-from .rules import FLAG, REAL, TEXT, Rule, check_value, choice, count, number
+from .rules import FLAG, REAL, TEXT, Off, Rule, check_value, choice, count, number
 from .tracing import is_traced
 
 _Module = TypeVar("_Module")
@@ -144,3 +145,12 @@ def unless(value: Any, neutral: float) -> Any:
     if value is None or is_traced(value):
         return value
     return None if value == neutral else value
+
+
+def with_plain_zeros(tree: _Module) -> _Module:
+    """With 0.0 for each `Off`, which JAX could not compute with."""
+
+    def is_off(value: object) -> bool:
+        return isinstance(value, Off)
+
+    return jax.tree.map(lambda value: 0.0 if is_off(value) else value, tree, is_leaf=is_off)

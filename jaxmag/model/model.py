@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 
 from jaxmag.core.digests import digest_numbers, is_number
-from jaxmag.core.settings import copy_with, declared_fields, unless
+from jaxmag.core.settings import copy_with, declared_fields, unless, with_plain_zeros
 
 from .axes import Axes, Components
 from .controllers.base import Controller
@@ -129,6 +129,7 @@ class Model(eqx.Module):
 
 def resolve(experiment: Sections) -> Model:
     """The model of an experiment. It works under `jit`, `vmap` and `grad`."""
+    experiment = with_plain_zeros(experiment)
     estimator = resolve_beliefs(experiment)
     sensor, believed_sensor = running_sensors(experiment, estimator)
     truth = copy_with(true_plant(experiment), {"sensor": sensor})

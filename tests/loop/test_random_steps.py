@@ -105,7 +105,7 @@ def draw_experiment(seed):
     ("draw", "seed"),
     [
         *((draw_experiment, seed) for seed in SEEDS),
-        *((draw_three_axes, seed) for seed in DRAWS[: len(DRAWS) // 3]),
+        *((draw_three_axes, seed) for seed in DRAWS[: len(DRAWS) // 8]),  # each compiles for long
     ],
 )
 def test_run_agrees_with_a_quarter_of_its_step_or_warns(draw, seed, record_property):

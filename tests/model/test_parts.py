@@ -19,7 +19,7 @@ from places import ROOT
 
 PAGE = (ROOT / "docs/parts.md").read_text("utf-8")
 BLOCKS = re.findall(r"^```python\n(.*?)^```", PAGE, re.S | re.M)
-MANUAL = {"jm": jm, "__name__": __name__}
+MANUAL = {"jm": jm, "np": np, "__name__": __name__}
 for node in ast.parse("".join(BLOCKS)).body:
     if isinstance(node, ast.ClassDef):
         exec(ast.unparse(node), MANUAL)

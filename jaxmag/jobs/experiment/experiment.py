@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxmag.core.messages import quote
 from jaxmag.core.ownership import has_users_parts
+from jaxmag.core.rules import Off
 from jaxmag.core.settings import declared_fields
 from jaxmag.model.controllers.base import Controller
 from jaxmag.model.electronics.coil import Coil
@@ -88,7 +89,8 @@ class Experiment(Sections):
         """
         if not isinstance(name, str):
             raise ValueError(f"A setting has a dotted name such as 'field.q', not {quote(name)}.")
-        return setting_value(self, name)
+        value = setting_value(self, name)
+        return float(value) if isinstance(value, Off) else value
 
     def __contains__(self, name: object) -> bool:
         """Tell whether this experiment has a setting, which depends on the kinds of its parts.

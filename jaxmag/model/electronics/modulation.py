@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.numerics.fusion import fusion_barrier
-from jaxmag.core.rules import NON_NEGATIVE, REAL
+from jaxmag.core.rules import NON_NEGATIVE, OFF, REAL, REAL_OR_OFF
 from jaxmag.core.settings import declare, unless
 from jaxmag.model.axes import AXES, Components, added, scaled
 
@@ -16,7 +16,7 @@ from jaxmag.model.axes import AXES, Components, added, scaled
 class Tone(eqx.Module):
     """amplitude·cos(frequency·t + phase). It does not pass through the coil of the feedback."""
 
-    amplitude: float = declare(0.0, REAL, "of the known field along this axis", "rad/s")
+    amplitude: float = declare(OFF, REAL_OR_OFF, "of the known field along this axis", "rad/s")
     frequency: float = declare(0.0, NON_NEGATIVE, "Ω; at 0 the field is static", "rad/s")
     phase: float = declare(0.0, REAL, "at t = 0, in amplitude·cos(Ωt + phase)", "rad")
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.core.numerics.algebra import Scalar, Vector
-from jaxmag.core.rules import NON_NEGATIVE, REAL
+from jaxmag.core.rules import NON_NEGATIVE, OFF, REAL, REAL_OR_OFF
 from jaxmag.core.settings import declare, unless
 from jaxmag.model.axes import AXES, Components
 from jaxmag.model.parts.base import Part, base_class
@@ -130,9 +130,9 @@ class VectorField(Field):
 
     components: ClassVar[str] = "xyz"
 
-    larmor_x: float = declare(0.0, REAL, "the static part along x", "rad/s")
-    larmor_y: float = declare(0.0, REAL, "the static part along y", "rad/s")
-    larmor_z: float = declare(0.0, REAL, "the static part along z", "rad/s")
+    larmor_x: float = declare(OFF, REAL_OR_OFF, "the static part along x", "rad/s")
+    larmor_y: float = declare(OFF, REAL_OR_OFF, "the static part along y", "rad/s")
+    larmor_z: float = declare(OFF, REAL_OR_OFF, "the static part along z", "rad/s")
 
     @abc.abstractmethod
     def omega_of(self, state: Vector) -> Sequence[Scalar]:  # pyright: ignore[reportIncompatibleMethodOverride]

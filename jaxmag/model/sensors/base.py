@@ -9,7 +9,7 @@ import equinox as eqx
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.numerics.elementary import safe_sqrt
-from jaxmag.core.rules import NON_NEGATIVE, POSITIVE, REAL, number
+from jaxmag.core.rules import NON_NEGATIVE, OFF, POSITIVE, REAL_OR_OFF, number
 from jaxmag.core.settings import copy_with, declare, declared_fields, unless
 from jaxmag.model.axes import SOME_AXES, Components
 from jaxmag.model.parts.base import Part, base_class, rewrites_built_in
@@ -166,7 +166,7 @@ class Ensemble(Sensor):
     depolarisation: float = declare(
         0.0, NON_NEGATIVE, "rate at which whole atoms are reset to the mixed state", "1/s"
     )
-    light_shift: float = declare(0.0, REAL, "the pump's fictitious field along x", "rad/s")
+    light_shift: float = declare(OFF, REAL_OR_OFF, "the pump's fictitious field along x", "rad/s")
     # Not a setting. `running_sensor` turns it off where the rate is 0.
     _jaxmag_depolarises: bool = eqx.field(default=True, static=True, kw_only=True, repr=False)
 

@@ -144,7 +144,7 @@ def test_users_text_stays_in_its_comment_and_the_check_can_fail(tmp_path):
     build(SAMPLED.replace({"control": Labelled("*/ oops /* ??/ é\n#error\\")}), tmp_path)
     assert "oops" in (tmp_path / "jaxmag_filter.h").read_text("ascii")
     source = tmp_path / "jaxmag_filter.c"
-    source.write_text(source.read_text().replace("output.omega = ", "output.omega = 1.001 * "))
+    source.write_text(source.read_text().replace("omega[0] = ", "omega[0] = 1.001 * "))
     subprocess.run([*find_compiler(), source, "jaxmag_check.c", "-lm"], cwd=tmp_path, check=True)
     assert subprocess.run([tmp_path / "a.out"], capture_output=True).returncode == 1
 

@@ -10,6 +10,7 @@ import jaxmag as jm
 from jaxmag.core.numerics import algebra
 from jaxmag.loop.linear.observability import explain_unseen, unseen_components
 from jaxmag.model.model import resolve
+from jaxmag.model.sensors.vector import has_three_axes
 from released_parts import Doublet, FixedGains
 from three_axes import HANLE, ONE_PROBE, TRIAXIAL, TWO_PROBES, W, bloch, static
 
@@ -175,3 +176,14 @@ def test_steering_is_stable_although_the_hyperfine_levels_turn_apart(exchange, p
         warnings.simplefilter("ignore", jm.JaxmagWarning)  # of the model's own accuracy
         result = jm.simulate(TRIAXIAL.replace({"sensor": atoms, "run": run}))
     assert abs(result.control[:, -1]).max() < 200  # the field is about 10 rad/s
+
+
+@pytest.mark.parametrize("experiment", [jm.preset("ou").replace({"sensor": Doublet()}), ONE_PROBE])
+def test_tracing_a_whole_experiment_turns_no_axis_on(experiment):
+    def check(traced):
+        model = resolve(traced)
+        assert not model.modulation.tones
+        assert not has_three_axes(model.truth.sensor)
+
+    jax.eval_shape(check, experiment)
+    assert jax.grad(lambda x: 2 * x)(experiment["modulation.z.amplitude"]) == 2

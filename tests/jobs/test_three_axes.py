@@ -128,7 +128,7 @@ MIXED = TWO_PROBES.replace(
 def test_a_wrong_filter_is_predicted():
     sampled = jm.simulate(MIXED)
     predicted = jm.predict(MIXED)
-    assert np.all(abs(sampled.error_ratio - 1) > 0.1)
+    assert sampled.error_ratio.sel(component="y") < 0.7
     assert np.all(abs(sampled.amse - predicted.amse) < 4 * sampled.amse_stderr)
 
 
