@@ -6,13 +6,16 @@ import jax
 import pytest
 
 import jaxmag as jm
+from jaxmag.compile import xla
 
 os.environ["MPLBACKEND"] = "agg"
 # Nearly all the tests' time is compiling, which these shorten by a quarter. Subprocesses get them.
-os.environ["XLA_FLAGS"] += (
-    " --xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-    " --xla_cpu_use_fusion_emitters=false"
-)
+os.environ["XLA_FLAGS"] += " --xla_backend_optimization_level=1"
+os.environ["XLA_FLAGS"] += " --xla_llvm_disable_expensive_passes=true"
+if jax.__version_info__ <= (0, 10, 2):  # later ones have only the newer emitters
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
+    # The older ones give wrong numbers for a large model whose fusion is turned off.
+    xla._UNOPTIMISED["xla_cpu_use_fusion_emitters"] = True
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the workers, which already fill the cores
 
 

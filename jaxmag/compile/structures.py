@@ -21,7 +21,7 @@ def encode_structure(tree: PyTree) -> Any:
         return {"dtype": tree.name}
     if kind in (tuple, list):
         return {kind.__name__: list(map(encode_structure, tree))}
-    if kind is dict and all(isinstance(key, str) for key in tree):
+    if isinstance(tree, dict):  # by axis
         return {"dict": {key: encode_structure(value) for key, value in tree.items()}}
     if kind.__module__.startswith("jaxmag."):
         if isinstance(tree, tuple):

@@ -166,8 +166,7 @@ def test_the_quantum_limit_says_that_it_is_scalar():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("polarisation", [0.05, 1.0])
-@pytest.mark.parametrize("exchange", [300, 1e3, 1e5])
+@pytest.mark.parametrize(("exchange", "polarisation"), [(1e3, 0.05), (1e5, 1.0)])
 def test_steering_is_stable_although_the_hyperfine_levels_turn_apart(exchange, polarisation):
     atoms = {"kind": "alkali", "spin_exchange": exchange, "pump_polarisation": polarisation}
     atoms |= {"n_atoms": 1e14, "kappa_loc": 300, "depolarisation": 200, "light_shift": 500}

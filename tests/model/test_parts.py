@@ -38,7 +38,7 @@ def test_an_own_estimator_starts_from_its_initial_state():
 
 
 def test_the_manuals_examples_are_short():
-    assert len(BLOCKS) == 5
+    assert len(BLOCKS) == 6
     assert max(block.count("\n") for block in BLOCKS) < 40
 
 

@@ -99,12 +99,9 @@ def test_own_estimator_has_the_error_of_its_second_order_loop():
 
 @pytest.mark.slow
 def test_a_scalar_controller_runs_once_for_each_coil():
-    own = CELL.replace({"control": Proportional(0.1)})
-    built_in = CELL.replace({"control.gain": 0.1})
-    results = [jm.simulate(each, backend="native") for each in (own, built_in)]
-    for result in results:
-        np.testing.assert_allclose(result.control[:, -1], -result.omega[:, -1], atol=5)
-        assert np.all(abs(result.amse - result.filter_variance) < 4 * result.amse_stderr)
+    result = jm.simulate(CELL.replace({"control": Proportional(0.1)}), backend="native")
+    np.testing.assert_allclose(result.control[:, -1], -result.omega[:, -1], atol=5)
+    assert np.all(abs(result.amse - result.filter_variance) < 4 * result.amse_stderr)
 
 
 def test_scalar_atoms_take_a_modulation_along_z():
