@@ -15,7 +15,10 @@ from .tracing import is_traced
 
 
 class Rule(NamedTuple):
-    """What a setting may hold. `convert` gives the stored form, or raises for anything else."""
+    """What a setting may hold. `convert` gives the stored form, or raises for anything else.
+
+    `hint` may add a sentence about a value that is refused.
+    """
 
     allowed: str
     convert: Callable[[Any], Any]
@@ -23,6 +26,7 @@ class Rule(NamedTuple):
     lower: float = -math.inf
     upper: float = math.inf
     options: tuple[str, ...] = ()
+    hint: Callable[[Any], str] = lambda value: ""
 
 
 def _require(condition: object) -> None:
@@ -136,7 +140,7 @@ def check_value(name: str, value: object, rule: Rule) -> Any:
     try:
         return rule.convert(value)
     except (ValueError, TypeError, OverflowError):
-        hint = suggest(value, rule.options) if isinstance(value, str) else ""
+        hint = suggest(value, rule.options) if isinstance(value, str) else rule.hint(value)
         raise ValueError(
             f"{name} = {quote(_scalar(value))} is not allowed: it must be {rule.allowed}.{hint}"
         ) from None

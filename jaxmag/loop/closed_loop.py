@@ -23,9 +23,9 @@ from jaxmag.model.estimators.hooks import running_filter
 from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.hooks import as_belief, as_truth, white_noises
 from jaxmag.model.model import Model, Plant, felt_static
-from jaxmag.model.sensors.atoms.diffusion import DiffusingAtoms
+from jaxmag.model.sensors.atoms.choice import classical_atoms, true_atoms
 from jaxmag.model.sensors.base import Sensor, light_shift_of
-from jaxmag.model.sensors.hooks import conditional_atoms, running_sensor
+from jaxmag.model.sensors.hooks import running_sensor
 from jaxmag.model.sensors.models import Atoms, Quadratures
 from jaxmag.model.sensors.vector import has_three_axes
 
@@ -126,12 +126,12 @@ def close_loop(
     sampled = period is not None
     sensor = running_sensor(truth.sensor)
     field = as_truth(truth.field, sensor.gyromagnetic_ratio, run.duration)
-    atoms = None if classical else conditional_atoms(sensor, run.atoms == "exact")
+    atoms = (classical_atoms if classical else true_atoms)(sensor, run.atoms)
     setup = filter_setup(model, sampled=sampled)._replace(classical=classical)
     estimator = running_filter(model.estimator, setup)
     loop = Loop(
         sensor=sensor,
-        atoms=atoms or DiffusingAtoms(),
+        atoms=atoms,
         field=field,
         static=felt_static(truth),
         white_noise=_without_zeros(_white_noise(model, truth)),  # its draws are a fifth of the cost

@@ -11,8 +11,10 @@ from jaxmag.model.controllers.hooks import nulls_signal
 from jaxmag.model.electronics.modulation import peak_field
 from jaxmag.model.fields.hooks import field_warnings, has_equations
 from jaxmag.model.model import Model
+from jaxmag.model.sensors.atoms.choice import atoms_warnings
 from jaxmag.model.sensors.base import Sensor, is_reset
-from jaxmag.model.sensors.hooks import conditional_atoms, sensor_warnings
+from jaxmag.model.sensors.cells.doubts import warnings_in_use
+from jaxmag.model.sensors.hooks import conditional_atoms
 from jaxmag.model.sensors.vector import backaction_of, has_three_axes
 
 from .closed_loop import Loop, convert_to_arrays
@@ -32,13 +34,18 @@ _LEAST_DECAY = 1e-6  # of the spin in a step
 UNSTABLE = "The loop is unstable"
 
 
+def explain_atoms(model: Model, duration: float, precession: float) -> list[str]:
+    """Where the model of the cell or of its atoms, left to turn at `precession`, does not hold."""
+    sensor = model.truth.sensor
+    notes = warnings_in_use(model.cell, sensor) if model.cell else []
+    return notes + atoms_warnings(sensor, model.run.atoms, duration, precession)
+
+
 def explain_instrument(model: Model, loop: Loop, duration: float) -> list[str]:
     """Where the atoms' model does not hold, or the settings are unlikely to be what was meant."""
-    notes = []
-    if model.run.atoms != "exact":
-        peak = peak_field(loop.carrier, loop.filter.tones)
-        precession = math.hypot(*map(float, peak.values())) if model.is_turning else 0.0
-        notes += sensor_warnings(model.truth.sensor, duration, precession)
+    peak = peak_field(loop.carrier, loop.filter.tones)
+    precession = math.hypot(*map(float, peak.values())) if model.is_turning else 0.0
+    notes = explain_atoms(model, duration, precession)
     notes += _explain_backaction(loop.sensor, duration)
     notes += explain_unseen(model)
     notes += model.readout.warnings("readout")
@@ -135,8 +142,8 @@ def explain_single_precision(model: Model, loop: Loop, dt: float) -> str | None:
         return "the error can fall below the rounding of the field itself"
     if 0 < model.truth.sensor.kappa_loc * dt < _LEAST_DECAY:
         return "the spin's decay in one step is near its rounding"
-    if model.run.smooth or model.run.atoms == "exact" or not has_equations(model.truth.field):
-        return "it is not validated for the smoother, the exact model or waveforms"
+    if model.run.smooth or model.run.atoms != "gaussian" or not has_equations(model.truth.field):
+        return "it is not validated for the smoother, a density matrix or waveforms"
     if loop.detector is not None or not loop.filter.knows_delays:
         return "it is not validated for the detector's filter and noise, or for the lock-in"
     if conditional_atoms(loop.sensor, False) is None or is_reset(loop.sensor):

@@ -3,15 +3,16 @@
 import abc
 import enum
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Batched, Index, Vector
-from jaxmag.core.numerics.random import Key, draw_normals
+from jaxmag.core.numerics.random import Key, draw_normal_array, draw_normals
 from jaxmag.model.axes import AXES
 
 WHITE_SOURCES = {axis: f"white_{axis}" for axis in AXES}
@@ -36,6 +37,10 @@ class Noise(eqx.Module):
     @abc.abstractmethod
     def draw(self, counter: Index, stream: Stream, sources: Sequence[str]) -> Vector:
         """One number for each of `sources`, which name them in a noise budget."""
+
+    def draw_array(self, counter: Index, stream: Stream, source: str, size: int) -> Array:
+        """Many numbers of one source."""
+        return jnp.stack(self.draw(counter, stream, [source] * size))
 
     def normalise(self, pair: Vector) -> Vector:
         """Two numbers of the same covariance, but on a circle."""
@@ -69,13 +74,16 @@ class Hashed(Noise):
 
     def draw(self, counter: Index, stream: Stream, sources: Sequence[str]) -> Vector:
         normals = draw_normals(self.key, counter, len(sources), self.dtype, stream)
+        return tuple(map(self._scaled, sources, normals))
+
+    def draw_array(self, counter: Index, stream: Stream, source: str, size: int) -> Array:
+        return self._scaled(source, draw_normal_array(self.key, counter, size, self.dtype, stream))
+
+    def _scaled(self, source: str, normal: Any) -> Any:
         if self.scales is None:
-            return normals
+            return normal
         surroundings, readout = self.scales
-        return tuple(
-            (surroundings if source in _SURROUNDINGS else readout) * normal
-            for source, normal in zip(sources, normals, strict=True)
-        )
+        return (surroundings if source in _SURROUNDINGS else readout) * normal
 
     def normalise(self, pair: Vector) -> Vector:
         square = algebra.dot(pair, pair) / 2
@@ -87,3 +95,17 @@ class Hashed(Noise):
 class Silent(Noise):
     def draw(self, counter: Index, stream: Stream, sources: Sequence[str]) -> Vector:
         return (jnp.zeros(()),) * len(sources)
+
+
+class SpinNoise(NamedTuple):
+    """The atoms' own numbers in one move."""
+
+    noise: Noise
+    counter: Index
+    stream: Stream
+
+    def __call__(self, size: int) -> Vector:
+        return self.noise.draw(self.counter, self.stream, ["spin"] * size)
+
+    def as_array(self, size: int) -> Array:
+        return self.noise.draw_array(self.counter, self.stream, "spin", size)

@@ -25,13 +25,13 @@ from jaxmag.model.fields.hooks import advance_field, field_tilts, signal_part
 from jaxmag.model.sensors.base import Sensor, with_atoms
 from jaxmag.model.sensors.hooks import lock_margin
 from jaxmag.model.sensors.light import Clock
-from jaxmag.model.sensors.models import Draw, Interval, Probe
+from jaxmag.model.sensors.models import Interval, Probe
 from jaxmag.model.sensors.vector import backaction_of, has_three_axes
 
 from .averages import Averages
 from .closed_loop import Loop
 from .latency import Holds, drive_coils, empty_queues, enqueue, holds_in_stage, predict_arrival
-from .noise import WHITE_SOURCES, Noise, Stream
+from .noise import WHITE_SOURCES, Noise, SpinNoise, Stream
 from .report import Report, report_step_end
 from .state import Electronics, Sampler, Trajectory, measure_errors, true_quadratures
 from .steering import aim_now, move_working_point, start_controllers, start_working_point, steer
@@ -210,15 +210,11 @@ def _dealt(numbers: Vector, channels: int) -> list[Vector]:
     return [numbers[number * each : (number + 1) * each] for number in range(channels)]
 
 
-def _spin_noise(noise: Noise, counter: Index, stream: Stream) -> Draw:
-    return lambda size: noise.draw(counter, stream, ["spin"] * size)
-
-
 def _pump_atoms(loop: Loop, noise: Noise, counter: Index) -> tuple[Scalar, PyTree]:
     (normal,) = noise.draw(counter, Stream.ATOM_NUMBER, ["atom_number"])
     n_atoms = loop.sensor.n_atoms + loop.sensor.n_atoms_std * normal
     sensor = with_atoms(loop.sensor, n_atoms)
-    return n_atoms, loop.atoms.pump(sensor, _spin_noise(noise, counter, Stream.PUMPING))
+    return n_atoms, loop.atoms.pump(sensor, SpinNoise(noise, counter, Stream.PUMPING))
 
 
 def _choose_control(loop: Loop, state: Trajectory, stage: Stage, omega: Components) -> _Control:
@@ -294,7 +290,7 @@ def _precess_atoms(
     )
     turn = as_turn(added(angles, drive.angles), added(tilts, drive.tilts))
     interval = _lit_stage(loop, loop.sensor, loop.field, stage)
-    draw = _spin_noise(state.noise, counter, Stream.SPIN)
+    draw = SpinNoise(state.noise, counter, Stream.SPIN)
     return fusion_barrier(loop.atoms.precess(sensor, state.atoms, turn, interval, draw))
 
 

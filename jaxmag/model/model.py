@@ -9,6 +9,7 @@ import jax
 
 from jaxmag.core.digests import digest_numbers, is_number
 from jaxmag.core.settings import copy_with, declared_fields, unless, with_plain_zeros
+from jaxmag.core.tracing import is_traced
 
 from .axes import Axes, Components
 from .controllers.base import Controller
@@ -22,9 +23,11 @@ from .fields.hooks import components_of, is_vector_field, static_field
 from .inspection.digests import digest_code, digest_part
 from .parts.base import Part
 from .sensors.base import Sensor, probes_of
+from .sensors.cells.table import Vapour
 from .sensors.hooks import follows_bias
 from .sensors.vector import has_three_axes
 from .settings.beliefs import parts_by_section, resolve_beliefs
+from .settings.cell import derived_settings
 from .settings.geometry import running_sensors
 from .settings.sections import Readout, Run, Sections
 
@@ -42,7 +45,8 @@ class Model(eqx.Module):
     """All that a job computes from. Nothing in it is left unset, and its numbers may be traced.
 
     `code` is a digest of the equations of users' parts. `sets_larmor` says that the filter has a
-    Larmor frequency of its own, which may part from the true one.
+    Larmor frequency of its own, which may part from the true one. The true sensor already holds all
+    that follows from the `cell`.
     """
 
     truth: Plant
@@ -50,6 +54,7 @@ class Model(eqx.Module):
     controller: Controller
     run: Run
     modulation: Modulation
+    cell: Vapour | None
     code: str = eqx.field(static=True)
     sets_larmor: bool = eqx.field(static=True)
 
@@ -129,6 +134,9 @@ class Model(eqx.Module):
 
 def resolve(experiment: Sections) -> Model:
     """The model of an experiment. It works under `jit`, `vmap` and `grad`."""
+    if is_traced(experiment.vapour):  # its leaves may have been swapped without `replace`
+        sensor = copy_with(experiment.sensor, derived_settings(experiment))
+        experiment = copy_with(experiment, {"sensor": sensor})
     experiment = with_plain_zeros(experiment)
     estimator = resolve_beliefs(experiment)
     sensor, believed_sensor = running_sensors(experiment, estimator)
@@ -141,6 +149,7 @@ def resolve(experiment: Sections) -> Model:
         controller=experiment.control,
         run=experiment.run,
         modulation=experiment.modulation,
+        cell=experiment.vapour if experiment.vapour.isotope else None,
         code=digest_code(*parts.values()),
         sets_larmor=experiment.filter.field.larmor is not None,
     )

@@ -1,6 +1,7 @@
 """An alkali atom's whole ground-state density matrix. It shares nothing with the package."""
 
 import numpy as np
+from scipy.constants import hbar, value
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm, null_space, solve_continuous_are
 
@@ -76,3 +77,51 @@ class Atom:
         noise[:-1, :-1], noise[-1, -1] = -(a @ steady + steady @ a.T), q
         reading = np.append(coordinates(self.s[1]), 0)[:, None] * information**0.5
         return solve_continuous_are(drift.T, reading, (noise + noise.T) / 2, np.eye(1))[-1, -1]
+
+
+# I, A (Hz), g_J and g_I.
+ISOTOPES = {
+    "K-39": (1.5, 230.8598601e6, 2.00229421, -1.4193489e-4),
+    "Rb-85": (2.5, 1011.910813e6, 2.00233113, -2.9364e-4),
+    "Rb-87": (1.5, 3417.341305452e6, 2.00233113, -9.951414e-4),
+    "Cs-133": (3.5, 2298.1579425e6, 2.00254032, -3.9885395e-4),
+}
+
+
+class AtomInField(Atom):
+    """Its Hamiltonian is diagonalised by numbers, and its levels are those that the field mixes."""
+
+    def __init__(self, isotope, tesla):
+        spin, constant, g_electron, g_nucleus = ISOTOPES[isotope]
+        super().__init__(spin)
+        nucleus = self.f - self.s
+        self.moment = value("Bohr magneton") / hbar * (g_electron * self.s + g_nucleus * nucleus)
+        coupling = 2 * np.pi * constant * (nucleus @ self.s).sum(axis=0)
+        energies, states = np.linalg.eigh(coupling + np.tensordot(tesla, self.moment, 1))
+        is_upper = energies > 0
+        self.blocks = [states[:, own] @ states[:, own].conj().T for own in (is_upper, ~is_upper)]
+        energies -= np.where(is_upper, energies[is_upper].mean(), energies[~is_upper].mean())
+        self.hamiltonian = states * energies @ states.conj().T
+
+    def rate_of_change(self, rho, exchange=0, kappa=0, pump=0, p=1, wall=0, more_tesla=None):
+        energy = self.hamiltonian
+        if more_tesla is not None:
+            energy = energy + self.secular(np.tensordot(more_tesla, self.moment, 1))
+        mixing = wall * (np.eye(len(rho)) / len(rho) - rho)
+        turn = -1j * (energy @ rho - rho @ energy)
+        return turn + mixing + self.change(rho, 0, exchange, kappa, pump, p)
+
+    def spin(self, p, times, settings, tolerance=1e-8, **options):
+        """⟨S⟩ over (time, axis) after pumping to p. settings(t) gives the rates by name."""
+        size = 2 * self.k
+        path = solve_ivp(
+            lambda t, y: self.rate_of_change(y.reshape(size, size), p=p, **settings(t)).ravel(),
+            (0, times[-1]),
+            self.secular(self.at_temperature(p)).ravel(),
+            method="DOP853",
+            t_eval=times,
+            rtol=tolerance,
+            atol=tolerance / 100,
+            **options,
+        ).y
+        return np.einsum("aij,jit->ta", self.s, path.reshape(size, size, -1)).real

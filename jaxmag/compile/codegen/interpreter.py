@@ -3,16 +3,14 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxmag.core.numerics.algebra import MOST_WRITTEN_OUT
 from jaxmag.core.tracing import count_scan_inputs
 
-from . import shapes
 from .carries import Carries
-from .composites import Composites
 from .graph import (
     BOOL,
     COMPARISONS,
@@ -24,8 +22,11 @@ from .graph import (
     Unsupported,
     check_type,
 )
-from .indexing import Indexing
 from .memory import Memory, can_roll, is_in_memory
+from .rules import shapes
+from .rules.complex_numbers import ComplexNumbers, is_complex, pairs_of
+from .rules.composites import Composites
+from .rules.indexing import Indexing
 from .values import Value, elementwise, node_array, written_out
 
 _ARITHMETIC = ("add", "sub", "mul", "div", "rem", "neg", "abs", "max", "min", "pow")
@@ -67,6 +68,17 @@ def _is_worth_rolling(params: dict[str, Any], carry: Sequence[Value], *, lanes: 
     return is_long_map or (bool(carry) and turns * len(body.eqns) > _MOST_EQUATIONS)
 
 
+def _aligned_factors(dimensions: Any, a: Value, b: Value) -> tuple[np.ndarray, np.ndarray, range]:
+    """Both broadcast to the axes: summed, batched, a's own, b's own. Also gives the summed."""
+    summed, batched = dimensions
+    shared = len(summed[0]) + len(batched[0])
+    a = np.moveaxis(written_out(a, "dot_general"), [*summed[0], *batched[0]], range(shared))
+    b = np.moveaxis(written_out(b, "dot_general"), [*summed[1], *batched[1]], range(shared))
+    left = a.reshape(a.shape + (1,) * (b.ndim - shared))
+    right = np.expand_dims(b, tuple(range(shared, a.ndim)))
+    return left, right, range(len(summed[0]))
+
+
 class Interpreter:
     """With `lanes`, a loop's floats are taken to differ between lanes, and its counters not to."""
 
@@ -75,6 +87,7 @@ class Interpreter:
         self.scope = scope
         self.lanes = lanes
         self.composites = Composites(graph)
+        self.complex_numbers = ComplexNumbers(self.composites)
         self.memory = Memory(graph, lanes=lanes)
         self._in_branch = False
         indexing = Indexing(self.composites)
@@ -89,9 +102,15 @@ class Interpreter:
         }
 
     def lift(self, value: Any, dtype: np.dtype | None = None) -> Value:
-        check_type(getattr(value, "dtype", INT) if dtype is None else dtype)
+        self._check_type(getattr(value, "dtype", INT) if dtype is None else dtype)
         array = np.asarray(value, dtype)
+        if is_complex(array.dtype):
+            return pairs_of(*(cast(np.ndarray, self.lift(x)) for x in (array.real, array.imag)))
         return elementwise(lambda x: self.graph.constant(x, array.dtype), array)
+
+    def _check_type(self, dtype: Any) -> np.dtype:
+        """Complex numbers are for our own equations, which never meet infinity."""
+        return dtype if is_complex(dtype) and self.graph.finite else check_type(dtype)
 
     def run(self, program: Any, values: Sequence[Value]) -> list[Any]:
         jaxpr = getattr(program, "jaxpr", program)
@@ -113,16 +132,19 @@ class Interpreter:
     def _evaluate(self, equation: Any, args: list[Any]) -> Any:
         name = _RENAMED.get(equation.primitive.name) or str(equation.primitive.name)
         params = equation.params
-        dtypes = [check_type(getattr(v.aval, "dtype", v.aval)) for v in equation.outvars]
+        dtypes = [self._check_type(getattr(v.aval, "dtype", v.aval)) for v in equation.outvars]
         if name in _CALLS:
             return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
         if name in _IDENTITIES:
             return args if equation.primitive.multiple_results else args[0]
-        if name == "dot_general":
-            return self._contract(params["dimension_numbers"], dtypes[0], *args)
         rule = self._rules.get(name)
         if rule:
             return rule(params, *args)
+        variables = (*equation.invars, *equation.outvars)
+        if any(is_complex(getattr(v.aval, "dtype", None)) for v in variables):
+            return self._evaluate_complex(equation, name, args)
+        if name == "dot_general":
+            return self._contract(params["dimension_numbers"], dtypes[0], *args)
 
         args = [written_out(arg, name) for arg in args]
         if name == "erf_inv" and dtypes != [np.float32]:
@@ -140,6 +162,19 @@ class Interpreter:
         if rearranged is None:
             raise Unsupported(f"the operation {name!r}")
         return rearranged
+
+    def _evaluate_complex(self, equation: Any, name: str, args: list[Any]) -> Any:
+        params = equation.params
+        args = [written_out(arg, name) for arg in args]
+        if name == "dot_general":
+            *args, summed = _aligned_factors(params["dimension_numbers"], *args)
+            params = {"summed": summed}
+        result = self.complex_numbers.evaluate(name, params, args)
+        if result is None:
+            result = shapes.rearrange(equation, args)
+        if result is None:
+            raise Unsupported(f"the operation {name!r} on complex numbers")
+        return result
 
     def _map(
         self, operation: Callable[..., Node], dtype: np.dtype, *arrays: np.ndarray
@@ -172,15 +207,9 @@ class Interpreter:
 
     def _contract(self, dimensions: Any, dtype: np.dtype, a: Value, b: Value) -> np.ndarray:
         """A product of matrices, in the result's type whatever those of its factors."""
-        summed, batched = dimensions
         multiply = "and" if dtype == BOOL else "mul"
         add = "or" if dtype == BOOL else "add"
-        # Both factors broadcast to the axes: summed, batched, a's own, b's own.
-        shared = len(summed[0]) + len(batched[0])
-        a = np.moveaxis(written_out(a, "dot_general"), [*summed[0], *batched[0]], range(shared))
-        b = np.moveaxis(written_out(b, "dot_general"), [*summed[1], *batched[1]], range(shared))
-        left = a.reshape(a.shape + (1,) * (b.ndim - shared))
-        right = np.expand_dims(b, tuple(range(shared, a.ndim)))
+        left, right, summed = _aligned_factors(dimensions, a, b)
 
         def product(*factors: Node) -> Node:
             if dtype.kind != "f" and any(x.dtype != dtype for x in factors):
@@ -190,7 +219,7 @@ class Interpreter:
             terms = (self.composites.cast(x, dtype) for x in factors)
             return self.graph.apply(multiply, *terms)
 
-        return self._reduce(add, elementwise(product, left, right), range(len(summed[0])))
+        return self._reduce(add, elementwise(product, left, right), summed)
 
     def _cond(self, params: dict[str, Any], which: np.ndarray, *args: Value) -> list[np.ndarray]:
         """Every branch is computed. Those of the loop are short, and lie outside its stages."""

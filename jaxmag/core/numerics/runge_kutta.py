@@ -58,3 +58,28 @@ def _in_a_loop(change: _Change, state: Vector) -> tuple[Vector, Matrix]:
     _, (points, changes) = jax.lax.scan(evaluate, jnp.zeros_like(start), fractions)
     moved = fusion_barrier(start + algebra.dot(_WEIGHTS, jnp.unstack(changes)))
     return jnp.unstack(moved), tuple(map(jnp.unstack, jnp.unstack(points)))
+
+
+def lawson_step(
+    state: Vector,
+    first_half: Callable[[Vector], Vector],
+    second_half: Callable[[Vector], Vector],
+    change: Callable[[Vector, int], Vector],
+) -> tuple[Vector, Vector]:
+    """The state halfway and at the end, by Runge–Kutta in a frame that moves with an exact flow.
+
+    That linear flow is given for each half of the step. `change` is what else would happen over the
+    step, at a point and at Simpson's node 0, 1 or 2.
+    """
+
+    def moved(point: Vector, share: float, by: Vector) -> Vector:
+        return algebra.vector_sum(point, algebra.multiple(by, share))
+
+    carried = first_half(state)
+    first = first_half(change(state, 0))
+    second = change(moved(carried, 1 / 2, first), 1)
+    middle = moved(carried, 1 / 2, second)
+    third = change(middle, 1)
+    fourth = change(second_half(moved(carried, 1, third)), 2)
+    most = moved(moved(carried, 1 / 6, first), 1 / 3, algebra.vector_sum(second, third))
+    return middle, moved(second_half(most), 1 / 6, fourth)

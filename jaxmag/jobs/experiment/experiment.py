@@ -14,6 +14,7 @@ from jaxmag.model.electronics.modulation import Modulation
 from jaxmag.model.estimators.base import Estimator
 from jaxmag.model.fields.base import Field
 from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.sensors.cells.table import Vapour
 from jaxmag.model.settings.changes import apply_changes
 from jaxmag.model.settings.checks import check_consistent
 from jaxmag.model.settings.paths import dotted_names, setting_value
@@ -28,7 +29,8 @@ class Experiment(Sections):
 
     Start from `preset` or `load_experiment`, and change settings with `replace`. `Experiment()`
     holds the defaults, which are preset `ou`. A setting has a dotted name, which starts with one
-    of the tables `sensor`, `field`, `filter`, `control`, `readout`, `coil`, `modulation` and `run`.
+    of the tables `vapour`, `sensor`, `field`, `filter`, `control`, `readout`, `coil`, `modulation`
+    and `run`.
 
     In a notebook an experiment shows its settings, its time scales and, if it has a steady state,
     its sensitivity and bandwidth.
@@ -40,7 +42,7 @@ class Experiment(Sections):
     """
 
     def __check_init__(self) -> None:
-        kinds = (Sensor, Field, Estimator, Controller, Readout, Run, Coil, Modulation)
+        kinds = (Sensor, Field, Estimator, Controller, Readout, Run, Coil, Modulation, Vapour)
         for name, kind in zip(declared_fields(self), kinds, strict=True):
             part = getattr(self, name)
             if not isinstance(part, kind):

@@ -20,7 +20,8 @@ _HDF_SIGNATURE = b"\x89HDF"  # a result file starts with it
 
 def presets() -> dict[str, str]:
     """Each preset's TOML, whose first line describes it."""
-    files = (resources.files("jaxmag.jobs.experiment") / "presets").iterdir()
+    folder = resources.files("jaxmag.jobs.experiment") / "presets"
+    files = [file for file in (*folder.iterdir(), *(folder / "paper").iterdir()) if file.is_file()]
     texts = {file.name.removesuffix(".toml"): file.read_text("utf-8") for file in files}
     return dict(sorted(texts.items()))
 
@@ -41,8 +42,8 @@ def preset(name: str) -> Experiment:
     Args:
         name: The preset's name. The paper's are `"ou"`, `"ou-collective"`, `"ou-mismatched"`,
             `"ou-strong"` and `"mcg"`. The others are `"ou-exact"`, `"ou-exchange"`, `"pumped"`,
-            `"bell-bloom"`, `"alignment"`, `"radio"`, `"serf"`, `"lab"`, `"hanle"`, `"triaxial"`
-            and `"mx"`.
+            `"bell-bloom"`, `"alignment"`, `"radio"`, `"serf"`, `"lab"`, `"hanle"`, `"triaxial"`,
+            `"mx"`, `"zero-field"` and `"earth"`.
 
     Returns:
         The experiment. Change it with `replace`.

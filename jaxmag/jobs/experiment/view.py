@@ -15,10 +15,10 @@ from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.model.fields.hooks import limit_parameters
 from jaxmag.model.fields.limits import steady_limit
 from jaxmag.model.model import Model, resolve
+from jaxmag.model.sensors.cells.summary import describe_cell
 from jaxmag.model.sensors.hooks import limit_dephasing, relaxation_summary
-from jaxmag.model.settings.paths import section_names
 from jaxmag.model.settings.sections import Sections
-from jaxmag.model.settings.toml import section_entries
+from jaxmag.model.settings.toml import section_entries, shown_sections
 
 _NEARLY_BEST = 1.01  # a sensitivity within this factor of the best one counts as the same
 
@@ -26,10 +26,11 @@ _NEARLY_BEST = 1.01  # a sensitivity within this factor of the best one counts a
 def describe_scales(experiment: Sections) -> dict[str, str]:
     model = resolve(experiment)
     sensor = model.truth.sensor
+    of_atoms = (describe_cell(model.cell) if model.cell else {}) | relaxation_summary(sensor)
     if not model.axes.components:  # only `steady_state` has a use for it
-        return relaxation_summary(sensor)
+        return of_atoms
     rates = loop_rates(model)
-    found = relaxation_summary(sensor) | {
+    found = of_atoms | {
         "backaction time 1/MN": f"{1 / (sensor.measurement_strength * sensor.n_atoms):.3g} s",
         "filter's bandwidth": f"{rates.bandwidth:.3g} /s",
         "default step": f"{rates.dt:.3g} s",
@@ -74,7 +75,7 @@ def _describe_spectrum(model: Model) -> dict[str, str]:
 def format_html(experiment: Sections) -> str:
     rows = [
         (f"{section}.{name}", quote(value), meaning)
-        for section in section_names(experiment)
+        for section in shown_sections(experiment)
         for name, value, meaning in section_entries(experiment, section)
         if value is not None
     ]

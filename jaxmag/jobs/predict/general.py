@@ -53,8 +53,8 @@ def is_free(model: Model) -> bool:
 
 
 def close_double_loop(model: Model, grid: Grid, *, costs: bool = False) -> Loop:
-    if model.run.atoms == "exact":
-        refuse('run.atoms = "exact" has a whole density matrix, which it does not linearise')
+    if model.run.atoms != "gaussian":
+        refuse(f'run.atoms = "{model.run.atoms}" has a density matrix, which it does not linearise')
     return close_loop(model.with_run(precision="double"), grid.period, costs=costs)
 
 

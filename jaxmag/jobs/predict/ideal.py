@@ -40,7 +40,7 @@ def is_ideal(model: Model) -> bool:
     clocks = (sensor.repump_period, sensor.pump_duty, model.readout.sample_period)
     if any(clock is not None for clock in clocks) or model.readout.latency > 0:
         return False
-    if has_three_axes(sensor) or model.run.smooth or model.run.atoms == "exact":
+    if has_three_axes(sensor) or model.run.smooth or model.run.atoms != "gaussian":
         return False
     # Ideal electronics hold no numbers.
     readouts = (model.readout, model.belief.readout)

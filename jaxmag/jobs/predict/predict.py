@@ -11,13 +11,12 @@ from jaxmag.core.messages import announce
 from jaxmag.core.tracing import is_traced
 from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.results import datasets
-from jaxmag.loop.diagnostics import explain_saturation
+from jaxmag.loop.diagnostics import explain_atoms, explain_saturation
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.timing.grid import Grid, check_grid_fits
 from jaxmag.loop.timing.rates import use_known_numbers
 from jaxmag.model.limits import knows_limit, limit_curve
 from jaxmag.model.model import Model, resolve
-from jaxmag.model.sensors.hooks import sensor_warnings
 
 from . import general
 from .ideal import is_ideal, predict_ideal
@@ -88,7 +87,7 @@ def _solve_traced(model: Model, grid: Grid | None) -> Curves:
 def solve(model: Model, grid: Grid | None = None) -> tuple[Curves, list[str], list[str]]:
     """The curves at known numbers, the reasons to distrust them, and a note on any left out."""
     if grid is None and is_ideal(model):
-        notes = sensor_warnings(model.truth.sensor, model.run.duration, 0.0)
+        notes = explain_atoms(model, model.run.duration, 0.0)
         return predict_ideal(model), notes, []
     if model.run.points < _FEWEST_CHECKED:  # the time averages need the times between too
         denser = model.with_run(points=_FEWEST_CHECKED, spacing="linear")

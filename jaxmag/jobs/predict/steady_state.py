@@ -15,6 +15,7 @@ from jaxmag.core.settings import unless
 from jaxmag.core.tracing import is_traced
 from jaxmag.jobs.experiment.experiment import Experiment, validate
 from jaxmag.jobs.results import datasets
+from jaxmag.loop.diagnostics import explain_atoms
 from jaxmag.loop.linear.resonance import (
     MOST_STEPS_TO_SETTLE,
     DrivenAtoms,
@@ -26,7 +27,6 @@ from jaxmag.loop.timing.clocks import NoSteadyState
 from jaxmag.model.electronics.modulation import peak_field
 from jaxmag.model.inspection.periods import has_period
 from jaxmag.model.model import Model, resolve
-from jaxmag.model.sensors.hooks import sensor_warnings
 
 
 @compute_in_double
@@ -105,5 +105,5 @@ def settled_variables(model: Model) -> tuple[dict[str, xr.Variable], list[str]]:
     variables |= datasets.over("harmonic", harmonics)
     variables |= datasets.over(("channel", "harmonic"), parts)
     precession = math.hypot(*peak_field(atoms.static, atoms.tones).values())
-    notes = sensor_warnings(sensor, model.run.duration, precession)
+    notes = explain_atoms(model, model.run.duration, precession)
     return datasets.with_axes(model, variables), notes

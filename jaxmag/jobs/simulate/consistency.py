@@ -148,7 +148,9 @@ def explained_range(model: Model, claimed: float) -> tuple[float, float]:
     exponent = signal_mismatch(sensor, beliefs.sensor, duration)
     # A turning spin, or one probed along the pump, shows its length: that is vast beside the noise.
     shows_length = model.is_turning or has_three_axes(sensor)
-    if shows_length and (exponent > 0 or beliefs.sensor.n_atoms_std != sensor.n_atoms_std):
+    is_small_model = model.run.atoms == "hyperfine"  # a wrong belief like any other
+    misjudges_spread = beliefs.sensor.n_atoms_std != sensor.n_atoms_std
+    if shows_length and (exponent > 0 or misjudges_spread or is_small_model):
         return _UNBOUNDED
     from_motion = motion_mismatch(field, beliefs.field, claimed, duration)
     widening = float(np.exp(2 * exponent)) * from_motion

@@ -4,7 +4,7 @@ import dataclasses
 
 from jaxmag.loop.timing.grid import Grid, count_steps
 from jaxmag.model.model import Model
-from jaxmag.model.sensors.hooks import exact_cost
+from jaxmag.model.sensors.atoms.choice import atoms_cost
 from jaxmag.model.settings.sections import Run
 
 MOST_WORK = 1e12  # steps × trajectories: about a day on two cores
@@ -14,7 +14,7 @@ MOST_RECORDED = MOST_VALUES // 10
 
 def step_cost(model: Model) -> float:
     """The rough cost of one step of one trajectory, relative to the Gaussian model's."""
-    return exact_cost(model.truth.sensor) if model.run.atoms == "exact" else 1.0
+    return atoms_cost(model.truth.sensor, model.run.atoms)
 
 
 def check_values(runs: int, points: int, examples: int = 0) -> None:

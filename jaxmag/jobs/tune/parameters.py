@@ -14,10 +14,12 @@ from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.settings import rule_of
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.model.estimators.hooks import is_kalman_filter
+from jaxmag.model.settings.cell import derived_settings
 from jaxmag.model.settings.paths import all_settings, section_settings, shapes_the_grid
 
 _FIELD_BELIEFS = r"filter\.field(\.\w+)*\.(q|chi|density)"
 _OF_DESIGN = ("sensor.measurement_strength", "sensor.pump_rate")
+_POWERS = ("vapour.power", "vapour.pump_power")
 REACH = 1e3  # the factor by which a design's setting may move, unless it has bounds
 _OPEN = 1e30  # a bound from here on only keeps a setting finite
 _OF_RECORDS = ("readout.gain", "readout.offset", "readout.phase")
@@ -68,12 +70,14 @@ class Parameter(NamedTuple):
 
 def differentiable_names(experiment: Experiment) -> list[str]:
     fixed = ("sensor.n_atoms", "sensor.n_atoms_std") if experiment.run.atoms == "exact" else ()
+    has_cell = experiment.vapour.isotope is not None
     return [
         name
         for name, field in all_settings(experiment).items()
         if rule_of(field).numeric
         and not shapes_the_grid(name, field)
         and name not in (*fixed, *_OF_RECORDS)
+        and (has_cell or not name.startswith("vapour."))
         and experiment[name] is not None
         and experiment[name] != math.inf
     ]
@@ -108,7 +112,10 @@ def choose_parameters(
 
 
 def _default_design(experiment: Experiment) -> list[str]:
-    return [name for name in _OF_DESIGN if experiment[name] > 0]
+    """A cell's powers stand for the sensor's settings that follow from them."""
+    following = {f"sensor.{name}" for name in derived_settings(experiment)}
+    names = [name for name in _OF_DESIGN if experiment[name] > 0 and name not in following]
+    return names + [name for name in _POWERS if following and experiment[name] is not None]
 
 
 def _default_names(experiment: Experiment, known: list[str]) -> list[str]:

@@ -1,13 +1,15 @@
 """The settled atoms in known fields, with no noise or feedback, and their signal's harmonics."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
 
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.numerics import algebra
@@ -19,7 +21,12 @@ from jaxmag.model.axes import AXES, Components, added, as_turn, larmor_frequency
 from jaxmag.model.electronics.modulation import Tones, drive_of, peak_field
 from jaxmag.model.fields.hooks import static_field
 from jaxmag.model.model import Model, felt_static
-from jaxmag.model.sensors.atoms.diffusion import pump_mean, quadratures_of, transition_of
+from jaxmag.model.sensors.atoms.choice import classical_atoms
+from jaxmag.model.sensors.atoms.diffusion import (
+    DiffusingAtoms,
+    pump_mean,
+    quadratures_of,
+)
 from jaxmag.model.sensors.base import Sensor, light_shift_of, probes_of, reset_rate
 from jaxmag.model.sensors.hooks import follows_bias, running_sensor, sensor_flow, sensor_transition
 from jaxmag.model.sensors.light import Clock, lit_interval
@@ -68,6 +75,7 @@ class DrivenAtoms(eqx.Module):
     """`period` is None in a static field. `larmor` is the true one, and `clock` times pulses."""
 
     sensor: Sensor
+    form: DiffusingAtoms
     static: Components
     tones: Tones
     larmor: Scalar
@@ -75,6 +83,10 @@ class DrivenAtoms(eqx.Module):
     period: Scalar | None
     harmonics: int = eqx.field(static=True)
     code: str = eqx.field(static=True)
+
+    def flat_start(self) -> tuple[Array, Callable[[Array], PyTree]]:
+        """The pumped state as one array, and the way back from such an array."""
+        return ravel_pytree(self.form.pumped_mean(self.sensor))
 
     @property
     def axes(self) -> tuple[str, ...]:
@@ -90,6 +102,7 @@ def driven_atoms(model: Model) -> DrivenAtoms:
     fastest = round(float(period / min(clocks))) if period is not None and len(clocks) > 1 else 1
     atoms = DrivenAtoms(
         sensor=sensor,
+        form=classical_atoms(sensor, model.run.atoms),
         static=added(felt_static(truth), light_shift_of(sensor)),
         tones=model.modulation.tones,
         larmor=truth.field.larmor,
@@ -106,6 +119,7 @@ def _fastest_rate(atoms: DrivenAtoms) -> Scalar:
     sensor = atoms.sensor
     turning = sensor.harmonic * algebra.total(peak_field(atoms.static, atoms.tones).values())
     rate = turning + reset_rate(sensor) + sensor.kappa_loc
+    rate += atoms.form.stiffness(sensor)
     if not follows_bias(sensor):
         rate += sensor.harmonic * jnp.abs(atoms.larmor)
     if sensor_transition.is_answered_by(sensor) or sensor_flow.is_answered_by(sensor):
@@ -119,14 +133,16 @@ def _fastest_rate(atoms: DrivenAtoms) -> Scalar:
 def _advance(atoms: DrivenAtoms, state: Array, t: Scalar, span: Scalar) -> Array:
     interval = lit_interval(atoms.sensor, atoms.larmor, Clock(atoms.clock), t, span, True)
     drive = drive_of(atoms.static, atoms.tones, dict.fromkeys(atoms.tones, t), span)
-    moved = transition_of(atoms.sensor, jnp.unstack(state), as_turn(*drive), interval).mean
-    return algebra.stack(moved, state.dtype)
+    _, unflatten = atoms.flat_start()
+    moved = atoms.form.precessed_mean(atoms.sensor, unflatten(state), as_turn(*drive), interval)
+    return ravel_pytree(moved)[0]
 
 
 def _fourier_parts(atoms: DrivenAtoms, state: Array, period: Scalar, steps: Index) -> Array:
     """Over (cosine or sine, axis, harmonic from 0). On a periodic curve the plain sum is best."""
     sensor = atoms.sensor
     orders = np.arange(atoms.harmonics + 1)
+    _, unflatten = atoms.flat_start()
     pumped = tuple(jnp.asarray(x, float) for x in sensor.pumped()[0])
     full_scale = quadratures_of(sensor, pumped, 0.0).x / (
         1 if has_three_axes(sensor) else sensor.harmonic
@@ -135,7 +151,7 @@ def _fourier_parts(atoms: DrivenAtoms, state: Array, period: Scalar, steps: Inde
     def add(index: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         state, sums = carry
         t = index * period / steps
-        spin = quadratures_of(sensor, jnp.unstack(state), t)
+        spin = atoms.form.quadratures(sensor, unflatten(state), t)
         signals = jnp.array([getattr(spin, axis) for axis in atoms.axes])
         phases = 2 * math.pi * orders * index / steps
         waves = jnp.stack([jnp.cos(phases), jnp.sin(phases)])
@@ -181,7 +197,7 @@ def _solve(atoms: DrivenAtoms) -> SteadyState:
         return last.is_settled & ~last.is_resolved & (last.steps <= most)
 
     unknown = jnp.full((2, len(atoms.axes), atoms.harmonics + 1), jnp.nan)
-    start = jnp.stack(pump_mean(atoms.sensor))
+    start, _ = atoms.flat_start()
     last = jax.lax.while_loop(goes_on, halve, _Try(first_steps, start, unknown, True, False))
     cosines, sines = last.parts * jnp.where(last.is_settled & last.is_resolved, 1.0, jnp.nan)
     probed = np.array([atoms.axes.index(probe) for probe in probes_of(atoms.sensor)])

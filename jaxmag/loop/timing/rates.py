@@ -32,7 +32,8 @@ from jaxmag.model.inspection.equations import TRIPLES
 from jaxmag.model.model import Model
 from jaxmag.model.parts.base import part_period
 from jaxmag.model.parts.hooks import own_closed_forms
-from jaxmag.model.sensors.base import Sensor, information_rate, probes_of, reset_rate
+from jaxmag.model.sensors.atoms.choice import atoms_rate
+from jaxmag.model.sensors.base import Sensor, information_rate, probes_of
 from jaxmag.model.sensors.hooks import known_scales, sensor_rate
 from jaxmag.model.sensors.models import Scales
 from jaxmag.model.sensors.vector import backaction_of
@@ -54,7 +55,6 @@ _SHORTENING = 1.25  # of the step, from one trial of a control law to the next
 _MOST_HELD_GAIN = 1.001  # over one stage: 1 lands on the target, and the rest allows for rounding
 
 # Factors on the fastest rate. Each trades the cost of more steps against their error.
-_FOR_EXACT_ATOMS = 2.5
 _FOR_SECOND_ORDER = 2.5
 _FOR_WHITE_NOISE = 2.2
 _FOR_SHOT_NOISE = 1.25
@@ -111,18 +111,12 @@ def loop_rates(model: Model, tolerance: float = 2e-3) -> Rates:
     with use_known_numbers(model) as known:
         gaussian = known.with_run(precision="double", atoms="gaussian")
         loop = close_loop(gaussian, known.readout.sample_period)
-        return _Survey(known, loop).loop_rates(known.run.atoms == "exact", tolerance)
+        return _Survey(known, loop).loop_rates(known.run.atoms, tolerance)
 
 
 def shortest_step(dt: float, duration: float) -> float:
     """How far a step of `dt` may be refined before a warning takes the place of more work."""
     return min(dt / _MOST_REFINEMENT, duration / _AFFORDABLE_STEPS)
-
-
-def _jump_rate(sensor: Sensor) -> float:
-    """How often single atoms jump, at the height of a pulse: an exact stage allows for few."""
-    pulsed = sensor.pump_rate / sensor.pump_duty - sensor.pump_rate if sensor.pump_duty else 0.0
-    return float((sensor.kappa_loc + 2 * (reset_rate(sensor) + pulsed)) * sensor.n_atoms)
 
 
 def _hum_rate(detector: StateSpace | None) -> float:
@@ -226,14 +220,16 @@ class _Survey:
         start, _ = start_field(believed_field, float)
         self.couplings = _omega_slopes(believed_field, start)
 
-    def loop_rates(self, exact: bool, tolerance: float) -> Rates:
+    def loop_rates(self, atoms: str, tolerance: float) -> Rates:
         decay = max(side.scales.decay for side in self.sides)
         floor = self._constant_rate(decay)
         oldest = min(self.duration, _DECAY_TIMES / decay) if decay else self.duration
         ages = np.linspace(0, oldest, _AGES)
-        fastest = np.array([self._fastest_rate(floor, age) for age in ages])
-        if exact:
-            fastest = np.maximum(_FOR_EXACT_ATOMS * fastest, _jump_rate(self.loop.sensor))
+        gaussian = (self._fastest_rate(floor, age) for age in ages)
+        turning = self.true.turning_rate
+        fastest = np.array(
+            [atoms_rate(self.loop.sensor, atoms, rate, turning) for rate in gaussian]
+        )
         steps = _STEP / fastest
         longest, unresolved = self._try_parts(steps, tolerance)
         return Rates(

@@ -23,11 +23,12 @@ from jaxmag.core.numerics.derivatives import share_derivatives
 from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.core.numerics.exponential import Complex, Pair, Square, multiply, solve_linear
 from jaxmag.core.numerics.fusion import fusion_barrier
-from jaxmag.core.rules import NON_NEGATIVE, Rule, number
-from jaxmag.core.settings import declare
+from jaxmag.core.rules import NON_NEGATIVE, Rule, choice, number
+from jaxmag.core.settings import declare, declared_fields
 from jaxmag.model.parts.hooks import answers, closed_form
 
 from .base import Ensemble, depolarisation_of, information_rate, reset_rate
+from .cells.isotopes import ISOTOPES
 from .hooks import describe_coherence
 from .light import pumped_share
 from .models import Interval, Scales
@@ -60,6 +61,9 @@ class Alkali(Ensemble):
         Rule("a multiple of ½ from 0.5 to 4.5", _convert_spin),
         "I, spin of the nucleus",
         static=True,
+    )
+    isotope: str | None = declare(
+        None, choice(*ISOTOPES), "it sets I and γ, and `hyperfine` atoms need it", static=True
     )
     spin_exchange: float = declare(
         0.0, NON_NEGATIVE, "R_se, rate of spin-exchange collisions", "1/s"
@@ -131,7 +135,7 @@ class Alkali(Ensemble):
     @closed_form
     def transition(self, state: Vector, angle: Scalar, interval: Interval) -> tuple[Vector, Matrix]:
         (fx, fy), (sx, sy) = total_and_electron(state)
-        doses = self._doses(interval)
+        doses = doses_of(self, interval)
         q = self._slowing_halfway(state, (-angle * sy, angle * sx), doses)
         flow, pumped = solve_flow(self._k, q, angle, doses)
         moved = multiply(flow, (Complex(fx, fy), Complex(sx, sy)))
@@ -139,19 +143,6 @@ class Alkali(Ensemble):
         electron = moved[1].plus(pumped[1])
         mean = fusion_barrier((*total, *electron))
         return mean, _on_both_axes(*restoring_noise(flow, self._steady_covariance(q)))
-
-    def _doses(self, interval: Interval) -> "Doses":
-        _, span, _, dose = interval
-        assert dose is not None
-        centre = 1 - 2 * dose.lag / span
-        return Doses(
-            loss=self.kappa_loc * span + dose.pump + dose.scattering,
-            exchange=self.spin_exchange * span,
-            wall=algebra.times(depolarisation_of(self), span),
-            source=dose.pump * self.pump_polarisation * jnp.sqrt(self.n_atoms) / 2,
-            centre=centre,
-            second_moment=(3 * (centre * centre + 4 * dose.variance / span**2) - 1) / 2,
-        )
 
     def _slowing_halfway(self, state: Vector, turned: Vector, doses: "Doses") -> Scalar:
         """q halfway through an interval, in which the field adds k·`turned` to F."""
@@ -202,7 +193,8 @@ class Alkali(Ensemble):
         if exchange_matters and self.pump_polarisation > most:
             return [
                 f"With sensor.nuclear_spin = {self.nuclear_spin:g} and a polarisation above "
-                f"{most}, the model's relaxation by spin exchange may be off by more than 10 %."
+                f"{most}, the model's relaxation by spin exchange may be off by more than 10 %. "
+                'Set sensor.isotope and run.atoms = "hyperfine" for the exact atoms.'
             ]
         return []
 
@@ -215,6 +207,11 @@ class Alkali(Ensemble):
         return describe_coherence(loss / q + wall) | {
             "slowing-down factor q, at length": f"{q:.3g}"
         }
+
+
+def has_isotope_setting(sensor: object) -> bool:
+    """A user's class may have declared that name for a purpose of its own."""
+    return declared_fields(sensor).get("isotope") is declared_fields(Alkali)["isotope"]
 
 
 def total_and_electron(state: Vector) -> tuple[Vector, Vector]:
@@ -245,6 +242,20 @@ class Doses(NamedTuple):
     source: Scalar
     centre: Scalar
     second_moment: Scalar
+
+
+def doses_of(sensor: Alkali, interval: Interval) -> Doses:
+    _, span, _, dose = interval
+    assert dose is not None
+    centre = 1 - 2 * dose.lag / span
+    return Doses(
+        loss=sensor.kappa_loc * span + dose.pump + dose.scattering,
+        exchange=sensor.spin_exchange * span,
+        wall=algebra.times(depolarisation_of(sensor), span),
+        source=dose.pump * sensor.pump_polarisation * jnp.sqrt(sensor.n_atoms) / 2,
+        centre=centre,
+        second_moment=(3 * (centre * centre + 4 * dose.variance / span**2) - 1) / 2,
+    )
 
 
 def solve_flow(k: int, q: Scalar, angle: Scalar, doses: Doses) -> tuple[Square, Pair]:

@@ -6,23 +6,29 @@ bring its own, in closed form.
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import equinox as eqx
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
 from jaxmag.model.axes import Turn
 
 SensorType = TypeVar("SensorType")
-# Standard normal numbers, as many as asked for.
-Draw: TypeAlias = Callable[[int], Vector]
 
 # Two measurements at a step's Gauss points miss the spin's diffusion between them. Raising
 # their precision by this factor times dt²·4ηMN·diffusion makes the Riccati flow fourth order
 # (the corrector of the SABA₂ splitting).
 CORRECTOR = (2 - 3**0.5) / 12
+
+
+class Draw(Protocol):
+    """Standard normal numbers, as many as asked for."""
+
+    def __call__(self, size: int) -> Vector: ...
+
+    def as_array(self, size: int) -> Float[Array, " size"]: ...
 
 
 class Probe(NamedTuple):
@@ -125,7 +131,9 @@ class Scales(NamedTuple):
 
 
 class Atoms(eqx.Module, Generic[SensorType]):
-    """The true atoms. Their state is any pytree."""
+    """The true atoms. Their state is any pytree. An `obstacle` keeps them out of the kernel."""
+
+    obstacle: ClassVar[str] = ""
 
     @property
     def nbytes(self) -> int:

@@ -26,6 +26,7 @@ from jaxmag.model.fields.hooks import (
 from jaxmag.model.fields.ou import OrnsteinUhlenbeck
 from jaxmag.model.parts.base import Part
 
+from .cell import follow_cell, with_implied_constants, with_implied_kind, without_released
 from .kinds import common_base, is_component, kind_named, section_base
 from .paths import (
     all_settings,
@@ -49,17 +50,25 @@ def apply_changes(experiment: SectionsType, changes: Mapping[str, object]) -> Se
     """The experiment with these changes, each checked on its own. Kinds change first."""
     if not isinstance(changes, Mapping):
         raise ValueError(f"The changes must map dotted names to values, not {quote(changes)}.")
-    changes = flatten(changes)
+    old = experiment
+    changes = with_implied_kind(experiment, flatten(changes))
     experiment = _change_parts(experiment, changes)
+    changes = with_implied_constants(experiment, changes)
 
     known = all_settings(experiment)
     for name in changes:
         if name not in known:
             raise explain_unknown(experiment, name)
+    of_sensor = {
+        name.removeprefix("sensor."): value
+        for name, value in changes.items()
+        if name.startswith("sensor.")
+    }
+    changes = without_released(experiment, changes)
     for section in section_names(experiment):
         changed = _change_values(experiment, section, changes)
         experiment = _with_section(experiment, section.split("."), changed)
-    return experiment
+    return follow_cell(old, experiment, of_sensor)
 
 
 def _change_parts(experiment: SectionsType, changes: _Changes) -> SectionsType:

@@ -9,8 +9,9 @@ from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.hooks import check_terms, static_field, takes_terms
 from jaxmag.model.inspection.closed_forms import check_closed_forms
 from jaxmag.model.inspection.shapes import check_equations
+from jaxmag.model.sensors.atoms.choice import check_atoms
 from jaxmag.model.sensors.base import Sensor
-from jaxmag.model.sensors.hooks import check_exact, follows_bias
+from jaxmag.model.sensors.hooks import follows_bias
 
 from .beliefs import parts_by_section, resolve_beliefs
 from .geometry import check_geometry
@@ -25,8 +26,7 @@ _WIDEST_DRAW = 6  # in standard deviations; the loop's normal numbers end at 5.4
 def check_consistent(experiment: Sections) -> None:
     sensor = experiment.sensor
     estimator = resolve_beliefs(experiment)
-    if experiment.run.atoms == "exact":
-        check_exact(sensor)
+    check_atoms(sensor, experiment.run.atoms)
     _check_atom_number(sensor)
     _check_pumping(sensor)
     _check_saved_times(experiment.run)

@@ -15,6 +15,7 @@ from jaxmag.model.estimators.base import VectorEstimator
 from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.hooks import takes_terms, terms_of
 from jaxmag.model.parts.base import unused_settings
+from jaxmag.model.sensors.alkali import has_isotope_setting
 from jaxmag.model.sensors.base import has_ensemble_setting
 
 from .beliefs import resolve_beliefs, with_its_terms
@@ -22,6 +23,8 @@ from .kinds import built_in_kinds, is_component, is_term, section_base
 from .sections import Sections
 
 _SECTIONS = (
+    "vapour",
+    "vapour.gas",
     "sensor",
     "field",
     "filter",
@@ -36,6 +39,7 @@ _SECTIONS = (
     "run",
 )
 _NOT_SETTINGS = {
+    "vapour": ("gas", "own"),
     "filter": ("field", "sensor", "readout", "coil", "own_kinds"),
     "filter.sensor": ("gyromagnetic_ratio", "repump_period", "dead_time", "pump_duty"),
     "filter.coil": ("axes",),
@@ -69,6 +73,8 @@ def _hidden_names(section: str, module: eqx.Module, whole: Field | None) -> Coll
     hidden = [*_NOT_SETTINGS.get(section, ()), *unused_settings(module)]
     if section == "filter.sensor" and has_ensemble_setting(module, "probes"):
         hidden.append("probes")
+    if section == "filter.sensor" and has_isotope_setting(module):
+        hidden.append("isotope")
     if isinstance(module, VectorEstimator):
         hidden.append("modulation")
     return hidden

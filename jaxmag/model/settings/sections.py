@@ -16,6 +16,7 @@ from jaxmag.model.estimators.ekf import EKF
 from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.ou import OrnsteinUhlenbeck
 from jaxmag.model.sensors.base import Sensor
+from jaxmag.model.sensors.cells.table import Vapour
 from jaxmag.model.sensors.orientation import Orientation
 
 
@@ -61,7 +62,10 @@ class Run(eqx.Module):
     )
     examples: int = declare(3, count(0, 10**4), "trajectories that are kept whole", static=True)
     atoms: str = declare(
-        "gaussian", choice("gaussian", "exact"), '"gaussian" or "exact"', static=True
+        "gaussian",
+        choice("gaussian", "exact", "hyperfine"),
+        '"gaussian", "exact" or "hyperfine"',
+        static=True,
     )
     smooth: bool = declare(False, FLAG, "also run the smoother", static=True)
     record: bool = declare(
@@ -86,6 +90,7 @@ class Sections(eqx.Module):
     run: Run = eqx.field(default_factory=Run)
     coil: Coil = eqx.field(default_factory=Coil)
     modulation: Modulation = eqx.field(default_factory=Modulation)
+    vapour: Vapour = eqx.field(default_factory=Vapour)
 
 
 SectionsType = TypeVar("SectionsType", bound=Sections)

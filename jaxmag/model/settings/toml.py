@@ -9,6 +9,7 @@ import tomli_w
 from jaxmag.core.settings import describe_setting
 from jaxmag.model.fields.hooks import as_saved
 
+from .cell import derived_settings
 from .kinds import built_in_kinds, section_base
 from .paths import section_names, section_of, section_settings, whole_of
 from .sections import Sections
@@ -18,11 +19,17 @@ EXPERIMENT_FORMAT = 1
 _SMALLEST_PLAIN = 1e-3
 _LARGEST_PLAIN = 1e6
 _TITLES = {
+    "vapour": "the cell, which gives the values of [sensor] that stand in comments",
     "filter.field": "what the filter believes of the field; what is not set follows the truth",
     "filter.sensor": "what the filter believes of the sensor, likewise",
     "filter.readout": "of the detector",
     "filter.coil": "and of the coil",
 }
+
+
+def shown_sections(experiment: Sections) -> list[str]:
+    has_cell = experiment.vapour.isotope is not None
+    return [name for name in section_names(experiment) if has_cell or not name.startswith("vapour")]
 
 
 def section_entries(experiment: Sections, section: str) -> Iterator[tuple[str, object, str]]:
@@ -56,10 +63,13 @@ def _assignment(name: str, value: Any) -> str:
 
 def format_toml(experiment: Sections) -> str:
     lines = [f"format_version = {EXPERIMENT_FORMAT}"]
-    for section in section_names(experiment):
+    derived = {f"sensor.{name}" for name in derived_settings(experiment)}
+    for section in shown_sections(experiment):
         lines += ["", _comment(f"[{section}]", _TITLES.get(section, ""))]
         for name, value, meaning in section_entries(experiment, section):
             entry = f"# {name}" if value is None else _assignment(name, value)
+            if f"{section}.{name}" in derived:  # as a setting, it would stop following the cell
+                entry = f"# {entry}"
             lines.append(_comment(entry, meaning))
     return "\n".join(lines) + "\n"
 

@@ -98,7 +98,7 @@ def check_steady(model: Model) -> None:
             "spectrum. Set sensor.pump_rate for a steady pump, or sensor.repump_period for a "
             "repeated one."
         )
-    if model.run.atoms == "exact":
+    if model.run.atoms != "gaussian":
         raise NoSteadyState('A spectrum comes from the linear model. Set run.atoms = "gaussian".')
     if _is_known_false(_keeps_its_gain(model)):
         raise NoSteadyState(

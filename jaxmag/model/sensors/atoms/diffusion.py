@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxmag.core.numerics import algebra, derivatives
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
@@ -183,14 +184,31 @@ def _reading_model(
 
 
 class DiffusingAtoms(Atoms[Sensor]):
-    def pump(self, sensor: Sensor, draw: Draw) -> Vector:
+    """Their state is the sensor's own. A subclass may hold more."""
+
+    def as_sensor_state(self, sensor: Sensor, state: PyTree) -> Vector:
+        return state
+
+    def stiffness(self, sensor: Sensor) -> Scalar:
+        """A rate (1/s) that a step must follow, though the sensor's own closed form need not."""
+        return 0.0
+
+    def pumped_mean(self, sensor: Sensor) -> PyTree:
+        return pump_mean(sensor)
+
+    def precessed_mean(
+        self, sensor: Sensor, state: PyTree, turn: Turn, interval: Interval
+    ) -> PyTree:
+        return transition_of(sensor, state, turn, interval).mean
+
+    def pump(self, sensor: Sensor, draw: Draw) -> PyTree:
         mean = pump_mean(sensor)
         kicked = _kick(mean, polarised_state(sensor)[1], draw(len(mean)))
         return tuple(jnp.asarray(x, jnp.result_type(sensor.n_atoms)) for x in kicked)
 
     def precess(
-        self, sensor: Sensor, state: Vector, turn: Turn, interval: Interval, draw: Draw
-    ) -> Vector:
+        self, sensor: Sensor, state: PyTree, turn: Turn, interval: Interval, draw: Draw
+    ) -> PyTree:
         size = len(state)
         mean, before, after = transition_of(sensor, state, turn, interval)
         normals = draw(2 * size if before else size)
@@ -200,14 +218,15 @@ class DiffusingAtoms(Atoms[Sensor]):
         return _kick(mean, after, normals[-size:])
 
     def measure(
-        self, sensor: Sensor, state: Vector, probe: Probe, normal: Scalar, channel: str
-    ) -> tuple[Vector, Scalar]:
-        slope, variance = _reading_model(sensor, state, probe, channel)
-        signal = signal_of(sensor, state, probe.t, channel)
+        self, sensor: Sensor, state: PyTree, probe: Probe, normal: Scalar, channel: str
+    ) -> tuple[PyTree, Scalar]:
+        spin = self.as_sensor_state(sensor, state)
+        slope, variance = _reading_model(sensor, spin, probe, channel)
+        signal = signal_of(sensor, spin, probe.t, channel)
         return state, slope * signal + jnp.sqrt(variance) * normal
 
-    def quadratures(self, sensor: Sensor, state: Vector, t: Scalar) -> Quadratures:
-        return quadratures_of(sensor, state, t)
+    def quadratures(self, sensor: Sensor, state: PyTree, t: Scalar) -> Quadratures:
+        return quadratures_of(sensor, self.as_sensor_state(sensor, state), t)
 
 
 class DiffusionModel(SpinModel[Sensor]):

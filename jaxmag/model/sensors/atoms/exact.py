@@ -14,6 +14,7 @@ real.
 import functools
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -77,6 +78,8 @@ def check_fits(sensor: SpinHalf) -> None:
 
 class ExactAtoms(Atoms[SpinHalf]):
     """The true atoms as a density matrix."""
+
+    obstacle: ClassVar[str] = "the exact model is no program in scalars"
 
     levels: Float[Array, " m"]  # m = −N/2 … N/2
     ladder: Float[Array, "j m-1"]  # ⟨m+1|J₊|m⟩

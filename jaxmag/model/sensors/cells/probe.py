@@ -3,6 +3,7 @@
 from scipy import constants
 
 from jaxmag.core.rules import POSITIVE, REAL, check_value
+from jaxmag.core.tracing import is_traced
 
 ELECTRON_RADIUS = constants.value("classical electron radius")
 
@@ -41,7 +42,8 @@ def measurement_strength(
     power = check_value("power", power, POSITIVE)
     beam_area = check_value("beam_area", beam_area, POSITIVE)
     line = constants.c / check_value("wavelength", wavelength, POSITIVE)
-    if not 0 < abs(check_value("detuning", detuning, REAL)) < line:
+    detuning = check_value("detuning", detuning, REAL)
+    if not is_traced(detuning) and not 0 < abs(detuning) < line:
         raise ValueError(f"detuning = {detuning:g} must be nonzero, and below {line:g} Hz in size.")
     strength = check_value("oscillator_strength", oscillator_strength, POSITIVE)
     coupling = constants.c * ELECTRON_RADIUS * strength / (beam_area * detuning)

@@ -6,10 +6,10 @@ from scipy import constants
 
 from jaxmag.core.rules import check_value, choice
 
-from .vapour import ISOTOPES
+from .isotopes import ISOTOPES
 
 _PER_NANOTESLA = 2e9 * math.pi  # from Hz/nT
-_SAME_RATIO = 1e-6  # relative, so that a ratio written to seven digits is still recognised
+_SAME_RATIO = 1e-5  # relative, so that a ratio written to five digits is still recognised
 
 # The nuclei are shielded as in water and in the gas. An alkali's is that of its upper level.
 _RATIOS = {
@@ -17,7 +17,7 @@ _RATIOS = {
     "He-3": constants.value("shielded helion gyromag. ratio"),
     "Xe-129": 0.01177674 * _PER_NANOTESLA,
     "electron": constants.value("electron gyromag. ratio"),
-} | {name: isotope.gyromagnetic_ratio * _PER_NANOTESLA for name, isotope in ISOTOPES.items()}
+} | {name: isotope.gyromagnetic_ratio for name, isotope in ISOTOPES.items()}
 
 
 def gyromagnetic_ratio_of(species: object) -> float:

@@ -1,57 +1,21 @@
-"""From a vapour cell and its probe beam to settings."""
+"""From a vapour cell and its beams to settings."""
 
-import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
-from scipy import constants
+from jaxmag.core.messages import quote, warn
+from jaxmag.core.rules import check_value, choice
+from jaxmag.core.settings import copy_with, declared_fields, rule_of, with_plain_zeros
+from jaxmag.core.tracing import is_traced
 
-from jaxmag.core.messages import warn
-from jaxmag.core.rules import NON_NEGATIVE, POSITIVE, REAL, check_value, choice
+from . import beams
+from .collisions import collisions_in, density_of
+from .doubts import cell_warnings
+from .gases import MASSES
+from .table import Gas, Vapour, check_cell
 
-from .probe import ELECTRON_RADIUS, measurement_strength
-
-_TORR = constants.atm / 760
-_M2_PER_CM2 = 1e-4
-
-# The temperatures (K) that are accepted. A number below them is most likely in Celsius.
-_COLDEST = 250.0
-_HOTTEST = 700.0
-_COLDEST_CELSIUS = -30
-
-# What the settings leave out draws a warning beyond these.
-_MOST_HYPERFINE_ERROR = 0.15  # relative, in M
-_MOST_D2_ERROR = 0.1  # likewise
-_FEWEST_LINEWIDTHS = 3  # of detuning; M and the scattering are those of a far-detuned probe
-_MOST_OPTICAL_DEPTH = 0.2  # at which the cell absorbs 18 % of the probe
-
-
-class Isotope(NamedTuple):
-    """Cross-sections are in cm², and a pressure law (A, B) is log₁₀(p/Torr) = A − B/T."""
-
-    nuclear_spin: float
-    mass: float  # u
-    gyromagnetic_ratio: float  # of the upper hyperfine level, Hz/nT
-    exchange: float
-    destruction: float
-    liquid: tuple[float, float]
-    solid: tuple[float, float]
-    melting_point: float  # K
-    wavelength: float  # of the D₁ line, nm
-    oscillator_strength: float
-    fine_structure: float  # from the D₁ line to the D₂ line, Hz
-    hyperfine: float  # splitting of the ground state, Hz
-
-
-# Cross-sections, pressure laws, the melting point, and the D lines.
-_POTASSIUM = (1.8e-14, 1e-18, (7.283, 4453), (7.842, 4646), 336.5, 770.11, 0.333, 1.730e12)
-_RUBIDIUM = (1.9e-14, 1.6e-17, (7.193, 4040), (7.738, 4215), 312.5, 794.98, 0.342, 7.123e12)
-_CAESIUM = (2.1e-14, 2e-16, (7.046, 3830), (7.592, 3999), 301.6, 894.59, 0.344, 16.61e12)
-ISOTOPES = {
-    "K-39": Isotope(1.5, 38.9637, 7.0047, *_POTASSIUM, 0.4617e9),
-    "Rb-85": Isotope(2.5, 84.9118, 4.6674, *_RUBIDIUM, 3.036e9),
-    "Rb-87": Isotope(1.5, 86.9092, 6.9958, *_RUBIDIUM, 6.835e9),
-    "Cs-133": Isotope(3.5, 132.9055, 3.4986, *_CAESIUM, 9.193e9),
-}
+_Table = TypeVar("_Table", Gas, Vapour)
+_SPREAD = 0.01  # of the atom number, from shot to shot
 
 
 def vapour(
@@ -64,140 +28,121 @@ def vapour(
     power: float | None = None,
     detuning: float | None = None,
     linewidth: float | None = None,
+    gas: Mapping[str, float] | None = None,
+    gas_unit: str = "amagat",
+    fill_temperature: float = 293.15,
+    shape: str | None = None,
+    pump_power: float | None = None,
+    pump_detuning: float = 0.0,
+    pump_area: float | None = None,
+    readout: str = "faraday",
 ) -> dict[str, str | float]:
-    """Turn a cell of saturated alkali vapour, and its probe beam, into settings.
+    """Turn a cell of saturated alkali vapour, and its beams, into settings.
 
-    The density n follows from the vapour pressure. The atoms are those in the beam, with a spread
-    of 1 % from shot to shot, and the rate of spin exchange is nσ√(16kT/πm). The pump is not set.
+    The density follows from the vapour pressure. The atoms are those in the beam that is read, with
+    a spread of 1 % from shot to shot. An experiment's table `vapour` takes the same names, and
+    keeps the sensor in step with them.
 
     Args:
         isotope: `"K-39"`, `"Rb-85"`, `"Rb-87"` or `"Cs-133"`. It gives the nuclear spin and γ.
+            `"Rb"` is natural rubidium, which is taken as Rb-85 with a warning.
         temperature: That of the cell (K).
-        length: That of the cell along the beam (m).
-        beam_area: The probe's cross-section (m²).
-        relaxation: The electron's spin destruction by walls and buffer gas (1/s). That by the
-            vapour itself is added to it.
+        length: The cube's side or the sphere's diameter (m), which the beams pass along.
+        beam_area: The cross-section of the beam that is read (m²).
+        relaxation: Any loss of the electron's spin (1/s) beyond those that follow from the rest.
         power: The probe's power (W). With `detuning`, it gives the measurement strength g²Ṅ.
         detuning: How far the probe lies below the D₁ line (Hz).
-        linewidth: The line's full width (Hz). It gives `sensor.scattering` as `beam_area`/σ₀,
-            where σ₀ is the resonant cross-section.
+        linewidth: The line's full width (Hz), by default that in the gas. It gives the probe's
+            scattering and the pump's cross-section.
+        gas: The amounts of `"N2"`, `"He"` and `"Ne"`. They destroy spin, and slow the diffusion.
+        gas_unit: `"amagat"`, or `"Torr"` or `"mbar"` at the `fill_temperature`.
+        fill_temperature: That at which the cell was filled (K).
+        shape: `"cube"` or `"sphere"`, with walls that reset the whole atom. By default a cell with
+            gas is a cube, and one without has no loss at its walls.
+        pump_power: The power of the circular pump as it enters (W). It gives the mean rate of
+            pumping along the cell, and the light shift.
+        pump_detuning: How far the pump lies below the D₁ line (Hz).
+        pump_area: The pump's cross-section (m²), by default `beam_area`.
+        readout: `"faraday"` for a probe's rotation, or `"absorption"` for the pump's own light.
 
     Returns:
         The settings of an `alkali` sensor by dotted name, for `Experiment.replace`.
 
+    Raises:
+        ValueError: If the cell is impossible, or a constant for its gas is not known.
+
     Warns:
-        JaxmagWarning: If the probe is not given, if it is near resonance or near the D₂ line, or
-            if the cell absorbs more than 18 % of it.
+        JaxmagWarning: If no beam is read, or if the cell is outside the model: optically thick,
+            with too little gas, or with a beam too near the line or too far from it.
 
     Examples:
-        >>> cell = jm.vapour("Rb-87", 420, length=0.01, relaxation=300, power=1e-3, detuning=1e11)
-        >>> print(f"{cell['sensor.n_atoms']:.2g} atoms, {cell['sensor.spin_exchange']:.2g} /s")
-        4.3e+12 atoms, 7.4e+04 /s
+        >>> cell = jm.vapour(
+        ...     "Rb-87", 423.15, length=3e-3, gas={"N2": 1.0}, power=1e-3, detuning=2e11
+        ... )
+        >>> print(f"{cell['sensor.kappa_loc']:.0f} /s and {cell['sensor.depolarisation']:.1f} /s")
+        248 /s and 47.5 /s
         >>> experiment = jm.preset("serf").replace(cell)
     """
-    atom = ISOTOPES[check_value("isotope", isotope, choice(*ISOTOPES))]
-    temperature = _check_temperature(check_value("temperature", temperature, REAL))
-    length = check_value("length", length, POSITIVE)
-    beam_area = check_value("beam_area", beam_area, POSITIVE)
-    relaxation = check_value("relaxation", relaxation, NON_NEGATIVE)
+    arguments = dict(locals())
+    check_value("isotope", isotope, rule_of(declared_fields(Vapour)["isotope"]))
+    del arguments["gas"]
+    cell = copy_with(_checked(Vapour, arguments), {"gas": _as_gas(gas)})
+    check_cell(cell)
+    settings = sensor_settings(cell)
+    if not is_traced(cell):
+        for note in cell_warnings(with_plain_zeros(cell)):
+            warn(note)
+    return {f"sensor.{name}": value for name, value in ({"kind": "alkali"} | settings).items()}
 
-    level, slope = atom.solid if temperature < atom.melting_point else atom.liquid
-    pressure = _TORR * 10 ** (level - slope / temperature)
-    density = pressure / (constants.k * temperature)
-    speed = math.sqrt(16 * constants.k * temperature / (math.pi * atom.mass * constants.u))
-    collisions = density * speed * _M2_PER_CM2  # a second, per cm² of cross-section
-    n_atoms = density * length * beam_area
-    settings = {
-        "kind": "alkali",
-        "nuclear_spin": atom.nuclear_spin,
-        "gyromagnetic_ratio": 2e9 * math.pi * atom.gyromagnetic_ratio,
-        "n_atoms": n_atoms,
-        "n_atoms_std": n_atoms / 100,
-        "spin_exchange": collisions * atom.exchange,
-        "kappa_loc": collisions * atom.destruction + relaxation,
+
+def _checked(kind: type[_Table], values: Mapping[str, Any]) -> _Table:
+    fields = declared_fields(kind)
+    given = {
+        name: check_value(name, value, rule_of(fields[name]))
+        for name, value in values.items()
+        if value is not None or fields[name].default is not None
     }
-    if (power, detuning, linewidth) == (None, None, None):
-        warn(
-            "Without the probe's `power` and `detuning`, these settings leave an experiment's "
-            "sensor.measurement_strength as it was, which may be far from your beam's."
-        )
-    elif power is None or detuning is None:
-        raise ValueError("The probe needs both `power` and `detuning`.")
-    else:
-        settings["measurement_strength"] = _faraday_strength(atom, power, detuning, beam_area)
-        if linewidth is not None:
-            width = check_value("linewidth", linewidth, POSITIVE)
-            settings["scattering"] = _scattering_ratio(
-                atom, n_atoms, beam_area, detuning / width, width
-            )
-        _check_one_line(atom, detuning)
-    return {f"sensor.{name}": value for name, value in settings.items()}
+    return copy_with(kind, given)
 
 
-def _faraday_strength(atom: Isotope, power: float, detuning: float, area: float) -> float:
-    """M = g²Ṅ: the plane of polarisation turns by g·J, and a polarimeter resolves 1/√(4Ṅt)."""
-    in_papers_convention = measurement_strength(
-        power,
-        detuning,
-        area,
-        wavelength=1e-9 * atom.wavelength,
-        oscillator_strength=atom.oscillator_strength,
-    )
-    return 4 * in_papers_convention
+def _as_gas(gas: object) -> Gas:
+    if gas is None:
+        return Gas()
+    if not isinstance(gas, Mapping):
+        raise ValueError(f"gas = {quote(gas)} is not allowed: it must be like {{'N2': 1.0}}.")
+    for name in gas:
+        check_value("gas", name, choice(*MASSES))
+    return _checked(Gas, gas)
 
 
-def _hyperfine_factor(atom: Isotope, detuning: float) -> float:
-    """At low polarisation a level holds spin as Σm², and the lower one's electrons point back."""
-    levels = (atom.nuclear_spin + 0.5, atom.nuclear_spin - 0.5)
-    upper, lower = (f * (f + 1) * (2 * f + 1) for f in levels)
-    lower_detuning = (detuning + atom.hyperfine) or 1.0  # never 0, which would divide
-    return ((upper - lower * detuning / lower_detuning) / (upper - lower)) ** 2
-
-
-def _check_one_line(atom: Isotope, detuning: float) -> None:
-    """The coupling is that of the D₁ line alone, without its hyperfine structure."""
-    with_both_levels = _hyperfine_factor(atom, detuning)
-    if abs(with_both_levels - 1) > _MOST_HYPERFINE_ERROR:
-        warn(
-            f"The hyperfine splitting is {atom.hyperfine:.3g} Hz, so the probe sees the two levels "
-            f"differently. At low polarisation that changes M by a factor of "
-            f"{with_both_levels:.3g}, which these settings leave out."
-        )
-    # The D₂ line turns the light as strongly, the other way.
-    with_second_line = (atom.fine_structure / max(abs(atom.fine_structure + detuning), 1)) ** 2
-    if abs(with_second_line - 1) > _MOST_D2_ERROR:
-        warn(
-            f"At this detuning the D₂ line changes M by a factor of {with_second_line:.2g}, "
-            "which these settings leave out."
-        )
-
-
-def _check_temperature(kelvin: float) -> float:
-    if not _COLDEST <= kelvin <= _HOTTEST:
-        hint = ""
-        if _COLDEST_CELSIUS < kelvin < _COLDEST:
-            hint = f" If that is in Celsius, give {kelvin + constants.zero_Celsius:g}."
-        raise ValueError(
-            f"temperature = {kelvin:g} is not allowed: it must be in kelvin, from {_COLDEST:g} to "
-            f"{_HOTTEST:g}.{hint}"
-        )
-    return kelvin
-
-
-def _scattering_ratio(
-    atom: Isotope, n_atoms: float, area: float, widths: float, width: float
-) -> float:
-    """A/σ₀, for a probe that is so many of the line's widths away from it."""
-    resonant = 2 * ELECTRON_RADIUS * constants.c * atom.oscillator_strength / width
-    depth = n_atoms * resonant / area / (1 + 4 * widths**2)
-    if abs(widths) < _FEWEST_LINEWIDTHS:
-        warn(
-            f"The probe is only {abs(widths):.2g} linewidths from resonance, so M and the "
-            "scattering are too high."
-        )
-    if depth > _MOST_OPTICAL_DEPTH:
-        warn(
-            f"The cell absorbs {-100 * math.expm1(-depth):.0f} % of the probe, which these "
-            "settings leave out. Detune further, or lower sensor.efficiency to match."
-        )
-    return area / resonant
+def sensor_settings(cell: Vapour) -> dict[str, Any]:
+    """Those that follow from a cell, by their last names. Its numbers may be traced."""
+    cell = with_plain_zeros(cell)
+    collisions = collisions_in(cell)
+    path = beams.path_of(cell, cell.beam_area)
+    n_atoms = density_of(cell) * path.length * path.area
+    numbers = {
+        "nuclear_spin": cell.atom.nuclear_spin,
+        "gyromagnetic_ratio": cell.atom.gyromagnetic_ratio,
+        "n_atoms": n_atoms,
+        "n_atoms_std": _SPREAD * n_atoms,
+        "spin_exchange": collisions.exchange,
+        "kappa_loc": collisions.destruction,
+    }
+    words = {"isotope": cell.species}
+    if cell.walls:
+        numbers["depolarisation"] = collisions.walls
+    if cell.power is not None:
+        numbers["measurement_strength"] = beams.faraday_strength(cell)
+    if cell.power is not None and cell.full_width is not None:
+        numbers["scattering"] = beams.scattering_ratio(cell)
+    if cell.pump_power is not None:
+        pump = beams.pump_in(cell, collisions)
+        numbers["pump_rate"] = pump.rate
+        # A known 0 keeps the atoms on one axis, even where the rest is traced.
+        is_resonant = not is_traced(cell.pump_detuning) and cell.pump_detuning == 0
+        numbers["light_shift"] = 0.0 if is_resonant else pump.light_shift
+        if cell.readout == "absorption":
+            numbers |= {"measurement_strength": pump.strength, "scattering": 0.0}
+            words["probes"] = "x"
+    return words | {name: x if is_traced(x) else float(x) for name, x in numbers.items()}

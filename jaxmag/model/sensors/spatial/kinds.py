@@ -12,7 +12,13 @@ from jaxmag.core.settings import copy_with, declared_fields
 from jaxmag.model.parts.base import rewrites_built_in
 from jaxmag.model.parts.hooks import answers, built_in_ancestor, closed_form
 from jaxmag.model.sensors.alignment import Alignment
-from jaxmag.model.sensors.alkali import Alkali, restoring_noise, solve_flow, total_and_electron
+from jaxmag.model.sensors.alkali import (
+    Alkali,
+    doses_of,
+    restoring_noise,
+    solve_flow,
+    total_and_electron,
+)
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.hooks import follows_bias, lock_margin
 from jaxmag.model.sensors.models import Interval
@@ -169,7 +175,7 @@ class SpatialAlkali(VectorSensor, Alkali):  # pyright: ignore[reportIncompatible
     @closed_form
     def transition(self, state: Vector, angle: Vector, interval: Interval) -> tuple[Vector, Matrix]:  # pyright: ignore[reportIncompatibleMethodOverride]
         spins = total_and_electron(state)
-        doses = self._doses(interval)
+        doses = doses_of(self, interval)
         q = self._slowing_halfway(state, cross(angle, spins[1]), doses)
         size, axis = angle_and_axis(angle)
         along, pumped_along = solve_flow(self._k, q, 0.0, doses)

@@ -8,6 +8,7 @@ from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.numerics.rotations import rotation_matrix
+from jaxmag.core.numerics.runge_kutta import lawson_step
 from jaxmag.model.parts.hooks import closed_form
 from jaxmag.model.sensors.hooks import polarised_state
 from jaxmag.model.sensors.models import Dose, Interval
@@ -38,7 +39,7 @@ class RigidSensor(VectorSensor):
     @closed_form
     def flow(self, state: Vector, angle: Vector, t: Scalar, span: Scalar) -> Vector:
         losses = algebra.multiple(self.decay_rates(), span)
-        return _lawson_step(state, self._half_turn(angle), losses, (0.0,) * len(state))[1]
+        return _turn_and_relax(state, self._half_turn(angle), losses, (0.0,) * len(state))[1]
 
     @closed_form
     def transition(
@@ -54,7 +55,7 @@ class RigidSensor(VectorSensor):
         )
         source = algebra.multiple(polarised_state(self)[0], dose.pump)
         half_turn = self._half_turn(angle)
-        middle, end = _lawson_step(state, half_turn, losses, source)
+        middle, end = _turn_and_relax(state, half_turn, losses, source)
 
         def noise_at(point: Vector, weight: float) -> Matrix:
             own = algebra.scale(algebra.as_matrix(self.diffusion(point, t)), span)
@@ -90,26 +91,17 @@ def _carried(earlier: Matrix, flow: Matrix, added: Matrix) -> Matrix:
     return algebra.unpack(fusion_barrier(algebra.pack(len(flow), entry)))
 
 
-def _lawson_step(
+def _turn_and_relax(
     state: Vector, half_turn: Matrix, losses: Vector, source: Vector
 ) -> tuple[Vector, Vector]:
-    """The state halfway and at the end, by Runge–Kutta in the frame that turns with the field."""
+    """The state halfway and at the end."""
 
-    def relax(point: Vector) -> Vector:
+    def relax(point: Vector, _: int) -> Vector:
         lost = tuple(map(algebra.times, losses, point))
         return algebra.vector_sum(source, algebra.negated(lost))
 
     def rotate(point: Vector) -> Vector:
         return fusion_barrier(algebra.matvec(half_turn, point))
 
-    def moved(point: Vector, share: float, change: Vector) -> Vector:
-        return algebra.vector_sum(point, algebra.multiple(change, share))
-
-    turned = rotate(state)
-    first = rotate(relax(state))
-    second = relax(moved(turned, 1 / 2, first))
-    middle = moved(turned, 1 / 2, second)
-    third = relax(middle)
-    fourth = relax(rotate(moved(turned, 1, third)))
-    most = moved(moved(turned, 1 / 6, first), 1 / 3, algebra.vector_sum(second, third))
-    return middle, fusion_barrier(moved(rotate(most), 1 / 6, fourth))
+    middle, end = lawson_step(state, rotate, rotate, relax)
+    return middle, fusion_barrier(end)

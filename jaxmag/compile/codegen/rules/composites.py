@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .graph import BOOL, Graph, Node, Unsupported
+from jaxmag.compile.codegen.graph import BOOL, Graph, Node, Unsupported
 
 
 def _has_lost_its_sign(x: Node) -> bool:

@@ -7,9 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmag.compile.codegen.graph import BOOL, INT, Node, Unsupported
+from jaxmag.compile.codegen.values import (
+    MOST_ELEMENTS,
+    Table,
+    Value,
+    elementwise,
+    node_array,
+    written_out,
+)
+
 from .composites import Composites
-from .graph import BOOL, INT, Node, Unsupported
-from .values import MOST_ELEMENTS, Table, Value, elementwise, node_array, written_out
 
 
 def _details(constants: np.ndarray) -> np.ndarray:

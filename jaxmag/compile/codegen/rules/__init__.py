@@ -1,0 +1,1 @@
+"""How each of JAX's operations becomes those of a graph."""

@@ -1,0 +1,91 @@
+"""The sensor's settings that follow from others: from its isotope, and from the table `vapour`."""
+
+from typing import Any, cast
+
+from jaxmag.core.rules import check_value
+from jaxmag.core.settings import copy_with, declared_fields, default_of, rule_of
+from jaxmag.model.sensors.alkali import Alkali, has_isotope_setting
+from jaxmag.model.sensors.cells.isotopes import ISOTOPES
+from jaxmag.model.sensors.cells.table import Vapour, check_cell
+from jaxmag.model.sensors.cells.vapour import sensor_settings
+
+from .sections import Sections, SectionsType
+
+_Changes = dict[str, Any]
+_OF_THE_ISOTOPE = ("nuclear_spin", "gyromagnetic_ratio")
+
+
+def derived_settings(experiment: Sections) -> dict[str, Any]:
+    """What the cell gives the sensor, by last name, less what is set in its place."""
+    cell = experiment.vapour
+    if cell.isotope is None:
+        return {}
+    return {name: value for name, value in sensor_settings(cell).items() if name not in cell.own}
+
+
+def with_implied_kind(experiment: Sections, changes: _Changes) -> _Changes:
+    """A vapour is of `alkali` atoms."""
+    has_vapour = changes.get("vapour.isotope") is not None
+    if has_vapour and not has_isotope_setting(experiment.sensor) and "sensor" not in changes:
+        return {"sensor.kind": Alkali.kind} | changes
+    return changes
+
+
+def with_implied_constants(experiment: Sections, changes: _Changes) -> _Changes:
+    """An isotope brings its nuclear spin and γ, unless the same change gives them."""
+    name = changes.get("sensor.isotope")
+    is_known = isinstance(name, str) and name in ISOTOPES
+    if not is_known or not has_isotope_setting(experiment.sensor):
+        return changes
+    atom = ISOTOPES[cast(str, name)]
+    return {f"sensor.{leaf}": getattr(atom, leaf) for leaf in _OF_THE_ISOTOPE} | changes
+
+
+def without_released(experiment: Sections, changes: _Changes) -> _Changes:
+    """Less those that unset a setting of the sensor, so that it follows the cell again."""
+    following = {
+        f"sensor.{name}" for name in (*experiment.vapour.own, *derived_settings(experiment))
+    }
+    return {name: x for name, x in changes.items() if x is not None or name not in following}
+
+
+def follow_cell(old: Sections, new: SectionsType, of_sensor: _Changes) -> SectionsType:
+    """`new` with the sensor's settings from its cell. `of_sensor` has those that were just given.
+
+    Like a belief, such a setting follows unless it is set, and follows again once it is unset.
+    """
+    cell = new.vapour
+    if cell.isotope is None:
+        return _without_cell(old, new)
+    if not has_isotope_setting(new.sensor):
+        raise ValueError(
+            f'The table `vapour` needs sensor.kind = "alkali", not {new.sensor.kind!r}. Unset '
+            "vapour.isotope to keep the sensor's settings without it."
+        )
+    check_cell(cell)
+    derived = sensor_settings(cell)
+    if of_sensor.get("isotope") not in (None, cell.species):
+        raise ValueError("sensor.isotope follows from the cell. Set vapour.isotope.")
+    is_set = dict.fromkeys(cell.own, True) | {name: x is not None for name, x in of_sensor.items()}
+    can_follow = derived.keys() - {"isotope", *_OF_THE_ISOTOPE}
+    own = tuple(sorted(name for name in can_follow if is_set.get(name)))
+
+    fields = declared_fields(new.sensor)
+    lapsed = derived_settings(old).keys() - derived.keys() - of_sensor.keys()
+    values = {name: default_of(fields[name]) for name in lapsed}
+    for name in derived.keys() - set(own):
+        label = f"The cell's sensor.{name}"
+        values[name] = check_value(label, derived[name], rule_of(fields[name]))
+    tables = {"sensor": copy_with(new.sensor, values), "vapour": copy_with(cell, {"own": own})}
+    return copy_with(new, tables)
+
+
+def _without_cell(old: Sections, new: SectionsType) -> SectionsType:
+    """Unsetting the isotope clears the table, and the sensor keeps its values."""
+    if old.vapour.isotope is None and not _is_blank(new.vapour):
+        raise ValueError("The table `vapour` needs vapour.isotope.")
+    return copy_with(new, {"vapour": Vapour()})
+
+
+def _is_blank(cell: Vapour) -> bool:
+    return all(getattr(cell, name) == default_of(f) for name, f in declared_fields(cell).items())
