@@ -55,7 +55,9 @@ nav:
       - scale.md
   - Design a magnetometer:
       - sensors.md
+      - vapour.md
       - axes.md
+      - hyperfine.md
       - sensitivity.md
       - electronics.md
       - lock-in.md
@@ -77,6 +79,7 @@ nav:
       - A heartbeat: notebooks/6-heartbeat.md
       - Exact or Gaussian: notebooks/7-exact-against-gaussian.md
       - The cross-axis error: notebooks/8-cross-axis-error.md
+      - A cell and its heading error: notebooks/9-cell-and-heading.md
   - Method:
       - model.md
       - exact.md

@@ -14,6 +14,7 @@ PARTS = (
     "fitting",
     "tuning",
     "exact",
+    "hyperfine",
     "streams",
     "sensors",
     "axes",

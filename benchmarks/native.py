@@ -18,7 +18,9 @@ def speed():
     """Each preset as it is, but for the longest, which runs a tenth of its duration."""
 
     def rows(package):
-        for name in sorted(presets().keys() - {"ou-exact", "hanle", "mx", "triaxial"}):
+        for name in sorted(
+            presets().keys() - {"ou-exact", "hanle", "mx", "triaxial", "zero-field", "earth"}
+        ):
             code = f"e = jm.preset({name!r})\n"
             if name == "lab":
                 code += "e = e.replace({'run.duration': e.run.duration / 10})\n"

@@ -87,7 +87,7 @@ def test_a_state_is_not_overwritten_before_its_last_use():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(presets().keys() - {"ou-exact"}))
+@pytest.mark.parametrize("name", sorted(presets().keys() - {"ou-exact", "earth", "zero-field"}))
 def test_presets(name):
     experiment = jm.preset(name)
     changes = {"duration": experiment.run.duration / 50, "points": 20, "trajectories": 128}

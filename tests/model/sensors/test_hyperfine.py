@@ -1,6 +1,7 @@
 """The whole ground state, held against a density matrix that shares nothing with it."""
 
 import itertools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from scipy import linalg
 import jaxmag as jm
 from hyperfine import Atom, AtomInField
 from jaxmag.loop.closed_loop import close_loop
+from jaxmag.loop.diagnostics import explain_atoms
 from jaxmag.loop.timing.rates import loop_rates
 from jaxmag.loop.timing.stages import FIRST_POINT, LONGEST_STAGE
 from jaxmag.model.axes import as_turn
@@ -242,3 +244,44 @@ def test_the_small_filter_in_the_loop_has_the_whole_matrix_error():
     assert result.backend == "native"
     assert result.late_amse_stderr < 0.005 * result.late_amse
     assert result.late_amse == pytest.approx(0.010045, rel=0.02)
+
+
+def test_the_settled_atoms_are_exact_where_the_small_model_warns():
+    tesla = [1e-7, 0, 3e-7]
+    rates = {"exchange": 5e4, "kappa": 500, "pump": 4e3, "wall": 300}
+    experiment = in_field("Rb-85", tesla, 1.0, **rates)
+    exact = AtomInField("Rb-85", tesla).spin(1 - 1e-9, np.array([0.015]), lambda t: rates, 1e-6)
+    assert jm.steady_state(experiment).polarisation.values == pytest.approx(2 * exact[0], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("start", "changes", "message"),
+    [
+        ("serf", {}, "needs sensor.isotope, one of K-39"),
+        ("pumped", {}, 'for sensor.kind = "alkali" only'),
+        ("earth", {"sensor.nuclear_spin": 2.5}, "is not that of sensor.isotope = 'Rb-87'"),
+        ("earth", {"sensor.n_atoms": 1e5}, "too few"),
+    ],
+)
+def test_atoms_that_have_no_such_ground_state_are_refused(start, changes, message):
+    with pytest.raises(ValueError, match=message):
+        jm.preset(start).replace({"run.atoms": "hyperfine"} | changes)
+
+
+@pytest.mark.parametrize("job", [jm.predict, jm.spectrum])
+def test_the_linear_jobs_say_that_they_need_the_small_model(job):
+    with pytest.raises(ValueError, match="run.atoms"):
+        job(SERF)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"sensor.gyromagnetic_ratio": 4.398e10}, "differs from the isotope's .* by 0.00054"),
+        ({"sensor.isotope": "K-39", "field.z.larmor": 2e7}, "mixes the hyperfine levels by 2.8 %"),
+    ],
+)
+def test_a_field_beyond_the_model_is_warned_of(changes, message):
+    experiment = EARTH.replace(changes)
+    (note,) = explain_atoms(resolve(experiment), 1.0, experiment["field.z.larmor"])
+    assert re.search(message, note)
