@@ -1,8 +1,8 @@
 """A noise-free decay of the whole ground state in 50 µT, beside SciPy at equal accuracy.
 
-jaxmag is timed as users run it: `simulate`, with its filter and its planning, and so many atoms that
-their noise vanishes. SciPy's DOP853 solves the atoms alone, at the loosest tolerance that matches
-jaxmag's error. QuTiP's solvers cannot take spin exchange, which is not linear in the state.
+jaxmag is timed as users run it: `simulate`, with its filter and its planning, and so many atoms
+that their noise vanishes. SciPy's DOP853 solves the atoms alone, at the loosest tolerance that
+matches jaxmag's error. QuTiP's solvers cannot take spin exchange, which is not linear.
 """
 
 import runpy

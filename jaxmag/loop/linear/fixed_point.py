@@ -13,15 +13,18 @@ See Kelley and Keyes, SIAM J. Numer. Anal. 35, 508 (1998).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxmag.compile.xla import compile_cached
 from jaxmag.core.numerics.algebra import Flag, Index, Scalar
+from jaxmag.core.numerics.arrays import array_module
 
 State: TypeAlias = Float[Array, " n"]
 Square: TypeAlias = Float[Array, "n n"]
@@ -50,7 +53,7 @@ class FixedPoint(NamedTuple):
     iterations: Index
 
 
-class _Linearisation(NamedTuple):
+class Linearisation(NamedTuple):
     state: State
     image: State
     jacobian: Square
@@ -71,7 +74,7 @@ class _Search(NamedTuple):
     `is_close` says that rounding could explain the update.
     """
 
-    at: _Linearisation
+    at: Linearisation
     update: _Update
     horizon: Scalar
     accepted_horizon: Scalar
@@ -96,8 +99,7 @@ def find_fixed_point(
     def solve(inputs: tuple[PyTree, State, Index]) -> tuple[FixedPoint, Square]:
         parameters, start, plain_steps = inputs
         search = _search(lambda x: function(parameters, x), start, plain_steps)
-        state = search.at.state + jnp.where(search.converged, search.update.step, 0.0)
-        return FixedPoint(state, search.converged, search.iterations), search.update.inverse
+        return _outcome(search), search.update.inverse
 
     @solve.def_jvp
     def differentiate(primals: PyTree, tangents: PyTree) -> PyTree:
@@ -123,17 +125,17 @@ def _discount(horizon: Scalar) -> Scalar:
     return 1 - 1 / horizon
 
 
-def _linearise(function: Callable[[State], State], x: State, plain_steps: Index) -> _Linearisation:
+def _linearise(function: Callable[[State], State], x: State, plain_steps: Index) -> Linearisation:
     """After some plain steps. One loop takes those and the columns, so the map compiles once."""
     size = len(x)
 
-    def evaluate(column: Index, old: _Linearisation) -> _Linearisation:
+    def evaluate(column: Index, old: Linearisation) -> Linearisation:
         direction = (jnp.arange(size) == column).astype(x.dtype)
         image, slope = jax.jvp(function, (old.state,), (direction,))
         jacobian = old.jacobian.at[jnp.maximum(column, 0)].set(slope)
-        return _Linearisation(jnp.where(column < 0, image, old.state), image, jacobian)
+        return Linearisation(jnp.where(column < 0, image, old.state), image, jacobian)
 
-    blank = _Linearisation(x, x, jnp.zeros((size, size)))
+    blank = Linearisation(x, x, jnp.zeros((size, size)))
     transposed = jax.lax.fori_loop(-plain_steps, size, evaluate, blank)
     return transposed._replace(jacobian=transposed.jacobian.T)
 
@@ -164,7 +166,7 @@ def _invert(matrix: Square, sizes: State) -> tuple[Square, Flag]:
     return inverse + inverse @ (identity - matrix @ inverse), sign_changes % 2 == 1
 
 
-def _propose(at: _Linearisation, horizon: Scalar, scale: State) -> _Update:
+def _propose(at: Linearisation, horizon: Scalar, scale: State) -> _Update:
     terms = jnp.abs(at.image) + jnp.abs(at.jacobian) @ jnp.abs(at.state)
     matrix = jnp.eye(len(terms)) - _discount(horizon) * at.jacobian
     inverse, is_negative = _invert(matrix, terms)
@@ -182,7 +184,7 @@ def _relative(change: State, scale: State) -> State:
     return jnp.where(change == 0, 0.0, change / scale)
 
 
-def _curvature_error(search: _Search, new: _Linearisation) -> Scalar:
+def _curvature_error(search: _Search, new: Linearisation) -> Scalar:
     """The largest relative change that the map's curvature would make to the last update."""
     at = search.at
     update = search.update
@@ -194,51 +196,11 @@ def _curvature_error(search: _Search, new: _Linearisation) -> Scalar:
     return jnp.where(is_sound, error, jnp.inf)
 
 
-def _search(function: Callable[[State], State], start: State, plain_steps: Index) -> _Search:
-    def iterate(old: _Search) -> _Search:
-        is_first = old.iterations == 0
-        candidate = old.at.state + old.update.step
-        new = _linearise(function, candidate, jnp.where(is_first, plain_steps, 0))
-        error = _curvature_error(old, new)
-        accepted = is_first | (old.horizon == 1) | (error < _LARGEST_ERROR)
-
-        # At an inflection, the error grows as the cube of the horizon.
-        growth = jnp.clip(jnp.cbrt(_USUAL_ERROR / error), 1, _FASTEST_GROWTH)
-        shorter = jnp.sqrt(old.horizon * jnp.minimum(old.horizon, old.accepted_horizon)) / _RETREAT
-        horizon = jnp.where(accepted, old.horizon * growth, shorter)
-        horizon = jnp.clip(jnp.where(is_first, old.horizon, horizon), 1, LONGEST_HORIZON)
-
-        at = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old.at)
-        size = jnp.maximum(jnp.abs(at.state), jnp.abs(at.image))
-        scale = jnp.where(accepted, jnp.maximum(size, old.scale / _FORGETTING), old.scale)
-        peak = jnp.maximum(size, old.peak)
-        update = _propose(at, horizon, scale)
-
-        # The bound on rounding is generous, so an update within it is still taken once.
-        tolerance = _TOLERANCE * size + _VANISHED * peak
-        is_longest = horizon == LONGEST_HORIZON
-        is_exact = is_longest & jnp.all(jnp.abs(update.step) <= tolerance)
-        is_close = is_longest & jnp.all(jnp.abs(update.step) <= tolerance + update.rounding)
-        return _Search(
-            at=at,
-            update=update,
-            horizon=horizon,
-            accepted_horizon=jnp.where(accepted & ~is_first, old.horizon, old.accepted_horizon),
-            scale=scale,
-            peak=peak,
-            is_close=is_close,
-            converged=is_exact | (is_close & old.is_close),
-            iterations=old.iterations + 1,
-        )
-
-    def goes_on(search: _Search) -> Flag:
-        is_finite = jnp.isfinite(search.at.image).all()
-        return is_finite & ~search.converged & (search.iterations < _MOST_ITERATIONS)
-
+def _begin(start: State, plain_steps: Index) -> _Search:
     zeros = jnp.zeros_like(start)
     square = jnp.zeros((len(start),) * 2)
-    first = _Search(
-        at=_Linearisation(start, start, square),
+    return _Search(
+        at=Linearisation(start, start, square),
         update=_Update(zeros, square, zeros, jnp.array(False)),
         horizon=jnp.where(plain_steps > 0, plain_steps, LONGEST_HORIZON).astype(start.dtype),
         accepted_horizon=jnp.ones(()),
@@ -248,4 +210,75 @@ def _search(function: Callable[[State], State], start: State, plain_steps: Index
         converged=jnp.array(False),
         iterations=jnp.zeros((), int),
     )
-    return jax.lax.while_loop(goes_on, iterate, first)
+
+
+def _candidate(search: _Search, plain_steps: Index) -> tuple[State, Index]:
+    """Where the map is linearised next, and after how many plain steps."""
+    return search.at.state + search.update.step, plain_steps * (search.iterations == 0)
+
+
+def _iterate(old: _Search, new: Linearisation) -> _Search:
+    is_first = old.iterations == 0
+    error = _curvature_error(old, new)
+    accepted = is_first | (old.horizon == 1) | (error < _LARGEST_ERROR)
+
+    # At an inflection, the error grows as the cube of the horizon.
+    growth = jnp.clip(jnp.cbrt(_USUAL_ERROR / error), 1, _FASTEST_GROWTH)
+    shorter = jnp.sqrt(old.horizon * jnp.minimum(old.horizon, old.accepted_horizon)) / _RETREAT
+    horizon = jnp.where(accepted, old.horizon * growth, shorter)
+    horizon = jnp.clip(jnp.where(is_first, old.horizon, horizon), 1, LONGEST_HORIZON)
+
+    at = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old.at)
+    size = jnp.maximum(jnp.abs(at.state), jnp.abs(at.image))
+    scale = jnp.where(accepted, jnp.maximum(size, old.scale / _FORGETTING), old.scale)
+    peak = jnp.maximum(size, old.peak)
+    update = _propose(at, horizon, scale)
+
+    # The bound on rounding is generous, so an update within it is still taken once.
+    tolerance = _TOLERANCE * size + _VANISHED * peak
+    is_longest = horizon == LONGEST_HORIZON
+    is_exact = is_longest & jnp.all(jnp.abs(update.step) <= tolerance)
+    is_close = is_longest & jnp.all(jnp.abs(update.step) <= tolerance + update.rounding)
+    return _Search(
+        at=at,
+        update=update,
+        horizon=horizon,
+        accepted_horizon=jnp.where(accepted & ~is_first, old.horizon, old.accepted_horizon),
+        scale=scale,
+        peak=peak,
+        is_close=is_close,
+        converged=is_exact | (is_close & old.is_close),
+        iterations=old.iterations + 1,
+    )
+
+
+def _goes_on(search: _Search) -> Flag:
+    is_finite = array_module(search).isfinite(search.at.image).all()
+    return is_finite & ~search.converged & (search.iterations < _MOST_ITERATIONS)
+
+
+def _outcome(search: _Search) -> FixedPoint:
+    step = array_module(search).where(search.converged, search.update.step, 0.0)
+    return FixedPoint(search.at.state + step, search.converged, search.iterations)
+
+
+def _search(function: Callable[[State], State], start: State, plain_steps: Index) -> _Search:
+    def iterate(old: _Search) -> _Search:
+        return _iterate(old, _linearise(function, *_candidate(old, plain_steps)))
+
+    return jax.lax.while_loop(_goes_on, iterate, _begin(start, plain_steps))
+
+
+_compiled_begin = compile_cached(_begin, optimise=False)
+_compiled_iterate = compile_cached(_iterate)
+
+
+def find_fixed_point_on_host(
+    linearise: Callable[[Any, int], Linearisation], start: np.ndarray, plain_steps: int
+) -> FixedPoint:
+    """The same search, for a map that JAX does not run. It takes its own plain steps."""
+    search = jax.device_get(_compiled_begin(start, np.int64(plain_steps)))
+    while _goes_on(search):
+        candidate, steps = _candidate(search, plain_steps)
+        search = jax.device_get(_compiled_iterate(search, linearise(candidate, int(steps))))
+    return _outcome(search)

@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmag.core.numerics.algebra import Batched, Flag, Index, Scalar
 from jaxmag.core.numerics.fusion import fusion_barrier
@@ -65,6 +66,15 @@ def light_stage(sensor: Sensor, field: Field, clock: Clock, stage: Stage) -> Int
 
 def count_stages(steps: Batched) -> Batched:
     return 2 * steps + (steps > 0)
+
+
+def locate_stages(segments: Segment, index: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The segment, the sample and the number of stages that are counted through all segments."""
+    stages = np.asarray(count_stages(segments.steps))
+    lengths = stages * segments.samples
+    ends = np.cumsum(lengths)
+    owner = np.searchsorted(ends, index, side="right")
+    return owner, *np.divmod(index - (ends - lengths)[owner], stages[owner])
 
 
 def stage_at(index: Index, segment: Segment, start: Scalar) -> Stage:

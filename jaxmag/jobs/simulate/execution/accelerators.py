@@ -20,7 +20,7 @@ from jaxmag.loop.moves import loop_moves
 from jaxmag.loop.order import OneStage, run_in_order, select
 from jaxmag.loop.scan import Snapshot, restart_smoother, take_snapshot
 from jaxmag.loop.state import Trajectory
-from jaxmag.loop.timing.stages import Segment, count_stages
+from jaxmag.loop.timing.stages import Segment, count_stages, locate_stages
 
 _State = TypeVar("_State")
 _STAGES = 1024  # in a call: more spare the host's work, and pad the last call further
@@ -80,7 +80,6 @@ def flat_calls(segments: Segment, saved: np.ndarray) -> Iterator[tuple[Row, int,
     # The stages are numbered through the whole run.
     lengths = stages * segments.samples
     ends = np.cumsum(lengths)
-    starts = ends - lengths
     saves = ends[saved]
     first = 0
     while first < ends[-1]:
@@ -90,8 +89,7 @@ def flat_calls(segments: Segment, saved: np.ndarray) -> Iterator[tuple[Row, int,
         wanted = first + np.arange(_STAGES)
         real = wanted < last
         index = np.minimum(wanted, last - 1)  # the padding repeats the last real stage
-        owner = np.searchsorted(ends, index, side="right")
-        sample, number = np.divmod(index - starts[owner], stages[owner])
+        owner, sample, number = locate_stages(segments, index)
         is_saved = real & (index + 1 == ends[owner]) & saved[owner]
         rows = Row(
             segment=jax.tree.map(lambda column, owner=owner: column[owner], segments),
