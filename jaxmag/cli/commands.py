@@ -121,7 +121,7 @@ def _export(options: Namespace, experiment: Experiment, path: str) -> int:
 
 
 def _show(options: Namespace) -> int:
-    from jaxmag.jobs.experiment.view import describe_scales
+    from jaxmag.jobs.experiment.view import scales_in_turn
 
     if options.experiment is None and not options.set:
         for name, text in experiments.presets().items():
@@ -130,14 +130,20 @@ def _show(options: Namespace) -> int:
         return exit_codes.SUCCESS
     experiment, _ = read_experiment(options, None)
     preset = experiments.presets().get(str(options.experiment), "")
-    lines = [line for line in preset.splitlines() if line.startswith("#")]
-    lines += [f"# {name}: {text}" for name, text in describe_scales(experiment).items()]
-    text = "\n".join([*lines, experiment.to_toml()])
-    # TOML is UTF-8. Any other stream gets ASCII, with TOML's escapes in place of Python's.
+    for line in preset.splitlines():
+        if line.startswith("#"):
+            _print_toml(f"{line}\n")
+    for name, text in scales_in_turn(experiment):
+        _print_toml(f"# {name}: {text}\n")
+    _print_toml(experiment.to_toml())
+    return exit_codes.SUCCESS
+
+
+def _print_toml(text: str) -> None:
+    """TOML is UTF-8. Any other stream gets ASCII, with TOML's escapes in place of Python's."""
     if codecs.lookup(sys.stdout.encoding or "utf-8").name != "utf-8":
         text = "".join(map(_escape, text))
-    print(text, end="")
-    return exit_codes.SUCCESS
+    print(text, end="", flush=True)
 
 
 def _escape(character: str) -> str:

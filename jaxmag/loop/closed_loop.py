@@ -232,6 +232,6 @@ def convert_to_arrays(tree: _Tree, dtype: np.dtype | type) -> _Tree:
     return jax.tree.map(convert, tree)
 
 
-def compiles_faster_in_c(estimator: Filter) -> bool:
-    """Three axes take XLA several times as long. Users' parts need it anyway, for their trial."""
-    return has_three_axes(estimator.sensor) and not has_users_parts(estimator)
+def compiles_faster_in_c(loop: PyTree) -> bool:
+    """XLA takes twice as long or more. But users' parts need it anyway, for their trial."""
+    return not has_users_parts(loop)

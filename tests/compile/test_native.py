@@ -132,8 +132,9 @@ def test_an_unknown_operation_is_named_and_runs_on_xla(short):
     assert not result.warnings
 
 
-def test_only_a_large_job_gets_a_kernel(short):
-    assert jm.simulate(short).backend == "xla"
+def test_with_a_users_part_only_a_large_job_gets_a_kernel(short):
+    assert jm.simulate(short).backend == "native"
+    assert jm.simulate(short.replace({"control": Proportional()})).backend == "xla"
     assert jm.simulate(OU).backend == "native"
     assert jm.sweep(short, {"run.seed": [0]}, backend="native").backend == "native"
     with pytest.raises(ValueError, match="backend = 'c'"):

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -105,7 +105,8 @@ class Interpreter:
         self._check_type(getattr(value, "dtype", INT) if dtype is None else dtype)
         array = np.asarray(value, dtype)
         if is_complex(array.dtype):
-            return pairs_of(*(cast(np.ndarray, self.lift(x)) for x in (array.real, array.imag)))
+            parts: Any = map(self.lift, (np.real(array), np.imag(array)))
+            return pairs_of(*parts)
         return elementwise(lambda x: self.graph.constant(x, array.dtype), array)
 
     def _check_type(self, dtype: Any) -> np.dtype:

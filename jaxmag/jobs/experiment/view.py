@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -24,13 +24,20 @@ _NEARLY_BEST = 1.01  # a sensitivity within this factor of the best one counts a
 
 
 def describe_scales(experiment: Sections) -> dict[str, str]:
+    return dict(scales_in_turn(experiment))
+
+
+def scales_in_turn(experiment: Sections) -> Iterator[tuple[str, str]]:
+    """Those of the spectrum come last, since it may compile for a while."""
     model = resolve(experiment)
     sensor = model.truth.sensor
-    of_atoms = (describe_cell(model.cell) if model.cell else {}) | relaxation_summary(sensor)
+    if model.cell:
+        yield from describe_cell(model.cell).items()
+    yield from relaxation_summary(sensor).items()
     if not model.axes.components:  # only `steady_state` has a use for it
-        return of_atoms
+        return
     rates = loop_rates(model)
-    found = of_atoms | {
+    found = {
         "backaction time 1/MN": f"{1 / (sensor.measurement_strength * sensor.n_atoms):.3g} s",
         "filter's bandwidth": f"{rates.bandwidth:.3g} /s",
         "default step": f"{rates.dt:.3g} s",
@@ -43,7 +50,8 @@ def describe_scales(experiment: Sections) -> dict[str, str]:
         found["steady quantum limit"] = (
             f"{error:.3g} rad/s ({error / sensor.gyromagnetic_ratio * 1e12:.3g} pT)"
         )
-    return found | _describe_spectrum(model)
+    yield from found.items()
+    yield from _describe_spectrum(model).items()
 
 
 @compute_in_double

@@ -37,7 +37,9 @@ def plan_job(
     Budget().add(model, grid)
     job = assign_backend(Job(model, close_loop(model, grid.period), grid), backend)
     fixed = model.run.dt is not None and not refine
-    grid, step_notes = _try_step(model, rates, grid, job.backend, fixed=fixed)
+    has_own_pilot = model.run.atoms == "hyperfine" and backend != "xla"
+    for_pilot = _pilot_backend(model, grid) if has_own_pilot else job.backend
+    grid, step_notes = _try_step(model, rates, grid, for_pilot, fixed=fixed)
     Budget().add(model, grid)
     notes = diagnostics.known_warnings(model, job.loop, grid) + step_notes
     return job._replace(grid=grid, notes=tuple(notes))
@@ -49,12 +51,16 @@ def plan_grid(model: Model) -> Grid:
         rates = loop_rates(known)
         grid = build_grid(known, rates)
         if known.run.dt is None:
-            job = Job(known, close_loop(known, grid.period), grid)
-            if compiles_faster_in_c(job.loop.filter):
-                job = assign_backend(job, "auto")
-            grid, notes = _try_step(known, rates, grid, job.backend, fixed=False)
+            grid, notes = _try_step(known, rates, grid, _pilot_backend(known, grid), fixed=False)
             announce(notes)
         return grid
+
+
+def _pilot_backend(model: Model, grid: Grid) -> Backend:
+    """For a pilot that shares its code with no run."""
+    tried = pilot.pilot_model(model)
+    job = Job(tried, close_loop(tried, grid.period), grid)
+    return assign_backend(job, "auto").backend if compiles_faster_in_c(job.loop) else job.backend
 
 
 def _try_step(

@@ -184,7 +184,7 @@ def assign_backend(
         _SCAN,
         wanted,
         lambda: (record_filter, _start_filter(record_filter), example()),
-        repays=is_long or compiles_faster_in_c(record_filter.filter),
+        repays=is_long or compiles_faster_in_c(record_filter),
     )
 
 

@@ -179,7 +179,7 @@ class Sampled(Forward):
         """Before the threads start, so that they do not each do it."""
         example = (varied, self._start_chunk(varied, 0), self.job.grid.rows)
         repays = _USUAL_EVALUATIONS * chunks.count_work(self.job) >= chunks.WORTH_A_KERNEL
-        repays = repays or compiles_faster_in_c(self.job.loop.filter)
+        repays = repays or compiles_faster_in_c(self.job.loop)
         backend = choose_backend(self.scan, self.wanted, lambda: example, repays=repays)
         warm_up(self.scan, backend, *example)
         self.job = self.job._replace(backend=backend)

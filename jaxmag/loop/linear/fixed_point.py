@@ -13,7 +13,7 @@ See Kelley and Keyes, SIAM J. Numer. Anal. 35, 508 (1998).
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -274,10 +274,10 @@ _compiled_iterate = compile_cached(_iterate)
 
 
 def find_fixed_point_on_host(
-    linearise: Callable[[Any, int], Linearisation], start: np.ndarray, plain_steps: int
+    linearise: Callable[[Any, int], Linearisation], start: Any, plain_steps: int
 ) -> FixedPoint:
     """The same search, for a map that JAX does not run. It takes its own plain steps."""
-    search = jax.device_get(_compiled_begin(start, np.int64(plain_steps)))
+    search = jax.device_get(_compiled_begin(start, cast(Any, np.int64(plain_steps))))
     while _goes_on(search):
         candidate, steps = _candidate(search, plain_steps)
         search = jax.device_get(_compiled_iterate(search, linearise(candidate, int(steps))))

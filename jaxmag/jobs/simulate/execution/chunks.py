@@ -29,7 +29,6 @@ from .chunking import chunk_size
 LANES = 32  # in a tile: fewer repeat more work, and more leave the first-level cache
 _LANES_FOR_A_MATRIX = 4  # one vector; its kernel compiles slowly, so it serves every size
 WORTH_A_KERNEL = 2e6  # steps × trajectories; a smaller job is over in a tenth of a second
-_WORTH_A_KERNEL_FOR_A_MATRIX = 1e5  # its compiling and its steps grow alike with its size
 _EXACT_SEGMENTS_IN_A_CALL = 16  # each takes long
 _WORK_IN_A_CALL = 4e6  # likewise; between calls the host reports progress and can be interrupted
 
@@ -67,12 +66,11 @@ def count_work(job: Job) -> int:
 
 def assign_backend(job: Job, wanted: str) -> Job:
     size = chunk_size(job._replace(backend=NATIVE), "cpu", 1)
-    worth = _WORTH_A_KERNEL_FOR_A_MATRIX if job.loop.atoms.nbytes else WORTH_A_KERNEL
     backend = choose_backend(
         segment_scan(job.loop, size),
         wanted,
         lambda: (*start_chunk(job, 0, size, None), job.grid.rows),
-        repays=count_work(job) >= worth or compiles_faster_in_c(job.loop.filter),
+        repays=count_work(job) >= WORTH_A_KERNEL or compiles_faster_in_c(job.loop),
     )
     return job._replace(backend=backend)
 

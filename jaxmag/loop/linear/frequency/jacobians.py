@@ -249,7 +249,7 @@ def _linearise_in_kernel(loop: Loop, state: Trajectory, cycle: Cycle) -> LinearM
         return None
     first_row = jax.tree.map(lambda column: column[:1], rows)
     _, kinds = run_scan(_COLUMNS, NATIVE, loop, in_lanes(1), first_row)
-    drawn = max(np.count_nonzero(kind.sources >= 0) for kind in kinds)
+    drawn = max(int(np.sum(kind.sources >= 0)) for kind in kinds)
     size = kinds[0].jacobian.shape[2]
 
     happens = [np.ones(len(owner), bool)]

@@ -13,10 +13,9 @@ from jaxtyping import PyTree
 from jaxmag.compile.runner import NATIVE, Scan, choose_backend, run_scan
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.numerics.algebra import Batched, Flag, Index
-from jaxmag.core.ownership import has_users_parts
 from jaxmag.loop import step
 from jaxmag.loop.averages import Weight
-from jaxmag.loop.closed_loop import Loop
+from jaxmag.loop.closed_loop import Loop, compiles_faster_in_c
 from jaxmag.loop.linear.fixed_point import (
     Linearisation,
     State,
@@ -90,8 +89,8 @@ def _blank(state: Trajectory) -> Trajectory:
 
 
 def has_kernel(scan: Scan, loop: Loop, example: tuple[PyTree, PyTree, PyTree]) -> bool:
-    """A kernel compiles in half of XLA's time, unless it must first be tried against XLA."""
-    repays = not has_users_parts(loop)
+    """A linearised loop runs briefly, so it goes to whichever backend compiles it faster."""
+    repays = compiles_faster_in_c(loop)
     return choose_backend(scan, "auto", lambda: example, repays=repays) == NATIVE
 
 

@@ -4,9 +4,8 @@ The state is the atoms' mean density matrix ρ. With φ = ρ/4 + S·ρS, and wit
 
     dρ/dt = −i[H, ρ] + R_se[φ(1 + 4⟨S⟩·S) − ρ] + κ[φ − ρ] + R[φ(1 + 2pS_x) − ρ] + w[1/2k − ρ].
 
-All but the first and the last term swap the electron for another. N atoms add noise of the order
-of 1/√N to ρ, whose covariance is the mean square of the jump in one collision. As for any sensor,
-the photocurrents are then those of a classical state.
+N atoms add noise of the order of 1/√N to ρ. As for any sensor, the photocurrents are then those of
+a classical state.
 """
 
 import math
@@ -18,11 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Float
 
-from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar, Vector
-from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.core.numerics.runge_kutta import lawson_step
 from jaxmag.core.tracing import is_traced
 from jaxmag.model.axes import Turn, as_triple, scaled
@@ -33,15 +30,14 @@ from jaxmag.model.sensors.models import Draw, Interval
 from jaxmag.model.sensors.vector import has_three_axes
 
 from . import ground_state
+from .collisions import collision_noise, from_triangle, mean_change, projection_noise
 from .diffusion import DiffusingAtoms
-from .ground_state import SPIN_HALF, OfElectron, Operator, electron_of, secular, swap_electron
+from .ground_state import Operator
 
 # Each level's block as its real part plus its imaginary one, since the loop's states are real.
 Stored: TypeAlias = tuple[Float[Array, "k+1 k+1"], Float[Array, "k-1 k-1"]]
 
-# Noise takes the root of ρ, whose empty states it may push just below 0. They count as this full.
-_LEAST_POPULATION = 1e-4
-_FEWEST_ATOMS = 1e7  # from here on, that is far more than the noise
+_FEWEST_ATOMS = 1e7  # from here on, the noise is far below the least population that it is given
 _MOST_MIXING = 0.01  # Breit and Rabi's x, which is about the share of the other level in a state
 _MOST_RATIO_ERROR = 2e-7  # 0.01 nT in the Earth's field
 _LARGEST_IN_C = 1.5  # nuclear spin; the code grows as the cube of 2I + 1
@@ -56,17 +52,6 @@ def _stored(rho: Operator) -> Stored:
 
 def _density_matrix(state: Stored) -> Operator:
     return block_diag(*(jax.lax.complex(block + block.T, block - block.T) / 2 for block in state))
-
-
-def _hermitian(matrix: Operator) -> Operator:
-    return (matrix + matrix.conj().T) / 2
-
-
-def _from_triangle(matrix: Operator) -> Operator:
-    """A Hermitian matrix from its upper triangle, so that the rest need not be computed."""
-    above = jnp.triu(matrix, 1)
-    on_diagonal = jnp.where(np.eye(len(matrix), dtype=bool), matrix.real, 0)
-    return above + above.conj().T + on_diagonal
 
 
 class HyperfineAtoms(DiffusingAtoms):
@@ -103,9 +88,7 @@ class HyperfineAtoms(DiffusingAtoms):
 
     def pump(self, sensor: Sensor, draw: Draw) -> Stored:
         rho = _density_matrix(self.pumped_mean(sensor))
-        (sample,) = _fluctuations([rho], draw)
-        noise = secular(_hermitian(sample - rho * jnp.trace(sample)))
-        return _stored(rho + noise / jnp.sqrt(sensor.n_atoms))
+        return _stored(rho + projection_noise(rho, draw) / jnp.sqrt(sensor.n_atoms))
 
     def precessed_mean(
         self, sensor: Sensor, state: Stored, turn: Turn, interval: Interval
@@ -119,19 +102,22 @@ class HyperfineAtoms(DiffusingAtoms):
         rho = _density_matrix(state)
         doses = doses_of(cast(Alkali, sensor), interval)
         assert interval.dose
-        pumping = interval.dose.pump * sensor.pump_polarisation
+        pump = interval.dose.pump
+        pumping = pump * sensor.pump_polarisation
         halves = turn if len(turn) == 2 else (scaled(turn[0], 1 / 2),)
         rotations = [self._rotation(sensor, as_triple(half), interval.span / 2) for half in halves]
 
         kick = 0.0
         if draw is not None:
-            (halfway,) = rotations[0]((rho,))
-            kick = _collision_noise(halfway, doses, pumping, draw) / jnp.sqrt(sensor.n_atoms)
+            halfway = cast(Operator, rotations[0]((rho,))[0])
+            kick = collision_noise(halfway, doses, pumping, draw) / jnp.sqrt(sensor.n_atoms)
 
         def collide(point: Vector, node: int) -> Vector:
             extra = _pulse_height(doses, node) - 1
-            loss = doses.loss + extra * interval.dose.pump  # pyright: ignore[reportOptionalMemberAccess]
-            change = _collisions(*point, doses._replace(loss=loss), (1 + extra) * pumping)
+            loss = doses.loss + extra * pump
+            change = mean_change(
+                cast(Operator, point[0]), doses._replace(loss=loss), (1 + extra) * pumping
+            )
             return (change + kick / _SIMPSON[1] if node == 1 else change,)
 
         _, (rho,) = lawson_step((rho,), rotations[0], rotations[-1], collide)
@@ -140,7 +126,7 @@ class HyperfineAtoms(DiffusingAtoms):
     def _rotation(self, sensor: Sensor, angles: Vector, span: Scalar) -> Callable[[Vector], Vector]:
         angles = tuple(jnp.asarray(angle, jnp.result_type(sensor.n_atoms)) for angle in angles)
         flow = ground_state.propagator(self.atom, sensor.gyromagnetic_ratio, angles, span)
-        return lambda point: (_from_triangle(flow @ point[0] @ flow.conj().T),)
+        return lambda point: (from_triangle(flow @ point[0] @ flow.conj().T),)
 
 
 def _pulse_height(doses: Doses, node: int) -> Scalar:
@@ -148,54 +134,6 @@ def _pulse_height(doses: Doses, node: int) -> Scalar:
     mean_square = (2 * doses.second_moment + 1) / 3
     shares = ((mean_square - doses.centre) / 2, 1 - mean_square, (mean_square + doses.centre) / 2)
     return shares[node] / _SIMPSON[node]
-
-
-def _fresh_electron(loss: Scalar, pumping: Scalar, like: Operator) -> OfElectron:
-    """What the pump and all spin destruction leave, times their chance."""
-    unpolarised, along_x = (jnp.asarray(x, like.dtype) for x in (np.eye(2) / 2, SPIN_HALF[0]))
-    return loss * unpolarised + pumping * along_x
-
-
-def _mixed(like: Operator) -> Operator:
-    return jnp.eye(len(like), dtype=like.dtype) / len(like)
-
-
-def _collisions(rho: Operator, doses: Doses, pumping: Scalar) -> Operator:
-    """The mean change over an interval, at the rate that this state has."""
-    partner = _fresh_electron(doses.loss, pumping, rho) + doses.exchange * electron_of(rho)
-    change = _from_triangle(secular(swap_electron(rho, partner)))
-    return algebra.total((change, algebra.times(doses.wall, _mixed(rho) - rho)))
-
-
-def _fluctuations(states: list[Operator], draw: Draw) -> Complex[Array, "states 2k 2k"]:
-    """A Gaussian Z for each ρ, such that Re Tr ZA has the variance Tr ρA² for a Hermitian A."""
-    stack = jnp.stack(states)
-    floor = _LEAST_POPULATION * jnp.eye(stack.shape[-1], dtype=stack.dtype)
-    roots = jnp.linalg.cholesky(stack + floor[None])
-    real, imaginary = draw.as_array(2 * stack.size).reshape(2, *stack.shape)
-    return roots @ jax.lax.complex(real, imaginary)
-
-
-def _collision_noise(rho: Operator, doses: Doses, pumping: Scalar, draw: Draw) -> Operator:
-    """Of one atom over an interval. Each part is a collision's change, applied to a fluctuation.
-
-    The fluctuation of a reset is that of the state before it and of the state after it together.
-    """
-    share = pumping / jnp.where(doses.loss > 0, doses.loss, 1)
-    fresh = _fresh_electron(1.0, share, rho)
-    states = [rho, rho, 2 * rho + swap_electron(rho, fresh)]
-    has_walls = not algebra.is_zero(doses.wall)
-    if has_walls:
-        states.append(rho + _mixed(rho))
-    first, second, at_reset, *at_wall = _fluctuations(states, draw)
-
-    # Both partners change at once, so the noise of exchange keeps their total spin.
-    pair = swap_electron(first, electron_of(second)) + swap_electron(second, electron_of(first))
-    noise = safe_sqrt(doses.exchange / 4) * pair
-    noise += safe_sqrt(doses.loss) * swap_electron(at_reset, fresh)
-    for sample in at_wall:
-        noise += safe_sqrt(doses.wall) * (_mixed(rho) * jnp.trace(sample) - sample)
-    return secular(_hermitian(noise))
 
 
 def _atom_of(sensor: Sensor) -> Isotope:

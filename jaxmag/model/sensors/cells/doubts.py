@@ -5,6 +5,7 @@ from typing import cast
 
 from scipy import special
 
+from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.slowing import slowing_factor
 
@@ -60,7 +61,7 @@ def warnings_in_use(cell: Vapour, sensor: Sensor) -> list[str]:
     return notes
 
 
-def _per_cent(depth: float) -> str:
+def _per_cent(depth: Scalar) -> str:
     return f"{-100 * math.expm1(-depth):.0f} %"
 
 

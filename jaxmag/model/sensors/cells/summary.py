@@ -2,6 +2,7 @@
 
 import math
 
+from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.model.sensors.slowing import slowing_factor
 
 from . import beams
@@ -30,7 +31,7 @@ def describe_cell(cell: Vapour) -> dict[str, str]:
         width = sum(on_the_electron.values()) / q + collisions.walls
         polarisation = pump_rate / (q * width)
 
-    def share(rate: float, slowing: float) -> str:
+    def share(rate: Scalar, slowing: Scalar) -> str:
         return f"{rate:.4g} /s, {100 * rate / slowing / width:.2g} % of the linewidth"
 
     lines = {"density": f"{density_of(cell) / _CM3_PER_M3:.3g} /cm³"}
