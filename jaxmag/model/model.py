@@ -27,7 +27,7 @@ from .sensors.cells.table import Vapour
 from .sensors.hooks import follows_bias
 from .sensors.vector import has_three_axes
 from .settings.beliefs import parts_by_section, resolve_beliefs
-from .settings.cell import derived_settings
+from .settings.cell import cell_in_use, derived_settings
 from .settings.geometry import running_sensors
 from .settings.sections import Readout, Run, Sections
 
@@ -149,7 +149,7 @@ def resolve(experiment: Sections) -> Model:
         controller=experiment.control,
         run=experiment.run,
         modulation=experiment.modulation,
-        cell=experiment.vapour if experiment.vapour.isotope else None,
+        cell=cell_in_use(experiment) if experiment.vapour.isotope else None,
         code=digest_code(*parts.values()),
         sets_larmor=experiment.filter.field.larmor is not None,
     )

@@ -14,6 +14,7 @@ import xarray as xr
 import jaxmag as jm
 from decays import make_tuned
 from jaxmag.compile import kernel
+from jaxmag.compile import source as kernel_source
 from jaxmag.compile.codegen import compiler
 from jaxmag.jobs.experiment.files import presets
 from jaxmag.jobs.simulate import planning
@@ -76,6 +77,23 @@ def test_each_operation(lanes):
     expected = jax.jit(jax.vmap(lambda x: jax.vmap(lambda n: body(scale, x, n)[1])(turns)))(x)
     for own, wanted in zip(*map(jax.tree.leaves, (outputs, expected)), strict=True):
         np.testing.assert_allclose(own, wanted, rtol=1e-13, atol=1e-300)
+
+
+def test_complex_matrices_in_our_own_equations(monkeypatch):
+    def body(constants, x, _):
+        a = jax.lax.complex(x[0], x[1]) * jnp.exp((0.3 + 1j) * x[1, 0, 0]) - 1j * constants
+        root = jnp.linalg.cholesky(a @ a.conj().T + jnp.eye(3))
+        whole = jnp.kron(root, a[:2, :2]) / -jnp.trace(a)
+        return x, (whole.real, whole.imag)
+
+    rng = np.random.default_rng(0)
+    constants, x, rows = rng.normal(size=(3, 3)), rng.normal(size=(4, 2, 3, 3)), np.zeros(1)
+    assert "numbers of type complex" in kernel.load_kernel(body, constants, x, rows, 2)
+    monkeypatch.setattr(kernel_source, "is_ours", lambda *_: True)
+    found = kernel.load_kernel(body, constants, x, rows, 4)
+    outputs = found.run(constants, x, rows, np.ones(1, bool))[1]
+    expected = jax.jit(jax.vmap(lambda own: body(constants, own, None)[1]))(x)
+    np.testing.assert_allclose(np.array(outputs)[:, :, 0], expected, atol=1e-12)
 
 
 def test_a_state_is_not_overwritten_before_its_last_use():

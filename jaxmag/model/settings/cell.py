@@ -2,8 +2,10 @@
 
 from typing import Any, cast
 
+from jaxmag.core.messages import quote
 from jaxmag.core.rules import check_value
 from jaxmag.core.settings import copy_with, declared_fields, default_of, rule_of
+from jaxmag.core.tracing import is_traced
 from jaxmag.model.sensors.alkali import Alkali, has_isotope_setting
 from jaxmag.model.sensors.cells.isotopes import ISOTOPES
 from jaxmag.model.sensors.cells.table import Vapour, check_cell
@@ -13,6 +15,13 @@ from .sections import Sections, SectionsType
 
 _Changes = dict[str, Any]
 _OF_THE_ISOTOPE = ("nuclear_spin", "gyromagnetic_ratio")
+_NEVER_SET = {"isotope", *_OF_THE_ISOTOPE, "probes"}  # in place of the cell's
+
+
+def cell_in_use(experiment: Sections) -> Vapour:
+    """With the values that are set in place of its own."""
+    cell = experiment.vapour
+    return copy_with(cell, {"given": {name: getattr(experiment.sensor, name) for name in cell.own}})
 
 
 def derived_settings(experiment: Sections) -> dict[str, Any]:
@@ -20,7 +29,8 @@ def derived_settings(experiment: Sections) -> dict[str, Any]:
     cell = experiment.vapour
     if cell.isotope is None:
         return {}
-    return {name: value for name, value in sensor_settings(cell).items() if name not in cell.own}
+    derived = sensor_settings(cell_in_use(experiment))
+    return {name: value for name, value in derived.items() if name not in cell.own}
 
 
 def with_implied_kind(experiment: Sections, changes: _Changes) -> _Changes:
@@ -64,20 +74,29 @@ def follow_cell(old: Sections, new: SectionsType, of_sensor: _Changes) -> Sectio
         )
     check_cell(cell)
     derived = sensor_settings(cell)
-    if of_sensor.get("isotope") not in (None, cell.species):
-        raise ValueError("sensor.isotope follows from the cell. Set vapour.isotope.")
+    for name in derived.keys() & _NEVER_SET:
+        if of_sensor.get(name) is not None and not is_traced(of_sensor[name]):
+            _require_same(name, of_sensor[name], derived[name])
     is_set = dict.fromkeys(cell.own, True) | {name: x is not None for name, x in of_sensor.items()}
-    can_follow = derived.keys() - {"isotope", *_OF_THE_ISOTOPE}
-    own = tuple(sorted(name for name in can_follow if is_set.get(name)))
+    own = tuple(sorted(name for name in derived.keys() - _NEVER_SET if is_set.get(name)))
+    new = copy_with(new, {"vapour": copy_with(cell, {"own": own})})
 
+    # Light that is turned off does nothing any more, but there is no such value of M.
     fields = declared_fields(new.sensor)
-    lapsed = derived_settings(old).keys() - derived.keys() - of_sensor.keys()
+    lapsed = derived_settings(old).keys() - {*derived, *of_sensor, "measurement_strength"}
     values = {name: default_of(fields[name]) for name in lapsed}
-    for name in derived.keys() - set(own):
-        label = f"The cell's sensor.{name}"
-        values[name] = check_value(label, derived[name], rule_of(fields[name]))
-    tables = {"sensor": copy_with(new.sensor, values), "vapour": copy_with(cell, {"own": own})}
-    return copy_with(new, tables)
+    for name, value in derived_settings(new).items():
+        values[name] = check_value(f"The cell's sensor.{name}", value, rule_of(fields[name]))
+    return copy_with(new, {"sensor": copy_with(new.sensor, values)})
+
+
+def _require_same(name: str, given: object, derived: object) -> None:
+    if given != derived:
+        cause = "vapour.readout" if name == "probes" else "vapour.isotope"
+        raise ValueError(
+            f"sensor.{name} = {quote(given)} is not allowed: it follows from {cause}, and is "
+            f"{quote(derived)}."
+        )
 
 
 def _without_cell(old: Sections, new: SectionsType) -> SectionsType:

@@ -39,7 +39,7 @@ _SECTIONS = (
     "run",
 )
 _NOT_SETTINGS = {
-    "vapour": ("gas", "own"),
+    "vapour": ("gas", "own", "given"),
     "filter": ("field", "sensor", "readout", "coil", "own_kinds"),
     "filter.sensor": ("gyromagnetic_ratio", "repump_period", "dead_time", "pump_duty"),
     "filter.coil": ("axes",),

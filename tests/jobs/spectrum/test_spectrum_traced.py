@@ -126,3 +126,14 @@ def test_what_cannot_be_traced_is_named(name, arguments, message):
     pulsed = jm.preset("bell-bloom")
     with pytest.raises(ValueError, match=message):
         jax.jit(lambda x: jm.spectrum(pulsed.replace({name: x}), **arguments(x)))(500.0)
+
+
+@pytest.mark.slow
+def test_the_kernel_and_xla_linearise_a_loop_alike(monkeypatch):
+    digital = {"readout.sample_period": 2e-5, "readout.latency": 3e-5, "coil.limit": 1e3}
+    experiment = jm.preset("pumped").replace(digital | {"sensor.repump_period": 1e-4})
+    in_kernel = jm.spectrum(experiment, frequency=[1, 300, 4000])
+    monkeypatch.setattr(settling, "compiles_faster_in_c", lambda loop: False)
+    on_xla = jm.spectrum(experiment, frequency=[1, 300, 4000])
+    for name in ("budget", "response", "response_phase"):
+        np.testing.assert_allclose(in_kernel[name], on_xla[name], rtol=1e-7)

@@ -133,6 +133,7 @@ def test_an_impossible_cell_is_refused_with_its_cause(changes, message):
     ("changes", "message"),
     [
         ({"pump_power": 1e-4}, "optically thick: it absorbs 100 % of the pump"),
+        ({"pump_power": 3e-3, "pump_area": 1e-6}, "narrower than the probe"),
         ({"gas": {"N2": 1e-4}}, "too little gas"),
         ({"gas": None, "shape": "sphere"}, "too little gas"),
         ({"beam_area": 18e-6}, "wider than the cell, so only 50 % of its power"),
@@ -171,6 +172,27 @@ def test_a_setting_of_the_sensor_follows_the_cell_unless_it_is_set():
     assert pinned["sensor.n_atoms"] == free["sensor.n_atoms"]
     assert identify(pinned.replace({"sensor.pump_rate": None})) == identify(free)
     assert free.replace({"vapour.pump_power": None})["sensor.pump_rate"] == 0
+    unread = free.replace({"vapour.power": None, "vapour.detuning": None})
+    assert unread["sensor.measurement_strength"] == free["sensor.measurement_strength"]
+
+
+def test_what_is_set_in_place_of_the_cells_acts_on_the_rest():
+    detuned = EXPERIMENT.replace({"vapour.pump_detuning": 8.9e9})
+    lossy = detuned.replace({"vapour.relaxation": 3000})
+    measured = detuned.replace({"sensor.kappa_loc": lossy["sensor.kappa_loc"]})
+    assert measured["sensor.pump_rate"] == pytest.approx(lossy["sensor.pump_rate"])
+    assert measured["sensor.pump_rate"] < 0.95 * detuned["sensor.pump_rate"]
+    assert detuned.replace({"sensor.pump_rate": 800})["sensor.light_shift"] == pytest.approx(200)
+    assert detuned.replace({"sensor.n_atoms": 1e9})["sensor.n_atoms_std"] == 1e7
+
+
+@pytest.mark.filterwarnings("ignore:The pump is narrower", "ignore:The cell is optically thick")
+@pytest.mark.parametrize("area", [1e-7, 9e-6])
+def test_the_atoms_absorb_no_more_photons_than_the_pump_has(area):
+    cell = settings(pump_power=3e-5, pump_area=area)
+    loss = cell["kappa_loc"] + 4 * cell["depolarisation"]
+    absorbed = cell["n_atoms"] * cell["pump_rate"] * loss / (cell["pump_rate"] + loss)
+    assert absorbed < 1.3 * 3e-5 / (constants.h * constants.c / 794.98e-9)  # as the cell is thick
 
 
 def test_without_the_table_the_sensor_keeps_its_values():
@@ -195,7 +217,9 @@ def test_a_saved_experiment_still_follows_its_cell(tmp_path):
         (jm.preset("serf"), {"vapour.temperature": 400}, "needs vapour.isotope"),
         (jm.preset("serf"), {"vapour.isotope": "Rb-87"}, "needs its `temperature`"),
         (EXPERIMENT, {"sensor.kind": "alignment"}, 'needs sensor.kind = "alkali"'),
-        (EXPERIMENT, {"sensor.isotope": "K-39"}, "Set vapour.isotope"),
+        (EXPERIMENT, {"sensor.isotope": "K-39"}, "it follows from vapour.isotope"),
+        (EXPERIMENT, {"sensor.nuclear_spin": 2.5}, "it follows from vapour.isotope, and is 1.5"),
+        (jm.preset("zero-field"), {"sensor.probes": "y"}, "it follows from vapour.readout"),
         (EXPERIMENT, {"vapour.gas.n2": 1}, "Did you mean vapour.gas.N2"),
         (EXPERIMENT, {"vapour.beam_area": 1e-30}, "The cell's sensor.n_atoms"),
     ],
@@ -257,3 +281,18 @@ def test_an_isotope_brings_its_spin_and_its_ratio():
     assert caesium["sensor.nuclear_spin"] == 3.5
     assert caesium["sensor.gyromagnetic_ratio"] == pytest.approx(2 * np.pi * 3.4986e9, rel=1e-5)
     assert caesium.replace({"sensor.nuclear_spin": 1.5})["sensor.nuclear_spin"] == 1.5
+
+
+@pytest.mark.slow
+def test_the_zero_field_preset_has_the_published_range_and_turn_of_its_axis():
+    preset = jm.preset("zero-field")
+    nanotesla = 1e-9 * preset["sensor.gyromagnetic_ratio"]
+
+    def signal(x, y, z):
+        stray = {"x": {"kind": "constant", "larmor": x * nanotesla}, "z.larmor": z * nanotesla}
+        stray["y"] = {"kind": "constant", "larmor": y * nanotesla}
+        return float(jm.steady_state(preset.replace({"field": stray})).quadrature[0, 0])
+
+    assert 0.99 < signal(0, 0, 1) / (100 * signal(0, 0, 0.01)) < 1
+    turn = np.degrees(np.arctan(signal(1, 0.01, 0) / signal(1, 0, 0.01)))
+    assert turn == pytest.approx(3, abs=0.5)

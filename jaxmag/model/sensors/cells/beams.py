@@ -14,6 +14,7 @@ from .probe import ELECTRON_RADIUS, measurement_strength
 from .table import Vapour
 
 _NEWTON_STEPS = 8  # they settle the depth wherever a thousandth of the pump gets through
+_LEAST_LOSS = 1e-9  # 1/s, so that atoms whose loss is set to 0 divide nothing by it
 _SLOWING_ROUNDS = 3  # between the polarisation and the walls' share of the loss
 
 
@@ -55,7 +56,10 @@ def path_of(cell: Vapour, beam_area: Scalar) -> Path:
 
 
 def pump_area_of(cell: Vapour) -> Scalar:
-    return cell.beam_area if cell.pump_area is None else cell.pump_area
+    """The light of a narrower pump is shared among all the atoms that are read."""
+    if cell.pump_area is None:
+        return cell.beam_area
+    return array_module(cell).maximum(cell.pump_area, cell.beam_area)
 
 
 def cross_section(cell: Vapour, detuning: Scalar) -> Scalar:
@@ -92,7 +96,8 @@ def probe_scattering(cell: Vapour) -> Scalar:
     """In 1/s, and 0 where it is not known."""
     if cell.power is None or cell.full_width is None:
         return 0.0
-    return scattering_ratio(cell) * faraday_strength(cell)
+    ratio = cell.given.get("scattering", scattering_ratio(cell))
+    return ratio * cell.given.get("measurement_strength", faraday_strength(cell))
 
 
 def pump_in(cell: Vapour, collisions: Collisions) -> Pump:
@@ -110,11 +115,14 @@ def pump_in(cell: Vapour, collisions: Collisions) -> Pump:
 
     polarisation = depth = rate = 1.0
     for _ in range(_SLOWING_ROUNDS):
-        loss = electron_loss + slowing_factor(k, polarisation) * collisions.walls
+        loss = electron_loss + slowing_factor(k, polarisation) * collisions.walls + _LEAST_LOSS
         depth = _bleached_depth(thickness, entering / loss)
         absorbed = -entering * xp.expm1(-depth)
-        polarisation = absorbed / (thickness * loss)  # each absorbed photon makes up for a loss
-        rate = polarisation * (loss + entering - absorbed / 2)
+        halfway = entering - absorbed / 2  # the rate where half of that is absorbed
+        polarisation = halfway / (halfway + loss)
+        # Each absorbed photon makes up for a loss, which gives the mean polarisation.
+        rate = absorbed / (thickness * loss) * (loss + halfway)
+    rate = cell.given.get("pump_rate", rate)
 
     # One atom more in the dark state lets the share σ/A more of the light through.
     read_area = path_of(cell, area).area

@@ -79,13 +79,16 @@ def collisions_in(cell: Vapour) -> Collisions:
         return density * cross_section * _M2_PER_CM2 * _mean_speed(cell, partner)
 
     density = density_of(cell)
-    return Collisions(
-        exchange=rate(density, element.exchange, cell.atom.mass),
+    found = Collisions(
+        exchange=cell.given.get("spin_exchange", rate(density, element.exchange, cell.atom.mass)),
         vapour=rate(density, element.destruction, cell.atom.mass),
         gases={
             name: rate(amagats * AMAGAT, cell.buffers[name].destruction, MASSES[name])
             for name, amagats in cell.amagats.items()
         },
         other=cell.relaxation,
-        walls=_wall_rate(cell),
+        walls=cell.given.get("depolarisation", _wall_rate(cell)),
     )
+    if "kappa_loc" in cell.given:
+        return found._replace(vapour=0.0, gases={}, other=cell.given["kappa_loc"])
+    return found

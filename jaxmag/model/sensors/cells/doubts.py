@@ -90,10 +90,11 @@ def _of_the_fill(cell: Vapour) -> list[str]:
 def _of_the_walls(cell: Vapour, collisions: Collisions) -> list[str]:
     if cell.walls is None:
         return []
-    if collisions.walls > _MOST_FLIGHT * free_flight_rate(cell):
+    if not cell.amagats or collisions.walls > _MOST_FLIGHT * free_flight_rate(cell):
         return [
             "There is too little gas for the atoms to diffuse: they fly from wall to wall, and the "
-            "loss is that of bare glass. For a coated cell, give `relaxation` and no gas or shape."
+            "loss is that of bare glass. For a coated cell, give `relaxation` and no gas or "
+            "shape, and the cell's whole cross-section as `beam_area`."
         ]
     face = beams.face_of(cell)
     widest = max(cell.beam_area, beams.pump_area_of(cell))
@@ -103,8 +104,7 @@ def _of_the_walls(cell: Vapour, collisions: Collisions) -> list[str]:
             "% of its power is counted. Areas are in m²."
         ]
     # The lowest mode of a cylinder, against all else that relaxes the spin.
-    narrowest = min(cell.beam_area, beams.pump_area_of(cell))
-    leaving = _FIRST_BESSEL_ZERO**2 * math.pi * diffusion_constant(cell) / narrowest
+    leaving = _FIRST_BESSEL_ZERO**2 * math.pi * diffusion_constant(cell) / cell.beam_area
     electron_loss = collisions.destruction + beams.probe_scattering(cell)
     if cell.pump_power is not None:
         electron_loss += beams.pump_in(cell, collisions).rate
@@ -145,6 +145,11 @@ def _of_the_pump(cell: Vapour, collisions: Collisions) -> list[str]:
         notes.append(
             f"The cell is optically thick: it absorbs {_per_cent(depth)} of the pump, but these "
             "settings give all its atoms the mean rate. Cool it, or detune or raise the pump."
+        )
+    if cell.pump_area is not None and cell.pump_area < cell.beam_area * (1 - _ROUNDING):
+        notes.append(
+            "The pump is narrower than the probe, but these settings spread its light evenly over "
+            "all the atoms that are read."
         )
     splitting = cell.atom.hyperfine_splitting
     if math.hypot(cast(float, cell.full_width), 2 * cell.pump_detuning) < splitting:

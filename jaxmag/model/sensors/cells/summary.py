@@ -28,14 +28,14 @@ def describe_cell(cell: Vapour) -> dict[str, str]:
     polarisation = q = width = 0.0
     for _ in range(_SLOWING_ROUNDS):
         q = slowing_factor(cell.atom.k, polarisation)
-        width = sum(on_the_electron.values()) / q + collisions.walls
+        width = (sum(on_the_electron.values()) / q + collisions.walls) or math.inf
         polarisation = pump_rate / (q * width)
 
     def share(rate: Scalar, slowing: Scalar) -> str:
         return f"{rate:.4g} /s, {100 * rate / slowing / width:.2g} % of the linewidth"
 
     lines = {"density": f"{density_of(cell) / _CM3_PER_M3:.3g} /cm³"}
-    if cell.walls:
+    if collisions.walls:
         lines["relaxation by the walls"] = share(collisions.walls, 1.0)
     lines |= {
         f"relaxation by {cause}": share(rate, q) for cause, rate in on_the_electron.items() if rate

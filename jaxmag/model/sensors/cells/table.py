@@ -46,7 +46,11 @@ class Gas(eqx.Module):
 
 
 class Vapour(eqx.Module):
-    """A cell of saturated vapour. `own` lists the sensor's settings that do not follow it."""
+    """A cell of saturated vapour.
+
+    `own` lists the sensor's settings that do not follow it. In a computation `given` has their
+    values, since others depend on them.
+    """
 
     isotope: str | None = declare(
         None,
@@ -85,6 +89,7 @@ class Vapour(eqx.Module):
 
     gas: Gas = eqx.field(default_factory=Gas, kw_only=True)
     own: tuple[str, ...] = eqx.field(default=(), static=True, kw_only=True)
+    given: dict[str, Scalar] = eqx.field(default_factory=dict, kw_only=True)
 
     @property
     def species(self) -> str:

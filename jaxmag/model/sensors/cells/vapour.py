@@ -125,7 +125,7 @@ def sensor_settings(cell: Vapour) -> dict[str, Any]:
         "nuclear_spin": cell.atom.nuclear_spin,
         "gyromagnetic_ratio": cell.atom.gyromagnetic_ratio,
         "n_atoms": n_atoms,
-        "n_atoms_std": _SPREAD * n_atoms,
+        "n_atoms_std": _SPREAD * cell.given.get("n_atoms", n_atoms),
         "spin_exchange": collisions.exchange,
         "kappa_loc": collisions.destruction,
     }
