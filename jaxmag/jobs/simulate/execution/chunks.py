@@ -27,7 +27,6 @@ from . import accelerators
 from .chunking import chunk_size
 
 LANES = 32  # in a tile: fewer repeat more work, and more leave the first-level cache
-_LANES_FOR_A_MATRIX = 4  # one vector; its kernel compiles slowly, so it serves every size
 WORTH_A_KERNEL = 2e6  # steps × trajectories; a smaller job is over in a tenth of a second
 _EXACT_SEGMENTS_IN_A_CALL = 16  # each takes long
 _WORK_IN_A_CALL = 4e6  # likewise; between calls the host reports progress and can be interrupted
@@ -52,7 +51,7 @@ def segment_scan(loop: Loop, size: int) -> Scan:
     is_large = loop.atoms.nbytes > 0
     return Scan(
         run_segment,
-        lanes=_LANES_FOR_A_MATRIX if is_large else count_lanes(size),
+        lanes=count_lanes(size),
         rows_in_a_call=_EXACT_SEGMENTS_IN_A_CALL if is_large else SEGMENTS_IN_A_CALL,
         on_accelerator=partial(accelerators.run_flat, accelerators.advance_batch),
         obstacle=loop.atoms.obstacle,
