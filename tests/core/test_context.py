@@ -110,8 +110,9 @@ def test_a_raw_key_gives_the_same_noise_under_any_options(short):
 
 @pytest.mark.slow
 def test_the_seed_decides_and_the_cache_heals(short, tmp_path):
-    cache, expected = tmp_path / "cache", jm.simulate(short)
+    cache, expected = tmp_path / "cache", jm.simulate(short, backend="xla")
     words = ["-m", "jaxmag", "run", *(f"--set={name}={value}" for name, value in TINY.items())]
+    words += ["--backend", "xla"]
 
     def check(**options):
         done = run_python(*words, "--out", tmp_path / "out", JAXMAG_CACHE=str(cache), **options)
@@ -175,7 +176,7 @@ def spy(*args):
     return seen, state
 chunks.run_trajectories = spy
 with jax.default_device(jax.devices()[1]):
-    result = jm.simulate(plain.replace({{"run.trajectories": 512}}))
+    result = jm.simulate(plain.replace({{"run.trajectories": 512}}), backend="xla")
 np.testing.assert_allclose(estimates, result.omega_estimate[:2], rtol=1e-7)
 assert used == {{jax.devices()[1]}}
 """

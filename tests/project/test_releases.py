@@ -68,7 +68,7 @@ def test_half_a_run_resumes_and_ends_as_the_release_did(name, tmp_path, monkeypa
         return run_chunk(job, first, *rest)
 
     monkeypatch.setattr(chunks, "run_chunk", note_and_run)
-    resumed = jm.simulate(RUNS[name], checkpoint=tmp_path)
+    resumed = jm.simulate(RUNS[name], checkpoint=tmp_path, backend="xla")  # as the release ran it
     released = jm.load_result(SAVED / f"{name}.nc")
     assert firsts == [128]
     np.testing.assert_allclose(resumed.amse, released.amse, rtol=1e-9)

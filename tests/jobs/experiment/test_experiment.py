@@ -77,7 +77,7 @@ def test_kinds_keep_shared_choices_in_any_order():
 
 @pytest.mark.parametrize("name", presets())
 def test_presets_survive_toml_and_pickle(name, tmp_path):
-    field = "field.x" if name == "mx" else "field.z" if name in ("hanle", "triaxial") else "field"
+    field = next(f for f in ("field", "field.z", "field.x") if f"{f}.larmor" in jm.preset(name))
     experiment = jm.preset(name).replace(
         {f"{field}.larmor": np.pi * 1e7, f"filter.{field}.kind": "ou", "run.dt": 1 / 3e7}
     )

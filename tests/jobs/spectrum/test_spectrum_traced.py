@@ -8,7 +8,7 @@ from scipy.linalg import solve_continuous_are
 import jaxmag as jm
 from helpers import UNOPTIMISED
 from jaxmag.jobs.tune import routes
-from jaxmag.loop.linear.frequency import settling, steady
+from jaxmag.loop.linear.frequency import known, settling, steady
 from jaxmag.model.model import resolve
 from pumped_sensors import GAMMA, closed_form, sensitivity
 
@@ -30,7 +30,7 @@ def test_the_filters_variance_solves_its_riccati_equation_over_many_decades():
         sensor |= {"measurement_strength": strength * rate / atoms}
         field = {"q": q, "chi": rate / 10, "initial_std": prior}
         loop, cycle = quiet_loop(PUMPED.replace({"sensor": sensor, "field": field}))
-        settled = settling.settle_from_start(loop, cycle)
+        settled = known.settle_from_start(loop, cycle)
         drift = np.array([[-rate, atoms**0.5 / 4], [0, -rate / 10]])
         read = np.array([[2 * (strength * rate) ** 0.5], [0]])
         expected = solve_continuous_are(drift.T, read, np.diag([rate / 2, q]), np.eye(1))[1, 1]
@@ -133,7 +133,7 @@ def test_the_kernel_and_xla_linearise_a_loop_alike(monkeypatch):
     digital = {"readout.sample_period": 2e-5, "readout.latency": 3e-5, "coil.limit": 1e3}
     experiment = jm.preset("pumped").replace(digital | {"sensor.repump_period": 1e-4})
     in_kernel = jm.spectrum(experiment, frequency=[1, 300, 4000])
-    monkeypatch.setattr(settling, "compiles_faster_in_c", lambda loop: False)
+    monkeypatch.setattr(known, "compiles_faster_in_c", lambda loop: False)
     on_xla = jm.spectrum(experiment, frequency=[1, 300, 4000])
     for name in ("budget", "response", "response_phase"):
         np.testing.assert_allclose(in_kernel[name], on_xla[name], rtol=1e-7)

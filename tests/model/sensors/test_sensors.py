@@ -223,7 +223,9 @@ def test_the_pressure_laws_meet_at_the_melting_point(isotope, melting, spin, rat
     )
     assert solid["sensor.n_atoms"] == pytest.approx(liquid["sensor.n_atoms"], rel=0.04)
     assert solid["sensor.n_atoms"] != pytest.approx(liquid["sensor.n_atoms"], rel=1e-3)
-    assert liquid["sensor.gyromagnetic_ratio"] == pytest.approx(2e9 * np.pi * ratio)
+    assert liquid["sensor.gyromagnetic_ratio"] == pytest.approx(
+        2e9 * np.pi * ratio, abs=1e5 * np.pi
+    )  # as rounded
     assert jm.preset("ou").replace(liquid)["sensor.nuclear_spin"] == spin
 
 

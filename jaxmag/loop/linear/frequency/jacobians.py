@@ -1,6 +1,5 @@
 """The Jacobian of each move in one period of the noise-free loop."""
 
-import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,23 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxmag.compile.runner import NATIVE, Scan, run_scan
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.numerics import algebra
-from jaxmag.core.numerics.algebra import Batched, Index, Scalar
+from jaxmag.core.numerics.algebra import Batched
 from jaxmag.core.numerics.rotations import cross
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.tangent import Layout, linearise_move, shaped_like
-from jaxmag.loop.moves import Move, loop_moves
+from jaxmag.loop.moves import Move
 from jaxmag.loop.noise import WHITE_SOURCES
-from jaxmag.loop.order import OneStage, run_in_order
 from jaxmag.loop.report import Report
 from jaxmag.loop.state import Trajectory, current_commands, true_quadratures
-from jaxmag.loop.timing.stages import Segment, count_stages, locate_stages
+from jaxmag.loop.timing.stages import Segment, count_stages
 from jaxmag.model.axes import AXES, along
 from jaxmag.model.sensors.vector import has_three_axes
 
-from .settling import COLUMN_LANES, has_kernel, run_rows, unweighted
+from .settling import run_rows, unweighted
 from .steady import Cycle
 
 SOURCES: tuple[str, ...] = (
@@ -39,8 +36,7 @@ SOURCES: tuple[str, ...] = (
     "atom_number",
     *WHITE_SOURCES.values(),
 )
-_MOVES = 128  # in a call on XLA
-_STAGES = 1024  # in a call of the kernel, each of whose lanes writes out every move
+_MOVES = 128  # in a call
 
 
 class Outputs(NamedTuple):
@@ -101,7 +97,7 @@ def _room_for_noises(layout: Layout) -> int:
     return 2 * layout.size + 4 * len(AXES)
 
 
-def _linear_move(
+def linear_move(
     loop: Loop, layout: Layout, move: Move, state: Trajectory, directions: Callable[[int], Array]
 ) -> tuple[Trajectory, LinearMoves, int]:
     """The next state, the move's slopes along `directions(inputs)`, and its count of noises."""
@@ -143,7 +139,7 @@ def record_moves(
 
     def record_move(move: Move, state: Trajectory) -> Trajectory:
         index, moves = state.tangent
-        new, this, count = _linear_move(loop, layout, move, state, jnp.eye)
+        new, this, count = linear_move(loop, layout, move, state, jnp.eye)
         drawn.append(count)
         spare = ((0, 0), (0, noises - count))
         jacobian, slopes = jax.tree.map(lambda x: jnp.pad(x, spare), (this.jacobian, this.slopes))
@@ -192,11 +188,7 @@ def _split(segments: Segment, sampled: bool) -> list[Segment]:
     return pieces
 
 
-def linearise_period(loop: Loop, state: Trajectory, cycle: Cycle) -> LinearMoves:
-    return _linearise_in_kernel(loop, state, cycle) or _linearise_on_xla(loop, state, cycle)
-
-
-def _linearise_on_xla(loop: Loop, state: Trajectory, cycle: Cycle) -> LinearMoves:
+def linearise_on_xla(loop: Loop, state: Trajectory, cycle: Cycle) -> LinearMoves:
     """In calls of one size, so that one compilation serves a period of any length."""
     kept = []
     for piece in _split(unweighted(cycle.fine), loop.sampling is not None):
@@ -207,72 +199,3 @@ def _linearise_on_xla(loop: Loop, state: Trajectory, cycle: Cycle) -> LinearMove
             state, moves = record_moves(loop, before, row, np.int64(skip), _MOVES)
             kept.append(jax.tree.map(lambda x, end=count - skip: np.asarray(x)[:end], moves))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *kept)
-
-
-def _push_stage(
-    loop: Loop, carry: tuple[Trajectory, Scalar], row: tuple[Segment, Index, Index]
-) -> tuple[tuple[Trajectory, Scalar], list[LinearMoves]]:
-    """One column of each move that may fall in a stage: the pumping, itself, the sample's end."""
-    state, column = carry
-    segment, sample, number = row
-    layout = Layout(loop, state, atom_number=loop.repumped)
-    moves = []
-
-    def direction(inputs: int) -> Array:
-        return (np.arange(inputs) == column).astype(float)[:, None]
-
-    def record_move(move: Move, state: Trajectory) -> Trajectory:
-        new, this, _ = _linear_move(loop, layout, move, state, direction)
-        moves.append(this)
-        return new
-
-    traversal = OneStage(sample, number)
-    state = run_in_order(loop_moves(loop, segment, record_move), segment, state, traversal)
-    return (state, column), moves
-
-
-_COLUMNS = Scan(_push_stage, lanes=COLUMN_LANES, rows_in_a_call=1)
-
-
-def _linearise_in_kernel(loop: Loop, state: Trajectory, cycle: Cycle) -> LinearMoves | None:
-    """Each lane takes one column of every move. None if there can be no kernel."""
-    segments = unweighted(cycle.fine)
-    stages = count_stages(segments.steps)
-    owner, sample, number = locate_stages(segments, np.arange(np.sum(stages * segments.samples)))
-    rows = (jax.tree.map(lambda column: column[owner], segments), sample, number)
-
-    def in_lanes(count: int) -> tuple[Trajectory, np.ndarray]:
-        copies = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), state)
-        return copies, np.arange(count, dtype=float)
-
-    if not has_kernel(_COLUMNS, loop, (loop, in_lanes(1), rows)):
-        return None
-    first_row = jax.tree.map(lambda column: column[:1], rows)
-    _, kinds = run_scan(_COLUMNS, NATIVE, loop, in_lanes(1), first_row)
-    drawn = max(int(np.sum(kind.sources >= 0)) for kind in kinds)
-    size = kinds[0].jacobian.shape[2]
-
-    happens = [np.ones(len(owner), bool)]
-    if loop.repumped:
-        happens.insert(0, segments.pump[owner] & (sample == 0) & (number == 0))
-    if loop.sampling:
-        happens.append(number == stages[owner] - 1)
-    happens = np.stack(happens, axis=1)
-
-    pieces = []
-    carry = in_lanes(size + drawn)
-    for first in range(0, len(owner), _STAGES):
-        these = slice(first, first + _STAGES)
-        own_rows = jax.tree.map(operator.itemgetter(these), rows)
-        carry, kinds = run_scan(_COLUMNS, NATIVE, loop, carry, own_rows)
-        pieces.append(_joined_columns(kinds, happens[these], drawn))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *pieces)
-
-
-def _joined_columns(kinds: list[LinearMoves], happens: np.ndarray, drawn: int) -> LinearMoves:
-    """The moves that happen, in order, from each kind's arrays over (lane, stage)."""
-    lanes = jax.tree.map(lambda *leaves: np.stack(leaves, axis=2)[:, happens], *kinds)
-    columns = (lanes.jacobian, lanes.slopes)
-    jacobian, slopes = jax.tree.map(lambda leaf: np.moveaxis(leaf[..., 0], 0, -1), columns)
-    shared = jax.tree.map(lambda leaf: leaf[0].copy(), lanes)
-    return shared._replace(jacobian=jacobian, slopes=slopes, sources=shared.sources[:, :drawn])

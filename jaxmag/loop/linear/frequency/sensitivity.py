@@ -20,7 +20,7 @@ from jaxmag.loop.timing.refinement import Discrepancy, refine_step
 from jaxmag.model.fields.hooks import white_noises
 from jaxmag.model.model import Model
 
-from . import jacobians, margins, settling
+from . import known, margins, settling
 from .jacobians import SOURCES
 from .steady import (
     MOST_STEPS_IN_A_PERIOD,
@@ -173,7 +173,7 @@ def _any_unseen(quiet: Model) -> str:
 
 
 def _linearise(quiet: Model, loop: Loop, cycle: Cycle, settled: settling.Settled) -> SteadyLoop:
-    moves = jacobians.linearise_period(loop, settled.state, cycle)
+    moves = known.linearise_period(loop, settled.state, cycle)
     if settled.state.lost or not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(moves)):
         raise NoSteadyState(
             "Even without noise or signal this loop does not hold lock, so it has no steady state. "
@@ -190,7 +190,7 @@ def _linearise(quiet: Model, loop: Loop, cycle: Cycle, settled: settling.Settled
 def steady_loop_on(quiet: Model, cycle: Cycle) -> SteadyLoop:
     """On given steps, such as those of a neighbouring loop, so that it varies smoothly."""
     loop = close_quiet_loop(quiet, cycle)
-    return _linearise(quiet, loop, cycle, settling.settle_from_start(loop, cycle))
+    return _linearise(quiet, loop, cycle, known.settle_from_start(loop, cycle))
 
 
 @np.errstate(all="ignore")
@@ -242,7 +242,7 @@ def _refine(steady: SteadyLoop, probes: np.ndarray) -> SteadyLoop:
         if factor == 1:
             return steady
         cycle = steady.cycle.refine(factor)
-        settled = settling.settle_nearby(steady.loop, solve(factor // 2).state, cycle)
+        settled = known.settle_nearby(steady.loop, solve(factor // 2).state, cycle)
         return _linearise(steady.quiet, steady.loop, cycle, settled)
 
     def compare(coarse: SteadyLoop, fine: SteadyLoop) -> Discrepancy | None:
