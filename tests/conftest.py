@@ -27,8 +27,17 @@ def pytest_configure(config):
     gc.set_threshold(100_000, 50, 100)  # traced programs are millions of small objects
 
 
-def pytest_collection_modifyitems(items):
-    """The notebooks take minutes. Run last, they would leave the other worker idle."""
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="also run those of exhaustive.txt")
+
+
+def pytest_collection_modifyitems(config, items):
+    lines = Path(__file__).with_name("exhaustive.txt").read_text("utf-8").splitlines()
+    names = tuple(line for line in lines if line.startswith("test_"))
+    for item in items:
+        if item.name.startswith(names) and not config.getoption("--exhaustive"):
+            item.add_marker(pytest.mark.skip("it runs with --exhaustive"))
+    # The notebooks take minutes. Run last, they would leave the other worker idle.
     items.sort(key=lambda item: "test_notebook_runs" not in item.name)
 
 

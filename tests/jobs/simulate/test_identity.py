@@ -1,5 +1,6 @@
 """A result belongs to its settings, and to what its models compute."""
 
+import functools
 import shutil
 import sys
 
@@ -111,15 +112,16 @@ def test_a_partial_checkpoint_of_version_one_resumes(tmp_path, monkeypatch):
         chunks.run_chunk,
         [],
     )
-    whole = jm.simulate(experiment)
+    simulate = functools.partial(jm.simulate, backend="xla")  # as the release ran it
+    whole = simulate(experiment)
     monkeypatch.setattr(chunks, "run_chunk", lambda *args: started.append(args[1]) or run(*args))
-    resumed = jm.simulate(experiment, checkpoint=tmp_path)
+    resumed = simulate(experiment, checkpoint=tmp_path)
     assert sorted(started) == [256, 384]
     # The normal numbers have 24 bits, and later versions of JAX round the last one differently.
     rounding = 1e-9 if jax.__version__ == "0.10.2" else 2.0**-22
     np.testing.assert_allclose(resumed.amse, whole.amse, rtol=rounding)
     assert abs(resumed.late_amse - whole.late_amse) < 2 * resumed.late_amse_stderr
-    xr.testing.assert_identical(jm.simulate(experiment, checkpoint=tmp_path), resumed)
+    xr.testing.assert_identical(simulate(experiment, checkpoint=tmp_path), resumed)
 
 
 @pytest.mark.slow
