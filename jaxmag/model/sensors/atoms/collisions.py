@@ -7,12 +7,11 @@ the mean square of the jump in one collision.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex
 
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.numerics.elementary import safe_sqrt
-from jaxmag.core.numerics.exponential import Complex
 from jaxmag.model.sensors.alkali import Doses
 from jaxmag.model.sensors.models import Draw
 
