@@ -226,10 +226,7 @@ class _Survey:
         oldest = min(self.duration, _DECAY_TIMES / decay) if decay else self.duration
         ages = np.linspace(0, oldest, _AGES)
         gaussian = (self._fastest_rate(floor, age) for age in ages)
-        turning = self.true.turning_rate
-        fastest = np.array(
-            [atoms_rate(self.loop.sensor, atoms, rate, turning) for rate in gaussian]
-        )
+        fastest = np.array([atoms_rate(self.loop.sensor, atoms, rate) for rate in gaussian])
         steps = _STEP / fastest
         longest, unresolved = self._try_parts(steps, tolerance)
         return Rates(

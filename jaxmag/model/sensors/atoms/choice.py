@@ -14,7 +14,6 @@ from .diffusion import DiffusingAtoms
 # Factors on the rates that a step follows. Each trades the cost of more steps against their error.
 _FOR_EXACT_ATOMS = 2.5
 _FOR_COLLISIONS = 1.25
-_FOR_HYPERFINE_TURNS = 1.0
 _HYPERFINE_COST = 5  # Gaussian steps, for each cube of 2I + 1
 
 
@@ -52,11 +51,11 @@ def atoms_cost(sensor: Sensor, chosen: str) -> float:
     return exact_cost(sensor) if chosen == "exact" else 1.0
 
 
-def atoms_rate(sensor: Sensor, chosen: str, fastest: float, turning: float) -> float:
+def atoms_rate(sensor: Sensor, chosen: str, fastest: float) -> float:
     """What the step must follow (1/s), given the `fastest` rate of the loop with Gaussian atoms."""
     if chosen == "hyperfine":
         collisions = _FOR_COLLISIONS * float(hyperfine.hyperfine_atoms(sensor).stiffness(sensor))
-        return max(fastest, collisions, _FOR_HYPERFINE_TURNS * turning)
+        return max(fastest, collisions)
     return max(_FOR_EXACT_ATOMS * fastest, _jump_rate(sensor)) if chosen == "exact" else fastest
 
 
