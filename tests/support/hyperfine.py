@@ -5,6 +5,14 @@ from scipy.constants import hbar, value
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm, null_space, solve_continuous_are
 
+# Changes to the preset `serf`, and the best filter's steady variance on the whole matrix.
+WHOLE_MATRIX_VARIANCES = [
+    ({}, 0.012582),
+    ({"sensor.pump_rate": 4500}, 0.008618),
+    ({"sensor.spin_exchange": 3e3}, 0.010045),
+    ({"sensor.measurement_strength": 1e-5}, 0.004574),
+]
+
 
 def spin_matrices(j):
     m = np.arange(j, -j - 1, -1)

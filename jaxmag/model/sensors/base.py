@@ -213,6 +213,13 @@ def reset_rate(sensor: Sensor) -> Scalar:
     return algebra.total((light, depolarisation_of(sensor)))
 
 
+def peak_reset_rate(sensor: Sensor) -> Scalar:
+    """The same at the height of a pulse."""
+    if sensor.pump_duty is None:
+        return reset_rate(sensor)
+    return reset_rate(sensor) + (sensor.pump_rate / sensor.pump_duty - sensor.pump_rate)
+
+
 def is_reset(sensor: Sensor) -> bool:
     """Whether the loop lets light reset the atoms."""
     return sensor._jaxmag_is_reset

@@ -10,7 +10,7 @@ import pytest
 from scipy import linalg
 
 import jaxmag as jm
-from hyperfine import Atom, AtomInField
+from hyperfine import WHOLE_MATRIX_VARIANCES, Atom, AtomInField
 from jaxmag.loop.closed_loop import close_loop
 from jaxmag.loop.diagnostics import explain_atoms
 from jaxmag.loop.timing.rates import loop_rates
@@ -153,15 +153,7 @@ def linearised(changes):
     return loop, span, settled, np.asarray(flow), root * np.asarray(response), noise
 
 
-@pytest.mark.parametrize(
-    ("changes", "variance"),
-    [
-        ({}, 0.012582),
-        ({"sensor.pump_rate": 4500}, 0.008618),
-        ({"sensor.spin_exchange": 3e3}, 0.010045),
-        ({"sensor.measurement_strength": 1e-5}, 0.004574),
-    ],
-)
+@pytest.mark.parametrize(("changes", "variance"), WHOLE_MATRIX_VARIANCES)
 def test_the_best_filter_on_these_atoms_has_the_whole_matrix_variance(changes, variance):
     loop, span, settled, flow, response, noise = linearised(changes)
     sensor = loop.sensor

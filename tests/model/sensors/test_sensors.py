@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 import jaxmag as jm
 from drawn import assert_drawn
 from helpers import mean_ratio, with_every_trajectory
-from hyperfine import Atom
+from hyperfine import WHOLE_MATRIX_VARIANCES, Atom
 from jaxmag.loop.timing.grid import count_steps
 
 TIMES = [1e-3, 2e-3, 5e-3, 1e-2]
@@ -61,10 +61,7 @@ def test_reference_values(name, changes, expected):
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
-        ({}, 0.012582),
-        ({"sensor.pump_rate": 4500}, 0.008618),
-        ({"sensor.spin_exchange": 3e3}, 0.010045),
-        ({"sensor.measurement_strength": 1e-5}, 0.004574),
+        *WHOLE_MATRIX_VARIANCES,
         ({"sensor.efficiency": 0.3, "sensor.spin_exchange": 1e7, "sensor.kappa_loc": 2e3}, None),
     ],
     ids=str,

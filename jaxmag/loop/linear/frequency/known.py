@@ -80,7 +80,7 @@ def _settle_in_kernel(
     loop: Loop, state: Trajectory, rows: Segment, plain_periods: Batched
 ) -> Settled | None:
     """As `settle`, with a column of the Jacobian in each lane. None if there can be no kernel."""
-    Layout(loop, state, atom_number=loop.repumped)
+    Layout(loop, state, atom_number=loop.repumped)  # which refuses a loop that is too large
     parameters = (loop, blank_like(state))
     rows = unweighted(rows)
     start = np.asarray(_as_vector(state))

@@ -13,10 +13,7 @@ from jaxmag.core.numerics.algebra import Batched, Flag, Index
 from jaxmag.loop import step
 from jaxmag.loop.averages import Weight
 from jaxmag.loop.closed_loop import Loop
-from jaxmag.loop.linear.fixed_point import (
-    State,
-    find_fixed_point,
-)
+from jaxmag.loop.linear.fixed_point import State, find_fixed_point
 from jaxmag.loop.linear.tangent import Layout
 from jaxmag.loop.moves import Move, Perform, advance
 from jaxmag.loop.noise import Silent

@@ -4,7 +4,7 @@ from typing import cast
 
 from jaxmag.model.parts.base import rewrites_built_in
 from jaxmag.model.sensors.alkali import Alkali, has_isotope_setting
-from jaxmag.model.sensors.base import Sensor, reset_rate
+from jaxmag.model.sensors.base import Sensor, peak_reset_rate
 from jaxmag.model.sensors.hooks import check_exact, conditional_atoms, exact_cost, sensor_warnings
 from jaxmag.model.sensors.models import Atoms
 
@@ -61,5 +61,4 @@ def atoms_rate(sensor: Sensor, chosen: str, fastest: float) -> float:
 
 def _jump_rate(sensor: Sensor) -> float:
     """How often single atoms jump, at the height of a pulse: an exact stage allows for few."""
-    pulsed = sensor.pump_rate / sensor.pump_duty - sensor.pump_rate if sensor.pump_duty else 0.0
-    return float((sensor.kappa_loc + 2 * (reset_rate(sensor) + pulsed)) * sensor.n_atoms)
+    return float((sensor.kappa_loc + 2 * peak_reset_rate(sensor)) * sensor.n_atoms)

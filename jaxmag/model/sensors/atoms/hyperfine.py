@@ -24,7 +24,7 @@ from jaxmag.core.numerics.runge_kutta import lawson_step
 from jaxmag.core.tracing import is_traced
 from jaxmag.model.axes import Turn, as_triple, scaled
 from jaxmag.model.sensors.alkali import Alkali, Doses, doses_of
-from jaxmag.model.sensors.base import Sensor, reset_rate
+from jaxmag.model.sensors.base import Sensor, peak_reset_rate
 from jaxmag.model.sensors.cells.isotopes import BOHR_FREQUENCY, ISOTOPES, Isotope
 from jaxmag.model.sensors.models import Draw, Interval
 from jaxmag.model.sensors.vector import has_three_axes
@@ -79,9 +79,7 @@ class HyperfineAtoms(DiffusingAtoms):
 
     def stiffness(self, sensor: Sensor) -> Scalar:
         """The rate of all collisions together, at the height of a pulse."""
-        alkali = cast(Alkali, sensor)
-        peak = 0.0 if sensor.pump_duty is None else sensor.pump_rate * (1 / sensor.pump_duty - 1)
-        return alkali.spin_exchange + sensor.kappa_loc + reset_rate(sensor) + peak
+        return cast(Alkali, sensor).spin_exchange + sensor.kappa_loc + peak_reset_rate(sensor)
 
     def pumped_mean(self, sensor: Sensor) -> Stored:
         return _stored(ground_state.spin_temperature(self.atom.k, sensor.pump_polarisation))
