@@ -32,7 +32,7 @@ def experiment(n_atoms, kappa_loc):
 @jax.jit
 def on_record(loop, readings):
     """Final (⟨X⟩, V_Y), given ∫y dt for each half step."""
-    moments = loop.atoms.moments(exact_on_record(loop, OMEGA, DURATION, readings))
+    moments = loop.atoms[0].moments(exact_on_record(loop, OMEGA, DURATION, readings))
     return jnp.array([moments.x, moments.vy])
 
 

@@ -14,10 +14,10 @@ from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.ownership import has_users_parts
 from jaxmag.core.settings import copy_with, unless
 from jaxmag.model.axes import Axes, Components, added, along, subtracted
+from jaxmag.model.cell import Cell
 from jaxmag.model.controllers.base import Controller
 from jaxmag.model.electronics.block import StateSpace
 from jaxmag.model.electronics.coil import Driver
-from jaxmag.model.electronics.modulation import Drive, drive_of
 from jaxmag.model.estimators.filter import Filter, Setup
 from jaxmag.model.estimators.hooks import running_filter
 from jaxmag.model.fields.base import Field
@@ -43,24 +43,42 @@ class Sampling(eqx.Module):
 class Loop(eqx.Module):
     """New numbers need no compilation, unless one leaves 0 and so brings in a new part.
 
-    `static` is the true static field, and `white_noise` has the coil's too, along the axes that
-    have any. `code` stands for the users' parts. `costs` adds a tuning's costs to the averages.
+    `atoms` has the form in which each cell runs. `static` is the true static field, and
+    `white_noise` has the coils' too, where there is any. `code` stands for the users' parts.
+    `costs` adds a tuning's costs to the averages. A `cell` in an argument is a place in `cells`.
     """
 
-    sensor: Sensor
-    atoms: Atoms
+    cells: tuple[Cell, ...]
+    atoms: tuple[Atoms, ...]
     field: Field
     static: Components
     white_noise: Components
     filter: Filter
     control: Controller
     sampling: Sampling | None
-    detector: StateSpace | None
     coil: Driver
     believed_coil: Driver
     repumped: bool = eqx.field(static=True)
     code: str = eqx.field(static=True)
     costs: bool = eqx.field(static=True)
+
+    @property
+    def sensor(self) -> Sensor:
+        """That of a lone cell. Of several it tells what they share."""
+        return self.cells[0].sensor
+
+    @property
+    def detector(self) -> StateSpace | None:
+        """Likewise. They differ only in the level of their noise."""
+        return self.cells[0].detector
+
+    @property
+    def cell_numbers(self) -> range:
+        return range(len(self.cells))
+
+    @property
+    def atoms_bytes(self) -> int:
+        return sum(atoms.nbytes for atoms in self.atoms)
 
     @property
     def dtype(self) -> np.dtype:
@@ -70,14 +88,11 @@ class Loop(eqx.Module):
     def axes(self) -> Axes:
         return self.filter.axes
 
-    @property
-    def carrier(self) -> Components:
+    def carrier(self, cell: int) -> Components:
         """The static field that the atoms feel."""
-        return added(subtracted(self.static, self.filter.bias), light_shift_of(self.sensor))
-
-    def drive(self, t: Scalar, span: Scalar) -> Drive:
-        tones = self.filter.tones
-        return drive_of(self.carrier, tones, dict.fromkeys(tones, t), span)
+        own = self.cells[cell]
+        left = subtracted(own.felt(self.static), self.filter.bias(cell))
+        return added(left, light_shift_of(own.sensor))
 
     @property
     def believed_sampling(self) -> Sampling | None:
@@ -100,16 +115,19 @@ class Loop(eqx.Module):
     def over_components(self, vector: Components) -> Batched:
         return self.axes.over_components(vector, like=self.sensor.n_atoms)
 
+    def over_controls(self, vector: Components) -> Batched:
+        return self.axes.over_controls(vector, like=self.sensor.n_atoms)
+
     def lift_limits(self) -> "Loop":
         coils = {"coil": self.coil, "believed_coil": self.believed_coil}
         return copy_with(self, {name: coil.lift_limit() for name, coil in coils.items()})
 
-    def demodulate(self, spin: Quadratures, t: Scalar) -> Quadratures:
+    def demodulate(self, spin: Quadratures, t: Scalar, cell: int) -> Quadratures:
         """Those of one axis, as the controller gets them: in the frame of a pulsed pump, if any."""
         if not (self.filter.turning and self.axes.coils):
             return spin
-        k = self.sensor.harmonic
-        phase = k * self.filter.carrier["z"] * t
+        k = self.cells[cell].sensor.harmonic
+        phase = k * self.filter.carrier(cell)["z"] * t
         cos, sin = fusion_barrier((jnp.cos(phase), jnp.sin(phase)))
         return Quadratures(cos * spin.x + sin * k * spin.y, cos * spin.y - sin * spin.x / k)
 
@@ -124,21 +142,20 @@ def close_loop(
     truth = model.truth
     run = model.run
     sampled = period is not None
-    sensor = running_sensor(truth.sensor)
-    field = as_truth(truth.field, sensor.gyromagnetic_ratio, run.duration)
-    atoms = (classical_atoms if classical else true_atoms)(sensor, run.atoms)
+    cells = _running_cells(truth, sampled=sampled)
+    field = as_truth(truth.field, model.gyromagnetic_ratio, run.duration)
+    form_of = classical_atoms if classical else true_atoms
     setup = filter_setup(model, sampled=sampled)._replace(classical=classical)
     estimator = running_filter(model.estimator, setup)
     loop = Loop(
-        sensor=sensor,
-        atoms=atoms,
+        cells=cells,
+        atoms=tuple(form_of(cell.sensor, run.atoms) for cell in cells),
         field=field,
         static=felt_static(truth),
         white_noise=_without_zeros(_white_noise(model, truth)),  # its draws are a fifth of the cost
         filter=estimator,
         control=model.controller,
         sampling=None if period is None else sampling_of(model, period),
-        detector=_detector_block(truth, sampled=sampled),
         coil=truth.coil.as_driver() if model.coils else Driver(),
         believed_coil=believed_driver(model, estimator),
         repumped=truth.sensor.repump_period is not None,
@@ -157,19 +174,22 @@ def filter_setup(model: Model, *, sampled: bool) -> Setup:
             'one a kind such as filter.field.z.kind = "ou".'
         )
     turning = model.is_turning
-    sensor = running_sensor(belief.sensor)
+    cells = _running_cells(belief, sampled=sampled)
+    sensors = [cell.sensor for cell in cells]
     white_noise = _white_noise(model, belief)
     # A signal that is not 0 is proportional to N, which must be learned, or its error would pass
     # for a field. With one axis under feedback the filter knows the mean N alone.
-    learns_amplitude = turning
-    if has_three_axes(sensor):
-        learns_amplitude = unless(sensor.n_atoms_std, 0) is not None
+    learns_amplitude = (turning,) * len(cells)
+    if has_three_axes(belief.sensor):
+        learns_amplitude = tuple(unless(sensor.n_atoms_std, 0) is not None for sensor in sensors)
         white_noise = _without_zeros(white_noise)
-    amplitude_spread = sensor.n_atoms_std / sensor.n_atoms if learns_amplitude else 0.0
+    spin_spreads = tuple(
+        (sensor.n_atoms_std / sensor.n_atoms if learns else 0.0, 0.0)
+        for sensor, learns in zip(sensors, learns_amplitude, strict=True)
+    )
     return Setup(
-        sensor=sensor,
+        cells=cells,
         field=as_belief(belief.field),
-        detector=_detector_block(belief, sampled=sampled),
         axes=axes,
         static=felt_static(belief),
         white_noise=white_noise,
@@ -177,7 +197,7 @@ def filter_setup(model: Model, *, sampled: bool) -> Setup:
         turning=turning,
         sampled=sampled,
         smooth=model.run.smooth,
-        spin_spread=(amplitude_spread, 0.0),
+        spin_spreads=spin_spreads,
         second_order=turning,
         learns_amplitude=learns_amplitude,
     )
@@ -206,7 +226,7 @@ def believe_sampling(estimator: Filter, sampling: Sampling) -> Sampling:
 
 
 def _white_noise(model: Model, plant: Plant) -> Components:
-    of_coils = dict.fromkeys(model.coil_axes, plant.coil.noise)
+    of_coils = dict.fromkeys(model.all_coils, plant.coil.noise)
     return added(white_noises(plant.field), _without_zeros(of_coils))
 
 
@@ -214,11 +234,16 @@ def _without_zeros(vector: Components) -> Components:
     return {axis: part for axis, part in vector.items() if unless(part, 0) is not None}
 
 
-def _detector_block(plant: Plant, *, sampled: bool) -> StateSpace | None:
-    sensor = plant.sensor
-    shot_noise = running_sensor(sensor).efficiency
-    squeezing = sensor.efficiency * sensor.probe_squeezing + (1 - sensor.efficiency)
-    return plant.readout.as_block(shot_noise, shot_noise / squeezing, sampled=sampled)
+def _running_cells(plant: Plant, *, sampled: bool) -> tuple[Cell, ...]:
+    def running(cell: Cell) -> Cell:
+        given = cell.sensor
+        sensor = running_sensor(given)
+        shot_noise = sensor.efficiency
+        squeezing = given.efficiency * given.probe_squeezing + (1 - given.efficiency)
+        detector = plant.readout.as_block(shot_noise, shot_noise / squeezing, sampled=sampled)
+        return copy_with(cell, {"sensor": sensor, "detector": detector})
+
+    return tuple(map(running, plant.cells))
 
 
 def convert_to_arrays(tree: _Tree, dtype: np.dtype | type) -> _Tree:

@@ -7,18 +7,20 @@ import jax
 import numpy as np
 
 from jaxmag.core.ownership import is_built_in
+from jaxmag.model.axes import Components, added
+from jaxmag.model.cell import Cell
 from jaxmag.model.controllers.hooks import nulls_signal
-from jaxmag.model.electronics.modulation import peak_field
+from jaxmag.model.electronics.modulation import Tones, peak_field
 from jaxmag.model.fields.hooks import field_warnings, has_equations
 from jaxmag.model.model import Model
 from jaxmag.model.sensors.atoms.choice import atoms_warnings
 from jaxmag.model.sensors.base import Sensor, is_reset
 from jaxmag.model.sensors.cells.doubts import warnings_in_use
-from jaxmag.model.sensors.hooks import conditional_atoms
+from jaxmag.model.sensors.hooks import conditional_atoms, inner_field
 from jaxmag.model.sensors.vector import backaction_of, has_three_axes
 
 from .closed_loop import Loop, convert_to_arrays
-from .linear.observability import explain_unseen
+from .linear.observability import explain_rotation, explain_unseen
 from .timing.grid import Grid
 from .timing.rates import Rates, loop_rates
 from .timing.sensor_scales import sensor_scales
@@ -34,22 +36,42 @@ _LEAST_DECAY = 1e-6  # of the spin in a step
 UNSTABLE = "The loop is unstable"
 
 
-def explain_atoms(model: Model, duration: float, precession: float) -> list[str]:
-    """Where the model of the cell or of its atoms, left to turn at `precession`, does not hold."""
-    sensor = model.truth.sensor
-    notes = warnings_in_use(model.cell, sensor) if model.cell else []
-    return notes + atoms_warnings(sensor, model.run.atoms, duration, precession)
+def _in_cell(cell: Cell, notes: list[str]) -> list[str]:
+    return [f"In the cell {cell.name}: {note}" if cell.name else note for note in notes]
+
+
+def explain_atoms(model: Model, duration: float, precessions: Sequence[float]) -> list[str]:
+    """Where the model of the vapour or of the atoms, left to turn at these rates, does not hold."""
+    notes = []
+    for cell, precession in zip(model.truth.cells, precessions, strict=True):
+        notes += warnings_in_use(model.vapour, cell.sensor) if model.vapour else []
+        notes += _in_cell(cell, atoms_warnings(cell.sensor, model.run.atoms, duration, precession))
+    return list(dict.fromkeys(notes))
+
+
+def peak_precession(sensor: Sensor, carrier: Components, tones: Tones) -> float:
+    """The fastest that the known fields turn the atoms (rad/s)."""
+    peak = peak_field(added(carrier, inner_field(sensor)), tones)
+    return math.hypot(*map(float, peak.values()))
 
 
 def explain_instrument(model: Model, loop: Loop, duration: float) -> list[str]:
     """Where the atoms' model does not hold, or the settings are unlikely to be what was meant."""
-    peak = peak_field(loop.carrier, loop.filter.tones)
-    precession = math.hypot(*map(float, peak.values())) if model.is_turning else 0.0
-    notes = explain_atoms(model, duration, precession)
-    notes += _explain_backaction(loop.sensor, duration)
+    precessions = [
+        peak_precession(cell.sensor, loop.carrier(number), cell.felt_tones(loop.filter.tones))
+        for number, cell in enumerate(loop.cells)
+    ]
+    notes = explain_atoms(
+        model, duration, precessions if model.is_turning else [0] * len(loop.cells)
+    )
+    for cell in loop.cells:
+        notes += _in_cell(cell, _explain_backaction(cell.sensor, duration))
     notes += explain_unseen(model)
+    notes += explain_rotation(model)
     notes += model.readout.warnings("readout")
-    return notes + _explain_working_point(loop, duration)
+    for cell in loop.filter.cells:
+        notes += _in_cell(cell, _explain_working_point(loop, cell.sensor, duration))
+    return notes
 
 
 def _explain_backaction(sensor: Sensor, duration: float) -> list[str]:
@@ -65,18 +87,18 @@ def _explain_backaction(sensor: Sensor, duration: float) -> list[str]:
     ]
 
 
-def _explain_working_point(loop: Loop, duration: float) -> list[str]:
+def _explain_working_point(loop: Loop, believed: Sensor, duration: float) -> list[str]:
     """The LQR steers the signal to 0, where the built-in atoms rest. A user's may not."""
-    if loop.filter.turning or is_built_in(loop.filter.sensor) or has_three_axes(loop.sensor):
+    if loop.filter.turning or is_built_in(believed) or has_three_axes(loop.sensor):
         return []
     if not nulls_signal(loop.control):
         return []
-    sensor = convert_to_arrays(loop.filter.sensor, float)  # whatever the run's precision
+    sensor = convert_to_arrays(believed, float)  # whatever the run's precision
     scales = sensor_scales(sensor, float(loop.filter.field.larmor), {}, duration)
     if scales.resting_signal <= _NEGLIGIBLE_ANGLE * scales.response(0.0):
         return []
     return [
-        f"The LQR steers the signal to 0, but {type(loop.filter.sensor).__name__} reads up to "
+        f"The LQR steers the signal to 0, but {type(believed).__name__} reads up to "
         f"{scales.resting_signal:.3g} in zero field. So the feedback drives the atoms off their "
         "working point, which costs sensitivity. Set control.gain = 0 to cancel the field alone."
     ]
@@ -146,6 +168,8 @@ def explain_single_precision(model: Model, loop: Loop, dt: float) -> str | None:
         return "it is not validated for the smoother, a density matrix or waveforms"
     if loop.detector is not None or not loop.filter.knows_delays:
         return "it is not validated for the detector's filter and noise, or for the lock-in"
+    if len(loop.cells) > 1:
+        return "it is not validated for several cells"
     if conditional_atoms(loop.sensor, False) is None or is_reset(loop.sensor):
         return "it is validated only for the 'orientation' sensor with one axis and no pump"
     return None

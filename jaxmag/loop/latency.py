@@ -12,10 +12,11 @@ from jaxmag.core.numerics.elementary import cos_sin
 from jaxmag.model.axes import Axes, Components, added
 from jaxmag.model.electronics.coil import Driver
 from jaxmag.model.electronics.modulation import peak_field
+from jaxmag.model.sensors.hooks import inner_field
 
 from .closed_loop import Loop, Sampling
 from .state import CoilStates, Queues
-from .steering import Aim, offset_in_space
+from .steering import Aim, WorkingPoints, offset_in_space
 from .timing.stages import Stage
 
 Holds: TypeAlias = tuple[tuple[Components, Scalar], ...]  # commands in turn, each with its span
@@ -74,27 +75,29 @@ def _after_queue(
     return (arrived,), angle - (arrived - coil[0]) / bandwidth
 
 
-def _foreseen_share(loop: Loop, axis: str) -> Scalar:
+def _foreseen_share(loop: Loop, cell: int, axis: str) -> Scalar:
     """How far the angle about an axis can be predicted. Known fields across it turn it away."""
     assert loop.sampling
     delay = loop.sampling.latency + loop.sampling.period
-    peak = peak_field(loop.filter.carrier, loop.filter.tones)
+    own = loop.filter.cells[cell]
+    carrier = added(loop.filter.carrier(cell), inner_field(own.sensor))
+    peak = peak_field(carrier, own.felt_tones(loop.filter.tones))
     across = algebra.total(size for other, size in peak.items() if other != axis)
-    return jnp.maximum(1 - loop.sensor.harmonic * across * delay / _WIDEST_UNFORESEEN_TURN, 0)
+    return jnp.maximum(1 - own.sensor.harmonic * across * delay / _WIDEST_UNFORESEEN_TURN, 0)
 
 
 def predict_arrival(
     loop: Loop,
     estimate: PyTree,
-    working_point: Vector,
+    points: WorkingPoints,
     coils: CoilStates,
     queues: Queues,
     t: Scalar,
-    pump_time: Scalar,
-) -> tuple[Aim, CoilStates]:
+    pump_times: Vector,
+) -> tuple[list[Aim], CoilStates]:
     """What is expected when a control that is sent now arrives, after the queued ones.
 
-    `pump_time` is `t` on the clock of a pulsed pump.
+    `pump_times` has `t` on the clock of each cell's pulsed pump.
     """
     estimator = loop.filter
     sampling = loop.believed_sampling
@@ -108,10 +111,15 @@ def predict_arrival(
     field_angles = estimator.field_angle(estimate, t, sampling.latency)
     later = estimator.field_angle(estimate, t, sampling.latency + sampling.period)
     omega = {axis: (later[axis] - angle) / sampling.period for axis, angle in field_angles.items()}
-    turns = added(field_angles, control_angles)
-    if working_point:
-        x, y = offset_in_space(estimator, estimate, working_point, t, turns)
-        return Aim(x, {axis: y[axis] * _foreseen_share(loop, axis) for axis in y}, omega), arrived
-    x, y, _ = loop.demodulate(estimator.quadratures(estimate, t), pump_time)
-    cos, sin = cos_sin(turns.get("z", jnp.zeros_like(x)))
-    return Aim(cos * x - sin * y, {"z": sin * x + cos * y}, omega), arrived
+
+    def aim(cell: int) -> Aim:
+        here = estimator.cells[cell].field_here(omega)
+        turns = estimator.cells[cell].felt(added(field_angles, control_angles))
+        if points:
+            x, y = offset_in_space(estimator, estimate, points, t, cell, turns)
+            return Aim(x, {axis: y[axis] * _foreseen_share(loop, cell, axis) for axis in y}, here)
+        x, y, _ = loop.demodulate(estimator.quadratures(estimate, t, cell), pump_times[cell], cell)
+        cos, sin = cos_sin(turns.get("z", jnp.zeros_like(x)))
+        return Aim(cos * x - sin * y, {"z": sin * x + cos * y}, here)
+
+    return list(map(aim, loop.cell_numbers)), arrived

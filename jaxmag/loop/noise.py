@@ -13,10 +13,15 @@ from jaxtyping import Array
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Batched, Index, Vector
 from jaxmag.core.numerics.random import Key, draw_normal_array, draw_normals
-from jaxmag.model.axes import AXES
 
-WHITE_SOURCES = {axis: f"white_{axis}" for axis in AXES}
-_SURROUNDINGS = ("field", "atom_number", *WHITE_SOURCES.values())
+_WHITE = "white_"
+_SURROUNDINGS = ("field", "atom_number", _WHITE)
+_STREAMS_OF_A_CELL = 256
+
+
+def white_source(port: str) -> str:
+    """The name of the white noise of this component or coil."""
+    return _WHITE + port
 
 
 class Stream(enum.IntEnum):
@@ -32,13 +37,16 @@ class Stream(enum.IntEnum):
     DETECTOR = 7
     BACKACTION = 8
 
+    def of_cell(self, number: int) -> int:
+        return self + _STREAMS_OF_A_CELL * number
+
 
 class Noise(eqx.Module):
     @abc.abstractmethod
-    def draw(self, counter: Index, stream: Stream, sources: Sequence[str]) -> Vector:
+    def draw(self, counter: Index, stream: int, sources: Sequence[str]) -> Vector:
         """One number for each of `sources`, which name them in a noise budget."""
 
-    def draw_array(self, counter: Index, stream: Stream, source: str, size: int) -> Array:
+    def draw_array(self, counter: Index, stream: int, source: str, size: int) -> Array:
         """Many numbers of one source."""
         return jnp.stack(self.draw(counter, stream, [source] * size))
 
@@ -47,7 +55,7 @@ class Noise(eqx.Module):
         return pair
 
     def draw_scaled(
-        self, counter: Index, stream: Stream, spreads: Vector, sources: Sequence[str]
+        self, counter: Index, stream: int, spreads: Vector, sources: Sequence[str]
     ) -> Vector:
         """Numbers of these spreads. None is drawn for a spread that is 0 by construction."""
         noisy = [i for i, spread in enumerate(spreads) if not algebra.is_zero(spread)]
@@ -72,18 +80,18 @@ class Hashed(Noise):
     dtype: np.dtype = eqx.field(static=True)
     scales: NoiseScales | None = None
 
-    def draw(self, counter: Index, stream: Stream, sources: Sequence[str]) -> Vector:
+    def draw(self, counter: Index, stream: int, sources: Sequence[str]) -> Vector:
         normals = draw_normals(self.key, counter, len(sources), self.dtype, stream)
         return tuple(map(self._scaled, sources, normals))
 
-    def draw_array(self, counter: Index, stream: Stream, source: str, size: int) -> Array:
+    def draw_array(self, counter: Index, stream: int, source: str, size: int) -> Array:
         return self._scaled(source, draw_normal_array(self.key, counter, size, self.dtype, stream))
 
     def _scaled(self, source: str, normal: Any) -> Any:
         if self.scales is None:
             return normal
         surroundings, readout = self.scales
-        return (surroundings if source in _SURROUNDINGS else readout) * normal
+        return (surroundings if source.startswith(_SURROUNDINGS) else readout) * normal
 
     def normalise(self, pair: Vector) -> Vector:
         square = algebra.dot(pair, pair) / 2
@@ -93,7 +101,7 @@ class Hashed(Noise):
 
 
 class Silent(Noise):
-    def draw(self, counter: Index, stream: Stream, sources: Sequence[str]) -> Vector:
+    def draw(self, counter: Index, stream: int, sources: Sequence[str]) -> Vector:
         return (jnp.zeros(()),) * len(sources)
 
 
@@ -102,7 +110,7 @@ class SpinNoise(NamedTuple):
 
     noise: Noise
     counter: Index
-    stream: Stream
+    stream: int
 
     def __call__(self, size: int) -> Vector:
         return self.noise.draw(self.counter, self.stream, ["spin"] * size)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxmag.core.numerics.algebra import Batched, Index, Scalar, Vector
+from jaxmag.core.numerics.algebra import Batched, Index, Scalar
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.settings import unless
 from jaxmag.core.tracing import is_traced
@@ -18,7 +18,6 @@ from jaxmag.model.estimators.hooks import is_kalman_filter, running_filter
 from jaxmag.model.estimators.smoother import SmootherInput
 from jaxmag.model.estimators.template import build_template_filter
 from jaxmag.model.model import Model
-from jaxmag.model.sensors.light import Clock
 from jaxmag.model.sensors.vector import has_three_axes
 
 from .closed_loop import (
@@ -32,8 +31,8 @@ from .closed_loop import (
 from .latency import drive_coils, empty_queues, enqueue, holds_in_stage
 from .order import Moves, Nested, run_in_order
 from .state import CoilStates, Queues
-from .steering import move_working_point, start_working_point
-from .timing.stages import Segment, Stage, count_stages, light_stage
+from .steering import WorkingPoints, known_in_stage, move_working_points, start_working_points
+from .timing.stages import Segment, Stage, count_stages
 
 
 class RecordFilter(eqx.Module):
@@ -62,7 +61,9 @@ class Samples(NamedTuple):
     probing: Batched
     real: Batched
     phasor: tuple[Batched, Batched] | None = None  # for the filter of a fitted decay
-    pump_time: Batched | None = None  # `start` less whole Larmor periods, where that keeps digits
+    pump_times: Batched | None = (
+        None  # `start` less each cell's whole Larmor periods, to keep digits
+    )
     tone_times: dict[str, Batched] | None = None  # likewise for each tone of the modulation
 
 
@@ -70,7 +71,7 @@ class FilterState(NamedTuple):
     estimate: PyTree
     coils: CoilStates
     queues: Queues
-    working_point: Vector = ()  # for firmware, which steers to it
+    working_points: WorkingPoints = ()  # for firmware, which steers to them
 
 
 class FilterOutput(NamedTuple):
@@ -133,15 +134,17 @@ def make_record_filter(
 def _record_setup(model: Model) -> Setup:
     """A record, unlike a simulation, need not start with the pump."""
     setup = filter_setup(model, sampled=True)
-    anywhere = (1.0, 1.0)  # the spin's doubt, along and across it, is its whole length
+    # A spin's doubt, along and across it, is its whole length.
+    anywhere = ((1.0, 1.0),) * len(setup.cells)
     if _starts_between_pulses(model):  # so the pump was running, for a time that is unknown
-        setup = setup._replace(spin_spread=anywhere)
+        setup = setup._replace(spin_spreads=anywhere)
     if model.readout.phase is not None:
         return setup._replace(phase=model.readout.phase)
     sensor = setup.sensor
-    runs_on = unless(sensor.pump_rate, 0) is not None and sensor.repump_period is None
+    is_pumped = any(unless(cell.sensor.pump_rate, 0) is not None for cell in setup.cells)
+    runs_on = is_pumped and sensor.repump_period is None
     if setup.turning or (has_three_axes(sensor) and (runs_on or not model.coils)):
-        return setup._replace(phase=0.0, spin_spread=anywhere)
+        return setup._replace(phase=0.0, spin_spreads=anywhere)
     return setup
 
 
@@ -168,8 +171,8 @@ def filter_step(
 
     def pump(state: FilterState) -> FilterState:
         estimate = _aim(record_filter, estimator.pump(state.estimate), sample)
-        working_point = state.working_point and start_working_point(estimator)
-        return state._replace(estimate=estimate, working_point=working_point)
+        points = state.working_points and start_working_points(estimator)
+        return state._replace(estimate=estimate, working_points=points)
 
     def close_sample(_: Index, state: FilterState) -> FilterState:
         state, output = _read_sample(record_filter, state, sample)
@@ -202,20 +205,16 @@ def _run_stage(
     holds = holds_in_stage(record_filter.sampling, state.queues, stage)
     coils, control_angles = drive_coils(record_filter.coil, state.coils, holds)
 
-    clock = Clock(estimator.larmor, record_filter.phase)
-    pump_time = sample.start if sample.pump_time is None else sample.pump_time
-    on_pump_clock = stage._replace(t=pump_time + stage.offset)
-    interval = light_stage(estimator.sensor, estimator.field, clock, on_pump_clock)
-    interval = interval._replace(t=stage.t)
-    tone_times = jax.tree.map(lambda start: start + stage.offset, sample.tone_times)
-    drive = estimator.drive(stage.t, stage.span, tone_times)
-    estimate = estimator.precess(state.estimate, interval, control_angles, drive)
-    working_point = move_working_point(estimator.sensor, state.working_point, interval, drive)
+    times = (sample.pump_times, sample.tone_times)
+    pump_times, tone_times = jax.tree.map(lambda start: start + stage.offset, times)
+    known = known_in_stage(estimator, stage, record_filter.phase, pump_times, tone_times)
+    estimate = estimator.precess(state.estimate, known, control_angles)
+    points = move_working_points(estimator, state.working_points, known)
     # A sample's last stage measures nothing. Where the stages are written out, that can be spared.
     is_blank = record_filter.unrolled and stage.number == count_stages(1) - 1
     if not is_blank:
         estimate = estimator.integrate(estimate, stage.probe)
-    return FilterState(estimate, coils, state.queues, working_point)
+    return FilterState(estimate, coils, state.queues, points)
 
 
 def _read_sample(

@@ -60,8 +60,8 @@ def change(loop: Loop, n_atoms: Scalar, t: Scalar, state: Dense, noise: Array) -
     sensor, belief = both_sensors(loop, n_atoms)
     model = loop.filter.field
     truth, estimate, sigma = state
-    carrier = loop.carrier.get("z", 0.0)
-    believed_carrier = loop.filter.carrier.get("z", 0.0)
+    carrier = loop.carrier(0).get("z", 0.0)
+    believed_carrier = loop.filter.carrier(0).get("z", 0.0)
     u = loop.control.law(estimate[0], estimate[1], estimate[6 + model.omega_index], 0.0)
     xi = jnp.sqrt(_densities(loop)) * noise
     photocurrent = sensor.responsivity * truth[1] + jnp.sqrt(sensor.efficiency) * noise[0]
@@ -93,7 +93,7 @@ def start_dense(loop: Loop, key: PRNGKeyArray) -> tuple[Scalar, Dense]:
     spin = coherent_state(belief)
     mean, std = start_field(loop.filter.field, float)
     spreads = jnp.array(
-        [cast(KalmanFilter, loop.filter).spin_spread[0] * spin.x, 0, 0, 0, 0, 0, *std]
+        [cast(KalmanFilter, loop.filter).spins[0].spread[0] * spin.x, 0, 0, 0, 0, 0, *std]
     )
     return n_atoms, Dense(truth, jnp.array([*spin, *mean]), jnp.diag(spreads**2))
 

@@ -11,13 +11,14 @@ from jaxtyping import Array, Bool, Float
 from jaxmag.core.numerics.algebra import Batched, Flag, Scalar
 from jaxmag.model.estimators.smoother import SmootherInput, backward_pass
 from jaxmag.model.fields.hooks import omegas_of, signal_part
-from jaxmag.model.sensors.base import with_atoms
 
 from .averages import Averages
 from .closed_loop import Loop
 from .moves import advance
-from .state import Trajectory, current_commands, estimated_omega, true_quadratures
+from .state import Trajectory, current_commands, estimated_omega, true_quadratures, true_sensor
 from .timing.stages import Segment
+
+OF_EACH_CELL = ("spin_x", "spin_y", "spin_z", "spin_y_variance", "squeezing", "squeezing_estimate")
 
 
 class Observables(eqx.Module):
@@ -25,8 +26,9 @@ class Observables(eqx.Module):
 
     Frequencies are deviations from the true Larmor frequency. The spin's moments are those of
     X = J_x/√N and Y = J_y/√N. In a vector field, the field, its estimates and variances and the
-    control have a last axis for the estimated components, in the order x, y, z. The photocurrent
-    then has one for the probes, as it does whenever there are several.
+    control have a last axis for the estimated components, in alphabetical order. The photocurrent
+    then has one for the probes, as it does whenever there are several. With several cells, gradients
+    or rotations, that of the control is for the coils. With several cells, the spin's have one too.
 
     Attributes:
         time: The time (s).
@@ -87,9 +89,6 @@ def observe(loop: Loop, state: Trajectory, t: Scalar) -> Observables:
     estimator = loop.filter
     estimate = state.estimate
     now = jnp.asarray(t, loop.dtype)
-    spin = true_quadratures(loop, state, now)
-    sensor = with_atoms(loop.sensor, state.n_atoms)
-    squeezing = loop.atoms.squeezing_of(sensor, state.atoms, turning=estimator.turning)
     signal = signal_part(loop.field)
     saturated = state.electronics.saturated
     variance = estimator.omega_variance(estimate)
@@ -98,7 +97,6 @@ def observe(loop: Loop, state: Trajectory, t: Scalar) -> Observables:
         "omega": omegas_of(signal, state.field),
         "omega_estimate": estimated_omega(loop, state),
         "filter_variance": variance,
-        "control": current_commands(loop, state, now),
         "white_phase": state.white_phase,
         "omega_total": total,
     }
@@ -109,17 +107,28 @@ def observe(loop: Loop, state: Trajectory, t: Scalar) -> Observables:
     photocurrents = state.photocurrents if loop.sampling else None
     values |= {
         "time": t,
-        "spin_x": spin.x,
-        "spin_y": spin.y,
-        "spin_z": spin.z,
-        "spin_y_variance": squeezing.variance,
-        "squeezing": squeezing.parameter,
-        "squeezing_estimate": estimator.squeezing_of(estimate).parameter,
+        "control": loop.over_controls(current_commands(loop, state, now)),
         "lost": state.lost,
         "photocurrent": photocurrents and loop.axes.over_channels(photocurrents),
         "saturation": None if saturated is None else saturated / jnp.where(now > 0, now, 1),
     }
+    spins = [_observe_spin(loop, state, now, cell) for cell in loop.cell_numbers]
+    values |= {name: _over_cells([spin[name] for spin in spins]) for name in OF_EACH_CELL}
     return Observables(**values)
+
+
+def _observe_spin(loop: Loop, state: Trajectory, t: Scalar, cell: int) -> dict[str, Scalar | None]:
+    spin = true_quadratures(loop, state, t, cell)
+    sensor = true_sensor(loop, state, cell)
+    true = loop.atoms[cell].squeezing_of(sensor, state.atoms[cell], turning=loop.filter.turning)
+    estimated = loop.filter.squeezing_of(state.estimate, cell)
+    return dict(zip(OF_EACH_CELL, (*spin, *true, estimated.parameter), strict=True))
+
+
+def _over_cells(values: list[Any]) -> Batched:
+    if any(value is None for value in values):
+        return None
+    return values[0] if len(values) == 1 else jnp.stack(values)
 
 
 def restart_smoother(loop: Loop, state: Trajectory, saved: Flag) -> Trajectory:

@@ -5,6 +5,7 @@ one's random numbers.
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -17,24 +18,32 @@ from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Batched, Flag, Index, Scalar, Vector
 from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.core.numerics.fusion import fusion_barrier
-from jaxmag.model.axes import Components, added, as_turn, scaled, subtracted
+from jaxmag.model.axes import Components, added, scaled, subtracted
+from jaxmag.model.cell import Cell, backactions_in
 from jaxmag.model.controllers.hooks import is_memoryless
 from jaxmag.model.electronics.block import StateSpace
-from jaxmag.model.fields.base import Field, noise_densities, start_field
+from jaxmag.model.fields.base import noise_densities, start_field
 from jaxmag.model.fields.hooks import advance_field, field_tilts, signal_part
-from jaxmag.model.sensors.base import Sensor, with_atoms
+from jaxmag.model.sensors.base import with_atoms
 from jaxmag.model.sensors.hooks import lock_margin
 from jaxmag.model.sensors.light import Clock
-from jaxmag.model.sensors.models import Interval, Probe
-from jaxmag.model.sensors.vector import backaction_of, has_three_axes
+from jaxmag.model.sensors.models import Probe
+from jaxmag.model.sensors.vector import has_three_axes
 
 from .averages import Averages
 from .closed_loop import Loop
 from .latency import Holds, drive_coils, empty_queues, enqueue, holds_in_stage, predict_arrival
-from .noise import WHITE_SOURCES, Noise, SpinNoise, Stream
+from .noise import Noise, SpinNoise, Stream, white_source
 from .report import Report, report_step_end
-from .state import Electronics, Sampler, Trajectory, measure_errors, true_quadratures
-from .steering import aim_now, move_working_point, start_controllers, start_working_point, steer
+from .state import Electronics, Sampler, Trajectory, measure_errors, true_quadratures, true_sensor
+from .steering import (
+    aims_now,
+    known_in_stage,
+    move_working_points,
+    start_controllers,
+    start_working_points,
+    steer,
+)
 from .timing.stages import FIRST_POINT, LONGEST_STAGE, Segment, Stage, light_stage
 
 
@@ -49,7 +58,8 @@ class _Control(NamedTuple):
 class _StageNoise(NamedTuple):
     """A standard normal number for each measurement, what drives the field, and random turns.
 
-    `kicks` has two for each of the field's states. `white` is the white noise's integral.
+    `kicks` has two for each of the field's states. `white` is the white noise's integral, and
+    `backaction` is by the name of the probe.
     """
 
     shots: Vector
@@ -61,7 +71,7 @@ class _StageNoise(NamedTuple):
 class _Measurement(NamedTuple):
     """An integral is ∫y dt of a detector's output, and a reading is that over √exposure."""
 
-    atoms: PyTree
+    atoms: tuple[PyTree, ...]
     detectors: tuple[Vector, ...]
     integrals: Vector
     readings: Vector
@@ -89,8 +99,8 @@ def start(loop: Loop, noise: Noise) -> Trajectory:
         atoms=atoms,
         field=field,
         estimate=loop.filter.init(),
-        controllers=start_controllers(loop.control, loop.axes, zero),
-        working_point=start_working_point(loop.filter),
+        controllers=start_controllers(loop, zero),
+        working_points=start_working_points(loop.filter),
         photocurrents=no_readings if needs_photocurrent else None,
         sampler=sampler,
         electronics=_start_electronics(loop, noise, zero),
@@ -110,7 +120,7 @@ def pump(loop: Loop, counter: Index, state: Trajectory) -> tuple[Trajectory, Rep
         n_atoms=n_atoms,
         atoms=atoms,
         estimate=loop.filter.pump(state.estimate),
-        working_point=start_working_point(loop.filter),
+        working_points=start_working_points(loop.filter),
     )
     return pumped, Report()
 
@@ -131,15 +141,14 @@ def run_stage(
     field, field_angles = fusion_barrier(
         advance_field(loop.field, before.field, stage.t, stage.span, noise.kicks)
     )
-    angles = added(field_angles, noise.white, noise.backaction, control_angles)
-    interval = _lit_stage(loop, estimator.sensor, estimator.field, stage)
-    drive = estimator.drive(stage.t, stage.span)
+    angles = added(field_angles, noise.white, control_angles)
+    known = known_in_stage(estimator, stage)
     precessed = before._replace(
-        atoms=_precess_atoms(loop, before, stage, counter, field, angles),
+        atoms=_precess_atoms(loop, before, stage, counter, field, angles, noise.backaction),
         field=field,
-        estimate=estimator.precess(before.estimate, interval, believed_angles, drive),
+        estimate=estimator.precess(before.estimate, known, believed_angles),
         controllers=control.controllers,
-        working_point=move_working_point(estimator.sensor, before.working_point, interval, drive),
+        working_points=move_working_points(estimator, before.working_points, known),
         electronics=electronics,
         white_phase=added(before.white_phase, noise.white),
         lost=before.lost | _has_lost_lock(loop, before, stage.t),
@@ -181,7 +190,8 @@ def close_sample(
 
     # A command acts only after the latency, so it is made for the state that is expected then.
     coils = state.electronics.believed_coils
-    expected = predict_arrival(loop, estimate, state.working_point, coils, queues, t, t)
+    pump_times = (t,) * len(loop.cells)
+    expected = predict_arrival(loop, estimate, state.working_points, coils, queues, t, pump_times)
     controllers, commands = steer(loop, state, t, period, *expected)
     sampler = Sampler(tuple(map(jnp.zeros_like, integrals)), enqueue(queues, commands))
     state = state._replace(controllers=controllers, sampler=sampler)
@@ -193,9 +203,8 @@ def _start_electronics(loop: Loop, noise: Noise, zero: Scalar) -> Electronics:
     detectors = ((),) * channels
     if loop.detector is not None:
         normals = noise.draw(0, Stream.DETECTOR_START, loop.detector.noise_sources() * channels)
-        detectors = tuple(
-            loop.detector.start(own, noise.normalise) for own in _dealt(normals, channels)
-        )
+        each = zip(_each_detector(loop), _dealt(normals, channels), strict=True)
+        detectors = tuple(detector.start(own, noise.normalise) for detector, own in each)
     return Electronics(
         detectors=detectors,
         coils=dict.fromkeys(loop.axes.coils, loop.coil.start(zero)),
@@ -204,17 +213,27 @@ def _start_electronics(loop: Loop, noise: Noise, zero: Scalar) -> Electronics:
     )
 
 
+def _each_detector(loop: Loop) -> list[StateSpace]:
+    """That of each channel, if there are any."""
+    return [cell.detector for cell in loop.cells if cell.detector is not None for _ in cell.probes]
+
+
 def _dealt(numbers: Vector, channels: int) -> list[Vector]:
     """An equal run of the numbers for each channel."""
     each = len(numbers) // channels
     return [numbers[number * each : (number + 1) * each] for number in range(channels)]
 
 
-def _pump_atoms(loop: Loop, noise: Noise, counter: Index) -> tuple[Scalar, PyTree]:
-    (normal,) = noise.draw(counter, Stream.ATOM_NUMBER, ["atom_number"])
-    n_atoms = loop.sensor.n_atoms + loop.sensor.n_atoms_std * normal
-    sensor = with_atoms(loop.sensor, n_atoms)
-    return n_atoms, loop.atoms.pump(sensor, SpinNoise(noise, counter, Stream.PUMPING))
+def _pump_atoms(loop: Loop, noise: Noise, counter: Index) -> tuple[Vector, tuple[PyTree, ...]]:
+    def pumped(cell: int) -> tuple[Scalar, PyTree]:
+        sensor = loop.cells[cell].sensor
+        (normal,) = noise.draw(counter, Stream.ATOM_NUMBER.of_cell(cell), ["atom_number"])
+        n_atoms = sensor.n_atoms + sensor.n_atoms_std * normal
+        draw = SpinNoise(noise, counter, Stream.PUMPING.of_cell(cell))
+        return n_atoms, loop.atoms[cell].pump(with_atoms(sensor, n_atoms), draw)
+
+    numbers, atoms = zip(*map(pumped, loop.cell_numbers), strict=True)
+    return numbers, atoms
 
 
 def _choose_control(loop: Loop, state: Trajectory, stage: Stage, omega: Components) -> _Control:
@@ -224,9 +243,9 @@ def _choose_control(loop: Loop, state: Trajectory, stage: Stage, omega: Componen
         holds = holds_in_stage(loop.sampling, state.sampler.queues, stage)
         believed_holds = holds_in_stage(loop.believed_sampling, state.sampler.queues, stage)
         return _Control(state.controllers, holds, believed_holds)
-    aim = aim_now(loop, state.estimate, state.working_point, stage.t, omega)
+    aims = aims_now(loop, state.estimate, state.working_points, stage.t, omega)
     coils = state.electronics.believed_coils
-    controllers, commands = steer(loop, state, stage.t, stage.span, aim, coils)
+    controllers, commands = steer(loop, state, stage.t, stage.span, aims, coils)
     holds = ((commands, stage.span),)
     return _Control(controllers, holds, holds)
 
@@ -263,60 +282,74 @@ def _draw_stage_noise(loop: Loop, noise: Noise, counter: Index, span: Scalar) ->
     spreads = spreads_of(noise_densities(loop.field))
     sources = ["shot"] * channels + ["field"] * len(spreads)
     drawn = noise.draw_scaled(counter, Stream.STAGE, (1.0,) * channels + spreads, sources)
-    backaction = backaction_of(loop.sensor)
+    backaction = backactions_in(loop.cells)
     return _StageNoise(
         shots=drawn[:channels],
         kicks=drawn[channels:],
         white=random_turn(
-            loop.white_noise, Stream.WHITE, [WHITE_SOURCES[axis] for axis in loop.white_noise]
+            loop.white_noise, Stream.WHITE, list(map(white_source, loop.white_noise))
         ),
         backaction=random_turn(backaction, Stream.BACKACTION, ["backaction"] * len(backaction)),
     )
 
 
-def _lit_stage(loop: Loop, sensor: Sensor, field: Field, stage: Stage) -> Interval:
-    """The instrument times its pulses by the Larmor frequency that it believes in."""
-    return light_stage(sensor, field, Clock(loop.filter.larmor), stage)
-
-
 def _precess_atoms(
-    loop: Loop, state: Trajectory, stage: Stage, counter: Index, field: Vector, angles: Components
-) -> PyTree:
+    loop: Loop,
+    state: Trajectory,
+    stage: Stage,
+    counter: Index,
+    field: Vector,
+    angles: Components,
+    backaction: Components,
+) -> tuple[PyTree, ...]:
     """`field` is the field's state at the end. The `angles` lack only those of the known fields."""
-    sensor = with_atoms(loop.sensor, state.n_atoms)
-    drive = loop.drive(stage.t, stage.span)
-    tilts = (
-        field_tilts(loop.field, state.field, field, stage.span) if has_three_axes(sensor) else {}
-    )
-    turn = as_turn(added(angles, drive.angles), added(tilts, drive.tilts))
-    interval = _lit_stage(loop, loop.sensor, loop.field, stage)
-    draw = SpinNoise(state.noise, counter, Stream.SPIN)
-    return fusion_barrier(loop.atoms.precess(sensor, state.atoms, turn, interval, draw))
+    tones = loop.filter.tones
+    tilts = {}
+    if has_three_axes(loop.sensor):
+        tilts = field_tilts(loop.field, state.field, field, stage.span)
+
+    def precessed(number: int, cell: Cell) -> PyTree:
+        drive = cell.drive(loop.carrier(number), tones, dict.fromkeys(tones, stage.t), stage.span)
+        turn = cell.turn(angles, tilts, backaction, drive)
+        interval = light_stage(cell, loop.field, Clock(loop.filter.larmor(number)), stage)
+        draw = SpinNoise(state.noise, counter, Stream.SPIN.of_cell(number))
+        sensor = true_sensor(loop, state, number)
+        return loop.atoms[number].precess(sensor, state.atoms[number], turn, interval, draw)
+
+    return fusion_barrier(tuple(itertools.starmap(precessed, enumerate(loop.cells))))
 
 
 def _has_lost_lock(loop: Loop, state: Trajectory, t: Scalar) -> Flag:
-    """Whether the true spin is more than a quarter turn from the estimated one."""
+    """Whether any true spin is more than a quarter turn from the estimated one."""
     if not loop.filter.follows_spin:
         return False
-    overlap = true_quadratures(loop, state, t).overlap(loop.filter.quadratures(state.estimate, t))
-    # It is negative beyond a quarter turn. The margin allows for spins that are mostly noise.
-    return overlap < -lock_margin(loop.sensor, loop.filter.pumped_quadratures(t).x)
+
+    def is_lost(cell: int) -> Flag:
+        estimated = loop.filter.quadratures(state.estimate, t, cell)
+        overlap = true_quadratures(loop, state, t, cell).overlap(estimated)
+        # It is negative beyond a quarter turn. The margin allows for spins that are mostly noise.
+        response = loop.filter.pumped_quadratures(t, cell).x
+        return overlap < -lock_margin(loop.cells[cell].sensor, response)
+
+    return functools.reduce(operator.or_, map(is_lost, loop.cell_numbers))
 
 
 def _measure(
     loop: Loop, state: Trajectory, probe: Probe, counter: Index, shots: Vector
 ) -> _Measurement:
     """Probe the atoms, and pass each photocurrent through its detector."""
-    sensor = with_atoms(loop.sensor, state.n_atoms)
-    atoms = state.atoms
+    atoms = ()
     readings = ()
-    for channel, shot in zip(loop.axes.channels, shots, strict=True):
-        atoms, reading = loop.atoms.measure(sensor, atoms, probe, shot, channel)
-        readings += (reading,)
+    for cell, own in enumerate(state.atoms):
+        sensor = true_sensor(loop, state, cell)
+        for axis in loop.cells[cell].probes:
+            own, reading = loop.atoms[cell].measure(sensor, own, probe, shots[len(readings)], axis)
+            readings += (reading,)
+        atoms += (own,)
     integrals = algebra.multiple(readings, jnp.sqrt(probe.exposure))
     if loop.detector is None:
         return _Measurement(atoms, state.electronics.detectors, integrals, readings)
-    detectors, integrals = _detect(loop.detector, state, counter, probe, integrals)
+    detectors, integrals = _detect(_each_detector(loop), state, counter, probe, integrals)
     is_lit = probe.exposure > 0
     readings = algebra.multiple(integrals, jax.lax.rsqrt(jnp.where(is_lit, probe.exposure, 1)))
     integrals = tuple(jnp.where(is_lit, integral, 0) for integral in integrals)
@@ -324,21 +357,23 @@ def _measure(
 
 
 def _detect(
-    detector: StateSpace, state: Trajectory, counter: Index, probe: Probe, integrals: Vector
+    detectors: list[StateSpace], state: Trajectory, counter: Index, probe: Probe, integrals: Vector
 ) -> tuple[tuple[Vector, ...], Vector]:
     """The detectors' states after a measurement of these ∫y dt, and their outputs' integrals."""
     channels = len(integrals)
-    white_variance = 0.0 if detector.white is None else detector.white * probe.share
-    variances = (white_variance, *detector.noise_variances(probe.share, probe.exposure))
-    spreads = tuple(map(safe_sqrt, variances)) * channels
-    sources = ("electronic", *detector.noise_sources()) * channels
+    variances = (detector.all_variances(probe.share, probe.exposure) for detector in detectors)
+    spreads = tuple(map(safe_sqrt, itertools.chain(*variances)))
+    sources = ("electronic", *detectors[0].noise_sources()) * channels
     noises = _dealt(state.noise.draw_scaled(counter, Stream.DETECTOR, spreads, sources), channels)
 
-    def respond(old: Vector, integral: Scalar, noise: Vector) -> tuple[Vector, Scalar]:
+    def respond(
+        detector: StateSpace, old: Vector, integral: Scalar, noise: Vector
+    ) -> tuple[Vector, Scalar]:
         new, output = detector.respond(old, probe.share, integral, noise[1:])
         return fusion_barrier((new, algebra.total((output * probe.share, noise[0]))))
 
-    new, outputs = zip(*map(respond, state.electronics.detectors, integrals, noises), strict=True)
+    responses = map(respond, detectors, state.electronics.detectors, integrals, noises)
+    new, outputs = zip(*responses, strict=True)
     return new, outputs
 
 

@@ -1,6 +1,7 @@
 """The three axes: vectors by component, and which axes are estimated, read and controlled.
 
-The pump is along x. An experiment with one axis has the component z and the channel y.
+The pump is along x. An experiment with one axis has the component z and the channel y. Where there
+are several cells, each probe and each coil has its cell's name before its axis, as in "left.y".
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,6 +15,10 @@ from jaxmag.core.numerics.algebra import Batched, Scalar, Vector
 from jaxmag.core.rules import Rule
 
 AXES: tuple[str, ...] = ("x", "y", "z")
+# For each gradient, the axis of the field and the one along which that changes.
+GRADIENTS = {f"d{field}_d{place}": (field, place) for field in AXES for place in AXES}
+ROTATIONS = {f"rotation_{axis}": axis for axis in AXES}
+COMPONENTS = (*AXES, *GRADIENTS, *ROTATIONS)
 
 # A vector by the names of its axes. An axis that is left out is 0 by construction.
 Components: TypeAlias = Mapping[str, Scalar]
@@ -29,6 +34,34 @@ def _distinct_axes(value: object) -> str:
 
 
 SOME_AXES = Rule('one or more of the letters x, y and z, each once, such as "yz"', _distinct_axes)
+
+
+def axis_of(name: str) -> str:
+    """That about which a component or a coil turns the atoms."""
+    return GRADIENTS[name][0] if name in GRADIENTS else name[-1]
+
+
+def rate_unit(name: str) -> str:
+    """That of a component's ω."""
+    return "rad/s/m" if name in GRADIENTS else "rad/s"
+
+
+def field_unit(name: str) -> str:
+    """That of the component itself."""
+    if name in ROTATIONS:
+        return "rad/s"
+    return "T/m" if name in GRADIENTS else "T"
+
+
+def density_unit(name: str) -> tuple[str, float]:
+    """The usual unit of its sensitivity, and how many of that make the SI unit."""
+    if name in ROTATIONS:
+        return "nrad/s/√Hz", 1e9
+    return ("fT/cm/√Hz", 1e13) if name in GRADIENTS else ("fT/√Hz", 1e15)
+
+
+def axes_of(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(sorted(set(map(axis_of, names))))
 
 
 def added(*vectors: Components) -> Components:
@@ -57,6 +90,11 @@ def from_triple(axes: Iterable[str], triple: Sequence[Scalar]) -> Components:
     return along(axes, dict(zip(AXES, triple, strict=True)))
 
 
+def against_rotation(angles: Components) -> Vector:
+    """The turn of any spin, as seen from an instrument that makes the rotations among these."""
+    return algebra.negated(tuple(angles.get(name, 0.0) for name in ROTATIONS))
+
+
 def as_turn(angles: Components, tilts: Components) -> Turn:
     """The precession in a field that changes by tilts/span over a span.
 
@@ -74,7 +112,8 @@ def angle_about_z(turn: Turn) -> Scalar:
 
 
 def larmor_frequency(static: Components) -> Scalar:
-    """The size of a static field, which keeps its sign if it lies along z."""
+    """The size of a static field's uniform part, which keeps its sign if it lies along z."""
+    static = {axis: part for axis, part in static.items() if axis in AXES}
     if static.keys() == {"z"}:
         return static["z"]
     return sum(part * part for part in static.values()) ** 0.5
@@ -84,7 +123,9 @@ class Axes(NamedTuple):
     """The `components` are estimated, the `channels` are read, and the `coils` get commands.
 
     Along the `biased` axes, a constant field cancels the believed static one. `is_vector` says that
-    results have a dimension for the components.
+    results have a dimension for the components. The `controls` are the coils that results list: one
+    for each cell and each estimated axis, with or without feedback. The `ports` are x, y and z,
+    then the field's other components, and then the coils that have their cell's name.
     """
 
     components: tuple[str, ...] = ("z",)
@@ -92,6 +133,8 @@ class Axes(NamedTuple):
     coils: tuple[str, ...] = ()
     biased: tuple[str, ...] = ()
     is_vector: bool = False
+    controls: tuple[str, ...] = ("z",)
+    ports: tuple[str, ...] = AXES
 
     @property
     def has_channels(self) -> bool:
@@ -111,6 +154,15 @@ class Axes(NamedTuple):
         """The same of known numbers."""
         values = np.array(list(along(self.components, vector).values()), float)
         return values if self.is_vector else float(values[0])
+
+    @property
+    def control_dimension(self) -> str:
+        """A lone cell in a uniform field has a coil for each component."""
+        return "component" if self.controls == self.components else "coil"
+
+    def over_controls(self, vector: Components, like: Scalar) -> Batched:
+        values = tuple(along(self.controls, vector).values())
+        return _joined(values, like, self.is_vector or len(values) > 1)
 
     def over_channels(self, values: Vector) -> Batched:
         return _joined(values, values[0], self.has_channels)

@@ -18,13 +18,14 @@ _smoothing_limit = jax.jit(smoothing_limit)
 
 def knows_limit(plant: Plant) -> bool:
     """Whether its kinds have a limit. Their numbers may be traced."""
-    return limit_parameters(plant.field) is not None and limit_dephasing(plant.sensor) is not None
+    knows_field = limit_parameters(plant.field) is not None
+    return plant.is_plain and knows_field and limit_dephasing(plant.sensor) is not None
 
 
 def has_limit(plant: Plant) -> bool:
     """Whether there is a quantum limit above zero to compare with."""
     field = limit_parameters(plant.field)
-    if field is None:
+    if field is None or not plant.is_plain:
         return False
     is_uncertain = field.q > 0 or field.initial_std > 0
     return bool(is_uncertain and limit_dephasing(plant.sensor))

@@ -8,10 +8,12 @@ import equinox as eqx
 import jax
 
 from jaxmag.core.digests import digest_numbers, is_number
+from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.settings import copy_with, declared_fields, unless, with_plain_zeros
 from jaxmag.core.tracing import is_traced
 
-from .axes import Axes, Components
+from .axes import AXES, GRADIENTS, ROTATIONS, Axes, Components, axes_of, axis_of
+from .cell import Cell, named_in_each
 from .controllers.base import Controller
 from .controllers.hooks import drives_coil
 from .electronics.coil import Coil
@@ -22,39 +24,51 @@ from .fields.base import Field
 from .fields.hooks import components_of, is_vector_field, static_field
 from .inspection.digests import digest_code, digest_part
 from .parts.base import Part
-from .sensors.base import Sensor, probes_of
+from .sensors.base import Sensor
 from .sensors.cells.table import Vapour
 from .sensors.hooks import follows_bias
 from .sensors.vector import has_three_axes
-from .settings.beliefs import parts_by_section, resolve_beliefs
+from .settings.beliefs import parts_by_section, resolve_beliefs, resolve_cells
 from .settings.cell import cell_in_use, derived_settings
-from .settings.geometry import running_sensors
+from .settings.geometry import running_cells, sensors_by_section
 from .settings.sections import Readout, Run, Sections
 
 
 class Plant(eqx.Module):
-    """What is measured and controlled: the atoms in their field, and the electronics about them."""
+    """What is measured and controlled: the cells in their field, and the electronics about them."""
 
-    sensor: Sensor
+    cells: tuple[Cell, ...]
     field: Field
     readout: Detector
     coil: Coil
+
+    @property
+    def sensor(self) -> Sensor:
+        """That of a lone cell. Of several it tells what they share: the clock and the axes."""
+        return self.cells[0].sensor
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has one cell, which feels a scalar field just as that is given."""
+        return len(self.cells) == 1 and self.cells[0].own_ratio is None
 
 
 class Model(eqx.Module):
     """All that a job computes from. Nothing in it is left unset, and its numbers may be traced.
 
     `code` is a digest of the equations of users' parts. `sets_larmor` says that the filter has a
-    Larmor frequency of its own, which may part from the true one. The true sensor already holds all
-    that follows from the `cell`.
+    Larmor frequency of its own, which may part from the true one. The true sensors already hold
+    all that follows from the `vapour`. Each ω is the `gyromagnetic_ratio` times a field.
     """
 
     truth: Plant
     estimator: Estimator
+    believed_cells: tuple[Cell, ...]
     controller: Controller
     run: Run
     modulation: Modulation
-    cell: Vapour | None
+    vapour: Vapour | None
+    gyromagnetic_ratio: Scalar
     code: str = eqx.field(static=True)
     sets_larmor: bool = eqx.field(static=True)
 
@@ -62,7 +76,7 @@ class Model(eqx.Module):
     def belief(self) -> Plant:
         """The plant as the estimator pictures it, and as its methods see it."""
         estimator = self.estimator
-        return Plant(estimator.sensor, estimator.field, estimator.readout, estimator.coil)
+        return Plant(self.believed_cells, estimator.field, estimator.readout, estimator.coil)
 
     @property
     def readout(self) -> Readout:
@@ -71,36 +85,53 @@ class Model(eqx.Module):
 
     @property
     def axes(self) -> Axes:
+        cells = self.truth.cells
         components = components_of(self.estimator.field)
+        estimated = axes_of(components)
         under_feedback = self.coil_axes if drives_coil(self.controller) else ()
         is_pulsed = self.truth.sensor.pump_duty is not None
         return Axes(
             components=components,
-            channels=probes_of(self.truth.sensor),
-            coils=tuple(axis for axis in components if axis in under_feedback),
+            channels=tuple(cell.named(axis) for cell in cells for axis in cell.probes),
+            coils=named_in_each(cells, [axis for axis in estimated if axis in under_feedback]),
             biased=() if is_pulsed else under_feedback,
             is_vector=is_vector_field(self.truth.field),
+            controls=named_in_each(cells, estimated),
+            ports=tuple(dict.fromkeys((*AXES, *self.field_components, *self.all_coils))),
         )
 
     @property
     def coil_axes(self) -> tuple[str, ...]:
-        """The axes that have a coil. Its noise is there even without feedback."""
-        return tuple(sorted(self.truth.coil.axes or components_of(self.estimator.field)))
+        """The axes along which each cell has a coil."""
+        return axes_of(self.truth.coil.axes or components_of(self.estimator.field))
+
+    @property
+    def all_coils(self) -> tuple[str, ...]:
+        """Their noise is there even without feedback."""
+        return named_in_each(self.truth.cells, self.coil_axes)
 
     @property
     def coils(self) -> tuple[str, ...]:
-        """The axes that get commands."""
+        """Those that get commands."""
         return self.axes.coils
 
     @property
-    def field_axes(self) -> tuple[str, ...]:
-        """Those along which the field or the belief has a component."""
-        return tuple(sorted({*static_field(self.truth.field), *static_field(self.estimator.field)}))
+    def field_components(self) -> tuple[str, ...]:
+        """Those of the field or of the belief, and the uniform field beside each gradient."""
+        names = {*static_field(self.truth.field), *static_field(self.estimator.field)}
+        return tuple(sorted({*names, *axes_of(names & GRADIENTS.keys())}))
+
+    @property
+    def rate_per_unit(self) -> Components:
+        """For each estimated component, the rad/s in a tesla; a rotation is in rad/s already."""
+        names = components_of(self.estimator.field)
+        return {name: 1.0 if name in ROTATIONS else self.gyromagnetic_ratio for name in names}
 
     @property
     def parts(self) -> dict[str, Part]:
         truth = self.truth
-        return parts_by_section(truth.sensor, truth.field, self.estimator, self.controller)
+        parts = parts_by_section(truth.sensor, truth.field, self.estimator, self.controller)
+        return parts | sensors_by_section(truth.cells, self.believed_cells)
 
     @property
     def is_turning(self) -> bool:
@@ -110,7 +141,8 @@ class Model(eqx.Module):
         if not has_three_axes(sensor):
             return follows_bias(sensor) and "z" not in biased
         static = static_field(self.estimator.field)
-        return any(unless(static[axis], 0) is not None for axis in static.keys() - set(biased))
+        left = (part for name, part in static.items() if axis_of(name) not in biased)
+        return any(unless(part, 0) is not None for part in left)
 
     @property
     def digest(self) -> Hashable:
@@ -128,6 +160,10 @@ class Model(eqx.Module):
         """A copy with these parts of the true plant replaced. The beliefs stay as they are."""
         return copy_with(self, {"truth": copy_with(self.truth, parts)})
 
+    def as_believed(self) -> "Model":
+        """A copy whose true atoms and field are those that the filter believes in."""
+        return self.with_truth(cells=self.believed_cells, field=self.estimator.field)
+
     def with_belief(self, **parts: object) -> "Model":
         return copy_with(self, {"estimator": copy_with(self.estimator, parts)})
 
@@ -139,24 +175,25 @@ def resolve(experiment: Sections) -> Model:
         experiment = copy_with(experiment, {"sensor": sensor})
     experiment = with_plain_zeros(experiment)
     estimator = resolve_beliefs(experiment)
-    sensor, believed_sensor = running_sensors(experiment, estimator)
-    truth = copy_with(true_plant(experiment), {"sensor": sensor})
-    estimator = copy_with(estimator, {"sensor": believed_sensor})
-    parts = parts_by_section(truth.sensor, truth.field, estimator, experiment.control)
-    return Model(
-        truth=truth,
-        estimator=estimator,
+    cells, believed_cells = running_cells(experiment, estimator)
+    model = Model(
+        truth=Plant(cells, experiment.field, experiment.readout, experiment.coil),
+        estimator=copy_with(estimator, {"sensor": believed_cells[0].sensor}),
+        believed_cells=believed_cells,
         controller=experiment.control,
         run=experiment.run,
         modulation=experiment.modulation,
-        cell=cell_in_use(experiment) if experiment.vapour.isotope else None,
-        code=digest_code(*parts.values()),
+        vapour=cell_in_use(experiment) if experiment.vapour.isotope else None,
+        gyromagnetic_ratio=experiment.sensor.gyromagnetic_ratio,
+        code="",
         sets_larmor=experiment.filter.field.larmor is not None,
     )
+    return copy_with(model, {"code": digest_code(*model.parts.values())})
 
 
 def true_plant(experiment: Sections) -> Plant:
-    return Plant(experiment.sensor, experiment.field, experiment.readout, experiment.coil)
+    cells, _ = resolve_cells(experiment, experiment.filter)
+    return Plant(cells, experiment.field, experiment.readout, experiment.coil)
 
 
 def felt_static(plant: Plant) -> Components:

@@ -38,8 +38,8 @@ def plot_state(experiment: Experiment, trajectory: int = 0) -> Figure:
     first = check_value("trajectory", trajectory, count(0, 10**9))
     _, final = chunks.run_trajectories(job, first, 1)
     states = {
-        "pumped": cast(ExactAtoms, job.loop.atoms).pump(cast(SpinHalf, job.loop.sensor)),
-        f"at t = {experiment.run.duration:g} s": final.atoms[0],
+        "pumped": cast(ExactAtoms, job.loop.atoms[0]).pump(cast(SpinHalf, job.loop.sensor)),
+        f"at t = {experiment.run.duration:g} s": final.atoms[0][0],
     }
     polar = np.linspace(0, np.pi, 121)
     azimuth = np.linspace(-np.pi, np.pi, 241)

@@ -172,7 +172,7 @@ estimates = jax.jit(lambda keys: sharded(lambda k: jm.rollout(plain, k).omega_es
 run, used = chunks.run_trajectories, set()
 def spy(*args):
     seen, state = run(*args)
-    used.update(state.n_atoms.devices())
+    used.update(state.n_atoms[0].devices())
     return seen, state
 chunks.run_trajectories = spy
 with jax.default_device(jax.devices()[1]):

@@ -173,7 +173,7 @@ def test_covariances_stay_positive_over_ten_coherence_times(changes):
         sigma = np.array(algebra.unpack(state.estimate.covariance))[..., 0]
         scale = np.sqrt(np.diag(sigma))
         assert np.linalg.eigvalsh(sigma / np.outer(scale, scale)).min() > -1e-9
-        assert state.atoms.vx * state.atoms.vy > state.atoms.cxy**2
+        assert state.atoms[0].vx * state.atoms[0].vy > state.atoms[0].cxy ** 2
 
 
 def test_free_precession_turns_at_the_larmor_frequency(short):

@@ -63,9 +63,13 @@ def diagonal(sigma: Triangle) -> Vector:
     return jnp.unstack(_take(sigma, places))
 
 
-def leading(sigma: Triangle, size: int) -> Triangle:
-    """That of the first few states."""
-    places = _places(size_of(sigma))[np.triu_indices(size)]
+def _block_places(sigma: Triangle, first: int, size: int) -> Int[np.ndarray, " entries"]:
+    return _places(size_of(sigma))[first:, first:][np.triu_indices(size)]
+
+
+def block(sigma: Triangle, first: int, size: int) -> Triangle:
+    """That of a few states, from number `first` on."""
+    places = _block_places(sigma, first, size)
     if isinstance(sigma, tuple):
         return tuple(sigma[place] for place in places)
     return _take(sigma, places)
@@ -89,9 +93,9 @@ def times_vector(sigma: Triangle, vector: Vector) -> Vector:
     return jnp.unstack(map_rows(lambda row: algebra.dot(weights, row), columns))
 
 
-def plus(sigma: Triangle, other: Triangle) -> Triangle:
-    """The sum. The other may be smaller, and then adds to the first few states."""
-    places = _places(size_of(sigma))[np.triu_indices(size_of(other))]
+def plus(sigma: Triangle, other: Triangle, first: int = 0) -> Triangle:
+    """The sum. The other may be smaller, and then adds to the states from number `first` on."""
+    places = _block_places(sigma, first, size_of(other))
     if isinstance(other, tuple):
         places = places[[not algebra.is_zero(entry) for entry in other]]
         other = tuple(entry for entry in other if not algebra.is_zero(entry))

@@ -17,6 +17,7 @@ from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.cells.table import Vapour
 from jaxmag.model.settings.changes import apply_changes
 from jaxmag.model.settings.checks import check_consistent
+from jaxmag.model.settings.layout import Layout
 from jaxmag.model.settings.paths import dotted_names, setting_value
 from jaxmag.model.settings.sections import Readout, Run, Sections
 from jaxmag.model.settings.toml import format_toml
@@ -29,8 +30,8 @@ class Experiment(Sections):
 
     Start from `preset` or `load_experiment`, and change settings with `replace`. `Experiment()`
     holds the defaults, which are preset `ou`. A setting has a dotted name, which starts with one
-    of the tables `vapour`, `sensor`, `field`, `filter`, `control`, `readout`, `coil`, `modulation`
-    and `run`.
+    of the tables `vapour`, `sensor`, `cells`, `field`, `filter`, `control`, `readout`, `coil`,
+    `modulation` and `run`.
 
     In a notebook an experiment shows its settings, its time scales and, if it has a steady state,
     its sensitivity and bandwidth.
@@ -42,7 +43,8 @@ class Experiment(Sections):
     """
 
     def __check_init__(self) -> None:
-        kinds = (Sensor, Field, Estimator, Controller, Readout, Run, Coil, Modulation, Vapour)
+        parts = (Sensor, Field, Estimator, Controller)
+        kinds = (*parts, Readout, Run, Coil, Modulation, Vapour, Layout)
         for name, kind in zip(declared_fields(self), kinds, strict=True):
             part = getattr(self, name)
             if not isinstance(part, kind):
@@ -58,7 +60,8 @@ class Experiment(Sections):
             changes: New values by dotted name, or as nested dictionaries. None unsets a setting.
                 Numbers may be traced, unless they shape the time grid. The names `"sensor"`,
                 `"field"`, `"filter"`, `"control"`, `"filter.field"` and `"filter.sensor"` take an
-                instance of a part of your own, and so does each term or component.
+                instance of a part of your own, and so does each term, each component and each
+                cell's sensor.
 
         Returns:
             The changed experiment.

@@ -52,6 +52,8 @@ def quantum_limit(
         raise ValueError(
             "The quantum limit is known for a scalar field only, and not for a vector."
         )
+    if not plant.is_plain:
+        raise ValueError("The quantum limit is known for one cell, with the γ of `sensor`.")
     if limit_parameters(plant.field) is None:
         raise ValueError(
             f"The quantum limit is known for field.kind = 'ou' only, not {plant.field.kind!r}."

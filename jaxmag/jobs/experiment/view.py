@@ -12,6 +12,7 @@ from jaxmag.loop.linear.frequency import premises, sensitivity
 from jaxmag.loop.linear.tangent import TooManyCoordinates
 from jaxmag.loop.timing.clocks import NoSteadyState
 from jaxmag.loop.timing.rates import loop_rates
+from jaxmag.model.axes import density_unit
 from jaxmag.model.fields.hooks import limit_parameters
 from jaxmag.model.fields.limits import steady_limit
 from jaxmag.model.model import Model, resolve
@@ -31,9 +32,11 @@ def scales_in_turn(experiment: Sections) -> Iterator[tuple[str, str]]:
     """Those of the spectrum come last, since it may compile for a while."""
     model = resolve(experiment)
     sensor = model.truth.sensor
-    if model.cell:
-        yield from describe_cell(model.cell).items()
-    yield from relaxation_summary(sensor).items()
+    if model.vapour:
+        yield from describe_cell(model.vapour).items()
+    for cell in model.truth.cells:
+        for name, text in relaxation_summary(cell.sensor).items():
+            yield f"{name}, in {cell.name}" if cell.name else name, text
     if not model.axes.components:  # only `steady_state` has a use for it
         return
     rates = loop_rates(model)
@@ -45,6 +48,7 @@ def scales_in_turn(experiment: Sections) -> Iterator[tuple[str, str]]:
     field = limit_parameters(experiment.field)
     kappa = limit_dephasing(sensor)
     limit = steady_limit(float(field.q), float(field.chi), float(kappa)) if field and kappa else 0
+    limit *= model.truth.is_plain
     if limit:
         error = math.sqrt(limit)
         found["steady quantum limit"] = (
@@ -66,13 +70,14 @@ def _describe_spectrum(model: Model) -> dict[str, str]:
     resolved = hertz <= steady.highest
     axes = model.axes
     found = {}
-    curves = 1e15 * steady.sensitivity(transfer)[:, resolved]
-    for axis, femtotesla, bandwidth in zip(axes.components, curves, steady.bandwidths, strict=True):
-        best = np.nanmin(femtotesla)
-        low, high = hertz[np.flatnonzero(femtotesla <= _NEARLY_BEST * best)[[0, -1]]]
+    curves = steady.sensitivity(transfer)[:, resolved]
+    for axis, curve, bandwidth in zip(axes.components, curves, steady.bandwidths, strict=True):
+        unit, scale = density_unit(axis)
+        best = np.nanmin(curve)
+        low, high = hertz[np.flatnonzero(curve <= _NEARLY_BEST * best)[[0, -1]]]
         where = f"up to {high:.3g} Hz" if low == hertz[0] else f"near {(low + high) / 2:.3g} Hz"
         if math.isfinite(best):
-            found[f"sensitivity{axes.of(axis)}"] = f"{best:.3g} fT/√Hz at best, {where}"
+            found[f"sensitivity{axes.of(axis)}"] = f"{scale * best:.3g} {unit} at best, {where}"
             found[f"bandwidth{axes.of(axis)} (−3 dB)"] = f"{bandwidth:.4g} Hz"
     doubts = premises.doubts(model, steady, hertz[steady.shown])
     if doubts:

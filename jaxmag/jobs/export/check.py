@@ -40,16 +40,17 @@ _CHECK = """/* Checks jaxmag_filter.c against what JAX gives in double precision
 
 #include "jaxmag_filter.h"
 
-/* The sample's number; each channel's sample; each component's omega, variance and control; and the
- * control that the atoms were given. */
-enum {{ WANTED = 1 + JAXMAG_CHANNELS, GIVEN = WANTED + 3 * JAXMAG_COMPONENTS }};
-static const double vector[][GIVEN + JAXMAG_COMPONENTS] = {{
+/* The sample's number; each channel's sample; each component's omega and variance; each coil's
+ * control; and the control that the atoms were given. */
+enum {{ OUTPUTS = 2 * JAXMAG_COMPONENTS + JAXMAG_COILS }};
+enum {{ WANTED = 1 + JAXMAG_CHANNELS, GIVEN = WANTED + OUTPUTS }};
+static const double vector[][GIVEN + JAXMAG_COILS] = {{
 {rows}
 }};
 
 int main(void) {{
-    const double scales[3 * JAXMAG_COMPONENTS] = {{{scales}}};
-    const int newest_commands[JAXMAG_COMPONENTS] = {{{queues}}}; /* in the state, or -1 */
+    const double scales[OUTPUTS] = {{{scales}}};
+    const int newest_commands[JAXMAG_COILS] = {{{queues}}}; /* in the state, or -1 */
     double worst = 0;
     jaxmag_state state;
     jaxmag_init(&state);
@@ -60,11 +61,12 @@ int main(void) {{
         const jaxmag_vector_output output = jaxmag_step_vector(&state, samples);
         const jaxmag_real *outputs[3] = {{output.omega, output.variance, output.control}};
         /* A record does not answer to our control. Without this, rounding could grow. */
-        for (int j = 0; j < JAXMAG_COMPONENTS; j++)
+        for (int j = 0; j < JAXMAG_COILS; j++)
             if (newest_commands[j] >= 0)
                 state.x[newest_commands[j]] = (jaxmag_real)vector[k][GIVEN + j];
-        for (int j = 0; j < 3 * JAXMAG_COMPONENTS; j++) {{
-            const double found = outputs[j / JAXMAG_COMPONENTS][j % JAXMAG_COMPONENTS];
+        for (int j = 0; j < OUTPUTS; j++) {{
+            const int kind = j < 2 * JAXMAG_COMPONENTS ? j / JAXMAG_COMPONENTS : 2;
+            const double found = outputs[kind][j - kind * JAXMAG_COMPONENTS];
             const double wanted = vector[k][WANTED + j];
             const double off = fabs(found - wanted) / (scales[j] + fabs(wanted));
             if (isnan(wanted) && isnan(found)) continue;
@@ -79,7 +81,7 @@ int main(void) {{
 
 
 class Record(NamedTuple):
-    """Samples with their numbers, and each component's control that the atoms were given."""
+    """Samples with their numbers, and each coil's control that the atoms were given."""
 
     counts: np.ndarray
     samples: np.ndarray
@@ -120,7 +122,7 @@ def _run_in_jax(guard: Guard, record: Record) -> Output:
     def take(state: State, row: tuple[Array, Array, Array]) -> tuple[State, Output]:
         count, sample, applied = row
         state, output, _ = guard.step(state, count, jnp.unstack(jnp.atleast_1d(sample)))
-        commands = dict(zip(guard.program.loop.axes.components, applied, strict=True))
+        commands = dict(zip(guard.program.loop.axes.controls, applied, strict=True))
         told = {
             axis: queue.at[0].set(commands[axis]) for axis, queue in state.filter.queues.items()
         }
@@ -137,14 +139,14 @@ def _is_long(program: Program) -> bool:
 
 
 def _queue_places(guard: Guard) -> list[int]:
-    """Where each component's queue starts in the firmware's state, or −1 if it has no coil."""
+    """Where each control's queue starts in the firmware's state, or −1 if it has no feedback."""
     start = guard.start.filter
     place = sum(map(np.size, jax.tree.leaves((start.estimate, start.coils))))
     places = {}
     for axis, queue in start.queues.items():
         places[axis] = place
         place += len(queue)
-    return [places.get(axis, -1) for axis in guard.program.loop.axes.components]
+    return [places.get(axis, -1) for axis in guard.program.loop.axes.controls]
 
 
 def write_check(guard: Guard, usual: Record, *, single: bool) -> str:

@@ -36,9 +36,10 @@ class Guard:
         self.start: State = jax.tree.map(np.asarray, jax.jit(program.start)())
         readout = program.model.readout
         self.offset = readout.offset or 0.0
-        sensor = program.filter.filter.sensor
+        sensors = (cell.sensor for cell in program.filter.filter.cells)
         # The signal of fully polarised atoms, which a locked loop never shows.
-        full_scale = abs(readout.gain or 1.0) * float(sensor.responsivity * sensor.n_atoms**0.5)
+        full_scale = max(float(sensor.responsivity * sensor.n_atoms**0.5) for sensor in sensors)
+        full_scale *= abs(readout.gain or 1.0)
         self.sample_range = _HEADROOM * max(full_scale, np.nanmax(np.abs(usual - self.offset)))
         self.largest_command = _round_down(program.loop.largest_command, single=single)
 

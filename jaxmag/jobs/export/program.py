@@ -23,7 +23,7 @@ from jaxmag.loop.record_filter import (
     follows_template,
     start_filter,
 )
-from jaxmag.loop.steering import start_controllers, start_working_point, steer
+from jaxmag.loop.steering import start_controllers, start_working_points, steer
 from jaxmag.loop.timing.schedule import probe_schedule
 from jaxmag.model.axes import Components
 from jaxmag.model.model import Model
@@ -39,7 +39,7 @@ class State(NamedTuple):
 
 
 class Output(NamedTuple):
-    """Each is an array over the components."""
+    """Arrays over the components, and over the controls."""
 
     omega: Batched
     variance: Batched
@@ -60,14 +60,16 @@ class Program:
         self.whitens = follows_template(model)
         self.loop = copy_with(close_loop(model, self.period), {"filter": self.filter.filter})
         self.schedule = probe_schedule(model.truth.sensor, self.period)
-        self.larmor = float(self.filter.filter.larmor)
+        self.larmors = [float(self.filter.filter.larmor(cell)) for cell in self.loop.cell_numbers]
         self.is_pulsed = self.filter.filter.sensor.pump_duty is not None
 
     def start(self) -> State:
         memory = self.front.initial_memory() if self.front and self.whitens else None
         state = State(
-            start_filter(self.filter)._replace(working_point=start_working_point(self.loop.filter)),
-            start_controllers(self.loop.control, self.loop.axes, jnp.zeros(())),
+            start_filter(self.filter)._replace(
+                working_points=start_working_points(self.loop.filter)
+            ),
+            start_controllers(self.loop, jnp.zeros(())),
             None,
             memory,
         )
@@ -92,7 +94,8 @@ class Program:
         tone_times = {axis: self.time_within_period(count, tone.frequency) for axis, tone in tones}
         sample = Samples(k * self.period, values, no_commands, *marks, True, tone_times=tone_times)
         if self.is_pulsed:
-            sample = sample._replace(pump_time=self.time_within_period(count, self.larmor))
+            times = tuple(self.time_within_period(count, larmor) for larmor in self.larmors)
+            sample = sample._replace(pump_times=times)
         if self.front and memory:
             memory, found = self.front.condition_one(
                 k, values[0] - (self.model.readout.offset or 0.0), memory
@@ -115,12 +118,13 @@ class Program:
             for value in sample.values
         )
         t = sample.start + self.period
-        pump_time = t
-        if sample.pump_time is not None:
-            pump_time = sample.pump_time + self.period + own.phase / self.larmor
-        estimate, coils, _, working_point = filtered
+        pump_times = (t,) * len(self.larmors)
+        if sample.pump_times is not None:
+            each = zip(sample.pump_times, self.larmors, strict=True)
+            pump_times = tuple(start + self.period + own.phase / larmor for start, larmor in each)
+        estimate, coils, _, points = filtered
         queues = state.filter.queues
-        expected = predict_arrival(self.loop, estimate, working_point, coils, queues, t, pump_time)
+        expected = predict_arrival(self.loop, estimate, points, coils, queues, t, pump_times)
         return steer(self.loop, state._replace(photocurrents=currents), t, self.period, *expected)
 
     def step(self, state: State, count: Array, values: Vector) -> tuple[State, Output]:
@@ -134,7 +138,5 @@ class Program:
         if found.variance is not None:
             variance = found.variance + blocks.unseen_variance(self.model)
         new = State(filtered, controllers, None, memory)
-        output = Output(
-            *map(jnp.atleast_1d, (omega, variance, self.loop.over_components(commands)))
-        )
+        output = Output(*map(jnp.atleast_1d, (omega, variance, self.loop.over_controls(commands))))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (new, output))

@@ -49,6 +49,7 @@ extern "C" {{
 #define JAXMAG_SAMPLE_PERIOD {period!r}
 #define JAXMAG_CHANNELS {n_channels} /* the probes along {channels} */
 #define JAXMAG_COMPONENTS {n_components} /* the field along {components} */
+#define JAXMAG_COILS {n_coils} /* the coils along {coils} */
 #define JAXMAG_LARMORS {{{larmors}}} /* rad/s, the static part of each */
 #define JAXMAG_SAMPLE_RANGE {sample_range!r} /* about readout.offset */
 
@@ -64,7 +65,7 @@ typedef struct {{
 typedef struct {{
     jaxmag_real omega[JAXMAG_COMPONENTS];    /* the estimate less the static part (rad/s) */
     jaxmag_real variance[JAXMAG_COMPONENTS]; /* rad^2/s^2, or NAN if the estimator claims none */
-    jaxmag_real control[JAXMAG_COMPONENTS];  /* on top of the bias (rad/s); 0 without a coil */
+    jaxmag_real control[JAXMAG_COILS];       /* on top of the bias (rad/s); 0 without a coil */
 }} jaxmag_vector_output;
 
 void jaxmag_init(jaxmag_state *state);
@@ -177,9 +178,8 @@ def _write_step(guard: Guard, syntax: Syntax) -> tuple[Writer, collections.Count
     results = translate(traced, [*old, count, *samples], graph, scope, lanes=False)
 
     stores = store_arrays(memory, scope, results[: len(old)], "state->x[{}]", old)
-    targets = [
-        f"output.{name}[{k}]" for name in Output._fields for k in range(len(axes.components))
-    ]
+    names = Output(axes.components, axes.components, axes.controls)._asdict()
+    targets = [f"output.{name}[{k}]" for name, each in names.items() for k in range(len(each))]
     targets += Faults._fields
     outputs = zip(targets, flatten(results[len(old) :]), strict=True)
     stores += [Store(target, node, varying=False) for target, node in outputs]
@@ -219,6 +219,8 @@ def write_source(guard: Guard, settings: Mapping[str, object], *, single: bool) 
         channels=", ".join(axes.channels),
         n_components=len(axes.components),
         components=", ".join(axes.components),
+        n_coils=len(axes.controls),
+        coils=", ".join(axes.controls),
         larmors=", ".join(map(repr, larmors)),
         scalar=_SCALAR_HEADER.format(larmor=larmors[0]) if is_scalar else "",
         sample_range=float(guard.sample_range),

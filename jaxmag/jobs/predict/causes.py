@@ -58,7 +58,7 @@ def explain(
         return f"noise drives the coil into its limit, for about {share:.2g} % of the time"
     if loop.has_limit and holds(loop.lift_limits()):
         return "the coil reaches its limit"
-    if loop.sensor.n_atoms_std and holds(_with_fixed_atom_number(loop)):
+    if any(cell.sensor.n_atoms_std for cell in loop.cells) and holds(_with_fixed_atom_number(loop)):
         return "the error does not depend linearly on the atom number, over sensor.n_atoms_std"
     strays = loop.sensor.harmonic**2 * rows.variances.phase > WIDEST_ANGLE**2
     if strays.any() and not free:
@@ -80,7 +80,8 @@ def explain(
 
 def _with_fixed_atom_number(loop: Loop) -> Loop:
     zero = 0 * loop.sensor.n_atoms_std  # of the same type, so that it needs no compilation
-    return copy_with(loop, {"sensor": copy_with(loop.sensor, {"n_atoms_std": zero})})
+    cells = (cell.with_sensor(copy_with(cell.sensor, {"n_atoms_std": zero})) for cell in loop.cells)
+    return copy_with(loop, {"cells": tuple(cells)})
 
 
 def _grows(variance: np.ndarray) -> bool:

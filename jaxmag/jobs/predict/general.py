@@ -47,9 +47,10 @@ known: Memo[StepCheck] = Memo()
 
 
 def is_free(model: Model) -> bool:
-    """With three axes the noise-free trajectory must serve, and the trials show if it does."""
+    """With more than one phase, the noise-free trajectory must serve. The trials show if it does."""
     sensor = model.truth.sensor
-    return model.is_turning and unless(sensor.pump_rate, 0) is None and not has_three_axes(sensor)
+    has_one_phase = model.truth.is_plain and not has_three_axes(sensor)
+    return model.is_turning and unless(sensor.pump_rate, 0) is None and has_one_phase
 
 
 def close_double_loop(model: Model, grid: Grid, *, costs: bool = False) -> Loop:

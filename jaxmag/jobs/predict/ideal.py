@@ -34,6 +34,8 @@ _KINDS = {
 
 
 def is_ideal(model: Model) -> bool:
+    if not model.truth.is_plain:
+        return False
     if any(part.kind != _KINDS.get(name) for name, part in model.parts.items()):
         return False
     sensor = model.truth.sensor

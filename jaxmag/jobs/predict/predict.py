@@ -87,7 +87,7 @@ def _solve_traced(model: Model, grid: Grid | None) -> Curves:
 def solve(model: Model, grid: Grid | None = None) -> tuple[Curves, list[str], list[str]]:
     """The curves at known numbers, the reasons to distrust them, and a note on any left out."""
     if grid is None and is_ideal(model):
-        notes = explain_atoms(model, model.run.duration, 0.0)
+        notes = explain_atoms(model, model.run.duration, [0.0])
         return predict_ideal(model), notes, []
     if model.run.points < _FEWEST_CHECKED:  # the time averages need the times between too
         denser = model.with_run(points=_FEWEST_CHECKED, spacing="linear")

@@ -11,6 +11,8 @@ from jaxmag.core.numerics.algebra import Batched
 from jaxmag.core.version import __version__
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.loop.averages import later_half, quadrature
+from jaxmag.loop.scan import OF_EACH_CELL
+from jaxmag.model.axes import AXES
 from jaxmag.model.fields.hooks import is_vector_field
 from jaxmag.model.limits import has_limit, limit_curve
 from jaxmag.model.model import Model, Plant, felt_static, true_plant
@@ -23,12 +25,16 @@ _VARIANCE = "rad^2/s^2"
 _RATIO = "1"
 _DENSITY = "T/Hz^0.5"
 _READINGS = ("photocurrent", "innovation")
+_CONTROLS = ("control", "recorded_control")
 _LABELS = {
-    "component": (_RATIO, "axis along which the field is estimated"),
-    "other_component": (_RATIO, "axis along which the field varies"),
-    "channel": (_RATIO, "axis along which a probe reads"),
+    "component": (_RATIO, "what is estimated: a field along an axis, a gradient or a rotation"),
+    "other_component": (_RATIO, "component of the field that varies"),
+    "channel": (_RATIO, "axis along which a probe reads, after its cell if there are several"),
+    "coil": (_RATIO, "axis of a coil, after its cell if there are several"),
+    "cell": (_RATIO, "name of the cell"),
+    "rejection": (_RATIO, "uniform field over the difference across the cells that looks the same"),
     "larmor": (_RATE, "static part, from which the frequencies deviate"),
-    "unit": (_RATIO, "unit of the sensitivity"),
+    "unit": (_RATIO, "unit of the sensitivity, or else of the component"),
     "crosstalk": (_RATIO, "gain from another component to the estimate; 0 for its own"),
     "bandwidth": ("Hz", "width between the outermost -3 dB points of the response"),
     "offset": ("T", "mean error of the estimate without noise"),
@@ -113,17 +119,26 @@ _LABELS = {
 }
 
 
-def label_variable(name: str, dims: str | tuple[str, ...], values: object) -> xr.Variable:
-    """An axis beyond the `dims` is that of the channels or of the components."""
+def label_variable(
+    name: str, dims: str | tuple[str, ...], values: object, of_controls: str = "component"
+) -> xr.Variable:
+    """An axis beyond the `dims` is that of the channels, the cells, the controls or the components."""
     units, long_name = _LABELS[name]
     dims = (dims,) if isinstance(dims, str) else dims
     if np.ndim(cast(ArrayLike, values)) > len(dims):
-        dims += ("channel" if name in _READINGS else "component",)
+        kinds = ((_READINGS, "channel"), (OF_EACH_CELL, "cell"), (_CONTROLS, of_controls))
+        dims += (next((dim for names, dim in kinds if name in names), "component"),)
     return xr.Variable(dims, np.asarray(values), {"units": units, "long_name": long_name})
 
 
-def over(dims: str | tuple[str, ...], values: dict[str, Any]) -> dict[str, xr.Variable]:
-    return {name: label_variable(name, dims, v) for name, v in values.items() if v is not None}
+def over(
+    dims: str | tuple[str, ...], values: dict[str, Any], of_controls: str = "component"
+) -> dict[str, xr.Variable]:
+    return {
+        name: label_variable(name, dims, v, of_controls)
+        for name, v in values.items()
+        if v is not None
+    }
 
 
 def label_setting(experiment: Experiment, name: str, dim: str, values: object) -> xr.Variable:
@@ -165,9 +180,25 @@ def with_axes(model: Model, variables: dict[str, xr.Variable]) -> dict[str, xr.V
     if "component" in dims:
         labels = {"component": list(axes.components), "larmor": frequency_origin(model)}
         variables = variables | over("component", labels)
-    if "channel" in dims:
-        variables = variables | over("channel", {"channel": list(axes.channels)})
+    cells = [cell.name for cell in model.truth.cells]
+    for dim, names in (("channel", axes.channels), ("coil", axes.controls), ("cell", cells)):
+        if dim in dims:
+            variables = variables | over(dim, {dim: list(names)})
+    if not set(axes.components) <= set(AXES):
+        variables = {name: _with_other_units(each) for name, each in variables.items()}
     return variables
+
+
+def _with_other_units(variable: xr.Variable) -> xr.Variable:
+    """A gradient or a rotation among the components must not pass for a field."""
+    unit = variable.attrs.get("units", _RATIO)
+    if "component" not in variable.dims or "gradient" in unit:
+        return variable
+    if unit in ("T", _DENSITY):
+        variable.attrs["units"] = f"{unit}; T/m for a gradient's T, and rad/s for a rotation's"
+    elif unit in (_RATE, _VARIANCE):
+        variable.attrs["units"] = f"{unit}; rad/s/m for a gradient's rad/s"
+    return variable
 
 
 def by_component(result: xr.Dataset) -> dict[str, xr.Dataset]:
@@ -200,7 +231,8 @@ def make_result(
         **origin_attrs(true_plant(experiment)),
         "gyromagnetic_ratio": float(experiment.sensor.gyromagnetic_ratio),
     }
-    return xr.Dataset(variables, attrs=common | attrs)
+    result = xr.Dataset(variables, attrs=common | attrs)
+    return result.set_coords("unit") if "unit" in result else result
 
 
 def describe_job(job: str, notes: list[str]) -> dict[str, object]:

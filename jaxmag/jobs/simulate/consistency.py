@@ -9,6 +9,7 @@ from scipy import special
 
 from jaxmag.core.numerics.algebra import Batched
 from jaxmag.loop.diagnostics import explain_saturation
+from jaxmag.model.cell import Cell
 from jaxmag.model.electronics.coil import Coil
 from jaxmag.model.electronics.detector import Detector
 from jaxmag.model.fields.base import Field
@@ -138,26 +139,38 @@ def explained_range(model: Model, claimed: float) -> tuple[float, float]:
     between the least and the greatest of their own ratios. Wrong dynamics widen that range, or
     leave it open.
     """
-    sensor = model.truth.sensor
+    pairs = zip(model.truth.cells, model.believed_cells, strict=True)
+    least, most = zip(*(_range_in_cell(model, *pair, claimed) for pair in pairs), strict=True)
+    return min(least), max(most)
+
+
+def _range_in_cell(model: Model, cell: Cell, belief: Cell, claimed: float) -> tuple[float, float]:
+    sensor = cell.sensor
     field = model.truth.field
     duration = model.run.duration
     beliefs = model.estimator
-    same_kinds = beliefs.sensor.kind == sensor.kind and beliefs.field.kind == field.kind
-    if not same_kinds or static_field(beliefs.field) != static_field(field):
+    same_kinds = belief.sensor.kind == sensor.kind and beliefs.field.kind == field.kind
+    if (
+        not same_kinds
+        or belief.position != cell.position
+        or static_field(beliefs.field) != static_field(field)
+    ):
         return _UNBOUNDED
-    exponent = signal_mismatch(sensor, beliefs.sensor, duration)
+    exponent = signal_mismatch(sensor, belief.sensor, duration)
     # A turning spin, or one probed along the pump, shows its length: that is vast beside the noise.
     shows_length = model.is_turning or has_three_axes(sensor)
     is_small_model = model.run.atoms == "hyperfine"  # a wrong belief like any other
-    misjudges_spread = beliefs.sensor.n_atoms_std != sensor.n_atoms_std
+    misjudges_spread = belief.sensor.n_atoms_std != sensor.n_atoms_std
     if shows_length and (exponent > 0 or misjudges_spread or is_small_model):
+        return _UNBOUNDED
+    if exponent > 0 and len(model.truth.cells) > 1:  # one component then leaks into another
         return _UNBOUNDED
     from_motion = motion_mismatch(field, beliefs.field, claimed, duration)
     widening = float(np.exp(2 * exponent)) * from_motion
     if widening == math.inf:
         return _UNBOUNDED
     levels = _all_noise_levels(sensor, field, model.readout, model.truth.coil)
-    expected = _all_noise_levels(beliefs.sensor, beliefs.field, beliefs.readout, beliefs.coil)
+    expected = _all_noise_levels(belief.sensor, beliefs.field, beliefs.readout, beliefs.coil)
     ratios = [1.0]
     for true, believed in zip(levels, expected, strict=True):
         if true != believed:

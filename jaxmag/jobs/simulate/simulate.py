@@ -141,7 +141,7 @@ def _label_examples(job: Job, batch: BatchStats, times: np.ndarray) -> dict[str,
         noise *= np.sqrt(white_noise / np.maximum(axes.as_result(job.loop.white_noise), _TINY))
         examples["omega_noisy"] = examples.get("omega_total", examples["omega"]) + noise
     numbers = datasets.over("example", {"example": np.arange(len(white_phase))})
-    return datasets.over(("example", "time"), examples) | numbers
+    return datasets.over(("example", "time"), examples, axes.control_dimension) | numbers
 
 
 def _record(job: Job) -> dict[str, xr.Variable]:
@@ -159,4 +159,4 @@ def _record(job: Job) -> dict[str, xr.Variable]:
         "recorded_omega": np.array(seen.omega[0]),
         "recorded_estimate": np.array(seen.omega_estimate[0]),
     }
-    return datasets.over("sample_time", record)
+    return datasets.over("sample_time", record, job.model.axes.control_dimension)

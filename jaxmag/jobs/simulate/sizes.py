@@ -14,7 +14,7 @@ MOST_RECORDED = MOST_VALUES // 10
 
 def step_cost(model: Model) -> float:
     """The rough cost of one step of one trajectory, relative to the Gaussian model's."""
-    return atoms_cost(model.truth.sensor, model.run.atoms)
+    return sum(atoms_cost(cell.sensor, model.run.atoms) for cell in model.truth.cells)
 
 
 def check_values(runs: int, points: int, examples: int = 0) -> None:

@@ -6,13 +6,14 @@ would hold that growth in a limit cycle.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 
 from jaxmag.compile.runner import Backend
 from jaxmag.core.memo import Memo
+from jaxmag.core.numerics.algebra import Batched
 from jaxmag.core.ownership import has_users_parts
 from jaxmag.core.settings import copy_with
 from jaxmag.loop.closed_loop import Loop, close_loop
@@ -68,8 +69,12 @@ def _without_coil(loop: Loop) -> Loop:
 
 
 def _without_detector(loop: Loop) -> Loop:
-    estimator = copy_with(loop.filter, {"detector": _without_lag(loop.filter.detector)})
-    return copy_with(loop, {"detector": _without_lag(loop.detector), "filter": estimator})
+    def faster(side: _Tree) -> _Tree:
+        cells = cast(Loop, side).cells
+        cells = (copy_with(cell, {"detector": _without_lag(cell.detector)}) for cell in cells)
+        return copy_with(side, {"cells": tuple(cells)})
+
+    return copy_with(faster(loop), {"filter": faster(loop.filter)})
 
 
 def _suspects(model: Model, loop: Loop) -> dict[str, Callable[[Loop], Loop]]:
@@ -151,9 +156,14 @@ def _pair_differences(job: Job) -> np.ndarray:
     same = {name: pair(getattr(kicked, name)) for name in ("noise", "field", "n_atoms")}
     snapshots, _ = run(kicked._replace(**same), slice(1, None))
     seen = snapshots.seen
-    values = np.array([seen.omega_estimate, seen.control], float)
-    gaps = np.nan_to_num(np.abs(values[:, :half] - values[:, half:]), nan=np.inf, posinf=np.inf)
-    gaps = gaps.reshape(*gaps.shape[:3], -1).max(axis=-1)  # of the components
+
+    def widest_gap(values: Batched) -> np.ndarray:
+        """Of the components or the coils."""
+        values = np.asarray(values, float)
+        gaps = np.nan_to_num(np.abs(values[:half] - values[half:]), nan=np.inf, posinf=np.inf)
+        return gaps.reshape(*gaps.shape[:2], -1).max(axis=-1)
+
+    gaps = np.array([widest_gap(seen.omega_estimate), widest_gap(seen.control)])
     medians = np.sort(gaps, axis=1)[:, half // 2]
     blocks = np.array_split(medians, _BLOCKS, axis=1)
     return np.stack([block.max(axis=1) for block in blocks], axis=1)

@@ -24,7 +24,7 @@ from jaxmag.loop.timing.clocks import fixed_clocks
 from jaxmag.loop.timing.grid import Grid, check_grid_fits, sample_period_of
 from jaxmag.loop.timing.rates import use_known_numbers
 from jaxmag.loop.timing.segments import RATIO_ROUNDING
-from jaxmag.model.axes import AXES
+from jaxmag.model.axes import GRADIENTS, field_unit
 from jaxmag.model.fields.hooks import static_field
 from jaxmag.model.model import Model, resolve
 
@@ -63,7 +63,8 @@ def spectrum(
         `source` (T/√Hz), the `response` and its `response_phase` (rad), and as attributes the
         `bandwidth` (Hz), the stability margins, and the estimate's `offset` and `ripple` without
         noise (T). In a vector field all but the margins are variables over `component`, and
-        `crosstalk` is the gain from each `other_component`. For a record it has the `density` in
+        `crosstalk` is the gain from each `other_component`, and a gradient has the `rejection` of a
+        uniform field. The coordinate `unit` has each sensitivity's unit. For a record it has the `density` in
         the record's unit per √Hz with a 95 % band, and the `allan_deviation` over `tau` (s). Under
         `jit`, `vmap` or `grad` an experiment gives a `Spectrum` instead, which holds NaN for an
         unstable, unsettled or unresolved loop.
@@ -109,8 +110,7 @@ def spectrum(
         variables, attrs, notes = _analyse(model, hertz, grid)
     except TooManyCoordinates as error:
         raise ValueError(f"There is no spectrum, because {error}.") from None
-    result = datasets.make_result("spectrum", experiment, variables, announce(notes), **attrs)
-    return result.set_coords("unit") if "unit" in result else result
+    return datasets.make_result("spectrum", experiment, variables, announce(notes), **attrs)
 
 
 def _plan_traced(model: Model, frequency: object, grid: Grid | None) -> tuple[Cycle, np.ndarray]:
@@ -164,10 +164,11 @@ def _analyse(
     steady = sensitivity.find_steady_loop(model, hertz, grid)
     surveyed, wide = steady.survey
     offsets, ripples = premises.steady_error(steady)
+    per_unit = np.array(list(model.rate_per_unit.values()))
     figures = {
         "bandwidth": steady.bandwidths,
-        "offset": offsets / model.truth.sensor.gyromagnetic_ratio,
-        "ripple": ripples / model.truth.sensor.gyromagnetic_ratio,
+        "offset": offsets / per_unit,
+        "ripple": ripples / per_unit,
     }
     attrs: dict[str, Any] = {"stable": int(steady.linear.is_stable())}
     if model.coils and attrs["stable"]:
@@ -213,11 +214,16 @@ def _label_curves(
 
 
 def _label_crosstalk(model: Model, transfer: Transfer) -> dict[str, xr.Variable]:
-    others = model.field_axes
-    gains = np.abs(transfer.crosstalk[:, [AXES.index(axis) for axis in others]])
+    axes = model.axes
+    others = model.field_components
+    gains = np.abs(transfer.crosstalk[:, [axes.ports.index(name) for name in others]])
     dims = ("frequency", "component", "other_component")
-    return (
-        datasets.over(dims, {"crosstalk": np.moveaxis(gains, -1, 0)})
-        | datasets.over("other_component", {"other_component": list(others)})
-        | datasets.over("component", {"unit": ["T/√Hz"] * len(gains)})
-    )
+    variables = datasets.over(dims, {"crosstalk": np.moveaxis(gains, -1, 0)})
+    variables |= datasets.over("other_component", {"other_component": list(others)})
+    units = [f"{field_unit(name)}/√Hz" for name in axes.components]
+    variables |= datasets.over("component", {"unit": units})
+    if GRADIENTS.keys() & axes.components:
+        with np.errstate(all="ignore"):  # like cells let nothing through
+            rejection = sensitivity.rejection(model, transfer)
+        variables |= datasets.over("frequency", {"rejection": rejection.T})
+    return variables

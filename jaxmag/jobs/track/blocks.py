@@ -56,7 +56,7 @@ def record_rates(model: Model) -> Rates:
 
 
 def check_has_one_axis(model: Model, what: str) -> None:
-    if model.axes.is_vector or has_three_axes(model.truth.sensor):
+    if model.axes.is_vector or not model.truth.is_plain or has_three_axes(model.truth.sensor):
         raise ValueError(
             f"{what} is for the free decay of one probe in a scalar field, with no modulation."
         )

@@ -66,7 +66,7 @@ def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
             "The record is constant: it has no oscillation, and no noise to find its gain from."
         )
     model = resolve(experiment)
-    if has_three_axes(model.belief.sensor) or model.modulation.tones:
+    if experiment.cells.names or has_three_axes(model.belief.sensor) or model.modulation.tones:
         return _guess_from_belief(model, values)
     phase = None
     is_pulsed = belief.pump_duty is not None
@@ -90,7 +90,7 @@ def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
 def _guess_from_belief(model: Model, values: np.ndarray) -> _Guess:
     """The record has about the mean and the spread of one that the believed atoms would give."""
     count = min(len(values), _COMPARED_SAMPLES)
-    believed = model.with_truth(field=model.belief.field, sensor=model.belief.sensor)
+    believed = model.as_believed()
     expected = np.asarray(sample_trajectory(believed, count).photocurrent).reshape(count, -1)
     given, expected = (x[count // 2 : count] for x in (values.reshape(len(values), -1), expected))
     spread = math.sqrt(np.nanvar(given, axis=0).mean())

@@ -17,6 +17,7 @@ from jaxmag.records.clocks.sampling import NOT_A_RECORD, place_on_clock
 from .blocks import SAME_PERIOD
 
 Series: TypeAlias = ArrayLike | Sequence[float] | xr.DataArray
+_OF_COLUMNS = ("channel", "component", "coil")
 
 
 def _check_rows(name: str, values: object, labels: Sequence[str]) -> np.ndarray:
@@ -39,11 +40,14 @@ def _in_order(name: str, series: object, dim: str, labels: Sequence[str]) -> obj
         return series
     series = series.transpose(..., dim)
     own = series[dim].values.tolist()
-    if not set(own) <= set(AXES):  # other names, or none: the columns count in their order
+    is_ours = set(own) <= set(AXES) or any("." in name and name in own for name in labels)
+    if not is_ours:  # other names, or none: the columns count in their order
         return series
     missing = [label for label in labels if label not in own]
     if missing:
-        raise ValueError(f"The {name} has the {dim}s {', '.join(own)}, but {missing[0]} is needed.")
+        raise ValueError(
+            f"The {name} has the {dim}s {', '.join(map(str, own))}, but {missing[0]} is needed."
+        )
     return series.sel({dim: list(labels)})
 
 
@@ -54,14 +58,16 @@ def check_photocurrent(model: Model, series: object) -> np.ndarray:
 
 
 def check_control(model: Model, series: object, samples: int) -> np.ndarray:
-    """A column for each coil. One for each component will do, as results have it."""
-    components = model.axes.components
-    coils = [axis for axis in components if axis in model.coil_axes]
+    """A column for each coil. One for each of the `controls` will do, as results have it."""
+    controls = model.axes.controls
+    coils = [name for name in controls if name in model.all_coils]
     if not coils:
         raise ValueError("There is a control, but coil.axes has none of the estimated components.")
-    ordered = fill_masked(_in_order("control", series, "component", coils))
-    if ordered.shape[1:] == (len(components),):
-        ordered = ordered[:, [components.index(axis) for axis in coils]]
+    for dim in _OF_COLUMNS:
+        series = _in_order("control", series, dim, coils)
+    ordered = fill_masked(series)
+    if ordered.shape[1:] == (len(controls),):
+        ordered = ordered[:, [controls.index(name) for name in coils]]
     control = _check_rows("control", ordered, coils)
     if len(control) != samples:
         raise ValueError(
@@ -81,7 +87,7 @@ def _whole_rows(flags: np.ndarray) -> np.ndarray:
 
 
 def _time_dim(series: xr.DataArray) -> Hashable | None:
-    others = [dim for dim in series.dims if dim not in ("channel", "component")]
+    others = [dim for dim in series.dims if dim not in _OF_COLUMNS]
     return others[0] if len(others) == 1 else None
 
 

@@ -19,11 +19,12 @@ from jaxmag.loop import diagnostics
 from jaxmag.loop.linear.observability import explain_unseen
 from jaxmag.loop.record_filter import follows_template
 from jaxmag.loop.timing.segments import count_whole_steps
-from jaxmag.model.axes import larmor_frequency
+from jaxmag.model.axes import added, field_unit, larmor_frequency
 from jaxmag.model.estimators.hooks import is_kalman_filter
 from jaxmag.model.fields.hooks import static_field
 from jaxmag.model.model import Model, resolve
 from jaxmag.model.sensors.cells.species import gyromagnetic_ratio_of
+from jaxmag.model.sensors.hooks import inner_field
 from jaxmag.model.sensors.vector import has_three_axes
 
 from . import blocks
@@ -194,7 +195,7 @@ def _check_channels(model: Model, innovation: np.ndarray) -> tuple[dict[str, Any
 def _fitted_attrs(model: Model, found: Mapping[str, Any]) -> dict[str, Any]:
     if not found:
         return {}
-    tesla_per_hertz = 2 * math.pi / model.truth.sensor.gyromagnetic_ratio
+    tesla_per_hertz = 2 * math.pi / model.gyromagnetic_ratio
     fields = {
         "field": tesla_per_hertz * found["frequency"],
         "field_stderr": tesla_per_hertz * found["frequency_stderr"],
@@ -210,7 +211,7 @@ def _label(
     unit: str,
 ) -> dict[str, xr.Variable]:
     larmor = datasets.frequency_origin(model)
-    ratio = model.truth.sensor.gyromagnetic_ratio
+    ratio = model.axes.as_result(model.rate_per_unit)
     kinds = [("field_estimate", "field_std", "omega_estimate", "filter_variance")]
     if model.run.smooth:
         kinds += [("field_smoothed", "field_smoothed_std", "omega_smoothed", "smoothed_variance")]
@@ -226,9 +227,13 @@ def _label(
     variables = datasets.over("time", curves | {"time": times})
     for name, variable in variables.items():
         if name.startswith("field_"):
-            variable.attrs["gyromagnetic_ratio"] = float(ratio)
+            variable.attrs["gyromagnetic_ratio"] = float(model.gyromagnetic_ratio)
         elif name in ("record", "model"):
             variable.attrs["units"] = unit or "1"
+    if model.axes.is_vector:
+        variables |= datasets.over(
+            "component", {"unit": list(map(field_unit, model.axes.components))}
+        )
     return datasets.with_axes(model, variables)
 
 
@@ -268,7 +273,9 @@ def _adapt(
         changes |= {name: value for name, value in own.items() if experiment[name] is None}
     experiment = experiment.replace(changes)
     model = resolve(experiment)
-    larmor = larmor_frequency(static_field(model.belief.field))
+    static = static_field(model.belief.field)
+    felt = (added(cell.felt(static), inner_field(cell.sensor)) for cell in model.believed_cells)
+    larmor = max(map(larmor_frequency, felt), key=abs)
     if control is None and not (fit or simulated) and abs(larmor) * period >= math.pi:
         raise ValueError(
             f"field.larmor = {larmor:g} rad/s is beyond this record's Nyquist frequency, "
@@ -279,9 +286,8 @@ def _adapt(
         options = fit_record(experiment.replace({"filter.kind": "ekf"}), values, fit, times[0])
         return [o._replace(experiment=_keep_estimator(experiment, o.experiment)) for o in options]
     if None not in (experiment.readout.gain, experiment.readout.offset):
-        is_pulsed = experiment.sensor.pump_duty is not None and not has_three_axes(
-            model.truth.sensor
-        )
+        sensor = model.truth.sensor
+        is_pulsed = sensor.pump_duty is not None and not has_three_axes(sensor) and values.ndim == 1
         if not is_pulsed or experiment.readout.phase is not None:
             return [Fitted(experiment, {}, [])]
         from .calibration import explain_late_start  # Optax is slow to import
@@ -318,7 +324,7 @@ def _refine_step(
     unresolved = ()
     if has_users_parts(model) and not simulated:
         # The truth does not matter here, and may not last as long as the record.
-        believed = model.with_truth(field=model.belief.field, sensor=model.belief.sensor)
+        believed = model.as_believed()
         rates = blocks.record_rates(believed.with_run(duration=samples * period, atoms="gaussian"))
         dt = min(rates.dt, usual)
         unresolved = rates.unresolved

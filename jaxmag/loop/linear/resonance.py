@@ -1,7 +1,7 @@
 """The settled atoms in known fields, with no noise or feedback, and their signal's harmonics."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,6 +18,7 @@ from jaxmag.core.numerics.derivatives import jacobian
 from jaxmag.loop.closed_loop import convert_to_arrays
 from jaxmag.loop.timing.clocks import common_period, fixed_clocks
 from jaxmag.model.axes import AXES, Components, added, as_turn, larmor_frequency
+from jaxmag.model.cell import Cell
 from jaxmag.model.electronics.modulation import Tones, drive_of, peak_field
 from jaxmag.model.fields.hooks import static_field
 from jaxmag.model.model import Model, felt_static
@@ -28,10 +29,16 @@ from jaxmag.model.sensors.atoms.diffusion import (
     quadratures_of,
 )
 from jaxmag.model.sensors.base import Sensor, light_shift_of, probes_of, reset_rate
-from jaxmag.model.sensors.hooks import follows_bias, running_sensor, sensor_flow, sensor_transition
+from jaxmag.model.sensors.hooks import (
+    follows_bias,
+    inner_field,
+    running_sensor,
+    sensor_flow,
+    sensor_transition,
+)
 from jaxmag.model.sensors.light import Clock, lit_interval
-from jaxmag.model.sensors.spatial.kinds import in_three_axes
 from jaxmag.model.sensors.vector import as_felt, has_three_axes
+from jaxmag.model.settings.geometry import with_three_axes
 
 from .derivatives import allow_reverse_mode
 from .fixed_point import find_fixed_point
@@ -52,6 +59,7 @@ class SteadyState(eqx.Module):
 
     Attributes:
         polarisation: The mean signal along x, y and z, over that of fully pumped atoms along x.
+            Several cells have a row each.
         in_phase: The cosine part of that, for each probe and each harmonic from the first on.
         quadrature: Its sine part.
 
@@ -66,7 +74,7 @@ class SteadyState(eqx.Module):
         -3.39e-04
     """
 
-    polarisation: Float[Array, " axis"]
+    polarisation: Float[Array, "*cell axis"]
     in_phase: Float[Array, "channel harmonic"]
     quadrature: Float[Array, "channel harmonic"]
 
@@ -94,24 +102,29 @@ class DrivenAtoms(eqx.Module):
         return AXES if has_three_axes(self.sensor) else ("y",)
 
 
-def driven_atoms(model: Model) -> DrivenAtoms:
+def driven_atoms(model: Model) -> list[DrivenAtoms]:
+    """Those of each cell."""
     truth = model.truth
-    sensor = running_sensor(in_three_axes(truth.sensor) or truth.sensor)
     period = common_period(model)
     clocks = fixed_clocks(model).values()
     fastest = round(float(period / min(clocks))) if period is not None and len(clocks) > 1 else 1
-    atoms = DrivenAtoms(
-        sensor=sensor,
-        form=classical_atoms(sensor, model.run.atoms),
-        static=added(felt_static(truth), light_shift_of(sensor)),
-        tones=model.modulation.tones,
-        larmor=truth.field.larmor,
-        clock=larmor_frequency(static_field(model.belief.field)),
-        period=period,
-        harmonics=max(_FEWEST_HARMONICS, 2 * fastest),
-        code=model.code,
-    )
-    return convert_to_arrays(atoms, float)
+
+    def of_cell(cell: Cell, belief: Cell) -> DrivenAtoms:
+        sensor = running_sensor(cell.sensor)
+        atoms = DrivenAtoms(
+            sensor=sensor,
+            form=classical_atoms(sensor, model.run.atoms),
+            static=added(cell.felt(felt_static(truth)), light_shift_of(sensor)),
+            tones=cell.felt_tones(model.modulation.tones),
+            larmor=cell.ratio * truth.field.larmor,
+            clock=larmor_frequency(belief.felt(static_field(model.belief.field))),
+            period=period,
+            harmonics=max(_FEWEST_HARMONICS, 2 * fastest),
+            code=model.code,
+        )
+        return convert_to_arrays(atoms, float)
+
+    return list(map(of_cell, with_three_axes(truth.cells), model.believed_cells))
 
 
 def _fastest_rate(atoms: DrivenAtoms) -> Scalar:
@@ -119,7 +132,7 @@ def _fastest_rate(atoms: DrivenAtoms) -> Scalar:
     sensor = atoms.sensor
     turning = sensor.harmonic * algebra.total(peak_field(atoms.static, atoms.tones).values())
     rate = turning + reset_rate(sensor) + sensor.kappa_loc
-    rate += atoms.form.stiffness(sensor)
+    rate += atoms.form.stiffness(sensor) + sum(map(abs, inner_field(sensor).values()))
     if not follows_bias(sensor):
         rate += sensor.harmonic * jnp.abs(atoms.larmor)
     if sensor_transition.is_answered_by(sensor) or sensor_flow.is_answered_by(sensor):
@@ -205,5 +218,16 @@ def _solve(atoms: DrivenAtoms) -> SteadyState:
 
 
 @compile_cached
-def settle_atoms(atoms: DrivenAtoms) -> SteadyState:
+def _settle_cell(atoms: DrivenAtoms) -> SteadyState:
     return allow_reverse_mode(_solve, atoms)
+
+
+def settle_atoms(cells: Sequence[DrivenAtoms]) -> SteadyState:
+    first, *others = each = list(map(_settle_cell, cells))
+    if not others:
+        return first
+    return SteadyState(
+        polarisation=jnp.stack([cell.polarisation for cell in each]),
+        in_phase=jnp.concatenate([cell.in_phase for cell in each]),
+        quadrature=jnp.concatenate([cell.quadrature for cell in each]),
+    )

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxmag.core.numerics import holding
 from jaxmag.core.numerics.algebra import Index, Vector
 from jaxmag.loop.closed_loop import Loop
-from jaxmag.loop.noise import Noise, Silent, Stream
+from jaxmag.loop.noise import Noise, Silent
 from jaxmag.loop.state import Trajectory
 
 _Extra = TypeVar("_Extra")
@@ -33,7 +33,7 @@ class _Supplied(Noise):
 
     supply: Callable[[Sequence[str]], Vector] = eqx.field(static=True)
 
-    def draw(self, counter: Index, stream: Stream, sources: Sequence[str]) -> Vector:
+    def draw(self, counter: Index, stream: int, sources: Sequence[str]) -> Vector:
         return self.supply(sources)
 
 
@@ -56,6 +56,7 @@ class Layout:
                 f"the linearised loop has {self.size} coordinates, over the limit of "
                 f"{_MOST_COORDINATES}. Each command on its way to the coil is one, so a longer "
                 "readout.sample_period or a shorter readout.latency would lower that"
+                + (", and so would fewer cells" if len(loop.cells) > 1 else "")
             )
         # The smoother's scores come last.
         n_scores = sum(group == "score" for group, _ in believed)
@@ -90,9 +91,10 @@ def _true_places(loop: Loop, places: Trajectory, *, atom_number: bool) -> dict[A
     """The places of the coordinates outside the filter, named as a filter names its estimates."""
     electronics = places.electronics
     sampler = places.sampler
+    cells = zip(loop.cells, loop.atoms, places.atoms, strict=True)
     groups = {
-        "atom_number": [places.n_atoms] if atom_number else [],
-        "spin": loop.atoms.means(places.atoms),
+        "atom_number": places.n_atoms if atom_number else [],
+        **{cell.named("spin"): form.means(atoms) for cell, form, atoms in cells},
         "field": places.field,
         "detector": jax.tree.leaves(electronics.detectors),
         "integral": sampler.integrals if sampler else [],

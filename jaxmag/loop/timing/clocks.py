@@ -22,10 +22,11 @@ class NoSteadyState(ValueError):
 def fixed_clocks(model: Model) -> dict[str, Scalar]:
     """The period (s) of each thing that repeats at a rate of its own, by its name in a message."""
     clocks = {}
-    sensor = model.truth.sensor
-    if sensor.pump_duty is not None:
-        larmor = larmor_frequency(static_field(model.belief.field))
-        clocks["the pump's pulses"] = 2 * math.pi / abs(sensor.harmonic * larmor)
+    if model.truth.sensor.pump_duty is not None:
+        for cell, belief in zip(model.truth.cells, model.believed_cells, strict=True):
+            larmor = larmor_frequency(belief.felt(static_field(model.belief.field)))
+            name = f"the pulses of {cell.name}" if cell.name else "the pump's pulses"
+            clocks[name] = 2 * math.pi / abs(cell.sensor.harmonic * larmor)
     for axis, tone in model.modulation.tones.items():
         if unless(tone.frequency, 0) is not None:
             clocks[f"the modulation along {axis}"] = 2 * math.pi / tone.frequency

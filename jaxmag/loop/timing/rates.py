@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
-from jaxmag.core.numerics.algebra import Scalar, Vector
+from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.tracing import is_traced
 from jaxmag.loop.closed_loop import Loop, close_loop
-from jaxmag.model.axes import Components
+from jaxmag.model.axes import AXES, Components, added, axis_of
+from jaxmag.model.cell import Cell
 from jaxmag.model.controllers.base import Signals, VectorController
 from jaxmag.model.controllers.hooks import controller_rate, start_controller, update_control
 from jaxmag.model.electronics.block import StateSpace
@@ -25,7 +27,9 @@ from jaxmag.model.fields.base import Field, start_field
 from jaxmag.model.fields.hooks import (
     field_rate,
     independent_blocks,
+    is_vector_field,
     omega_gradients,
+    terms_of,
 )
 from jaxmag.model.inspection.digests import Traced, digest_code
 from jaxmag.model.inspection.equations import TRIPLES
@@ -34,7 +38,7 @@ from jaxmag.model.parts.base import part_period
 from jaxmag.model.parts.hooks import own_closed_forms
 from jaxmag.model.sensors.atoms.choice import atoms_rate
 from jaxmag.model.sensors.base import Sensor, information_rate, probes_of
-from jaxmag.model.sensors.hooks import known_scales, sensor_rate
+from jaxmag.model.sensors.hooks import inner_field, known_scales, rotation_gain, sensor_rate
 from jaxmag.model.sensors.models import Scales
 from jaxmag.model.sensors.vector import backaction_of
 
@@ -126,14 +130,16 @@ def _hum_rate(detector: StateSpace | None) -> float:
     return 2 * float(max(lines, default=0.0))
 
 
-def _initial_spread(field: Field) -> float:
-    _, stds = field.initial()
-    return max(map(float, stds), default=0.0)
-
-
-def _omega_slopes(field: Field, state: Vector) -> np.ndarray:
-    """Each component's derivatives in the state."""
-    return np.array(list(omega_gradients(field, state).values()), float)
+def _initial_spread(side: Loop | Filter) -> float:
+    """The widest of the field's states, as the cell that feels it most does."""
+    fields = terms_of(side.field) if is_vector_field(side.field) else {}
+    spreads = (
+        float(std) * abs(_strength(cell, name))
+        for name, field in (fields or {"z": side.field}).items()
+        for std in field.initial()[1]
+        for cell in side.cells
+    )
+    return max(spreads, default=0.0)
 
 
 def _solved_poles(field: Field) -> list[complex]:
@@ -156,7 +162,7 @@ class _Side(NamedTuple):
     """The sensor as it is, or as the filter believes it to be.
 
     `peak` is the largest known field, and `modulation` the fastest that it varies. `white_noise` is
-    the largest density along any axis.
+    the largest density along any axis. `ratio` is its γ over that of the coils' commands.
     """
 
     sensor: Sensor
@@ -165,6 +171,7 @@ class _Side(NamedTuple):
     white_noise: float
     scales: Scales
     information: float
+    ratio: float
 
     @property
     def turning_rate(self) -> float:
@@ -184,19 +191,63 @@ class _Side(NamedTuple):
         return self.scales.diffusion(age) + turns * self.scales.response(age) ** 2
 
 
-def _side(side: Loop | Filter, tones: Tones, duration: float) -> _Side:
-    sensor = side.sensor
-    peak = {axis: float(size) for axis, size in peak_field(side.carrier, tones).items()}
+class _Sides(NamedTuple):
+    """Of one cell."""
+
+    true: _Side
+    believed: _Side
+
+    def signal_ratios(self, age: float) -> tuple[float, float]:
+        """The truth over the belief, of the responsivity and of the spin's length."""
+        responsivity = float(self.true.sensor.responsivity / self.believed.sensor.responsivity)
+        believed_length = self.believed.scales.response(age)
+        length = self.true.scales.response(age) / believed_length if believed_length else 1.0
+        return responsivity, length
+
+    def is_misjudged(self, age: float) -> bool:
+        """Whether the filter is wrong about the spin's response or the field's white noise."""
+        response_error = max(abs(ratio - 1) for ratio in self.signal_ratios(age))
+        knows_white_noise = math.isclose(
+            self.true.white_noise, self.believed.white_noise, rel_tol=_MISJUDGED_WHITE_NOISE
+        )
+        return response_error > _MISJUDGED_RESPONSE or not knows_white_noise
+
+
+def _strength(cell: Cell, name: str) -> float:
+    """The field that a unit of this component or coil stands for in the cell, at most."""
+    gains = (1.0, rotation_gain(cell.sensor))
+    return sum(float(w) * gains[axis not in AXES] for axis, w in cell.coupling(name).items())
+
+
+def _side(side: Loop | Filter, number: int, tones: Tones, duration: float) -> _Side:
+    cell = side.cells[number]
+    sensor = cell.sensor
+    carrier = added(side.carrier(number), inner_field(sensor))
+    peak = {axis: float(size) for axis, size in peak_field(carrier, cell.felt_tones(tones)).items()}
     period = part_period(sensor)
     clocks = [*(tone.frequency for tone in tones.values()), math.tau / period if period else 0.0]
+    whites = side.white_noise.items()
+    white_noise = added(*({axis_of(name): q * _strength(cell, name) ** 2} for name, q in whites))
     return _Side(
         sensor=sensor,
         peak=peak,
         modulation=max(map(float, clocks)),
-        white_noise=max(map(float, side.white_noise.values()), default=0.0),
-        scales=sensor_scales(sensor, float(side.field.larmor), peak, duration),
+        white_noise=max(map(float, white_noise.values()), default=0.0),
+        scales=sensor_scales(sensor, float(cell.ratio * side.field.larmor), peak, duration),
         information=float(information_rate(sensor)),
+        ratio=float(cell.ratio),
     )
+
+
+def _couplings(estimator: Filter) -> list[np.ndarray]:
+    """For each axis, the derivatives of the field in each cell in the field's state."""
+    start, _ = start_field(estimator.field, float)
+    gradients = omega_gradients(estimator.field, start)
+    by_axis: dict[str, Batched] = defaultdict(float)
+    for name, gradient in gradients.items():
+        strengths = [_strength(cell, name) for cell in estimator.cells]
+        by_axis[axis_of(name)] += np.outer(strengths, np.array(gradient, float))
+    return [np.asarray(coupling) for coupling in by_axis.values()]
 
 
 class _Survey:
@@ -206,27 +257,28 @@ class _Survey:
         duration = model.run.duration
         believed_field = loop.filter.field
         believed_blocks = independent_blocks(believed_field)
+        tones = loop.filter.tones
         self.loop = loop
         self.duration = duration
         self.estimator = model.estimator
-        self.true = _side(loop, loop.filter.tones, duration)
-        self.believed = _side(loop.filter, loop.filter.tones, duration)
-        self.sides = (self.true, self.believed)
+        self.cells = [
+            _Sides(_side(loop, cell, tones, duration), _side(loop.filter, cell, tones, duration))
+            for cell in loop.cell_numbers
+        ]
+        self.sides = [side for cell in self.cells for side in cell]
         self.fields = [*independent_blocks(loop.field), *believed_blocks]
         self.slopes = np.asarray(linalg.block_diag(*map(drift_slopes, believed_blocks)))
         self.solved_poles = _solved_poles(believed_field)
         # A limit cuts the control's jitter, and a misjudged coil passes it on to the estimate.
         self.jitter_matters = loop.has_limit or not eqx.tree_equal(loop.coil, loop.believed_coil)
-        start, _ = start_field(believed_field, float)
-        self.couplings = _omega_slopes(believed_field, start)
+        self.couplings = _couplings(loop.filter)
 
     def loop_rates(self, atoms: str, tolerance: float) -> Rates:
         decay = max(side.scales.decay for side in self.sides)
         floor = self._constant_rate(decay)
         oldest = min(self.duration, _DECAY_TIMES / decay) if decay else self.duration
         ages = np.linspace(0, oldest, _AGES)
-        gaussian = (self._fastest_rate(floor, age) for age in ages)
-        fastest = np.array([atoms_rate(self.loop.sensor, atoms, rate) for rate in gaussian])
+        fastest = np.array([self._fastest_rate(floor, age, atoms) for age in ages])
         steps = _STEP / fastest
         longest, unresolved = self._try_parts(steps, tolerance)
         return Rates(
@@ -250,7 +302,7 @@ class _Survey:
 
     def _transient_rate(self, fastest: float) -> float:
         """Just after a pumping, the prior collapses, the spin squeezes and the phase spreads."""
-        spread = max(_initial_spread(self.loop.field), _initial_spread(self.loop.filter.field))
+        spread = max(_initial_spread(self.loop), _initial_spread(self.loop.filter))
         angle_information = max(side.angle_information(0) for side in self.sides)
         learning = (spread * spread * angle_information) ** (1 / 3)
         squeezing = max(side.information for side in self.sides) / 4
@@ -261,51 +313,50 @@ class _Survey:
         return _STEP / guess_step(field, self.duration) if rate is None else float(rate)
 
     def _filter_rate(self, age: float) -> float:
-        return max(self._component_rate(coupling, age) for coupling in self.couplings)
+        return max(self._axis_rate(coupling, age) for coupling in self.couplings)
 
-    def _component_rate(self, coupling: np.ndarray, age: float) -> float:
-        """The fastest pole of the steady Kalman filter on (⟨Y⟩, field), from its Hamiltonian."""
-        scales = self.believed.scales
-        field = self.loop.filter.field
-        size = 1 + len(self.slopes)
-        drift = np.zeros((size, size))
-        drift[0, 1:] = scales.response(age) * coupling
-        drift[1:, 1:] = self.slopes
-        information = np.zeros((size, size))
-        information[0, 0] = self.believed.information
-        noise = np.diag([self.believed.diffusion(age), *map(float, field.noise())])
+    def _axis_rate(self, coupling: np.ndarray, age: float) -> float:
+        """The fastest pole of the steady filter on each ⟨Y⟩ and the field, from its Hamiltonian."""
+        beliefs = [cell.believed for cell in self.cells]
+        responses = np.array([belief.scales.response(age) for belief in beliefs])
+        drift = np.asarray(linalg.block_diag(np.zeros((len(beliefs),) * 2), self.slopes))
+        drift[: len(beliefs), len(beliefs) :] = responses[:, None] * coupling
+        information = np.diag([belief.information for belief in beliefs] + [0] * len(self.slopes))
+        diffusions = (belief.diffusion(age) for belief in beliefs)
+        noise = np.diag([*diffusions, *map(float, self.loop.filter.field.noise())])
         hamiltonian = np.block([[drift, noise], [information, -drift.T]])
         if not np.isfinite(hamiltonian).all():
             return math.inf
         poles = _without_poles(np.linalg.eigvals(hamiltonian), self.solved_poles)
         return float(np.abs(poles).max())
 
-    def _signal_ratios(self, age: float) -> tuple[float, float]:
-        """The truth over the belief, of the responsivity and of the spin's length."""
-        responsivity = float(self.true.sensor.responsivity / self.believed.sensor.responsivity)
-        believed_length = self.believed.scales.response(age)
-        length = self.true.scales.response(age) / believed_length if believed_length else 1.0
-        return responsivity, length
+    def _fastest_rate(self, floor: float, age: float, atoms: str) -> float:
+        filter_rate = self._filter_rate(age)
+        return max(
+            atoms_rate(cell.true.sensor, atoms, self._cell_rate(cell, floor, filter_rate, age))
+            for cell in self.cells
+        )
 
-    def _fastest_rate(self, floor: float, age: float) -> float:
+    def _cell_rate(self, cell: _Sides, floor: float, filter_rate: float, age: float) -> float:
         loop = self.loop
+        true, believed = cell
         # A signal that is stronger than the filter expects speeds the loop up.
-        speed_up = max(1.0, math.prod(self._signal_ratios(age)))
-        relaxation = math.sqrt(self.true.information * self.true.diffusion(age))
-        tracking = max(self._filter_rate(age) * speed_up, relaxation, floor)
-        fastest = max(tracking, self.true.turning_rate, self.believed.turning_rate)
+        speed_up = max(1.0, math.prod(cell.signal_ratios(age)))
+        relaxation = math.sqrt(true.information * true.diffusion(age))
+        tracking = max(filter_rate * speed_up, relaxation, floor)
+        fastest = max(tracking, true.turning_rate, believed.turning_rate)
         if loop.sampling is None:
-            fastest = max(fastest, *self._feedback_rates(tracking, age))
+            fastest = max(fastest, *self._feedback_rates(believed, tracking, age))
 
         # The step is only second order in a misjudged response of the spin, and in white noise,
         # which matters where it is misjudged or rivals the shot noise.
-        white_noise = self.true.white_noise
+        white_noise = true.white_noise
         true_noise = float(max(loop.field.noise(), default=0.0))
         believed_noise = float(max(loop.filter.field.noise()))
-        if self._is_misjudged(age):
+        if cell.is_misjudged(age):
             fastest *= _FOR_SECOND_ORDER
         elif white_noise > 0:
-            signal = self.true.angle_information(age)
+            signal = true.angle_information(age)
             white_rate = min((signal * white_noise) ** 0.5, (signal * believed_noise) ** 0.25)
             fastest = max(fastest, _FOR_WHITE_NOISE * white_rate)
 
@@ -315,11 +366,11 @@ class _Survey:
             fastest = max(fastest, _FOR_SHOT_NOISE * tracking)
         return fastest
 
-    def _feedback_rates(self, tracking: float, age: float) -> list[float]:
+    def _feedback_rates(self, believed: _Side, tracking: float, age: float) -> list[float]:
         """What the control adds under a continuous readout."""
-        response = self.believed.scales.response(age)
+        response = believed.ratio * believed.scales.response(age)
         control = float(controller_rate(self.loop.control, response) or 0.0)
-        sideband = tracking + 2 * self.believed.turning_rate
+        sideband = tracking + 2 * believed.turning_rate
         # A held gain is right at any step; this only keeps the control's own noise true.
         rates = [sideband, min(control / 2, _MOST_FOR_CONTROL * tracking)]
         if self.jitter_matters:
@@ -328,14 +379,6 @@ class _Survey:
             pole = min(control, math.sqrt(2 * control * coil_bandwidth))
             rates.append(2 * pole)
         return rates
-
-    def _is_misjudged(self, age: float) -> bool:
-        """Whether the filter is wrong about the spin's response or the field's white noise."""
-        response_error = max(abs(ratio - 1) for ratio in self._signal_ratios(age))
-        knows_white_noise = math.isclose(
-            self.true.white_noise, self.believed.white_noise, rel_tol=_MISJUDGED_WHITE_NOISE
-        )
-        return response_error > _MISJUDGED_RESPONSE or not knows_white_noise
 
     def _try_parts(self, steps: np.ndarray, tolerance: float) -> tuple[float, tuple[str, ...]]:
         """The longest step that the parts without closed forms allow, and those that allow none."""
@@ -374,11 +417,14 @@ class _Survey:
         return trials
 
     def _overshoots(self, dt: float) -> bool:
-        """Whether a law, held for a stage, would turn the spin past the point that it steers to."""
+        """Whether a law, held for a stage, would turn a spin past the point that it steers to."""
+        return any(self._overshoots_in(cell, dt) for cell in self.cells)
+
+    def _overshoots_in(self, cell: _Sides, dt: float) -> bool:
         control = self.loop.control
         hold = LONGEST_STAGE * dt
-        x = self.believed.scales.response(0)
-        responsivity = float(self.true.sensor.responsivity)
+        x = cell.believed.ratio * cell.believed.scales.response(0)
+        responsivity = float(cell.true.sensor.responsivity)
 
         def command_at(y: float) -> Scalar:
             signals = Signals(*jnp.array([0.0, hold, x, y, 0.0, responsivity * y]))
@@ -388,7 +434,7 @@ class _Survey:
             return jnp.asarray(command)
 
         # Secants over the estimate's jitter in a step, since a switching law has no slope.
-        shot_noise = (self.believed.information * hold) ** -0.5
+        shot_noise = (cell.believed.information * hold) ** -0.5
         jitter = min(max(shot_noise, 0.5), 0.1 * x)  # at least the projection noise; a small angle
         correction = jnp.abs(command_at(jitter) - command_at(-jitter)).max() * x * hold
         return bool(correction > 2 * _MOST_HELD_GAIN * jitter)

@@ -13,13 +13,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Batched, Flag, Index, Scalar
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.numerics.programs import condensed
 from jaxmag.core.sharding import vary_like
 from jaxmag.loop.averages import Weight
+from jaxmag.model.cell import Cell
 from jaxmag.model.fields.base import Field
-from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.light import Clock, lit_interval
 from jaxmag.model.sensors.models import Interval, Probe
 
@@ -60,8 +61,9 @@ class Stage(NamedTuple):
     probe: Probe
 
 
-def light_stage(sensor: Sensor, field: Field, clock: Clock, stage: Stage) -> Interval:
-    return lit_interval(sensor, field.larmor, clock, stage.t, stage.span, stage.probing)
+def light_stage(cell: Cell, field: Field, clock: Clock, stage: Stage) -> Interval:
+    larmor = algebra.times(cell.ratio, field.larmor)
+    return lit_interval(cell.sensor, larmor, clock, stage.t, stage.span, stage.probing)
 
 
 def count_stages(steps: Batched) -> Batched:

@@ -98,6 +98,11 @@ class StateSpace(eqx.Module):
         low_pass = ("shot",) if self.lags else ()
         return (*low_pass, *(pole.source for pole in self._pole_of_each_state()))
 
+    def all_variances(self, share: Scalar, exposure: Scalar) -> Vector:
+        """That of the white noise on its output's integral, and then the `noise_variances`."""
+        white = 0.0 if self.white is None else self.white * share
+        return (white, *self.noise_variances(share, exposure))
+
     def noise_variances(self, span: Scalar, lit: Scalar) -> Vector:
         """Those of each state's noise over a span, for `lit` seconds of which there is input.
 

@@ -5,6 +5,7 @@ that is a sine at the modulation's frequency, with a few per cent of its odd har
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -16,10 +17,9 @@ from jaxmag.core.numerics.algebra import Flag, Matrix, Scalar, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.model.axes import Components, added, as_turn, scaled
 from jaxmag.model.electronics.block import smooth
-from jaxmag.model.electronics.modulation import Drive
-from jaxmag.model.sensors.models import Interval, Probe, Quadratures
+from jaxmag.model.sensors.models import Probe, Quadratures
 
-from .filter import Flags
+from .filter import Flags, Known
 from .regulator import WEAKEST, Regulator, is_steady
 
 _AVERAGING = 4  # times of the loop, over which a waveform's power is taken
@@ -50,9 +50,8 @@ class Demodulator(Regulator):
         fresh = self._fresh_reference(zero)
         return state._replace(spin=fresh, turn=_emptied(state.turn), amplitude=zero + 1)
 
-    def precess(
-        self, state: _State, interval: Interval, control: Components, drive: Drive
-    ) -> _State:
+    def precess(self, state: _State, known: Sequence[Known], control: Components) -> _State:
+        ((interval, drive),) = known
         angles = added(scaled(state.omega, interval.span), state.turn, control, drive.angles)
         turn = fusion_barrier(as_turn(angles, drive.tilts))
         spin = self.model.precess(self.sensor, state.spin, turn, interval)
@@ -136,7 +135,7 @@ class Demodulator(Regulator):
     def omega(self, state: _State) -> Components:
         return state.omega
 
-    def atoms_state(self, state: _State, t: Scalar) -> Vector:
+    def atoms_state(self, state: _State, t: Scalar, cell: int) -> Vector:
         """The turn that is still to come counts to first order."""
         turns = (
             algebra.multiple(self.model.generator(self.sensor, state.spin, t, axis), angle)
@@ -144,8 +143,8 @@ class Demodulator(Regulator):
         )
         return algebra.vector_sum(state.spin, *turns)
 
-    def quadratures(self, state: _State, t: Scalar) -> Quadratures:
-        return self.model.quadratures(self.sensor, self.atoms_state(state, t), t)
+    def quadratures(self, state: _State, t: Scalar, cell: int) -> Quadratures:
+        return self.model.quadratures(self.sensor, self.atoms_state(state, t, cell), t)
 
     def name_means(self, state: _State) -> dict[tuple[str, int], PyTree]:
         spin = {("spin", i): x for i, x in enumerate(state.spin)}

@@ -1,6 +1,6 @@
 """The extended Kalman filter.
 
-Its state is the spin model's, then the field's, then each channel's detector's, and last, if there
+Its state is each cell's spin, then the field's, then each channel's detector's, and last, if there
 is a detector or a sampled readout, each channel's output integrated since the last reading. The
 channels have independent noise, so it reads them one after another.
 
@@ -18,16 +18,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxmag.core.numerics import algebra, covariance, derivatives
+from jaxmag.core.numerics import algebra, covariance
 from jaxmag.core.numerics.algebra import Scalar, Vector
-from jaxmag.core.numerics.covariance import Triangle
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.numerics.holding import hold
 from jaxmag.core.rules import choice
 from jaxmag.core.settings import declare
-from jaxmag.model.axes import Components, Turn, added, as_turn
-from jaxmag.model.electronics.modulation import Drive
-from jaxmag.model.fields.base import Field, noise_densities, start_field
+from jaxmag.model.axes import Components, Turn, added
+from jaxmag.model.cell import Cell, backactions_in
+from jaxmag.model.fields.base import noise_densities, start_field
 from jaxmag.model.fields.hooks import (
     advance_field,
     field_tilts,
@@ -40,20 +39,20 @@ from jaxmag.model.parts.hooks import answers
 from jaxmag.model.sensors.atoms.amplitude import ScaledModel
 from jaxmag.model.sensors.atoms.diffusion import pump_mean, quadratures_of
 from jaxmag.model.sensors.base import is_reset
-from jaxmag.model.sensors.models import Interval, Probe, Quadratures, SpinModel, Squeezing
-from jaxmag.model.sensors.vector import backaction_of, has_three_axes
+from jaxmag.model.sensors.models import Prior, Probe, Quadratures, Squeezing
+from jaxmag.model.sensors.vector import has_three_axes
 
 from . import smoother
 from .base import Estimator
 from .estimate import Estimate, add_doubt, add_noise, add_triangle, join_prediction, kalman_update
-from .filter import Filter, Flags, Innovation, Setup
+from .filter import Filter, Flags, Innovation, Known, Setup
 from .second_order import second_order_noise
 from .smoother import SmootherInput
+from .spins import Channel, Spin, SpinMove, place_spins
 
 _MOST_IN_SCALARS = 20  # states, however few are coupled: Σ has half their square
 
 _Move: TypeAlias = Callable[[Vector, Vector], Vector]  # of the state and the noises
-_SpinMove: TypeAlias = Callable[[Vector, Turn], Vector]
 
 
 class EKF(Estimator):
@@ -74,13 +73,14 @@ class EKF(Estimator):
 
     @answers
     def running_filter(self, setup: Setup) -> "KalmanFilter":
-        model = setup.choose_model(self.covariance == "all")
-        if setup.learns_amplitude and is_reset(setup.sensor):
-            model = ScaledModel(model)
+        sensors = [cell.sensor for cell in setup.cells]
+        models = []
+        for sensor, learns_amplitude in zip(sensors, setup.learns_amplitude, strict=True):
+            model = setup.choose_model(sensor, self.covariance == "all")
+            models.append(ScaledModel(model) if learns_amplitude and is_reset(sensor) else model)
         return KalmanFilter(
             **setup.shared,
-            model=model,
-            spin_spread=setup.spin_spread,
+            spins=place_spins(sensors, models, setup.spin_spreads),
             phase=setup.phase,
             sampled=setup.sampled,
             second_order=setup.second_order,
@@ -92,24 +92,27 @@ class KalmanFilter(Filter):
 
     gives_innovations: ClassVar[bool] = True
 
-    model: SpinModel
-    spin_spread: tuple[Scalar, Scalar]
+    spins: tuple[Spin, ...]
     phase: Scalar | None
     sampled: bool = eqx.field(static=True)
     second_order: bool = eqx.field(static=True)
 
     @property
     def _n_spin(self) -> int:
-        return self.model.count_states(self.sensor)[0]
+        return sum(spin.size for spin in self.spins)
 
     @property
     def _n_tracked_spin(self) -> int:
-        """How many of the spin's states, from the first on, carry covariance."""
-        return self.model.count_states(self.sensor)[1]
+        return sum(spin.n_tracked for spin in self.spins)
 
     @property
-    def _spin(self) -> slice:
-        return slice(self._n_spin)
+    def _each_cell(self) -> list[tuple[Cell, Spin]]:
+        return list(zip(self.cells, self.spins, strict=True))
+
+    @property
+    def _each_channel(self) -> list[tuple[Cell, Spin, str]]:
+        """With the axis that it reads."""
+        return [(cell, spin, axis) for cell, spin in self._each_cell for axis in cell.probes]
 
     @property
     def _field(self) -> slice:
@@ -140,7 +143,8 @@ class KalmanFilter(Filter):
     def tracked(self) -> tuple[int, ...]:
         """The states that carry covariance."""
         end = self._electronics.stop + self._n_integrals
-        return (*range(self._n_tracked_spin), *range(self._n_spin, end))
+        of_spins = (spin.start + i for spin in self.spins for i in range(spin.n_tracked))
+        return (*of_spins, *range(self._n_spin, end))
 
     def _pad(self, entries: Vector, first: int = 0) -> Vector:
         """A row over the tracked states, with these entries from number `first` on."""
@@ -154,19 +158,23 @@ class KalmanFilter(Filter):
         return omegas_of(self.field, state.mean[self._field])
 
     def _omega_covariances(
-        self, state: Estimate, field: Field
+        self, state: Estimate, gradients: dict[str, Vector]
     ) -> tuple[dict[str, Vector], Components]:
-        """The covariance of each of this field's components with each state, and its variance."""
+        """For each ω of these gradients in the field's states: ΣHᵀ, and its variance."""
         crosses = {}
         variances = {}
-        for axis, gradient in omega_gradients(field, state.mean[self._field]).items():
+        for axis, gradient in gradients.items():
             slopes = self._pad(gradient, self._n_tracked_spin)
             crosses[axis] = covariance.times_vector(state.covariance, slopes)
             variances[axis] = algebra.dot(crosses[axis], slopes)
         return crosses, variances
 
+    def _signal_covariances(self, state: Estimate) -> tuple[dict[str, Vector], Components]:
+        gradients = omega_gradients(signal_part(self.field), state.mean[self._field])
+        return self._omega_covariances(state, gradients)
+
     def omega_variance(self, state: Estimate) -> Components:
-        return self._omega_covariances(state, signal_part(self.field))[1]
+        return self._signal_covariances(state)[1]
 
     def signal_angle(self, state: Estimate, t: Scalar, span: Scalar) -> Components:
         return advance_field(signal_part(self.field), state.mean[self._field], t, span)[1]
@@ -174,25 +182,35 @@ class KalmanFilter(Filter):
     def field_angle(self, state: Estimate, t: Scalar, span: Scalar) -> Components:
         return advance_field(self.field, state.mean[self._field], t, span)[1]
 
-    def atoms_state(self, state: Estimate, t: Scalar) -> Vector:
-        return self.model.atoms_state(self.sensor, state.mean[self._spin])
+    def atoms_state(self, state: Estimate, t: Scalar, cell: int) -> Vector:
+        spin = self.spins[cell]
+        return spin.model.atoms_state(self.cells[cell].sensor, spin.of(state.mean))
 
-    def quadratures(self, state: Estimate, t: Scalar) -> Quadratures:
-        return self.model.quadratures(self.sensor, state.mean[self._spin], t)
+    def quadratures(self, state: Estimate, t: Scalar, cell: int) -> Quadratures:
+        spin = self.spins[cell]
+        return spin.model.quadratures(self.cells[cell].sensor, spin.of(state.mean), t)
 
-    def pumped_quadratures(self, t: Scalar) -> Quadratures:
-        prior = self.model.start(self.sensor, self.spin_spread, self.phase)
-        return self.model.quadratures(self.sensor, prior.mean, t)
+    def _prior(self, cell: int) -> Prior:
+        spin = self.spins[cell]
+        return spin.model.start(self.cells[cell].sensor, spin.spread, self.phase)
 
-    def squeezing_of(self, state: Estimate) -> Squeezing:
-        return self.model.squeezing_of(self.sensor, state.mean[self._spin], turning=self.turning)
+    def pumped_quadratures(self, t: Scalar, cell: int) -> Quadratures:
+        return self.spins[cell].model.quadratures(
+            self.cells[cell].sensor, self._prior(cell).mean, t
+        )
+
+    def squeezing_of(self, state: Estimate, cell: int) -> Squeezing:
+        spin = self.spins[cell]
+        sensor = self.cells[cell].sensor
+        return spin.model.squeezing_of(sensor, spin.of(state.mean), turning=self.turning)
 
     def name_means(self, state: Estimate) -> dict[tuple[str, int], PyTree]:
-        first = self.model.first_mean
-        tracked = state.mean[: self._n_tracked_spin]
-        groups = {
-            "scale": tracked[:first],
-            "spin": tracked[first:],
+        groups = {}
+        for cell, spin in self._each_cell:
+            tracked = spin.of(state.mean)[: spin.n_tracked]
+            groups[cell.named("scale")] = tracked[: spin.model.first_mean]
+            groups[cell.named("spin")] = tracked[spin.model.first_mean :]
+        groups |= {
             "field": state.mean[self._field],
             "detector": state.mean[self._electronics],
             "integral": state.mean[self._electronics.stop :] if self.sampled else (),
@@ -203,7 +221,7 @@ class KalmanFilter(Filter):
     def export_smoother(self, state: Estimate) -> SmootherInput | None:
         if state.increment is None:
             return None
-        crosses, _ = self._omega_covariances(state, signal_part(self.field))
+        crosses, _ = self._signal_covariances(state)
         of_each_state = (
             dict(zip(crosses, row, strict=True)) for row in zip(*crosses.values(), strict=True)
         )
@@ -219,7 +237,11 @@ class KalmanFilter(Filter):
         """The prior: a freshly pumped spin, and the field model's start."""
         zero = jnp.zeros_like(self.sensor.n_atoms)
         field_mean, field_stds = start_field(self.field, zero.dtype)
-        detector_stds = self._detector_spreads(zero) * len(self.axes.channels)
+        detector_stds = tuple(
+            std
+            for cell, spin, _ in self._each_channel
+            for std in _detector_spreads(cell, spin, zero)
+        )
         spin = (zero,) * self._n_spin  # `pump` fills it in
         detector = (zero,) * len(detector_stds)
         integrals = (zero,) * self._n_integrals
@@ -230,191 +252,131 @@ class KalmanFilter(Filter):
         sigma = covariance.independent(variances, zero, as_array=self._is_large)
         return self.restart_smoother(self.pump(Estimate(mean, sigma)))
 
-    def _detector_spreads(self, zero: Scalar) -> Vector:
-        if self.detector is None:
-            return ()
-        spreads = [zero + spread for spread in self.detector.initial_spreads()]
-        if self.detector.lags:  # a record that starts at an unknown phase finds it already charged
-            response = quadratures_of(self.sensor, pump_mean(self.sensor), 0.0).x
-            spreads[0] = self.spin_spread[1] * self.sensor.responsivity * response
-        return tuple(spreads)
-
     def pump(self, state: Estimate) -> Estimate:
         """Start again from the pumped state, keeping what is known of the field."""
-        prior = hold(lambda: self.model.start(self.sensor, self.spin_spread, self.phase))
-        state = self._propagate(state, lambda mean, _: (*prior.mean, *mean[self._n_spin :]))
-        state = add_noise(state, prior.covariance)
-        for variance, direction in prior.doubts:
-            state = add_doubt(state, variance, direction)
+        priors = hold(lambda: [self._prior(cell) for cell in range(len(self.cells))])
+        pumped = tuple(x for prior in priors for x in prior.mean)
+        state = self._propagate(state, lambda mean, _: (*pumped, *mean[self._n_spin :]))
+        for spin, prior in zip(self.spins, priors, strict=True):
+            state = add_noise(state, prior.covariance, spin.first_row)
+            for variance, direction in prior.doubts:
+                state = add_doubt(state, variance, direction, spin.first_row)
         return state
 
-    def precess(
-        self, state: Estimate, interval: Interval, control: Components, drive: Drive
-    ) -> Estimate:
-        t = interval.t
-        span = interval.span
-        known_angles = added(control, drive.angles)
-        # The noises are the field's own, and then a random turn about each of some axes.
-        own_densities = noise_densities(self.field)
-        white_noise = added(self.white_noise, backaction_of(self.sensor))
-        variances = algebra.multiple((*own_densities, *white_noise.values()), span)
+    def precess(self, state: Estimate, known: Sequence[Known], control: Components) -> Estimate:
+        t, span, *_ = known[0].interval
+        # The noises are the field's own, its white ones, and then each probe's backaction.
+        densities = (noise_densities(self.field), self.white_noise, backactions_in(self.cells))
+        leaves, structure = jax.tree.flatten(densities)
+        variances = algebra.multiple(tuple(leaves), span)
         no_noise = (0.0,) * len(variances)
 
-        def move_field(mean: Vector, noise: Vector) -> tuple[Vector, Turn]:
+        def move_field(mean: Vector, noise: Vector) -> tuple[Vector, list[Turn]]:
+            kicks, white, backaction = jax.tree.unflatten(structure, noise)
             start = mean[self._field]
-            end, angles = advance_field(self.field, start, t, span, noise[: len(own_densities)])
-            random_turn = dict(zip(white_noise, noise[len(own_densities) :], strict=True))
-            end, angles = fusion_barrier((end, added(angles, random_turn)))
+            end, angles = advance_field(self.field, start, t, span, kicks)
+            end, angles = fusion_barrier((end, added(angles, white, control)))
             tilts = field_tilts(self.field, start, end, span) if has_three_axes(self.sensor) else {}
-            return end, as_turn(added(angles, known_angles), added(tilts, drive.tilts))
+            drives = (each.drive for each in known)
+            pairs = zip(self.cells, drives, strict=True)
+            return end, [cell.turn(angles, tilts, backaction, drive) for cell, drive in pairs]
 
-        def precess_spin(spin: Vector, turn: Turn) -> Vector:
-            return self.model.precess(self.sensor, spin, turn, interval)
+        def move(spin_moves: Sequence[SpinMove], mean: Vector, noise: Vector) -> Vector:
+            field, turns = move_field(mean, noise)
+            each = zip(self.spins, spin_moves, turns, strict=True)
+            spins = (x for spin, move_spin, turn in each for x in move_spin(spin.of(mean), turn))
+            return (*spins, *field, *mean[self._field.stop :])
 
-        def move(move_spin: _SpinMove, mean: Vector, noise: Vector) -> Vector:
-            field, turn = move_field(mean, noise)
-            return (*move_spin(mean[self._spin], turn), *field, *mean[self._field.stop :])
+        precessions = [
+            partial(spin.model.precess, cell.sensor, interval=interval)
+            for (cell, spin), (interval, _) in zip(self._each_cell, known, strict=True)
+        ]
 
         def predict_covariance() -> Estimate:
-            spin = state.mean[self._spin]
-            _, turn = move_field(state.mean, no_noise)
-            before, after = self.model.process_noise(self.sensor, spin, turn, interval)
-            widened = state
-            if self.second_order:
-                for noise in self._second_order_noises(state, t, span):
-                    widened = add_triangle(widened, noise)
-            move_spin = precess_spin
-            if self._n_tracked_spin <= algebra.MOST_WRITTEN_OUT:
-                move_spin = self._linearised(precess_spin, spin, turn)
-            widened = add_noise(widened, before)
-            pushed = self._push_covariance(widened, partial(move, move_spin), variances)
-            return add_noise(pushed, after)
+            _, turns = move_field(state.mean, no_noise)
+            widened = self._with_second_order(state, t, span) if self.second_order else state
+            linear_moves = []
+            noises_after = []
+            for number, (cell, spin) in enumerate(self._each_cell):
+                at = (spin.of(state.mean), turns[number])
+                before, after = spin.model.process_noise(cell.sensor, *at, known[number].interval)
+                widened = add_noise(widened, before, spin.first_row)
+                noises_after.append(after)
+                linear_moves.append(spin.linearised(precessions[number], *at))
+            pushed = self._push_covariance(widened, partial(move, linear_moves), variances)
+            for spin, after in zip(self.spins, noises_after, strict=True):
+                pushed = add_noise(pushed, after, spin.first_row)
+            return pushed
 
-        mean = move(precess_spin, state.mean, no_noise)
+        mean = move(precessions, state.mean, no_noise)
         predicted = join_prediction(mean, hold(predict_covariance), state)
         return fusion_barrier(predicted, self._exempt_from_barrier(state))
 
-    def _linearised(self, move_spin: _SpinMove, spin: Vector, turn: Turn) -> _SpinMove:
-        """A linear move with the same Jacobian at this spin and turn.
-
-        The field and its noises reach the spin through the turn alone, so the derivatives in its
-        angles serve them all.
-        """
-        size = self._n_tracked_spin
-        angles, structure = jax.tree.flatten(turn)
-
-        def move_tracked(point: Vector) -> Vector:
-            whole_spin = (*point[:size], *spin[size:])
-            return move_spin(whole_spin, jax.tree.unflatten(structure, point[size:]))[:size]
-
-        typed = (jnp.asarray(x, jnp.result_type(spin[0])) for x in (*spin[:size], *angles))
-        slopes = fusion_barrier(derivatives.jacobian(move_tracked, tuple(typed)))
-
-        def linear_move(start: Vector, turn: Turn) -> Vector:
-            point = (*start[:size], *jax.tree.leaves(turn))
-            return (*algebra.matvec(slopes, point), *start[size:])
-
-        return linear_move
-
-    def _second_order_noises(self, state: Estimate, t: Scalar, span: Scalar) -> list[Triangle]:
-        spin = state.mean[self._spin]
-        size = self._n_tracked_spin
-        crosses, variances = self._omega_covariances(state, self.field)
-
-        def turn_at(axis: str, tracked: Vector) -> Vector:
-            return self.model.generator(self.sensor, (*tracked, *spin[size:]), t, axis)
-
-        return [
-            second_order_noise(
-                turn_at=partial(turn_at, axis),
-                spin=spin[:size],
-                sigma=state.covariance,
-                omega_covariance=crosses[axis],
-                omega_variance=variances[axis],
-                span=span,
-            )
-            for axis in crosses
-        ]
+    def _with_second_order(self, state: Estimate, t: Scalar, span: Scalar) -> Estimate:
+        gradients = omega_gradients(self.field, state.mean[self._field])
+        widened = state
+        for cell, spin in self._each_cell:
+            own = spin.of(state.mean)
+            crosses, variances = self._omega_covariances(state, cell.felt_rows(gradients))
+            for axis, cross in crosses.items():
+                noise = second_order_noise(
+                    turn_at=partial(_generator, cell, spin, own, t, axis),
+                    spin=own[: spin.n_tracked],
+                    sigma=covariance.block(state.covariance, spin.first_row, spin.n_tracked),
+                    with_omega=spin.rows_of(cross),
+                    omega_variance=variances[axis],
+                    span=span,
+                )
+                widened = add_triangle(widened, noise, spin.first_row)
+        return widened
 
     def observe(self, state: Estimate, probe: Probe, readings: Vector) -> Estimate:
-        if self.detector is None:
-            for channel, reading in zip(self.axes.channels, readings, strict=True):
-                state = self._observe_channel(state, probe, channel, reading)
-            return state
-        integrals = algebra.multiple(readings, jnp.sqrt(probe.exposure))
-        present = (probe.exposure > 0,) * len(integrals)
-        state = self.integrate(state, probe)
-        return self.read_sample(state, probe.t, probe.share, integrals, present)[0]
+        if self.detector is not None:
+            integrals = algebra.multiple(readings, jnp.sqrt(probe.exposure))
+            present = (probe.exposure > 0,) * len(integrals)
+            state = self.integrate(state, probe)
+            return self.read_sample(state, probe.t, probe.share, integrals, present)[0]
 
-    def _observe_channel(
-        self, state: Estimate, probe: Probe, channel: str, reading: Scalar
-    ) -> Estimate:
-        spin = state.mean[self._spin]
-        slope, variance = self.model.model_reading(self.sensor, spin, probe, channel)
-
-        def expect(mean: Vector) -> Scalar:
-            return slope * self.model.read(self.sensor, mean[self._spin], probe.t, channel)
-
-        def spin_slopes() -> Vector:
-            size = self._n_tracked_spin
-            return derivatives.gradient(
-                lambda x: expect((*x, *state.mean[size:])), state.mean[:size]
-            )
-
-        slopes = self._pad(hold(spin_slopes))
-        innovation = reading - expect(state.mean)
-        state, _ = kalman_update(state, self.tracked, slopes, innovation, variance)
-        if not self.model.has_backaction:
+        channels = [Channel(*each, probe, state.mean) for each in self._each_channel]
+        for channel, reading in zip(channels, readings, strict=True):
+            slopes = self._pad(hold(partial(channel.slopes, state.mean)), channel.spin.first_row)
+            innovation = reading - channel.expected(state.mean)
+            state, _ = kalman_update(state, self.tracked, slopes, innovation, channel.variance)
+        if not any(spin.model.has_backaction for spin in self.spins):
             return state
 
-        def kick(mean: Vector, reading: Scalar) -> Vector:
-            surprise = reading - expect(mean)
-            spin = self.model.condition(self.sensor, mean[self._spin], probe, surprise)
-            return (*spin, *mean[len(spin) :])
+        def kick(mean: Vector, readings: Vector) -> Vector:
+            for channel, reading in zip(channels, readings, strict=True):
+                mean = channel.conditioned(mean, reading - channel.expected(mean))
+            return mean
 
         # As in the paper, the Jacobian is taken where the noise is zero.
-        expected = expect(state.mean)
+        expected = tuple(channel.expected(state.mean) for channel in channels)
         moved = self._propagate(state, lambda mean, _: kick(mean, expected))
-        return moved._replace(mean=kick(state.mean, reading))
+        return moved._replace(mean=kick(state.mean, readings))
 
     def integrate(self, state: Estimate, probe: Probe) -> Estimate:
-        integrated = state
-        for number in range(len(self.axes.channels)):
-            integrated = self._integrate_channel(integrated, probe, number)
+        channels = [Channel(*each, probe, state.mean) for each in self._each_channel]
+        variances, structure = jax.tree.flatten([channel.noise_variances for channel in channels])
+
+        def move(mean: Vector, noise: Vector) -> Vector:
+            for number, own_noise in enumerate(jax.tree.unflatten(structure, noise)):
+                mean = self._integrated(mean, number, channels[number], own_noise)
+            return mean
+
+        integrated = self._propagate(state, move, tuple(variances))
         return fusion_barrier(integrated, self._exempt_from_barrier(state))
 
-    def _integrate_channel(self, state: Estimate, probe: Probe, number: int) -> Estimate:
-        detector = self.detector
-        channel = self.axes.channels[number]
+    def _integrated(self, mean: Vector, number: int, channel: Channel, noise: Vector) -> Vector:
+        """The mean after one channel's reading has passed its detector."""
         first = self._electronics.start + number * self._n_detector
         own_electronics = range(first, first + self._n_detector)
         own_integral = self._electronics.stop + number
-        spin = state.mean[self._spin]
-        slope, variance = self.model.model_reading(self.sensor, spin, probe, channel)
-        # The noises are the reading's, then the detector's white one, then one for each state.
-        variances: Vector = (variance,)
-        if detector is not None:
-            white = 0.0 if detector.white is None else detector.white * probe.share
-            variances += (white, *detector.noise_variances(probe.share, probe.exposure))
-
-        def move(mean: Vector, noise: Vector) -> Vector:
-            spin = mean[self._spin]
-            electronics = tuple(mean[i] for i in own_electronics)
-            innovation = noise[0]
-            reading = slope * self.model.read(self.sensor, spin, probe.t, channel) + innovation
-            integral = jnp.sqrt(probe.exposure) * reading
-            if detector is not None:
-                white_noise = noise[1]
-                kicks = noise[2:]
-                electronics, output = detector.respond(electronics, probe.share, integral, kicks)
-                integral = algebra.total((output * probe.share, white_noise))
-            spin = self.model.condition(self.sensor, spin, probe, innovation)
-            so_far = mean[own_integral] if self.sampled else 0.0
-            places = (*range(len(spin)), *own_electronics, own_integral)
-            values = (*spin, *electronics, algebra.total((so_far, integral)))
-            return _with_entries(mean, places, values)
-
-        return self._propagate(state, move, variances)
+        electronics, integral = channel.detected(mean, mean[first : own_electronics.stop], noise)
+        so_far = mean[own_integral] if self.sampled else 0.0
+        values = (*electronics, algebra.total((so_far, integral)))
+        mean = channel.conditioned(mean, innovation=noise[0])
+        return _with_entries(mean, (*own_electronics, own_integral), values)
 
     def read_sample(
         self, state: Estimate, t: Scalar, period: Scalar, integrals: Vector, present: Flags
@@ -469,3 +431,19 @@ class KalmanFilter(Filter):
 def _with_entries(vector: Vector, places: Sequence[int], entries: Vector) -> Vector:
     replaced = dict(zip(places, entries, strict=True))
     return tuple(replaced.get(i, x) for i, x in enumerate(vector))
+
+
+def _generator(
+    cell: Cell, spin: Spin, own: Vector, t: Scalar, axis: str, tracked: Vector
+) -> Vector:
+    return spin.model.generator(cell.sensor, (*tracked, *own[spin.n_tracked :]), t, axis)
+
+
+def _detector_spreads(cell: Cell, spin: Spin, zero: Scalar) -> Vector:
+    if cell.detector is None:
+        return ()
+    spreads = [zero + spread for spread in cell.detector.initial_spreads()]
+    if cell.detector.lags:  # a record that starts at an unknown phase finds it already charged
+        response = quadratures_of(cell.sensor, pump_mean(cell.sensor), 0.0).x
+        spreads[0] = spin.spread[1] * cell.sensor.responsivity * response
+    return tuple(spreads)

@@ -59,20 +59,19 @@ def join_prediction(mean: Vector, pushed: Estimate, old: Estimate) -> Estimate:
     return Estimate(mean, pushed.covariance, pushed.increment._replace(score=old.increment.score))
 
 
-def add_noise(state: Estimate, noise: Matrix) -> Estimate:
-    """Add to the covariance of the first few states."""
-    return add_triangle(state, algebra.pack(len(noise), lambda i, j: noise[i][j]))
+def add_noise(state: Estimate, noise: Matrix, first: int = 0) -> Estimate:
+    """Add to the covariance of a few states, from number `first` on."""
+    return add_triangle(state, algebra.pack(len(noise), lambda i, j: noise[i][j]), first)
 
 
-def add_triangle(state: Estimate, noise: Triangle) -> Estimate:
+def add_triangle(state: Estimate, noise: Triangle, first: int) -> Estimate:
     """The same, for noise that is given as its upper triangle."""
-    sigma = covariance.plus(state.covariance, noise)
+    sigma = covariance.plus(state.covariance, noise, first)
     return state._replace(covariance=fusion_barrier(sigma, state.covariance))
 
 
-def add_doubt(state: Estimate, variance: Scalar, direction: Vector) -> Estimate:
-    """Add a variance along one direction of the first few states."""
-    n_others = covariance.size_of(state.covariance) - len(direction)
-    direction = (*direction, *(0.0,) * n_others)
-    weighted = tuple(algebra.times(variance, entry) for entry in direction)
-    return state._replace(covariance=covariance.plus_outer(state.covariance, weighted, direction))
+def add_doubt(state: Estimate, variance: Scalar, direction: Vector, first: int) -> Estimate:
+    """Add a variance along one direction of those states."""
+    weighted = algebra.multiple(direction, variance)
+    doubt = algebra.pack(len(direction), lambda i, j: algebra.times(weighted[i], direction[j]))
+    return state._replace(covariance=covariance.plus(state.covariance, doubt, first))

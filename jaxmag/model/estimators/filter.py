@@ -1,6 +1,7 @@
 """An estimator in the form in which the loop runs it."""
 
 import abc
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -10,8 +11,9 @@ from jaxtyping import PyTree
 from jaxmag.core.numerics.algebra import Flag, Scalar, Vector
 from jaxmag.core.settings import declared_fields
 from jaxmag.model.axes import Axes, Components, added, larmor_frequency, scaled
+from jaxmag.model.cell import Cell
 from jaxmag.model.electronics.block import StateSpace
-from jaxmag.model.electronics.modulation import Drive, Tones, drive_of
+from jaxmag.model.electronics.modulation import Drive, Tones
 from jaxmag.model.fields.base import Field
 from jaxmag.model.sensors.atoms.diffusion import DiffusionModel
 from jaxmag.model.sensors.base import Sensor, light_shift_of
@@ -27,16 +29,14 @@ class Setup(NamedTuple):
     """How an estimator is to run, with its beliefs resolved.
 
     `static` is the static field that the atoms are believed to feel without a bias, and `turning`
-    says that no bias cancels it. `white_noise` has the coil's too. `spin_spread` and `phase`
-    describe the pumped spin; see `SpinModel.start`. `second_order` allows for the product of the
-    errors in ω and in the spin.
-    `learns_amplitude` says that the signal shows the atom number. `classical` takes the atoms'
-    general form over any closed one.
+    says that no bias cancels it. `white_noise` has the coils' too. `spin_spreads` and `phase`
+    describe each cell's pumped spin; see `SpinModel.start`. `second_order` allows for the product
+    of the errors in ω and in the spin. `learns_amplitude` says of each cell that its signal shows
+    the atom number. `classical` takes the atoms' general form over any closed one.
     """
 
-    sensor: Sensor
+    cells: tuple[Cell, ...]
     field: Field
-    detector: StateSpace | None
     axes: Axes
     static: Components
     white_noise: Components
@@ -44,9 +44,9 @@ class Setup(NamedTuple):
     turning: bool
     sampled: bool
     smooth: bool
-    spin_spread: tuple[Scalar, Scalar]
+    spin_spreads: tuple[tuple[Scalar, Scalar], ...]
     second_order: bool
-    learns_amplitude: bool
+    learns_amplitude: tuple[bool, ...]
     phase: Scalar | None = None
     classical: bool = False
 
@@ -55,10 +55,22 @@ class Setup(NamedTuple):
         """The attributes that every `Filter` has."""
         return {name: getattr(self, name) for name in declared_fields(Filter)}
 
-    def choose_model(self, all_moments: bool = False) -> SpinModel:
+    @property
+    def sensor(self) -> Sensor:
+        """That of a lone cell. Of several it tells what they share."""
+        return self.cells[0].sensor
+
+    def choose_model(self, sensor: Sensor, all_moments: bool = False) -> SpinModel:
         if self.classical:
             return DiffusionModel()
-        return conditional_model(self.sensor, all_moments) or DiffusionModel()
+        return conditional_model(sensor, all_moments) or DiffusionModel()
+
+
+class Known(NamedTuple):
+    """What is known to act on one cell in a precession: its light, and the known fields."""
+
+    interval: Interval
+    drive: Drive
 
 
 class Innovation(NamedTuple):
@@ -70,15 +82,17 @@ class Innovation(NamedTuple):
 
 class Filter(eqx.Module):
     """Each stage calls `precess`, and then `observe` for a continuous readout or `integrate` for
-    a sampled one, which ends each sample with `read_sample`. The state is any pytree."""
+    a sampled one, which ends each sample with `read_sample`. The state is any pytree.
+
+    A `cell` in an argument is a place in `cells`. Only the Kalman filter may have several.
+    """
 
     gives_innovations: ClassVar[bool] = False
     detects_lock: ClassVar[bool] = False
     knows_delays: ClassVar[bool] = True  # the latency and the coil's lag
 
-    sensor: Sensor
+    cells: tuple[Cell, ...]
     field: Field
-    detector: StateSpace | None
     axes: Axes = eqx.field(static=True)
     static: Components
     white_noise: Components
@@ -87,24 +101,29 @@ class Filter(eqx.Module):
     smooth: bool = eqx.field(static=True)
 
     @property
-    def bias(self) -> Components:
-        """The static field that the bias cancels."""
-        return {axis: part for axis, part in self.static.items() if axis in self.axes.biased}
+    def sensor(self) -> Sensor:
+        """That of a lone cell. Of several it tells what they share."""
+        return self.cells[0].sensor
 
     @property
-    def carrier(self) -> Components:
+    def detector(self) -> StateSpace | None:
+        """Likewise. They differ only in the level of their noise."""
+        return self.cells[0].detector
+
+    def bias(self, cell: int) -> Components:
+        """The static field that this cell's bias cancels."""
+        felt = self.cells[cell].felt(self.static)
+        return {axis: part for axis, part in felt.items() if axis in self.axes.biased}
+
+    def carrier(self, cell: int) -> Components:
         """The static field that it believes the atoms to feel."""
-        left = {axis: part for axis, part in self.static.items() if axis not in self.axes.biased}
-        return added(left, light_shift_of(self.sensor))
+        felt = self.cells[cell].felt(self.static)
+        left = {axis: part for axis, part in felt.items() if axis not in self.axes.biased}
+        return added(left, light_shift_of(self.cells[cell].sensor))
 
-    @property
-    def larmor(self) -> Scalar:
+    def larmor(self, cell: int) -> Scalar:
         """The believed Larmor frequency, by which the instrument times a pulsed pump."""
-        return larmor_frequency(self.static)
-
-    def drive(self, t: Scalar, span: Scalar, tone_times: Components | None = None) -> Drive:
-        """That of the known fields. `tone_times` is `t` less whole periods of each tone."""
-        return drive_of(self.carrier, self.tones, tone_times or dict.fromkeys(self.tones, t), span)
+        return larmor_frequency(self.cells[cell].felt(self.static))
 
     @abc.abstractmethod
     def init(self) -> PyTree: ...
@@ -117,10 +136,8 @@ class Filter(eqx.Module):
         return state
 
     @abc.abstractmethod
-    def precess(
-        self, state: PyTree, interval: Interval, control: Components, drive: Drive
-    ) -> PyTree:
-        """Let an interval pass, in which ∫u dt = `control` and the known fields `drive`."""
+    def precess(self, state: PyTree, known: Sequence[Known], control: Components) -> PyTree:
+        """Let an interval pass, given what is `known` of each cell, and each coil's ∫u dt."""
 
     @abc.abstractmethod
     def observe(self, state: PyTree, probe: Probe, readings: Vector) -> PyTree:
@@ -158,15 +175,15 @@ class Filter(eqx.Module):
         return self.field_angle(state, t, span)
 
     @abc.abstractmethod
-    def quadratures(self, state: PyTree, t: Scalar) -> Quadratures: ...
+    def quadratures(self, state: PyTree, t: Scalar, cell: int) -> Quadratures: ...
 
-    def atoms_state(self, state: PyTree, t: Scalar) -> Vector | None:
+    def atoms_state(self, state: PyTree, t: Scalar, cell: int) -> Vector | None:
         """Its estimate of the state of atoms that have three axes, if it has one."""
         return None
 
-    def pumped_quadratures(self, t: Scalar) -> Quadratures:
+    def pumped_quadratures(self, t: Scalar, cell: int) -> Quadratures:
         """Those that it starts from."""
-        return self.quadratures(self.init(), t)
+        return self.quadratures(self.init(), t, cell)
 
     @property
     def follows_spin(self) -> bool:
@@ -180,7 +197,7 @@ class Filter(eqx.Module):
         """
         return {("own", i): leaf for i, leaf in enumerate(jax.tree.leaves(state))}
 
-    def squeezing_of(self, state: PyTree) -> Squeezing:
+    def squeezing_of(self, state: PyTree, cell: int) -> Squeezing:
         return Squeezing()
 
     def export_smoother(self, state: PyTree) -> SmootherInput | None:

@@ -37,7 +37,7 @@ class LockIn(Estimator):
         kind = Demodulator if has_three_axes(setup.sensor) else PhaseLockedLoop
         return kind(
             **setup.shared,
-            model=setup.choose_model(),
+            model=setup.choose_model(setup.sensor),
             bandwidth=self.bandwidth,
             proportional=2 * self.damping * self.bandwidth,
             phase=setup.phase,

@@ -1,5 +1,6 @@
 """The lock-in on atoms with one axis: a phase-locked loop."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,10 +12,9 @@ from jaxmag.core.numerics.exponential import Complex
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.model.axes import Components, added, as_turn
 from jaxmag.model.electronics.block import smooth
-from jaxmag.model.electronics.modulation import Drive
-from jaxmag.model.sensors.models import Interval, Probe, Quadratures
+from jaxmag.model.sensors.models import Probe, Quadratures
 
-from .filter import Flags
+from .filter import Flags, Known
 from .regulator import WEAKEST, WIDEST_MISS, Regulator, is_steady
 
 
@@ -38,7 +38,7 @@ class _LoopState(NamedTuple):
 class PhaseLockedLoop(Regulator):
     @property
     def _carrier(self) -> Scalar:
-        return self.carrier.get("z", 0.0)
+        return self.carrier(0).get("z", 0.0)
 
     def init(self) -> _LoopState:
         zero = jnp.zeros_like(self.sensor.n_atoms)
@@ -52,9 +52,8 @@ class PhaseLockedLoop(Regulator):
         zero = jnp.zeros_like(state.omega)
         return state._replace(spin=self._fresh_reference(zero), turn=zero, amplitude=zero + 1)
 
-    def precess(
-        self, state: _LoopState, interval: Interval, control: Components, drive: Drive
-    ) -> _LoopState:
+    def precess(self, state: _LoopState, known: Sequence[Known], control: Components) -> _LoopState:
+        ((interval, drive),) = known
         own = {"z": state.omega * interval.span + state.turn}
         turn = fusion_barrier(as_turn(added(own, control, drive.angles), drive.tilts))
         spin = self.model.precess(self.sensor, state.spin, turn, interval)
@@ -142,7 +141,7 @@ class PhaseLockedLoop(Regulator):
     def omega(self, state: _LoopState) -> Components:
         return {"z": state.omega}
 
-    def quadratures(self, state: _LoopState, t: Scalar) -> Quadratures:
+    def quadratures(self, state: _LoopState, t: Scalar, cell: int) -> Quadratures:
         x, y, _ = self.model.quadratures(self.sensor, state.spin, t)
         k = self.sensor.harmonic
         # The turn that is still to come counts to first order.

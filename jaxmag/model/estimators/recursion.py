@@ -1,6 +1,7 @@
 """How the loop runs an estimator that is given by its public methods."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +11,12 @@ from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.model.axes import AXES, Components, added, as_triple, from_triple
-from jaxmag.model.electronics.modulation import Drive
 from jaxmag.model.sensors.atoms.diffusion import pump_mean, quadratures_of, response_of
-from jaxmag.model.sensors.models import Interval, Probe, Quadratures
+from jaxmag.model.sensors.models import Probe, Quadratures
 from jaxmag.model.sensors.vector import has_three_axes
 
 from .base import Estimator, VectorEstimator
-from .filter import Filter, Flags
+from .filter import Filter, Flags, Known
 
 
 class _Held(NamedTuple):
@@ -48,7 +48,7 @@ class Recursion(Filter):
         state = tuple(map(self._cast, self.estimator.initial_state()))
         return _Held(state, control=dict.fromkeys(self.axes.coils, self._cast(0.0)))
 
-    def precess(self, state: _Held, interval: Interval, control: Components, drive: Drive) -> _Held:
+    def precess(self, state: _Held, known: Sequence[Known], control: Components) -> _Held:
         return state._replace(control=added(state.control, control))
 
     def observe(self, state: _Held, probe: Probe, readings: Vector) -> _Held:
@@ -79,7 +79,7 @@ class Recursion(Filter):
         variance = self.estimator.variance(state.state)
         return None if variance is None else self._taken(variance)
 
-    def quadratures(self, state: _Held, t: Scalar) -> Quadratures:
+    def quadratures(self, state: _Held, t: Scalar, cell: int) -> Quadratures:
         if has_three_axes(self.sensor):
             return quadratures_of(self.sensor, pump_mean(self.sensor), 0.0)
         response = response_of(self.sensor, pump_mean(self.sensor), 0.0)

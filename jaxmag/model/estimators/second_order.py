@@ -25,26 +25,24 @@ def second_order_noise(
     turn_at: Callable[[Vector], Vector],
     spin: Vector,
     sigma: Triangle,
-    omega_covariance: Vector,
+    with_omega: Vector,
     omega_variance: Scalar,
     span: Scalar,
 ) -> Triangle:
     """What to add to the spin's covariance for a span.
 
     `turn_at` gives a spin's change per radian of precession, and its Jacobian is the generator G.
-    `sigma` is Σ, and `omega_covariance` the covariance of ω with each state; the spin comes first.
+    `sigma` is the spin's covariance, and `with_omega` its covariance with ω.
     """
     turn = turn_at(spin)
     half_turn = tuple(algebra.times(rate, span / 2) for rate in turn)
 
     # The spin's covariance halfway through the span, in the frame that turns with it.
-    with_omega = omega_covariance[: len(spin)]
     with_omega_halfway = tuple(
         algebra.total((old, algebra.times(rate, omega_variance)))
         for old, rate in zip(with_omega, half_turn, strict=True)
     )
-    halfway = covariance.leading(sigma, len(spin))
-    halfway = covariance.plus_outer(halfway, half_turn, with_omega)
+    halfway = covariance.plus_outer(sigma, half_turn, with_omega)
     halfway = fusion_barrier(covariance.plus_outer(halfway, with_omega_halfway, half_turn))
     # GΣGᵀ is what a random turn of unit variance adds.
     turned, _ = covariance.pushed(halfway, turn_at, spin)

@@ -11,6 +11,7 @@ from jaxmag.core.numerics import algebra, covariance
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.model.axes import Turn, angle_about_z
+from jaxmag.model.cell import Cell
 from jaxmag.model.fields.base import start_field
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.models import Interval, Prior, Probe, Quadratures, SpinModel
@@ -18,6 +19,7 @@ from jaxmag.model.sensors.models import Interval, Prior, Probe, Quadratures, Spi
 from .ekf import KalmanFilter
 from .estimate import Estimate, add_noise
 from .filter import Flags, Innovation, Setup
+from .spins import place_spins
 
 # The prior's standard deviations of the relative amplitude and of the phase (rad).
 _SPREAD_WITH_PHASE = (0.3, 0.5)
@@ -74,7 +76,7 @@ class TemplateFilter(KalmanFilter):
 
     def pump(self, state: Estimate) -> Estimate:
         """Each shot has a frequency of its own, so the field starts again too."""
-        spin, spin_covariance, _ = self.model.start(self.sensor, self.spin_spread, None)
+        spin, spin_covariance, _ = self._prior(0)
         field, field_stds = start_field(self.field, jnp.result_type(spin[0]))
         fresh = self._propagate(state, lambda mean, _: (*spin, *field, mean[-1]))
         variances = (spin_covariance[0][0], spin_covariance[1][1], *(x * x for x in field_stds))
@@ -106,10 +108,11 @@ def build_template_filter(
     setup: Setup, period: float, steps: int, *, phase_known: bool
 ) -> TemplateFilter:
     larmor = setup.field.larmor
+    model = TemplateModel(larmor, period, _droop(larmor, period, steps))
+    spread = _SPREAD_WITH_PHASE if phase_known else _SPREAD_WITHOUT_PHASE
     return TemplateFilter(
-        **setup._replace(detector=None).shared,
-        model=TemplateModel(larmor, period, _droop(larmor, period, steps)),
-        spin_spread=_SPREAD_WITH_PHASE if phase_known else _SPREAD_WITHOUT_PHASE,
+        **setup._replace(cells=(Cell(setup.sensor),)).shared,
+        spins=place_spins([setup.sensor], [model], [spread]),
         phase=None,
         sampled=True,
         second_order=False,

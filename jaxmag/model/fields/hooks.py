@@ -12,7 +12,7 @@ from jaxtyping import Array
 from jaxmag.core.numerics import algebra, derivatives
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.numerics.runge_kutta import runge_kutta
-from jaxmag.model.axes import Components, from_triple, scaled, subtracted
+from jaxmag.model.axes import AXES, Components, along, scaled, subtracted
 from jaxmag.model.parts.base import Part
 from jaxmag.model.parts.hooks import (
     closed_form_hook,
@@ -85,7 +85,11 @@ def advance_field(
 
 
 def _by_axis(field: Field, omega: Any) -> Components:
-    return from_triple(components_of(field), omega) if is_vector_field(field) else {"z": omega}
+    if not is_vector_field(field):
+        return {"z": omega}
+    names = components_of(field)
+    beyond_the_triple = [name for name in names if name not in AXES]
+    return along(names, dict(zip((*AXES, *beyond_the_triple), omega, strict=True)))
 
 
 def omegas_of(field: Field, state: Vector) -> Components:

@@ -5,7 +5,7 @@ from typing import ClassVar, Self
 
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.settings import declared_fields
-from jaxmag.model.axes import Components, as_triple
+from jaxmag.model.axes import AXES, Components, as_triple
 from jaxmag.model.parts.hooks import answers
 
 from .base import Field
@@ -20,19 +20,20 @@ class Constant(Stateless):
 
 
 class IndependentComponents(Composite):
-    """Each of x, y and z may have a scalar field, with its own `larmor` and `white_noise`."""
+    """Each component may have a scalar field, with its own `larmor` and `white_noise`."""
 
     kind: ClassVar[str] = "vector"
 
     def _combine(self, omegas: dict[str, Scalar]) -> Vector:
-        return as_triple(omegas)
+        """x, y and z as any vector field has them, and then the gradients and the rotations."""
+        return (*as_triple(omegas), *(omegas[name] for name in omegas if name not in AXES))
 
     def _present(self) -> dict[str, Field]:
         return {axis: term for axis, term in terms_of(self).items() if static_field(term)}
 
     @answers
     def with_terms(self, terms: Mapping[str, Field]) -> Self:
-        """In the order of the axes, so that a seed does not depend on the order of a file."""
+        """In alphabetical order, so that a seed does not depend on the order of a file."""
         return super().with_terms(dict(sorted(terms.items())))
 
     @answers

@@ -23,8 +23,10 @@ from jaxmag.core.numerics.derivatives import share_derivatives
 from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.core.numerics.exponential import Complex, Pair, Square, multiply, solve_linear
 from jaxmag.core.numerics.fusion import fusion_barrier
+from jaxmag.core.numerics.rotations import rotation_matrix
 from jaxmag.core.rules import NON_NEGATIVE, Rule, choice, number
 from jaxmag.core.settings import declare, declared_fields
+from jaxmag.model.axes import Components, against_rotation
 from jaxmag.model.parts.hooks import answers, closed_form
 
 from .base import Ensemble, depolarisation_of, information_rate, reset_rate
@@ -80,6 +82,22 @@ class Alkali(Ensemble):
     @answers
     def pump_resets_atoms(self) -> bool:
         return False
+
+    @answers
+    def turns_rigidly(self) -> bool:
+        return False  # a field turns the electron alone, which drags the nucleus along
+
+    @answers
+    def rotated(self, state: Vector, angles: Components) -> Vector:
+        rotation = rotation_matrix(against_rotation(angles))
+        size = len(state) // 2
+        in_its_axes = tuple(row[:size] for row in rotation[:size])
+        f, s = total_and_electron(state)
+        return (*algebra.matvec(in_its_axes, f), *algebra.matvec(in_its_axes, s))
+
+    @answers
+    def rotation_gain(self) -> float:
+        return float(slowing_factor(self._k, 0.0)) / self._k
 
     def _slowing_factor(self, state: Vector, growth: Scalar = 1.0) -> Scalar:
         """q at the mean of the polarisations that S and F stand for, both grown by a factor."""

@@ -10,6 +10,7 @@ from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
 from jaxmag.core.settings import copy_with, declared_fields, unless
 from jaxmag.core.tracing import is_traced
+from jaxmag.model.axes import Components
 from jaxmag.model.parts.hooks import closed_form_hook, hook, lasting_hook, overrides
 
 from .base import Covariance, Sensor, depolarisation_of, is_reset
@@ -103,6 +104,42 @@ def weighted_state(sensor: Sensor, state: Vector) -> Vector:
 def follows_bias(sensor: Sensor) -> bool:
     """Whether ω̄ is along the measured field, so that the coil can cancel it."""
     return True
+
+
+@lasting_hook
+def turns_rigidly(sensor: Sensor) -> bool:
+    """Whether a field turns all of the state at ω, so that a rotation acts as a field."""
+    return True
+
+
+@lasting_hook
+def rotated(sensor: Sensor, state: Vector, angles: Components) -> Vector:
+    """The state after those of these angles that are not a field's, if it does not turn rigidly."""
+    return state
+
+
+@lasting_hook
+def rotation_gain(sensor: Sensor) -> float:
+    """About the largest field that a unit of rotation can pass for."""
+    return 1.0
+
+
+@lasting_hook
+def turn_by_light(sensor: Sensor, angles: Components) -> Components:
+    """The angles of a probe's backaction, as the atoms take them."""
+    return angles
+
+
+@lasting_hook
+def inner_field(sensor: Sensor) -> Components:
+    """The static field that the cell's own spins add (rad/s)."""
+    return {}
+
+
+@lasting_hook
+def drifting_shares(sensor: Sensor) -> Vector | None:
+    """How much of each component is unknown in a record that starts mid-run, if not all of it."""
+    return None
 
 
 @hook

@@ -11,6 +11,8 @@ from jaxmag.model.sensors.cells.isotopes import ISOTOPES
 from jaxmag.model.sensors.cells.table import Vapour, check_cell
 from jaxmag.model.sensors.cells.vapour import sensor_settings
 
+from .layout import cell_sections
+from .paths import section_of
 from .sections import Sections, SectionsType
 
 _Changes = dict[str, Any]
@@ -43,12 +45,14 @@ def with_implied_kind(experiment: Sections, changes: _Changes) -> _Changes:
 
 def with_implied_constants(experiment: Sections, changes: _Changes) -> _Changes:
     """An isotope brings its nuclear spin and γ, unless the same change gives them."""
-    name = changes.get("sensor.isotope")
-    is_known = isinstance(name, str) and name in ISOTOPES
-    if not is_known or not has_isotope_setting(experiment.sensor):
-        return changes
-    atom = ISOTOPES[cast(str, name)]
-    return {f"sensor.{leaf}": getattr(atom, leaf) for leaf in _OF_THE_ISOTOPE} | changes
+    implied = {}
+    for section in ("sensor", *(cell_sections(name)[1] for name in experiment.cells.names)):
+        name = changes.get(f"{section}.isotope")
+        is_known = isinstance(name, str) and name in ISOTOPES
+        if is_known and has_isotope_setting(section_of(experiment, section)):
+            atom = ISOTOPES[cast(str, name)]
+            implied |= {f"{section}.{leaf}": getattr(atom, leaf) for leaf in _OF_THE_ISOTOPE}
+    return implied | changes
 
 
 def without_released(experiment: Sections, changes: _Changes) -> _Changes:

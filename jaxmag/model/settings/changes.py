@@ -12,7 +12,7 @@ from jaxmag.core.messages import quote
 from jaxmag.core.rules import check_value
 from jaxmag.core.settings import copy_with, declared_fields, default_of, rule_of, unset_belief
 from jaxmag.core.tracing import is_traced
-from jaxmag.model.axes import AXES
+from jaxmag.model.axes import COMPONENTS
 from jaxmag.model.estimators.base import Estimator
 from jaxmag.model.fields.base import DEFAULT_LARMOR, Field
 from jaxmag.model.fields.hooks import (
@@ -28,6 +28,7 @@ from jaxmag.model.parts.base import Part
 
 from .cell import follow_cell, with_implied_constants, with_implied_kind, without_released
 from .kinds import common_base, is_component, kind_named, section_base
+from .layout import Layout, Position, cell_sections, changed_names, follows_another, is_of_a_cell
 from .paths import (
     all_settings,
     describe_section,
@@ -53,6 +54,7 @@ def apply_changes(experiment: SectionsType, changes: Mapping[str, object]) -> Se
     old = experiment
     changes = with_implied_kind(experiment, flatten(changes))
     experiment = _change_parts(experiment, changes)
+    experiment = _change_cells(experiment, changes)
     changes = with_implied_constants(experiment, changes)
 
     known = all_settings(experiment)
@@ -67,7 +69,12 @@ def apply_changes(experiment: SectionsType, changes: Mapping[str, object]) -> Se
     changes = without_released(experiment, changes)
     for section in section_names(experiment):
         changed = _change_values(experiment, section, changes)
-        experiment = _with_section(experiment, section.split("."), changed)
+        if is_of_a_cell(section):
+            layout = experiment.cells
+            layout = copy_with(layout, {"sections": layout.sections | {section: changed}})
+            experiment = copy_with(experiment, {"cells": layout})
+        else:
+            experiment = _with_section(experiment, section.split("."), changed)
     return follow_cell(old, experiment, of_sensor)
 
 
@@ -86,7 +93,7 @@ def _change_parts(experiment: SectionsType, changes: _Changes) -> SectionsType:
     # An estimator that was taken from another experiment brings the beliefs that it has set.
     believer = given["filter"] if _has_beliefs(given["filter"]) else experiment.filter
     beliefs = {name: getattr(believer, name) for name in _BELIEFS}
-    editor = _BeliefChanges(believer, changes)
+    editor = _KindChanges("filter", believer.own_kinds, changes)
     for name in ("field", "sensor"):
         beliefs[name] = editor.change_kind(
             name, beliefs[name], parts[name], given[f"filter.{name}"]
@@ -94,6 +101,35 @@ def _change_parts(experiment: SectionsType, changes: _Changes) -> SectionsType:
     beliefs["field"] = editor.change_terms(experiment, "field", beliefs["field"], parts["field"])
     parts["filter"] = copy_with(parts["filter"], beliefs | {"own_kinds": tuple(editor.own_kinds)})
     return copy_with(experiment, parts)
+
+
+def _change_cells(experiment: SectionsType, changes: _Changes) -> SectionsType:
+    """Add and remove cells, and give each one's sensor its kind."""
+    old = experiment.cells
+    editor = _KindChanges("cells", old.own_kinds, changes)
+    believes_in_a_kind = "sensor" in experiment.filter.own_kinds
+    unset = unset_belief(type(experiment.sensor))
+    sections: dict[str, Any] = {}
+    for name in changed_names(old, changes):
+        fresh = (Position(), unset, unset_belief(Position), unset)
+        own = cell_sections(name)
+        sections |= {key: old.sections.get(key, new) for key, new in zip(own, fresh, strict=True)}
+        _, sensor, _, belief = own
+        given = _pop_part(experiment, sensor, changes)
+        sections[sensor] = editor.change_kind(
+            f"{name}.sensor", sections[sensor], experiment.sensor, given
+        )
+        believed = experiment.filter.sensor if believes_in_a_kind else sections[sensor]
+        sections[belief] = _of_kind(type(believed), sections[belief])
+    return copy_with(experiment, {"cells": Layout(sections, tuple(editor.own_kinds))})
+
+
+def _of_kind(kind: type[Part], belief: Part) -> Any:
+    """It keeps the values that are set, where the kind has such a setting."""
+    if kind is type(belief):
+        return belief
+    kept = {leaf: getattr(belief, leaf) for leaf in declared_fields(belief)}
+    return copy_with(unset_belief(kind), kept)
 
 
 def _with_section(module: Any, path: list[str], section: Any) -> Any:
@@ -118,7 +154,7 @@ def _change_values(experiment: Sections, section: str, changes: _Changes) -> eqx
         field = fields[leaf]
         if shapes_the_grid(name, field) and is_traced(value):
             raise ValueError(f"{name} shapes the time grid, so it cannot be traced.")
-        may_be_unset = field.default is None or section.startswith("filter.")
+        may_be_unset = field.default is None or follows_another(section)
         if value is None and may_be_unset:
             continue
         values[leaf] = check_value(name, value, rule_of(field))
@@ -195,8 +231,11 @@ def _new_term_names(section: str, whole: Field, changes: _Changes) -> list[str]:
             found.append(match["term"])
     reserved = ("kind", *declared_fields(whole))
     for name in found:
-        if is_vector_field(whole) and name not in AXES:
-            raise ValueError(f"The components of {section} are x, y and z, not {quote(name)}.")
+        if is_vector_field(whole) and name not in COMPONENTS:
+            raise ValueError(
+                f"The components of {section} are x, y and z, rotation_x and its like, and "
+                f"gradients such as dz_dx, not {quote(name)}."
+            )
         is_word = re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)
         if not is_word or name in reserved:
             raise ValueError(
@@ -243,12 +282,16 @@ def _change_terms(experiment: Sections, whole: str, field: Field, changes: _Chan
     return with_terms(field, terms)
 
 
-class _BeliefChanges:
-    """Changes of the beliefs' kinds. `own_kinds` lists those that do not follow the truth's."""
+class _KindChanges:
+    """Changes of the kinds under a table that follow another's: the beliefs', or the cells'.
 
-    def __init__(self, estimator: Estimator, changes: _Changes) -> None:
+    `own_kinds` lists those that do not follow.
+    """
+
+    def __init__(self, table: str, own_kinds: tuple[str, ...], changes: _Changes) -> None:
+        self.table = table
         self.changes = changes
-        self.earlier_own_kinds = estimator.own_kinds
+        self.earlier_own_kinds = own_kinds
         self.own_kinds: list[str] = []
 
     def change_kind(
@@ -260,7 +303,7 @@ class _BeliefChanges:
         whole: Field | None = None,
     ) -> Any:
         """The belief of its new kind; None for a term that neither it nor the truth has."""
-        section = f"filter.{name}"
+        section = f"{self.table}.{name}"
         has_own_kind = name in self.earlier_own_kinds
         if given is not None:
             # What it leaves at the default is unset, and so follows the truth.
@@ -281,11 +324,7 @@ class _BeliefChanges:
             return None
         else:
             kind = type(truth) if has_equations(truth) else OrnsteinUhlenbeck
-
-        if kind is type(belief):
-            return belief
-        kept = {leaf: getattr(belief, leaf) for leaf in declared_fields(belief)}
-        return copy_with(unset_belief(kind), kept)
+        return _of_kind(kind, belief)
 
     def change_terms(
         self, experiment: Sections, whole: str, belief: Field, truth: Field | None

@@ -1,9 +1,12 @@
 """Checks that span several settings."""
 
+import contextlib
+from collections.abc import Iterator
+
 from jaxmag.core.ownership import has_users_parts, is_built_in
 from jaxmag.core.tracing import is_traced
 from jaxmag.model.axes import larmor_frequency
-from jaxmag.model.estimators.base import Estimator
+from jaxmag.model.cell import Cell
 from jaxmag.model.estimators.hooks import check_sensor, is_kalman_filter
 from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.hooks import check_terms, static_field, takes_terms
@@ -13,7 +16,7 @@ from jaxmag.model.sensors.atoms.choice import check_atoms
 from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.hooks import follows_bias
 
-from .beliefs import parts_by_section, resolve_beliefs
+from .beliefs import resolve_beliefs, resolve_cells, resolved_parts
 from .geometry import check_geometry
 from .kinds import check_kind
 from .sections import Run, Sections
@@ -24,20 +27,22 @@ _WIDEST_DRAW = 6  # in standard deviations; the loop's normal numbers end at 5.4
 
 
 def check_consistent(experiment: Sections) -> None:
-    sensor = experiment.sensor
     estimator = resolve_beliefs(experiment)
-    check_atoms(sensor, experiment.run.atoms)
-    _check_atom_number(sensor)
-    _check_pumping(sensor)
+    truths, beliefs = resolve_cells(experiment, estimator)
+    for truth, belief in zip(truths, beliefs, strict=True):
+        with _naming(truth):
+            check_atoms(truth.sensor, experiment.run.atoms)
+            _check_atom_number(truth.sensor)
+            _check_pumping(truth.sensor)
+            _check_beliefs(truth.sensor, belief, estimator.field)
     _check_saved_times(experiment.run)
-    _check_beliefs(sensor, estimator)
     if experiment.run.smooth and not is_kalman_filter(estimator):
         raise ValueError(f'run.smooth needs filter.kind = "ekf", not {estimator.kind!r}.')
     check_terms(experiment.field, "field")
     check_terms(estimator.field, "filter.field")
     check_geometry(experiment, estimator)
-    check_sensor(estimator, sensor)
-    parts = parts_by_section(sensor, experiment.field, estimator, experiment.control)
+    check_sensor(estimator, truths[0].sensor)
+    parts = resolved_parts(experiment)
     for section, part in parts.items():
         check_kind(section, part)
         if not is_traced(part):
@@ -45,8 +50,18 @@ def check_consistent(experiment: Sections) -> None:
         if not is_built_in(part):
             check_equations(part)
             check_closed_forms(part, experiment.run.duration)
-    if has_users_parts(parts) or takes_terms(estimator.field):
-        _check_states(estimator.sensor, estimator.field)
+    if has_users_parts(parts) or takes_terms(estimator.field) or len(beliefs) > 1:
+        _check_states(beliefs, estimator.field)
+
+
+@contextlib.contextmanager
+def _naming(cell: Cell) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if not cell.name:
+            raise
+        raise ValueError(f"In the cell {cell.name}: {error}") from None
 
 
 def _check_atom_number(sensor: Sensor) -> None:
@@ -80,20 +95,27 @@ def _check_saved_times(run: Run) -> None:
         )
 
 
-def _check_beliefs(sensor: Sensor, estimator: Estimator) -> None:
-    larmor = larmor_frequency(static_field(estimator.field))
+def _check_beliefs(sensor: Sensor, belief: Cell, field: Field) -> None:
+    larmor = larmor_frequency(belief.felt(static_field(field)))
     if sensor.pump_duty is not None and not is_traced(larmor) and larmor == 0:
         raise ValueError(
             "sensor.pump_duty needs a field.larmor other than 0, which times the pulses."
         )
-    if follows_bias(estimator.sensor) != follows_bias(sensor):
+    if follows_bias(belief.sensor) != follows_bias(sensor):
         raise ValueError("filter.sensor must have the bias_axis of the truth.")
 
 
-def _check_states(sensor: Sensor, field: Field) -> None:
-    size = len(sensor.pumped()[0]) + len(field.noise())
-    if size > MOST_STATES:
-        raise ValueError(
-            f"The believed sensor and field have {size} states together, over the limit of "
-            f"{MOST_STATES}: the filter would take too long."
+def _check_states(cells: tuple[Cell, ...], field: Field) -> None:
+    size = sum(len(cell.sensor.pumped()[0]) for cell in cells) + len(field.noise())
+    if size <= MOST_STATES:
+        return
+    advice = ""
+    if len(cells) > 1:
+        advice = (
+            " Split the cells into groups, each with an experiment of its own, and combine the "
+            "groups' estimates. The manual's page on several cells shows how."
         )
+    raise ValueError(
+        f"The believed sensor and field have {size} states together, over the limit of "
+        f"{MOST_STATES}: the filter would take too long.{advice}"
+    )

@@ -10,6 +10,7 @@ from jaxmag.model.inspection.digests import digest_part
 from jaxmag.model.parts.base import rewrites_built_in
 
 from .beliefs import resolved_parts
+from .layout import follows_another
 from .paths import section_names, section_of, section_settings
 from .sections import Sections
 
@@ -18,12 +19,12 @@ _NAME_LENGTH = 24  # hexadecimal digits; saved checkpoints have such names
 
 def _digest_settings(experiment: Sections) -> "hashlib._Hash":
     """Defaults are left out, so that the digest outlives a release that adds a setting."""
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(" ".join(experiment.cells.names).encode())
     for section in section_names(experiment):
         module = section_of(experiment, section)
         for name, field in sorted(section_settings(experiment, section).items()):
             value = getattr(module, name)
-            default = None if section.startswith("filter.") else field.default
+            default = None if follows_another(section) else field.default
             if eqx.is_array(value):
                 digest.update(f"{section}.{name}".encode() + np.asarray(value).tobytes())
             elif value != default and " at 0x" not in repr(value):

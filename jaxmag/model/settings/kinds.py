@@ -23,7 +23,10 @@ from jaxmag.model.parts.base import Part
 from jaxmag.model.sensors.alignment import Alignment
 from jaxmag.model.sensors.alkali import Alkali
 from jaxmag.model.sensors.base import Ensemble, Sensor, has_ensemble_setting
+from jaxmag.model.sensors.comagnetometer import Comagnetometer
 from jaxmag.model.sensors.orientation import Orientation
+
+from .layout import is_sensor_of_a_cell
 
 FIELD_SECTIONS = ("field", "filter.field")
 _BASES: dict[str, type[Part]] = {
@@ -38,6 +41,7 @@ BUILT_IN: tuple[type[Part], ...] = (
     Orientation,
     Alignment,
     Alkali,
+    Comagnetometer,
     OrnsteinUhlenbeck,
     VanDerPol,
     Oscillator,
@@ -55,7 +59,7 @@ BUILT_IN: tuple[type[Part], ...] = (
 
 
 # These came after users could name kinds. A class that already has such a name keeps it.
-_YIELDING = (Constant.kind, IndependentComponents.kind)
+_YIELDING = (Constant.kind, IndependentComponents.kind, Comagnetometer.kind)
 
 
 def is_term(section: str) -> bool:
@@ -65,11 +69,15 @@ def is_term(section: str) -> bool:
 
 def section_base(section: str) -> type[Part] | None:
     """The class that a section's part derives from, if it holds a part."""
+    if is_sensor_of_a_cell(section):  # a belief about it has no kind of its own
+        return None if section.startswith("filter.") else Sensor
     return Field if is_term(section) else _BASES.get(section)
 
 
 def common_base(base: type, *parts: object) -> type:
     """The class whose settings these parts all have, if they derive from `base`."""
+    if all(isinstance(part, Alkali) and is_built_in(part) for part in parts):
+        return Comagnetometer if all(isinstance(p, Comagnetometer) for p in parts) else Alkali
     have_axes = all(
         has_ensemble_setting(part, name)
         for part in parts

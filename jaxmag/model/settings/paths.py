@@ -10,7 +10,7 @@ import equinox as eqx
 
 from jaxmag.core.messages import quote, suggest
 from jaxmag.core.settings import copy_with, declared_fields
-from jaxmag.model.axes import AXES
+from jaxmag.model.axes import AXES, COMPONENTS
 from jaxmag.model.estimators.base import VectorEstimator
 from jaxmag.model.fields.base import Field
 from jaxmag.model.fields.hooks import takes_terms, terms_of
@@ -18,8 +18,9 @@ from jaxmag.model.parts.base import unused_settings
 from jaxmag.model.sensors.alkali import has_isotope_setting
 from jaxmag.model.sensors.base import has_ensemble_setting
 
-from .beliefs import resolve_beliefs, with_its_terms
+from .beliefs import resolve_beliefs, resolve_layout, with_its_terms
 from .kinds import built_in_kinds, is_component, is_term, section_base
+from .layout import cell_sections, is_of_a_cell, is_sensor_of_a_cell
 from .sections import Sections
 
 _SECTIONS = (
@@ -44,19 +45,23 @@ _NOT_SETTINGS = {
     "filter.sensor": ("gyromagnetic_ratio", "repump_period", "dead_time", "pump_duty"),
     "filter.coil": ("axes",),
 }
+_OF_ALL_CELLS = ("repump_period", "dead_time")  # they time the one grid
 _INTERNAL = ("kind", "_jaxmag_is_reset", "_jaxmag_depolarises", "_names", "_fields", "_is_signal")
 
 
 def section_names(experiment: Sections) -> list[str]:
     """The tables of settings, with one for each term of a field after that field's."""
-    return [
+    own = [
         name
         for section in _SECTIONS
         for name in with_its_terms(section, section_of(experiment, section))
     ]
+    return own + [section for name in experiment.cells.names for section in cell_sections(name)]
 
 
 def section_of(experiment: Sections, section: str) -> Any:
+    if is_of_a_cell(section):
+        return experiment.cells.sections[section]
     if is_term(section):
         return terms_of(whole_of(experiment, section))[section.rpartition(".")[2]]
     return functools.reduce(getattr, section.split("."), experiment)
@@ -70,6 +75,9 @@ def whole_of(experiment: Sections, section: str) -> Field | None:
 def _hidden_names(section: str, module: eqx.Module, whole: Field | None) -> Collection[str]:
     if is_term(section) and not is_component(whole):
         return declared_fields(Field)
+    if is_sensor_of_a_cell(section):
+        general = "filter.sensor" if section.startswith("filter.") else "sensor"
+        return [*_hidden_names(general, module, whole), *_OF_ALL_CELLS]
     hidden = [*_NOT_SETTINGS.get(section, ()), *unused_settings(module)]
     if section == "filter.sensor" and has_ensemble_setting(module, "probes"):
         hidden.append("probes")
@@ -110,6 +118,8 @@ def setting_value(experiment: Sections, name: str) -> Any:
     if name not in dotted_names(experiment):
         raise explain_unknown(experiment, name)
     section, _, leaf = name.rpartition(".")
+    if is_of_a_cell(section):
+        return getattr(resolve_layout(experiment)[section], leaf)
     if section.startswith("filter."):
         experiment = copy_with(experiment, {"filter": resolve_beliefs(experiment)})
     return getattr(section_of(experiment, section), leaf)
@@ -129,6 +139,8 @@ def flatten(changes: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in changes.items():
         name = f"{prefix}{key}"
         entries = flatten(value, f"{name}.") if isinstance(value, Mapping) else {name: value}
+        if not entries and re.fullmatch(r"cells\.[^.]*", name):  # a cell at the origin
+            entries = {name: value}
         repeated = flat.keys() & entries.keys()
         if repeated:
             raise ValueError(f"{next(iter(repeated))} is set twice.")
@@ -159,6 +171,9 @@ def _hint(experiment: Sections, section: str, name: str) -> str:
     sections = section_names(experiment)
     leaf = name.rpartition(".")[2]
     if section not in sections:
+        if is_of_a_cell(section):
+            cell = section.removeprefix("filter.").split(".")[1]
+            return suggest(section, sections) + f" Set cells.{cell}.x to add the cell."
         if is_term(section):
             return suggest(section, sections) + _how_to_add(experiment, section)
         return suggest(name, dotted_names(experiment))
@@ -167,6 +182,8 @@ def _hint(experiment: Sections, section: str, name: str) -> str:
     is_hidden = leaf in _hidden_names(section, module, whole)
     if is_hidden and whole is not None and not is_component(whole):
         return f" It belongs to the whole sum, as {section.rpartition('.')[0]}.{leaf}."
+    if is_sensor_of_a_cell(section) and leaf in _OF_ALL_CELLS:
+        return f" All cells share one clock, which sensor.{leaf} sets."
     if is_hidden and is_component(module):
         return f" Each component has its own, as {section}.z.{leaf}."
     kinds = built_in_kinds(section, whole)
@@ -183,6 +200,6 @@ def _how_to_add(experiment: Sections, section: str) -> str:
         return _how_to_add(experiment, whole)
     if takes_terms(section_of(experiment, whole)):
         return f" Set {section}.kind to add the term {quote(term)}."
-    if term in AXES and not is_term(whole):
+    if term in COMPONENTS and not is_term(whole):
         return f' A component such as {quote(term)} needs {whole}.kind = "vector".'
     return f' A term such as {quote(term)} needs {whole}.kind = "sum".'

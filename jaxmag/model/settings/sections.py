@@ -19,6 +19,8 @@ from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.cells.table import Vapour
 from jaxmag.model.sensors.orientation import Orientation
 
+from .layout import Layout
+
 
 class Readout(Detector):
     """The detector, and the digital electronics between it and the coil."""
@@ -91,6 +93,7 @@ class Sections(eqx.Module):
     coil: Coil = eqx.field(default_factory=Coil)
     modulation: Modulation = eqx.field(default_factory=Modulation)
     vapour: Vapour = eqx.field(default_factory=Vapour)
+    cells: Layout = eqx.field(default_factory=Layout)
 
 
 SectionsType = TypeVar("SectionsType", bound=Sections)

@@ -11,6 +11,7 @@ from jaxmag.model.fields.hooks import as_saved
 
 from .cell import derived_settings
 from .kinds import built_in_kinds, section_base
+from .layout import follows_another, is_of_a_cell
 from .paths import section_names, section_of, section_settings, whole_of
 from .sections import Sections
 
@@ -29,22 +30,25 @@ _TITLES = {
 
 def shown_sections(experiment: Sections) -> list[str]:
     has_cell = experiment.vapour.isotope is not None
-    return [name for name in section_names(experiment) if has_cell or not name.startswith("vapour")]
+    names = [
+        name for name in section_names(experiment) if has_cell or not name.startswith("vapour")
+    ]
+    return [n for n in names if not is_of_a_cell(n) or any(section_entries(experiment, n))]
 
 
 def section_entries(experiment: Sections, section: str) -> Iterator[tuple[str, object, str]]:
     """(name, value, meaning) of each setting in a section."""
     module = section_of(experiment, section)
-    believed = section.startswith("filter.")
-    follows_truth = believed and section.removeprefix("filter.") not in experiment.filter.own_kinds
-    if section_base(section) and not follows_truth:
+    follows = follows_another(section)
+    table, _, name = section.partition(".")
+    if section_base(section) and (not follows or name in getattr(experiment, table).own_kinds):
         kinds = built_in_kinds(section, whole_of(experiment, section))
         yield "kind", module.kind, " or ".join(f'"{kind}"' for kind in kinds)
     if section.startswith("field"):
         module = as_saved(module, experiment.run.duration)
     for name, field in section_settings(experiment, section).items():
         value = getattr(module, name)
-        if value is not None or not believed:
+        if value is not None or not follows:
             yield name, value, describe_setting(field)
 
 

@@ -89,7 +89,7 @@ from jaxmag.jobs.simulate.execution import chunks
 run, used = chunks.run_trajectories, set()
 def spy(*args):
     seen, state = run(*args)
-    used.update(state.n_atoms.devices())
+    used.update(state.n_atoms[0].devices())
     return seen, state
 chunks.run_trajectories = spy
 jm.save_result(jm.simulate(jm.preset("ou").replace({SETTINGS})), {str(tmp_path / "r.nc")!r})

@@ -67,7 +67,7 @@ def test_one_record_against_qutip_in_the_full_space(n, kappa_loc):
     errors = []
     for halves in (8, 2048):  # on a given path, a coarser record costs an error of order dt
         state = exact_on_record(loop, omega, duration, increments.reshape(halves, -1).sum(axis=1))
-        errors.append(np.abs(np.array(loop.atoms.moments(state)) - expected).max())
+        errors.append(np.abs(np.array(loop.atoms[0].moments(state)) - expected).max())
         assert errors[-1] < 2 * duration / halves + duration / steps
     assert errors[1] < errors[0] / 5
 
@@ -116,7 +116,7 @@ def test_state_keeps_trace_and_positivity_at_a_coarse_step():
             )
         )
     )
-    packed = np.asarray(chunks.run_trajectories(job, 0, 1)[1].atoms[0])
+    packed = np.asarray(chunks.run_trajectories(job, 0, 1)[1].atoms[0][0])
     blocks = (packed + packed.mT) / 2 + 1j * (packed - packed.mT) / 2
     assert np.trace(blocks, axis1=1, axis2=2).sum() == pytest.approx(1, abs=1e-12)
     assert np.linalg.eigvalsh(blocks).min() > -1e-12
@@ -152,8 +152,8 @@ def test_exact_loop_is_batched_and_differentiable():
 
 def test_husimi_function_of_a_turned_coherent_state():
     loop = close_loop(resolve(EXACT.replace({"sensor.kappa_loc": 0})), None)
-    state = loop.atoms.precess(
-        loop.sensor, loop.atoms.pump(loop.sensor), ({"z": 0.8},), Interval(0.0, 0.0)
+    state = loop.atoms[0].precess(
+        loop.sensor, loop.atoms[0].pump(loop.sensor), ({"z": 0.8},), Interval(0.0, 0.0)
     )
     polar, azimuth = np.linspace(0, np.pi, 13), np.linspace(-np.pi, np.pi, 17)
     overlap = (1 + np.outer(np.sin(polar), np.cos(azimuth - 0.8))) / 2

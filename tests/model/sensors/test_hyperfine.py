@@ -42,11 +42,15 @@ def run_atoms(loop, starts, spans):
     sensor = loop.sensor
 
     def stage(state, times):
-        interval = lit_interval(sensor, 0.0, Clock(loop.filter.larmor), *times, True)
-        state = loop.atoms.precessed_mean(sensor, state, as_turn(*loop.drive(*times)), interval)
-        return state, jnp.stack(loop.atoms.as_sensor_state(sensor, state)[3:])
+        interval = lit_interval(sensor, 0.0, Clock(loop.filter.larmor(0)), *times, True)
+        tones = loop.filter.tones
+        drive = loop.cells[0].drive(
+            loop.carrier(0), tones, dict.fromkeys(tones, times[0]), times[1]
+        )
+        state = loop.atoms[0].precessed_mean(sensor, state, as_turn(*drive), interval)
+        return state, jnp.stack(loop.atoms[0].as_sensor_state(sensor, state)[3:])
 
-    _, spins = jax.lax.scan(stage, loop.atoms.pumped_mean(sensor), (starts, spans))
+    _, spins = jax.lax.scan(stage, loop.atoms[0].pumped_mean(sensor), (starts, spans))
     return spins / jnp.sqrt(sensor.n_atoms)
 
 
@@ -128,7 +132,7 @@ def one_stage(loop, vector, omega, span, key=None):
     interval = lit_interval(loop.sensor, 0.0, Clock(0.0), 0.0, span, True)
     draw = None if key is None else Normals(key)
     turn = ({"z": omega * span},)
-    return as_vector(loop.atoms.precess(loop.sensor, as_state(vector), turn, interval, draw))
+    return as_vector(loop.atoms[0].precess(loop.sensor, as_state(vector), turn, interval, draw))
 
 
 @jax.jit
@@ -146,7 +150,7 @@ def linearised(changes):
     model = resolve(SERF.replace({"sensor.depolarisation": 1e-9} | changes))
     loop = close_loop(model, None)
     span = loop_rates(model).dt / 2
-    start = as_vector(loop.atoms.pumped_mean(loop.sensor))
+    start = as_vector(loop.atoms[0].pumped_mean(loop.sensor))
     settled, (flow, response), kicks = linearised_stage(loop, start, span)
     root = float(loop.sensor.n_atoms) ** 0.5
     noise = np.cov(root * np.asarray(kicks).T)
@@ -157,7 +161,7 @@ def linearised(changes):
 def test_the_best_filter_on_these_atoms_has_the_whole_matrix_variance(changes, variance):
     loop, span, settled, flow, response, noise = linearised(changes)
     sensor = loop.sensor
-    signal = jax.grad(lambda x: loop.atoms.as_sensor_state(sensor, as_state(x))[3])(settled)
+    signal = jax.grad(lambda x: loop.atoms[0].as_sensor_state(sensor, as_state(x))[3])(settled)
     reading = np.append(signal, 0) * np.sqrt(4 * sensor.measurement_strength * span)
     motion = linalg.block_diag(flow, np.exp(-span))
     motion[:-1, -1] = response
@@ -190,7 +194,9 @@ def test_pumped_atoms_have_the_variances_of_a_spin_temperature():
     loop = close_loop(resolve(SERF.replace({"sensor.pump_polarisation": 0.6})), None)
 
     def pump(key):
-        return loop.atoms.as_sensor_state(loop.sensor, loop.atoms.pump(loop.sensor, Normals(key)))
+        return loop.atoms[0].as_sensor_state(
+            loop.sensor, loop.atoms[0].pump(loop.sensor, Normals(key))
+        )
 
     spins = jax.jit(jax.vmap(pump))(jax.random.split(jax.random.key(0), 20_000))
     atom = Atom(1.5)

@@ -20,25 +20,27 @@ _MOST_PADDING = 4  # a chunk's size over the run's, from which on a smaller chun
 _ATOM_COPIES = 16
 _ATOM_COPIES_ON_A_CPU = 768
 _SNAPSHOT_NUMBERS = 34  # a rough allowance for a saved time, without the smoother
+_NUMBERS_OF_A_CELL = 16  # what each further cell adds to that
 
 
 def _bytes_each(job: Job) -> int:
     """The memory that one trajectory takes."""
     loop = job.loop
-    numbers = _SNAPSHOT_NUMBERS
-    if loop.filter.smooth:
-        means = loop.filter.sensor.pumped()[0]
-        states = len(loop.filter.field.noise()) + len(means) + 1
+    numbers = _SNAPSHOT_NUMBERS + _NUMBERS_OF_A_CELL * (len(loop.cells) - 1)
+    states = len(loop.filter.field.noise())
+    for cell in loop.filter.cells:
+        states += len(cell.sensor.pumped()[0]) + 1
         states += loop.detector.size if loop.detector else 0
+    if loop.filter.smooth:
         numbers += 2 * states**2
     snapshots = len(job.grid.times) + SEGMENTS_IN_A_CALL // 2
-    queue_bytes = 32 * loop.sampling.slots if loop.sampling else 0
+    queue_bytes = 32 * loop.sampling.slots * len(loop.cells) if loop.sampling else 0
     return 8 * numbers * snapshots + queue_bytes
 
 
 def limit_chunk(job: Job, wanted: int) -> int:
     """A user's chunk size, cut to the run's size and to what fits in memory."""
-    each = _bytes_each(job) + _ATOM_COPIES * job.loop.atoms.nbytes
+    each = _bytes_each(job) + _ATOM_COPIES * job.loop.atoms_bytes
     return max(min(wanted, job.model.run.trajectories, _MOST_CHUNK_BYTES // each), 1)
 
 
@@ -52,14 +54,14 @@ def chunk_size(job: Job, platform: str, workers: int) -> int:
         sizes = _accelerator_sizes(job.model.run.trajectories, workers)
         memory = accelerators.count_memory(local_devices()[0]) // 4
         copies = _ATOM_COPIES
-    each = _bytes_each(job) + copies * job.loop.atoms.nbytes
+    each = _bytes_each(job) + copies * job.loop.atoms_bytes
     return next((size for size in sizes if size * each <= memory), 1)
 
 
 def _cpu_sizes(job: Job) -> list[int]:
     """Largest first. Those that would be mostly padding are left out, if padding is costly."""
     threshold = _WORTH_A_NATIVE_COMPILATION if job.backend == NATIVE else _WORTH_A_COMPILATION
-    is_costly = count_steps(job.grid)[-1] > threshold or job.loop.atoms.nbytes > 0
+    is_costly = count_steps(job.grid)[-1] > threshold or job.loop.atoms_bytes > 0
     if not is_costly:
         return list(_CPU_SIZES)
     return [size for size in _CPU_SIZES if size < _MOST_PADDING * job.model.run.trajectories]

@@ -48,13 +48,13 @@ def count_lanes(size: int) -> int:
 
 def segment_scan(loop: Loop, size: int) -> Scan:
     """A chunk of this size, segment by segment."""
-    is_large = loop.atoms.nbytes > 0
+    is_large = loop.atoms_bytes > 0
     return Scan(
         run_segment,
         lanes=count_lanes(size),
         rows_in_a_call=_EXACT_SEGMENTS_IN_A_CALL if is_large else SEGMENTS_IN_A_CALL,
         on_accelerator=partial(accelerators.run_flat, accelerators.advance_batch),
-        obstacle=loop.atoms.obstacle,
+        obstacle=max(atoms.obstacle for atoms in loop.atoms),
     )
 
 

@@ -72,7 +72,8 @@ def expected_curves(loop: Loop, grid: Grid, *, free: bool) -> Expectation:
     spread = loop.sensor.harmonic**2 * xp.abs(rows.variances.phase)
     averages = jax.tree.map(lambda sums: sums[-1], rows.averages)
     ripple = 0 * curves.amse
-    spin_x = curves.spin_x * xp.exp(-pick_saved(spread, grid) / 2)
+    cells = (1,) * (curves.spin_x.ndim - 1)
+    spin_x = curves.spin_x * xp.exp(-pick_saved(spread, grid) / 2).reshape(-1, *cells)
     if free and (xp is jnp or _SHARP_PHASE**2 < spread.max() < np.inf):
         curves, averages, ripple = _average_over_phases(loop, grid, spread)
     return Expectation(copy_with(curves, {"spin_x": spin_x, "averages": averages}), rows, ripple)

@@ -89,7 +89,7 @@ def _time_derivative(loop: Loop, sensor: SpinHalf, state: _State) -> _State:
         (field.q, (0.0, 1.0, 0.0, 1.0)),
         (loop.white_noise.get("z", 0.0), (x, 0.0, 0.0, 0.0)),
     )
-    b = (x * loop.carrier["z"], 0.0, 0.0, 0.0)
+    b = (x * loop.carrier(0)["z"], 0.0, 0.0, 0.0)
     half = algebra.matmul(a, algebra.unpack(state.second))
     first = state.first or (0.0,) * 4
 
@@ -158,7 +158,7 @@ def _solve_one(loop: Loop, n_atoms: Scalar, times: Array, detuned: bool) -> Curv
     second = algebra.unpack(state.second)
     true = _moments(state.spin)
     seen = _moments(state.believed_spin)
-    carrier = loop.carrier["z"]
+    carrier = loop.carrier(0)["z"]
     from_detuning = carrier * (2 * state.first[1] + carrier) if detuned else 0.0
     values: dict[str, Any] = {
         "amse": _zero_unless(errs, second[1][1]) + from_detuning,

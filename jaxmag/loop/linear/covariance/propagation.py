@@ -46,7 +46,7 @@ class _Tangent(NamedTuple):
 
 
 class Watched(NamedTuple):
-    """`phase` has the true spin's angles about each axis, and among the variances their sum."""
+    """`phase` has each true spin's angles about each axis; its variance is a cell's in all."""
 
     error: Batched
     deviation: Batched
@@ -110,22 +110,25 @@ def _propagate_move(layout: Layout, move: Move, state: Trajectory) -> Trajectory
     return new._replace(averages=Averages(*sums))
 
 
-def _observe_row(loop: Loop, layout: Layout, state: Trajectory, t: Scalar) -> Row:
-    harmonic = loop.sensor.harmonic
-    quiet = true_quadratures(loop, state, t).phasor(harmonic)
-    length_squared = algebra.dot(quiet, quiet)
-    per_radian = (1.0 if has_three_axes(loop.sensor) else harmonic) * length_squared
+def _angles(loop: Loop, quiet: Trajectory, moved: Trajectory, t: Scalar, cell: int) -> Vector:
+    """The small turn that takes a cell's true spin from one state to the other."""
+    harmonic = loop.cells[cell].sensor.harmonic
+    old, new = (true_quadratures(loop, state, t, cell).phasor(harmonic) for state in (quiet, moved))
+    per_radian = (1.0 if has_three_axes(loop.sensor) else harmonic) * algebra.dot(old, old)
+    return algebra.multiple(cross(old, new), 1 / jnp.where(per_radian > 0, per_radian, 1))
 
+
+def _observe_row(loop: Loop, layout: Layout, state: Trajectory, t: Scalar) -> Row:
     def outputs(_: Noise, coordinates: Vector) -> tuple[Vector, Watched]:
         moved = layout.shift(state, coordinates)
         seen = observe(loop, moved, t)
-        slip = cross(quiet, true_quadratures(loop, moved, t).phasor(harmonic))
+        angles = [x for cell in loop.cell_numbers for x in _angles(loop, state, moved, t, cell)]
         watched = Watched(
             error=seen.omega_estimate - seen.omega,
             deviation=spin_deviation(loop, moved, t),
             effort=control_effort(loop, moved, t),
             command=seen.control,
-            phase=algebra.stack(slip, loop.dtype) / jnp.where(per_radian > 0, per_radian, 1),
+            phase=algebra.stack(angles, loop.dtype),
         )
         return as_scalars(watched), watched
 
@@ -139,7 +142,7 @@ def _observe_row(loop: Loop, layout: Layout, state: Trajectory, t: Scalar) -> Ro
     return Row(
         seen=observe(loop, state, t),
         means=means,
-        variances=variances._replace(phase=variances.phase.sum()),
+        variances=variances._replace(phase=variances.phase.sum() / len(loop.cells)),
         averages=state.averages,
         smoother=None if saved is None else ForSmoother(saved, tangent, error_slopes),
     )

@@ -5,24 +5,25 @@ The second, magnified, is what the linearised loop would have done. Their differ
 nonlinear terms directly, without the sampling error that a comparison of means would have.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from jaxmag.compile.runner import Scan, choose_backend, run_scan
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.numerics.algebra import Batched, Flag, Scalar
 from jaxmag.core.numerics.arrays import array_module
 from jaxmag.core.numerics.random import derive_keys
-from jaxmag.core.settings import copy_with
+from jaxmag.core.settings import copy_with, declared_fields
 from jaxmag.core.tracing import is_traced
 from jaxmag.loop.closed_loop import Loop
+from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.moves import start_trajectory
 from jaxmag.loop.noise import NoiseScales
-from jaxmag.loop.scan import Observables, run_segment, spin_length
+from jaxmag.loop.scan import OF_EACH_CELL, Observables, run_segment, spin_length
 from jaxmag.loop.state import Trajectory
 from jaxmag.loop.timing.grid import SEGMENTS_IN_A_CALL, Grid
 from jaxmag.loop.timing.stages import Segment
@@ -42,6 +43,9 @@ _SIGMAS = 5.0  # standard errors of a bias that are put down to chance
 # The other curves scatter only if the phase wanders. Their allowance for chance grows this fast.
 _WANDER_WEIGHT = 50
 SECONDARY = ("squeezing", "squeezing_estimate", "spin_x", "spin_y_variance")
+_OF_EACH_COMPONENT = ("amse", "filter_variance", "omega", "omega_estimate")
+
+_Curves = TypeVar("_Curves", Curves, Observables)
 
 
 class Validity(NamedTuple):
@@ -100,29 +104,32 @@ def run_pairs(loop: Loop, grid: Grid, *, free: bool) -> Observables:
 def judge_pairs(
     loop: Loop, grid: Grid, expected: Expectation, pairs: Observables, *, free: bool
 ) -> Validity:
-    """Each component is judged alone, and the worst counts."""
+    """Each component and each cell is judged alone, and the worst counts."""
     xp = array_module((expected, pairs))
-    if not loop.axes.is_vector:
-        return _judge_component(loop, grid, expected, pairs, free=free)
+    n_components = len(loop.axes.components)
     verdicts = []
-    for index in range(len(loop.axes.components)):
-
-        def pick(tree: PyTree, rank: int, index: int = index) -> PyTree:
-            return jax.tree.map(lambda x: x[..., index] if x.ndim > rank else x, tree)
-
+    for case in range(max(n_components, len(loop.cells))):
+        pick = partial(_picked, component=case % n_components, cell=case % len(loop.cells))
         own = expected._replace(
-            curves=pick(copy_with(expected.curves, {"averages": None}), 1),
-            rows=expected.rows._replace(seen=pick(_without_readings(expected.rows.seen), 1)),
-            ripple=pick(expected.ripple, 1),
+            curves=pick(expected.curves, 1),
+            rows=expected.rows._replace(seen=pick(expected.rows.seen, 1)),
+            ripple=_last_index(expected.ripple, 1, case % n_components),
         )
-        verdicts.append(
-            _judge_component(loop, grid, own, pick(_without_readings(pairs), 2), free=free)
-        )
+        verdicts.append(_judge_component(loop, grid, own, pick(pairs, 2), free=free))
     return jax.tree.map(lambda *each: xp.max(xp.stack(each), axis=0), *verdicts)
 
 
-def _without_readings(seen: Observables) -> Observables:
-    return copy_with(seen, {"photocurrent": None})
+def _last_index(values: Batched, rank: int, index: int) -> Batched:
+    return values[..., index] if values is not None and values.ndim > rank else values
+
+
+def _picked(curves: _Curves, rank: int, *, component: int, cell: int) -> _Curves:
+    """Those that are judged, of one component or cell. A lone one has this rank."""
+    indices = dict.fromkeys(_OF_EACH_COMPONENT, component) | dict.fromkeys(OF_EACH_CELL, cell)
+    present = indices.keys() & declared_fields(curves).keys()
+    return copy_with(
+        curves, {n: _last_index(getattr(curves, n), rank, indices[n]) for n in present}
+    )
 
 
 def _judge_component(

@@ -11,21 +11,22 @@ from jaxtyping import Array
 from jaxmag.compile.xla import compile_cached
 from jaxmag.core.numerics import algebra
 from jaxmag.core.numerics.algebra import Batched
+from jaxmag.core.numerics.elementary import safe_sqrt
 from jaxmag.core.numerics.rotations import cross
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.tangent import Layout, linearise_move, shaped_like
 from jaxmag.loop.moves import Move
-from jaxmag.loop.noise import WHITE_SOURCES
+from jaxmag.loop.noise import white_source
 from jaxmag.loop.report import Report
 from jaxmag.loop.state import Trajectory, current_commands, true_quadratures
 from jaxmag.loop.timing.stages import Segment, count_stages
-from jaxmag.model.axes import AXES, along
+from jaxmag.model.axes import AXES, Axes, along
 from jaxmag.model.sensors.vector import has_three_axes
 
 from .settling import run_rows, unweighted
 from .steady import Cycle
 
-SOURCES: tuple[str, ...] = (
+NOISES: tuple[str, ...] = (
     "shot",
     "spin",
     "backaction",
@@ -34,7 +35,6 @@ SOURCES: tuple[str, ...] = (
     "hum",
     "field",
     "atom_number",
-    *WHITE_SOURCES.values(),
 )
 _MOVES = 128  # in a call
 
@@ -44,7 +44,7 @@ class Outputs(NamedTuple):
 
     `error` is the estimate's, and `turn` is the angle by which a coil turned the atoms. `command`
     is the latest one, if the coils have a limit. `slip` is the cross product of the estimated and
-    the true spin, which is `LinearMoves.power` times the angle between them.
+    the true spin in each cell, whose norm is `LinearMoves.power` times the rms angle between them.
     """
 
     error: Batched
@@ -57,7 +57,7 @@ class LinearMoves(NamedTuple):
     """Move m takes the coordinates x and its standard normal numbers w to `jacobian`·(x, w).
 
     Its outputs are `values` + `slopes`·(x, w). The estimate stands for `share` seconds; the move
-    lasts for `span` seconds from `start`. `sources` has each number's place in `SOURCES`, or −1.
+    lasts for `span` seconds from `start`. `sources` has each number's place in `sources_of`, or −1.
     """
 
     jacobian: Batched
@@ -70,21 +70,29 @@ class LinearMoves(NamedTuple):
     share: Batched
 
 
+def sources_of(axes: Axes) -> tuple[str, ...]:
+    return (*NOISES, *map(white_source, axes.ports))
+
+
 def _outputs(loop: Loop, state: Trajectory, report: Report) -> tuple[Outputs, Batched]:
-    """The outputs after a move, and the square of the estimated spin's length."""
+    """The outputs after a move, and the norm of the squares of the estimated spins' lengths."""
     t = report.time if loop.sampling and report.errors else report.start + report.span
     error = report.errors.amse if loop.sampling and report.errors else report.mean_error
-    true = true_quadratures(loop, state, t).phasor(loop.sensor.harmonic)
-    seen = loop.filter.quadratures(state.estimate, t).phasor(loop.sensor.harmonic)
+    slips = []
+    powers = []
+    for number, cell in enumerate(loop.cells):
+        true = true_quadratures(loop, state, t, number).phasor(cell.sensor.harmonic)
+        seen = loop.filter.quadratures(state.estimate, t, number).phasor(cell.sensor.harmonic)
+        slips += cross(seen, true) if has_three_axes(cell.sensor) else cross(seen, true)[-1:]
+        powers.append(algebra.dot(seen, seen))
     commands = current_commands(loop, state, t) if loop.has_limit else {}
-    slip = cross(seen, true)
     outputs = Outputs(
         error=jnp.zeros(len(loop.axes.components)) if error is None else jnp.atleast_1d(error),
         turn=jnp.array(list(along(loop.axes.coils, report.turns or {}).values()), float),
         command=jnp.array(list(commands.values()), float),
-        slip=jnp.array(slip if has_three_axes(loop.sensor) else slip[-1:], float),
+        slip=jnp.array(slips, float),
     )
-    return outputs, algebra.dot(seen, seen)
+    return outputs, safe_sqrt(algebra.dot(powers, powers))
 
 
 def count_moves(loop: Loop, segments: Segment) -> int:
@@ -92,9 +100,9 @@ def count_moves(loop: Loop, segments: Segment) -> int:
     return int(np.sum(segments.pump + segments.samples * moves_in_a_sample))
 
 
-def _room_for_noises(layout: Layout) -> int:
+def _room_for_noises(loop: Loop, layout: Layout) -> int:
     """For the random numbers of any move."""
-    return 2 * layout.size + 4 * len(AXES)
+    return 2 * layout.size + len(loop.axes.ports) + 3 * max(len(loop.axes.channels), len(AXES))
 
 
 def linear_move(
@@ -110,7 +118,7 @@ def linear_move(
     new, extra, (push, sources) = linearise_move(layout, watched, state, lambda x: x[0])
     values, power, report = extra
     rows = push(directions(size + len(sources)))
-    spare = _room_for_noises(layout) - len(sources)
+    spare = _room_for_noises(loop, layout) - len(sources)
     share = report.span
     if loop.sampling:
         share = 0.0 if report.errors is None else loop.sampling.period
@@ -119,7 +127,7 @@ def linear_move(
         slopes=shaped_like(values, rows[size:]),
         values=values,
         power=power,
-        sources=np.array([*map(SOURCES.index, sources), *[-1] * spare], np.int32),
+        sources=np.array([*map(sources_of(loop.axes).index, sources), *[-1] * spare], np.int32),
         start=report.time if loop.sampling and report.errors else report.start,
         span=report.span,
         share=share,
@@ -134,7 +142,7 @@ def record_moves(
     """The state after the rows, and at `most` so many of their moves after the first `skip`."""
     layout = Layout(loop, state, atom_number=loop.repumped)
     size = layout.size
-    noises = _room_for_noises(layout)
+    noises = _room_for_noises(loop, layout)
     drawn = []  # how many each kind of move has, which tracing finds out
 
     def record_move(move: Move, state: Trajectory) -> Trajectory:

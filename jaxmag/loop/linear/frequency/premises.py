@@ -8,7 +8,7 @@ from scipy import special
 from jaxmag.loop import diagnostics
 from jaxmag.loop.timing.clocks import common_period, fixed_clocks
 from jaxmag.loop.timing.grid import sample_period_of
-from jaxmag.model.axes import Components, added
+from jaxmag.model.axes import Components, added, rate_unit
 from jaxmag.model.fields.hooks import white_noises
 from jaxmag.model.model import Model
 
@@ -41,7 +41,7 @@ def doubts(model: Model, steady: SteadyLoop, hertz: np.ndarray) -> list[str]:
 
 def _white_noise(steady: SteadyLoop) -> Components:
     quiet = steady.quiet
-    of_coils = dict.fromkeys(quiet.coil_axes, quiet.truth.coil.noise)
+    of_coils = dict.fromkeys(quiet.all_coils, quiet.truth.coil.noise)
     return added(white_noises(quiet.truth.field), of_coils)
 
 
@@ -154,9 +154,10 @@ def _explain_steady_error(steady: SteadyLoop, variances: Outputs) -> list[str]:
     axes = steady.loop.axes
     each = zip(axes.components, *steady_error(steady), noises, steady.is_seen, strict=True)
     return [
-        f"Even without noise the estimate{axes.of(axis)} is off by {offset:.2g} rad/s, with a "
-        f"ripple of {ripple:.2g} rad/s rms. A density holds neither, so the real error is larger "
-        f"than the {math.sqrt(noise):.2g} rad/s rms that this one adds up to."
+        f"Even without noise the estimate{axes.of(axis)} is off by {offset:.2g} {rate_unit(axis)}, "
+        f"with a ripple of {ripple:.2g} {rate_unit(axis)} rms. A density holds neither, so the real "
+        f"error is larger than the {math.sqrt(noise):.2g} {rate_unit(axis)} rms that this one adds "
+        "up to."
         for axis, offset, ripple, noise, is_seen in each
         if is_seen and offset**2 + ripple**2 > _MOST_STEADY_ERROR * noise
     ]

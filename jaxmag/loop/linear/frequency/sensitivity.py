@@ -12,16 +12,17 @@ from jaxmag.core.numerics.arrays import array_module
 from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.fixed_point import LONGEST_HORIZON
 from jaxmag.loop.linear.observability import explain_unseen, unseen_components
-from jaxmag.loop.noise import WHITE_SOURCES
+from jaxmag.loop.noise import white_source
 from jaxmag.loop.state import Trajectory
 from jaxmag.loop.timing.clocks import NoSteadyState
 from jaxmag.loop.timing.grid import Grid, count_steps
 from jaxmag.loop.timing.refinement import Discrepancy, refine_step
+from jaxmag.model.axes import GRADIENTS
 from jaxmag.model.fields.hooks import white_noises
 from jaxmag.model.model import Model
 
 from . import known, margins, settling
-from .jacobians import SOURCES
+from .jacobians import sources_of
 from .steady import (
     MOST_STEPS_IN_A_PERIOD,
     Cycle,
@@ -50,20 +51,37 @@ _SHOWN_RANGE = 3e-6
 
 
 def noise_budget(quiet: Model, transfer: Transfer) -> dict[str, Batched]:
-    """Each source's one-sided density (T²/Hz), as the field that would look the same."""
+    """Each source's one-sided density (T²/Hz for a field), as the input that would look the same."""
     truth = quiet.truth
-    noise = dict(zip(SOURCES, transfer.noise, strict=True))
-    ports = {axis: noise.pop(source) for axis, source in WHITE_SOURCES.items()}
+    noise = dict(zip(sources_of(quiet.axes), transfer.noise, strict=True))
+    ports = {port: noise.pop(white_source(port)) for port in quiet.axes.ports}
     for axis, density in white_noises(truth.field).items():
         noise["field"] = noise["field"] + density * ports[axis]
-    noise["coil"] = truth.coil.noise * sum(ports[axis] for axis in quiet.coil_axes)
-    gain = abs(truth.sensor.gyromagnetic_ratio * transfer.response) ** 2
+    noise["coil"] = truth.coil.noise * sum(ports[axis] for axis in quiet.all_coils)
+    per_unit = array_module((quiet, transfer)).array(list(quiet.rate_per_unit.values()))
+    gain = abs(per_unit[:, None] * transfer.response) ** 2
     return {name: 2 * density / gain for name, density in noise.items()}
 
 
 def field_sensitivity(quiet: Model, transfer: Transfer) -> Batched:
     """In T/√Hz."""
     return sum(noise_budget(quiet, transfer).values()) ** 0.5
+
+
+def rejection(quiet: Model, transfer: Transfer) -> Batched:
+    """For each gradient: how many times larger a uniform field must be than the difference across
+    the cells, to move its estimate as much. It is NaN for any other component."""
+    xp = array_module((quiet, transfer))
+    axes = quiet.axes
+    rows = []
+    for name, response, crosstalk in zip(axes.components, *transfer[:2], strict=True):
+        if name not in GRADIENTS:
+            rows.append(xp.full(response.shape, np.nan))
+            continue
+        field, place = GRADIENTS[name]
+        baseline = xp.ptp(xp.array([cell.position.get(place, 0.0) for cell in quiet.truth.cells]))
+        rows.append(abs(response) / (baseline * abs(crosstalk[axes.ports.index(field)])))
+    return xp.stack(rows)
 
 
 def relative_change(quiet: Model, old: Transfer, new: Transfer) -> Scalar:

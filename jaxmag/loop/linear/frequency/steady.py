@@ -38,6 +38,7 @@ from jaxmag.model.fields.vector import IndependentComponents
 from jaxmag.model.inspection.periods import has_period
 from jaxmag.model.model import Model
 from jaxmag.model.parts.base import Part
+from jaxmag.model.sensors.base import Sensor
 from jaxmag.model.sensors.hooks import known_scales, running_sensor
 
 _MISFIT = 2e-3  # how far a clock may be moved to fit that period, relative
@@ -75,8 +76,8 @@ class Cycle(NamedTuple):
 
 
 def _is_pumped(model: Model) -> Flag:
-    sensor = model.truth.sensor
-    return sensor.repump_period is not None or sensor.pump_rate != 0
+    is_repumped = model.truth.sensor.repump_period is not None
+    return is_repumped or math.prod(cell.sensor.pump_rate for cell in model.truth.cells) != 0
 
 
 def _keeps_its_gain(model: Model) -> Flag:
@@ -182,7 +183,7 @@ def _broaden_hum(model: Model) -> Model:
 def close_quiet_loop(quiet: Model, cycle: Cycle) -> Loop:
     """White noise of unit density in the field is the port through which each axis is probed."""
     loop = close_loop(quiet, cycle.sample_period, classical=True)
-    ports = dict.fromkeys(sorted({*quiet.field_axes, *quiet.coil_axes}), 1.0)
+    ports = dict.fromkeys(sorted({*quiet.field_components, *quiet.all_coils}), 1.0)
     return copy_with(loop, {"white_noise": convert_to_arrays(ports, float)})
 
 
@@ -217,9 +218,12 @@ def settling_time(quiet: Model, cycle: Cycle) -> float:
     """A time (s) in which the atoms surely forget their start."""
     if cycle.repump_period:
         return _SETTLING_PERIODS * cycle.span
-    known = known_scales(running_sensor(quiet.truth.sensor), 0.0)
-    relaxation = max(float(quiet.truth.sensor.pump_rate), known.decay if known else 0.0)
-    return _SETTLING_RELAXATIONS / relaxation
+    return _SETTLING_RELAXATIONS / min(_relaxation(cell.sensor) for cell in quiet.truth.cells)
+
+
+def _relaxation(sensor: Sensor) -> float:
+    known = known_scales(running_sensor(sensor), 0.0)
+    return max(float(sensor.pump_rate), known.decay if known else 0.0)
 
 
 def _rates_of(grid: Grid) -> Rates:
@@ -239,9 +243,12 @@ def plan_cycle(quiet: Model, highest: float = 0.0, grid: Grid | None = None) -> 
     With a `grid`, only the numbers that time the clocks need be known.
     """
     span, repump, sample = _periods(quiet, grid.period if grid else sample_period_of(quiet))
-    sensor = copy_with(quiet.truth.sensor, {"repump_period": repump})
+    cells = tuple(
+        cell.with_sensor(copy_with(cell.sensor, {"repump_period": repump}))
+        for cell in quiet.truth.cells
+    )
     readout = copy_with(quiet.readout, {"sample_period": sample})
-    quiet = quiet.with_truth(sensor=sensor, readout=readout)
+    quiet = quiet.with_truth(cells=cells, readout=readout)
     if grid is None:
         rates = loop_rates(quiet.with_run(duration=span if repump else quiet.run.duration))
     else:

@@ -16,7 +16,7 @@ from jaxmag.loop.closed_loop import Loop
 from jaxmag.loop.linear.derivatives import allow_reverse_mode
 from jaxmag.loop.state import Trajectory
 from jaxmag.loop.timing.stages import Segment
-from jaxmag.model.axes import Axes
+from jaxmag.model.axes import AXES, GRADIENTS, Axes
 from jaxmag.model.model import Model
 
 from . import jacobians, sensitivity, settling
@@ -40,7 +40,10 @@ class Spectrum(eqx.Module):
         budget: The same for each source of noise alone, by name. An absent source has 0.
         response: The gain from a small sinusoidal field to its estimate.
         response_phase: Its phase (rad), between −π and π.
-        crosstalk: In a vector field, the gain from a field along x, y and z to each other estimate.
+        crosstalk: In a vector field, the gain to each other estimate from a field along x, y and
+            z, and then from the field's gradients and rotations in alphabetical order.
+        rejection: If a gradient is estimated, its rejection of a uniform field. It is NaN for the
+            other components.
 
     Examples:
         >>> import jax
@@ -59,6 +62,7 @@ class Spectrum(eqx.Module):
     response: Float[Array, "frequency *component"]
     response_phase: Float[Array, "frequency *component"]
     crosstalk: Float[Array, "frequency component axis"] | None = None
+    rejection: Float[Array, "frequency component"] | None = None
 
 
 def traced_transfers(
@@ -110,7 +114,9 @@ def traced_spectrum(
         values = factor * jnp.where(responds, values, unseen)
         return values.T if is_vector else values[0]
 
-    crosstalk = safe_sqrt(transfer.crosstalk.real**2 + transfer.crosstalk.imag**2)
+    gains = transfer.crosstalk[:, : len({*AXES, *quiet.field_components})]
+    crosstalk = safe_sqrt(gains.real**2 + gains.imag**2)
+    has_gradient = GRADIENTS.keys() & quiet.axes.components
     return Spectrum(
         frequency=jnp.asarray(hertz),
         sensitivity=as_given(jnp.asarray(safe_sqrt(sum(budget.values()))), jnp.inf),
@@ -118,6 +124,7 @@ def traced_spectrum(
         response=as_given(jnp.abs(safe.response), 0.0),
         response_phase=as_given(jnp.angle(safe.response), 0.0),
         crosstalk=factor * jnp.moveaxis(crosstalk, -1, 0) if is_vector else None,
+        rejection=factor * sensitivity.rejection(quiet, transfer).T if has_gradient else None,
     )
 
 

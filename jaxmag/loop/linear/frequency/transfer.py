@@ -16,13 +16,12 @@ from jaxtyping import Complex, Float, PyTree
 from jaxmag.core.numerics.algebra import Batched, Flag
 from jaxmag.core.numerics.arrays import array_module
 from jaxmag.core.tracing import is_traced
-from jaxmag.loop.noise import WHITE_SOURCES
-from jaxmag.model.axes import AXES, Axes, Components, as_triple
+from jaxmag.model.axes import Axes, Components
 
-from .jacobians import SOURCES, LinearMoves, Outputs
+from .jacobians import NOISES, LinearMoves, Outputs, sources_of
 
 _Total = TypeVar("_Total")
-_PORTS = [SOURCES.index(WHITE_SOURCES[axis]) for axis in AXES]
+_PORTS = slice(len(NOISES), None)  # among the sources
 _MARGINAL = 1e-10  # growth in a period that rounding could bring about
 LEAST_TURN = 1e-13  # of a wave in a period, in rad: it stands for the frequency 0
 _WIDEST_GAIN = 1e3  # a gain margin above this is given as infinite
@@ -36,12 +35,12 @@ _DISTINCT = 1e-8  # sidebands that agree more closely than this are aliases of o
 class Transfer(NamedTuple):
     """At angular frequencies: from each component to its estimate, and to its coil's counter-field.
 
-    `crosstalk` is from the field along each other axis. `noise` has the estimate's two-sided
-    density for each of `SOURCES`; for a white one it is that of a field noise of unit density.
+    `crosstalk` is from each other port. `noise` has the estimate's two-sided density for each of
+    `sources_of` the loop; for a white one it is that of a field noise of unit density.
     """
 
     response: Complex[Batched, "component frequency"]
-    crosstalk: Complex[Batched, "component axis frequency"]
+    crosstalk: Complex[Batched, "component port frequency"]
     feedback: Complex[Batched, "coil frequency"]
     noise: Float[Batched, "source component frequency"]
 
@@ -50,7 +49,7 @@ class _Move(NamedTuple):
     """One of `LinearMoves`, or all of them.
 
     `slopes` has the rows of the coordinates, of the estimates and of the coils' turns. `members`
-    says which source each noise belongs to, and `ports` through which each axis's field enters.
+    says which source each noise belongs to, and `ports` through which each field enters.
     """
 
     slopes: Batched
@@ -74,13 +73,6 @@ def _fold(body: Callable[[PyTree, _Move], PyTree], carry: PyTree, moves: _Move) 
     return carry
 
 
-def _noise_variances(members: np.ndarray, white_noise: Components) -> np.ndarray:
-    """Of a move's numbers, where the field's white noise has these densities."""
-    densities = np.ones(len(SOURCES))
-    densities[_PORTS] = as_triple(white_noise)
-    return members @ densities
-
-
 class PeriodicLoop:
     """The moves may be traced for `solve` and `is_stable`."""
 
@@ -88,22 +80,30 @@ class PeriodicLoop:
         xp = self.xp = array_module(moves)
         self.moves = moves
         self.period = period
+        self.ports = axes.ports
+        self.n_sources = len(sources_of(axes))
         self.size = moves.jacobian.shape[1]
-        self.components = np.array([AXES.index(axis) for axis in axes.components])
-        self.coils = np.array([AXES.index(axis) for axis in axes.coils], int)
+        self.components = np.array([axes.ports.index(name) for name in axes.components])
+        self.coils = np.array([axes.ports.index(name) for name in axes.coils], int)
         self.n_outputs = len(self.components) + len(self.coils)
-        self.members = moves.sources[..., None] == np.arange(len(SOURCES))[None, None]
+        self.members = moves.sources[..., None] == np.arange(self.n_sources)[None, None]
         # A field enters as the white noise does: by the angle that it adds in a stage.
         root = xp.sqrt(xp.where(moves.span > 0, moves.span, 1.0))
         self._each = _Move(
             slopes=xp.concatenate((moves.jacobian, moves.slopes.error, moves.slopes.turn), axis=1),
             members=self.members,
-            ports=self.members[..., np.array(_PORTS)] / root[:, None, None],
+            ports=self.members[..., _PORTS] / root[:, None, None],
             start=moves.start,
             span=moves.span,
             share=moves.share,
         )
         self.monodromy = self._multiply(np.ones((1, len(self.coils))))[0]
+
+    def _noise_variances(self, members: np.ndarray, white_noise: Components) -> np.ndarray:
+        """Of a move's numbers, where the white noises have these densities."""
+        densities = np.ones(self.n_sources)
+        densities[_PORTS] = [white_noise.get(port, 0.0) for port in self.ports]
+        return members @ densities
 
     def _multiply(self, gains: Float[np.ndarray, "case coil"]) -> Batched:
         """The map over a period, for each set of factors on the fields that the coils give."""
@@ -187,7 +187,7 @@ class PeriodicLoop:
         return self._sweep_back(omega, end.transpose(1, 2, 0), gather, zero)[1]
 
     def _through_ports(self, move: _Move, wave: Batched, noises: Batched) -> Batched:
-        """What a field along each axis, oscillating as this wave, adds to each output in a move."""
+        """What a field at each port, oscillating as this wave, adds to each output in a move."""
         outputs = self.xp.einsum("na,nof->oaf", move.ports, noises)
         return outputs * (move.span * wave.conj()).reshape(1, 1, -1)
 
@@ -200,12 +200,12 @@ class PeriodicLoop:
             by_source = self.xp.tensordot(move.members, powers, axes=(0, 0))
             return gains + self._through_ports(move, wave, noises), noise + by_source
 
-        no_gains = np.zeros((self.n_outputs, len(AXES), len(omega)), complex)
-        no_noise = np.zeros((len(SOURCES), count, len(omega)))
+        no_gains = np.zeros((self.n_outputs, len(self.ports), len(omega)), complex)
+        no_noise = np.zeros((self.n_sources, count, len(omega)))
         gains, noise = self._sum_over_period(self._off_zero(omega), gather, (no_gains, no_noise))
         gains = gains / self.period
         own = gains[np.arange(self.n_outputs), np.append(self.components, self.coils)]
-        is_other = self.components[:, None] != np.arange(len(AXES))
+        is_other = self.components[:, None] != np.arange(len(self.ports))
         crosstalk = gains[:count] * is_other[..., None]
         return Transfer(own[:count], crosstalk, own[count:], noise / self.period)
 
@@ -223,7 +223,7 @@ class PeriodicLoop:
         def gather(total: PyTree, move: _Move, wave: Batched, noises: Batched) -> PyTree:
             signal, covariance = total
             to_estimate = noises[:, index]
-            variances = _noise_variances(move.members, white_noise)
+            variances = self._noise_variances(move.members, white_noise)
             gains = self._through_ports(move, wave[_SIDEBANDS], noises)
             return (
                 signal + gains[index, self.components[index]],
@@ -242,7 +242,7 @@ class PeriodicLoop:
     def variances(self, white_noise: Components, duration: float) -> Outputs:
         """The variance of each output in each move, once the noise has acted for this long."""
         size = self.size
-        noise_variances = _noise_variances(self.members, white_noise)
+        noise_variances = self._noise_variances(self.members, white_noise)
         slopes = np.concatenate(self.moves.slopes, axis=1)
 
         def cross_period(covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

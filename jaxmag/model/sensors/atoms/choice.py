@@ -5,7 +5,13 @@ from typing import cast
 from jaxmag.model.parts.base import rewrites_built_in
 from jaxmag.model.sensors.alkali import Alkali, has_isotope_setting
 from jaxmag.model.sensors.base import Sensor, peak_reset_rate
-from jaxmag.model.sensors.hooks import check_exact, conditional_atoms, exact_cost, sensor_warnings
+from jaxmag.model.sensors.hooks import (
+    check_exact,
+    conditional_atoms,
+    exact_cost,
+    inner_field,
+    sensor_warnings,
+)
 from jaxmag.model.sensors.models import Atoms
 
 from . import hyperfine
@@ -30,7 +36,7 @@ def check_atoms(sensor: Sensor, chosen: str) -> None:
     if chosen == "exact":
         check_exact(sensor)
     if chosen == "hyperfine":
-        if not has_isotope_setting(sensor) or rewrites_built_in(sensor):
+        if not has_isotope_setting(sensor) or rewrites_built_in(sensor) or inner_field(sensor):
             raise ValueError(
                 'run.atoms = "hyperfine" has equations of its own, for sensor.kind = "alkali" '
                 f"only, not {type(sensor).__name__}."

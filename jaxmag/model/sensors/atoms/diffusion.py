@@ -18,11 +18,13 @@ from jaxmag.core.numerics.algebra import Matrix, Scalar, Vector
 from jaxmag.core.numerics.covariance import correlated
 from jaxmag.core.numerics.fusion import fusion_barrier
 from jaxmag.core.numerics.runge_kutta import runge_kutta
-from jaxmag.model.axes import AXES, Components, Turn, added
+from jaxmag.model.axes import AXES, Components, Turn, added, scaled
 from jaxmag.model.parts.hooks import own_closed_forms, safe_span
 from jaxmag.model.sensors.base import Sensor, information_rate, is_reset, reset_rate
 from jaxmag.model.sensors.hooks import (
+    drifting_shares,
     polarised_state,
+    rotated,
     sensor_flow,
     sensor_transition,
     signal_diffusion,
@@ -86,6 +88,18 @@ def transition_of(sensor: Sensor, state: Vector, turn: Turn, interval: Interval)
 def _in_constant_field(
     sensor: Sensor, state: Vector, angles: Components, interval: Interval
 ) -> Transition:
+    """A rotation commutes with all but the field and the pump, and comes half before, half after."""
+    others = {name: part for name, part in angles.items() if name not in AXES}
+    if not others:
+        return _without_rotation(sensor, state, angles, interval)
+    half = scaled(others, 1 / 2)
+    moved = _without_rotation(sensor, rotated(sensor, state, half), angles, interval)
+    return moved._replace(mean=fusion_barrier(rotated(sensor, moved.mean, half)))
+
+
+def _without_rotation(
+    sensor: Sensor, state: Vector, angles: Components, interval: Interval
+) -> Transition:
     angle = as_felt(sensor, angles, like=state[0])
     known = sensor_transition(sensor, state, angle, interval)
     if known is None:
@@ -125,9 +139,11 @@ def pump_mean(sensor: Sensor) -> Vector:
 
 
 def precession_generator(sensor: Sensor, state: Vector, t: Scalar, axis: str = "z") -> Vector:
-    """∂drift/∂ω, for the field along one axis."""
+    """∂drift/∂ω, for the field along one axis, or for a rotation."""
 
     def drift(omega: Vector) -> Vector:
+        if axis not in AXES:
+            return rotated(sensor, state, {axis: omega[0]})
         return tuple(sensor.drift(state, as_felt(sensor, {axis: omega[0]}, state[0]), t))
 
     slopes = derivatives.jacobian(drift, (jnp.zeros_like(state[0]),))
@@ -240,7 +256,9 @@ class DiffusionModel(SpinModel[Sensor]):
         around = []
         if has_three_axes(sensor):  # it may have turned any way, and relaxed along any
             variance = spread[1] ** 2 * algebra.dot(mean, mean)
-            quantum = algebra.matrix_sum(quantum, algebra.diagonal((variance,) * len(mean)))
+            shares = drifting_shares(sensor) or (1.0,) * len(mean)
+            variances = algebra.multiple(tuple(share * share for share in shares), variance)
+            quantum = algebra.matrix_sum(quantum, algebra.diagonal(variances))
         if phase is not None:
             phases = jnp.arange(_PHASES) * 2 * math.pi / _PHASES
             turned = jax.vmap(partial(_rotate, sensor, mean))(jnp.append(phases, phase))

@@ -117,6 +117,13 @@ def spin_temperature(k: int, polarisation: Scalar) -> Operator:
     return state / jnp.trace(state)
 
 
+def rigid_rotation(k: int, angles: Vector) -> Operator:
+    """exp(−i·angles·F)."""
+    angle, axis = angle_and_axis(angles)
+    phases = jnp.exp(-1j * angle * jnp.asarray(magnetic_numbers(k), jnp.result_type(angle)))
+    return function_of_spin(axis, phases, phases)
+
+
 def propagator(atom: Isotope, ratio: Scalar, angles: Vector, span: Scalar) -> Operator:
     """exp(−iHt/ħ) on the Breit–Rabi levels, for a constant field with ∫B dt = angles/ratio."""
     angle, axis = angle_and_axis(angles)

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float
 from jaxmag.core.numerics.algebra import Scalar, Vector
 from jaxmag.core.numerics.runge_kutta import lawson_step
 from jaxmag.core.tracing import is_traced
-from jaxmag.model.axes import Turn, as_triple, scaled
+from jaxmag.model.axes import ROTATIONS, Components, Turn, against_rotation, as_triple, scaled
 from jaxmag.model.sensors.alkali import Alkali, Doses, doses_of
 from jaxmag.model.sensors.base import Sensor, peak_reset_rate
 from jaxmag.model.sensors.cells.isotopes import BOHR_FREQUENCY, ISOTOPES, Isotope
@@ -103,7 +103,7 @@ class HyperfineAtoms(DiffusingAtoms):
         pump = interval.dose.pump
         pumping = pump * sensor.pump_polarisation
         halves = turn if len(turn) == 2 else (scaled(turn[0], 1 / 2),)
-        rotations = [self._rotation(sensor, as_triple(half), interval.span / 2) for half in halves]
+        rotations = [self._rotation(sensor, half, interval.span / 2) for half in halves]
 
         kick = 0.0
         if draw is not None:
@@ -121,9 +121,18 @@ class HyperfineAtoms(DiffusingAtoms):
         _, (rho,) = lawson_step((rho,), rotations[0], rotations[-1], collide)
         return _stored(rho / jnp.trace(rho))  # only rounding moves the trace
 
-    def _rotation(self, sensor: Sensor, angles: Vector, span: Scalar) -> Callable[[Vector], Vector]:
-        angles = tuple(jnp.asarray(angle, jnp.result_type(sensor.n_atoms)) for angle in angles)
-        flow = ground_state.propagator(self.atom, sensor.gyromagnetic_ratio, angles, span)
+    def _rotation(
+        self, sensor: Sensor, angles: Components, span: Scalar
+    ) -> Callable[[Vector], Vector]:
+        def typed(triple: Vector) -> Vector:
+            return tuple(jnp.asarray(angle, jnp.result_type(sensor.n_atoms)) for angle in triple)
+
+        ratio = sensor.gyromagnetic_ratio
+        flow = ground_state.propagator(self.atom, ratio, typed(as_triple(angles)), span)
+        if angles.keys() & ROTATIONS.keys():
+            half = typed(against_rotation(scaled(angles, 1 / 2)))
+            rigid = ground_state.rigid_rotation(self.atom.k, half)
+            flow = rigid @ flow @ rigid
         return lambda point: (from_triangle(flow @ point[0] @ flow.conj().T),)
 
 
