@@ -18,6 +18,7 @@ PARTS = (
     "streams",
     "sensors",
     "axes",
+    "cells",
     "lock_in",
     "accuracy",
 )

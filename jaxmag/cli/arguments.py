@@ -152,6 +152,7 @@ def _define_tune(parser: _Parser) -> None:
     )
     add("--window", metavar="START,END", help="times that count (s)")
     add("--band", metavar="LOW,HIGH", help="minimise the sensitivity over this band (Hz)")
+    add("--components", metavar="NAME,NAME,...", help="those of a vector field that count")
     parser.add_repeatable("--bound", metavar="NAME=LOW,HIGH", help="bounds on a tuned setting")
     parser.add_repeatable(
         "--truth", metavar="NAME=V1,V2,...", help="truths that one filter must serve"

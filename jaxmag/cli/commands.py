@@ -223,6 +223,7 @@ def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Data
     given["bounds"] = values.lists("--bound", options.bound)
     given["window"] = options.window and values.listed("window", options.window)
     given["band"] = options.band and values.listed("band", options.band)
+    given["components"] = options.components and options.components.split(",")
     free = [name.strip() for text in options.free for name in text.split(",")]
     return tune(experiment, free or None, truths=truths if axes else None, **given).to_dataset()
 

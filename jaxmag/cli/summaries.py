@@ -10,12 +10,14 @@ import pandas as pd
 import xarray as xr
 
 from jaxmag.jobs.experiment.experiment import Experiment
-from jaxmag.jobs.results.datasets import by_component
+from jaxmag.jobs.results.datasets import by_component, polarisations, usual_per_rate
+from jaxmag.model.axes import AXES
 from jaxmag.model.sensors.cells.species import name_species
+from jaxmag.model.units import title_of, units_of
+from jaxmag.plots.style import units_in
 from jaxmag.plots.sweeps import late_error
 
 _MOST_ROWS = 20  # in a table or a list, so that a summary fits on a screen
-_FEMTO = 1e15  # fT in a tesla
 _PLAIN_DIGITS = 4  # of a value whose error does not say how many matter
 _MOST_DIGITS = 16  # that a double holds
 _ERRORS = {
@@ -53,7 +55,8 @@ def _each_component(result: xr.Dataset, describe: Callable[[xr.Dataset], list[st
     lines = []
     for name, part in by_component(result).items():
         first, *rest = describe(part)
-        heading = f"Along {name}:" + ("\n" if "\n" in first else " ")
+        title = f"Along {name}:" if name in AXES else f"Of the {title_of(name)}:"
+        heading = title + ("\n" if "\n" in first else " ")
         lines += [heading + first if name else first, *rest]
     return lines
 
@@ -70,10 +73,7 @@ def _steady_state(result: xr.Dataset) -> list[str]:
     if result.attrs["job"] != "sweep":
         harmonics = [_table({"Hz": result["harmonic_frequency"], **parts})] if parts else []
         return [_table({"polarisation": result["polarisation"]}), *harmonics]
-    columns = {
-        f"P_{axis}": result["polarisation"].sel(axis=axis, drop=True)
-        for axis in result["axis"].values
-    }
+    columns = {f"P_{name}": curve for name, curve in polarisations(result).items()}
     for (name, part), channel in itertools.product(parts.items(), result["channel"].values):
         columns[f"{name} of {channel}"] = part.sel(channel=channel, harmonic=1, drop=True)
     return [_table(columns)]
@@ -81,7 +81,7 @@ def _steady_state(result: xr.Dataset) -> list[str]:
 
 def _run(result: xr.Dataset) -> list[str]:
     lines = _each_component(result, _final_errors)
-    if "squeezing" in result and (result["squeezing"] > 0).any():
+    if "squeezing" in result and "cell" not in result.dims and (result["squeezing"] > 0).any():
         lines.append(_squeezing_line(result))
     if "smoothed_amse" in result:
         lines += _each_component(result, lambda part: [_smoothing_line(part)])
@@ -93,13 +93,14 @@ def _run(result: xr.Dataset) -> list[str]:
 
 def _final_errors(result: xr.Dataset) -> list[str]:
     last = result.isel(time=-1)
-    to_picotesla = 1e12 / result.attrs["gyromagnetic_ratio"]
+    units = units_in(result)
     lines = [f"At t = {float(last['time']):g} s:"]
     for name, label in _ERRORS.items():
         if name in result:
             error = float(last[name] ** 0.5)
             spread = _spread(error, last.get(f"{name}_stderr"))
-            lines.append(f"  {label:<25}{error:.4g}{spread} rad/s ({error * to_picotesla:.4g} pT)")
+            usual = f"{error * usual_per_rate(result):.4g} {units.usual}"
+            lines.append(f"  {label:<25}{error:.4g}{spread} {units.rate} ({usual})")
     return lines
 
 
@@ -124,7 +125,8 @@ def _late_error_line(result: xr.Dataset) -> str:
     claim = ""
     if "error_ratio" in result:
         claim = f": {float(result['error_ratio']):.3g} times what the filter claims"
-    return f"Averaged over the later half, the error is {error:.4g}{spread} rad/s{claim}."
+    unit = units_in(result).rate
+    return f"Averaged over the later half, the error is {error:.4g}{spread} {unit}{claim}."
 
 
 def _spread(error: float, stderr: xr.DataArray | None) -> str:
@@ -135,7 +137,8 @@ def _spread(error: float, stderr: xr.DataArray | None) -> str:
 
 
 def _sweep(result: xr.Dataset) -> list[str]:
-    columns = {"rms error in the later half (rad/s)": late_error(result)}
+    units = dict.fromkeys(units_of(name).rate for name in by_component(result))
+    columns = {f"rms error in the later half ({' or '.join(units)})": late_error(result)}
     if "late_amse_stderr" in result:
         columns["±"] = result["late_amse_stderr"] / (2 * late_error(result))
     if "error_ratio" in result:
@@ -161,13 +164,16 @@ def _sensitivity(result: xr.Dataset) -> list[str]:
 def _budget_table(result: xr.Dataset) -> str:
     """Of many frequencies, only the powers of ten and the most sensitive one."""
     hertz = result["frequency"].values
-    columns = {"Hz": hertz, "fT/√Hz": _FEMTO * result["sensitivity"].values}
+    units = units_in(result)
+    columns = {"Hz": hertz, units.density: units.in_density * result["sensitivity"].values}
     for part in result["budget"]:
-        columns[str(part["source"].values)] = _FEMTO * part.values
+        columns[str(part["source"].values)] = units.in_density * part.values
     columns["response"] = result["response"].values
     if "crosstalk" in result:
         for axis in np.setdiff1d(result["other_component"], result["component"]):
             columns[f"from {axis}"] = result["crosstalk"].sel(other_component=axis).values
+    if "rejection" in result and result["rejection"].notnull().any():
+        columns["rejection"] = result["rejection"].values
     table = pd.DataFrame(columns)
     if len(hertz) > _MOST_ROWS:
         exponents = np.log10(hertz + 1e-99).round(7)  # 0 Hz counts as a power of ten
@@ -284,6 +290,10 @@ def _track(result: xr.Dataset) -> list[str]:
 
 def _final_estimate_line(result: xr.Dataset) -> str:
     last = result.isel(time=-1)
+    units = units_in(result)
+    if units.quantity != "field":
+        value = _with_error(float(last["field_estimate"]), float(last["field_std"]))
+        return f"At the end: {value} {units.si}."
     frequency = (result.attrs["larmor"] + float(last["omega_estimate"])) / (2 * math.pi)
     hertz = f"{frequency:.8g}"
     tesla = f"{float(last['field_estimate']):.8g}"

@@ -61,9 +61,7 @@ class Samples(NamedTuple):
     probing: Batched
     real: Batched
     phasor: tuple[Batched, Batched] | None = None  # for the filter of a fitted decay
-    pump_times: Batched | None = (
-        None  # `start` less each cell's whole Larmor periods, to keep digits
-    )
+    pump_times: Batched | None = None  # `start` less each cell's whole periods, to keep digits
     tone_times: dict[str, Batched] | None = None  # likewise for each tone of the modulation
 
 

@@ -27,8 +27,9 @@ class Observables(eqx.Module):
     Frequencies are deviations from the true Larmor frequency. The spin's moments are those of
     X = J_x/√N and Y = J_y/√N. In a vector field, the field, its estimates and variances and the
     control have a last axis for the estimated components, in alphabetical order. The photocurrent
-    then has one for the probes, as it does whenever there are several. With several cells, gradients
-    or rotations, that of the control is for the coils. With several cells, the spin's have one too.
+    then has one for the probes, as it does whenever there are several. With several cells,
+    gradients or rotations, that of the control is for the coils. The spin's are over the cells, if
+    there are several.
 
     Attributes:
         time: The time (s).

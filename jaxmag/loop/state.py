@@ -41,7 +41,8 @@ class Electronics(NamedTuple):
 class Trajectory(NamedTuple):
     """`photocurrents` are the latest, if samples or the controller need them; NaN in the dark.
 
-    `n_atoms` and `atoms` have an entry for each cell. `tangent` is whatever a linearisation about this trajectory carries along.
+    `n_atoms` and `atoms` have an entry for each cell. `tangent` is whatever a linearisation about
+    this trajectory carries along.
     """
 
     noise: Noise

@@ -137,7 +137,7 @@ def aims_now(
 
 
 def start_controllers(loop: Loop, zero: Scalar) -> tuple[Vector, ...]:
-    """A law for one coil runs once for each, and any other once for each cell, with its own state."""
+    """A law for one coil runs once for each, and any other once a cell, with a state of its own."""
     copies = len(loop.axes.coils)
     if isinstance(loop.control, VectorController):
         copies = min(copies, len(loop.cells))

@@ -41,25 +41,6 @@ def axis_of(name: str) -> str:
     return GRADIENTS[name][0] if name in GRADIENTS else name[-1]
 
 
-def rate_unit(name: str) -> str:
-    """That of a component's ω."""
-    return "rad/s/m" if name in GRADIENTS else "rad/s"
-
-
-def field_unit(name: str) -> str:
-    """That of the component itself."""
-    if name in ROTATIONS:
-        return "rad/s"
-    return "T/m" if name in GRADIENTS else "T"
-
-
-def density_unit(name: str) -> tuple[str, float]:
-    """The usual unit of its sensitivity, and how many of that make the SI unit."""
-    if name in ROTATIONS:
-        return "nrad/s/√Hz", 1e9
-    return ("fT/cm/√Hz", 1e13) if name in GRADIENTS else ("fT/√Hz", 1e15)
-
-
 def axes_of(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted(set(map(axis_of, names))))
 

@@ -12,7 +12,7 @@ from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.core.settings import copy_with, declared_fields, unless, with_plain_zeros
 from jaxmag.core.tracing import is_traced
 
-from .axes import AXES, GRADIENTS, ROTATIONS, Axes, Components, axes_of, axis_of
+from .axes import AXES, GRADIENTS, Axes, Components, axes_of, axis_of
 from .cell import Cell, named_in_each
 from .controllers.base import Controller
 from .controllers.hooks import drives_coil
@@ -32,6 +32,7 @@ from .settings.beliefs import parts_by_section, resolve_beliefs, resolve_cells
 from .settings.cell import cell_in_use, derived_settings
 from .settings.geometry import running_cells, sensors_by_section
 from .settings.sections import Readout, Run, Sections
+from .units import rate_per_unit
 
 
 class Plant(eqx.Module):
@@ -123,9 +124,9 @@ class Model(eqx.Module):
 
     @property
     def rate_per_unit(self) -> Components:
-        """For each estimated component, the rad/s in a tesla; a rotation is in rad/s already."""
+        """For each estimated component, its ω at one of its SI unit."""
         names = components_of(self.estimator.field)
-        return {name: 1.0 if name in ROTATIONS else self.gyromagnetic_ratio for name in names}
+        return {name: rate_per_unit(name, self.gyromagnetic_ratio) for name in names}
 
     @property
     def parts(self) -> dict[str, Part]:

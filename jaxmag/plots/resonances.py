@@ -5,12 +5,15 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxmag.jobs.results.datasets import polarisations
+
 from . import style
 from .style import AXIS_COLORS, CYCLE, axis_label, legend, literal, panels
 from .sweeps import describe_point, shown_part
 
 _MOST_HARMONICS = 3  # in a panel
 _FEW_POINTS = 12  # under which each gets a marker
+_DASHES = ("-", "--", ":", "-.")  # of the cells in turn
 _PARTS = {"in_phase": ("--", "cos"), "quadrature": ("-", "sin")}
 
 
@@ -21,8 +24,9 @@ def _is_modulated(result: xr.Dataset) -> bool:
 def point_figure(result: xr.Dataset) -> Figure:
     channels = result["channel"].values if _is_modulated(result) else []
     figure, (top, *others) = panels(1 + len(channels))
-    axes = result["axis"].values
-    top.bar(axes, result["polarisation"], 0.5, color=[AXIS_COLORS[axis] for axis in axes])
+    bars = _polarisations(result)
+    heights, colors, _ = zip(*bars.values(), strict=True)
+    top.bar(list(bars), list(map(float, heights)), 0.5, color=colors)
     top.set(xlabel="axis", ylabel="mean polarisation")
     for ax, channel in zip(others, channels, strict=True):
         for shift, color, (name, (_, wave)) in zip(
@@ -65,8 +69,10 @@ def _liveliness(curve: xr.DataArray, name: str) -> float:
 
 
 def _polarisations(result: xr.Dataset) -> _Curves:
-    curves = result["polarisation"]
-    return {str(a): (curves.sel(axis=a), AXIS_COLORS[a], "-") for a in result["axis"].values}
+    return {
+        name: (curve, AXIS_COLORS[name[-1]], _DASHES[place // result.sizes["axis"] % len(_DASHES)])
+        for place, (name, curve) in enumerate(polarisations(result).items())
+    }
 
 
 def _harmonics(result: xr.Dataset, name: str) -> _Curves:

@@ -7,6 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxmag.jobs.results.datasets import usual_per_rate
+
 from .style import (
     BLUE,
     GREEN,
@@ -22,6 +24,7 @@ from .style import (
     is_geometric,
     legend,
     time_axis,
+    units_in,
     with_band,
 )
 
@@ -42,9 +45,8 @@ def _line_style(times: np.ndarray) -> dict[str, Any]:
 
 
 def add_field_axis(ax: Axes, result: xr.Dataset, label: str) -> None:
-    """Beside an axis in rad/s, one in pT."""
-    tesla_per_unit = 1 / result.attrs["gyromagnetic_ratio"]
-    add_right_axis(ax, 1e12 * tesla_per_unit, label)
+    """Beside an axis in rad/s, one in pT, or in the usual unit of another quantity."""
+    add_right_axis(ax, usual_per_rate(result), f"{label} ({units_in(result).usual})")
 
 
 def draw_trajectory(ax: Axes, result: xr.Dataset) -> None:
@@ -75,7 +77,7 @@ def draw_trajectory(ax: Axes, result: xr.Dataset) -> None:
         linewidth=0,
         label=f"±{sigmas}√aMSE",
     )
-    ax.set_ylabel(r"$\omega-\bar\omega$ (rad/s)")
+    ax.set_ylabel(rf"$\omega-\bar\omega$ ({units_in(result).rate})")
 
 
 @np.errstate(all="ignore")
@@ -123,25 +125,25 @@ def draw_error(ax: Axes, result: xr.Dataset) -> None:
         ax.plot(times, result[name] ** 0.5, color=color, linestyle=dashes, label=label, **line)
     if (result["amse"] > 0).any():
         ax.set_yscale("log")
-    ax.set_ylabel("error (rad/s)")
+    ax.set_ylabel(f"error ({units_in(result).rate})")
 
 
 def run_figure(result: xr.Dataset, examples: xr.Dataset | None = None) -> Figure:
     """`examples` is a run of the same experiment that supplies the top panel instead."""
     has_trajectory = "omega" in (result if examples is None else examples)
-    has_squeezing = "squeezing" in result
+    has_squeezing = "squeezing" in result and "cell" not in result.dims
 
     def draw(axes: list[Axes], part: xr.Dataset) -> None:
         if has_trajectory:
             draw_trajectory(axes[0], part if examples is None else examples)
             legend(axes[0])
-            add_field_axis(axes[0], part, "field (pT)")
+            add_field_axis(axes[0], part, units_in(part).quantity)
         if has_squeezing:
             draw_squeezing(axes[-2], part)
             legend(axes[-2])
         draw_error(axes[-1], part)
         legend(axes[-1], columns=2 if result.sizes.get("component", 1) > 1 else 3)
-        add_field_axis(axes[-1], part, "error (pT)")
+        add_field_axis(axes[-1], part, "error")
 
     figure = component_figure(result, 1 + int(has_trajectory) + int(has_squeezing), draw)
     failed = result.attrs.get("failed_trajectories")

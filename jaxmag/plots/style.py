@@ -12,7 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from jaxmag.jobs.results.datasets import by_component
+from jaxmag.jobs.results.datasets import by_component, component_of
+from jaxmag.model.units import Units, title_of, units_of
 
 # Okabe and Ito's palette, which the colour-blind can tell apart.
 BLUE = "#0072B2"
@@ -23,6 +24,7 @@ SKY = "#56B4E9"
 PURPLE = "#CC79A7"
 CYCLE = (BLUE, RED, GREEN, ORANGE, PURPLE, SKY)
 AXIS_COLORS = {"x": BLUE, "y": RED, "z": GREEN}
+OTHER_COLORS = (ORANGE, PURPLE, SKY, "0.4")
 Values: TypeAlias = np.ndarray | xr.DataArray
 
 _COLUMN_WIDTH = 5.6  # inches, in which a legend still fits
@@ -67,8 +69,18 @@ def component_figure(
     for column, (name, part) in zip(zip(*grid, strict=True), parts.items(), strict=True):
         draw(list(column), part)
         if name:
-            column[0].set_title(f"field along {name}", pad=_ABOVE_LEGEND, fontweight="bold")
+            column[0].set_title(title_of(name), pad=_ABOVE_LEGEND, fontweight="bold")
     return figure
+
+
+def units_in(part: xr.Dataset) -> Units:
+    """Those of the one component that it holds."""
+    return units_of(component_of(part))
+
+
+def color_of(name: str, place: int) -> str:
+    """That of a component or a channel, which has this place among its like."""
+    return AXIS_COLORS.get(name, OTHER_COLORS[place % len(OTHER_COLORS)])
 
 
 def legend(ax: Axes, columns: int = 4) -> None:

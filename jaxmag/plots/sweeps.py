@@ -43,9 +43,9 @@ def sweep_figure(result: xr.Dataset) -> Figure:
     """Lines for one name; for more, a heat map of the first two at the others' first values."""
     result, shown, notes = shown_part(result)
     where = "in the later half of the run" if "late_amse" in result else "at the later saved times"
-    label = f"rms error {where} (rad/s)"
 
     def draw(axes: list[Axes], part: xr.Dataset) -> None:
+        label = f"rms error {where} ({style.units_in(part).rate})"
         if len(shown) == 1:
             _draw_lines(axes[0], part, part[shown[0]])
             axes[0].set_ylabel(label)

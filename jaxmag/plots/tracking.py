@@ -8,6 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxmag.jobs.results.datasets import usual_per_rate
+
 from . import style
 from .style import BLUE, GREEN, RED, legend
 
@@ -17,6 +19,7 @@ _ESTIMATES = (
     ("omega_smoothed", "smoothed_variance", BLUE, "-", "smoother"),
 )
 _MOST_LAGS = 40
+_MOST_NAMED = 3  # channels in a legend
 # An estimate counts as settled where its band is at most 4 times as wide as in its best fifth.
 _SETTLED_WIDTH = 4
 _BEST_SHARE = 0.2
@@ -60,8 +63,18 @@ def draw_field(ax: Axes, result: xr.Dataset) -> None:
             limits = _settled_limits(hertz, band)
     if limits and limits[1] > limits[0]:
         ax.set_ylim(*limits)
-    ax.set(xlabel=label, ylabel=f"f − {result.attrs['larmor'] / (2 * np.pi):.9g} Hz")
-    _add_field_axis(ax, result.attrs["gyromagnetic_ratio"])
+    origin = result.attrs["larmor"] / (2 * np.pi)
+    ax.set(xlabel=label, ylabel=f"f − {origin:.9g} {_hertz(result)}")
+    units = style.units_in(result)
+    if units.quantity == "field":
+        _add_field_axis(ax, result.attrs["gyromagnetic_ratio"])
+    else:
+        scale = 2 * np.pi * usual_per_rate(result)
+        style.add_right_axis(ax, scale, f"change of {units.quantity} ({units.usual})")
+
+
+def _hertz(result: xr.Dataset) -> str:
+    return style.units_in(result).rate.replace("rad/s", "Hz")
 
 
 def _settled_limits(hertz: np.ndarray, band: np.ndarray) -> tuple[float, float]:
@@ -88,7 +101,7 @@ def _draw_error(ax: Axes, result: xr.Dataset) -> None:
             hertz = result[variance] ** 0.5 / (2 * np.pi)
             ax.plot(times, hertz, dashes, color=color, linewidth=0.9, label=name)
     scale = "log" if (result["filter_variance"] > 0).any() else "linear"
-    ax.set(xlabel=label, ylabel="σ (Hz)", yscale=scale)
+    ax.set(xlabel=label, ylabel=f"σ ({_hertz(result)})", yscale=scale)
 
 
 def _draw_correlations(ax: Axes, innovation: xr.DataArray) -> None:
@@ -101,7 +114,9 @@ def _draw_correlations(ax: Axes, innovation: xr.DataArray) -> None:
         look: dict[str, Any] = {"color": GREEN, "label": "innovations"}
         if len(channels) > 1:
             name = str(innovation["channel"].values[number])
-            look = {"color": style.AXIS_COLORS[name], "label": f"innovations of {name}"}
+            look = {"color": style.color_of(name, number), "label": f"innovations of {name}"}
+        if len(channels) > _MOST_NAMED:
+            look["label"] = "" if number else f"innovations of {len(channels)} channels"
         ax.bar(lags + (number - (len(channels) - 1) / 2) * width, correlations, width, **look)
     bound = 2 / math.sqrt(max(np.isfinite(channels).sum(axis=1).min(), 1))
     ax.axhspan(-bound, bound, color="k", alpha=0.2, linewidth=0, label="white noise, ±2σ")

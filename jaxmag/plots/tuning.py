@@ -6,6 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxmag.jobs.results.datasets import by_component
+from jaxmag.model.units import units_of
 
 from . import style
 from .style import BLUE, CYCLE, RED, legend, literal, panels
@@ -22,7 +23,7 @@ def tuning_figure(result: xr.Dataset) -> Figure:
     for ax, (name, check) in zip(axes[2:], checks.items(), strict=True):
         _draw_check(ax, check)
         if name:
-            ax.set_ylabel(f"error along {name} (rad/s)")
+            ax.set_ylabel(f"error of {name} ({units_of(name).rate})")
     return style.finish_figure(figure)
 
 
@@ -30,8 +31,9 @@ def _draw_objective(ax: Axes, result: xr.Dataset) -> None:
     objective = result["objective"]
     label = "objective"
     if "band" in result.attrs:
-        objective = 1e15 * objective
-        label = "sensitivity (fT/√Hz)"
+        units = units_of(result.attrs.get("components", "z").split(",")[0])
+        objective = units.in_density * objective
+        label = f"sensitivity ({units.density})"
     ax.plot(result["iteration"], objective, "o-", color="k", markersize=3)
     ax.set(xlabel="iteration", ylabel=label, yscale="log" if (objective > 0).all() else "linear")
 

@@ -38,7 +38,7 @@ def cardiac(result: xr.Dataset) -> Figure:
     runs.draw_trajectory(whole, result)
     runs.draw_trajectory(beat, result.sel(time=_THIRD_R_WAVE))
     for ax in (whole, beat):
-        runs.add_field_axis(ax, result, "field (pT)")
+        runs.add_field_axis(ax, result, "field")
     legend(whole)
     beat.set_title("the third R-wave", loc="right", fontsize=9)
     return figure

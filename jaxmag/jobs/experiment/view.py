@@ -12,7 +12,6 @@ from jaxmag.loop.linear.frequency import premises, sensitivity
 from jaxmag.loop.linear.tangent import TooManyCoordinates
 from jaxmag.loop.timing.clocks import NoSteadyState
 from jaxmag.loop.timing.rates import loop_rates
-from jaxmag.model.axes import density_unit
 from jaxmag.model.fields.hooks import limit_parameters
 from jaxmag.model.fields.limits import steady_limit
 from jaxmag.model.model import Model, resolve
@@ -20,6 +19,7 @@ from jaxmag.model.sensors.cells.summary import describe_cell
 from jaxmag.model.sensors.hooks import limit_dephasing, relaxation_summary
 from jaxmag.model.settings.sections import Sections
 from jaxmag.model.settings.toml import section_entries, shown_sections
+from jaxmag.model.units import units_of
 
 _NEARLY_BEST = 1.01  # a sensitivity within this factor of the best one counts as the same
 
@@ -72,12 +72,13 @@ def _describe_spectrum(model: Model) -> dict[str, str]:
     found = {}
     curves = steady.sensitivity(transfer)[:, resolved]
     for axis, curve, bandwidth in zip(axes.components, curves, steady.bandwidths, strict=True):
-        unit, scale = density_unit(axis)
+        units = units_of(axis)
         best = np.nanmin(curve)
         low, high = hertz[np.flatnonzero(curve <= _NEARLY_BEST * best)[[0, -1]]]
         where = f"up to {high:.3g} Hz" if low == hertz[0] else f"near {(low + high) / 2:.3g} Hz"
         if math.isfinite(best):
-            found[f"sensitivity{axes.of(axis)}"] = f"{scale * best:.3g} {unit} at best, {where}"
+            least = f"{units.in_density * best:.3g} {units.density}"
+            found[f"sensitivity{axes.of(axis)}"] = f"{least} at best, {where}"
             found[f"bandwidth{axes.of(axis)} (−3 dB)"] = f"{bandwidth:.4g} Hz"
     doubts = premises.doubts(model, steady, hertz[steady.shown])
     if doubts:

@@ -47,7 +47,7 @@ known: Memo[StepCheck] = Memo()
 
 
 def is_free(model: Model) -> bool:
-    """With more than one phase, the noise-free trajectory must serve. The trials show if it does."""
+    """With several phases, the noise-free trajectory must serve. The trials show if it does."""
     sensor = model.truth.sensor
     has_one_phase = model.truth.is_plain and not has_three_axes(sensor)
     return model.is_turning and unless(sensor.pump_rate, 0) is None and has_one_phase

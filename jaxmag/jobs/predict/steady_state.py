@@ -42,7 +42,8 @@ def steady_state(experiment: Experiment) -> xr.Dataset | SteadyState:
         A dataset. `polarisation` over `axis` is the mean signal, over that of fully pumped atoms.
         `in_phase` and `quadrature` over `channel` and `harmonic` are the amplitudes of cos(nΩt) and
         sin(nΩt) in the probed polarisation. Ω is the modulation's frequency, or the greatest of
-        which all are multiples. Several cells add a dimension `cell` to the polarisation. Under `jit`, `vmap` or `grad` it is a `SteadyState` instead.
+        which all are multiples. Several cells add a dimension `cell` to the polarisation. Under
+        `jit`, `vmap` or `grad` it is a `SteadyState` instead.
 
     Raises:
         ValueError: If the atoms have no steady or periodic state.

@@ -17,6 +17,7 @@ from jaxmag.model.fields.hooks import is_vector_field
 from jaxmag.model.limits import has_limit, limit_curve
 from jaxmag.model.model import Model, Plant, felt_static, true_plant
 from jaxmag.model.settings.paths import all_settings
+from jaxmag.model.units import rate_per_unit, units_of
 
 RESULT_FORMAT = 1
 
@@ -122,12 +123,13 @@ _LABELS = {
 def label_variable(
     name: str, dims: str | tuple[str, ...], values: object, of_controls: str = "component"
 ) -> xr.Variable:
-    """An axis beyond the `dims` is that of the channels, the cells, the controls or the components."""
+    """An axis beyond the `dims` is of the channels, the cells, the controls or the components."""
     units, long_name = _LABELS[name]
     dims = (dims,) if isinstance(dims, str) else dims
     if np.ndim(cast(ArrayLike, values)) > len(dims):
+        curve = name.removesuffix("_stderr")
         kinds = ((_READINGS, "channel"), (OF_EACH_CELL, "cell"), (_CONTROLS, of_controls))
-        dims += (next((dim for names, dim in kinds if name in names), "component"),)
+        dims += (next((dim for names, dim in kinds if curve in names), "component"),)
     return xr.Variable(dims, np.asarray(values), {"units": units, "long_name": long_name})
 
 
@@ -211,6 +213,30 @@ def by_component(result: xr.Dataset) -> dict[str, xr.Dataset]:
         numbers = [key for key in ("larmor", "bandwidth") if key in part and not part[key].ndim]
         parts[str(name)] = part.assign_attrs({key: float(part[key]) for key in numbers})
     return parts
+
+
+def polarisations(result: xr.Dataset) -> dict[str, xr.DataArray]:
+    """That along each axis, by a name that has the cell's before it if there are several."""
+    whole = result["polarisation"]
+    cells = {"": whole}
+    if "cell" in whole.dims:
+        cells = {f"{name}.": whole.sel(cell=name, drop=True) for name in whole["cell"].values}
+    return {
+        f"{name}{axis}": part.sel(axis=axis, drop=True)
+        for name, part in cells.items()
+        for axis in whole["axis"].values
+    }
+
+
+def component_of(part: xr.Dataset) -> str:
+    """The name of the one component that a result holds."""
+    return str(part["component"].values) if "component" in part.coords else "z"
+
+
+def usual_per_rate(part: xr.Dataset) -> float:
+    """One of that component's ω, in its usual unit."""
+    name = component_of(part)
+    return units_of(name).in_usual / float(rate_per_unit(name, part.attrs["gyromagnetic_ratio"]))
 
 
 def make_result(

@@ -59,7 +59,7 @@ def _align_times(parts: list[xr.Dataset]) -> list[xr.Dataset]:
 
 def _align_axes(parts: list[xr.Dataset]) -> list[xr.Dataset]:
     """Points may differ in their components or their probes. Each gets those of all."""
-    for dim in ("component", "channel", "axis"):
+    for dim in ("component", "channel", "axis", "coil", "cell"):
         labels = [part[dim].values.tolist() for part in parts if dim in part.dims]
         if any(own != labels[0] for own in labels):
             union = {dim: sorted(set().union(*labels))}

@@ -7,6 +7,7 @@ from scipy import special
 from jaxmag.core.messages import announce, quote, suggest
 from jaxmag.core.rules import POSITIVE, check_value
 from jaxmag.jobs.results import datasets
+from jaxmag.model.units import rate_per_unit, units_of
 from jaxmag.records.clocks.coordinate import seconds_of
 from jaxmag.records.clocks.sampling import NOT_A_RECORD, place_on_clock
 
@@ -46,8 +47,11 @@ def _chosen_series(result: xr.Dataset, variable: str | None) -> xr.DataArray:
         return result["field_estimate"]
     for name in ("recorded_estimate", "omega_estimate"):
         if name in series and "gyromagnetic_ratio" in result.attrs:
-            field = result[name] / result.attrs["gyromagnetic_ratio"]
-            return field.rename("field_estimate").assign_attrs(units="T")
+            ratio = result.attrs["gyromagnetic_ratio"]
+            per_unit = xr.apply_ufunc(
+                np.vectorize(rate_per_unit), result.get("component", "z"), ratio
+            )
+            return (result[name] / per_unit).rename("field_estimate")
     choices = f": {', '.join(series)}" if series else ""
     raise ValueError(
         "This dataset holds no estimate over time. Simulate with run.record = true, or name a "
@@ -243,6 +247,8 @@ def record_spectrum(
     notes += _run_notes(source, record, density)
 
     unit = str(record.attrs.get("units") or "1")
+    if isinstance(source, xr.Dataset) and str(record.name).startswith("field_"):
+        unit = units_of(str(np.ravel(record.coords.get("component", "z"))[0])).si
     densities = _density_curves(np.sqrt(power * period), density.freedom)
     deviations = {"allan_deviation": deviation, "allan_deviation_stderr": stderr}
     variables = datasets.over("frequency", {"frequency": density.frequency / period})

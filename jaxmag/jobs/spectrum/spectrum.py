@@ -24,9 +24,10 @@ from jaxmag.loop.timing.clocks import fixed_clocks
 from jaxmag.loop.timing.grid import Grid, check_grid_fits, sample_period_of
 from jaxmag.loop.timing.rates import use_known_numbers
 from jaxmag.loop.timing.segments import RATIO_ROUNDING
-from jaxmag.model.axes import GRADIENTS, field_unit
+from jaxmag.model.axes import GRADIENTS
 from jaxmag.model.fields.hooks import static_field
 from jaxmag.model.model import Model, resolve
+from jaxmag.model.units import units_of
 
 from .density import record_spectrum
 
@@ -63,11 +64,11 @@ def spectrum(
         `source` (T/√Hz), the `response` and its `response_phase` (rad), and as attributes the
         `bandwidth` (Hz), the stability margins, and the estimate's `offset` and `ripple` without
         noise (T). In a vector field all but the margins are variables over `component`, and
-        `crosstalk` is the gain from each `other_component`, and a gradient has the `rejection` of a
-        uniform field. The coordinate `unit` has each sensitivity's unit. For a record it has the `density` in
-        the record's unit per √Hz with a 95 % band, and the `allan_deviation` over `tau` (s). Under
-        `jit`, `vmap` or `grad` an experiment gives a `Spectrum` instead, which holds NaN for an
-        unstable, unsettled or unresolved loop.
+        `crosstalk` is the gain from each `other_component`. The coordinate `unit` has each
+        sensitivity's unit, and a gradient has its `rejection` of a uniform field. For a record it
+        has the `density` in the record's unit per √Hz with a 95 % band, and the `allan_deviation`
+        over `tau` (s). Under `jit`, `vmap` or `grad` an experiment gives a `Spectrum` instead,
+        which holds NaN for an unstable, unsettled or unresolved loop.
 
     Warns:
         JaxmagWarning: If no affordable step resolves the loop, or if it is unstable, drives its
@@ -220,7 +221,7 @@ def _label_crosstalk(model: Model, transfer: Transfer) -> dict[str, xr.Variable]
     dims = ("frequency", "component", "other_component")
     variables = datasets.over(dims, {"crosstalk": np.moveaxis(gains, -1, 0)})
     variables |= datasets.over("other_component", {"other_component": list(others)})
-    units = [f"{field_unit(name)}/√Hz" for name in axes.components]
+    units = [f"{units_of(name).si}/√Hz" for name in axes.components]
     variables |= datasets.over("component", {"unit": units})
     if GRADIENTS.keys() & axes.components:
         with np.errstate(all="ignore"):  # like cells let nothing through

@@ -19,13 +19,14 @@ from jaxmag.loop import diagnostics
 from jaxmag.loop.linear.observability import explain_unseen
 from jaxmag.loop.record_filter import follows_template
 from jaxmag.loop.timing.segments import count_whole_steps
-from jaxmag.model.axes import added, field_unit, larmor_frequency
+from jaxmag.model.axes import added, larmor_frequency
 from jaxmag.model.estimators.hooks import is_kalman_filter
 from jaxmag.model.fields.hooks import static_field
 from jaxmag.model.model import Model, resolve
 from jaxmag.model.sensors.cells.species import gyromagnetic_ratio_of
 from jaxmag.model.sensors.hooks import inner_field
 from jaxmag.model.sensors.vector import has_three_axes
+from jaxmag.model.units import units_of
 
 from . import blocks
 from .filtering import Filtered, filter_record, reconstruct, widen_bands
@@ -231,9 +232,8 @@ def _label(
         elif name in ("record", "model"):
             variable.attrs["units"] = unit or "1"
     if model.axes.is_vector:
-        variables |= datasets.over(
-            "component", {"unit": list(map(field_unit, model.axes.components))}
-        )
+        units = [units_of(name).si for name in model.axes.components]
+        variables |= datasets.over("component", {"unit": units})
     return datasets.with_axes(model, variables)
 
 

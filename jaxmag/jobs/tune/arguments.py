@@ -6,15 +6,17 @@ from typing import Any
 import numpy as np
 
 from jaxmag.core.messages import quote
-from jaxmag.core.rules import NON_NEGATIVE, check_value, fill_masked
+from jaxmag.core.rules import NON_NEGATIVE, check_value, choice, fill_masked
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.simulate.planning import check_size
 from jaxmag.jobs.simulate.sizes import Budget
 from jaxmag.jobs.spectrum.spectrum import check_frequencies
 from jaxmag.loop.averages import Window
 from jaxmag.loop.timing.grid import last_time, sample_period_of
+from jaxmag.model.axes import AXES
 from jaxmag.model.model import resolve
 from jaxmag.model.settings.paths import flatten
+from jaxmag.model.units import units_of
 
 from .objective import Objective
 from .validation import fresh_runs
@@ -30,6 +32,25 @@ def check_band(experiment: Experiment, band: Any) -> tuple[float, float]:
     if hertz is None or hertz.shape != (2,) or hertz[0] > hertz[1]:
         raise ValueError(f"band = {quote(band)} is not allowed: it must be (low, high) in Hz.")
     return float(hertz[0]), float(hertz[1])
+
+
+def check_components(experiment: Experiment, given: object) -> tuple[str, ...]:
+    """Those that count. Beside a gradient or a rotation, the uniform field is only in the way."""
+    estimated = resolve(experiment).axes.components
+    if given is None:
+        names = [name for name in estimated if name not in AXES] or estimated
+    else:
+        names = list(given) if isinstance(given, list | tuple) else [given]
+    if not names and estimated:
+        raise ValueError("`components` must name one or more.")
+    for name in names:
+        check_value("components", name, choice(*estimated))
+    if len(set(map(units_of, names))) > 1:
+        raise ValueError(
+            f"The errors of {' and '.join(names)} have different units, so they do not add up. "
+            "Name some of one unit in `components`."
+        )
+    return tuple(name for name in estimated if name in names)
 
 
 def check_truths(
@@ -52,11 +73,12 @@ def check_truths(
 
 
 def _check_true_setting(name: str, free: list[str]) -> None:
-    is_of_the_plant = name.partition(".")[0] in ("field", "sensor", "readout", "coil")
+    is_of_the_plant = name.partition(".")[0] in ("field", "sensor", "cells", "readout", "coil")
     is_shared = name == "readout.sample_period"  # one filter has one clock
     if name in free or is_shared or not is_of_the_plant:
         raise ValueError(
-            f"A truth cannot set {name}: only field and sensor settings, and those of the "
+            f"A truth cannot set {name}: only settings of the field, the sensor and the cells, and "
+            "those of the "
             "electronics but the sample period, that are not tuned."
         )
 

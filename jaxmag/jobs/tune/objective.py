@@ -1,6 +1,7 @@
 """What a tuning minimises, as a function of its coordinates."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -98,6 +99,7 @@ class Objective:
     loss: Callable[[Curves], Scalar] | None
     trajectories: int | None  # None for the route through `predict`
     band: tuple[float, float] | None = None  # in Hz, if the cost is the sensitivity
+    components: tuple[str, ...] = ("z",)  # those that count
     backend: str = "auto"
     routes: list[Route] = dataclasses.field(default_factory=list)
     scale: float | None = None
@@ -116,6 +118,11 @@ class Objective:
         lower = [parameter.coordinate(parameter.lower) for parameter in self.parameters]
         upper = [parameter.coordinate(parameter.upper) for parameter in self.parameters]
         return np.array(lower), np.array(upper)
+
+    @functools.cached_property
+    def _counted(self) -> np.ndarray:
+        """The places of the `components` among the estimated ones."""
+        return np.flatnonzero(np.isin(resolve(self.experiment).axes.components, self.components))
 
     def at(self, point: np.ndarray) -> Experiment:
         pairs = zip(self.parameters, point, strict=True)
@@ -145,8 +152,9 @@ class Objective:
         dt = loop_rates(model).dt
         if any(self.weights) or self.loss is not None:
             # The costs of spin and control depend on the fast jitter that the feedback damps.
-            sensor = running_sensor(model.truth.sensor)
-            response = sensor_scales(sensor, 0.0, {}, model.run.duration).response(0)
+            sensors = (running_sensor(cell.sensor) for cell in model.truth.cells)
+            scales = (sensor_scales(sensor, 0.0, {}, model.run.duration) for sensor in sensors)
+            response = max(each.response(0) for each in scales)
             dt = 1 / max(float(controller_rate(model.controller, response) or 0.0), 1 / dt)
         return dt
 
@@ -162,7 +170,8 @@ class Objective:
         model = resolve(self.at(point))
         if self.band is None:
             return np.array([self._step(model)])
-        return np.array([loop_rates(without_signal(model)).dt, model.truth.sensor.pump_rate or 1.0])
+        pump_rates = (cell.sensor.pump_rate or 1.0 for cell in model.truth.cells)
+        return np.array([loop_rates(without_signal(model)).dt, *pump_rates])
 
     def _route(self, truth: Mapping[str, Any], point: np.ndarray) -> Route:
         family = self._family(truth)
@@ -170,7 +179,7 @@ class Objective:
         refine = self.experiment.run.dt is None
         costs = any(self.weights)
         if self.band is not None:
-            return Band(family, self.limits, point, self.band)
+            return Band(family, self.limits, point, self.band, self._counted)
         if self.trajectories is not None:
             job = plan_scored(
                 self.batch(truth, point),
@@ -220,7 +229,7 @@ class Objective:
             return self._users_cost(self.loss, route, curves, point)
         averages = curves.averages
         costs = zip(self.weights, (averages.spin_deviation, averages.control_effort), strict=True)
-        return jnp.sum(averages.amse) + sum(
+        return jnp.sum(jnp.ravel(averages.amse)[self._counted]) + sum(
             weight * jnp.sum(cost) for weight, cost in costs if cost is not None
         )
 

@@ -89,12 +89,18 @@ class Linearised(Differenced):
 
 
 class Band(Differenced):
-    """The rms sensitivity (T/√Hz) over a band in Hz."""
+    """The rms sensitivity (T/√Hz) over a band in Hz, of the `counted` components."""
 
     def __init__(
-        self, family: Family, limits: Limits, point: np.ndarray, band: tuple[float, float]
+        self,
+        family: Family,
+        limits: Limits,
+        point: np.ndarray,
+        band: tuple[float, float],
+        counted: np.ndarray,
     ) -> None:
         super().__init__(family, limits)
+        self.counted = counted
         low, high = band
         steady = sensitivity.find_steady_loop(family(point), np.linspace(low, high, _IN_A_BAND))
         self.cycle = steady.cycle
@@ -115,7 +121,7 @@ class Band(Differenced):
 
     def _rms(self, curves: Batched) -> Scalar:
         """Over the components too."""
-        power = (curves**2).mean(axis=0)
+        power = (curves[self.counted] ** 2).mean(axis=0)
         if len(power) == 1:
             return power[0] ** 0.5
         return (array_module(power).trapezoid(power, self.hertz) / np.ptp(self.hertz)) ** 0.5

@@ -22,10 +22,12 @@ from jaxmag.jobs.spectrum.spectrum import spectrum
 from jaxmag.loop.linear.curves import Curves
 from jaxmag.loop.timing.clocks import fixed_clocks
 from jaxmag.loop.timing.grid import sample_period_of
+from jaxmag.model.fields.hooks import is_vector_field
 from jaxmag.model.model import resolve
+from jaxmag.model.units import units_of
 
 from . import descent, parameters
-from .arguments import check_band, check_total_size, check_truths, check_window
+from .arguments import check_band, check_components, check_total_size, check_truths, check_window
 from .descent import Descent
 from .objective import Objective, pin_beliefs
 from .search import FLAT, best_iterate, descend, reset_undetermined
@@ -46,6 +48,7 @@ def tune(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     window: tuple[float, float] | None = None,
     band: tuple[float, float] | None = None,
+    components: str | Sequence[str] | None = None,
     spin_weight: float = 0.0,
     control_weight: float = 0.0,
     truths: Sequence[Mapping[str, Any]] | None = None,
@@ -72,10 +75,12 @@ def tune(
         bounds: (lower, upper) by dotted name, in the setting's unit. None is no bound.
         window: (start, end) of the time average (s). By default it is the last nine tenths.
         band: (low, high) in Hz. The objective is then the rms sensitivity between them.
+        components: Those of a vector field that count. By default they are its gradients or its
+            rotations if it has any, and otherwise all.
         spin_weight: The price (rad²/s²) of the spin's deviation ⟨Y⟩².
         control_weight: The price of the control's effort (u + ω̃)², a pure number.
-        truths: A list of changes to the true field, sensor or electronics, all of which one filter
-            must serve.
+        truths: A list of changes to the true field, sensor, cells or electronics, all of which one
+            filter must serve.
         aggregate: Whether the `"mean"` or the `"worst"` of the truths' costs counts.
         loss: Your own objective: a JAX function from the `Curves` in the window to one number.
         optimizer: Any Optax optimiser that needs gradients alone, in place of L-BFGS.
@@ -133,6 +138,7 @@ def tune(
         loss=loss,
         trajectories=None,
         band=band,
+        components=check_components(experiment, components),
         backend=check_backend(backend),
     )
     check_total_size(objective)
@@ -262,9 +268,11 @@ def _history(objective: Objective, path: Descent, notes: list[str]) -> xr.Datase
         "precision": objective.experiment.run.precision,
         "objective": objective.cost(best_iterate(path).value),
     }
+    if is_vector_field(objective.experiment.field):
+        attrs["components"] = ",".join(objective.components)
     if objective.band:
         attrs["band"] = list(objective.band)
-        variables["objective"].attrs["units"] = "T/Hz^0.5"
+        variables["objective"].attrs["units"] = f"{units_of(objective.components[0]).si}/Hz^0.5"
     else:
         attrs["window"] = list(objective.window)
     return xr.Dataset(variables, attrs=attrs | {"warnings": "\n".join(notes)})

@@ -8,6 +8,8 @@ import xarray as xr
 
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.results import datasets
+from jaxmag.model.axes import AXES
+from jaxmag.model.units import units_of
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -78,7 +80,8 @@ def _headline(tuned: Tuned) -> str:
     after = history.attrs["objective"]
     if "band" in history.attrs:
         low, high = history.attrs["band"]
-        change = f"{1e15 * before:.5g} → {1e15 * after:.5g} fT/√Hz"
+        units = units_of(history.attrs.get("components", "z").split(",")[0])
+        change = f"{units.in_density * before:.5g} → {units.in_density * after:.5g} {units.density}"
         outcome = f"rms sensitivity from {low:g} to {high:g} Hz {change}"
     else:
         outcome = f"objective {before:.5g} → {after:.5g}"
@@ -103,7 +106,7 @@ def _score_lines(check: xr.Dataset) -> list[str]:
     parts = datasets.by_component(check).items()
     for truth, (axis, part) in itertools.product(check["truth"].values, parts):
         own = part.sel(truth=truth)
-        label = f"{truth}, along {axis}" if axis else truth
+        label = f"{truth}, {'along' if axis in AXES else 'of'} {axis}" if axis else truth
         stages = zip(own["score"].values, own["score_stderr"].values, strict=True)
         before, after = (f"{mean:.5g} ± {stderr:.2g}" for mean, stderr in stages)
         lines.append(f"  {label}: {before} before, {after} after")

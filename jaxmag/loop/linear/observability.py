@@ -32,7 +32,7 @@ from jaxmag.model.model import Model
 from jaxmag.model.parts.base import part_period
 from jaxmag.model.sensors.atoms.diffusion import precession_generator, pump_mean
 from jaxmag.model.sensors.base import Sensor
-from jaxmag.model.sensors.hooks import inner_field, rotation_gain, turns_rigidly
+from jaxmag.model.sensors.hooks import inner_field, rotation_gain, running_sensor, turns_rigidly
 from jaxmag.model.sensors.vector import has_three_axes
 
 _TIMES = np.array([0.0, 0.37, 0.93])  # shares of the run, for equations that depend on the time
@@ -128,7 +128,7 @@ def _directions(static: Components, tones: Tones) -> tuple[Direction, ...]:
 
 @partial(compile_cached, optimise=False)
 def _linear_model(traced: Traced[Sensor], times: np.ndarray) -> tuple[Array, Array, Array, Array]:
-    """The pumped state; and at each time A, the G of each of the `_TURNS`, and the three probes' rows."""
+    """The pumped state; and at each time A, the G of each of the `_TURNS`, and the probes' rows."""
     sensor = traced.part
     pumped = jnp.asarray(pump_mean(sensor))
 
@@ -181,24 +181,22 @@ def _from_subspaces(
 
 def _explain_layout(model: Model, blind: Blindness) -> list[str]:
     notes = [
-        f"The layout cannot see {name}: every cell lies at {GRADIENTS[name][1]} = 0. Give the cells "
-        "their places."
+        f"The layout cannot see {name}: every cell lies at {GRADIENTS[name][1]} = 0. Give the "
+        "cells their places."
         for name in blind.unseen
     ]
     if not blind.confused:
         return notes
     if GRADIENTS.keys().isdisjoint(blind.confused):
-        remedy = (
-            "A rotation turns these atoms as a field does. Use a comagnetometer or two species."
-        )
+        remedy = "Rotation turns these atoms as a field does. Use a comagnetometer or two species."
     elif pair := _at_one_place(model.believed_cells):
         remedy = f"The cells {' and '.join(pair)} lie at one place. Move one, or hide a component."
     else:
         remedy = "Add a cell at another place, off the others' line or plane, or hide a component."
     return [
         *notes,
-        f"The layout cannot tell {' and '.join(blind.confused)} apart: one combination of them is 0 "
-        f"in every cell. {remedy}",
+        f"The layout cannot tell {' and '.join(blind.confused)} apart: one combination of them is "
+        f"0 in every cell. {remedy}",
     ]
 
 
@@ -208,14 +206,14 @@ def _at_one_place(cells: Sequence[Cell]) -> tuple[str, ...]:
 
 
 def explain_rotation(model: Model) -> list[str]:
-    """Larmor's theorem holds for a user's atoms if the field's generators are those of rotations."""
+    """Larmor's theorem holds for a user's atoms if a field's generators are those of rotation."""
     if ROTATIONS.keys().isdisjoint(model.field_components):
         return []
     notes = []
     for sensor in (cell.sensor for cell in (*model.truth.cells, *model.believed_cells)):
         if is_built_in(sensor) or not (has_three_axes(sensor) and turns_rigidly(sensor)):
             continue
-        x, y, z, *_ = np.asarray(_linear_model(_as_traced(sensor), _TIMES)[2][0])
+        x, y, z, *_ = np.asarray(_linear_model(_as_traced(running_sensor(sensor)), _TIMES)[2][0])
         if np.abs(x @ y - y @ x - z).max() > _FAINT * np.abs(z).max():
             notes.append(
                 f"A rotation acts on {type(sensor).__name__} as the opposite field, but a field "

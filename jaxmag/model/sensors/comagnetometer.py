@@ -34,7 +34,7 @@ _NOBLE = slice(6, 9)
 _BY_LIGHT = {axis: f"light_{axis}" for axis in AXES}
 _SPLITTING_MARGIN = 8  # on the rates of K, since the splitting is only of the second order
 _SLOWING_ROUNDS = 24  # q depends so little on P that each gains a digit or so
-_UNKNOWN_TILT = 1e-3  # of K in a record's first sample, over the length of the pumped state
+_UNKNOWN_TILT = 1e-3  # of each spin in a record's first sample, in rad
 
 
 class Comagnetometer(SpatialAlkali):
@@ -156,8 +156,11 @@ class Comagnetometer(SpatialAlkali):
         return {"x": self.noble_field}
 
     @answers
-    def drifting_shares(self) -> Vector:
-        return (*(1.0,) * 6, 0.0, _UNKNOWN_TILT, _UNKNOWN_TILT)
+    def settled_prior(self) -> tuple[Vector, Vector]:
+        """A doubt along the pump would be one about the compensation, and far from linear."""
+        mean, _ = self._at_polarisation(self._steady_polarisation())
+        across = (_UNKNOWN_TILT * self._length) ** 2
+        return mean, (0.0, across, across) * 3
 
     @answers
     def weighted_state(self, state: Vector) -> Vector:

@@ -137,8 +137,8 @@ def inner_field(sensor: Sensor) -> Components:
 
 
 @lasting_hook
-def drifting_shares(sensor: Sensor) -> Vector | None:
-    """How much of each component is unknown in a record that starts mid-run, if not all of it."""
+def settled_prior(sensor: Sensor) -> tuple[Vector, Vector] | None:
+    """The mean and the variances for a record that starts in mid-run, if it cannot be anywhere."""
     return None
 
 

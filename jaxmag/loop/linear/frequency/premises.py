@@ -8,9 +8,10 @@ from scipy import special
 from jaxmag.loop import diagnostics
 from jaxmag.loop.timing.clocks import common_period, fixed_clocks
 from jaxmag.loop.timing.grid import sample_period_of
-from jaxmag.model.axes import Components, added, rate_unit
+from jaxmag.model.axes import Components, added
 from jaxmag.model.fields.hooks import white_noises
 from jaxmag.model.model import Model
+from jaxmag.model.units import units_of
 
 from .jacobians import Outputs
 from .sensitivity import SteadyLoop
@@ -152,13 +153,13 @@ def steady_error(steady: SteadyLoop) -> tuple[np.ndarray, np.ndarray]:
 def _explain_steady_error(steady: SteadyLoop, variances: Outputs) -> list[str]:
     noises = np.average(variances.error, axis=0, weights=steady.linear.moves.share)
     axes = steady.loop.axes
-    each = zip(axes.components, *steady_error(steady), noises, steady.is_seen, strict=True)
+    units = [units_of(name).rate for name in axes.components]
+    each = zip(axes.components, units, *steady_error(steady), noises, steady.is_seen, strict=True)
     return [
-        f"Even without noise the estimate{axes.of(axis)} is off by {offset:.2g} {rate_unit(axis)}, "
-        f"with a ripple of {ripple:.2g} {rate_unit(axis)} rms. A density holds neither, so the real "
-        f"error is larger than the {math.sqrt(noise):.2g} {rate_unit(axis)} rms that this one adds "
-        "up to."
-        for axis, offset, ripple, noise, is_seen in each
+        f"Even without noise the estimate{axes.of(axis)} is off by {offset:.2g} {unit}, with a "
+        f"ripple of {ripple:.2g} {unit} rms. A density holds neither, so the real error is larger "
+        f"than the {math.sqrt(noise):.2g} {unit} rms that this one adds up to."
+        for axis, unit, offset, ripple, noise, is_seen in each
         if is_seen and offset**2 + ripple**2 > _MOST_STEADY_ERROR * noise
     ]
 

@@ -51,7 +51,7 @@ _SHOWN_RANGE = 3e-6
 
 
 def noise_budget(quiet: Model, transfer: Transfer) -> dict[str, Batched]:
-    """Each source's one-sided density (T²/Hz for a field), as the input that would look the same."""
+    """Each source's one-sided density (T²/Hz for a field), as the input that looks the same."""
     truth = quiet.truth
     noise = dict(zip(sources_of(quiet.axes), transfer.noise, strict=True))
     ports = {port: noise.pop(white_source(port)) for port in quiet.axes.ports}
@@ -69,8 +69,10 @@ def field_sensitivity(quiet: Model, transfer: Transfer) -> Batched:
 
 
 def rejection(quiet: Model, transfer: Transfer) -> Batched:
-    """For each gradient: how many times larger a uniform field must be than the difference across
-    the cells, to move its estimate as much. It is NaN for any other component."""
+    """The uniform field over the difference across the cells that moves an estimate as much.
+
+    It is NaN for a component that is no gradient.
+    """
     xp = array_module((quiet, transfer))
     axes = quiet.axes
     rows = []

@@ -22,11 +22,11 @@ from jaxmag.model.axes import AXES, Components, Turn, added, scaled
 from jaxmag.model.parts.hooks import own_closed_forms, safe_span
 from jaxmag.model.sensors.base import Sensor, information_rate, is_reset, reset_rate
 from jaxmag.model.sensors.hooks import (
-    drifting_shares,
     polarised_state,
     rotated,
     sensor_flow,
     sensor_transition,
+    settled_prior,
     signal_diffusion,
 )
 from jaxmag.model.sensors.light import halves_of, reset_atoms
@@ -88,7 +88,7 @@ def transition_of(sensor: Sensor, state: Vector, turn: Turn, interval: Interval)
 def _in_constant_field(
     sensor: Sensor, state: Vector, angles: Components, interval: Interval
 ) -> Transition:
-    """A rotation commutes with all but the field and the pump, and comes half before, half after."""
+    """A rotation commutes with all but the field and the pump. It comes half before, half after."""
     others = {name: part for name, part in angles.items() if name not in AXES}
     if not others:
         return _without_rotation(sensor, state, angles, interval)
@@ -253,12 +253,18 @@ class DiffusionModel(SpinModel[Sensor]):
     def start(self, sensor: Sensor, spread: tuple[Scalar, Scalar], phase: Scalar | None) -> Prior:
         mean = pump_mean(sensor)
         _, quantum = polarised_state(sensor)
+        settled = settled_prior(sensor)
+        if settled is not None:
+            is_running = spread[1] > 0
+            mean = tuple(
+                jnp.where(is_running, *pair) for pair in zip(settled[0], mean, strict=True)
+            )
+            doubt = algebra.diagonal(algebra.multiple(settled[1], spread[1] ** 2))
+            return Prior(mean, algebra.matrix_sum(quantum, doubt))
         around = []
         if has_three_axes(sensor):  # it may have turned any way, and relaxed along any
             variance = spread[1] ** 2 * algebra.dot(mean, mean)
-            shares = drifting_shares(sensor) or (1.0,) * len(mean)
-            variances = algebra.multiple(tuple(share * share for share in shares), variance)
-            quantum = algebra.matrix_sum(quantum, algebra.diagonal(variances))
+            quantum = algebra.matrix_sum(quantum, algebra.diagonal((variance,) * len(mean)))
         if phase is not None:
             phases = jnp.arange(_PHASES) * 2 * math.pi / _PHASES
             turned = jax.vmap(partial(_rotate, sensor, mean))(jnp.append(phases, phase))
