@@ -57,6 +57,7 @@ nav:
       - sensors.md
       - vapour.md
       - axes.md
+      - cells.md
       - hyperfine.md
       - sensitivity.md
       - electronics.md
@@ -80,6 +81,7 @@ nav:
       - Exact or Gaussian: notebooks/7-exact-against-gaussian.md
       - The cross-axis error: notebooks/8-cross-axis-error.md
       - A cell and its heading error: notebooks/9-cell-and-heading.md
+      - A gradiometer: notebooks/10-gradiometer.md
   - Method:
       - model.md
       - exact.md

@@ -53,7 +53,13 @@ def main():
         states = 2 * count + min(count, 2)
         per_product = 1e9 * seconds / (1024 * 2 * STEPS * count * states**2)
         rows.append((count, states, seconds, per_product, memory, compiling_seconds / lab))
-    headings = ("Cells", "States n", "Time (s)", "Over cells × n², a stage (ns)", "Peak memory (GB)")
+    headings = (
+        "Cells",
+        "States n",
+        "Time (s)",
+        "Over cells × n², a stage (ns)",
+        "Peak memory (GB)",
+    )
     table("Several cells.", (*headings, "Compiling, over `lab` in the second release"), rows)
 
     cases = [(job, rate) for job in ("steady_state", "spectrum") for rate in (1e-2, 1e-5)]

@@ -13,6 +13,7 @@ from jaxmag.core.settings import declared_fields, rule_of
 from jaxmag.model.electronics.modulation import Tone
 from jaxmag.model.sensors.base import Ensemble
 from jaxmag.model.settings.kinds import built_in_kinds, section_base
+from jaxmag.model.settings.layout import Position
 from jaxmag.model.settings.paths import part_settings
 
 PAGE = Path(__file__).parents[1] / "settings.md"
@@ -22,6 +23,8 @@ TABLE = re.compile(r"(<!-- settings: (\w+) ?(\w*) -->\n).*?(<!-- end -->)", re.S
 def list_declared(section, kind=""):
     if section == "modulation":
         return declared_fields(Tone)
+    if section == "cells":
+        return declared_fields(Position)
     base = section_base(section) or type(getattr(jm.Experiment(), section))
     shared = part_settings(section, Ensemble if section == "sensor" else base)
     if not kind:

@@ -102,7 +102,7 @@ def test_the_tables_of_settings_are_current_and_complete():
     page = TABLES["PAGE"].read_text("utf-8")
     assert TABLES["fill_tables"](page) == page, "run docs/tools/settings_tables.py"
     kinded = ("sensor", "field", "filter", "control")
-    plain = ("vapour", "readout", "coil", "modulation", "run")
+    plain = ("vapour", "cells", "readout", "coil", "modulation", "run")
     tables = [(section, "") for section in (*kinded, *plain)]
     tables += [(section, kind) for section in kinded for kind in built_in_kinds(section)]
     shown = {match.group(2, 3) for match in TABLES["TABLE"].finditer(page)}

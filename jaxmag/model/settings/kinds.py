@@ -76,8 +76,8 @@ def section_base(section: str) -> type[Part] | None:
 
 def common_base(base: type, *parts: object) -> type:
     """The class whose settings these parts all have, if they derive from `base`."""
-    if all(isinstance(part, Alkali) and is_built_in(part) for part in parts):
-        return Comagnetometer if all(isinstance(p, Comagnetometer) for p in parts) else Alkali
+    if {type(part) for part in parts} == {Alkali, Comagnetometer}:
+        return Alkali
     have_axes = all(
         has_ensemble_setting(part, name)
         for part in parts
