@@ -62,7 +62,9 @@ def draw_trajectory(ax: Axes, result: xr.Dataset) -> None:
         ax.plot(times, first["omega_total"], color=SKY, linewidth=0.7, label="whole field")
         ax.plot(times, first["omega"], color=BLUE, label="signal", **line)
     else:
-        ax.plot(times, first["omega"], color=BLUE, label="true field", **line)
+        ax.plot(
+            times, first["omega"], color=BLUE, label=f"true {units_in(result).quantity}", **line
+        )
 
     estimate = first["omega_estimate"].values
     sigmas = 3 if is_noisy else 2
@@ -78,6 +80,7 @@ def draw_trajectory(ax: Axes, result: xr.Dataset) -> None:
         label=f"±{sigmas}√aMSE",
     )
     ax.set_ylabel(rf"$\omega-\bar\omega$ ({units_in(result).rate})")
+    ax.yaxis.set_major_formatter("{x:g}")  # a common factor would stand in the legend
 
 
 @np.errstate(all="ignore")

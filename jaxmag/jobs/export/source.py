@@ -50,7 +50,7 @@ extern "C" {{
 #define JAXMAG_CHANNELS {n_channels} /* the probes along {channels} */
 #define JAXMAG_COMPONENTS {n_components} /* the field along {components} */
 #define JAXMAG_COILS {n_coils} /* the coils along {coils} */
-#define JAXMAG_LARMORS {{{larmors}}} /* rad/s, the static part of each */
+#define JAXMAG_LARMORS {{{larmors}}} /* the static part of each: rad/s, a gradient's per m */
 #define JAXMAG_SAMPLE_RANGE {sample_range!r} /* about readout.offset */
 
 typedef {real} jaxmag_real;

@@ -75,6 +75,12 @@ class Comagnetometer(SpatialAlkali):
         for name in ("repump_period", "pump_duty"):
             if getattr(self, name) is not None:
                 raise ValueError(f"A comagnetometer has a steady pump. Unset sensor.{name}.")
+        if self.noble_ratio * self.noble_field * self.alkali_field < 0:
+            raise ValueError(
+                "sensor.noble_ratio, noble_field and alkali_field must not have a negative "
+                "product, since the two gases would then drive each other without end. For a gas "
+                "with a negative γ, negate noble_ratio and noble_field."
+            )
 
     @property
     def _length(self) -> Scalar:
@@ -178,7 +184,7 @@ class Comagnetometer(SpatialAlkali):
     def relaxation_summary(self) -> dict[str, str]:
         point = float(self.compensation_point)
         nanotesla = 1e9 * point / self.gyromagnetic_ratio
-        text = f"field.x.larmor = {point:.9g} rad/s ({nanotesla:.6g} nT)"
+        text = f"{nanotesla:.6g} nT along x, in which these atoms' ω is {point:.9g} rad/s"
         return super().relaxation_summary() | {"compensation point": text}
 
 

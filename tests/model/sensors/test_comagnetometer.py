@@ -142,3 +142,8 @@ def test_atoms_that_do_not_turn_rigidly_are_warned_of():
     assert not explain_rotation(resolve(rigid))
     (note,) = explain_rotation(resolve(rigid.replace({"sensor.slowing": 4.0})))
     assert "response to rotation is wrong" in note
+
+
+def test_gases_that_drive_each_other_are_refused():
+    with pytest.raises(ValueError, match="negative product"):
+        COMAGNETOMETER.replace({"sensor.noble_ratio": -0.00168})
