@@ -13,6 +13,7 @@ DIGIT_FORMS = (
 )  # fmt: skip
 HERTZ = {"mHz": 1e-3, "Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 
+_POWERS = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "µ": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3}
 _PREFIXES = {"femto": "f", "pico": "p", "nano": "n", "micro": "µ", "milli": "m", "kilo": "k"}
 # Each way to write a prefix, and its symbol. The first is no prefix at all.
 _PREFIX_SPELLINGS = {"": ""} | _PREFIXES | {symbol: symbol for symbol in "fpnµmk"} | {"u": "µ"}
@@ -97,10 +98,20 @@ def _digit_form(word: str) -> str:
     return form if form in DIGIT_FORMS else ""
 
 
+def in_base_unit(unit: str) -> tuple[float, str]:
+    """'mV' is (0.001, 'V'), and a gauss is 10⁻⁴ T. An unknown unit is its own base."""
+    match = re.fullmatch(r"([fpnµmk]?)(V|T|G|A|W)", standard(unit))
+    if not match:
+        return 1.0, standard(unit)
+    factor = _POWERS[match[1]]
+    return (1e-4 * factor, "T") if match[2] == "G" else (factor, match[2])
+
+
 def is_unit(word: str) -> bool:
     return bool(_KNOWN.fullmatch(standard(word)))
 
 
+@functools.lru_cache(maxsize=4096)
 def split_unit(name: str) -> tuple[str, str]:
     """'B_pT', 'B (pT)', 'B / pT' and 'B in pT' are all ('B', 'pT')."""
     name = re.sub(r" - Plot \d+$", "", name.translate(_WIDE_BRACKETS).strip())  # as LabVIEW adds
@@ -189,6 +200,7 @@ def is_counter(name: str) -> bool:
     return bool(_COUNTER.fullmatch(_plain(name)))
 
 
+@functools.lru_cache(maxsize=1024)
 def topic(key: str) -> str | None:
     """What a note with this key is about, if it matters."""
     bracketed = _BRACKETED.fullmatch(key)

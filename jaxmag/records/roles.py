@@ -26,16 +26,18 @@ def signals(table: Table) -> list[Column]:
     return [column for column in table.columns if not (is_time(column) or _is_index(table, column))]
 
 
-def time_column(table: Table, signal: Column) -> Column | None:
-    """The column that most likely holds the signal's times."""
-    time = _find_time(table, signal.group)
+def time_columns(table: Table, signals: list[Column]) -> list[Column | None]:
+    """The column that most likely holds the times of each of these signals of one group."""
+    group = signals[0].group
+    time = _find_time(table, group)
     if time is None or not time.name:
-        return time
+        return [time] * len(signals)
     # Where each channel has a time column of its own, it stands on the channel's left.
-    for column in reversed(table.peers(signal.group)):
-        if column.name == time.name and column.position < signal.position:
-            return column
-    return time
+    namesakes = [column for column in reversed(table.peers(group)) if column.name == time.name]
+    return [
+        next((column for column in namesakes if column.position < signal.position), time)
+        for signal in signals
+    ]
 
 
 def date_column(table: Table, time: Column) -> Column | None:

@@ -24,7 +24,7 @@ class Column:
     unit: str
     head: np.ndarray
     position: int
-    group: object = None
+    group: int | None = None
     stamps: bool = False
     days_only: bool = False  # its stamps are dates that repeat, so the clock is elsewhere
     padded_to: int = 0  # the digits before the point, where leading zeros fill them up
@@ -51,6 +51,7 @@ class Table:
     exact_times: bool = False  # uneven times are meant, and are no jitter
     first_row: str = ""
     first_stamp: str = ""
+    blank: list[Column] = dataclasses.field(default_factory=list)  # named, and at first empty
     unread_header: str = ""  # a last line of text that could not be matched with the columns
 
     def peers(self, group: object) -> list[Column]:

@@ -19,28 +19,43 @@ _SMALL_UNIT = re.compile(r"(?<![a-zA-Z0-9 ])[muµμn]s(ec)?\b|in [muµμn]s\b") 
 
 def time_series(
     table: Table,
-    signal: Column,
+    signals: list[Column],
     sample_rate: float | None,
     time_unit: str | None,
     tick_rate: float | None,
 ) -> tuple[np.ndarray, np.ndarray, dict[str, str]]:
-    """The signal's times in seconds, its values, and the date of time zero if there is one."""
-    column = _trusted_time_column(table, signal, sample_rate, time_unit, tick_rate)
+    """The times in seconds, each signal's values, and the date of time zero if there is one."""
+    first = signals[0]
+    if any(signal.group != first.group for signal in signals):
+        raise _apart(first, next(signal for signal in signals if signal.group != first.group))
+    column = _trusted_time_column(table, first, sample_rate, time_unit, tick_rate)
     dates = roles.date_column(table, column) if column else None
-    values, *loaded = table.load([wanted for wanted in (signal, column, dates) if wanted])
-    if len(values) < 2:
+    own_times = dict(zip(signals, roles.time_columns(table, signals), strict=True))
+    wanted = [*signals, *own_times.values(), dates] if column else signals
+    wanted = list(dict.fromkeys(filter(None, wanted)))
+    loaded = dict(zip(wanted, table.load(wanted), strict=True))
+    values = np.stack([loaded.pop(signal) for signal in signals])
+    if values.shape[1] < 2:
         raise ValueError("there are fewer than two samples.")
     if column is None:
-        return times_from_notes(table, signal, len(values), sample_rate, time_unit), values, {}
+        clock = (values.shape[1], sample_rate, time_unit)
+        times = times_from_notes(table, first, *clock)
+        for signal in signals[1:]:
+            if not np.array_equal(times_from_notes(table, signal, *clock), times):
+                raise _apart(first, signal)
+        return times, values, {}
+    for signal, own in own_times.items():
+        if own and own is not column and not np.array_equal(loaded[own], loaded[column], True):
+            raise _apart(first, signal)
 
-    numbers = np.where(np.isfinite(loaded[0]), loaded[0], np.nan)
+    numbers = np.where(np.isfinite(loaded[column]), loaded[column], np.nan)
     start = table.first_stamp if column.stamps else ""
     if column.stamps or np.isnan(numbers).all():
         times = numbers
     elif tick_rate:
         times = (numbers - np.nanmin(numbers)) / tick_rate
     elif form := _digit_form(table, column, numbers, time_unit):
-        times, start = _from_digits(table, numbers, form, dates, loaded[-1])
+        times, start = _from_digits(table, numbers, form, dates, loaded[dates or column])
     else:
         times = numbers * _seconds_per_unit(table, column, numbers, time_unit)
     if labels.is_julian(column.name):
@@ -54,6 +69,13 @@ def time_series(
     return times, values, origin
 
 
+def _apart(first: Column, other: Column) -> ValueError:
+    return ValueError(
+        f"the channels {quote(first.name)} and {quote(other.name)} do not have the same times. "
+        "Read them apart."
+    )
+
+
 def _trusted_time_column(
     table: Table,
     signal: Column,
@@ -62,7 +84,7 @@ def _trusted_time_column(
     tick_rate: float | None,
 ) -> Column | None:
     """A column that merely rises counts as time only if the caller gives its unit."""
-    column = roles.time_column(table, signal)
+    (column,) = roles.time_columns(table, [signal])
     if column and not (time_unit or tick_rate or roles.looks_like_time(table, column)):
         if sample_rate is None:
             raise ValueError(
@@ -78,9 +100,11 @@ def _trusted_time_column(
 
 def _without_blank_rows(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Rows that are blank are no samples, unless rows without a time are usual in this file."""
-    filled = np.isfinite(times) | np.isfinite(values)
+    if np.isfinite(times).all():
+        return times, values
+    filled = np.isfinite(times) | np.isfinite(values).any(axis=0)
     if np.isfinite(times[filled]).all() and filled.sum() > 1:
-        return times[filled], values[filled]
+        return times[filled], values[:, filled]
     return times, values
 
 

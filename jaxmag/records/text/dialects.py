@@ -22,6 +22,7 @@ _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")
 _ONE_DIGIT = str.maketrans("23456789", "1" * 8)  # so that rows of one shape are classified once
 _GROUP_MARKS = " \u00a0\u202f'’"  # that set thousands apart, besides the point and the comma
 _SCORED_LINES = 100  # at most, since each is read in every dialect
+_SCORED_CHARACTERS = 2**15  # likewise
 # Of the digits that the best dialect reads. A preferred separator wins if it reads this share, so
 # that a few damaged cells do not decide.
 _NEARLY_BEST = 0.9
@@ -71,16 +72,18 @@ class Dialect(NamedTuple):
 
 @functools.lru_cache(maxsize=4096)
 def _classify(dialect: Dialect, line: str) -> tuple[str, ...]:
-    def kind(cell: str) -> str:
-        if cell.casefold() in MISSING:
-            return "missing"
-        try:
-            dialect.number_parser()(cell)
-        except ValueError:
-            return "stamp" if STAMP.fullmatch(cell) else "text"
-        return "number"
+    return tuple(_kind_of(dialect, cell) for cell in dialect.cells(line))
 
-    return tuple(map(kind, dialect.cells(line)))
+
+@functools.lru_cache(maxsize=4096)
+def _kind_of(dialect: Dialect, cell: str) -> str:
+    if cell.casefold() in MISSING:
+        return "missing"
+    try:
+        dialect.number_parser()(cell)
+    except ValueError:
+        return "stamp" if STAMP.fullmatch(cell) else "text"
+    return "number"
 
 
 def _digits_read(dialect: Dialect, line: str) -> int:
@@ -102,7 +105,8 @@ def detect(lines: list[str], decimal: str | None) -> Dialect:
     ]
     filled = [line for line in lines if line.strip() and not is_comment(line)]
     late = filled[len(filled) // 3 :]  # past the header, most likely
-    scores = _scores_of_numeric_lines(late[:: len(late) // _SCORED_LINES + 1], candidates)
+    stride = max(len(late) // _SCORED_LINES, sum(map(len, late)) // _SCORED_CHARACTERS) + 1
+    scores = _scores_of_numeric_lines(late[::stride], candidates)
     if not scores:
         raise ValueError("there are no rows of numbers.")
     numeric = list(scores)

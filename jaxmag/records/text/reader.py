@@ -19,6 +19,9 @@ _LONGEST_LINE = 2**16  # characters, so that a file without line ends is not rea
 _LONGEST_CLOCK = len("10:15:00.000000")  # a longer stamp has its date in it
 _CELLS_WITH_UNITS = 20  # of a column, in which to look for a unit after the number
 _AWAITED_LINES = 300_000  # five minutes at 1 kHz, by when a receiver has its first fix
+_ENOUGH_CHARACTERS = 2**18
+_FEWEST_LINES = 100
+_NO_CHANNEL = re.compile("(?i)comment|remark|note|marker|event|annotation|date|time|utc")
 _MEASUREMENT = re.compile(r"[-+−]?(?:\d*[.,]\d+ ?|\d+ |\d+(?=\D\D))(.+)")
 
 
@@ -28,6 +31,7 @@ def read(path: str, start: bytes, decimal: str | None, skip_rows: int) -> Table:
     if "\0" in start.decode(encoding, "replace").rstrip("\0"):
         raise ValueError("this is not text, nor any other kind of file that is known here.")
     lines = _first_lines(path, encoding, skip_rows)
+    lines = _enough_lines(lines, decimal) or lines
     dialect = dialects.detect(lines, decimal)
     layout, settings = find_layout(lines, dialect)
     preamble = lines[: layout.first]
@@ -47,6 +51,8 @@ def read(path: str, start: bytes, decimal: str | None, skip_rows: int) -> Table:
     empty = [i for i in layout.where("missing") if labels.is_unit(units[i]) and i > valued[0]]
     channels = sorted(layout.where("number", "worded") + empty)
     columns = [_channel(layout, rows, i, names[i], units[i]) for i in channels]
+    unused = (i for i in layout.where("missing") if i not in empty and i > valued[0])
+    blank = [_channel(layout, rows, i, names[i], units[i]) for i in unused if _is_channel(names[i])]
     stamped, has_clock = _stamp_positions(layout, [*rows, dialect.cells(late_line)])
     if stamped:
         columns.insert(0, _stamp_column(rows, stamped[0], names[stamped[0]], has_clock))
@@ -57,6 +63,7 @@ def read(path: str, start: bytes, decimal: str | None, skip_rows: int) -> Table:
         columns,
         settings + beside_names + header.notes_in(preamble, dialect),
         body.load,
+        blank=blank,
         first_row=lines[layout.first].strip(),
         first_stamp=body.first_stamp(),
         unread_header="" if any(names) or any(units) else " ".join(preamble[-3:]),
@@ -71,6 +78,30 @@ def _first_lines(path: str, encoding: str, skip_rows: int) -> list[str]:
     if any(len(line) >= _LONGEST_LINE for line in lines):
         raise ValueError("a line is over 65,000 characters long. Save one sample in each row.")
     return lines
+
+
+def _enough_lines(lines: list[str], decimal: str | None) -> list[str] | None:
+    """Of a wide table a few lines will do, if they hold nothing but numbers and the header."""
+    count = int(np.searchsorted(np.cumsum(list(map(len, lines))), _ENOUGH_CHARACTERS))
+    few = lines[: max(count, _FEWEST_LINES)]
+    if len(few) == len(lines):
+        return None
+    try:
+        layout, _ = find_layout(few, dialects.detect(few, decimal))
+    except ValueError:
+        return None
+    *leading, last = layout.kinds
+    is_plain = set(leading) == {"number"} and last in ("number", "missing")
+    # Past the data there may be a channel that fills up later.
+    stays_blank = last == "number" or not any(
+        layout.dialect.cells(x)[-1] for x in lines[len(few) :]
+    )
+    return few if is_plain and stays_blank and 2 * layout.first < len(few) else None
+
+
+def _is_channel(name: str) -> bool:
+    """Of a column that is blank at first."""
+    return bool(name) and not _NO_CHANNEL.search(name)
 
 
 def _find_late_stamp(path: str, encoding: str, seen: int, layout: Layout, names: list[str]) -> str:

@@ -94,7 +94,8 @@ class RowReader:
         self.values.extend(self._careful_row(line_number, cells))
 
     def _heads_segment(self, text: str) -> bool:
-        has_times = len(self.wanted) > 1  # without them, the segments could not be placed
+        # Without the times, the segments could not be placed.
+        has_times = any(column.name == "X_Value" for column in self.wanted)
         return has_times and text.startswith("X_Value") and text.split() == self.heading.split()
 
     def _is_prose(self, text: str) -> bool:
