@@ -11,6 +11,8 @@ _runtime.configure()
 
 if TYPE_CHECKING:
     from .core.settings import setting as setting
+    from .jobs.calibrate.calibrate import calibrate as calibrate
+    from .jobs.calibrate.calibrated import Calibrated as Calibrated
     from .jobs.experiment.experiment import Experiment as Experiment
     from .jobs.experiment.files import load_experiment as load_experiment
     from .jobs.experiment.files import preset as preset
@@ -55,6 +57,7 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that `jaxmag --help` does not wait for JAX.
 _HOMES = {
+    "Calibrated": "jobs.calibrate.calibrated",
     "Controller": "model.controllers.base",
     "Curves": "loop.linear.curves",
     "Estimator": "model.estimators.base",
@@ -73,6 +76,7 @@ _HOMES = {
     "VectorEstimator": "model.estimators.base",
     "VectorField": "model.fields.base",
     "VectorSensor": "model.sensors.vector",
+    "calibrate": "jobs.calibrate.calibrate",
     "closed_form": "model.parts.hooks",
     "export": "jobs.export.export",
     "init": "jobs.simulate.pure",

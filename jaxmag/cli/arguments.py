@@ -13,6 +13,7 @@ _COMMANDS = {
     "sweep": "run, predict or settle over a grid of settings",
     "tune": "tune the filter or the controller by gradient",
     "track": "filter a recorded photocurrent",
+    "calibrate": "find an experiment's settings from a record, or a sensor's slope from a sweep",
     "export": "write the estimator and the controller as C for an instrument",
     "paper": "reproduce the paper's figures and numbers",
     "show": "list the presets, or print an experiment as commented TOML",
@@ -70,7 +71,25 @@ def _add_column(parser: _Parser) -> None:
     parser.add_argument(
         "--column",
         metavar="C",
-        help="the signal's column: a name or a position from 0; C,C for several probes",
+        help="the signal's column: a name or a position from 0; C,C for several, or 'all'",
+    )
+    parser.add_argument("--unit", help="of the values, for a file that states none")
+
+
+def _add_span(parser: _Parser) -> None:
+    parser.add_argument("--start", type=float, metavar="S", help="the first time to use")
+    parser.add_argument("--stop", type=float, metavar="S", help="the last time to use")
+
+
+def _add_sweep(parser: _Parser) -> None:
+    add = parser.add_argument
+    add("--field-column", metavar="C", help="of a sweep: the column of the field, or of its drive")
+    add("--coil-constant", metavar="RATIO", help="the field that this drive gives, as '2920 nT/V'")
+
+
+def _add_control(parser: _Parser) -> None:
+    parser.add_argument(
+        "--control-column", metavar="C", help="the control's column (rad/s); C,C for several coils"
     )
 
 
@@ -116,7 +135,14 @@ def _define_spectrum(parser: _Parser) -> None:
     add("--frequency", metavar="F1,F2,...", help="for an experiment: where (Hz)")
     add("--variable", metavar="NAME", help="for a result (default: the field's estimate)")
     add("--segment", type=float, metavar="S", help="length of Welch's segments (s)")
+    add("--average", choices=("mean", "median"), help="of the segments (default: mean)")
+    add("--reference", metavar="C,C,...", help="channels whose share is taken out of the others")
+    add("--calibration", metavar="SLOPE | SWEEP", help="such as '0.91 mV/nT', or a sweep's file")
+    _add_sweep(parser)
+    add("--compare", metavar="PRESET | FILE.toml", help="draw this experiment's sensitivity too")
+    add("--band", metavar="LOW,HIGH", help="print a record's rms density in this band (Hz)")
     _add_column(parser)
+    _add_span(parser)
     _add_file_format(parser)
     _add_rare_file_format(parser)
 
@@ -189,7 +215,7 @@ def _define_track(parser: _Parser) -> None:
     _add_experiment(parser)
     _add_output(parser)
     _add_column(parser)
-    add("--control-column", metavar="C", help="the control's column (rad/s); C,C for several coils")
+    _add_control(parser)
     _add_file_format(parser)
     add("--fit", action="store_true", help="find the settings from a free-precession decay")
     add("--start", type=float, metavar="S", help="for --fit: the first time to use")
@@ -197,6 +223,21 @@ def _define_track(parser: _Parser) -> None:
     add("--line", type=float, metavar="HZ", help="for --fit: follow the line near this")
     add("--mains", metavar="50|60|none", help="for --fit (default: whichever it finds)")
     add("--species", metavar="NAME", help="sets γ: proton, He-3, Rb-87, Cs-133, …")
+    _add_rare_file_format(parser)
+    _add_backend(parser)
+
+
+def _define_calibrate(parser: _Parser) -> None:
+    parser.add_argument("record", metavar="RECORD", help="a recording, or a sweep of the field")
+    _add_experiment(parser)
+    _add_output(parser)
+    parser.add_repeatable("--free", metavar="NAME,NAME,...", help="settings to find")
+    parser.add_repeatable("--bound", metavar="NAME=LOW,HIGH", help="bounds on one of them")
+    _add_column(parser)
+    _add_control(parser)
+    _add_sweep(parser)
+    _add_span(parser)
+    _add_file_format(parser)
     _add_rare_file_format(parser)
     _add_backend(parser)
 
@@ -233,6 +274,7 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     _define_sweep(commands["sweep"])
     _define_tune(commands["tune"])
     _define_track(commands["track"])
+    _define_calibrate(commands["calibrate"])
     _define_export(commands["export"])
     _define_paper(commands["paper"])
     _add_experiment(commands["show"])

@@ -13,6 +13,7 @@ from argparse import Namespace
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
+import numpy as np
 import xarray as xr
 
 from jaxmag.compile import cache, timing
@@ -26,7 +27,8 @@ from jaxmag.model.settings.identity import identify
 from jaxmag.plots.style import render
 
 from . import exit_codes, summaries, values
-from .inputs import Recording, read_experiment, read_recording, with_flags
+from .inputs import named_experiment, read_calibration, read_experiment, read_recording
+from .recordings import Recording, reference_names, split_names, with_flags, within_span
 
 _OUTPUTS = ["result.nc", "result.png", "experiment.toml", "state.png"]
 _ZERO_IS_GIVEN = ("start", "stop")  # the only options for which 0 is not the default
@@ -73,9 +75,11 @@ def _identity(options: Namespace, experiment: Experiment, record: Recording | No
         if is_given and name not in _NOT_OF_THE_JOB:
             given.append((name, value))
     identity = repr(given)
-    if record:
-        with open(record.path, "rb") as file:
-            identity += hashlib.file_digest(file, "sha256").hexdigest()
+    others = (getattr(options, name, None) for name in ("calibration", "compare"))
+    for path in (record and record.path, *others):
+        if path and os.path.isfile(path):
+            with open(path, "rb") as file:
+                identity += hashlib.file_digest(file, "sha256").hexdigest()
     return identity + identify(experiment)
 
 
@@ -197,8 +201,47 @@ def _spectrum(options: Namespace, source: Experiment | xr.DataArray | xr.Dataset
     from jaxmag.jobs.spectrum.spectrum import spectrum
 
     hertz: Any = options.frequency and values.listed("frequency", options.frequency)
-    result = spectrum(source, frequency=hertz, variable=options.variable, segment=options.segment)
-    return cast(xr.Dataset, result)
+    given: dict[str, Any] = {
+        "variable": options.variable,
+        "segment": options.segment,
+        "reference": reference_names(options),
+        "average": options.average or "mean",
+        "calibration": read_calibration(options),
+        "compare": options.compare and named_experiment(options.compare),
+    }
+    band = options.band and values.listed("band", options.band)
+    with with_flags("reference", "average", "calibration", "compare", "unit"):
+        result = cast(xr.Dataset, spectrum(source, frequency=hertz, **given))
+    return result.assign_attrs(band=_checked_band(result, band)) if band else result
+
+
+def _checked_band(result: xr.Dataset, band: Any) -> list[float]:
+    hertz = result["frequency"].values
+    is_pair = len(band) == 2 and all(isinstance(edge, int | float) for edge in band)
+    if not (is_pair and np.any((hertz >= band[0]) & (hertz <= band[1]))):
+        raise ValueError(
+            f"--band must be LOW,HIGH and hold some of the frequencies from {hertz[0]:.4g} to "
+            f"{hertz[-1]:.4g} Hz."
+        )
+    return [max(float(band[0]), hertz[0]), min(float(band[1]), hertz[-1])]
+
+
+def _calibrate(options: Namespace, experiment: Experiment, record: Recording) -> xr.Dataset:
+    from jaxmag.jobs.calibrate.calibrate import calibrate
+
+    found = calibrate(
+        within_span(options, record.signal),
+        None if options.field_column else experiment,
+        _free_names(options),
+        control=within_span(options, record.control),
+        bounds=cast(Any, values.lists("--bound", options.bound) or None),
+        backend=options.backend,
+    )
+    return found if isinstance(found, xr.Dataset) else found.to_dataset()
+
+
+def _free_names(options: Namespace) -> list[str] | None:
+    return [name for text in options.free for name in split_names(text)] or None
 
 
 def _sweep(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Dataset:
@@ -223,9 +266,9 @@ def _tune(options: Namespace, experiment: Experiment, folder: Folder) -> xr.Data
     given["bounds"] = values.lists("--bound", options.bound)
     given["window"] = options.window and values.listed("window", options.window)
     given["band"] = options.band and values.listed("band", options.band)
-    given["components"] = options.components and options.components.split(",")
-    free = [name.strip() for text in options.free for name in text.split(",")]
-    return tune(experiment, free or None, truths=truths if axes else None, **given).to_dataset()
+    given["components"] = options.components and split_names(options.components)
+    free = _free_names(options)
+    return tune(experiment, free, truths=truths if axes else None, **given).to_dataset()
 
 
 _JOBS: dict[str, Callable[[Namespace, Experiment, Folder], xr.Dataset]] = {
@@ -240,16 +283,15 @@ _JOBS: dict[str, Callable[[Namespace, Experiment, Folder], xr.Dataset]] = {
 
 def _use_record(options: Namespace, experiment: Experiment, record: Recording) -> xr.Dataset:
     if options.command == "spectrum":
-        return _spectrum(options, record.signal)
+        return _spectrum(options, within_span(options, record.signal))
+    if options.command == "calibrate":
+        return _calibrate(options, experiment, record)
     from jaxmag.jobs.track.track import track
 
     given: dict[str, Any] = {name: getattr(options, name) for name in _TRACK_OPTIONS}
     given["mains"] = values.value("mains", options.mains or "auto")
-    try:
+    with with_flags("fit", "start", "stop", "line", "mains"):
         return track(record.signal, experiment, control=record.control, **given)
-    except ValueError as error:
-        message = with_flags(str(error), ("fit", "start", "stop", "line", "mains"))
-        raise ValueError(message) from None
 
 
 def _files(options: Namespace, experiment: Experiment, result: xr.Dataset) -> dict[str, bytes]:

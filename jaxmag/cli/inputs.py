@@ -1,34 +1,20 @@
 """What a command works on: an experiment, a recording or a result."""
 
-import contextlib
 import os
 import re
 from argparse import Namespace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import xarray as xr
 
-from jaxmag.core.files import read_start
 from jaxmag.core.messages import quote
 from jaxmag.jobs.experiment import files as experiments
 from jaxmag.jobs.experiment.experiment import Experiment
-from jaxmag.jobs.results.files import load_result
 from jaxmag.model.settings.changes import apply_changes
 
-from . import values
-
-_READER_OPTIONS = ("column", "sample_rate", "time_unit", "decimal", "skip_rows", "tick_rate")
-_HDF5_SIGNATURE = b"\x89HDF"
-_MOST_BYTES = 2**40  # in effect no limit: the reader has its own
-
-
-class Recording(NamedTuple):
-    """The signal, or the result that holds it, and the control."""
-
-    path: str
-    signal: xr.DataArray | xr.Dataset
-    control: xr.DataArray | None = None
+from . import recordings, values
+from .recordings import Recording
 
 
 def _is_file(source: str) -> bool:
@@ -40,13 +26,17 @@ def _is_file(source: str) -> bool:
 
 def read_recording(options: Namespace) -> Recording | None:
     """The recording that the command names, or None if it works on an experiment alone."""
-    if options.command == "track":
-        return _read(options, options.record, options.control_column)
+    if options.command == "calibrate" and (options.field_column or options.coil_constant):
+        if options.experiment or options.set:
+            raise ValueError("A sweep is calibrated without an experiment.")
+        return Recording(options.record, recordings.read_sweep(options, options.record))
+    if options.command in ("track", "calibrate"):
+        return recordings.read(options, options.record)
     if options.command != "spectrum":
         return None
     source = options.experiment
     if _is_file(source) and not source.lower().endswith(".toml"):
-        recording = _read(options, source, None)
+        recording = recordings.read(options, source)
         signal = recording.signal
         # A result without a series stands for its experiment, as it does in the other commands.
         has_series = isinstance(signal, xr.DataArray) or signal.attrs["job"] in ("run", "track")
@@ -54,57 +44,30 @@ def read_recording(options: Namespace) -> Recording | None:
             if options.set:
                 raise ValueError("--set is for an experiment, but this is a record or its result.")
             return recording
-    for name in _READER_OPTIONS:
+    for name in recordings.OF_RECORDINGS:
         if getattr(options, name) is not None:
-            raise ValueError(f"{_as_flag(name)} is for a recording, but this is an experiment.")
+            raise ValueError(
+                f"{recordings.as_flag(name)} is for a recording, but this is an experiment."
+            )
     return None
 
 
-def _as_flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+def read_calibration(options: Namespace) -> Any:
+    """A slope as it was typed, or a sweep, or the result that `calibrate` made of one."""
+    given = options.calibration
+    if given is None or not os.path.exists(given):
+        if options.field_column or options.coil_constant:
+            missing = f"There is no file {quote(given)}. " if given else ""
+            raise ValueError(
+                f"{missing}--field-column and --coil-constant are for a sweep in --calibration."
+            )
+        return given and values.value("calibration", given)
+    result = recordings.as_result(given)
+    return recordings.read_sweep(options, given) if result is None else result
 
 
-def with_flags(message: str, names: tuple[str, ...]) -> str:
-    """A message of the library, with these `arguments` spelt as the command's --options."""
-    for name in names:
-        message = message.replace(f"`{name}`", _as_flag(name))
-    return message
-
-
-def _read(options: Namespace, path: str, control_column: str | None) -> Recording:
-    is_hdf5 = read_start(path, len(_HDF5_SIGNATURE), _MOST_BYTES) == _HDF5_SIGNATURE
-    if is_hdf5 and options.column is None:
-        with contextlib.suppress(ValueError):  # any other HDF5 file is a recording
-            return Recording(path, load_result(path))
-    given = {name: getattr(options, name) for name in _READER_OPTIONS}
-    try:
-        signal = _read_columns(path, "channel", given)
-        if control_column is None:
-            return Recording(path, signal)
-        given["column"] = control_column
-        control = _read_columns(path, "component", given | {"unit": "rad/s"})
-        return Recording(path, signal, control)
-    except ValueError as error:
-        message = with_flags(str(error), _READER_OPTIONS)
-        message = message.replace("Leave `unit` out.", "The control must be in rad/s.")
-        raise ValueError(message) from None
-
-
-def _read_columns(path: str, dim: str, options: dict[str, Any]) -> xr.DataArray:
-    """One column; or, if there is none of that name, those that the commas separate."""
-    from jaxmag.records import read_record
-
-    try:
-        return read_record(path, **options)
-    except ValueError:
-        names = [name.strip() for name in (options["column"] or "").split(",")]
-        if len(names) == 1:
-            raise
-    if len(set(names)) < len(names):
-        raise ValueError(f"{quote(options['column'])} names a column twice.")
-    others = {key: value for key, value in options.items() if key != "column"}
-    columns = [read_record(path, column=name, **others) for name in names]
-    return xr.concat(columns, dim, join="outer").assign_coords({dim: names}).transpose(..., dim)
+def named_experiment(source: str) -> Experiment:
+    return apply_changes(Experiment(), _settings_of(source)).replace({})
 
 
 def read_experiment(options: Namespace, record: Recording | None) -> tuple[Experiment, str]:
@@ -122,10 +85,18 @@ def _starting_settings(options: Namespace, source: str, record: Recording | None
     if record and options.experiment is None:
         if isinstance(record.signal, xr.Dataset):
             return experiments.result_settings(record.signal, record.path)
-        if not (options.fit or options.set):
+        if options.command == "calibrate" and not (options.set or options.field_column):
+            raise ValueError(
+                "calibrate needs a preset or a file that describes the sensor, or --field-column."
+            )
+        if options.command == "track" and not (options.fit or options.set):
             raise ValueError("track needs a preset or a file that describes the sensor, or --fit.")
     if record and options.command == "spectrum":
         return {}
+    return _settings_of(source)
+
+
+def _settings_of(source: str) -> dict[str, Any]:
     if _is_file(source):
         return experiments.file_settings(source)
     return experiments.preset_settings(source)

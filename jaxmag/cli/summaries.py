@@ -2,24 +2,23 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxmag.core.messages import with_error
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.results.datasets import by_component, polarisations, usual_per_rate
 from jaxmag.model.axes import AXES
 from jaxmag.model.sensors.cells.species import name_species
 from jaxmag.model.units import title_of, units_of
-from jaxmag.plots.style import units_in
+from jaxmag.plots.style import tesla_unit, units_in
 from jaxmag.plots.sweeps import late_error
 
 _MOST_ROWS = 20  # in a table or a list, so that a summary fits on a screen
-_PLAIN_DIGITS = 4  # of a value whose error does not say how many matter
-_MOST_DIGITS = 16  # that a double holds
 _ERRORS = {
     "amse": "error, √aMSE",
     "filter_variance": "the filter's prediction",
@@ -29,8 +28,10 @@ _ERRORS = {
 
 def summary(result: xr.Dataset) -> str:
     job = result.attrs["job"]
-    if job == "tune":
+    if "report" in result.attrs:
         return result.attrs["report"]
+    if job == "calibrate":
+        return "\n".join(_sweep_of_the_field(result))
     describe = {"sweep": _sweep, "track": _track, "spectrum": _spectrum}.get(job, _run)
     lines = _steady_state(result) if "polarisation" in result else describe(result)
     predicted = int(result["predicted"].sum()) if "predicted" in result else 0
@@ -196,36 +197,78 @@ def _margins(attrs: Mapping[str, Any]) -> list[str]:
 
 def _noise(result: xr.Dataset) -> list[str]:
     attrs = result.attrs
-    unit = attrs["record_units"]
-    hertz = result["frequency"].values
     lines = [
         f"Sampled at {1 / attrs['sample_period']:.6g} Hz, with {attrs['missing_samples']} samples "
         f"missing. The segments last {attrs['segment']:.3g} s."
     ]
+    if "slope" in result:
+        lines += _sweep_of_the_field(result)
+    if "channel" in result.dims:
+        return [*lines, _channel_table(result)]
+    hertz = result["frequency"].values
     decades = np.floor(np.log10(hertz))
     for decade in np.unique(decades):
         inside = decades == decade
         lines.append(
             f"  {hertz[inside][0]:.4g} to {hertz[inside][-1]:.4g} Hz: a median of "
-            f"{np.median(result['density'][inside]):.3g} {unit}/√Hz"
+            f"{_in_unit(np.median(result['density'][inside]), result)}/√Hz"
         )
     if result.sizes["tau"]:
         best = result.isel(tau=int(np.argmin(result["allan_deviation"].values)))
         lines.append(
-            f"The least Allan deviation is {float(best['allan_deviation']):.3g} {unit}, at "
+            f"The least Allan deviation is {_in_unit(best['allan_deviation'], result)}, at "
             f"{float(best['tau']):.3g} s."
         )
+    if "band" in attrs:
+        low, high = attrs["band"]
+        rms = _in_unit(_rms_in_band(result["density"], attrs["band"]), result)
+        lines.append(f"From {low:g} to {high:g} Hz the density is {rms}/√Hz rms.")
     return lines
 
 
-def _with_error(value: float, stderr: float) -> str:
-    """To two digits of the error."""
-    digits = _PLAIN_DIGITS
-    if 0 < stderr < abs(value):
-        decades_apart = math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr))
-        digits = min(2 + decades_apart, _MOST_DIGITS)
-    text = f"{value:#.{digits}g}".removesuffix(".")  # '#' keeps the last zeros, and a bare point
-    return f"{text} ± {stderr:.2g}"
+def _in_unit(value: object, result: xr.Dataset) -> str:
+    """A field has the prefix that suits it."""
+    size = float(np.asarray(value))
+    unit = result.attrs["record_units"]
+    unit, scale = tesla_unit(size) if unit == "T" else (unit, 1.0)
+    return f"{scale * size:.3g} {unit}"
+
+
+def _rms_in_band(density: xr.DataArray, band: Sequence[float]) -> xr.DataArray:
+    return (density.sel(frequency=slice(*band)) ** 2).mean("frequency") ** 0.5
+
+
+def _channel_table(result: xr.Dataset) -> str:
+    band = result.attrs.get("band")
+    heading = "median density" if band is None else f"rms from {band[0]:g} to {band[1]:g} Hz"
+    curves = {heading: "density", "before regression": "raw_density"}
+    columns = {
+        title: result[name].median("frequency")
+        if band is None
+        else _rms_in_band(result[name], band)
+        for title, name in curves.items()
+        if name in result
+    }
+    columns["in"] = result["unit"].str + "/√Hz"
+    return _table({title: column.drop_vars("unit") for title, column in columns.items()})
+
+
+def _sweep_of_the_field(result: xr.Dataset) -> list[str]:
+    def shown(name: str, scale: float) -> str:
+        return with_error(scale * float(result[name]), scale * float(result[f"{name}_stderr"]))
+
+    unit, per_tesla = tesla_unit(float(abs(result["sweep_field"]).max()))
+    signal_unit = result["signal_level"].attrs["units"]
+    per_signal = 1.0
+    if signal_unit == "V" and abs(result["slope"]) / per_tesla < 0.1:
+        signal_unit, per_signal = "mV", 1e3
+    ramps = int(result["ramps"])
+    return [
+        f"From {ramps} {'ramp' if ramps == 1 else 'ramps'} of the field:",
+        f"  zero   {shown('zero_field', per_tesla)} {unit}",
+        f"  width  {shown('width', per_tesla)} {unit}",
+        f"  slope  {shown('slope', per_signal / per_tesla)} {signal_unit}/{unit}",
+    ]
 
 
 def _ratio_text(ratio: float) -> str:
@@ -243,7 +286,7 @@ def _fit(attrs: Mapping[str, Any]) -> list[str]:
     def fitted(name: str) -> str:
         values = np.atleast_1d(attrs[f"fitted_{name}"])
         stderrs = np.atleast_1d(attrs[f"fitted_{name}_stderr"])
-        texts = [_with_error(*pair) for pair in zip(values, stderrs, strict=True)]
+        texts = [with_error(*pair) for pair in zip(values, stderrs, strict=True)]
         if len(texts) > _MOST_ROWS:
             texts = [*texts[:_MOST_ROWS], "…"]
         return ", ".join(texts)
@@ -292,7 +335,7 @@ def _final_estimate_line(result: xr.Dataset) -> str:
     last = result.isel(time=-1)
     units = units_in(result)
     if units.quantity != "field":
-        value = _with_error(float(last["field_estimate"]), float(last["field_std"]))
+        value = with_error(float(last["field_estimate"]), float(last["field_std"]))
         return f"At the end: {value} {units.si}."
     frequency = (result.attrs["larmor"] + float(last["omega_estimate"])) / (2 * math.pi)
     hertz = f"{frequency:.8g}"

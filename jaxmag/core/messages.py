@@ -1,11 +1,14 @@
 """Warnings, and the wording that error messages share."""
 
 import difflib
+import math
 import reprlib
 import warnings
 from collections.abc import Iterable, Sequence
 
 _LONGEST_QUOTE = 120  # characters: room for a usual path, but not for the contents of a file
+_PLAIN_DIGITS = 4  # of a value whose error does not say how many matter
+_MOST_DIGITS = 16  # that a double holds
 _LEAST_SIMILARITY = 0.6  # of a suggested name; difflib's own default
 
 
@@ -52,3 +55,13 @@ def suggest(word: str, known: Iterable[str]) -> str:
     lacking_section = [name for name in known if name.rpartition(".")[2] == word]
     close = lacking_section or difflib.get_close_matches(word, known, n=1, cutoff=_LEAST_SIMILARITY)
     return f" Did you mean {close[0]}?" if close else ""
+
+
+def with_error(value: float, stderr: float) -> str:
+    """To two digits of the error."""
+    digits = _PLAIN_DIGITS
+    if 0 < stderr < abs(value):
+        decades_apart = math.floor(math.log10(abs(value))) - math.floor(math.log10(stderr))
+        digits = min(2 + decades_apart, _MOST_DIGITS)
+    text = f"{value:#.{digits}g}".removesuffix(".")  # '#' keeps the last zeros, and a bare point
+    return f"{text} ± {stderr:.2g}"

@@ -16,6 +16,27 @@ def _in_notebook() -> bool:
 
 
 @contextlib.contextmanager
+def passes_bar(total: int, unit: str, show: bool | None) -> Iterator[Callable[[float], None]]:
+    """The same for a search, which makes an unknown number of passes. It starts again with each."""
+    with contextlib.ExitStack() as stack:
+        passes = done = 0
+        report = None
+
+        def advance(amount: float) -> None:
+            nonlocal passes, done, report
+            if report is None or done >= total:
+                stack.close()
+                passes += 1
+                done = 0
+                report = stack.enter_context(progress_bar(total, f"{unit} of pass {passes}", show))
+            done += amount
+            report(amount)
+
+        advance(0)
+        yield advance
+
+
+@contextlib.contextmanager
 def progress_bar(
     total: int, unit: str, show: bool | None, done: int = 0
 ) -> Iterator[Callable[[float], None]]:

@@ -46,6 +46,7 @@ class RecordFilter(eqx.Module):
     phase: Scalar
     steps: Index
     code: str = eqx.field(static=True)
+    repumped: bool = eqx.field(static=True)  # a kernel would otherwise work out a pumping each time
     # For the usual record, with one step a sample and no pumping, the stages can be written out.
     # That runs faster but compiles slower, so a fit does without it.
     unrolled: bool = eqx.field(static=True, default=False)
@@ -125,6 +126,7 @@ def make_record_filter(
         phase=0.0 if readout.phase is None else readout.phase,
         steps=jnp.asarray(steps, int),
         code=model.code,
+        repumped=model.truth.sensor.repump_period is not None or follows_template(model),
     )
     return convert_to_arrays(record_filter, float)
 
@@ -179,7 +181,7 @@ def filter_step(
 
     moves = Moves(
         start_time=lambda _: sample.start,
-        pump=None if record_filter.unrolled else pump,
+        pump=pump if record_filter.repumped else None,
         run_stage=lambda _, stage, state: _run_stage(record_filter, sample, stage, state),
         close_sample=close_sample,
     )

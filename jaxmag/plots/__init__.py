@@ -5,20 +5,23 @@ from typing import TYPE_CHECKING, cast
 import xarray as xr
 from matplotlib.figure import Figure
 
+from .calibrations import calibration_figure
+from .noise import noise_figure
 from .resonances import point_figure, resonance_figure
 from .runs import run_figure
-from .spectra import spectrum_figure
+from .spectra import sensitivity_figure
 from .sweeps import sweep_figure
 from .tracking import track_figure
 from .tuning import tuning_figure
 
 if TYPE_CHECKING:  # Optax is slow to import
+    from jaxmag.jobs.calibrate.calibrated import Calibrated
     from jaxmag.jobs.tune.tuned import Tuned
 
-_JOBS = ("run", "predict", "sweep", "tune", "track", "spectrum", "steady_state")
+_JOBS = ("run", "predict", "sweep", "tune", "track", "spectrum", "steady_state", "calibrate")
 
 
-def plot(result: "xr.Dataset | Tuned") -> Figure:
+def plot(result: "xr.Dataset | Tuned | Calibrated") -> Figure:
     """Draw the standard figure of a result.
 
     Args:
@@ -32,8 +35,8 @@ def plot(result: "xr.Dataset | Tuned") -> Figure:
         >>> figure.axes[-1].get_ylabel()
         'error (rad/s)'
     """
-    if not isinstance(result, xr.Dataset) and hasattr(result, "undetermined"):  # a tuning
-        result = result.to_dataset()
+    if type(result).__name__ in ("Tuned", "Calibrated"):
+        result = cast("Tuned", result).to_dataset()
     result = cast(xr.Dataset, result)
     job = getattr(result, "attrs", {}).get("job")
     if job not in _JOBS:
@@ -48,5 +51,10 @@ def plot(result: "xr.Dataset | Tuned") -> Figure:
         from .fits import fit_figure  # it needs much of SciPy
 
         return fit_figure(result)
-    figures = {"tune": tuning_figure, "track": track_figure, "spectrum": spectrum_figure}
+    figures = {
+        "tune": tuning_figure,
+        "track": track_figure,
+        "spectrum": noise_figure if "density" in result else sensitivity_figure,
+        "calibrate": calibration_figure,
+    }
     return figures.get(job, run_figure)(result)

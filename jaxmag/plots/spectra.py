@@ -1,4 +1,4 @@
-"""The figures of a sensitivity, and of a record's noise."""
+"""The figure of a sensitivity."""
 
 import math
 
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from jaxmag.model.units import units_of
 
 from . import style
-from .style import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, legend, literal, panels
+from .style import BLUE, GREEN, ORANGE, PURPLE, RED, SKY, legend
 
 _FEW_POINTS = 12  # under which each gets a marker
 _LEAST_CROSSTALK = 1e-6  # that is drawn
@@ -29,11 +29,7 @@ _LINES = {
 }
 
 
-def spectrum_figure(result: xr.Dataset) -> Figure:
-    return _noise_figure(result) if "density" in result else _sensitivity_figure(result)
-
-
-def _sensitivity_figure(result: xr.Dataset) -> Figure:
+def sensitivity_figure(result: xr.Dataset) -> Figure:
     marker = "o" if result.sizes["frequency"] < _FEW_POINTS else ""
 
     def draw(axes: list[Axes], part: xr.Dataset) -> None:
@@ -104,44 +100,3 @@ def _draw_response(gain: Axes, phase: Axes, result: xr.Dataset, marker: str) -> 
     phase.set(xlabel="frequency (Hz)", ylabel="phase (°)")
     phase.set_xscale("log" if hertz[0] > 0 else "linear")
     phase.margins(x=0)
-
-
-def _noise_figure(result: xr.Dataset) -> Figure:
-    figure, (top, bottom) = panels(2, height=2.7)
-    unit = literal(result.attrs["record_units"])
-    scale = 1.0
-    if unit == "T":
-        unit, scale = style.tesla_unit(float(result["density"].median()))
-    _draw_density(top, result, unit, scale)
-    _draw_allan_deviation(bottom, result, unit, scale)
-    return style.finish_figure(figure)
-
-
-def _draw_density(ax: Axes, result: xr.Dataset, unit: str, scale: float) -> None:
-    hertz = result["frequency"].values
-    density = scale * result["density"].values
-    ax.fill_between(
-        hertz,
-        scale * result["density_lower"],
-        scale * result["density_upper"],
-        color=BLUE,
-        alpha=0.25,
-        linewidth=0,
-        label=f"{100 * result.attrs['confidence']:g} % band",
-        rasterized=True,
-    )
-    ax.plot(hertz, density, color=BLUE, linewidth=0.7, label=literal(result.attrs["variable"]))
-    ax.set(xlabel="frequency (Hz)", ylabel=f"density ({unit}/√Hz)", xscale="log")
-    ax.set_yscale("log" if np.any(density > 0) else "linear")
-    legend(ax)
-
-
-def _draw_allan_deviation(ax: Axes, result: xr.Dataset, unit: str, scale: float) -> None:
-    deviation = scale * result["allan_deviation"]
-    stderr = scale * result["allan_deviation_stderr"]
-    label = style.with_band("overlapping")
-    ax.plot(result["tau"], deviation, "o-", color=RED, markersize=3, linewidth=1, label=label)
-    style.error_band(ax, result["tau"], deviation, stderr, lambda x: x, RED)
-    ax.set(xlabel="averaging time τ (s)", ylabel=f"Allan deviation ({unit})", xscale="log")
-    ax.set_yscale("log" if np.any(deviation > 0) else "linear")
-    legend(ax)

@@ -89,6 +89,17 @@ def test_a_comagnetometers_record_may_start_in_mid_run(tmp_path):
     assert jm.export(known, tmp_path)[0].exists()
 
 
+def test_a_record_that_starts_with_the_pump_is_told_so():
+    changes = {"readout.sample_period": 1e-3, "run.record": True, "run.trajectories": 1}
+    experiment = COMAGNETOMETER.replace(changes | {"field.z.larmor": 0.01})
+    record = jm.simulate(experiment).photocurrent
+    known = experiment.replace({"readout.gain": 1.0, "readout.offset": 0.0})
+    with pytest.warns(jm.JaxmagWarning) as caught:
+        jm.track(record, known)
+    assert any("readout.phase = 0" in str(warning.message) for warning in caught)
+    assert not jm.track(record, known.replace({"readout.phase": 0.0})).warnings
+
+
 def test_the_command_gives_each_unit(cli):
     code, out, _ = cli("spectrum", "gradiometer", "--frequency", "10")
     assert code == 0

@@ -58,6 +58,7 @@ def test_page(page, tmp_path, monkeypatch):
         jm.load_experiment("example.toml")
     scope = {"__name__": "__main__"}
     for code in blocks(page, "python"):
+        code = code.replace('"docs/', f'"{ROOT.as_posix()}/docs/')
         exec(compile(code, str(page), "exec"), scope)
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8")):
         assert (page.parent / target).exists()

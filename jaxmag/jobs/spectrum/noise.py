@@ -4,18 +4,22 @@ The samples have the axes (series, time), and both estimates average over the se
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from .gaps import runs
 
 Samples = Float[np.ndarray, "series time"]
+Transforms = Complex[np.ndarray, "segment frequency"]
+# Of transforms, and whether they are prewhitened: what is left, and the share of its own noise.
+Remove = Callable[[Transforms, bool], tuple[Transforms, np.ndarray]]
 
 FEWEST = 16  # samples in a segment
 _SEGMENTS = 8  # that would fit side by side, by default
-_OVERLAP = 1 / 36  # the correlation of two Hann periodograms that overlap by half
+OVERLAP = 1 / 6  # the correlation of two Hann-windowed transforms that overlap by half
 _FULL = 0.9  # the share of its samples that a mean needs
 _BATCH = 2**22  # samples that are transformed at a time, which bounds the memory
 _TAUS_PER_DECADE = 8
@@ -43,16 +47,62 @@ def default_length(size: int) -> int:
     return max(2 * (size // (2 * _SEGMENTS)), FEWEST)
 
 
-def _length_between_gaps(stretches: np.ndarray, size: int) -> int:
-    """The default, halved until half of the samples lie in stretches that can hold a segment."""
-    length = default_length(size)
+class Segments(NamedTuple):
+    """Where Welch's segments begin. `used` is the share of the present samples that lie in one."""
+
+    firsts: np.ndarray
+    length: int
+    used: float
+
+    @property
+    def kept(self) -> slice:
+        """Taking out the line spoils the first two bins, and the last has half the freedom."""
+        return slice(2, (self.length + 1) // 2)
+
+    @property
+    def frequency(self) -> np.ndarray:
+        return np.fft.rfftfreq(self.length)[self.kept]
+
+    @property
+    def overlaps_next(self) -> np.ndarray:
+        return np.diff(self.firsts) < self.length - 1
+
+    @property
+    def freedom(self) -> float:
+        """Of the mean periodogram."""
+        count = len(self.firsts)
+        return 2 * count / (1 + 2 * OVERLAP**2 * self.overlaps_next.sum() / count)
+
+
+def length_between_gaps(present: np.ndarray, length: int) -> int:
+    """This length, halved until half of the samples lie in stretches that can hold a segment."""
+    _, stretches = runs(present)
     while length > FEWEST and stretches[stretches >= length].sum() < stretches.sum() / 2:
         length = max(2 * (length // 4), FEWEST)
     return length
 
 
-def _periodograms(segments: np.ndarray) -> np.ndarray:
-    """The sum over Hann-windowed segments, each without its straight line."""
+def place_segments(present: np.ndarray, length: int) -> Segments | None:
+    """Half-overlapping ones without gaps, or None if there is no room for one."""
+    starts, stretches = runs(present)
+    hop = length // 2
+    counts = np.maximum((stretches - length) // hop + 1, 0)  # of the segments in each stretch
+    total = int(counts.sum())
+    if not total:
+        return None
+    rank_in_stretch = np.arange(total) - np.repeat(np.cumsum(counts) - counts, counts)
+    covered = np.sum((counts[counts > 0] - 1) * hop + length)
+    firsts = np.repeat(starts, counts) + hop * rank_in_stretch
+    return Segments(firsts, length, float(covered / stretches.sum()))
+
+
+def in_a_row(samples: Samples) -> np.ndarray:
+    """All series, with a gap after each so that no segment spans two."""
+    return np.pad(samples, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
+
+
+def _transform(segments: np.ndarray) -> np.ndarray:
+    """Of Hann-windowed segments, each without its straight line. Its square is the power."""
     from scipy import fft, signal
 
     length = segments.shape[1]
@@ -62,58 +112,58 @@ def _periodograms(segments: np.ndarray) -> np.ndarray:
     slope = window * ramp / (window @ ramp**2)
     level = segments - segments.mean(axis=1, keepdims=True)
     level -= np.outer(level @ slope, ramp)
-    power = np.sum(np.abs(np.asarray(fft.rfft(level * window))) ** 2, axis=0)
     # What white noise of unit variance gives, which the fit changes in the first bins.
     tilt = np.fft.rfft(window * ramp)
     shared = (np.fft.rfft(window * slope) * tilt.conj()).real
     white = window @ window - 2 * shared + (slope @ slope) * np.abs(tilt) ** 2
-    return 2 * power / white
+    return np.asarray(fft.rfft(level * window)) * np.sqrt(2 / white)
 
 
-def welch_density(samples: Samples, length: int | None) -> Density | None:
-    """From half-overlapping segments without gaps, or None if there is no room for one."""
-    # All series in a row, with a gap after each so that no segment spans two.
-    flat = np.pad(samples, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
-    starts, stretches = runs(~np.isnan(flat))
-    length = length or _length_between_gaps(stretches, samples.shape[1])
-    hop = length // 2
-    counts = np.maximum((stretches - length) // hop + 1, 0)  # of the segments in each stretch
-    total = int(counts.sum())
-    if not total:
-        return None
-    rank_in_stretch = np.arange(total) - np.repeat(np.cumsum(counts) - counts, counts)
-    firsts = np.repeat(starts, counts) + hop * rank_in_stretch
-    power, differenced = _summed_periodograms(flat, firsts, length)
+def transforms(series: np.ndarray, segments: Segments, *, prewhitened: bool = False) -> Transforms:
+    """They are NaN for a segment with a gap."""
+    windows = np.lib.stride_tricks.sliding_window_view(series, segments.length)
+    count = len(segments.firsts)
+    parts = []
+    for batch in np.array_split(
+        segments.firsts, min(math.ceil(count * segments.length / _BATCH), count)
+    ):
+        pieces = windows[batch]
+        if prewhitened:
+            pieces = np.pad(np.diff(pieces, 2), ((0, 0), (1, 1)), "edge")
+        parts.append(_transform(pieces)[:, segments.kept])
+    whole = np.concatenate(parts)
+    return whole / (2 * np.sin(np.pi * segments.frequency)) ** 2 if prewhitened else whole
 
-    # Taking out the line spoils the first two bins, and the last has half the freedom.
-    kept = slice(2, (length + 1) // 2)
-    frequency = np.fft.rfftfreq(length)[kept]
-    difference_gain = (2 * np.sin(np.pi * frequency)) ** 4  # of the second difference, in power
-    overlaps = total - np.count_nonzero(counts)
-    covered = np.sum((counts[counts > 0] - 1) * hop + length)
+
+def _median_statistics(count: int) -> tuple[float, float]:
+    """The mean of the median of so many exponential numbers, and its efficiency beside their mean.
+
+    The gaps between such numbers, in order, are independent and exponential too.
+    """
+    gaps = 1 / np.arange(count, 0, -1)
+    ranks = np.arange(count)
+    weights = ((ranks <= (count - 1) // 2) * 1.0 + (ranks <= count // 2)) / 2
+    mean = float(weights @ gaps)
+    return mean, mean**2 / float(np.sum((weights * gaps) ** 2)) / count
+
+
+def welch_density(
+    series: np.ndarray, segments: Segments, average: str, remove: Remove | None = None
+) -> Density:
+    """By the "mean" or the "median" of the periodograms, of what `remove` leaves."""
+    bias, efficiency = _median_statistics(len(segments.firsts)) if average == "median" else (1, 1)
+    powers = []
+    shares = []
+    for prewhitened in (False, True):
+        own = transforms(series, segments, prewhitened=prewhitened)
+        left, share = (own, 1.0) if remove is None else remove(own, prewhitened)
+        periodograms = left.real**2 + left.imag**2
+        powers.append(getattr(np, average)(periodograms, axis=0) / (bias * share))
+        shares.append(float(np.mean(share)))
+    freedom = segments.freedom * efficiency * shares[0]
     return Density(
-        frequency=frequency,
-        power=power[kept] / total,
-        prewhitened=differenced[kept] / total / difference_gain,
-        freedom=2 * total / (1 + 2 * _OVERLAP * overlaps / total),
-        length=length,
-        used=float(covered / stretches.sum()),
+        segments.frequency, powers[0], powers[1], freedom, segments.length, segments.used
     )
-
-
-def _summed_periodograms(
-    series: np.ndarray, firsts: np.ndarray, length: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of the segments that begin at `firsts`, and of their second differences."""
-    windows = np.lib.stride_tricks.sliding_window_view(series, length)
-    power = np.zeros(length // 2 + 1)
-    differenced = np.zeros_like(power)
-    batches = min(math.ceil(len(firsts) * length / _BATCH), len(firsts))
-    for batch in np.array_split(firsts, batches):
-        segments = windows[batch]
-        power += _periodograms(segments)
-        differenced += _periodograms(np.pad(np.diff(segments, 2), ((0, 0), (1, 1)), "edge"))
-    return power, differenced
 
 
 def allan_deviation(samples: Samples) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,7 +1,8 @@
 """Spectra: of an experiment from its linearised loop, and of a record from its samples."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -24,12 +25,15 @@ from jaxmag.loop.timing.clocks import fixed_clocks
 from jaxmag.loop.timing.grid import Grid, check_grid_fits, sample_period_of
 from jaxmag.loop.timing.rates import use_known_numbers
 from jaxmag.loop.timing.segments import RATIO_ROUNDING
-from jaxmag.model.axes import GRADIENTS
+from jaxmag.model.axes import AXES, GRADIENTS
 from jaxmag.model.fields.hooks import static_field
 from jaxmag.model.model import Model, resolve
 from jaxmag.model.units import units_of
+from jaxmag.records import as_record
+from jaxmag.records.labels import in_base_unit
 
-from .density import record_spectrum
+from .record import record_spectrum
+from .tesla import in_tesla
 
 _MOST_FREQUENCIES = 10**5  # each takes a solve of the linear loop
 _HIGHEST_FREQUENCY = 1e15  # Hz; far beyond any magnetometer's, so surely a mistake
@@ -43,6 +47,10 @@ def spectrum(
     variable: str | None = None,
     segment: float | None = None,
     grid: Grid | None = None,
+    reference: str | int | Sequence[str | int] | None = None,
+    average: str = "mean",
+    calibration: Any = None,
+    compare: Experiment | None = None,
 ) -> xr.Dataset | Spectrum:
     """Compute the sensitivity of an experiment, or estimate the noise density of a record.
 
@@ -58,6 +66,12 @@ def spectrum(
             most an eighth of the record.
         grid: For an experiment, the steps to start from, from `time_grid`. Under `jit` and `vmap`
             it needs them, and a `frequency`.
+        reference: For a record with several channels, those whose share is taken out of the others.
+        average: For a record, `"mean"` or `"median"` of the segments. The latter resists glitches.
+        calibration: For a record, what turns it into tesla: a slope in its unit per tesla, a text
+            such as `"0.91 mV/nT"`, or a sweep as `calibrate` takes or gives it. A mapping has one
+            for each channel that it names.
+        compare: For a record of a field, an experiment whose sensitivity is drawn over it.
 
     Returns:
         A dataset over `frequency`. For an experiment it has the `sensitivity` and its `budget` by
@@ -67,8 +81,9 @@ def spectrum(
         `crosstalk` is the gain from each `other_component`. The coordinate `unit` has each
         sensitivity's unit, and a gradient has its `rejection` of a uniform field. For a record it
         has the `density` in the record's unit per √Hz with a 95 % band, and the `allan_deviation`
-        over `tau` (s). Under `jit`, `vmap` or `grad` an experiment gives a `Spectrum` instead,
-        which holds NaN for an unstable, unsettled or unresolved loop.
+        over `tau` (s). Several channels add the dimension `channel`, and their `coherence` with
+        each `other_channel`. Under `jit`, `vmap` or `grad` an experiment gives a `Spectrum`
+        instead, which holds NaN for an unstable, unsettled or unresolved loop.
 
     Warns:
         JaxmagWarning: If no affordable step resolves the loop, or if it is unstable, drives its
@@ -82,12 +97,21 @@ def spectrum(
         >>> print((1e15 * result.sensitivity.values).round(1), "fT/√Hz")
         [ 9.3 15.8] fT/√Hz
     """
+    source = as_record(source)
     if isinstance(source, xr.DataArray | xr.Dataset):
         if frequency is not None:
             raise ValueError("A record's frequencies follow from `segment`. Leave `frequency` out.")
         if grid is not None:
             raise ValueError("A record has its own times. Leave `grid` out.")
-        return record_spectrum(source, variable, segment)
+        result, series, notes = record_spectrum(source, variable, segment, reference, average)
+        if calibration is not None:
+            result, more = in_tesla(result, series, calibration)
+            notes += more
+        notes = announce(notes)
+        if compare is not None:
+            result, more = _with_prediction(result, validate(compare))
+            notes += more
+        return result.assign_attrs(datasets.describe_job("spectrum", notes))
     if not isinstance(source, Experiment):
         raise ValueError(
             "spectrum needs an Experiment, a record as read_record gives it, or a result, not a "
@@ -95,6 +119,10 @@ def spectrum(
         )
     if variable is not None or segment is not None:
         raise ValueError("`variable` and `segment` are for a record or a result. Leave them out.")
+    if any(x is not None for x in (reference, calibration, compare)) or str(average) != "mean":
+        raise ValueError(
+            "`reference`, `average`, `calibration` and `compare` are for a record. Leave them out."
+        )
     experiment = validate(source)
     model = resolve(experiment)
     if is_traced((frequency, grid)):
@@ -112,6 +140,29 @@ def spectrum(
     except TooManyCoordinates as error:
         raise ValueError(f"There is no spectrum, because {error}.") from None
     return datasets.make_result("spectrum", experiment, variables, announce(notes), **attrs)
+
+
+def _with_prediction(result: xr.Dataset, experiment: Experiment) -> tuple[xr.Dataset, list[str]]:
+    """With the experiment's sensitivity to each uniform field, and its warnings."""
+    units = np.ravel(result.coords.get("unit", result.attrs["record_units"]))
+    if not any(in_base_unit(str(unit))[1] == "T" for unit in units):
+        raise ValueError(
+            f"`compare` needs a field, but the record is in {quote(str(units[0]))}. Set "
+            "`calibration`."
+        )
+    predicted = cast(xr.Dataset, spectrum(experiment))
+    sensitivity = predicted["sensitivity"]
+    variables = datasets.over(
+        "predicted_frequency", {"predicted_frequency": predicted["frequency"]}
+    )
+    if "component" in sensitivity.dims:
+        fields = [name for name in sensitivity["component"].values if name in AXES]
+        if not fields:
+            raise ValueError("`compare` needs an experiment that estimates a uniform field.")
+        sensitivity = sensitivity.sel(component=fields)
+        variables |= datasets.over("component", {"component": fields})
+    variables |= datasets.over("predicted_frequency", {"predicted_sensitivity": sensitivity})
+    return result.assign(variables), predicted.attrs["warnings"].splitlines()
 
 
 def _plan_traced(model: Model, frequency: object, grid: Grid | None) -> tuple[Cycle, np.ndarray]:

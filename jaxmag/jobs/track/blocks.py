@@ -78,9 +78,8 @@ def prepare_filter(model: Model) -> RecordFilter:
             f"take {steps:,} steps, and the limit is {_MOST_STEPS_IN_A_SAMPLE:,}. Check the "
             "record's time unit, or let `fit` find the rates."
         )
-    is_usual = steps == 1 and model.truth.sensor.repump_period is None
-    unrolled = is_usual and not follows_template(model)
-    return copy_with(make_record_filter(model, period, steps), {"unrolled": unrolled})
+    record_filter = make_record_filter(model, period, steps)
+    return copy_with(record_filter, {"unrolled": steps == 1 and not record_filter.repumped})
 
 
 def front_end_of(model: Model) -> FrontEnd | None:

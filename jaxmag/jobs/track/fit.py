@@ -47,7 +47,7 @@ class Fitted(NamedTuple):
     experiment: Experiment
     found: dict[str, Any]
     notes: list[str]
-    offset_stderr: float = 0.0  # if the bands must allow for it
+    errors: tuple[dict[str, float], ...] = ()  # the readout, moved by each error that bands need
 
 
 def _mains_frequencies(mains: object) -> list[float]:

@@ -1,9 +1,14 @@
 """Whether a filter's innovations are those of a right model: white, and of unit size."""
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy import special
+
+from jaxmag.model.model import Model
+
+from . import blocks
 
 _MOST_LAGS = 20
 _PARTS = 16
@@ -82,3 +87,15 @@ def _find_line(z: np.ndarray) -> tuple[float, float]:
     peak = int(np.argmax(total))
     chance = np.size(total) * special.gammaincc(len(pieces), np.max(total))
     return min(float(chance), 1.0), (peak + 1) / length
+
+
+def check_channels(model: Model, innovation: np.ndarray) -> tuple[dict[str, Any], list[str]]:
+    """With several channels, each figure is a list in their order."""
+    period = blocks.record_period(model)
+    each = [check_innovations(column, period) for column in blocks.columns_of(innovation)]
+    if len(each) == 1:
+        return each[0]
+    names = dict.fromkeys(name for figures, _ in each for name in figures)
+    checks = {name: [figures.get(name, math.nan) for figures, _ in each] for name in names}
+    channels = zip(model.axes.channels, each, strict=True)
+    return checks, [f"Channel {name}: {note}" for name, (_, notes) in channels for note in notes]

@@ -1,7 +1,8 @@
 """A user's record and control, checked and put on an even clock."""
 
+import math
 from collections.abc import Hashable, Sequence
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import xarray as xr
@@ -9,12 +10,15 @@ from jaxtyping import ArrayLike
 
 from jaxmag.core.rules import fill_masked
 from jaxmag.jobs.experiment.experiment import Experiment
-from jaxmag.model.axes import AXES
+from jaxmag.model.axes import AXES, added, larmor_frequency
+from jaxmag.model.fields.hooks import static_field
 from jaxmag.model.model import Model, resolve
+from jaxmag.model.sensors.hooks import inner_field
+from jaxmag.records import as_record
 from jaxmag.records.clocks.coordinate import seconds_of, states_unit
 from jaxmag.records.clocks.sampling import NOT_A_RECORD, place_on_clock
 
-from .blocks import SAME_PERIOD
+from .blocks import SAME_PERIOD, record_period
 
 Series: TypeAlias = ArrayLike | Sequence[float] | xr.DataArray
 _OF_COLUMNS = ("channel", "component", "coil")
@@ -94,6 +98,7 @@ def _time_dim(series: xr.DataArray) -> Hashable | None:
 def unpack_record(
     record: object, control: Series | None
 ) -> tuple[xr.DataArray, Series | None, bool]:
+    record = as_record(record)
     if isinstance(record, xr.Dataset):
         if "photocurrent" not in record:
             raise ValueError("This result holds no photocurrent. Simulate with run.record = true.")
@@ -156,3 +161,31 @@ def resample_evenly(
         values[index] = known
         times = start + period * np.arange(len(values))
     return times, values, control, period
+
+
+def for_record(
+    experiment: Experiment, period: float, *, has_control: bool, simulated: bool
+) -> Experiment:
+    """The experiment on a record's clock, in open loop if that has no control."""
+    changes: dict[str, Any] = {"readout.sample_period": period}
+    if not has_control:
+        changes["control.kind"] = "none"
+    elif experiment["control.kind"] == "none":
+        changes["control.kind"] = "lqr"
+    if simulated:
+        own = {"readout.gain": 1.0, "readout.offset": 0.0, "readout.phase": 0.0}
+        changes |= {name: value for name, value in own.items() if experiment[name] is None}
+    return experiment.replace(changes)
+
+
+def check_below_nyquist(model: Model) -> None:
+    """For atoms in free precession."""
+    static = static_field(model.belief.field)
+    felt = (added(cell.felt(static), inner_field(cell.sensor)) for cell in model.believed_cells)
+    larmor = max(map(larmor_frequency, felt), key=abs)
+    nyquist = math.pi / record_period(model)
+    if abs(larmor) >= nyquist:
+        raise ValueError(
+            f"field.larmor = {larmor:g} rad/s is beyond this record's Nyquist frequency, "
+            f"{nyquist:g} rad/s. Set it, or let `fit` find it."
+        )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmag.core.numerics.algebra import Scalar
+from jaxmag.jobs.calibrate.likelihood import Likelihood, explain_unfinished, to_floats
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.tune.forward import Point
 from jaxmag.loop.timing.rates import loop_rates
@@ -19,7 +20,6 @@ from jaxmag.loop.timing.segments import count_whole_steps
 from jaxmag.model.model import resolve
 
 from .fitting.errors import Estimate
-from .likelihood import Likelihood, explain_unfinished, to_floats
 from .pieces import Oscillation, fit_piecewise
 from .settings import MOST_SAMPLES, describe_decay
 
@@ -78,6 +78,7 @@ def fit_physically(
     """`guess` has the arguments of `describe_decay`, and `base` comes from `clear_for_fit`."""
     period = base["readout.sample_period"]
     probed = (base.sensor.repump_period or math.inf) - base.sensor.dead_time
+    values = values[:MOST_SAMPLES]
     first_cycle = values[: int(min(MOST_SAMPLES, probed / period))]
     length = len(first_cycle) * period
     rate = max(guess["decay_rate"], _SLOWEST_DECAY / length)
@@ -100,7 +101,7 @@ def fit_physically(
         found = base.replace(to_floats(decay.settings(best.point)))
         bandwidth = loop_rates(resolve(found)).bandwidth
         steps = min(int(count_whole_steps(period * bandwidth, 1.0)), _MOST_STEPS)
-        if steps > likelihood.template.steps:
+        if steps > likelihood.steps:
             finer = base.replace({"run.dt": period / steps})
             likelihood = Likelihood(finer, decay.settings, values, None, second_order=False)
             again = _maximise(likelihood, start, _WANDERING)

@@ -19,12 +19,10 @@ from jaxmag.loop import diagnostics
 from jaxmag.loop.linear.observability import explain_unseen
 from jaxmag.loop.record_filter import follows_template
 from jaxmag.loop.timing.segments import count_whole_steps
-from jaxmag.model.axes import added, larmor_frequency
 from jaxmag.model.estimators.hooks import is_kalman_filter
-from jaxmag.model.fields.hooks import static_field
 from jaxmag.model.model import Model, resolve
 from jaxmag.model.sensors.cells.species import gyromagnetic_ratio_of
-from jaxmag.model.sensors.hooks import inner_field
+from jaxmag.model.sensors.hooks import settled_prior
 from jaxmag.model.sensors.vector import has_three_axes
 from jaxmag.model.units import units_of
 
@@ -32,8 +30,8 @@ from . import blocks
 from .filtering import Filtered, filter_record, reconstruct, widen_bands
 from .fit import Choices, Fitted, fit_record
 from .fitting.decay import NEVER
-from .innovations import check_innovations
-from .inputs import Series, resample_evenly, unpack_record
+from .innovations import check_channels
+from .inputs import Series, check_below_nyquist, for_record, resample_evenly, unpack_record
 from .lock import explain_lost_lock
 from .resolution import explain_coarse_step, explain_late_clock
 
@@ -119,12 +117,13 @@ def track(
 
     candidates = _adapt(experiment, times, values, control, period, simulated, choices)
     best, filtered = max(map(run, candidates), key=lambda pair: _merit(pair[1]))
-    experiment, fitted_values, notes, offset_stderr = best
+    experiment, fitted_values, notes, errors = best
     model = resolve(experiment)
     curves = filtered.curves
-    if offset_stderr and "filter_variance" in curves:
-        moved = experiment.replace({"readout.offset": experiment["readout.offset"] + offset_stderr})
-        shifted = filter_record(resolve(moved), values, control, progress, backend)
+    for moved in errors if "filter_variance" in curves else ():
+        shifted = filter_record(
+            resolve(experiment.replace(moved)), values, control, progress, backend
+        )
         widen_bands(curves, shifted.curves)
     checks, doubts = _judge(model, filtered, values, control, fit=bool(fit), simulated=simulated)
     doubts += explain_late_clock(model, float(times[0]))
@@ -161,10 +160,16 @@ def _judge(
     checks: dict[str, Any] = {}
     doubts = []
     if "innovation" in curves:
-        checks, doubts = _check_channels(model, curves["innovation"])
+        checks, doubts = check_channels(model, curves["innovation"])
         checks["log_likelihood"] = filtered.log_likelihood
     if doubts and not (fit or simulated) and (model.is_turning or model.modulation.tones):
         doubts.append("A strong signal that turns within a sample may also need a shorter run.dt.")
+    is_settled = any(settled_prior(cell.sensor) for cell in model.believed_cells)
+    if doubts and is_settled and model.readout.phase is None:
+        doubts.append(
+            "The record is taken to start from settled atoms. If it starts with the pump, set "
+            "readout.phase = 0."
+        )
     if not simulated:
         doubts += explain_coarse_step(model, values, control)
     doubts += explain_lost_lock(model, curves.get("locked"), 0)
@@ -179,18 +184,6 @@ def _judge(
             "readout.fitted_model describes the record that it was fitted to. Fit this one."
         )
     return checks, doubts
-
-
-def _check_channels(model: Model, innovation: np.ndarray) -> tuple[dict[str, Any], list[str]]:
-    """With several channels, each figure is a list in their order."""
-    period = blocks.record_period(model)
-    each = [check_innovations(column, period) for column in blocks.columns_of(innovation)]
-    if len(each) == 1:
-        return each[0]
-    names = dict.fromkeys(name for figures, _ in each for name in figures)
-    checks = {name: [figures.get(name, math.nan) for figures, _ in each] for name in names}
-    channels = zip(model.axes.channels, each, strict=True)
-    return checks, [f"Channel {name}: {note}" for name, (_, notes) in channels for note in notes]
 
 
 def _fitted_attrs(model: Model, found: Mapping[str, Any]) -> dict[str, Any]:
@@ -261,26 +254,14 @@ def _adapt(
     fit: Choices | None,
 ) -> list[Fitted]:
     """The experiment with all that this record settles written into it, in one or more ways."""
-    changes: dict[str, Any] = {"readout.sample_period": period}
-    if control is None:
-        changes["control.kind"] = "none"
-    elif fit:
+    if fit and control is not None:
         raise ValueError("`fit` is for free precession, but this record has a control.")
-    elif experiment["control.kind"] == "none":
-        changes["control.kind"] = "lqr"
-    if simulated:
-        own = {"readout.gain": 1.0, "readout.offset": 0.0, "readout.phase": 0.0}
-        changes |= {name: value for name, value in own.items() if experiment[name] is None}
-    experiment = experiment.replace(changes)
+    experiment = for_record(
+        experiment, period, has_control=control is not None, simulated=simulated
+    )
     model = resolve(experiment)
-    static = static_field(model.belief.field)
-    felt = (added(cell.felt(static), inner_field(cell.sensor)) for cell in model.believed_cells)
-    larmor = max(map(larmor_frequency, felt), key=abs)
-    if control is None and not (fit or simulated) and abs(larmor) * period >= math.pi:
-        raise ValueError(
-            f"field.larmor = {larmor:g} rad/s is beyond this record's Nyquist frequency, "
-            f"{math.pi / period:g} rad/s. Set it, or let `fit` find it."
-        )
+    if control is None and not (fit or simulated):
+        check_below_nyquist(model)
     if fit:  # the fit is the Kalman filter's, whichever estimator then runs
         blocks.check_has_one_axis(model, "`fit`")
         options = fit_record(experiment.replace({"filter.kind": "ekf"}), values, fit, times[0])
@@ -290,17 +271,16 @@ def _adapt(
         is_pulsed = sensor.pump_duty is not None and not has_three_axes(sensor) and values.ndim == 1
         if not is_pulsed or experiment.readout.phase is not None:
             return [Fitted(experiment, {}, [])]
-        from .calibration import explain_late_start  # Optax is slow to import
+        from jaxmag.jobs.calibrate.readout import explain_late_start  # Optax is slow to import
 
         return [Fitted(experiment, {}, explain_late_start(experiment, values))]
     if experiment.readout.fitted_model is not None:
         raise ValueError(
             "readout.fitted_model needs the readout.gain and offset that came with it."
         )
-    from .calibration import calibrate  # Optax is slow to import
+    from jaxmag.jobs.calibrate.readout import find_readout  # Optax is slow to import
 
-    experiment, notes, stderr = calibrate(experiment, values, control)
-    return [Fitted(experiment, {}, notes, stderr)]
+    return [find_readout(experiment, values, control)]
 
 
 def _keep_estimator(given: Experiment, fitted: Experiment) -> Experiment:

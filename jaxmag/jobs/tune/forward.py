@@ -5,6 +5,7 @@ serves every experiment in which the same leaves move.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
@@ -49,16 +50,29 @@ def push(
     function: Callable[..., PyTree], varied: Varied, state: PyTree, state_slopes: PyTree
 ) -> PyTree:
     """function(model, state), and its derivatives along a leading axis."""
-    moving = jax.tree.map(lambda _, slope: slope is not None, *varied)
-    parameters, fixed = eqx.partition(varied.model, moving)
+    along = partial(push_one, function, varied.model)
+    return jax.vmap(lambda slope, own: along(slope, state, own), out_axes=(None, 0))(
+        varied.slopes, state_slopes
+    )
+
+
+def push_one(
+    function: Callable[..., PyTree],
+    model: PyTree,
+    slope: PyTree,
+    state: PyTree,
+    state_slope: PyTree,
+) -> tuple[PyTree, PyTree]:
+    """The same along one direction."""
+    moving = jax.tree.map(lambda _, own: own is not None, model, slope)
+    parameters, fixed = eqx.partition(model, moving)
     floats, rest = eqx.partition(state, eqx.is_inexact_array)
 
     def split(parameters: PyTree, floats: PyTree) -> PyTree:
         out = function(eqx.combine(parameters, fixed), eqx.combine(floats, rest))
         return eqx.partition(out, eqx.is_inexact_array)
 
-    def along(*tangents: PyTree) -> PyTree:
-        out, slope, others = jax.jvp(split, (parameters, floats), tangents, has_aux=True)
-        return eqx.combine(out, others), slope
-
-    return jax.vmap(along, out_axes=(None, 0))(varied.slopes, state_slopes)
+    out, out_slope, others = jax.jvp(
+        split, (parameters, floats), (slope, state_slope), has_aux=True
+    )
+    return eqx.combine(out, others), out_slope

@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ class Parameter(NamedTuple):
     lower: float
     upper: float
     fences: tuple[float, ...] = ()  # the bounds that the user did not set
+    step: float | None = None  # of a linear one, for a unit of its coordinate
 
     def is_fenced(self, coordinate: float) -> bool:
         return any(math.isclose(self.exact_value(coordinate), fence) for fence in self.fences)
@@ -49,14 +50,14 @@ class Parameter(NamedTuple):
         )
 
     @property
-    def _scale(self) -> float:
+    def scale(self) -> float:
         width = self.upper - self.lower
-        return abs(self.start) or (width / 10 if math.isfinite(width) else 1.0)
+        return self.step or abs(self.start) or (width / 10 if math.isfinite(width) else 1.0)
 
     def value(self, coordinate: Scalar) -> Scalar:
         if self.logarithmic:
             return self.start * jnp.exp(coordinate)
-        return self.start + self._scale * coordinate
+        return self.start + self.scale * coordinate
 
     def exact_value(self, coordinate: float) -> float:
         """The value as a plain number, which rounding cannot push past a bound."""
@@ -65,10 +66,12 @@ class Parameter(NamedTuple):
     def coordinate(self, value: float) -> float:
         if self.logarithmic:
             return math.log(value / self.start) if value > 0 else -math.inf
-        return (value - self.start) / self._scale
+        return (value - self.start) / self.scale
 
 
-def differentiable_names(experiment: Experiment) -> list[str]:
+def differentiable_names(
+    experiment: Experiment, left_out: Collection[str] = _OF_RECORDS
+) -> list[str]:
     fixed = ("sensor.n_atoms", "sensor.n_atoms_std") if experiment.run.atoms == "exact" else ()
     has_cell = experiment.vapour.isotope is not None
     return [
@@ -76,7 +79,7 @@ def differentiable_names(experiment: Experiment) -> list[str]:
         for name, field in all_settings(experiment).items()
         if rule_of(field).numeric
         and not shapes_the_grid(name, field)
-        and name not in (*fixed, *_OF_RECORDS)
+        and name not in (*fixed, *left_out)
         and (has_cell or not name.startswith("vapour."))
         and experiment[name] is not None
         and experiment[name] != math.inf
@@ -89,11 +92,12 @@ def choose_parameters(
     bounds: Mapping[str, Any],
     *,
     design: bool = False,
+    verb: str = "tune",
 ) -> list[Parameter]:
-    known = differentiable_names(experiment)
+    known = differentiable_names(experiment, _OF_RECORDS if verb == "tune" else ())
     if free is None:
         free = _default_design(experiment) if design else _default_names(experiment, known)
-    names = _as_names(free)
+    names = as_names(free)
     if not isinstance(bounds, Mapping):
         raise ValueError(
             f"bounds = {quote(bounds)} is not allowed: it must map dotted names to (lower, upper), "
@@ -101,7 +105,7 @@ def choose_parameters(
         )
     for name in names or [""]:  # no name at all is refused like an unknown one
         if name not in known:
-            raise _cannot_tune(experiment, name, known)
+            raise _cannot_move(experiment, name, known, verb)
     for name in bounds:
         if name not in names:
             raise ValueError(
@@ -131,7 +135,7 @@ def _default_names(experiment: Experiment, known: list[str]) -> list[str]:
     return beliefs + [name for name in own if name in known]
 
 
-def _as_names(free: object) -> list[str]:
+def as_names(free: object) -> list[str]:
     is_many = np.iterable(free) and not isinstance(free, str)
     listed = list(cast(Iterable[object], free)) if is_many else [free]
     if not all(isinstance(name, str) for name in listed):
@@ -142,12 +146,16 @@ def _as_names(free: object) -> list[str]:
     return list(dict.fromkeys(map(str, listed)))
 
 
-def _cannot_tune(experiment: Experiment, name: str, known: list[str]) -> ValueError:
-    if name in all_settings(experiment) or name.endswith(".kind"):
+def _cannot_move(experiment: Experiment, name: str, known: list[str], verb: str) -> ValueError:
+    if name in all_settings(experiment) and experiment[name] in (None, math.inf):
+        cause = "it is unset, so it has no value to start from, or it cannot be differentiated."
+    elif name in all_settings(experiment) or name.endswith(".kind"):
         cause = "it cannot be differentiated."
     else:
         cause = f"there is no such setting.{suggest(name, known)}"
-    return ValueError(f"Cannot tune {quote(name)}: {cause} These can be tuned: {', '.join(known)}.")
+    return ValueError(
+        f"Cannot {verb} {quote(name)}: {cause} These can be {verb}d: {', '.join(known)}."
+    )
 
 
 def _parameter(experiment: Experiment, name: str, bound: Any) -> Parameter:

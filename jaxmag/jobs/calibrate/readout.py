@@ -3,13 +3,14 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxmag.core.numerics.algebra import Scalar
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.jobs.simulate.pure import sample_trajectory
-from jaxmag.jobs.tune.forward import Point
+from jaxmag.jobs.track.fit import Fitted
+from jaxmag.jobs.track.pieces import Oscillation, fit_piecewise, piece_length
+from jaxmag.jobs.track.settings import MOST_SAMPLES, wrap
+from jaxmag.jobs.tune.parameters import Parameter
 from jaxmag.model.axes import larmor_frequency
 from jaxmag.model.controllers.hooks import drives_coil
 from jaxmag.model.fields.hooks import static_field
@@ -20,9 +21,9 @@ from jaxmag.model.sensors.hooks import running_sensor
 from jaxmag.model.sensors.vector import has_three_axes
 from jaxmag.model.settings.beliefs import resolve_beliefs
 
-from .likelihood import Likelihood, explain_unfinished, to_floats
-from .pieces import Oscillation, fit_piecewise, piece_length
-from .settings import MOST_SAMPLES, wrap
+from .errors import covariance_of
+from .likelihood import explain_unfinished
+from .search import Optimum, Search
 
 _AT_A_PULSE = 0.3  # rad; a short piece of a record gives its phase better than this
 _CLEAR_SIGNAL = 8  # amplitude over noise, at which that holds by three standard deviations
@@ -45,7 +46,7 @@ def _spin_phase(sensor: Sensor, signal: Oscillation) -> float:
     return (signal.phase - signal.angle / 2 + inversion) / sensor.harmonic
 
 
-class _Guess(NamedTuple):
+class Guess(NamedTuple):
     """Where the search starts, in the record's unit. `phase` is None unless it is to be found."""
 
     gain: float
@@ -53,12 +54,28 @@ class _Guess(NamedTuple):
     noise: float
     phase: float | None
 
+    def parameters(self, *, gain: bool, offset: bool) -> list[Parameter]:
+        """Those that are to be found."""
+        wanted = []
+        if gain:
+            wanted.append(Parameter("readout.gain", self.gain, True, 0.0, math.inf))
+        if offset:
+            wanted.append(_linear("readout.offset", self.offset, self.noise))
+        if self.phase is not None:
+            wanted.append(_linear("readout.phase", self.phase, 1.0))
+        return wanted
 
-def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
+
+def _linear(name: str, start: float, step: float) -> Parameter:
+    return Parameter(name, start, False, -math.inf, math.inf, step=step)
+
+
+def guess_readout(experiment: Experiment, values: np.ndarray) -> Guess:
     readout = experiment.readout
     period = readout.sample_period or math.nan
     belief = resolve_beliefs(experiment).sensor
-    known = values[np.isfinite(values)]
+    head = values[:MOST_SAMPLES]
+    known = head[np.isfinite(head)] if np.isfinite(head).any() else values[np.isfinite(values)]
     offset = float(known.mean())
     noise = float(known.std())  # in lock, the record is mostly shot noise
     if not noise > 0:
@@ -79,7 +96,7 @@ def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
             phase = _spin_phase(belief, local)
     # A filter that starts at a wrong phase misreads its first samples, which would bias the gain.
     needs_phase = readout.phase is None and (is_pulsed or belief.kind == "orientation")
-    return _Guess(
+    return Guess(
         noise * math.sqrt(period / belief.efficiency) if readout.gain is None else readout.gain,
         offset if readout.offset is None else readout.offset,
         noise,
@@ -87,7 +104,7 @@ def _guess(experiment: Experiment, values: np.ndarray) -> _Guess:
     )
 
 
-def _guess_from_belief(model: Model, values: np.ndarray) -> _Guess:
+def _guess_from_belief(model: Model, values: np.ndarray) -> Guess:
     """The record has about the mean and the spread of one that the believed atoms would give."""
     count = min(len(values), _COMPARED_SAMPLES)
     believed = model.as_believed()
@@ -97,7 +114,7 @@ def _guess_from_belief(model: Model, values: np.ndarray) -> _Guess:
     readout = model.readout
     gain = readout.gain or spread / math.sqrt(np.nanvar(expected, axis=0).mean())
     offset = float(np.nanmean(given) - gain * np.nanmean(expected))
-    return _Guess(gain, offset if readout.offset is None else readout.offset, spread, None)
+    return Guess(gain, offset if readout.offset is None else readout.offset, spread, None)
 
 
 def _oscillation_at_start(experiment: Experiment, values: np.ndarray) -> Oscillation | None:
@@ -131,14 +148,9 @@ def _gain_at_start(experiment: Experiment, values: np.ndarray) -> float | None:
     return start.amplitude / abs(float(belief.responsivity) * signal)
 
 
-def calibrate(
-    experiment: Experiment, values: np.ndarray, control: np.ndarray | None
-) -> tuple[Experiment, list[str], float]:
-    """The experiment with the readout's gain and offset found, where they are not set.
-
-    The last value is the standard error of an offset that could pass for a field, or else 0.
-    """
-    guess = _guess(experiment, values)
+def find_readout(experiment: Experiment, values: np.ndarray, control: np.ndarray | None) -> Fitted:
+    """The experiment with the readout's gain and offset found, where they are not set."""
+    guess = guess_readout(experiment, values)
     belief = resolve_beliefs(experiment).sensor
     if guess.phase is None:
         return _maximise(experiment, values, control, guess)[0]
@@ -159,24 +171,38 @@ def calibrate(
 
 
 def _maximise(
-    experiment: Experiment, values: np.ndarray, control: np.ndarray | None, guess: _Guess
-) -> tuple[tuple[Experiment, list[str], float], float]:
-    """What `calibrate` gives, and the negative log-likelihood of a sample."""
-
-    def settings(x: Point) -> dict[str, Scalar]:
-        found = {
-            "readout.gain": guess.gain * jnp.exp(x[0]),
-            "readout.offset": guess.offset + guess.noise * x[1],
-        }
-        return found if guess.phase is None else found | {"readout.phase": wrap(guess.phase + x[2])}
+    experiment: Experiment, values: np.ndarray, control: np.ndarray | None, guess: Guess
+) -> tuple[Fitted, float]:
+    """What `find_readout` gives, and the negative log-likelihood of a sample."""
 
     readout = experiment.readout
-    free = [readout.gain is None, readout.offset is None, guess.phase is not None]
-    likelihood = Likelihood(experiment, settings, values, control, second_order=True)
-    point, misfit, converged = likelihood.maximise(np.zeros(3), free)
-    stderr = 0.0
-    if free[1] and control is not None:  # in lock, a steady field only shifts the record too
-        stderr = guess.noise * math.sqrt(likelihood.covariance_at(point, np.array(free))[1, 1])
-    found = experiment.replace(to_floats(settings(point)))
-    samples = np.isfinite(values[:MOST_SAMPLES]).sum()
-    return (found, explain_unfinished(converged), stderr), misfit / samples
+    parameters = guess.parameters(gain=readout.gain is None, offset=readout.offset is None)
+    known = experiment.replace({"readout.gain": guess.gain, "readout.offset": guess.offset})
+    head = slice(MOST_SAMPLES)
+    search = Search(known, parameters, values[head], None if control is None else control[head])
+    best = search.run()
+    found = best.experiment
+    if guess.phase is not None:
+        found = found.replace({"readout.phase": wrap(found["readout.phase"])})
+    errors = _errors(search, best) if _reads_a_level(experiment, control) else ()
+    fitted = Fitted(found, {}, explain_unfinished(best.converged), errors)
+    return fitted, best.score.misfit / best.score.count
+
+
+def _reads_a_level(experiment: Experiment, control: np.ndarray | None) -> bool:
+    """Whether the signal's size tells the field, so that a wrong gain or offset passes for one."""
+    model = resolve(experiment)
+    is_across = has_three_axes(model.belief.sensor)
+    return control is not None or is_across or not _believed_larmor(experiment)
+
+
+def _errors(search: Search, best: Optimum) -> tuple[dict[str, float], ...]:
+    """The gain and the offset, moved by one standard error in each independent direction."""
+    names = [parameter.name for parameter in search.parameters]
+    scale = [place for place, name in enumerate(names) if name != "readout.phase"]
+    covariance, _ = covariance_of(best.score.fisher)
+    moves = np.zeros((len(scale), len(names)))
+    variances, directions = np.linalg.eigh(covariance[np.ix_(scale, scale)])
+    moves[:, scale] = (directions * np.sqrt(np.abs(variances))).T
+    moved = [search.at(best.point + move) for move in moves]
+    return tuple({names[place]: own[names[place]] for place in scale} for own in moved)

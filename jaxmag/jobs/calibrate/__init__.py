@@ -1,0 +1,1 @@
+"""An instrument's numbers from its records: a sweep's slope, and a model's settings."""

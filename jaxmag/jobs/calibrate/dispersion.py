@@ -1,0 +1,160 @@
+"""The centre, the width and the slope of a dispersive curve of any shape.
+
+Low polynomials are fitted near its two extremes and between them. The noise is read off the next
+higher orders, which lie just above the fit in frequency: so hum and coloured noise count as much as
+they disturb the fit, and so does a curve that the polynomials miss.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Legendre, legendre
+
+_BINS = 400  # of the first, rough look at the curve
+_SMOOTHED_BINS = 5
+_REACH = 0.25  # of each fit, to either side, in distances between the extremes
+_DEGREE = 5  # a Lorentzian's slope is then off by under 0.1 %
+_SPARE_ORDERS = 24  # from which the noise is known to 15 %
+_SAMPLES_FOR_AN_ORDER = 2
+FEWEST = _SAMPLES_FOR_AN_ORDER * (_DEGREE + 4)  # samples in a fit
+_ROUNDS = 3  # of moving the fits to where the last ones put the extremes
+_FINE = np.linspace(-1, 1, 2001)
+_LEAST_LOBE = 0.2  # of the whole height, by which each extreme lies beyond the ends' mean
+_EDGE = 0.03  # of the range: an extreme this near an end is only that end
+
+
+class Ramp(NamedTuple):
+    field: np.ndarray
+    signal: np.ndarray
+
+
+class Figures(NamedTuple):
+    """At the field `zero` the signal has the `level` halfway between its extremes, and the `slope`.
+
+    The extremes lie `width` apart in the field, and `height` in the signal.
+    """
+
+    zero: float
+    slope: float
+    width: float
+    level: float
+    height: float
+
+
+class _Fit(NamedTuple):
+    """Its coefficients' covariance is `spreads`·`spreads`ᵀ."""
+
+    polynomial: Legendre
+    spreads: np.ndarray
+
+
+def pooled(ramps: list[Ramp]) -> Ramp:
+    return Ramp(*map(np.concatenate, zip(*ramps, strict=True)))
+
+
+def binned(ramp: Ramp, bins: int = _BINS) -> Ramp:
+    """The means over equal numbers of samples, in the order of the field."""
+    order = np.argsort(ramp.field, kind="stable")
+    edges = np.unique(np.linspace(0, len(order), bins + 1).astype(int))
+    return Ramp(*(np.add.reduceat(x[order], edges[:-1]) / np.diff(edges) for x in ramp))
+
+
+def _fit(ramp: Ramp, window: np.ndarray) -> _Fit | None:
+    """None if the ramp does not cover the window."""
+    x = (2 * ramp.field - window.sum()) / np.ptp(window)
+    inside = np.abs(x) <= 1
+    x = x[inside]
+    orders = min(_DEGREE + 1 + _SPARE_ORDERS, len(np.unique(x)) // _SAMPLES_FOR_AN_ORDER)
+    if orders * _SAMPLES_FOR_AN_ORDER < FEWEST or np.ptp(x) < 1.6:
+        return None
+    basis, triangle = np.linalg.qr(legendre.legvander(x, orders - 1))
+    fitted, spare = np.split(basis.T @ ramp.signal[inside], [_DEGREE + 1])
+    inverse = np.linalg.inv(triangle[: _DEGREE + 1, : _DEGREE + 1])
+    return _Fit(Legendre(inverse @ fitted, window), inverse * np.sqrt(np.mean(spare**2)))
+
+
+def _settled(polynomial: Legendre, miss: Legendre, start: float) -> float:
+    """The root of `miss` near `start`, by Newton's method within the polynomial's window."""
+    for _ in range(4):
+        start = float(np.clip(start - miss(start) / miss.deriv()(start), *polynomial.domain))
+    return start
+
+
+def _figures(middle: Legendre, *extremes: Legendre) -> np.ndarray:
+    """`extremes` are the fits about the greatest and the least signal, if the sweep has them."""
+
+    def fine(polynomial: Legendre) -> np.ndarray:
+        return np.interp(_FINE, (-1, 1), polynomial.domain)
+
+    places = []
+    for polynomial, sign in zip(extremes, (1, -1), strict=False):
+        rough = fine(polynomial)[np.argmax(sign * polynomial(fine(polynomial)))]
+        places.append(_settled(polynomial, polynomial.deriv(), rough))
+    tops = [polynomial(place) for polynomial, place in zip(extremes, places, strict=True)]
+    level = np.mean(tops) if tops else middle(middle.domain.mean())
+    rough = fine(middle)[np.argmin(np.abs(middle(fine(middle)) - level))]
+    zero = _settled(middle, middle - level, rough)
+    width, height = (np.ptp(x) if x else np.nan for x in (places, tops))
+    return np.array([zero, middle.deriv()(zero), width, level, height, *places])
+
+
+def _rough_extremes(ramp: Ramp) -> np.ndarray | None:
+    """The fields of the greatest and the least signal. None if the curve only rises or falls."""
+    field, signal = binned(ramp)
+    smooth = np.convolve(
+        np.pad(signal, _SMOOTHED_BINS // 2, "edge"), np.ones(_SMOOTHED_BINS), "valid"
+    )
+    places = field[[np.argmax(smooth), np.argmin(smooth)]]
+    if np.ptp(places) > (1 - 2 * _EDGE) * np.ptp(field):
+        return None
+    baseline = (smooth[0] + smooth[-1]) / 2
+    if min(smooth.max() - baseline, baseline - smooth.min()) < _LEAST_LOBE * np.ptp(smooth):
+        raise ValueError(
+            "The sweep's signal has one peak, and not the two lobes of a dispersive curve. Give "
+            "the lock-in's output, over a sweep that passes both of its extremes."
+        )
+    return places
+
+
+def find_windows(ramp: Ramp) -> np.ndarray:
+    """Those of the fits: in the middle, and then about the extremes if the sweep has them."""
+    places = _rough_extremes(ramp)
+    ends = ramp.field.min(), ramp.field.max()
+    if places is None:
+        return np.array([ends])
+    centres = np.append(places.mean(), places)
+    for _ in range(_ROUNDS):
+        windows = centres[:, None] + _REACH * np.ptp(centres[1:]) * np.array([-1, 1])
+        fits = _fits(ramp, np.clip(windows, *ends))
+        if fits is None:
+            raise ValueError(
+                f"The sweep does not resolve a resonance: it needs {2 * FEWEST} different fields "
+                "between the signal's extremes. Sweep more slowly or over less, or average more."
+            )
+        centres = _figures(*(fit.polynomial for fit in fits))[[0, -2, -1]]
+    return np.clip(centres[:, None] + _REACH * np.ptp(centres[1:]) * np.array([-1, 1]), *ends)
+
+
+def _fits(ramp: Ramp, windows: np.ndarray) -> list[_Fit] | None:
+    fits = [_fit(ramp, window) if np.ptp(window) else None for window in windows]
+    return None if None in fits else [fit for fit in fits if fit]
+
+
+def measure(ramp: Ramp, windows: np.ndarray) -> tuple[Figures, Figures] | None:
+    """The figures and their standard errors, or None if the ramp does not cover the windows."""
+    fits = _fits(ramp, windows)
+    if fits is None:
+        return None
+    polynomials = [fit.polynomial for fit in fits]
+    size = len(Figures._fields)
+    variances = np.zeros(size)
+    for place, fit in enumerate(fits):
+        for spread in fit.spreads.T:  # each is an independent error of one standard deviation
+            moved = Legendre(fit.polynomial.coef + spread, fit.polynomial.domain)
+            back = Legendre(fit.polynomial.coef - spread, fit.polynomial.domain)
+            above, below = (
+                _figures(*polynomials[:place], own, *polynomials[place + 1 :])
+                for own in (moved, back)
+            )
+            variances += ((above - below)[:size] / 2) ** 2
+    return Figures(*_figures(*polynomials)[:size]), Figures(*np.sqrt(variances))

@@ -1,0 +1,128 @@
+"""A record's spectrum in tesla: by a slope that is given, or one from a sweep."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from jaxmag.core.messages import quote
+from jaxmag.core.rules import REAL, check_value
+from jaxmag.jobs.calibrate.sweep import is_sweep, measure_sweep
+from jaxmag.jobs.results import datasets
+from jaxmag.records import labels
+from jaxmag.records.channels import place_among
+
+from .record import with_units
+from .series import Series
+
+_RATIO = re.compile(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*([^\s/]*)\s*/\s*([^\s/]+)\s*")
+# Of the height between the extremes. A Lorentzian has lost a tenth of its slope by then.
+_LINEAR_RANGE = 0.18
+
+
+def parse_ratio(name: str, text: str) -> tuple[float, str, str]:
+    """'0.91 mV/nT' is (910000, 'V', 'T')."""
+    match = _RATIO.fullmatch(text)
+    if not match or match[1].count(".") > 1 or match[1].strip("+-") == ".":
+        raise ValueError(
+            f"{name} = {quote(text)} is not allowed: it must be a number and a ratio of units, "
+            "such as '0.91 mV/nT'."
+        )
+    (above, top), (below, bottom) = map(labels.in_base_unit, match.group(2, 3))
+    return float(match[1]) * above / below, top, bottom
+
+
+def _per_tesla(slope: float, slope_unit: str, record_unit: str) -> float:
+    """A slope in the record's own unit. A side that states no unit is taken to have the other's."""
+    (factor, base), (record_factor, record_base) = map(
+        labels.in_base_unit, (slope_unit, record_unit)
+    )
+    if base in ("", "1") or record_base in ("", "1"):
+        return slope
+    if base != record_base:
+        raise ValueError(
+            f"The calibration is for a signal in {quote(slope_unit)}, but the record is in "
+            f"{quote(record_unit)}."
+        )
+    return slope * factor / record_factor
+
+
+def _slope_of(calibration: object, unit: str) -> float:
+    """In the record's unit per tesla."""
+    if isinstance(calibration, xr.Dataset):
+        return _per_tesla(float(calibration["slope"]), calibration["signal_level"].units, unit)
+    if not isinstance(calibration, str):
+        return check_value("calibration", calibration, REAL)
+    slope, top, bottom = parse_ratio("calibration", calibration)
+    if top == "T" and slope:  # the other way round, as in nT/V
+        slope, top, bottom = 1 / slope, bottom, top
+    if bottom != "T":
+        raise ValueError(f"calibration = {quote(calibration)} is not allowed: it has no tesla.")
+    if top and unit in ("", "1"):
+        raise ValueError(f"The calibration is in {top}, but the record states no unit. Set `unit`.")
+    return _per_tesla(slope, top, unit)
+
+
+def _measured(calibration: object) -> tuple[object, list[str]]:
+    """A sweep becomes its figures. Any other calibration stays as it is."""
+    if isinstance(calibration, xr.DataArray) and is_sweep(calibration):
+        variables, notes = measure_sweep(calibration)
+        return xr.Dataset(variables), notes
+    if isinstance(calibration, xr.DataArray) and calibration.ndim:
+        raise ValueError("A sweep needs the coordinate `field`, with the field at each sample.")
+    if isinstance(calibration, xr.Dataset):
+        if "sweep_signal" not in calibration:
+            raise ValueError("This result is not that of a sweep of the field.")
+        names = [name for name in datasets.OF_A_SWEEP if name in calibration]
+        return calibration[names], calibration.attrs.get("warnings", "").splitlines()
+    return (calibration.item() if isinstance(calibration, xr.DataArray) else calibration), []
+
+
+def _explain_working_point(sweep: object, samples: np.ndarray, unit: str) -> list[str]:
+    if not isinstance(sweep, xr.Dataset):
+        return []
+    to_record = _per_tesla(1.0, sweep["signal_level"].units, unit)
+    away = samples / to_record - float(sweep["signal_level"])
+    share = float(np.sqrt(np.nanmean(away**2)) / sweep["signal_height"])
+    if not share > _LINEAR_RANGE:
+        return []
+    return [
+        f"The record lies {share:.2g} of the sweep's height from its centre, where the slope is "
+        "less. Unless the record had an offset or a gain of its own, the true noise is higher."
+    ]
+
+
+def in_tesla(
+    result: xr.Dataset, series: Series, calibration: object
+) -> tuple[xr.Dataset, list[str]]:
+    """One calibration serves every channel but the references. A mapping has one for some."""
+    count = len(series.units)
+    if isinstance(calibration, Mapping) and not isinstance(calibration, xr.Dataset):
+        if series.names is None:
+            raise ValueError("A calibration by channel needs a record with several.")
+        each = {
+            place_among(series.names, name): _measured(own) for name, own in calibration.items()
+        }
+    else:
+        is_reference = np.broadcast_to(result.get("is_reference", 0), count)
+        each = dict.fromkeys(np.flatnonzero(is_reference == 0).tolist(), _measured(calibration))
+
+    slopes = np.ones(count)
+    units = list(series.units)
+    notes = []
+    for place, (own, own_notes) in each.items():
+        slopes[place] = _slope_of(own, units[place])
+        own_notes = own_notes + _explain_working_point(own, series.samples[place], units[place])
+        notes += [f"In {quote(series.names[place])}: {n}" if series.names else n for n in own_notes]
+        units[place] = "T"
+    if not slopes.all():
+        raise ValueError("A calibration's slope cannot be 0.")
+    divisor = xr.Variable("channel", abs(slopes)) if series.names else abs(slopes[0])
+    names = [name for name in result.data_vars if re.search("density|allan", str(name))]
+    with xr.set_options(keep_attrs=True):
+        result = result.assign({name: result[name] / divisor for name in names})
+    sweeps = {id(own): own for own, _ in each.values() if isinstance(own, xr.Dataset)}
+    if len(sweeps) == 1:
+        result = result.assign(sweeps.popitem()[1].variables)
+    return with_units(result, units), notes

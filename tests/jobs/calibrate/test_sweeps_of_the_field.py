@@ -1,0 +1,86 @@
+"""From a sweep of the field to T/√Hz."""
+
+import numpy as np
+import pytest
+
+import jaxmag as jm
+from instruments import as_record, sweep
+
+TRUTH = {"zero_field": 5e-9, "width": 8e-9, "slope": 5e5}
+SEEDS = 60
+
+
+@pytest.mark.parametrize(("shape", "ramps"), [("lorentzian", 1), ("gaussian", 1), ("gaussian", 4)])
+def test_the_figures_hold_within_their_errors_for_any_shape(shape, ramps):
+    found = [jm.calibrate(sweep(seed, shape, ramps)) for seed in range(SEEDS)]
+    assert found[0].ramps == ramps
+    for name, truth in TRUTH.items():
+        pulls = np.array([(own[name] - truth) / own[f"{name}_stderr"] for own in found])
+        assert abs(pulls.mean()) < 4 / SEEDS**0.5, name
+        assert abs(pulls.std() - 1) < 4 / (2 * SEEDS) ** 0.5, name
+
+
+def test_a_lag_is_named_and_leaves_the_zero():
+    with pytest.warns(jm.JaxmagWarning, match="lags the sweep"):
+        found = jm.calibrate(sweep(0, ramps=4, lag=0.5))
+    assert abs(found.zero_field - 5e-9) < 4 * found.zero_field_stderr
+
+
+def test_a_sweep_of_the_middle_alone_has_no_width():
+    whole = sweep(0, size=40_000, noise=0.001)
+    with pytest.warns(jm.JaxmagWarning, match="no width"):
+        found = jm.calibrate(whole[abs(whole.field - 5e-9) < 1e-9])
+    assert np.isnan(found.width)
+    assert abs(found.slope - 5e5) < 4 * found.slope_stderr
+
+
+def test_a_peak_is_no_dispersive_curve():
+    field = np.linspace(-20e-9, 20e-9, 2000)
+    peak = 1 / (1 + (field / 4e-9) ** 2) + np.random.default_rng(0).normal(0, 0.003, 2000)
+    with pytest.raises(ValueError, match="dispersive"):
+        jm.calibrate(as_record(peak).assign_coords(field=("time", field)))
+
+
+@pytest.mark.parametrize("calibration", ["0.5 mV/nT", "2000 nT/V", "500 V/mT", 5e8])
+def test_a_slope_in_any_unit_gives_tesla(calibration):
+    millivolts = as_record(np.random.default_rng(0).normal(size=4096), units="mV")
+    result = jm.spectrum(millivolts, calibration=calibration)
+    np.testing.assert_allclose(result.density, jm.spectrum(millivolts).density * 2e-9)
+    assert result.density.units == "T/Hz^0.5"
+
+
+def test_a_record_beside_the_centre_is_warned_of():
+    volts = as_record(np.random.default_rng(0).normal(9e-4, 1e-6, 4096), units="V")
+    with pytest.warns(jm.JaxmagWarning, match="from its centre"):
+        jm.spectrum(volts, calibration=sweep(0))
+
+
+def test_one_command_gives_tesla_beside_the_prediction(cli, tmp_path):
+    ramps = sweep(0, ramps=2)
+    noise = np.random.default_rng(1).normal(0.1, 1e-3, ramps.size)
+    for name, signal in (("sweep", 1e3 * ramps.values), ("noise", noise)):
+        table = np.column_stack([ramps.time, signal, ramps.field / 2e-6])
+        heading = "t (s),out (mV),coil (V)"
+        np.savetxt(tmp_path / f"{name}.csv", table, delimiter=",", header=heading, comments="")
+    options = ["--column", "out", "--field-column", "coil", "--coil-constant", "2 µT/V"]
+    code, out, _ = cli("calibrate", tmp_path / "sweep.csv", *options, "--out", tmp_path / "slope")
+    assert code == 0
+    assert "mV/nT" in out
+    options += ["--calibration", tmp_path / "sweep.csv", "--compare", "pumped"]
+    assert cli("spectrum", tmp_path / "noise.csv", *options, "--out", tmp_path / "out")[0] == 0
+    result = jm.load_result(tmp_path / "out" / "result.nc")
+    assert np.sqrt((result.density**2).mean()) == pytest.approx(2e-12 / 1e4**0.5, 0.04, abs=0)
+    predicted = jm.spectrum(jm.preset("pumped")).sensitivity
+    np.testing.assert_allclose(result.predicted_sensitivity, predicted)
+    assert "predicted" in [line.get_label() for line in jm.plot(result).axes[0].lines]
+
+
+def test_a_real_zero_field_sensor(cli, shared, tmp_path):
+    folder = shared / "data" / "zero_field"
+    options = ["--column", "Channel B", "--field-column", "Channel D"]
+    options += ["--calibration", folder / "sweep.csv.gz", "--coil-constant", "2920 nT/V"]
+    assert cli("spectrum", folder / "noise.csv.gz", *options, "--out", tmp_path)[0] == 0
+    result = jm.load_result(tmp_path / "result.nc")
+    assert abs(result.slope) == pytest.approx(0.91e6, abs=0.02e6)
+    floor = np.sqrt((result.density.sel(frequency=slice(10, 50)) ** 2).mean())
+    assert 1e12 * floor == pytest.approx(3.0, abs=0.1)
