@@ -67,6 +67,7 @@ nav:
       - fitting.md
       - tracking.md
       - noise.md
+      - calibration.md
   - Build on it:
       - firmware.md
       - parts.md

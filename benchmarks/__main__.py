@@ -16,6 +16,7 @@ PARTS = (
     "exact",
     "hyperfine",
     "streams",
+    "laboratory",
     "sensors",
     "axes",
     "cells",

@@ -1,4 +1,4 @@
-"""Make the manual's pictures and its example recording: `python docs/tools/figures.py`."""
+"""Make the manual's pictures and its example recordings: `python docs/tools/figures.py`."""
 
 import sys
 from pathlib import Path
@@ -23,6 +23,24 @@ def write_decay():
     rows = np.c_[1e3 * t, 15 + line + coil + hum + rng.normal(0, 2, t.size)]
     header = "# A made-up decay of protons at 2128.82 Hz.\nTime (ms),Signal (mV)"
     np.savetxt(DECAY, rows, fmt=("%.3f", "%.1f"), delimiter=",", header=header, comments="")
+
+
+def write_zero_field():
+    """A sensor of 1 mV/nT with 2 pT/√Hz of its own, whose room a second sensor sees."""
+    rng = np.random.default_rng(2)
+    t = np.arange(2000) / 1000
+    coil = 0.06 * signal.sawtooth(np.pi * t, 0.5)
+    x = (500 * coil - 4) / 6
+    out = 6 * x / (1 + x * x) + rng.normal(0, 0.045, t.size)
+    options = {"fmt": ("%.3f", "%.3f", "%.5f"), "delimiter": ",", "comments": ""}
+    header = "# A made-up sweep.\nTime (s),out (mV),coil (V)"
+    np.savetxt(DOCS / "sweep.csv", np.c_[t, out, coil], header=header, **options)
+    t = np.arange(4000) / 1000
+    room = signal.lfilter([0.01], [1, -0.99], rng.normal(0, 0.3, t.size))
+    room += 0.1 * np.sin(2 * np.pi * 60 * t)
+    rows = np.c_[t, room + rng.normal(0, 0.045, t.size), room + rng.normal(0, 0.005, t.size)]
+    header = "# A made-up record of noise.\nTime (s),out (mV),room (nT)"
+    np.savetxt(DOCS / "noise.csv", rows, header=header, **options)
 
 
 def loop():
@@ -131,16 +149,24 @@ def noise():
     return jm.plot(jm.spectrum(jm.read_record(DECAY)))
 
 
+def calibration():
+    out, coil = (jm.read_record(DOCS / "sweep.csv", column) for column in ("out", "coil"))
+    ramps = out.assign_coords(field=("time", 500e-9 * coil.values))
+    return jm.plot(jm.spectrum(jm.read_record(DOCS / "noise.csv", "out"), calibration=ramps))
+
+
 def state():
     return jm.plot_state(jm.preset("ou-exact"))
 
 
 PICTURES = (
     loop, pumping, tracking, sweep, tuning, sensitivity, sampling, smoothing, fit, noise, state,
+    calibration,
 )  # fmt: skip
 
 if __name__ == "__main__":
     write_decay()
+    write_zero_field()
     for draw in PICTURES:
         if draw.__name__ in sys.argv[1:] or not sys.argv[1:]:
             draw().savefig(DOCS / "images" / f"{draw.__name__}.png", dpi=90)
