@@ -32,7 +32,11 @@ def only_signal(signals: list[Column]) -> Column:
 
 def all_signals(table: Table) -> list[Column]:
     """With those that start blank. Arrays of a binary file that are shorter are left out."""
-    signals = [signal for signal in signals_of(table) if not signal.coded] + table.blank
+    found = signals_of(table)
+    signals = [signal for signal in found if not signal.coded] + table.blank
+    mixed = table.mixed + [signal.name for signal in found if signal.coded]
+    if mixed:
+        warn(f"These columns are not plain numbers, and were left out: {listed(mixed)}.")
     if not signals:
         raise ValueError("it has no channel of plain numbers.")
     longest = max(signal.group or 0 for signal in signals)

@@ -52,6 +52,7 @@ class Table:
     first_row: str = ""
     first_stamp: str = ""
     blank: list[Column] = dataclasses.field(default_factory=list)  # named, and at first empty
+    mixed: list[str] = dataclasses.field(default_factory=list)  # names of text among numbers
     unread_header: str = ""  # a last line of text that could not be matched with the columns
 
     def peers(self, group: object) -> list[Column]:

@@ -119,3 +119,12 @@ def test_a_faulty_channel_is_named_and_spoils_no_other(tmp_path):
     np.testing.assert_array_equal(result.density.sel(channel="good"), alone.density)
     assert (result.density.sel(channel="flat") == 0).all()
     assert result.density.sel(channel="dead").isnull().all()
+
+
+@pytest.mark.parametrize("negative", ["({})", "{}-"])
+def test_a_channel_in_an_unknown_spelling_is_not_left_out_in_silence(tmp_path, negative):
+    cells = [negative.format(-x) if x < 0 else x for x in VALUES[0]]
+    rows = [f"{t},{a},{b},fine" for t, a, b in zip(TIME, cells, VALUES[1], strict=True)]
+    (tmp_path / "a.csv").write_text("\n".join(["t (s),a,b,state", *rows, ""]))
+    with pytest.warns(jm.JaxmagWarning, match="left out: 'a'\\.$"):
+        assert list(jm.read_record(tmp_path / "a.csv", ...).channel) == ["b"]

@@ -35,7 +35,8 @@ DRIVE = 2 * np.pi * 250
 DRIVEN = jm.preset("pumped").replace(
     {
         "field": STILL | {"larmor": 0.0},
-        "modulation.z": {"amplitude": 0.3, "frequency": DRIVE},
+        "sensor.kappa_loc": 600.0,
+        "modulation.z": {"amplitude": 0.4, "frequency": DRIVE, "phase": 0.45},
         "readout.phase": 0.0,
     }
 )

@@ -140,7 +140,9 @@ def _choose(
     guessed = guess.parameters(gain=readout.gain is None, offset=readout.offset is None)
     experiment = experiment.replace({parameter.name: parameter.start for parameter in guessed})
     parameters = []
-    if names or bounds or not guessed:
+    if not (names or guessed):
+        raise ValueError("There is nothing to find. Name the settings that are `free`.")
+    if names or bounds:
         parameters = choose_parameters(experiment, names, bounds, verb="calibrate")
     for parameter in parameters:
         if parameter.start == parameter.lower == 0:

@@ -115,9 +115,12 @@ def dotted_names(experiment: Sections) -> list[str]:
 
 
 def setting_value(experiment: Sections, name: str) -> Any:
-    if name not in dotted_names(experiment):
+    section, _, leaf = str(name).rpartition(".")
+    is_plain = section in section_names(experiment) and leaf in section_settings(
+        experiment, section
+    )
+    if not is_plain and name not in dotted_names(experiment):  # listing them all is slow
         raise explain_unknown(experiment, name)
-    section, _, leaf = name.rpartition(".")
     if is_of_a_cell(section):
         return getattr(resolve_layout(experiment)[section], leaf)
     if section.startswith("filter."):

@@ -57,6 +57,9 @@ def read(path: str, start: bytes, decimal: str | None, skip_rows: int) -> Table:
     if stamped:
         columns.insert(0, _stamp_column(rows, stamped[0], names[stamped[0]], has_clock))
 
+    taken = {*channels, *layout.where("missing", "stamp")}
+    others = [i for i in range(len(layout.kinds)) if i not in taken]
+
     heading = next((line for line in reversed(preamble) if line.strip()), "")
     body = Body(path, encoding, layout._replace(first=skip_rows + layout.first), stamped, heading)
     table = Table(
@@ -64,6 +67,7 @@ def read(path: str, start: bytes, decimal: str | None, skip_rows: int) -> Table:
         settings + beside_names + header.notes_in(preamble, dialect),
         body.load,
         blank=blank,
+        mixed=[names[i] or str(i) for i in others if _has_numbers(rows, i)],
         first_row=lines[layout.first].strip(),
         first_stamp=body.first_stamp(),
         unread_header="" if any(names) or any(units) else " ".join(preamble[-3:]),
@@ -127,6 +131,12 @@ def _channel(layout: Layout, rows: list[list[str]], position: int, name: str, un
     head = np.array([or_nan(parse, cell) for cell in cells])
     coded = layout.kinds[position] == "worded" and not _has_units(cells)
     return Column(name, unit, head, position, padded_to=_padding(cells), coded=coded)
+
+
+def _has_numbers(rows: list[list[str]], position: int) -> bool:
+    """Whether a column of text is mostly numbers of an unknown spelling, such as (1) for −1."""
+    cells = _cells_at(rows, position)
+    return 2 * sum(bool(re.fullmatch(r"\W*[\d.,eE+-]*\d\W*", cell)) for cell in cells) > len(cells)
 
 
 def _stamp_positions(layout: Layout, rows: list[list[str]]) -> tuple[list[int], bool]:

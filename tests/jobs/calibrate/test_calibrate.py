@@ -23,19 +23,23 @@ INSTRUMENTS = {
 FREE = [name for name in SPIN_NOISE_TRUTH if not name.startswith("readout")]
 
 
-@pytest.mark.parametrize("instrument", INSTRUMENTS)
-def test_over_a_hundred_seeds_it_is_unbiased_and_scatters_by_its_errors(instrument):
+@pytest.mark.filterwarnings("ignore::jaxmag.JaxmagWarning")
+@pytest.mark.parametrize(("instrument", "seeds"), [("spin-noise", 200), ("driven", 100)])
+def test_over_many_seeds_it_is_unbiased_and_scatters_by_its_errors(instrument, seeds):
     make, guess, truth = INSTRUMENTS[instrument]
     free = [name for name in truth if not name.startswith("readout")]
-    found = [jm.calibrate(make(seed), guess, free) for seed in range(100)]
+    found = [jm.calibrate(make(seed), guess, free) for seed in range(seeds)]
+    assert (
+        sum(bool(own.warnings) for own in found) <= 1
+    )  # the innovations' tests can fail by chance
     values = np.array([[own.experiment[name] for name in truth] for own in found])
     errors = np.array([[own.stderr[name] for name in truth] for own in found])
     scatter = values.std(axis=0, ddof=1)
     print((values.mean(axis=0) - list(truth.values())) / scatter, scatter / errors.mean(axis=0))
-    assert (abs(values.mean(axis=0) - list(truth.values())) < 3.5 * scatter / 100**0.5).all()
+    assert (abs(values.mean(axis=0) - list(truth.values())) < 3.5 * scatter / seeds**0.5).all()
     np.testing.assert_allclose(scatter, errors.mean(axis=0), rtol=0.15)
     stated = np.mean([own.correlation.loc[list(truth), list(truth)] for own in found], axis=0)
-    np.testing.assert_allclose(np.corrcoef(values.T), stated, atol=3.5 / 100**0.5)
+    np.testing.assert_allclose(np.corrcoef(values.T), stated, atol=3.5 / seeds**0.5)
 
 
 def test_settings_that_enter_as_a_product_are_named():
