@@ -134,7 +134,7 @@ def read_sweep(options: Namespace, path: str) -> xr.DataArray:
             "--coil-constant, such as '2920 nT/V'."
         )
     if options.coil_constant is not None:
-        constant, top, bottom = parse_ratio("--coil-constant", options.coil_constant)
+        constant, top, bottom = parse_ratio("--coil-constant", options.coil_constant, "2920 nT/V")
         if top != "T" or base not in (bottom, ""):
             raise ValueError(
                 f"--coil-constant = {quote(options.coil_constant)} is not allowed: it must be a "

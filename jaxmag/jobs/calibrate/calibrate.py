@@ -32,6 +32,7 @@ from .sweep import is_sweep, measure_sweep
 
 _COMPARED = 2**16  # samples, on which two steps are compared
 _STEP_BIAS = 0.2  # standard errors that the step may move a setting
+_IMPOSSIBLE = 6  # standard deviations of an innovation
 _MOST_DOUBLINGS = 5  # of the steps in a sample
 _BLOCKS_CHECKED_TOGETHER = 16
 _SHOWN_FREQUENCIES = 128
@@ -105,6 +106,7 @@ def calibrate(
     )
     with passes_bar(len(values), "samples", progress) as search.likelihood.report:
         best, notes = _maximise(search)
+        notes += _explain_start(search.likelihood, best.point)
         checks, doubts, spectrum = _check_model(search.likelihood, best.point)
 
     errors = errors_at(search.parameters, best.point, best.score.fisher)
@@ -157,6 +159,21 @@ def _count_start(experiment: Experiment) -> int:
     if experiment.readout.phase is not None:
         return 0
     return 2 * max(len(cell.sensor.pumped()[0]) + 1 for cell in resolve(experiment).believed_cells)
+
+
+def _explain_start(likelihood: Likelihood, point: np.ndarray) -> list[str]:
+    """The skipped samples are no data, but the atoms that are found must be able to give them."""
+    if not likelihood.skipped:
+        return []
+    start = likelihood.on_start(likelihood.skipped, 1)
+    _, (innovations, _), _ = next(start.innovations(point))
+    if not np.any(np.abs(innovations) > _IMPOSSIBLE):
+        return []
+    return [
+        "The record starts with a larger signal than these atoms could give, so the settings and "
+        "their errors are wrong. An unknown start hides the signal's size: set readout.phase, or "
+        "do not free sensor.n_atoms."
+    ]
 
 
 def _rescale(search: Search) -> None:

@@ -20,6 +20,8 @@ FEWEST = _SAMPLES_FOR_AN_ORDER * (_DEGREE + 4)  # samples in a fit
 _ROUNDS = 3  # of moving the fits to where the last ones put the extremes
 _FINE = np.linspace(-1, 1, 2001)
 _LEAST_LOBE = 0.2  # of the whole height, by which each extreme lies beyond the ends' mean
+_DIFFERENT = 6  # standard errors between the slopes of a wide and a narrow fit
+_RED = 3  # the power of the lower spare orders over the upper ones', which chance gives in 1 of 700
 _EDGE = 0.03  # of the range: an extreme this near an end is only that end
 
 
@@ -42,10 +44,11 @@ class Figures(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """Its coefficients' covariance is `spreads`·`spreads`ᵀ."""
+    """Its coefficients' covariance is `spreads`·`spreads`ᵀ, from the `spare` orders' sizes."""
 
     polynomial: Legendre
     spreads: np.ndarray
+    spare: np.ndarray
 
 
 def pooled(ramps: list[Ramp]) -> Ramp:
@@ -70,7 +73,7 @@ def _fit(ramp: Ramp, window: np.ndarray) -> _Fit | None:
     basis, triangle = np.linalg.qr(legendre.legvander(x, orders - 1))
     fitted, spare = np.split(basis.T @ ramp.signal[inside], [_DEGREE + 1])
     inverse = np.linalg.inv(triangle[: _DEGREE + 1, : _DEGREE + 1])
-    return _Fit(Legendre(inverse @ fitted, window), inverse * np.sqrt(np.mean(spare**2)))
+    return _Fit(Legendre(inverse @ fitted, window), inverse * np.sqrt(np.mean(spare**2)), spare)
 
 
 def _settled(polynomial: Legendre, miss: Legendre, start: float) -> float:
@@ -132,7 +135,41 @@ def find_windows(ramp: Ramp) -> np.ndarray:
                 "between the signal's extremes. Sweep more slowly or over less, or average more."
             )
         centres = _figures(*(fit.polynomial for fit in fits))[[0, -2, -1]]
-    return np.clip(centres[:, None] + _REACH * np.ptp(centres[1:]) * np.array([-1, 1]), *ends)
+    width = np.ptp(centres[1:])
+    if np.abs(np.subtract.outer(centres[1:], ends)).min() < _EDGE * width:
+        raise ValueError("The sweep ends before one of the signal's extremes. Sweep past both.")
+    windows = np.clip(centres[:, None] + _REACH * width * np.array([-1, 1]), *ends)
+    windows[0] = _resolving_window(ramp, windows[0])
+    return windows
+
+
+def _resolving_window(ramp: Ramp, window: np.ndarray) -> np.ndarray:
+    """It is halved while a narrower fit has another slope, as a narrow second line makes it."""
+    centre = window.mean()
+    windows, slopes, errors = [], [], []
+    while (fit := _fit(ramp, window)) and len(fit.spare) == _SPARE_ORDERS:
+        moves = [Legendre(spread, window).deriv()(centre) for spread in fit.spreads.T]
+        # Behind a low-pass, a narrow fit's highest orders have too little noise.
+        redness = np.std(fit.spare[: _SPARE_ORDERS // 3]) / (np.std(fit.spare) or 1)
+        windows.append(window)
+        slopes.append(fit.polynomial.deriv()(centre))
+        errors.append(np.linalg.norm(moves) * max(redness, 1))
+        window = (window + centre) / 2
+    # A line that a fit misses also swells its error, so the narrower fits are held by their own.
+    differs = np.triu(np.abs(np.subtract.outer(slopes, slopes)) > _DIFFERENT * np.array(errors))
+    if not differs[:1].any():
+        return windows[0] if windows else window
+    # The first that agrees may still be off by a few errors, and the next is not.
+    return windows[min(int(np.argmin(differs.any(axis=1))) + 1, len(windows) - 1)]
+
+
+def has_slow_noise(ramp: Ramp, windows: np.ndarray) -> bool:
+    """Whether the noise rises towards the fits' own orders, where it is then underestimated."""
+    spares = [fit.spare for fit in _fits(ramp, windows) or () if len(fit.spare) == _SPARE_ORDERS]
+    if len(spares) < 3:
+        return False
+    power = np.square(spares)  # the first two orders hold the shape's own remainder
+    return bool(power[:, 2:10].mean() > _RED * power[:, 12:].mean())
 
 
 def _fits(ramp: Ramp, windows: np.ndarray) -> list[_Fit] | None:

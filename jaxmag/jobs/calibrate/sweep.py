@@ -1,6 +1,7 @@
 """A sensor's zero, width and slope, from a recorded sweep of the field."""
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,6 +21,8 @@ _SMOOTH_ENOUGH = 1.2  # its misfit over the drive's white noise
 _MOST_LAG = 0.05  # of the width, between the zeros of rising and falling ramps
 _MOST_ERROR = 0.1  # of the slope
 _FEWEST_FOR_SCATTER = 3  # degrees of freedom
+_CLEAR_SCATTER = 3  # of fewer ramps, over the error of their fit
+_FLYBACK = 5  # times the other direction's speed
 
 
 def is_sweep(record: object) -> bool:
@@ -88,8 +91,22 @@ def _split(whole: Ramp) -> dict[str, list[Ramp]]:
     return ramps
 
 
-def _measure_direction(ramps: list[Ramp]) -> tuple[np.ndarray, np.ndarray, int] | None:
-    """The figures, their errors, and the number of ramps. Drift shows only in their scatter."""
+class _Direction(NamedTuple):
+    """What the ramps of one direction give. `dwell` is their samples for each tesla."""
+
+    figures: np.ndarray
+    errors: np.ndarray
+    ramps: int
+    dwell: float
+    is_understated: bool
+
+
+def _dwell(ramps: list[Ramp]) -> float:
+    return sum(len(ramp.field) for ramp in ramps) / sum(np.ptp(ramp.field) for ramp in ramps)
+
+
+def _measure_direction(ramps: list[Ramp]) -> _Direction | None:
+    """Drift shows only in the ramps' scatter. That of a few counts if it is clearly too large."""
     together = dispersion.pooled(ramps)
     windows = dispersion.find_windows(together)
     whole = dispersion.measure(together, windows)
@@ -97,9 +114,17 @@ def _measure_direction(ramps: list[Ramp]) -> tuple[np.ndarray, np.ndarray, int] 
         return None
     figures, errors = map(np.array, whole)
     each = [own[0] for ramp in ramps if (own := dispersion.measure(ramp, windows))]
-    if len(each) > _FEWEST_FOR_SCATTER:
-        errors = np.maximum(errors, np.std(each, axis=0, ddof=1) / len(each) ** 0.5)
-    return figures, errors, max(len(each), 1)
+    are_many = len(each) > _FEWEST_FOR_SCATTER
+    if len(each) > 1:
+        scatter = np.std(each, axis=0, ddof=1) / len(each) ** 0.5
+        errors = np.where(scatter > (1 if are_many else _CLEAR_SCATTER) * errors, scatter, errors)
+    is_understated = not are_many and dispersion.has_slow_noise(together, windows)
+    return _Direction(figures, errors, max(len(each), 1), _dwell(ramps), is_understated)
+
+
+def _without_flyback(ramps: dict[str, list[Ramp]]) -> dict[str, list[Ramp]]:
+    slowest = max(map(_dwell, ramps.values()), default=0)
+    return {name: own for name, own in ramps.items() if _FLYBACK * _dwell(own) > slowest}
 
 
 def _passing(ramps: dict[str, list[Ramp]]) -> dict[str, list[Ramp]]:
@@ -119,8 +144,9 @@ def _doubts(whole: Ramp, figures: Figures, errors: Figures, zeros: list[float]) 
         notes.append("The sweep's signal is clipped, so its width and its zero may be wrong.")
     if np.isnan(figures.width):
         notes.append(
-            "The sweep does not pass the signal's extremes, so it has no width. The zero and the "
-            "slope are those of its middle."
+            "The signal is greatest and least at the sweep's ends, so it has no width. The zero "
+            "and the slope are only those of the sweep's middle. Sweep past both extremes, or take "
+            "out a sloping baseline."
         )
     if np.ptp(zeros) > _MOST_LAG * figures.width:
         notes.append(
@@ -133,15 +159,22 @@ def _doubts(whole: Ramp, figures: Figures, errors: Figures, zeros: list[float]) 
 
 
 def measure_sweep(sweep: xr.DataArray) -> tuple[dict[str, xr.Variable], list[str]]:
-    """A result's variables, and its warnings. Rising and falling ramps count equally."""
+    """A result's variables, and its warnings. Weights by the dwell cancel a lag."""
     whole = _as_ramp(sweep)
-    ramps = _passing(_split(whole))
+    ramps = _without_flyback(_passing(_split(whole)))
     measured = list(filter(None, map(_measure_direction, ramps.values())))
     if not measured:
         raise ValueError("No ramp of the sweep passes the resonance with enough samples.")
-    each, each_error, counts = map(np.array, zip(*measured, strict=True))
-    figures = Figures(*each.mean(axis=0))
-    errors = Figures(*np.linalg.norm(each_error, axis=0) / len(each))
+    each, each_error, counts, dwells, is_understated = map(np.array, zip(*measured, strict=True))
+    weights = dwells / dwells.sum()
+    figures = Figures(*weights @ each)
+    errors = Figures(*np.sqrt(weights**2 @ each_error**2))
+    notes = _doubts(whole, figures, errors, each[:, 0].tolist())
+    if is_understated.any():
+        notes.append(
+            "The sweep's noise is strongest where it is slow, so the errors may be several times "
+            "too small. Record four ramps or more in one direction, whose scatter then counts."
+        )
 
     unit = units_by_channel(sweep, 1)[0] or "1"
     numbers = {
@@ -159,4 +192,4 @@ def measure_sweep(sweep: xr.DataArray) -> tuple[dict[str, xr.Variable], list[str
     for name, variable in variables.items():
         if "signal" in name or "slope" in name:
             variable.attrs["units"] = f"{unit}/T" if "slope" in name else unit
-    return variables, _doubts(whole, figures, errors, each[:, 0].tolist())
+    return variables, notes

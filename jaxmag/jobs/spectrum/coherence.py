@@ -7,14 +7,21 @@ from . import noise
 from .noise import Segments, Transforms
 
 _DEPENDENT = 1e-7  # a reference that adds less than this share to the others is one of them
+_GLITCH = 10  # times the median power, which noise passes at one frequency in a thousand
+_GLITCH_SHARE = 0.25  # of the frequencies
 
 
 def coherence(
-    channels: Float[np.ndarray, "channel time"], segments: Segments
+    channels: Float[np.ndarray, "channel time"], segments: Segments, *, robust: bool
 ) -> Float[np.ndarray, "channel channel frequency"]:
-    """The magnitude-squared coherence of each pair, over the segments in which both are whole."""
+    """The magnitude-squared coherence of each pair, over the segments in which both are whole.
+
+    If it is `robust`, a segment with a glitch counts as not whole.
+    """
     each = np.stack([noise.transforms(series, segments).T for series in channels], axis=1)
     is_whole = ~np.isnan(each[0])
+    if robust:
+        is_whole &= ~np.array([has_glitch(own) for own in each.transpose(1, 2, 0)])
     result = np.empty((len(channels), len(channels), len(each)))
     for place, own in enumerate(each):  # over (channel, segment)
         own = np.where(is_whole, own, 0)
@@ -61,3 +68,12 @@ def _share_left(basis: np.ndarray, segments: Segments) -> np.ndarray:
     )
     taken = np.sum(np.abs(basis) ** 2, axis=(1, 2)) + 2 * noise.OVERLAP * (turn * neighbours).real
     return 1 - taken / len(segments.firsts)
+
+
+def has_glitch(own: Transforms) -> np.ndarray:
+    """For each segment, whether its power lies far above the others' at most frequencies."""
+    power = own.real**2 + own.imag**2
+    is_whole = ~np.isnan(power[:, 0])
+    if not is_whole.any():
+        return is_whole
+    return np.mean(power > _GLITCH * np.median(power[is_whole], axis=0), axis=1) > _GLITCH_SHARE

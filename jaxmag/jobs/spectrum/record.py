@@ -15,7 +15,7 @@ from jaxmag.records import faults
 from jaxmag.records.channels import listed, place_among
 
 from . import noise
-from .coherence import Regression, coherence
+from .coherence import Regression, coherence, has_glitch
 from .density import CONFIDENCE, Channel, Estimate, band_factors
 from .series import Series, chosen_series, evenly_spaced
 
@@ -83,11 +83,18 @@ def _estimates(
         segments = noise.Segments(np.frombuffer(firsts, int), plan.length, used=math.nan)
         return Regression(np.stack([channels[place].bridged for place in references]), segments)
 
+    def without_glitches(segments: noise.Segments, place: int) -> noise.Segments:
+        """Least squares would spread one over all segments, where no median could help."""
+        each = (noise.transforms(channels[p].bridged, segments) for p in (place, *references))
+        return segments._replace(firsts=segments.firsts[~np.any(list(map(has_glitch, each)), 0)])
+
     def estimate(place: int, channel: Channel) -> Estimate | None:
         is_cleaned = references and place not in references
         segments = noise.place_segments(
             channel.present & (shared if is_cleaned else True), plan.length
         )
+        if segments and is_cleaned and plan.average == "median":
+            segments = without_glitches(segments, place)
         if segments is None or (
             is_cleaned and len(segments.firsts) < len(references) + _SPARE_SEGMENTS
         ):
@@ -136,9 +143,10 @@ def _run_notes(
 
 
 def _coherence(
-    channels: list[Channel], sound: list[int], length: int
+    channels: list[Channel], sound: list[int], plan: _Plan
 ) -> tuple[np.ndarray | None, list[str]]:
     """It is NaN for a channel that is not `sound`."""
+    length = plan.length
     if len(channels) ** 2 * length // 2 > _MOST_COHERENCE:
         return None, [
             f"The coherence of {len(channels)} channels at this resolution would take over a "
@@ -149,7 +157,24 @@ def _coherence(
     assert segments  # a sound channel has some
     rows = np.stack([channel.bridged for channel in channels])
     rows[np.setdiff1d(np.arange(len(rows)), sound)] = np.nan
-    return coherence(rows, segments), []
+    return coherence(rows, segments, robust=plan.average == "median"), []
+
+
+def _explain_drawn(names: list[str], channels: list[Channel], sound: list[int]) -> list[str]:
+    """Draws that bridge one channel's gap know nothing of what another measured there."""
+    is_measured = {place: ~np.isnan(noise.in_a_row(channels[place].samples)) for place in sound}
+    is_any_measured = np.logical_or.reduce(list(is_measured.values()))
+    drawn = [
+        names[place]
+        for place, own in is_measured.items()
+        if np.any(channels[place].present & ~own & is_any_measured)
+    ]
+    if not drawn:
+        return []
+    return [
+        f"The draws in the gaps of {listed(drawn)} are unrelated to the other channels. So their "
+        "coherence is too low, and a regression with them leaves too much."
+    ]
 
 
 def _curves(estimates: Sequence[Estimate | None]) -> dict[str, np.ndarray]:
@@ -264,9 +289,9 @@ def record_spectrum(
             "channel", {"is_reference": np.isin(range(count), references) * 1}
         )
     sound = [place for place in sound if estimates[place]]
-    if count > 1 and sound:
-        pairs, left_out = _coherence(channels, sound, length)
-        notes += left_out
+    if names and count > 1 and sound:
+        pairs, left_out = _coherence(channels, sound, plan)
+        notes += left_out + _explain_drawn(names, channels, sound)
         variables |= datasets.over(("channel", "other_channel", "frequency"), {"coherence": pairs})
         variables |= datasets.over("other_channel", {"other_channel": None if left_out else names})
     attrs = {key: source.attrs[key] for key in _KEPT if key in source.attrs}

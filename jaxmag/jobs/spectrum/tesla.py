@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from numbers import Real
 
 import numpy as np
 import xarray as xr
@@ -21,25 +22,31 @@ _RATIO = re.compile(r"\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*([^\s/]*)\s*/\s*([^\s/
 _LINEAR_RANGE = 0.18
 
 
-def parse_ratio(name: str, text: str) -> tuple[float, str, str]:
+def parse_ratio(name: str, text: str, example: str = "0.91 mV/nT") -> tuple[float, str, str]:
     """'0.91 mV/nT' is (910000, 'V', 'T')."""
     match = _RATIO.fullmatch(text)
     if not match or match[1].count(".") > 1 or match[1].strip("+-") == ".":
         raise ValueError(
             f"{name} = {quote(text)} is not allowed: it must be a number and a ratio of units, "
-            "such as '0.91 mV/nT'."
+            f"such as {example!r}."
         )
     (above, top), (below, bottom) = map(labels.in_base_unit, match.group(2, 3))
     return float(match[1]) * above / below, top, bottom
 
 
 def _per_tesla(slope: float, slope_unit: str, record_unit: str) -> float:
-    """A slope in the record's own unit. A side that states no unit is taken to have the other's."""
+    """A slope in the record's own unit."""
     (factor, base), (record_factor, record_base) = map(
         labels.in_base_unit, (slope_unit, record_unit)
     )
-    if base in ("", "1") or record_base in ("", "1"):
+    is_stated = [unit not in ("", "1") for unit in (base, record_base)]
+    if not any(is_stated):
         return slope
+    if not all(is_stated):
+        raise ValueError(
+            "Only one of the calibration and the record states the signal's unit, so a prefix "
+            "could be lost. Set `unit`."
+        )
     if base != record_base:
         raise ValueError(
             f"The calibration is for a signal in {quote(slope_unit)}, but the record is in "
@@ -59,9 +66,7 @@ def _slope_of(calibration: object, unit: str) -> float:
         slope, top, bottom = 1 / slope, bottom, top
     if bottom != "T":
         raise ValueError(f"calibration = {quote(calibration)} is not allowed: it has no tesla.")
-    if top and unit in ("", "1"):
-        raise ValueError(f"The calibration is in {top}, but the record states no unit. Set `unit`.")
-    return _per_tesla(slope, top, unit)
+    return _per_tesla(slope, top or unit, unit)
 
 
 def _measured(calibration: object) -> tuple[object, list[str]]:
@@ -76,7 +81,10 @@ def _measured(calibration: object) -> tuple[object, list[str]]:
             raise ValueError("This result is not that of a sweep of the field.")
         names = [name for name in datasets.OF_A_SWEEP if name in calibration]
         return calibration[names], calibration.attrs.get("warnings", "").splitlines()
-    return (calibration.item() if isinstance(calibration, xr.DataArray) else calibration), []
+    if not isinstance(calibration, xr.DataArray):
+        return calibration, []
+    unit = str(calibration.attrs.get("units", "")).removeprefix("1")
+    return f"{calibration.item()!r} {unit}" if unit else calibration.item(), []
 
 
 def _explain_working_point(sweep: object, samples: np.ndarray, unit: str) -> list[str]:
@@ -88,8 +96,8 @@ def _explain_working_point(sweep: object, samples: np.ndarray, unit: str) -> lis
     if not share > _LINEAR_RANGE:
         return []
     return [
-        f"The record lies {share:.2g} of the sweep's height from its centre, where the slope is "
-        "less. Unless the record had an offset or a gain of its own, the true noise is higher."
+        f"The record strays {share:.2g} of the sweep's height (rms) from its centre, where the "
+        "slope is less. Unless it had an offset or a gain of its own, the true noise is higher."
     ]
 
 
@@ -107,6 +115,8 @@ def in_tesla(
     else:
         is_reference = np.broadcast_to(result.get("is_reference", 0), count)
         each = dict.fromkeys(np.flatnonzero(is_reference == 0).tolist(), _measured(calibration))
+        if len({series.units[place] for place in each}) > 1 and isinstance(calibration, Real):
+            raise ValueError("The channels differ in their units, so `calibration` needs one too.")
 
     slopes = np.ones(count)
     units = list(series.units)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import ArrayLike
 
+from jaxmag.core.messages import quote, warn
 from jaxmag.core.rules import fill_masked
 from jaxmag.jobs.experiment.experiment import Experiment
 from jaxmag.model.axes import AXES, added, larmor_frequency
@@ -106,7 +107,17 @@ def unpack_record(
         return record["photocurrent"], control, True
     if not isinstance(record, xr.DataArray) or _time_dim(record) not in record.coords:
         raise ValueError(NOT_A_RECORD)
+    _check_units(record, control)
     return record, control, False
+
+
+def _check_units(record: xr.DataArray, control: Series | None) -> None:
+    units = sorted(set(map(str, np.ravel(record.coords.get("unit", [])))))
+    if len(units) > 1:
+        raise ValueError(f"One gain serves all channels, but they are in {' and '.join(units)}.")
+    unit = getattr(control, "attrs", {}).get("units")
+    if unit not in (None, "", "1", "rad/s"):
+        warn(f"The control states the unit {quote(str(unit))}, but is taken to be in rad/s.")
 
 
 def _check_pace(control: Series, times: np.ndarray, period: float) -> None:

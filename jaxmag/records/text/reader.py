@@ -21,7 +21,7 @@ _CELLS_WITH_UNITS = 20  # of a column, in which to look for a unit after the num
 _AWAITED_LINES = 300_000  # five minutes at 1 kHz, by when a receiver has its first fix
 _ENOUGH_CHARACTERS = 2**18
 _FEWEST_LINES = 100
-_NO_CHANNEL = re.compile("(?i)comment|remark|note|marker|event|annotation|date|time|utc")
+_NO_CHANNEL = re.compile("(?i)comment|remark|note|marker|event|annotation|date|time|utc|^start$")
 _MEASUREMENT = re.compile(r"[-+−]?(?:\d*[.,]\d+ ?|\d+ |\d+(?=\D\D))(.+)")
 
 

@@ -24,7 +24,7 @@ FREE = [name for name in SPIN_NOISE_TRUTH if not name.startswith("readout")]
 
 
 @pytest.mark.filterwarnings("ignore::jaxmag.JaxmagWarning")
-@pytest.mark.parametrize(("instrument", "seeds"), [("spin-noise", 200), ("driven", 100)])
+@pytest.mark.parametrize(("instrument", "seeds"), [("spin-noise", 200), ("driven", 200)])
 def test_over_many_seeds_it_is_unbiased_and_scatters_by_its_errors(instrument, seeds):
     make, guess, truth = INSTRUMENTS[instrument]
     free = [name for name in truth if not name.startswith("readout")]
@@ -40,6 +40,13 @@ def test_over_many_seeds_it_is_unbiased_and_scatters_by_its_errors(instrument, s
     np.testing.assert_allclose(scatter, errors.mean(axis=0), rtol=0.15)
     stated = np.mean([own.correlation.loc[list(truth), list(truth)] for own in found], axis=0)
     np.testing.assert_allclose(np.corrcoef(values.T), stated, atol=3.5 / seeds**0.5)
+
+
+def test_a_driven_sensors_settings_are_found():
+    free = [name for name in DRIVEN_TRUTH if not name.startswith("readout")]
+    found = jm.calibrate(driven(0), DRIVEN.replace({"modulation.z.phase": 0.0}), free)
+    for name, truth in DRIVEN_TRUTH.items():
+        assert abs(found.experiment[name] - truth) < 4 * found.stderr[name] < 0.2 * truth
 
 
 def test_settings_that_enter_as_a_product_are_named():
@@ -138,3 +145,21 @@ def test_the_settings_of_a_users_sensor_are_found():
     found = jm.calibrate(spin_noise(3), guess, ["sensor.own_frequency", "sensor.kappa_loc"])
     for name, truth in (("sensor.own_frequency", 4000 * np.pi), ("sensor.kappa_loc", 800)):
         assert abs(found.experiment[name] - truth) < 4 * found.stderr[name] < 0.4 * truth
+
+
+def test_atoms_too_few_for_the_records_start_are_warned_of():
+    record = spin_noise(4)
+    record += 3e4 * np.exp(-800 * record.time) * np.sin(4000 * np.pi * record.time + 1)
+    guess = SPIN_NOISE.replace({"readout.gain": 3e-5, "field.larmor": 4000 * np.pi})
+    with pytest.warns(jm.JaxmagWarning) as caught:
+        jm.calibrate(record, guess, FREE[:2])
+    assert any("starts with a larger signal" in str(own.message) for own in caught)
+
+
+def test_stated_units_are_heeded():
+    record = spin_noise(0, 256)
+    mixed = record.expand_dims(channel=["y", "z"]).assign_coords(unit=("channel", ["V", "mV"]))
+    with pytest.raises(ValueError, match="in V and mV"):
+        jm.calibrate(mixed, SPIN_NOISE, FREE)
+    with pytest.raises(jm.JaxmagWarning, match="unit 'Hz'"):
+        jm.calibrate(record, SPIN_NOISE, FREE, control=record.assign_attrs(units="Hz"))

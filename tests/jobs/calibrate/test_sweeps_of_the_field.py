@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import jaxmag as jm
 from instruments import as_record, sweep
@@ -58,8 +59,8 @@ def test_a_record_beside_the_centre_is_warned_of():
 def test_one_command_gives_tesla_beside_the_prediction(cli, tmp_path):
     ramps = sweep(0, ramps=2)
     noise = np.random.default_rng(1).normal(0.1, 1e-3, ramps.size)
-    for name, signal in (("sweep", 1e3 * ramps.values), ("noise", noise)):
-        table = np.column_stack([ramps.time, signal, ramps.field / 2e-6])
+    for name, values in (("sweep", 1e3 * ramps.values), ("noise", noise)):
+        table = np.column_stack([ramps.time, values, ramps.field / 2e-6])
         heading = "t (s),out (mV),coil (V)"
         np.savetxt(tmp_path / f"{name}.csv", table, delimiter=",", header=heading, comments="")
     options = ["--column", "out", "--field-column", "coil", "--coil-constant", "2 µT/V"]
@@ -84,3 +85,56 @@ def test_a_real_zero_field_sensor(cli, shared, tmp_path):
     assert abs(result.slope) == pytest.approx(0.91e6, abs=0.02e6)
     floor = np.sqrt((result.density.sel(frequency=slice(10, 50)) ** 2).mean())
     assert 1e12 * floor == pytest.approx(3.0, abs=0.1)
+
+
+def resonance(nanotesla, extra=0.0, seed=0):
+    """The line of `sweep`, at these fields."""
+    x = (nanotesla - 5) / 4
+    noise = np.random.default_rng(seed).normal(0, 0.003, len(x))
+    record = as_record(2e-3 * (x / (1 + x * x) + extra + noise), units="V")
+    return record.assign_coords(field=("time", 1e-9 * nanotesla))
+
+
+@pytest.mark.parametrize("lowest", [1.5, 3.0, 4.0])
+def test_the_end_of_a_sweep_is_no_extreme(lowest):
+    with pytest.raises(ValueError, match="Sweep past both|both of its extremes"):
+        jm.calibrate(resonance(np.linspace(lowest, 25, 10_000)))
+
+
+@pytest.mark.parametrize("half_width", [0.2, 0.8])
+def test_a_narrow_line_at_the_centre_has_its_own_slope(half_width):
+    nanotesla = np.linspace(-25, 25, 40_000)
+    x = (nanotesla - 5) / half_width
+    found = jm.calibrate(resonance(nanotesla, 0.15 * x / (1 + x * x)))
+    assert abs(found.slope - 5e5 - 3e5 / half_width) < 4 * found.slope_stderr < 0.1 * found.slope
+
+
+def test_a_flyback_is_left_out():
+    found = jm.calibrate(resonance(25 * signal.sawtooth(np.arange(6000) * np.pi / 1000, 0.99)))
+    assert found.ramps == 3
+    assert abs(found.slope - 5e5) < 4 * found.slope_stderr
+
+
+def test_a_lag_cancels_between_ramps_of_unequal_speed():
+    nanotesla = 25 * signal.sawtooth(np.arange(12_000) * np.pi / 2000, 0.75)
+    lagging = resonance(np.roll(nanotesla, 3)).assign_coords(field=("time", 1e-9 * nanotesla))
+    found = jm.calibrate(lagging)
+    assert abs(found.zero_field - 5e-9) < 4 * found.zero_field_stderr < 2e-11
+
+
+def test_slow_noise_on_one_ramp_is_warned_of():
+    walk = np.cumsum(np.random.default_rng(1).normal(0, 5e-4, 10_000))
+    with pytest.warns(jm.JaxmagWarning, match="several times too small"):
+        jm.calibrate(resonance(np.linspace(-25, 25, 10_000), walk))
+
+
+def test_no_prefix_is_lost_between_the_sweep_and_the_record():
+    found = jm.calibrate(sweep(0))
+    noise = as_record(np.random.default_rng(0).normal(0.1, 1e-3, 4096), units="mV")
+    by_slope, by_sweep = (jm.spectrum(noise, calibration=x).density for x in (found.slope, found))
+    np.testing.assert_allclose(by_slope, by_sweep)
+    with pytest.raises(ValueError, match="prefix"):
+        jm.spectrum(noise.assign_attrs(units=""), calibration=found)
+    mixed = noise.expand_dims(channel=["a", "b"]).assign_coords(unit=("channel", ["mV", "nT"]))
+    with pytest.raises(ValueError, match="differ in their units"):
+        jm.spectrum(mixed, calibration=5e8)

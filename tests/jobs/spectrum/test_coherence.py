@@ -106,3 +106,21 @@ def test_the_command_takes_columns_a_unit_and_a_span(cli, tmp_path):
     assert "pT/√Hz" in out
     result = jm.load_result(tmp_path / "out" / "result.nc")
     assert (result.density[:2] ** 2).mean() == pytest.approx(WHITE**2, 0.1)
+
+
+@pytest.mark.parametrize("place", [0, 1])
+def test_under_the_median_a_glitch_spoils_neither_regression_nor_coherence(place):
+    values = np.random.default_rng(6).normal(size=(2, 2**15))
+    values[0] += 30 * values[1]
+    values[place, 7000] += 1e5
+    result = jm.spectrum(as_channels(values), reference="c1", average="median", segment=1.024)
+    assert result.density[0].mean() / WHITE == pytest.approx(1, abs=0.03)
+    assert result.coherence[0, 1].mean() == pytest.approx(900 / 901, abs=1e-4)
+
+
+def test_draws_in_a_references_gaps_are_warned_of():
+    values = np.random.default_rng(7).normal(size=(2, 4096))
+    values[1, 50::100] = np.nan
+    with pytest.warns(jm.JaxmagWarning) as caught:
+        jm.spectrum(as_channels(values), reference="c1")
+    assert any("gaps of 'c1' are unrelated" in str(warning.message) for warning in caught)
