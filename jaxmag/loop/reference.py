@@ -139,7 +139,7 @@ def exact_on_record(
     loop: Loop, omega: float, duration: float, increments: Float[Array, " halves"]
 ) -> Blocks:
     """The exact state in a constant field without feedback, given ∫y dt over each half step."""
-    atoms = loop.atoms
+    (atoms,) = loop.atoms
     assert isinstance(atoms, ExactAtoms)
     sensor = cast(SpinHalf, loop.sensor)
     steps = len(increments) // 2

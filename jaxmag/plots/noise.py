@@ -20,6 +20,7 @@ _SPREAD = (0.05, 0.5, 0.95)  # the quantiles that stand for many channels
 _OUTLIERS = 3  # that are drawn beside them, if they lie this many times from the median
 _OUTLYING = 3
 _MOST_TICKS = 20
+_IN_A_DECADE = 18  # the first frequencies, which choose the unit: a lock-in's noise falls steeply
 
 
 def noise_figure(result: xr.Dataset) -> Figure:
@@ -52,8 +53,8 @@ def _by_unit(result: xr.Dataset) -> list[tuple[xr.Dataset, str, float]]:
         parts = {str(np.asarray(result.coords.get("unit", result.attrs["record_units"]))): result}
     groups = []
     for unit, part in sorted(parts.items(), key=lambda pair: -pair[1]["density"].size):
-        highest = float(part["density"].quantile(_SPREAD[-1]))
-        shown, scale = style.tesla_unit(highest) if unit == "T" else (unit, 1.0)
+        slow = float(part["density"].isel(frequency=slice(_IN_A_DECADE)).median())
+        shown, scale = style.tesla_unit(slow) if unit == "T" else (unit, 1.0)
         groups.append((part, literal(shown), scale))
     return groups
 
@@ -64,10 +65,10 @@ def _draw_density(ax: Axes, result: xr.Dataset, unit: str, scale: float) -> None
     if "channel" in result.dims:
         _draw_channels(ax, hertz, density)
     else:
-        band = (scale * result[name] for name in ("density_lower", "density_upper"))
+        lower, upper = (scale * result[name] for name in ("density_lower", "density_upper"))
         label = f"{100 * result.attrs['confidence']:g} % band"
         ax.fill_between(
-            hertz, *band, color=BLUE, alpha=0.25, linewidth=0, label=label, rasterized=True
+            hertz, lower, upper, color=BLUE, alpha=0.25, linewidth=0, label=label, rasterized=True
         )
         name = re.sub(r"\s*\(\S+\)$", "", result.attrs["variable"])  # the axis has the unit
         ax.plot(hertz, density, color=BLUE, linewidth=0.7, label=literal(name))
@@ -106,7 +107,7 @@ def _draw_prediction(ax: Axes, result: xr.Dataset, per_tesla: float) -> None:
 
 def _draw_channels(ax: Axes, x: np.ndarray, curves: xr.DataArray, marker: str = "") -> None:
     """A few have a line each. Many are a band, beside those that lie far from it."""
-    curves = curves.isel(channel=(curves > 0).any(curves.dims[-1]).values)
+    curves = curves.isel(channel=(curves.values > 0).any(axis=1))
     look = {"linewidth": 0.8, "marker": marker, "markersize": 3}
     colors = CYCLE
     if len(curves) > _MOST_NAMED:

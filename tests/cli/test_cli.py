@@ -82,7 +82,7 @@ def test_bad_input_exits_with_one_message(cli, words, message):
 def test_show_lists_and_prints_loadable_presets(cli, monkeypatch):
     monkeypatch.setattr("jaxmag.jobs.experiment.view._describe_spectrum", lambda _: {})  # slow
     listing = cli("show")[1].splitlines()
-    assert len(listing) == 18
+    assert len(listing) == 20
     for name in (line.split()[0] for line in listing):
         Path("shown.toml").write_text(cli("show", name)[1], "utf-8")
         assert jm.load_experiment("shown.toml") == jm.preset(name)

@@ -26,7 +26,7 @@ def test_products_and_sums(form):
     vector = (2.0, 0.0, 1.0, -3.0, 0.0)
     np.testing.assert_allclose(covariance.times_vector(sigma, vector), SIGMA @ vector)
     np.testing.assert_allclose(covariance.diagonal(sigma), np.diag(SIGMA))
-    np.testing.assert_allclose(covariance.leading(sigma, 3), triangle(SIGMA[:3, :3]))
+    np.testing.assert_allclose(covariance.block(sigma, 1, 3), triangle(SIGMA[1:4, 1:4]))
     outer = np.outer(vector, ROOT[0])
     found = covariance.plus_outer(sigma, vector, tuple(ROOT[0]))
     np.testing.assert_allclose(found, triangle(SIGMA + outer))

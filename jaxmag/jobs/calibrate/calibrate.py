@@ -115,7 +115,7 @@ def calibrate(
     # The controller is the user's again, whether or not this record had feedback.
     found = copy_with(best.experiment, {"control": given.control}).replace({})
     names = [parameter.name for parameter in parameters]
-    log_likelihood = -best.score.misfit - best.score.count * math.log(2 * math.pi) / 2
+    log_likelihood = -best.score.misfit - best.score.samples * math.log(2 * math.pi) / 2
     table = {"setting": names, "value": [found[name] for name in names], "stderr": errors.stderr}
     variables = datasets.over("setting", table) | spectrum
     variables |= datasets.over("other_setting", {"other_setting": names})
@@ -186,14 +186,14 @@ def _rescale(search: Search) -> None:
             f"The filter does not depend on {names}, so no record can tell. If a belief under "
             "`filter` is set in its place, unset that."
         ) from None
-    if not score.is_finite or not score.count:
+    if not score.is_finite or not score.samples:
         raise ValueError(
             "The filter's likelihood is not finite on this record with these settings."
         )
     for place, parameter in enumerate(search.parameters):
         information = score.fisher[place, place]
         if not parameter.logarithmic and information > 0:
-            visible = math.sqrt(score.count / information)  # it moves each sample by its noise
+            visible = math.sqrt(score.samples / information)  # it moves each sample by its noise
             wanted = abs(score.gradient[place]) / information
             step = parameter.scale * max(visible, wanted)
             search.parameters[place] = parameter._replace(step=step)
@@ -204,7 +204,7 @@ def _step_bias(likelihood: Likelihood, best: Optimum) -> float:
     """How many standard errors twice the steps would move any setting, to judge by the start."""
     covariance, is_free = covariance_of(best.score.fisher)
     coarse, fine = (likelihood.on_start(_COMPARED, factor).score(best.point) for factor in (1, 2))
-    if not (coarse.count and fine.is_finite):
+    if not (coarse.samples and fine.is_finite):
         return 0.0
     shifts = covariance_of(coarse.fisher)[0] @ (fine.gradient - coarse.gradient)
     return float(np.max(np.abs(shifts) / np.sqrt(np.diag(covariance)), initial=0, where=~is_free))

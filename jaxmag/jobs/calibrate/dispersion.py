@@ -78,8 +78,9 @@ def _fit(ramp: Ramp, window: np.ndarray) -> _Fit | None:
 
 def _settled(polynomial: Legendre, miss: Legendre, start: float) -> float:
     """The root of `miss` near `start`, by Newton's method within the polynomial's window."""
+    low, high = polynomial.domain
     for _ in range(4):
-        start = float(np.clip(start - miss(start) / miss.deriv()(start), *polynomial.domain))
+        start = float(np.clip(start - miss(start) / miss.deriv()(start), low, high))
     return start
 
 

@@ -57,6 +57,6 @@ def explain_confounded(groups: list[tuple[str, ...]]) -> list[str]:
         f"The record cannot tell {' and '.join(group)} apart, so their values mean little. Set all "
         "but one from elsewhere."
         if len(group) > 1
-        else f"The record does not determine {group[0]}: it may be 0, or have no effect."
+        else f"The record does not determine {''.join(group)}: it may be 0, or have no effect."
         for group in groups
     ]

@@ -98,13 +98,13 @@ _SCAN = Scan(_push_sample, lanes=_LANES, rows_in_a_call=blocks.BLOCK, on_xla=_pu
 
 
 class Score(NamedTuple):
-    """The negative log-likelihood of `count` samples, less a constant; its gradient; and Fisher's
-    information."""
+    """The negative log-likelihood of so many `samples`, less a constant; its gradient; and
+    Fisher's information."""
 
     misfit: float
     gradient: np.ndarray
     fisher: np.ndarray
-    count: int
+    samples: int
 
     @property
     def is_finite(self) -> bool:
@@ -195,7 +195,7 @@ class Likelihood:
             mean_slope = dz + ds * z
             fisher = mean_slope @ mean_slope.T + 2 * ds @ ds.T
             parts.append((np.sum(z * z / 2 + log_spread), dz @ z + ds.sum(axis=1), fisher, len(z)))
-        self._latest = key, Score(*(sum(part[k] for part in parts) for k in range(4)))
+        self._latest = key, Score._make(map(sum, zip(*parts, strict=True)))
         return self._latest[1]
 
     def __call__(self, point: np.ndarray, free: np.ndarray) -> tuple[float, np.ndarray]:

@@ -186,7 +186,7 @@ def _maximise(
         found = found.replace({"readout.phase": wrap(found["readout.phase"])})
     errors = _errors(search, best) if _reads_a_level(experiment, control) else ()
     fitted = Fitted(found, {}, explain_unfinished(best.converged), errors)
-    return fitted, best.score.misfit / best.score.count
+    return fitted, best.score.misfit / best.score.samples
 
 
 def _reads_a_level(experiment: Experiment, control: np.ndarray | None) -> bool:

@@ -116,7 +116,7 @@ def _measure_direction(ramps: list[Ramp]) -> _Direction | None:
     each = [own[0] for ramp in ramps if (own := dispersion.measure(ramp, windows))]
     are_many = len(each) > _FEWEST_FOR_SCATTER
     if len(each) > 1:
-        scatter = np.std(each, axis=0, ddof=1) / len(each) ** 0.5
+        scatter = np.std(np.array(each), axis=0, ddof=1) / len(each) ** 0.5
         errors = np.where(scatter > (1 if are_many else _CLEAR_SCATTER) * errors, scatter, errors)
     is_understated = not are_many and dispersion.has_slow_noise(together, windows)
     return _Direction(figures, errors, max(len(each), 1), _dwell(ramps), is_understated)

@@ -26,9 +26,9 @@ def coherence(
     for place, own in enumerate(each):  # over (channel, segment)
         own = np.where(is_whole, own, 0)
         cross = own @ own.conj().T
-        power = (own.real**2 + own.imag**2) @ is_whole.T
+        power = noise.power_of(own) @ is_whole.T
         with np.errstate(invalid="ignore"):  # a channel without power has no coherence
-            result[:, :, place] = (cross.real**2 + cross.imag**2) / (power * power.T)
+            result[:, :, place] = noise.power_of(cross) / (power * power.T)
     return result
 
 
@@ -72,7 +72,7 @@ def _share_left(basis: np.ndarray, segments: Segments) -> np.ndarray:
 
 def has_glitch(own: Transforms) -> np.ndarray:
     """For each segment, whether its power lies far above the others' at most frequencies."""
-    power = own.real**2 + own.imag**2
+    power = noise.power_of(own)
     is_whole = ~np.isnan(power[:, 0])
     if not is_whole.any():
         return is_whole

@@ -135,6 +135,10 @@ def transforms(series: np.ndarray, segments: Segments, *, prewhitened: bool = Fa
     return whole / (2 * np.sin(np.pi * segments.frequency)) ** 2 if prewhitened else whole
 
 
+def power_of(amplitudes: np.ndarray) -> np.ndarray:
+    return np.real(amplitudes) ** 2 + np.imag(amplitudes) ** 2
+
+
 def _median_statistics(count: int) -> tuple[float, float]:
     """The mean of the median of so many exponential numbers, and its efficiency beside their mean.
 
@@ -157,7 +161,7 @@ def welch_density(
     for prewhitened in (False, True):
         own = transforms(series, segments, prewhitened=prewhitened)
         left, share = (own, 1.0) if remove is None else remove(own, prewhitened)
-        periodograms = left.real**2 + left.imag**2
+        periodograms = power_of(left)
         powers.append(getattr(np, average)(periodograms, axis=0) / (bias * share))
         shares.append(float(np.mean(share)))
     freedom = segments.freedom * efficiency * shares[0]

@@ -43,8 +43,7 @@ def check_components(experiment: Experiment, given: object) -> tuple[str, ...]:
         names = list(given) if isinstance(given, list | tuple) else [given]
     if not names and estimated:
         raise ValueError("`components` must name one or more.")
-    for name in names:
-        check_value("components", name, choice(*estimated))
+    names = [check_value("components", name, choice(*estimated)) for name in names]
     if len(set(map(units_of, names))) > 1:
         raise ValueError(
             f"The errors of {' and '.join(names)} have different units, so they do not add up. "

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import linalg
 
-from jaxmag.core.numerics.algebra import Scalar
+from jaxmag.core.numerics.algebra import Batched, Scalar
 from jaxmag.core.tracing import is_traced
 from jaxmag.loop.closed_loop import Loop, close_loop
 from jaxmag.model.axes import AXES, Components, added, axis_of

@@ -131,7 +131,11 @@ def _load_regular(body: Body, wanted: list[Column], is_cut: bool) -> list[np.nda
     gapless = numeric if is_fragile else [0]
     if any(np.isnan(columns[i]).any() for i in gapless):
         return None
-    return [columns[i].astype(float) for i in chosen]
+    # With odd line ends, pandas may count the header's lines otherwise.
+    starts = np.array([(column.head[0], columns[column.position][0]) for column in wanted])
+    if not np.allclose(*starts.T, rtol=1e-12, atol=0, equal_nan=True):
+        return None
+    return [columns[i].astype(float, copy=False) for i in chosen]
 
 
 def _read_with_pandas(body: Body) -> list[np.ndarray]:
@@ -139,16 +143,15 @@ def _read_with_pandas(body: Body) -> list[np.ndarray]:
     import pandas as pd
 
     dialect = body.layout.dialect
-    with (
-        open(body.path, encoding=body.encoding, errors="replace") as file,
-        warnings.catch_warnings(),
-    ):
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        for _ in itertools.islice(file, body.layout.first):  # pass over the header
-            pass
         try:
             frame = pd.read_csv(
-                file,
+                os.path.abspath(body.path),  # by its name, since decoding an open file is slow
+                encoding=body.encoding,
+                encoding_errors="replace",
+                compression=None,
+                skiprows=body.layout.first,
                 sep=r"\s+" if dialect.separator == " " else dialect.separator,
                 decimal=dialect.decimal,
                 header=None,

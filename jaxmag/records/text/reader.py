@@ -19,7 +19,7 @@ _LONGEST_LINE = 2**16  # characters, so that a file without line ends is not rea
 _LONGEST_CLOCK = len("10:15:00.000000")  # a longer stamp has its date in it
 _CELLS_WITH_UNITS = 20  # of a column, in which to look for a unit after the number
 _AWAITED_LINES = 300_000  # five minutes at 1 kHz, by when a receiver has its first fix
-_ENOUGH_CHARACTERS = 2**18
+_ENOUGH_CHARACTERS = 2**17
 _FEWEST_LINES = 100
 _NO_CHANNEL = re.compile("(?i)comment|remark|note|marker|event|annotation|date|time|utc|^start$")
 _MEASUREMENT = re.compile(r"[-+−]?(?:\d*[.,]\d+ ?|\d+ |\d+(?=\D\D))(.+)")
@@ -167,7 +167,7 @@ def _has_units(cells: list[str]) -> bool:
 
 def _padding(cells: list[str]) -> int:
     """The digits before the point, if all cells have as many and some begin with a zero."""
-    wholes = [re.split("[.,]", cell)[0] for cell in cells if cell]
+    wholes = [cell.partition(".")[0].partition(",")[0] for cell in cells if cell]
     widths = set(map(len, wholes))
     padded = len(widths) == 1 and any(whole.startswith("0") for whole in wholes)
     return widths.pop() if padded else 0

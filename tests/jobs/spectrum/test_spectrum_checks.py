@@ -139,9 +139,8 @@ def test_an_offset_without_noise_is_given_and_warned_of():
 def test_a_band_is_averaged_between_both_its_edges():
     hertz = np.linspace(2000, 3000, 201)
     expected = np.sqrt(np.trapezoid(sensitivity(PUMPED, hertz) ** 2, hertz) / 1000)
-    route = Band(
-        lambda point: resolve(PUMPED), (np.zeros(1), np.ones(1)), np.zeros(1), (2000.0, 3000.0)
-    )
+    limits = (np.zeros(1), np.ones(1))
+    route = Band(lambda _: resolve(PUMPED), limits, np.zeros(1), (2000.0, 3000.0), np.ones(1, bool))
     assert route.evaluate(np.zeros(1)) == pytest.approx(expected, rel=2e-3, abs=0)
 
 

@@ -281,5 +281,5 @@ def test_the_linear_jobs_say_that_they_need_the_small_model(job):
 )
 def test_a_field_beyond_the_model_is_warned_of(changes, message):
     experiment = EARTH.replace(changes)
-    (note,) = explain_atoms(resolve(experiment), 1.0, experiment["field.z.larmor"])
+    (note,) = explain_atoms(resolve(experiment), 1.0, [experiment["field.z.larmor"]])
     assert re.search(message, note)
