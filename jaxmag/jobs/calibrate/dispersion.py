@@ -73,7 +73,9 @@ def _fit(ramp: Ramp, window: np.ndarray) -> _Fit | None:
     basis, triangle = np.linalg.qr(legendre.legvander(x, orders - 1))
     fitted, spare = np.split(basis.T @ ramp.signal[inside], [_DEGREE + 1])
     inverse = np.linalg.inv(triangle[: _DEGREE + 1, : _DEGREE + 1])
-    return _Fit(Legendre(inverse @ fitted, window), inverse * np.sqrt(np.mean(spare**2)), spare)
+    # So few orders give the noise that the errors have the variance of Student's t.
+    noise = np.sqrt(np.sum(spare**2) / (len(spare) - 2))
+    return _Fit(Legendre(inverse @ fitted, window), inverse * noise, spare)
 
 
 def _settled(polynomial: Legendre, miss: Legendre, start: float) -> float:

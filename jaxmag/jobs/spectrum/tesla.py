@@ -6,6 +6,7 @@ from numbers import Real
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from jaxmag.core.messages import quote
 from jaxmag.core.rules import REAL, check_value
@@ -14,6 +15,7 @@ from jaxmag.jobs.results import datasets
 from jaxmag.records import labels
 from jaxmag.records.channels import place_among
 
+from .density import CONFIDENCE
 from .record import with_units
 from .series import Series
 
@@ -101,6 +103,21 @@ def _explain_working_point(sweep: object, samples: np.ndarray, unit: str) -> lis
     ]
 
 
+def _with_slope_error(result: xr.Dataset, share: xr.Variable) -> xr.Dataset:
+    """The band and the errors, with the slope's relative error added in quadrature."""
+    spread = special.ndtri((1 + CONFIDENCE) / 2) * share
+    density = result["density"]
+    widened = {}
+    for name, sign in (("density_lower", -1), ("density_upper", 1)):
+        edge = result[name]
+        own = abs(np.log(edge / density.where(density > 0)))
+        more = np.hypot(own, spread) - own
+        widened[name] = edge * np.exp(sign * more.fillna(0))
+    of_slope = result["allan_deviation"] * share
+    widened["allan_deviation_stderr"] = np.hypot(result["allan_deviation_stderr"], of_slope)
+    return result.assign({name: result[name].copy(data=own) for name, own in widened.items()})
+
+
 def in_tesla(
     result: xr.Dataset, series: Series, calibration: object
 ) -> tuple[xr.Dataset, list[str]]:
@@ -119,19 +136,26 @@ def in_tesla(
             raise ValueError("The channels differ in their units, so `calibration` needs one too.")
 
     slopes = np.ones(count)
+    shares = np.zeros(count)  # their relative errors
     units = list(series.units)
     notes = []
     for place, (own, own_notes) in each.items():
         slopes[place] = _slope_of(own, units[place])
+        if isinstance(own, xr.Dataset):
+            shares[place] = abs(own["slope_stderr"] / own["slope"])
         own_notes = own_notes + _explain_working_point(own, series.samples[place], units[place])
         notes += [f"In {quote(series.names[place])}: {n}" if series.names else n for n in own_notes]
         units[place] = "T"
     if not slopes.all():
         raise ValueError("A calibration's slope cannot be 0.")
-    divisor = xr.Variable("channel", abs(slopes)) if series.names else abs(slopes[0])
+    divisor, share = (
+        xr.Variable("channel", x) if series.names else xr.Variable((), x[0])
+        for x in (abs(slopes), shares)
+    )
     names = [name for name in result.data_vars if re.search("density|allan", str(name))]
     with xr.set_options(keep_attrs=True):
         result = result.assign({name: result[name] / divisor for name in names})
+    result = _with_slope_error(result, share)
     sweeps = {id(own): own for own, _ in each.values() if isinstance(own, xr.Dataset)}
     if len(sweeps) == 1:
         result = result.assign(sweeps.popitem()[1].variables)

@@ -21,6 +21,16 @@ def test_the_figures_hold_within_their_errors_for_any_shape(shape, ramps):
         assert abs(pulls.std() - 1) < 4 / (2 * SEEDS) ** 0.5, name
 
 
+def test_the_errors_of_a_sparse_sweep_hold_although_few_orders_give_them():
+    seeds = 200
+    inside = []
+    for seed in range(seeds):
+        clean = sweep(seed, size=250, noise=0)
+        found = jm.calibrate(clean + np.random.default_rng(seed).normal(0, 2e-6, clean.size))
+        inside.append(abs(found.slope - TRUTH["slope"]) < 1.96 * found.slope_stderr)
+    assert abs(np.mean(inside) - 0.95) < 3 * (0.95 * 0.05 / seeds) ** 0.5
+
+
 def test_a_lag_is_named_and_leaves_the_zero():
     with pytest.warns(jm.JaxmagWarning, match="lags the sweep"):
         found = jm.calibrate(sweep(0, ramps=4, lag=0.5))
@@ -48,6 +58,30 @@ def test_a_slope_in_any_unit_gives_tesla(calibration):
     result = jm.spectrum(millivolts, calibration=calibration)
     np.testing.assert_allclose(result.density, jm.spectrum(millivolts).density * 2e-9)
     assert result.density.units == "T/Hz^0.5"
+
+
+def test_the_band_in_tesla_holds_the_truth_although_the_slope_is_uncertain():
+    inside = []
+    for seed in range(SEEDS):
+        volts = np.random.default_rng(seed).normal(0, 1e-6, 2**17)
+        result = jm.spectrum(
+            as_record(volts, units="V"), segment=1e-3, calibration=sweep(seed, noise=0.03)
+        )
+        truth = 1e-6 / TRUTH["slope"] * (2 * result.sample_period) ** 0.5
+        middle = result.isel(frequency=result.sizes["frequency"] // 2)
+        inside.append(middle.density_lower < truth < middle.density_upper)
+    assert np.mean(inside) > 0.95 - 3 * (0.95 * 0.05 / SEEDS) ** 0.5
+
+
+def test_a_slopes_error_widens_its_own_channel_alone():
+    found = jm.calibrate(sweep(0, noise=0.03))
+    volts = as_record(np.random.default_rng(0).normal(0, 1e-6, 4096), units="V")
+    pair = volts.expand_dims(channel=["swept", "exact"])
+    result = jm.spectrum(pair, calibration={"swept": found, "exact": found.slope})
+    swept, exact = (result.sel(channel=name) for name in ("swept", "exact"))
+    np.testing.assert_allclose(exact.density_upper * found.slope, jm.spectrum(volts).density_upper)
+    added = (swept.allan_deviation_stderr**2 - exact.allan_deviation_stderr**2) ** 0.5
+    np.testing.assert_allclose(added, swept.allan_deviation * found.slope_stderr / found.slope)
 
 
 def test_a_record_beside_the_centre_is_warned_of():
