@@ -1,6 +1,7 @@
 """A file of 200 channels, and the calibration of a long record."""
 
 import tempfile
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -42,8 +43,8 @@ def spin_noise(size):
     for block in values.reshape(-1, 50_000):
         kicks = rng.normal(0, (1 - abs(turn) ** 2) ** 0.5 / 2, (len(block), 2)) @ [1, 1j]
         spins, spin = signal.lfilter([1], [1, -turn], kicks, zi=spin)
-        block[:] = 200 * spins.imag + rng.normal(0, PERIOD**-0.5, len(block))
-    return xr.DataArray(3e-5 * values, {"time": np.arange(size) * PERIOD})
+        block[:] = 3e-5 * (200 * spins.imag + rng.normal(0, PERIOD**-0.5, len(block)))
+    return xr.DataArray(values, {"time": np.arange(0, (size - 0.5) * PERIOD, PERIOD)})
 
 
 def passes(size):
@@ -54,9 +55,12 @@ def passes(size):
 
 
 def calibrate(size):
+    tracemalloc.start()  # xarray may hold the times twice, which `nbytes` does not tell
     record = spin_noise(size)
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
     jm.calibrate(record, GUESS, FREE)
-    return 2 * record.nbytes / 1e9
+    return held / 1e9
 
 
 def measure(call):
@@ -68,7 +72,7 @@ def main():
     headings = ("`calibrate` (s)", "`track` (s)", "Passes")
     table("Four settings from 10⁶ samples.", headings, [measure("passes(10**6)")[0]])
     rows = []
-    for size in (250_000, 10**6, 4 * 10**6):
+    for size in (10**6, 4 * 10**6, 16 * 10**6):
         record, memory = measure(f"calibrate({size})")
         rows.append((f"{size:,}", record, memory - record))
     table("The memory of `calibrate`.", ("Samples", "The record (GB)", "Other memory (GB)"), rows)

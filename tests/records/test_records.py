@@ -158,9 +158,15 @@ def test_even_clock_survives_rounding_jitter_and_gaps(seed):
         (true + step * rng.uniform(-0.4, 0.4, 3000), index),
         (np.round(true, 6)[gapped], gapped),
     ):
-        start, found, places = even_clock(stamps)
+        clock = even_clock(stamps)
+        start, found, places = clock.start, clock.step, clock.ticks(len(stamps))
         np.testing.assert_array_equal(places, expected)
         np.testing.assert_allclose(start + found * places, true[expected], atol=0.1 * step)
+
+
+def test_a_row_that_is_absent_late_in_a_long_record_is_found():
+    index = np.delete(np.arange(200_000), 199_990)
+    np.testing.assert_array_equal(even_clock(1e-3 * index).ticks(len(index)), index)
 
 
 def save_binary(kind, path):

@@ -82,7 +82,8 @@ def evenly_spaced(record: xr.DataArray) -> Series:
             f"The record is infinite, or beyond {_LARGEST:g}, at {infinite} samples. Use NaN for a "
             "missing one."
         )
-    _, period, index = place_on_clock(times, np.isfinite(values).sum())
+    clock = place_on_clock(times, np.isfinite(values).sum())
+    index = clock.ticks(len(times))
     samples = np.full((*values.shape[:2], index[-1] + 1), np.nan)
     samples[..., index] = values
-    return Series(samples, period, names, units_by_channel(record, count))
+    return Series(samples, clock.step, names, units_by_channel(record, count))

@@ -163,8 +163,7 @@ def resample_evenly(
         given = control
         control = check_control(model, given, len(values))
         _check_pace(given, times, period)
-    has_gaps = index[-1] >= len(times)
-    if has_gaps:
+    if index is not None:
         if control is not None:
             raise ValueError("Rows are absent from the record, so the control is not known there.")
         known = values

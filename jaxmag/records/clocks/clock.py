@@ -152,7 +152,7 @@ def _spaced(times: np.ndarray, sample_rate: float | None, exact: bool) -> tuple[
         return pacing.paced(times, sample_rate)
     step = float(np.median(np.diff(times)))
     # Rows that arrive in packets may look like a fast clock with most of its rows absent.
-    has_absent_rows = clock.ticks[-1] >= len(times)
+    has_absent_rows = clock.skipping is not None
     if has_absent_rows and not pacing.agrees(step, sample_rate):
         return pacing.paced(times, sample_rate)
     pacing.check_rate(step, sample_rate)
@@ -171,7 +171,7 @@ def _without_jitter(times: np.ndarray) -> np.ndarray:
         )
     clock = even_clock(times)
     if clock:
-        even = clock.start + clock.step * clock.ticks
+        even = clock.start + clock.step * clock.ticks(len(times))
         is_even_already = np.abs(even - times).max() < ROUNDING * clock.step
         return times if is_even_already else even
     if np.any(steps == 0):

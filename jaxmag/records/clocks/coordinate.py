@@ -66,4 +66,6 @@ def seconds_of(time: xr.DataArray) -> np.ndarray:
             f"but it must have one unit of time: {', '.join(labels.SECONDS)}. Set its attribute "
             "`units`."
         )
-    return values.astype(float) * labels.SECONDS[units.pop()]
+    values = values.astype(float, copy=False)  # a long record's are not copied without need
+    factor = labels.SECONDS[units.pop()]
+    return values if factor == 1 else factor * values

@@ -21,14 +21,18 @@ _JITTER_RATIO = 1.5
 # The even clock is laid out in memory, so a long record may not be mostly gaps.
 _MOST_TICKS_PER_SAMPLE = 100
 _AFFORDABLE_TICKS = 10**6
+_BLOCK = 2**16  # stamps that are checked at a time, so that a long record needs no more memory
 
 
 class Clock(NamedTuple):
-    """Times start + step·ticks, in seconds. The ticks skip where samples are absent."""
+    """Times start + step·ticks, in seconds. `skipping` has the ticks only if samples are absent."""
 
     start: float
     step: float
-    ticks: np.ndarray
+    skipping: np.ndarray | None = None
+
+    def ticks(self, samples: int) -> np.ndarray:
+        return np.arange(samples) if self.skipping is None else self.skipping
 
 
 class _Line(NamedTuple):
@@ -39,27 +43,35 @@ class _Line(NamedTuple):
 
 def even_clock(times: np.ndarray) -> Clock | None:
     """The even clock behind times that do not decrease, or None if there is none."""
-    elapsed = times - times[0]
-    if len(times) < 2 or not elapsed[-1] > 0:
+    if len(times) < 2 or not times[-1] > times[0]:
         return None
-    rows = np.arange(len(times))
-    mean_step = float(elapsed[-1]) / (len(times) - 1)
-    if np.abs(elapsed - mean_step * rows).max() < ROUNDING * mean_step:  # the usual case
-        return Clock(float(times[0]), mean_step, rows)
+    mean_step = float(times[-1] - times[0]) / (len(times) - 1)
+    if _keeps_step(times, mean_step):  # the usual case
+        return Clock(float(times[0]), mean_step)
 
+    elapsed = times - times[0]
+    rows = np.arange(len(times))
     gaps = np.diff(times)
     line = _fitted_line(rows, elapsed)
     tolerance = max(_ON_CLOCK * line.slope, _ON_QUANTUM * _coarse_resolution(gaps))
     if line.worst_residual <= tolerance or _is_jitter(elapsed, gaps, line):
-        return Clock(times[0] + line.offset, line.slope, rows)
+        return Clock(times[0] + line.offset, line.slope)
 
     index = _index_with_absences(elapsed, gaps)
     if index is None:
         return None
     line = _fitted_line(index, elapsed)
     if line.worst_residual <= _ON_CLOCK * line.slope:
-        return Clock(times[0] + line.offset, line.slope, index)
+        return Clock(times[0] + line.offset, line.slope, index if index[-1] > rows[-1] else None)
     return None
+
+
+def _keeps_step(times: np.ndarray, step: float) -> bool:
+    for first in range(0, len(times), _BLOCK):
+        elapsed = times[first : first + _BLOCK] - times[0]
+        if not np.abs(elapsed - step * (first + np.arange(len(elapsed)))).max() < ROUNDING * step:
+            return False
+    return True
 
 
 def _coarse_resolution(gaps: np.ndarray) -> float:
@@ -114,14 +126,14 @@ def place_on_clock(times: np.ndarray, present: int) -> Clock:
             f"The record's time is missing at sample {np.argmin(np.isfinite(times)) + 1}. Leave "
             "that sample out."
         )
-    if present < 2 or not np.all(np.diff(times) >= 0) or times[-1] == times[0]:
+    if present < 2 or np.any(times[1:] < times[:-1]) or times[-1] == times[0]:
         raise ValueError("The record needs two or more samples, at times that increase.")
     rate = (len(times) - 1) / (float(times[-1]) - float(times[0]))
     if not _RATES[0] < rate < _RATES[1]:
         raise ValueError(f"The record's times give {rate:.3g} samples a second. Check their unit.")
     clock = even_clock(times)
     most_ticks = max(_MOST_TICKS_PER_SAMPLE * len(times), _AFFORDABLE_TICKS)
-    if clock is None or clock.ticks[-1] > most_ticks:
+    if clock is None or (clock.skipping is not None and clock.skipping[-1] > most_ticks):
         raise ValueError(
             "The record's samples are not evenly spaced, apart from short gaps. If only the stamps "
             "are uneven, read the file with `sample_rate`, or replace them with even ones: they "

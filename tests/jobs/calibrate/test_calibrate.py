@@ -1,5 +1,7 @@
 """The model fitted to records that NumPy and SciPy made."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -10,9 +12,11 @@ from instruments import (
     DRIVEN_TRUTH,
     SPIN_NOISE,
     SPIN_NOISE_TRUTH,
+    as_record,
     driven,
     spin_noise,
 )
+from jaxmag.jobs.track.inputs import resample_evenly
 
 pytestmark = pytest.mark.slow
 
@@ -40,6 +44,16 @@ def test_over_many_seeds_it_is_unbiased_and_scatters_by_its_errors(instrument, s
     np.testing.assert_allclose(scatter, errors.mean(axis=0), rtol=0.15)
     stated = np.mean([own.correlation.loc[list(truth), list(truth)] for own in found], axis=0)
     np.testing.assert_allclose(np.corrcoef(values.T), stated, atol=3.5 / seeds**0.5)
+
+
+def test_an_even_record_is_not_copied():
+    record = as_record(np.zeros(2 * 10**6))
+    tracemalloc.start()
+    try:
+        resample_evenly(record, None, SPIN_NOISE)
+        assert tracemalloc.get_traced_memory()[1] < record.nbytes / 2
+    finally:
+        tracemalloc.stop()
 
 
 def test_a_driven_sensors_settings_are_found():
