@@ -203,6 +203,7 @@ def _noise(result: xr.Dataset) -> list[str]:
     ]
     if "slope" in result:
         lines += _sweep_of_the_field(result)
+        lines.append("That is for slow fields: above the sensor's bandwidth the noise reads low.")
     if "channel" in result.dims:
         return [*lines, _channel_table(result)]
     hertz = result["frequency"].values

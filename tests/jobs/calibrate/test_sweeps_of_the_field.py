@@ -102,7 +102,9 @@ def test_one_command_gives_tesla_beside_the_prediction(cli, tmp_path):
     assert code == 0
     assert "mV/nT" in out
     options += ["--calibration", tmp_path / "sweep.csv", "--compare", "pumped"]
-    assert cli("spectrum", tmp_path / "noise.csv", *options, "--out", tmp_path / "out")[0] == 0
+    code, out, _ = cli("spectrum", tmp_path / "noise.csv", *options, "--out", tmp_path / "out")
+    assert code == 0
+    assert "above the sensor's bandwidth" in out
     result = jm.load_result(tmp_path / "out" / "result.nc")
     assert np.sqrt((result.density**2).mean()) == pytest.approx(2e-12 / 1e4**0.5, 0.04, abs=0)
     predicted = jm.spectrum(jm.preset("pumped")).sensitivity
