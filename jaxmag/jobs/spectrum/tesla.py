@@ -110,9 +110,8 @@ def _with_slope_error(result: xr.Dataset, share: xr.Variable) -> xr.Dataset:
     widened = {}
     for name, sign in (("density_lower", -1), ("density_upper", 1)):
         edge = result[name]
-        own = abs(np.log(edge / density.where(density > 0)))
-        more = np.hypot(own, spread) - own
-        widened[name] = edge * np.exp(sign * more.fillna(0))
+        own = abs(np.log((edge / density).where(density > 0, 1)))
+        widened[name] = edge * np.exp(sign * (np.hypot(own, spread) - own))
     of_slope = result["allan_deviation"] * share
     widened["allan_deviation_stderr"] = np.hypot(result["allan_deviation_stderr"], of_slope)
     return result.assign({name: result[name].copy(data=own) for name, own in widened.items()})
