@@ -9,7 +9,7 @@ from scipy.io import savemat
 
 import jaxmag as jm
 from jaxmag.records.binary import sizes
-from jaxmag.records.clocks.sampling import even_clock
+from jaxmag.records.clocks.sampling import even_clock, place_on_clock
 
 TIMES = np.arange(12) * 2e-3
 VALUES = np.array([1.5, -0.25, 3, 0.125, -7.5, 2, 0.5, -1.75, 4, 0.75, -3.5, 1.25])
@@ -167,6 +167,19 @@ def test_even_clock_survives_rounding_jitter_and_gaps(seed):
 def test_a_row_that_is_absent_late_in_a_long_record_is_found():
     index = np.delete(np.arange(200_000), 199_990)
     np.testing.assert_array_equal(even_clock(1e-3 * index).ticks(len(index)), index)
+
+
+@pytest.mark.parametrize("rate", [700, 800, 960])
+def test_rounded_stamps_that_pass_for_a_faster_clock_are_warned_of(rate):
+    stamps = np.delete(np.round(np.arange(4000) / rate, 3), 2000)
+    with pytest.warns(jm.JaxmagWarning, match="with rounded stamps"):
+        place_on_clock(stamps, len(stamps))
+
+
+@pytest.mark.parametrize("share", [0.01, 0.4])
+def test_rows_that_are_absent_by_chance_leave_the_clock_in_no_doubt(share):
+    index = np.flatnonzero(np.random.default_rng(0).random(4000) > share)
+    assert place_on_clock(1e-3 * index, len(index)).step == pytest.approx(1e-3)
 
 
 def save_binary(kind, path):

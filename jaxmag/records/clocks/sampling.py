@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmag.core.messages import warn
+
 NOT_A_RECORD = (
     "The record must be a DataArray over time in seconds, as read_record gives: "
     'xarray.DataArray(values, {"time": times}).'
@@ -21,6 +23,8 @@ _JITTER_RATIO = 1.5
 # The even clock is laid out in memory, so a long record may not be mostly gaps.
 _MOST_TICKS_PER_SAMPLE = 100
 _AFFORDABLE_TICKS = 10**6
+_FEWEST_REGULAR = 20  # single absences, which chance does not space evenly
+_REGULAR = 0.9  # the share of their spacings within a tick of one length
 _BLOCK = 2**16  # stamps that are checked at a time, so that a long record needs no more memory
 
 
@@ -119,6 +123,15 @@ def _fitted_line(index: np.ndarray, elapsed: np.ndarray) -> _Line:
     return _Line(offset, slope, worst)
 
 
+def _may_be_rounded(ticks: np.ndarray) -> bool:
+    """Whether single ticks are skipped as regularly as a slower clock's rounded stamps skip."""
+    spacings = np.diff(np.flatnonzero(np.diff(ticks) == 2))
+    if len(spacings) < _FEWEST_REGULAR:
+        return False
+    counts = np.bincount(spacings)
+    return bool(np.convolve(counts, [1, 1, 1]).max() > _REGULAR * len(spacings))
+
+
 def place_on_clock(times: np.ndarray, present: int) -> Clock:
     """`even_clock` for a user's record with so many values, or a ValueError that says why not."""
     if not np.isfinite(times).all():
@@ -138,5 +151,11 @@ def place_on_clock(times: np.ndarray, present: int) -> Clock:
             "The record's samples are not evenly spaced, apart from short gaps. If only the stamps "
             "are uneven, read the file with `sample_rate`, or replace them with even ones: they "
             f"give {rate:.5g} Hz on average. Otherwise take each part on its own."
+        )
+    if clock.skipping is not None and _may_be_rounded(clock.skipping):
+        warn(
+            f"The record is taken to be at {1 / clock.step:.5g} Hz, with samples absent at regular "
+            f"intervals. If it is at about {rate:.4g} Hz with rounded stamps, that is wrong: read "
+            "the file with `sample_rate`, or give even times."
         )
     return clock
