@@ -22,6 +22,13 @@ _FINE = np.linspace(-1, 1, 2001)
 _LEAST_LOBE = 0.2  # of the whole height, by which each extreme lies beyond the ends' mean
 _DIFFERENT = 6  # standard errors between the slopes of a wide and a narrow fit
 _RED = 3  # the power of the lower spare orders over the upper ones', which chance gives in 1 of 700
+_NEIGHBOURS = 6  # windows to each side of a fit, in which a ripple would show too
+_FEWEST_NEIGHBOURS = 2
+_MEDIAN_SIZE = 0.6745  # of a normal variable, in standard deviations
+_CLEAR_RIPPLE = 2  # times a fit's own noise
+_NARROW = 0.02  # of the slope
+_FLAT = 0.76  # of a top's breadth, at a quarter of the depth. A parabola keeps a half
+_TOP = 0.08  # of the height: that depth
 _EDGE = 0.03  # of the range: an extreme this near an end is only that end
 
 
@@ -44,11 +51,16 @@ class Figures(NamedTuple):
 
 
 class _Fit(NamedTuple):
-    """Its coefficients' covariance is `spreads`·`spreads`ᵀ, from the `spare` orders' sizes."""
+    """Its coefficients' covariance is `spreads`·`spreads`ᵀ, from the `noise` of the `spare` orders.
+
+    `border` has the sizes of the last order that is fitted and the first that is not.
+    """
 
     polynomial: Legendre
     spreads: np.ndarray
     spare: np.ndarray
+    noise: float
+    border: np.ndarray
 
 
 def pooled(ramps: list[Ramp]) -> Ramp:
@@ -75,7 +87,25 @@ def _fit(ramp: Ramp, window: np.ndarray) -> _Fit | None:
     inverse = np.linalg.inv(triangle[: _DEGREE + 1, : _DEGREE + 1])
     # So few orders give the noise that the errors have the variance of Student's t.
     noise = np.sqrt(np.sum(spare**2) / (len(spare) - 2))
-    return _Fit(Legendre(inverse @ fitted, window), inverse * noise, spare)
+    border = np.array([fitted[-1], spare[0]])
+    return _Fit(Legendre(inverse @ fitted, window), inverse * noise, spare, noise, border)
+
+
+def _neighbours(window: np.ndarray) -> list[np.ndarray]:
+    return [window + n * np.ptp(window) for n in range(-_NEIGHBOURS, _NEIGHBOURS + 1) if n]
+
+
+def ripple(ramp: Ramp, window: np.ndarray) -> float:
+    """The factor by which the window's fit understates its noise, to judge by its neighbours.
+
+    A line is in one place, but hum ripples the whole sweep, and may lie below the spare orders.
+    """
+    beside = list(filter(None, (_fit(ramp, other) for other in _neighbours(window))))
+    own = _fit(ramp, window)
+    if not (own and own.noise) or len(beside) < _FEWEST_NEIGHBOURS:
+        return 1.0
+    factor = np.median(np.abs([fit.border for fit in beside])) / _MEDIAN_SIZE / own.noise
+    return float(factor) if factor > _CLEAR_RIPPLE else 1.0
 
 
 def _settled(polynomial: Legendre, miss: Legendre, start: float) -> float:
@@ -146,8 +176,8 @@ def find_windows(ramp: Ramp) -> np.ndarray:
     return windows
 
 
-def _resolving_window(ramp: Ramp, window: np.ndarray) -> np.ndarray:
-    """It is halved while a narrower fit has another slope, as a narrow second line makes it."""
+def _narrowing(ramp: Ramp, window: np.ndarray) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
+    """The window halved again and again, with the slope at its centre and that slope's error."""
     centre = window.mean()
     windows, slopes, errors = [], [], []
     while (fit := _fit(ramp, window)) and len(fit.spare) == _SPARE_ORDERS:
@@ -158,12 +188,31 @@ def _resolving_window(ramp: Ramp, window: np.ndarray) -> np.ndarray:
         slopes.append(fit.polynomial.deriv()(centre))
         errors.append(np.linalg.norm(moves) * max(redness, 1))
         window = (window + centre) / 2
+    return windows, np.array(slopes), np.array(errors)
+
+
+def _resolving_window(ramp: Ramp, window: np.ndarray) -> np.ndarray:
+    """It is halved while a narrower fit has another slope, as a narrow second line makes it."""
+    windows, slopes, errors = _narrowing(ramp, window)
     # A line that a fit misses also swells its error, so the narrower fits are held by their own.
-    differs = np.triu(np.abs(np.subtract.outer(slopes, slopes)) > _DIFFERENT * np.array(errors))
+    gaps = np.triu(np.abs(np.subtract.outer(slopes, slopes))) / _DIFFERENT
+    if (gaps > errors)[:1].any():  # but narrowing onto a ripple changes the slope anywhere
+        beside = [_narrowing(ramp, other)[1] for other in _neighbours(window)]
+        for level in range(len(errors)):
+            changes = [abs(own[level] - own[0]) for own in beside if len(own) > level]
+            errors[level] = max(errors[level], np.median(changes or 0) / _MEDIAN_SIZE)
+    differs = gaps > errors
     if not differs[:1].any():
-        return windows[0] if windows else window
+        return window
     # The first that agrees may still be off by a few errors, and the next is not.
     return windows[min(int(np.argmin(differs.any(axis=1))) + 1, len(windows) - 1)]
+
+
+def has_narrow_line(ramp: Ramp, window: np.ndarray, figures: Figures) -> bool:
+    """Whether the fit had to narrow to this window, for a slope that the whole middle has not."""
+    wide = figures.zero + _REACH * figures.width * np.array([-1, 1])
+    fit = _fit(ramp, wide) if np.ptp(window) < 0.75 * np.ptp(wide) else None
+    return bool(fit and abs(fit.polynomial.deriv()(figures.zero) / figures.slope - 1) > _NARROW)
 
 
 def has_slow_noise(ramp: Ramp, windows: np.ndarray) -> bool:
@@ -173,6 +222,16 @@ def has_slow_noise(ramp: Ramp, windows: np.ndarray) -> bool:
         return False
     power = np.square(spares)  # the first two orders hold the shape's own remainder
     return bool(power[:, 2:10].mean() > _RED * power[:, 12:].mean())
+
+
+def has_flat_top(ramp: Ramp) -> bool:
+    """Whether an extreme is a plateau, as an amplifier that saturates leaves it under its noise."""
+    field, signal = binned(ramp)
+    for depth in (signal.max() - signal, signal - signal.min()):
+        inner, outer = (field[depth <= share * _TOP * np.ptp(signal)] for share in (0.25, 1))
+        if len(inner) >= FEWEST and np.ptp(inner) > _FLAT * np.ptp(outer):
+            return True
+    return False
 
 
 def _fits(ramp: Ramp, windows: np.ndarray) -> list[_Fit] | None:

@@ -1,7 +1,6 @@
 """A sensor's zero, width and slope, from a recorded sweep of the field."""
 
 import itertools
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -14,14 +13,13 @@ from jaxmag.records import faults, labels
 
 from . import dispersion
 from .dispersion import Figures, Ramp
+from .ramps import dwell, measure_direction
 
 _TURN = 0.2  # of the field's range: a smaller reversal is noise
 _DRIVE_DEGREE = 7  # of a polynomial in time that follows a straight or a sinusoidal ramp
 _SMOOTH_ENOUGH = 1.2  # its misfit over the drive's white noise
 _MOST_LAG = 0.05  # of the width, between the zeros of rising and falling ramps
 _MOST_ERROR = 0.1  # of the slope
-_FEWEST_FOR_SCATTER = 3  # degrees of freedom
-_CLEAR_SCATTER = 3  # of fewer ramps, over the error of their fit
 _FLYBACK = 5  # times the other direction's speed
 
 
@@ -91,40 +89,9 @@ def _split(whole: Ramp) -> dict[str, list[Ramp]]:
     return ramps
 
 
-class _Direction(NamedTuple):
-    """What the ramps of one direction give. `dwell` is their samples for each tesla."""
-
-    figures: np.ndarray
-    errors: np.ndarray
-    ramps: int
-    dwell: float
-    is_understated: bool
-
-
-def _dwell(ramps: list[Ramp]) -> float:
-    return sum(len(ramp.field) for ramp in ramps) / sum(np.ptp(ramp.field) for ramp in ramps)
-
-
-def _measure_direction(ramps: list[Ramp]) -> _Direction | None:
-    """Drift shows only in the ramps' scatter. That of a few counts if it is clearly too large."""
-    together = dispersion.pooled(ramps)
-    windows = dispersion.find_windows(together)
-    whole = dispersion.measure(together, windows)
-    if whole is None:
-        return None
-    figures, errors = map(np.array, whole)
-    each = [own[0] for ramp in ramps if (own := dispersion.measure(ramp, windows))]
-    are_many = len(each) > _FEWEST_FOR_SCATTER
-    if len(each) > 1:
-        scatter = np.std(np.array(each), axis=0, ddof=1) / len(each) ** 0.5
-        errors = np.where(scatter > (1 if are_many else _CLEAR_SCATTER) * errors, scatter, errors)
-    is_understated = not are_many and dispersion.has_slow_noise(together, windows)
-    return _Direction(figures, errors, max(len(each), 1), _dwell(ramps), is_understated)
-
-
 def _without_flyback(ramps: dict[str, list[Ramp]]) -> dict[str, list[Ramp]]:
-    slowest = max(map(_dwell, ramps.values()), default=0)
-    return {name: own for name, own in ramps.items() if _FLYBACK * _dwell(own) > slowest}
+    slowest = max(map(dwell, ramps.values()), default=0)
+    return {name: own for name, own in ramps.items() if _FLYBACK * dwell(own) > slowest}
 
 
 def _passing(ramps: dict[str, list[Ramp]]) -> dict[str, list[Ramp]]:
@@ -140,7 +107,8 @@ def _passing(ramps: dict[str, list[Ramp]]) -> dict[str, list[Ramp]]:
 
 def _doubts(whole: Ramp, figures: Figures, errors: Figures, zeros: list[float]) -> list[str]:
     notes = []
-    if faults.fault_of(whole.signal) == faults.CLIPPED:
+    is_flat = np.isfinite(figures.width) and dispersion.has_flat_top(whole)
+    if is_flat or faults.fault_of(whole.signal) == faults.CLIPPED:
         notes.append("The sweep's signal is clipped, so its width and its zero may be wrong.")
     if np.isnan(figures.width):
         notes.append(
@@ -151,7 +119,8 @@ def _doubts(whole: Ramp, figures: Figures, errors: Figures, zeros: list[float]) 
     if np.ptp(zeros) > _MOST_LAG * figures.width:
         notes.append(
             f"Rising and falling ramps put the zero {np.ptp(zeros) / figures.width:.2g} widths "
-            "apart. The signal lags the sweep, which may flatten the slope. Sweep more slowly."
+            "apart. Unless it drifts, the signal lags the sweep, which may flatten the slope. "
+            "Sweep more slowly."
         )
     if not errors.slope < _MOST_ERROR * abs(figures.slope):
         notes.append("The sweep is so noisy that its slope is uncertain by over 10 %.")
@@ -162,19 +131,16 @@ def measure_sweep(sweep: xr.DataArray) -> tuple[dict[str, xr.Variable], list[str
     """A result's variables, and its warnings. Weights by the dwell cancel a lag."""
     whole = _as_ramp(sweep)
     ramps = _without_flyback(_passing(_split(whole)))
-    measured = list(filter(None, map(_measure_direction, ramps.values())))
+    measured = list(filter(None, map(measure_direction, ramps.values())))
     if not measured:
         raise ValueError("No ramp of the sweep passes the resonance with enough samples.")
-    each, each_error, counts, dwells, is_understated = map(np.array, zip(*measured, strict=True))
+    *columns, each_notes = zip(*measured, strict=True)
+    each, each_error, counts, dwells = map(np.array, columns)
     weights = dwells / dwells.sum()
     figures = Figures(*weights @ each)
     errors = Figures(*np.sqrt(weights**2 @ each_error**2))
     notes = _doubts(whole, figures, errors, each[:, 0].tolist())
-    if is_understated.any():
-        notes.append(
-            "The sweep's noise is strongest where it is slow, so the errors may be several times "
-            "too small. Record four ramps or more in one direction, whose scatter then counts."
-        )
+    notes += dict.fromkeys(itertools.chain(*each_notes))
 
     unit = units_by_channel(sweep, 1)[0] or "1"
     numbers = {

@@ -1,5 +1,7 @@
 """From a sweep of the field to T/√Hz."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -141,8 +143,54 @@ def test_the_end_of_a_sweep_is_no_extreme(lowest):
 def test_a_narrow_line_at_the_centre_has_its_own_slope(half_width):
     nanotesla = np.linspace(-25, 25, 40_000)
     x = (nanotesla - 5) / half_width
-    found = jm.calibrate(resonance(nanotesla, 0.15 * x / (1 + x * x)))
+    with pytest.warns(jm.JaxmagWarning, match="only very near the zero"):
+        found = jm.calibrate(resonance(nanotesla, 0.15 * x / (1 + x * x)))
     assert abs(found.slope - 5e5 - 3e5 / half_width) < 4 * found.slope_stderr < 0.1 * found.slope
+
+
+def triangle(samples_a_period, periods=4):
+    return 20 * signal.sawtooth(2 * np.pi * np.arange(0, periods, 1 / samples_a_period), 0.5)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmag.JaxmagWarning")
+@pytest.mark.parametrize("cycles", [50, 250])
+def test_hum_in_step_with_the_sweep_stays_within_the_errors(cycles):
+    nanotesla = triangle(40 * cycles)
+    for phase in np.arange(0.1, np.pi, 0.8):
+        hum = 0.03 * np.sin(2 * np.pi * np.arange(len(nanotesla)) / 40 + phase)
+        found = jm.calibrate(resonance(nanotesla + 0.04, hum))
+        assert abs(found.slope - 5e5) < 3 * found.slope_stderr
+
+
+@pytest.mark.parametrize("drift", [1.0, 3.0])
+def test_a_drifting_zero_does_not_flatten_the_slope(drift):
+    nanotesla = triangle(2000, periods=4.5)  # so that both directions have one mean time
+    felt = nanotesla - drift * np.linspace(-0.5, 0.5, len(nanotesla))
+    found = jm.calibrate(resonance(felt).assign_coords(field=("time", 1e-9 * nanotesla)))
+    assert abs(found.slope - 5e5) < 3 * found.slope_stderr < 0.01 * found.slope
+    assert found.zero_field_stderr > 0.05e-9 * drift
+
+
+def test_a_steps_own_noise_counts_although_the_field_is_read_back_with_noise():
+    pulls = []
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        steps = np.repeat(np.linspace(-11, 21, 200), 40)
+        record = resonance(steps, np.repeat(rng.normal(0, 0.015, 200), 40), seed)
+        read_back = 1e-9 * (steps + rng.normal(0, 0.004, len(steps)))
+        with warnings.catch_warnings(action="ignore"):
+            found = jm.calibrate(record.assign_coords(field=("time", read_back)))
+        pulls.append((found.slope - 5e5) / found.slope_stderr)
+    assert np.std(pulls) < 1 + 4 / (2 * len(pulls)) ** 0.5
+
+
+def test_saturation_under_the_noise_is_warned_of():
+    nanotesla = triangle(2000)
+    x = (nanotesla - 5) / 4
+    line = x / (1 + x * x)
+    with pytest.warns(jm.JaxmagWarning) as caught:
+        jm.calibrate(resonance(nanotesla, np.clip(line, -0.3, 0.3) - line))
+    assert any("clipped" in str(warning.message) for warning in caught)
 
 
 def test_a_flyback_is_left_out():
