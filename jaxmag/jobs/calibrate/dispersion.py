@@ -1,8 +1,8 @@
 """The centre, the width and the slope of a dispersive curve of any shape.
 
 Low polynomials are fitted near its two extremes and between them. The noise is read off the next
-higher orders, which lie just above the fit in frequency: so hum and coloured noise count as much as
-they disturb the fit, and so does a curve that the polynomials miss.
+higher orders, which lie just above the fit in frequency: so coloured noise counts, and so does a
+curve that the polynomials miss. A slower ripple shows only in fits elsewhere in the sweep.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,8 @@ _NEIGHBOURS = 6  # windows to each side of a fit, in which a ripple would show t
 _FEWEST_NEIGHBOURS = 2
 _MEDIAN_SIZE = 0.6745  # of a normal variable, in standard deviations
 _CLEAR_RIPPLE = 2  # times a fit's own noise
-_NARROW = 0.02  # of the slope
+_NARROWED = 0.75  # of the usual window: between it and its half
+_NARROW = 0.02  # of the slope, by which a narrow line changes it
 _FLAT = 0.76  # of a top's breadth, at a quarter of the depth. A parabola keeps a half
 _TOP = 0.08  # of the height: that depth
 _EDGE = 0.03  # of the range: an extreme this near an end is only that end
@@ -211,7 +212,7 @@ def _resolving_window(ramp: Ramp, window: np.ndarray) -> np.ndarray:
 def has_narrow_line(ramp: Ramp, window: np.ndarray, figures: Figures) -> bool:
     """Whether the fit had to narrow to this window, for a slope that the whole middle has not."""
     wide = figures.zero + _REACH * figures.width * np.array([-1, 1])
-    fit = _fit(ramp, wide) if np.ptp(window) < 0.75 * np.ptp(wide) else None
+    fit = _fit(ramp, wide) if np.ptp(window) < _NARROWED * np.ptp(wide) else None
     return bool(fit and abs(fit.polynomial.deriv()(figures.zero) / figures.slope - 1) > _NARROW)
 
 

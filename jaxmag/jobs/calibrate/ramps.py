@@ -18,8 +18,8 @@ _LEAST_RIPPLE = 0.005  # of the slope: the line's own wings may give as much
 class Direction(NamedTuple):
     """What the ramps of one direction give. `dwell` is their samples for each tesla."""
 
-    figures: np.ndarray
-    errors: np.ndarray
+    figures: Figures
+    errors: Figures
     ramps: int
     dwell: float
     notes: list[str]
@@ -39,14 +39,16 @@ def measure_direction(ramps: list[Ramp], alignments: int = _MOST_ALIGNMENTS) -> 
     whole = dispersion.measure(together, windows)
     if whole is None:
         return None
-    each = [(ramp, *own) for ramp in ramps if (own := dispersion.measure(ramp, windows))]
+    several = ramps if len(ramps) > 1 else []  # a lone one has just been measured
+    each = [(ramp, *own) for ramp in several if (own := dispersion.measure(ramp, windows))]
     if alignments and _has_drifted(each):
         return _measure_aligned(each, alignments - 1)
 
-    figures, errors = map(np.array, whole)
+    figures, of_fit = whole
     ripple = dispersion.ripple(together, windows[0])
-    errors *= ripple
-    is_rippled = ripple > _STRONG_RIPPLE and errors[1] > _LEAST_RIPPLE * abs(figures[1])
+    errors = ripple * np.array(of_fit)
+    matters = ripple * of_fit.slope > _LEAST_RIPPLE * abs(figures.slope)
+    is_rippled = ripple > _STRONG_RIPPLE and matters
     are_many = len(each) > _FEWEST_FOR_SCATTER
     if len(each) > 1:
         table = np.array([own for _, own, _ in each])
@@ -59,12 +61,12 @@ def measure_direction(ramps: list[Ramp], alignments: int = _MOST_ALIGNMENTS) -> 
             "too small. Record four ramps or more in one direction, whose scatter then counts, "
             "with a period that keeps out of step with any hum."
         )
-    if dispersion.has_narrow_line(together, windows[0], whole[0]):
+    if dispersion.has_narrow_line(together, windows[0], figures):
         notes.append(
             "The slope holds only very near the zero. A second, narrow line does that, but so "
             "does hum in the field that is in step with the sweep. Check with another period."
         )
-    return Direction(figures, errors, max(len(each), 1), dwell(ramps), notes)
+    return Direction(figures, Figures(*errors), max(len(each), 1), dwell(ramps), notes)
 
 
 def _has_drifted(each: list[_Measured]) -> bool:
@@ -86,6 +88,7 @@ def _measure_aligned(each: list[_Measured], alignments: int) -> Direction | None
         for (ramp, _, _), shift in zip(each, shifts, strict=True)
     ]
     aligned = measure_direction(ramps, alignments)
-    if aligned:
-        aligned.errors[0] = np.hypot(aligned.errors[0], np.std(zeros, ddof=1) / len(zeros) ** 0.5)
-    return aligned
+    if aligned is None:
+        return None
+    error = np.hypot(aligned.errors.zero, np.std(zeros, ddof=1) / len(zeros) ** 0.5)
+    return aligned._replace(errors=aligned.errors._replace(zero=error))
