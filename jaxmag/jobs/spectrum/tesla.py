@@ -90,7 +90,7 @@ def _measured(calibration: object) -> tuple[object, list[str]]:
 
 
 def _explain_working_point(sweep: object, samples: np.ndarray, unit: str) -> list[str]:
-    if not isinstance(sweep, xr.Dataset):
+    if not isinstance(sweep, xr.Dataset) or np.isnan(samples).all():
         return []
     to_record = _per_tesla(1.0, sweep["signal_level"].units, unit)
     away = samples / to_record - float(sweep["signal_level"])

@@ -86,6 +86,14 @@ def test_a_slopes_error_widens_its_own_channel_alone():
     np.testing.assert_allclose(added, swept.allan_deviation * found.slope_stderr / found.slope)
 
 
+def test_an_empty_channel_is_only_named():
+    volts = as_record(np.random.default_rng(0).normal(1e-4, 1e-6, 4096), units="V")
+    pair = volts.expand_dims(channel=["live", "empty"])
+    with pytest.warns(jm.JaxmagWarning, match="hold no values") as caught:
+        jm.spectrum(pair.where(pair.channel == "live"), calibration=sweep(0))
+    assert len(caught) == 1
+
+
 def test_a_record_beside_the_centre_is_warned_of():
     volts = as_record(np.random.default_rng(0).normal(9e-4, 1e-6, 4096), units="V")
     with pytest.warns(jm.JaxmagWarning, match="from its centre"):
